@@ -1,0 +1,30 @@
+# shellcheck shell=bash
+# Pools of local PersistentVolumes, which, unlike hostPath ones, honour a pod's fsGroup.
+# A volume is a folder named <storage class>-<number>. Its capacity is not enforced.
+
+create_volumes() {
+  kube create --filename "$HERE/config/storage-classes.yaml" >/dev/null
+  add_volumes standard-{1..400} fixed-{1..40}
+}
+
+add_volumes() {
+  local volume template
+  mkdir -p "${@/#/$STATE/volumes/}"
+  template=$(render volume.yaml)
+  for volume; do
+    local manifest=${template//@VOLUME@/$volume}
+    printf -- '---\n%s\n' "${manifest//@CLASS@/${volume%-*}}"
+  done | kube create --validate=false --filename - >/dev/null
+}
+
+recycle_volumes() {
+  local names released
+  names=$(kube get persistentvolumes --selector understudy.dev/sandbox-pool \
+    --output jsonpath='{range .items[?(@.status.phase=="Released")]}{.metadata.name}{"\n"}{end}')
+  [[ -n $names ]] || return 0
+  mapfile -t released <<<"$names"
+  kube delete persistentvolumes --timeout 120s "${released[@]}" >/dev/null
+  rm -rf "${released[@]/#/$STATE/volumes/}"
+  add_volumes "${released[@]}"
+  say "Returned ${#released[@]} volumes to the pool"
+}
