@@ -1,0 +1,83 @@
+//! What the controller tells its host about a cluster.
+
+use std::collections::BTreeMap;
+
+use crate::{
+    Incarnation, Layout, MemberId, Role,
+    layout::{Duty, Reason},
+    planner::{Health, Hold, Plan, Spec, View, progress_percent},
+};
+
+/// A volume holds the state, a snapshot, the next one while it is written, and a log as large as a snapshot.
+const VOLUME_BYTES_PER_DATA_BYTE: u64 = 4;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Report {
+    /// While false, the rest is what was last seen.
+    pub connected: bool,
+    pub zookeeper_error: Option<String>,
+    pub layout: Option<Layout>,
+    /// Every member that is in the layout or has a heartbeat.
+    pub members: BTreeMap<MemberId, MemberReport>,
+    /// The spec that this report was made for.
+    pub spec: Option<Spec>,
+    /// The layout is what the spec asks, and the planner has nothing to do or wait for.
+    pub idle: bool,
+    pub hold: Option<Hold>,
+    /// Present during a layout change.
+    pub progress_percent: Option<u8>,
+    /// Standbys that mirror every partition on a volume that the cluster's data is about to outgrow.
+    pub undersized_standbys: Vec<MemberId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MemberReport {
+    /// `None` while it is not in the layout.
+    pub role: Option<Role>,
+    /// Why it counts as down; `None` while it is up.
+    pub down: Option<Reason>,
+    pub caught_up: bool,
+    pub zone: Option<String>,
+    /// Changes with each start of its process.
+    pub incarnation: Option<Incarnation>,
+}
+
+impl Report {
+    pub fn new(spec: &Spec, view: &View, plan: &Plan) -> Self {
+        let layout = view.layout.as_ref();
+        let members = view.members.iter().map(|(id, health)| {
+            let heartbeat = view.heartbeat(id);
+            let report = MemberReport {
+                role: layout.filter(|layout| layout.members.contains_key(id)).map(|layout| layout.role_of(id)),
+                down: if let Health::Down { reason, .. } = health { Some(*reason) } else { None },
+                caught_up: view.is_caught_up(id),
+                zone: heartbeat.and_then(|heartbeat| heartbeat.zone.clone()),
+                incarnation: heartbeat.map(|heartbeat| heartbeat.incarnation),
+            };
+            (id.clone(), report)
+        });
+        Self {
+            connected: true,
+            zookeeper_error: None,
+            layout: layout.cloned(),
+            members: members.collect(),
+            spec: Some(spec.clone()),
+            idle: *plan == Plan::Idle,
+            hold: if let Plan::Wait(hold) = plan { Some(hold.clone()) } else { None },
+            progress_percent: layout.and_then(|layout| progress_percent(layout, view)),
+            undersized_standbys: layout.map(|layout| undersized_standbys(layout, view)).unwrap_or_default(),
+        }
+    }
+}
+
+fn undersized_standbys(layout: &Layout, view: &View) -> Vec<MemberId> {
+    let copies = layout.current.members().filter_map(|member| view.heartbeat(member));
+    let data_bytes = copies.map(|heartbeat| heartbeat.progress.data_bytes).sum::<u64>()
+        / layout.current.replication_factor.max(1) as u64;
+    let mirrors = layout.members.iter().filter(|(_, member)| member.duty == Duty::Mirror);
+    mirrors
+        .filter_map(|(id, _)| view.heartbeat(id))
+        .filter(|heartbeat| data_bytes * VOLUME_BYTES_PER_DATA_BYTE > heartbeat.progress.volume_bytes)
+        .map(|heartbeat| heartbeat.node_id.clone())
+        .collect()
+}

@@ -1,0 +1,227 @@
+//! The layout: one versioned value that says who holds what.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{ClusterId, MemberId, Partition, PartitionSet, VolumeId};
+
+/// The epoch rises when a layout is restored from members' volumes, and is compared first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LayoutVersion {
+    pub epoch: u64,
+    pub version: u64,
+}
+
+impl fmt::Display for LayoutVersion {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}.{}", self.epoch, self.version)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Active,
+    Standby,
+}
+
+impl Role {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Role::Active => "active",
+            Role::Standby => "standby",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Layout {
+    pub cluster_id: ClusterId,
+    #[serde(flatten)]
+    pub version: LayoutVersion,
+    pub members: BTreeMap<MemberId, Member>,
+    pub current: Placement,
+    /// Present during a change. Writes then go to both placements, and quorums need a majority in each.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next: Option<Placement>,
+    /// Present while an accepted loss is worked through: owners then make do with the members outside this set.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub accepted_loss: Option<BTreeSet<MemberId>>,
+    /// The latest handovers of a slot, oldest first.
+    #[serde(default)]
+    pub handovers: Vec<Handover>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Member {
+    /// The version that admitted it. A volume that remembers another one was removed in between, and starts clean.
+    pub joined: LayoutVersion,
+    /// The role that it asked for when it joined.
+    pub asked: Role,
+    pub duty: Duty,
+    /// Set in a cluster's first layout: this volume was there before any data, so it has none to fetch.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub founding_volume: Option<VolumeId>,
+}
+
+/// What a member is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Duty {
+    /// Holds a slot, or waits for one.
+    Serve,
+    /// A standby that holds every partition.
+    Mirror,
+    /// A standby that holds nothing until it is promoted.
+    Spare,
+    /// Hands over what it has, and is then removed.
+    Leave,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Placement {
+    pub replication_factor: usize,
+    pub slots: Vec<Slot>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Slot {
+    pub member: MemberId,
+    /// The zone that the partitions were placed for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
+    pub partitions: PartitionSet,
+    /// The member that lost this slot in a failover, and takes it back under `rejoin: Active`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub held_for: Option<MemberId>,
+}
+
+/// One slot passing from one member to another.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Handover {
+    pub from: MemberId,
+    pub to: MemberId,
+    pub reason: Reason,
+    /// The version that began it, which also identifies it.
+    pub layout_version: u64,
+    /// Milliseconds since the Unix epoch, by the controller's clock.
+    pub started_at: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub completed_at: Option<u64>,
+}
+
+/// Why a member counts as down, or gives up its slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reason {
+    PodDeleted,
+    ContainerExited,
+    /// It was told to stop, and said so in its heartbeat.
+    Stopping,
+    HeartbeatLost,
+    Switchover,
+    Failback,
+}
+
+impl Reason {
+    pub const ALL: [Reason; 6] = [
+        Reason::PodDeleted,
+        Reason::ContainerExited,
+        Reason::Stopping,
+        Reason::HeartbeatLost,
+        Reason::Switchover,
+        Reason::Failback,
+    ];
+
+    /// Whether the member was lost, as opposed to a handover between two healthy ones.
+    pub fn is_failure(self) -> bool {
+        !matches!(self, Reason::Switchover | Reason::Failback)
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, formatter)
+    }
+}
+
+impl Placement {
+    pub fn slot_of(&self, member: &MemberId) -> Option<usize> {
+        self.slots.iter().position(|slot| slot.member == *member)
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = &MemberId> {
+        self.slots.iter().map(|slot| &slot.member)
+    }
+
+    pub fn owned_by(&self, member: &MemberId) -> PartitionSet {
+        self.slot_of(member).map_or(PartitionSet::NONE, |slot| self.slots[slot].partitions)
+    }
+
+    pub fn owners(&self, partition: Partition) -> impl Iterator<Item = &MemberId> {
+        self.slots.iter().filter(move |slot| slot.partitions.contains(partition)).map(|slot| &slot.member)
+    }
+
+    pub fn majority(&self) -> usize {
+        self.replication_factor / 2 + 1
+    }
+
+    /// The fewest owners that share one with every majority: between them they hold every quorum write.
+    pub fn witnesses(&self) -> usize {
+        self.replication_factor + 1 - self.majority()
+    }
+
+    /// The partitions for which at least `count` owners vouch, given the partitions that each member vouches for.
+    pub fn vouched_for(&self, count: usize, vouches: impl Fn(&MemberId) -> PartitionSet) -> PartitionSet {
+        PartitionSet::in_at_least(count, self.slots.iter().map(|slot| slot.partitions & vouches(&slot.member)))
+    }
+}
+
+impl Layout {
+    /// The placement that the cluster has, or is moving to.
+    pub fn target(&self) -> &Placement {
+        self.next.as_ref().unwrap_or(&self.current)
+    }
+
+    pub fn placements(&self) -> impl Iterator<Item = &Placement> {
+        std::iter::once(&self.current).chain(&self.next)
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.next.is_none() && self.accepted_loss.is_none()
+    }
+
+    /// A promoted standby is active from the start of the change: until it has caught up, it forwards.
+    pub fn role_of(&self, member: &MemberId) -> Role {
+        if self.target().slot_of(member).is_some() { Role::Active } else { Role::Standby }
+    }
+
+    /// The partitions whose writes `member` receives.
+    pub fn held_by(&self, member: &MemberId) -> PartitionSet {
+        match self.members.get(member) {
+            Some(Member { duty: Duty::Mirror, .. }) => PartitionSet::ALL,
+            _ => PartitionSet::union(self.placements().map(|placement| placement.owned_by(member))),
+        }
+    }
+
+    /// The partitions whose owners differ between the two placements.
+    pub fn moving(&self) -> PartitionSet {
+        let Some(next) = &self.next else { return PartitionSet::NONE };
+        PartitionSet::union(self.members.keys().map(|member| {
+            let (before, after) = (self.current.owned_by(member), next.owned_by(member));
+            (before - after) | (after - before)
+        }))
+    }
+
+    pub fn last_failover(&self) -> Option<&Handover> {
+        self.handovers.iter().rfind(|handover| handover.reason.is_failure())
+    }
+}

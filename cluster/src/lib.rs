@@ -1,0 +1,25 @@
+//! What every part of Understudy agrees on: stamps, the layout and its placement, the znode schema, the JSON of the
+//! HTTP API, and the planner that decides each layout change.
+
+pub mod api;
+pub mod entry;
+pub mod ids;
+pub mod layout;
+pub mod partition;
+pub mod placement;
+pub mod planner;
+pub mod stamp;
+pub mod znode;
+
+#[cfg(feature = "server")]
+pub mod controller;
+#[cfg(feature = "server")]
+pub mod process;
+#[cfg(feature = "server")]
+pub mod zookeeper;
+
+pub use entry::{Entry, Value};
+pub use ids::{ClusterId, Incarnation, MemberId, VolumeId};
+pub use layout::{Layout, LayoutVersion, Role};
+pub use partition::{PARTITIONS, Partition, PartitionSet};
+pub use stamp::Stamp;

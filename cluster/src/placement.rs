@@ -1,0 +1,185 @@
+//! Spreads partitions over slots: in different zones where they can be, evenly within that, and moving little.
+//!
+//! Each partition first keeps the owners that it can and fills up from the emptiest slots. Copies then pass from full
+//! slots to empty ones, directly or along a chain, until no chain joins two slots that differ by two.
+
+use std::{cmp::Reverse, collections::VecDeque};
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{
+    PARTITIONS, Partition, PartitionSet,
+    layout::{Placement, Slot},
+};
+
+/// Places every partition on `replication_factor` of `slots` (at most all of them), starting from what they hold.
+pub fn place(mut slots: Vec<Slot>, replication_factor: usize) -> Placement {
+    let replication_factor = replication_factor.min(slots.len());
+    let mut ring = Ring::new(&slots, replication_factor);
+    Partition::all().for_each(|partition| ring.trim(partition));
+    Partition::all().for_each(|partition| ring.fill(partition));
+    ring.balance();
+    for (slot, held) in slots.iter_mut().zip(ring.held) {
+        slot.partitions = held.into_iter().collect();
+    }
+    Placement { replication_factor, slots }
+}
+
+struct Ring {
+    factor: usize,
+    zone_of: Vec<usize>,
+    /// The fewest and the most copies of one partition that each zone takes.
+    zone_bounds: Vec<(usize, usize)>,
+    before: Vec<PartitionSet>,
+    held: Vec<Vec<Partition>>,
+    owners: Vec<Vec<usize>>,
+}
+
+impl Ring {
+    fn new(slots: &[Slot], factor: usize) -> Self {
+        let mut zones: Vec<_> = slots.iter().map(|slot| &slot.zone).collect();
+        zones.sort();
+        zones.dedup();
+        let zone_of: Vec<_> = slots.iter().map(|slot| zones.partition_point(|zone| **zone < slot.zone)).collect();
+        let sizes: Vec<_> = (0..zones.len()).map(|zone| zone_of.iter().filter(|of| **of == zone).count()).collect();
+        let fits = |depth: &usize| sizes.iter().map(|size| size.min(depth)).sum::<usize>() >= factor;
+        let depth = (1..=factor).find(fits).unwrap_or(1);
+        let mut ring = Self {
+            factor,
+            zone_of,
+            zone_bounds: sizes.iter().map(|size| ((depth - 1).min(*size), depth.min(*size))).collect(),
+            before: slots.iter().map(|slot| slot.partitions).collect(),
+            held: vec![Vec::new(); slots.len()],
+            owners: vec![Vec::new(); PARTITIONS],
+        };
+        for (index, slot) in slots.iter().enumerate() {
+            slot.partitions.iter().for_each(|partition| ring.add(partition, index));
+        }
+        ring
+    }
+
+    fn load(&self, slot: usize) -> usize {
+        self.held[slot].len()
+    }
+
+    fn add(&mut self, partition: Partition, slot: usize) {
+        self.owners[partition.index()].push(slot);
+        self.held[slot].push(partition);
+    }
+
+    fn remove(&mut self, partition: Partition, slot: usize) {
+        self.owners[partition.index()].retain(|owner| *owner != slot);
+        self.held[slot].retain(|held| *held != partition);
+    }
+
+    /// Whether `owners` keeps the zone rule, or can by gaining more.
+    fn allows(&self, owners: impl Iterator<Item = usize> + Clone) -> bool {
+        let mut needed = 0;
+        for (zone, (fewest, most)) in self.zone_bounds.iter().enumerate() {
+            let copies = owners.clone().filter(|owner| self.zone_of[*owner] == zone).count();
+            if copies > *most {
+                return false;
+            }
+            needed += copies.max(*fewest);
+        }
+        needed <= self.factor
+    }
+
+    fn can_take(&self, partition: Partition, slot: usize, instead_of: Option<usize>) -> bool {
+        let owners = &self.owners[partition.index()];
+        !owners.contains(&slot)
+            && self.allows(owners.iter().copied().filter(|owner| Some(*owner) != instead_of).chain([slot]))
+    }
+
+    /// Drops the copies that the factor or the zone rule has no room for, from the fullest slots.
+    fn trim(&mut self, partition: Partition) {
+        let mut candidates = self.owners[partition.index()].clone();
+        candidates.sort_by_key(|slot| (self.load(*slot), scatter(partition, *slot)));
+        let mut kept = Vec::new();
+        for slot in candidates {
+            if self.allows(kept.iter().copied().chain([slot])) {
+                kept.push(slot);
+            } else {
+                self.remove(partition, slot);
+            }
+        }
+    }
+
+    fn fill(&mut self, partition: Partition) {
+        for _ in self.owners[partition.index()].len()..self.factor {
+            let mut slots: Vec<_> = (0..self.held.len()).collect();
+            slots.sort_by_cached_key(|slot| (self.load(*slot), scatter(partition, *slot)));
+            if let Some(slot) = slots.into_iter().find(|slot| self.can_take(partition, *slot, None)) {
+                self.add(partition, slot);
+            }
+        }
+    }
+
+    /// Ends because each shift lowers the sum of the squared loads.
+    fn balance(&mut self) {
+        // Copies that are new to their slot have not moved yet, so passing them on is free. They go first.
+        for free_only in [true, false] {
+            let mut spent = vec![false; self.held.len()];
+            while let Some(giver) = (0..spent.len()).filter(|slot| !spent[*slot]).max_by_key(|slot| self.load(*slot)) {
+                let Some(chain) = self.chain_from(giver, free_only) else {
+                    spent[giver] = true;
+                    continue;
+                };
+                for (partition, from, to) in chain {
+                    self.remove(partition, from);
+                    self.add(partition, to);
+                    spent[to] = false;
+                }
+            }
+        }
+    }
+
+    /// Moves that take one copy from `giver` to the emptiest slot within reach, if that has at least two fewer.
+    fn chain_from(&self, giver: usize, free_only: bool) -> Option<Vec<(Partition, usize, usize)>> {
+        let mut unreached: Vec<_> = (0..self.held.len()).filter(|slot| *slot != giver).collect();
+        unreached.sort_by_key(|slot| self.load(*slot));
+        let lowest = self.load(*unreached.first()?);
+        if lowest + 2 > self.load(giver) {
+            return None;
+        }
+        let mut chains = VecDeque::from([(giver, Vec::new())]);
+        let mut best: Option<(usize, Vec<_>)> = None;
+        while let Some((from, chain)) = chains.pop_front() {
+            for to in unreached.clone() {
+                let Some(partition) = self.movable(from, to, free_only, &chain) else { continue };
+                let longer = [&chain[..], &[(partition, from, to)]].concat();
+                if self.load(to) == lowest {
+                    return Some(longer);
+                }
+                if best.as_ref().is_none_or(|(load, _)| self.load(to) < *load) {
+                    best = Some((self.load(to), longer.clone()));
+                }
+                unreached.retain(|slot| *slot != to);
+                chains.push_back((to, longer));
+            }
+        }
+        best.filter(|(load, _)| load + 2 <= self.load(giver)).map(|(_, chain)| chain)
+    }
+
+    fn movable(
+        &self,
+        from: usize,
+        to: usize,
+        free_only: bool,
+        chain: &[(Partition, usize, usize)],
+    ) -> Option<Partition> {
+        let is_free = |partition: Partition| !self.before[from].contains(partition);
+        let mut candidates = self.held[from].iter().rev().copied().filter(|partition| {
+            (!free_only || is_free(*partition))
+                && chain.iter().all(|(moved, ..)| moved != partition)
+                && self.can_take(*partition, to, Some(from))
+        });
+        // New copies sit at the end of a slot's list, so a short look finds one if there is any.
+        candidates.by_ref().take(8).min_by_key(|partition| (Reverse(is_free(*partition)), scatter(*partition, to)))
+    }
+}
+
+/// Breaks ties without a pattern, so that a slot shares its partitions with many others and not with two neighbours.
+fn scatter(partition: Partition, slot: usize) -> u64 {
+    xxh3_64(&((slot * PARTITIONS + partition.index()) as u64).to_le_bytes())
+}

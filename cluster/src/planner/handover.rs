@@ -1,0 +1,91 @@
+//! Passes one slot to a standby: failover, failback and switchover.
+
+use std::cmp::Reverse;
+
+use super::{Context, EventKind, Health, HoldKind, Plan, Rejoin, Step, roster::standby_duty, wait};
+use crate::{
+    MemberId,
+    layout::{Duty, Handover, Reason},
+    znode::Promotion,
+};
+
+const HANDOVERS_KEPT: usize = 10;
+
+/// Also amends a pending change: its writes reach a majority of the current owners, so its target can be edited.
+pub(super) fn fail_over(context: &Context) -> Plan {
+    let mut plan = Plan::Idle;
+    for (index, slot) in context.layout.target().slots.iter().enumerate() {
+        let member = &slot.member;
+        let Some(Health::Down { reason, .. }) = context.view.members.get(member) else { continue };
+        if !context.view.trusts(*reason) {
+            let cause =
+                if context.view.mass_outage { "most members went at once" } else { "the controller just connected" };
+            plan = wait(HoldKind::UntrustedView, format!("{member} is down, but {cause}; holding the failover"));
+        } else if let Some(standby) = best_standby(context, index) {
+            return hand_over(context, index, standby, *reason).into();
+        } else {
+            plan = wait(HoldKind::NoStandby, format!("{member} is down and no standby is free; its slot waits for it"));
+        }
+    }
+    plan
+}
+
+pub(super) fn fail_back(context: &Context) -> Plan {
+    if context.spec.rejoin != Rejoin::Active || !context.layout.is_settled() {
+        return Plan::Idle;
+    }
+    let mut slots = context.layout.current.slots.iter().enumerate();
+    let returned = slots.find_map(|(index, slot)| {
+        let member = slot.held_for.as_ref()?;
+        (is_free_standby(context, member) && context.view.is_caught_up(member)).then_some((index, member))
+    });
+    returned.map_or(Plan::Idle, |(index, member)| hand_over(context, index, member, Reason::Failback).into())
+}
+
+pub(super) fn is_free_standby(context: &Context, member: &MemberId) -> bool {
+    context.view.is_up(member)
+        && context.layout.target().slot_of(member).is_none()
+        && context.layout.members.get(member).is_some_and(|member| matches!(member.duty, Duty::Mirror | Duty::Spare))
+}
+
+/// One that has the data, then one in the slot's zone, so that nothing has to move afterwards.
+pub(super) fn best_standby<'a>(context: &Context<'a>, slot: usize) -> Option<&'a MemberId> {
+    let slot = &context.layout.target().slots[slot];
+    let free = context.view.heartbeats().filter(|heartbeat| is_free_standby(context, &heartbeat.node_id));
+    let best = free.min_by_key(|heartbeat| {
+        let has_data = (slot.partitions - heartbeat.progress.complete).is_empty();
+        Reverse((has_data, heartbeat.zone == slot.zone, heartbeat.progress.caught_up))
+    });
+    best.map(|heartbeat| &heartbeat.node_id)
+}
+
+pub(super) fn hand_over(context: &Context, index: usize, to: &MemberId, reason: Reason) -> Step {
+    let mut layout = context.draft();
+    let mut next = layout.target().clone();
+    let slot = &mut next.slots[index];
+    let from = std::mem::replace(&mut slot.member, to.clone());
+    slot.held_for =
+        reason.is_failure().then(|| slot.held_for.take().unwrap_or(from.clone())).filter(|owner| owner != to);
+    layout.next = Some(next);
+    for (id, duty) in [(to, Duty::Serve), (&from, standby_duty(context.spec))] {
+        if let Some(member) = layout.members.get_mut(id).filter(|member| member.duty != Duty::Leave) {
+            member.duty = duty;
+        }
+    }
+
+    let (epoch, layout_version, now) = (layout.version.epoch, layout.version.version, context.view.now_ms);
+    layout.handovers.drain(..layout.handovers.len().saturating_sub(HANDOVERS_KEPT - 1));
+    layout.handovers.push(Handover {
+        from: from.clone(),
+        to: to.clone(),
+        reason,
+        layout_version,
+        started_at: now,
+        completed_at: None,
+    });
+    let kind = if reason.is_failure() { EventKind::FailoverStarted } else { EventKind::SwitchoverStarted };
+    let message = format!("promoting {to} to the slot of {from} ({reason})");
+    let promotion =
+        Promotion { node_id: to.clone(), slot: index, replaces: from, epoch, layout_version, reason, timestamp: now };
+    Step { promotion: Some(promotion), ..Step::new(layout, kind, message) }
+}

@@ -1,0 +1,122 @@
+//! Stamps order the versions of a key; a hybrid logical clock issues them.
+
+use std::fmt;
+
+use crate::MemberId;
+
+/// The largest time accepted from outside. JSON readers hold it exactly, and there is room to stamp above it.
+pub const MAX_MILLIS: u64 = 1 << 52;
+
+/// How far ahead of the wall clock a node's own clock may be pulled.
+const MAX_DRIFT_MS: u64 = 1_000;
+
+/// Compared field by field, in this order. The higher stamp wins.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Stamp {
+    pub millis: u64,
+    pub counter: u32,
+    pub node: MemberId,
+}
+
+impl Stamp {
+    /// The field that decides between two stamps, for the log line of a conflict.
+    pub fn deciding_field(&self, other: &Stamp) -> &'static str {
+        if self.millis != other.millis {
+            "timestamp"
+        } else if self.counter != other.counter {
+            "counter"
+        } else if self.node != other.node {
+            "nodeId"
+        } else {
+            "content"
+        }
+    }
+
+    fn time(&self) -> (u64, u32) {
+        (self.millis, self.counter)
+    }
+}
+
+impl fmt::Display for Stamp {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}.{}@{}", self.millis, self.counter, self.node)
+    }
+}
+
+pub struct HybridClock {
+    node: MemberId,
+    last: (u64, u32),
+}
+
+impl HybridClock {
+    pub fn new(node: MemberId) -> Self {
+        Self { node, last: (0, 0) }
+    }
+
+    /// A stamp above `replaces` and, unless the wall clock jumped back, above every one issued before.
+    ///
+    /// A version from the far future lifts only the stamp that replaces it. The clock stays near the wall clock, so
+    /// one wild host cannot drag the whole cluster with it.
+    pub fn issue(&mut self, now_ms: u64, replaces: Option<&Stamp>) -> Stamp {
+        let near_wall = (now_ms..=now_ms.saturating_add(MAX_DRIFT_MS)).contains(&self.last.0);
+        self.last = if near_wall { successor(self.last) } else { (now_ms, 0) };
+        let (millis, counter) = replaces.map_or(self.last, |old| self.last.max(successor(old.time())));
+        Stamp { millis, counter, node: self.node.clone() }
+    }
+
+    /// Follows a peer's stamp, if it is plausible.
+    pub fn observe(&mut self, now_ms: u64, seen: &Stamp) {
+        if seen.millis <= now_ms.saturating_add(MAX_DRIFT_MS) {
+            self.last = self.last.max(seen.time());
+        }
+    }
+}
+
+fn successor((millis, counter): (u64, u32)) -> (u64, u32) {
+    counter.checked_add(1).map_or((millis.saturating_add(1), 0), |counter| (millis, counter))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const YEAR_MS: u64 = 365 * 86_400_000;
+
+    fn stamp(millis: u64, counter: u32, node: &str) -> Stamp {
+        Stamp { millis, counter, node: node.parse().unwrap() }
+    }
+
+    fn clock() -> HybridClock {
+        HybridClock::new("a".parse().unwrap())
+    }
+
+    #[test]
+    fn stamps_compare_by_time_then_counter_then_node() {
+        assert!(stamp(2, 0, "a") > stamp(1, 9, "z"));
+        assert!(stamp(1, 1, "a") > stamp(1, 0, "z"));
+        assert!(stamp(1, 0, "b") > stamp(1, 0, "a"));
+    }
+
+    #[test]
+    fn stamps_rise_while_the_wall_clock_stands_or_slips_back() {
+        let mut clock = clock();
+        let issued = [5_000, 5_000, 4_900, 5_001].map(|now| clock.issue(now, None));
+        assert_eq!(issued, [stamp(5_000, 0, "a"), stamp(5_000, 1, "a"), stamp(5_000, 2, "a"), stamp(5_001, 0, "a")]);
+    }
+
+    #[test]
+    fn a_version_from_next_year_is_replaced_without_moving_the_clock() {
+        let mut clock = clock();
+        let wild = stamp(YEAR_MS, u32::MAX, "z");
+        clock.observe(5_000, &wild);
+        assert!(clock.issue(5_000, Some(&wild)) > wild);
+        assert_eq!(clock.issue(5_001, None), stamp(5_001, 0, "a"));
+    }
+
+    #[test]
+    fn a_peer_slightly_ahead_is_followed() {
+        let mut clock = clock();
+        clock.observe(5_000, &stamp(5_200, 3, "z"));
+        assert_eq!(clock.issue(5_001, None), stamp(5_200, 4, "a"));
+    }
+}

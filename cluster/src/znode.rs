@@ -1,0 +1,138 @@
+//! What is kept in ZooKeeper. Every value is JSON, and readers ignore fields that they do not know.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{ClusterId, Incarnation, Layout, LayoutVersion, MemberId, PartitionSet, Role, VolumeId, layout::Reason};
+
+/// Paths below a cluster's root.
+pub mod path {
+    use crate::MemberId;
+
+    pub const LAYOUT: &str = "/layout";
+    pub const MEMBERS: &str = "/members";
+    pub const ELECTION: &str = "/election";
+    pub const PROMOTE: &str = "/promote";
+    pub const REQUESTS: &str = "/requests";
+    pub const FOLDERS: [&str; 4] = [MEMBERS, ELECTION, PROMOTE, REQUESTS];
+
+    pub fn standalone_root(cluster: &str) -> String {
+        format!("/understudy/{cluster}")
+    }
+
+    pub fn kubernetes_root(namespace: &str, name: &str, uid: &str) -> String {
+        format!("/understudy/{namespace}/{name}/{uid}")
+    }
+
+    pub fn member(id: &MemberId) -> String {
+        format!("{MEMBERS}/{id}")
+    }
+
+    pub fn promote(id: &MemberId) -> String {
+        format!("{PROMOTE}/{id}")
+    }
+
+    pub fn request(id: &MemberId) -> String {
+        format!("{REQUESTS}/{id}")
+    }
+}
+
+/// Where a member listens, each as `host:port`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Addresses {
+    pub client: String,
+    pub peer: String,
+    /// A name that outlives `peer`, for members that all restart at new addresses while ZooKeeper is down.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub peer_fallback: Option<String>,
+}
+
+/// `members/<id>`, ephemeral, rewritten several times in each heartbeat timeout.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Heartbeat {
+    pub node_id: MemberId,
+    pub addresses: Addresses,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
+    pub mode: Role,
+    /// The role to give it when it joins.
+    pub asks: Role,
+    pub volume: VolumeId,
+    pub incarnation: Incarnation,
+    pub last_applied_seq: u64,
+    /// Seconds.
+    pub uptime: u64,
+    /// Milliseconds since the Unix epoch. For people: the controller times heartbeats by its own clock.
+    pub timestamp: u64,
+    pub stopping: bool,
+    pub cluster_id: Option<ClusterId>,
+    pub layout_version: Option<LayoutVersion>,
+    pub progress: Progress,
+    /// Its layout, sent only while ZooKeeper has none or an older one, so that the controller can restore it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub layout: Option<Box<Layout>>,
+}
+
+/// How far a member has come under the layout version in its heartbeat.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Progress {
+    /// It holds all that it should, and has taken in what the peers it can reach had.
+    pub caught_up: bool,
+    /// The partitions of which it has a whole copy.
+    pub complete: PartitionSet,
+    /// The partitions that it has pulled from enough current owners since they took this layout version.
+    pub synced: PartitionSet,
+    /// It still stores data of partitions that it no longer holds.
+    pub leftovers: bool,
+    /// Bytes of keys and values.
+    pub data_bytes: u64,
+    /// An estimate of what the running transfer has left to copy.
+    pub incoming_bytes: u64,
+    pub volume_bytes: u64,
+}
+
+/// `promote/<id>`: the order to a standby. It is void unless the layout agrees.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Promotion {
+    pub node_id: MemberId,
+    pub slot: usize,
+    pub replaces: MemberId,
+    pub epoch: u64,
+    pub layout_version: u64,
+    pub reason: Reason,
+    pub timestamp: u64,
+}
+
+/// `election/n-<seq>`, ephemeral.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Candidate {
+    pub node_id: MemberId,
+}
+
+/// `requests/<id>`: written by the node that an administrator asked, answered in place by the controller.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Request {
+    #[serde(flatten)]
+    pub action: Action,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub answer: Option<Answer>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "action", rename_all = "camelCase")]
+pub enum Action {
+    Switchover { member: MemberId, to: Option<MemberId> },
+    AcceptLoss { members: BTreeSet<MemberId> },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Answer {
+    pub accepted: bool,
+    pub message: String,
+}

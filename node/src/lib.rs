@@ -1,0 +1,1 @@
+//! The Understudy store node.
