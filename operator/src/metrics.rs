@@ -1,0 +1,148 @@
+//! The operator's metrics. Each cluster has its own set, which goes when the cluster does.
+
+use std::{
+    collections::HashMap,
+    sync::atomic::{AtomicU64, Ordering},
+};
+
+use prometheus::{
+    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder, core::Collector,
+};
+use understudy_cluster::{Layout, Role, controller::Report, layout::Reason, planner::HoldKind, process::unix_millis};
+
+const FAILOVER_BUCKETS_SECONDS: [f64; 12] = [0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 120.0, 600.0];
+
+#[derive(Clone)]
+pub struct Metrics {
+    registry: Registry,
+    pub leader: IntGauge,
+}
+
+impl Metrics {
+    pub fn new() -> prometheus::Result<Self> {
+        let registry = Registry::new_custom(Some("understudy_operator".into()), None)?;
+        let leader = IntGauge::new("leader", "Whether this process is the one that acts.")?;
+        registry.register(Box::new(leader.clone()))?;
+        Ok(Self { registry, leader })
+    }
+
+    pub fn render(&self) -> prometheus::Result<String> {
+        TextEncoder::new().encode_to_string(&self.registry.gather())
+    }
+
+    /// The labels are not `namespace` and `cluster`, which Prometheus setups put on every target.
+    pub fn for_cluster(&self, namespace: &str, name: &str) -> prometheus::Result<ClusterMetrics> {
+        let labels = [("kvcluster_namespace", namespace), ("kvcluster", name)];
+        let labels = HashMap::from(labels.map(|(label, value)| (label.to_owned(), value.to_owned())));
+        ClusterMetrics::new(Registration { registry: self.registry.clone(), labels, removals: Vec::new() })
+    }
+}
+
+type Removal = Box<dyn FnOnce(&Registry) + Send + Sync>;
+
+/// Takes its metrics out of the registry when it is dropped.
+struct Registration {
+    registry: Registry,
+    labels: HashMap<String, String>,
+    removals: Vec<Removal>,
+}
+
+impl Registration {
+    fn add<C: Collector + Clone + 'static>(
+        &mut self,
+        make: impl FnOnce(Opts) -> prometheus::Result<C>,
+        name: &str,
+        help: &str,
+    ) -> prometheus::Result<C> {
+        let collector = make(Opts::new(name, help).const_labels(self.labels.clone()))?;
+        self.registry.register(Box::new(collector.clone()))?;
+        let registered = Box::new(collector.clone());
+        self.removals.push(Box::new(|registry| drop(registry.unregister(registered))));
+        Ok(collector)
+    }
+
+    fn gauge(&mut self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
+        self.add(IntGauge::with_opts, name, help)
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        self.removals.drain(..).for_each(|remove| remove(&self.registry));
+    }
+}
+
+pub struct ClusterMetrics {
+    pub reconcile_errors: IntCounter,
+    pub backup_failing: IntGauge,
+    pub last_backup: IntGauge,
+    failovers: IntCounterVec,
+    failover_duration: Histogram,
+    zookeeper_connected: IntGauge,
+    members_down: IntGauge,
+    standbys_ready: IntGauge,
+    undersized_standbys: IntGauge,
+    quorum_lost: IntGauge,
+    move_progress: Gauge,
+    /// Handovers that ended before this time were an earlier controller's to count.
+    since_ms: u64,
+    counted_version: AtomicU64,
+    _registration: Registration,
+}
+
+impl ClusterMetrics {
+    fn new(mut set: Registration) -> prometheus::Result<Self> {
+        let by_reason = |opts| IntCounterVec::new(opts, &["reason"]);
+        let timed = |opts| Histogram::with_opts(HistogramOpts::from(opts).buckets(FAILOVER_BUCKETS_SECONDS.into()));
+        let metrics = Self {
+            reconcile_errors: set.add(IntCounter::with_opts, "reconcile_errors_total", "Reconciles that failed.")?,
+            backup_failing: set.gauge("backup_failing", "Whether the latest scheduled backup failed.")?,
+            last_backup: set.gauge("last_backup_timestamp_seconds", "When a scheduled backup last succeeded, or 0.")?,
+            failovers: set.add(by_reason, "failovers_total", "Failovers that were completed.")?,
+            failover_duration: set.add(
+                timed,
+                "failover_duration_seconds",
+                "Time from the order to promote a standby until it had caught up.",
+            )?,
+            zookeeper_connected: set.gauge("zookeeper_connected", "Whether the controller has a session.")?,
+            members_down: set.gauge("members_down", "Members of the layout that are down.")?,
+            standbys_ready: set.gauge("standbys_ready", "Standbys that are up and have caught up.")?,
+            undersized_standbys: set.gauge("undersized_standbys", "Standbys about to outgrow their volume.")?,
+            quorum_lost: set.gauge("quorum_lost", "Whether some partitions have too few owners with their data.")?,
+            move_progress: set.add(Gauge::with_opts, "move_progress_ratio", "Progress of a layout change, or 1.")?,
+            since_ms: unix_millis(),
+            counted_version: AtomicU64::new(0),
+            _registration: set,
+        };
+        // A counter that first appears at 1 has no increase.
+        for reason in Reason::ALL.into_iter().filter(|reason| reason.is_failure()) {
+            metrics.failovers.with_label_values(&[reason.to_string()]);
+        }
+        metrics.move_progress.set(1.0);
+        Ok(metrics)
+    }
+
+    pub fn observe(&self, report: &Report) {
+        let listed = || report.members.values().filter(|member| member.role.is_some());
+        let standbys = listed().filter(|member| member.role == Some(Role::Standby) && member.caught_up);
+        self.zookeeper_connected.set(report.connected.into());
+        self.members_down.set(listed().filter(|member| member.down.is_some()).count() as i64);
+        self.standbys_ready.set(standbys.count() as i64);
+        self.undersized_standbys.set(report.undersized_standbys.len() as i64);
+        self.quorum_lost.set(report.hold.as_ref().is_some_and(|hold| hold.kind == HoldKind::TooFewOwners).into());
+        self.move_progress.set(f64::from(report.progress_percent.unwrap_or(100)) / 100.0);
+        if let Some(layout) = &report.layout {
+            self.count_failovers(layout);
+        }
+    }
+
+    fn count_failovers(&self, layout: &Layout) {
+        for handover in layout.handovers.iter().filter(|handover| handover.reason.is_failure()) {
+            let Some(completed_at) = handover.completed_at.filter(|at| *at >= self.since_ms) else { continue };
+            if self.counted_version.fetch_max(handover.layout_version, Ordering::Relaxed) < handover.layout_version {
+                self.failovers.with_label_values(&[handover.reason.to_string()]).inc();
+                self.failover_duration.observe(completed_at.saturating_sub(handover.started_at) as f64 / 1000.0);
+            }
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! `kv-operator standalone`: the planner for one cluster of plain processes.
+
+use std::{collections::BTreeMap, fs, num::NonZeroUsize, path::PathBuf, time::Duration};
+
+use anyhow::{Context, ensure};
+use clap::ArgAction;
+use tokio::sync::{mpsc, watch};
+use understudy_cluster::{
+    controller::{Controller, Inputs, Report},
+    ids::{InvalidName, check_name},
+    planner::{self, Spec},
+    znode::path,
+    zookeeper,
+};
+
+use crate::{http::Readiness, metrics::Metrics};
+
+const LEAST_HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(200);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// ZooKeeper's servers, as host:port,host:port
+    #[arg(long, env = "UNDERSTUDY_ZOOKEEPER", value_name = "HOSTS")]
+    zookeeper: String,
+    /// The cluster's name, as given to its nodes
+    #[arg(long, env = "UNDERSTUDY_CLUSTER", value_name = "NAME", value_parser = parse_name)]
+    cluster: String,
+    /// How many active members to have; restart with another number to rescale
+    #[arg(long, env = "UNDERSTUDY_REPLICAS", value_name = "N")]
+    replicas: NonZeroUsize,
+    /// How many active members hold each key; capped at --replicas
+    #[arg(long, env = "UNDERSTUDY_REPLICATION_FACTOR", value_name = "R", default_value = "3")]
+    replication_factor: NonZeroUsize,
+    /// What a member that was replaced becomes when it returns
+    #[arg(long, env = "UNDERSTUDY_REJOIN", default_value = "standby", ignore_case = true)]
+    rejoin: Rejoin,
+    /// Whether standbys mirror all data, or stay empty until they are promoted
+    #[arg(long, env = "UNDERSTUDY_PREFETCH", default_value = "true", action = ArgAction::Set)]
+    prefetch: bool,
+    /// How long a member may be silent before it is replaced; give the nodes the same
+    #[arg(long, env = "UNDERSTUDY_HEARTBEAT_TIMEOUT", value_name = "DURATION", default_value = "4s")]
+    heartbeat_timeout: humantime::Duration,
+    /// Where the cluster's znodes are [default: /understudy/NAME]
+    #[arg(long, env = "UNDERSTUDY_ZOOKEEPER_ROOT", value_name = "PATH")]
+    zookeeper_root: Option<String>,
+    /// A file with the secret that closes the znodes to others; give the nodes the same
+    #[arg(long, env = "UNDERSTUDY_ZOOKEEPER_SECRET_FILE", value_name = "FILE")]
+    zookeeper_secret_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Rejoin {
+    /// It is the new standby
+    Standby,
+    /// It takes its slot back once it has caught up
+    Active,
+}
+
+fn parse_name(name: &str) -> Result<String, InvalidName> {
+    check_name(name).map(|()| name.to_owned())
+}
+
+impl Options {
+    fn spec(&self) -> anyhow::Result<Spec> {
+        ensure!(*self.heartbeat_timeout >= LEAST_HEARTBEAT_TIMEOUT, "--heartbeat-timeout must be at least 200ms");
+        Ok(Spec {
+            replicas: self.replicas.get(),
+            replication_factor: self.replication_factor.get(),
+            prefetch: self.prefetch,
+            rejoin: match self.rejoin {
+                Rejoin::Standby => planner::Rejoin::Standby,
+                Rejoin::Active => planner::Rejoin::Active,
+            },
+            heartbeat_timeout: *self.heartbeat_timeout,
+            roster: None,
+        })
+    }
+
+    fn zookeeper(&self) -> anyhow::Result<zookeeper::Config> {
+        ensure!(!self.zookeeper.trim().is_empty(), "--zookeeper is empty; give it as host:port,host:port");
+        let root = self.zookeeper_root.clone().unwrap_or_else(|| path::standalone_root(&self.cluster));
+        ensure!(root.starts_with('/') && !root.ends_with('/'), "--zookeeper-root must be a path such as /understudy/a");
+        let secret = self.zookeeper_secret_file.as_ref().map(|file| {
+            let text = fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))?;
+            ensure!(!text.trim().is_empty(), "{} is empty", file.display());
+            Ok(text.trim().to_owned())
+        });
+        let (hosts, session_timeout) = (self.zookeeper.clone(), *self.heartbeat_timeout);
+        Ok(zookeeper::Config { hosts, root, secret: secret.transpose()?, session_timeout })
+    }
+}
+
+/// Runs until it is dropped.
+pub async fn run(options: Options, metrics: Metrics, ready: watch::Sender<Readiness>) -> anyhow::Result<()> {
+    let (_inputs, inputs) = watch::channel(Inputs { spec: options.spec()?, pod_faults: BTreeMap::new() });
+    let (reports, mut latest) = watch::channel(Report::default());
+    // The controller logs its events, and here there is nobody else to tell.
+    let (events, _) = mpsc::channel(1);
+    let controller = Controller { zookeeper: options.zookeeper()?, inputs, reports, events };
+    let cluster_metrics = metrics.for_cluster("", &options.cluster)?;
+    metrics.leader.set(1);
+
+    let follow = async {
+        let mut last_hold = None;
+        while latest.changed().await.is_ok() {
+            let report = latest.borrow_and_update();
+            cluster_metrics.observe(&report);
+            ready.send_modify(|ready| *ready = report.zookeeper_error.clone().map_or(Ok(()), Err));
+            if let Some(hold) = report.hold.as_ref().filter(|_| report.hold != last_hold) {
+                tracing::info!(hold = ?hold.kind, "{}", hold.message);
+            }
+            last_hold.clone_from(&report.hold);
+        }
+    };
+    tokio::join!(controller.run(), follow);
+    Ok(())
+}
