@@ -1,1 +1,25 @@
-//! Whole-system tests and benchmarks of Understudy.
+//! The harness for whole-system tests and benchmarks of Understudy.
+//!
+//! [`Cluster`] runs real ZooKeeper, `kv-node` and `kv-operator standalone` processes on loopback. [`Load`] sends
+//! requests to any endpoints, in Kubernetes too, and records a [`history`] that is then held against the promises.
+
+pub mod cluster;
+pub mod dataset;
+pub mod history;
+pub mod http;
+pub mod load;
+pub mod network;
+pub mod node;
+pub mod port;
+pub mod process;
+pub mod scratch;
+pub mod wait;
+pub mod zookeeper;
+
+pub use cluster::Cluster;
+pub use dataset::Dataset;
+pub use http::{Endpoint, Reply};
+pub use load::{Load, Recording, Workload};
+pub use node::Node;
+pub use wait::{eventually, throughout};
+pub use zookeeper::ZooKeeper;

@@ -1,0 +1,121 @@
+//! One `kv-node` process with its ports and its data directory.
+
+use std::{
+    fs,
+    ops::Deref,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Result, ensure};
+use serde_json::Value;
+use understudy_cluster::{MemberId, Role};
+
+use crate::{
+    Endpoint, eventually,
+    port::Port,
+    process::{Process, program, run},
+    scratch::{Scratch, files_in},
+};
+
+/// Dereferences to its client port.
+pub struct Node {
+    pub id: MemberId,
+    pub process: Arc<Process>,
+    pub data_dir: PathBuf,
+    pub peer_port: Port,
+    endpoint: Endpoint,
+    _client_port: Port,
+    pub scratch: Arc<Scratch>,
+}
+
+impl Node {
+    /// Does not start it.
+    pub fn new(scratch: &Arc<Scratch>, id: &str) -> Result<Self> {
+        let (client_port, peer_port, data_dir) = (Port::reserve()?, Port::reserve()?, scratch.path(id));
+        let process = Process::new(program("kv-node")?, [""; 0], scratch.log(id));
+        process.set("--id", id).set("--data-dir", data_dir.display());
+        process.set("--listen", &client_port).set("--peer-listen", &peer_port);
+        Ok(Self {
+            id: id.parse()?,
+            process: Arc::new(process),
+            data_dir,
+            peer_port,
+            endpoint: Endpoint::new(&client_port),
+            _client_port: client_port,
+            scratch: scratch.clone(),
+        })
+    }
+
+    /// A ready single-node store, without ZooKeeper, for the running test.
+    pub async fn alone(settings: &[(&str, &str)]) -> Result<Self> {
+        let node = Self::new(&Scratch::for_test()?, "solo")?;
+        node.process.set("--drain-period", "0s");
+        for (name, value) in settings {
+            node.process.set(name, value);
+        }
+        node.start_ready().await?;
+        Ok(node)
+    }
+
+    /// Starts it, after killing a run that is still there, and waits until it listens.
+    pub async fn start(&self) -> Result<()> {
+        self.process.spawn_until(async || self.send("GET", "/healthz", "").await.map(drop)).await
+    }
+
+    pub async fn start_ready(&self) -> Result<()> {
+        self.process.spawn_until(async || self.ready().await).await
+    }
+
+    /// Waits until it has caught up in `role`.
+    pub async fn becomes(&self, role: Role) -> Result<()> {
+        eventually(&format!("{} is {} and has caught up", self.id, role.as_str()), async || {
+            let status = self.status().await?;
+            ensure!(status.mode == role && status.caught_up, "{status:?}");
+            Ok(())
+        })
+        .await
+    }
+
+    /// Waits until a plain read of `key` gives `expected`.
+    pub async fn comes_to_hold(&self, key: &str, expected: Option<Value>) -> Result<()> {
+        eventually(&format!("{} reads {key} as {expected:?}", self.id), async || {
+            let found = self.get(key).await?;
+            ensure!(found == expected, "it reads {found:?}");
+            Ok(())
+        })
+        .await
+    }
+
+    /// Its peer port, reached directly.
+    pub fn peer(&self) -> Endpoint {
+        Endpoint::new(&self.peer_port)
+    }
+
+    /// Kills it and deletes its data directory.
+    pub fn wipe(&self) -> Result<()> {
+        self.process.kill();
+        Ok(fs::remove_dir_all(&self.data_dir)?)
+    }
+
+    /// The blocks that its data directory takes, in bytes.
+    pub fn disk_bytes(&self) -> u64 {
+        files_in(&self.data_dir).iter().filter_map(|file| file.metadata().ok()).map(|file| file.blocks() * 512).sum()
+    }
+}
+
+impl Deref for Node {
+    type Target = Endpoint;
+
+    fn deref(&self) -> &Endpoint {
+        &self.endpoint
+    }
+}
+
+/// The entries that `kv-node inspect` prints.
+pub async fn inspect(path: &Path) -> Result<Vec<Value>> {
+    let output = run("kv-node", [Path::new("inspect"), path]).await?;
+    ensure!(output.status.success(), "inspect failed: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout)?.lines().map(|line| Ok(serde_json::from_str(line)?)).collect()
+}
