@@ -56,7 +56,7 @@ start_node() {
 # node_is_ready NAME SINCE. After a short outage, the Ready condition may be the previous kubelet's.
 node_is_ready() {
   kube get node "$1" --output json | jq --exit-status --arg since "$2" '
-    any(.status.conditions[]; .type == "Ready" and .status == "True" and .lastHeartbeatTime > $since)
+    any(.status.conditions[]; .type == "Ready" and .status == "True" and .lastHeartbeatTime >= $since)
     and all(.spec.taints[]?; .key | test("/(not-ready|unreachable)$") | not)'
 }
 
