@@ -1,1 +1,88 @@
-//! The Rust client of Understudy, and kvctl.
+//! The client of Understudy, a replicated key-value store.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//! use understudy_client::{Client, Consistency};
+//!
+//! # async fn example() -> Result<(), understudy_client::Error> {
+//! let client = Client::builder().endpoint("http://demo:8080").token("secret").build()?;
+//!
+//! client.put("greeting", "hello").ttl(Duration::from_secs(60)).consistency(Consistency::Quorum).await?;
+//! if let Some(item) = client.get("greeting").await? {
+//!     println!("{}", item.json::<String>()?);
+//! }
+//! let mut listing = client.list("greet");
+//! while let Some(keys) = listing.next_page().await? {
+//!     println!("{keys:?}");
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # Routing and failover
+//!
+//! The client learns the layout from any endpoint, and sends each key to one of its replicas. A member's address is
+//! used only once whoever answers there has named the same cluster; where none does, as behind
+//! `kubectl port-forward`, everything goes through the endpoint. See [`Routing`].
+//!
+//! A read that fails is sent to another member. A write is sent again only when it is certain that it was not
+//! applied. Otherwise the call ends with [`Error::OutcomeUnknown`]: the first attempt may still land, so whether to
+//! repeat it is the caller's decision.
+//!
+//! # Features
+//!
+//! The default features build `kvctl`. For the library alone, set `default-features = false`.
+
+mod admin;
+mod batch;
+mod builder;
+mod dispatch;
+mod error;
+mod keys;
+mod listing;
+mod request;
+mod routes;
+mod transport;
+
+use std::sync::Arc;
+
+pub use batch::{Batch, Operation, Outcome};
+pub use builder::ClientBuilder;
+pub use error::Error;
+pub use keys::{Delete, Get, Item, Put};
+pub use listing::Listing;
+pub use routes::Routing;
+pub use understudy_cluster::{
+    Entry, MemberId, Stamp, Value,
+    api::{self, Consistency},
+    znode::Answer,
+};
+
+/// A handle on one cluster. Clones are cheap, and share their connections and what they know of the layout.
+#[derive(Clone)]
+pub struct Client {
+    dispatcher: Arc<dispatch::Dispatcher>,
+    consistency: Option<Consistency>,
+}
+
+impl Client {
+    /// A client with default settings for `endpoint`, such as `http://demo:8080`. Connects at the first request.
+    pub fn new(endpoint: impl Into<String>) -> Result<Self, Error> {
+        Self::builder().endpoint(endpoint).build()
+    }
+
+    pub fn builder() -> ClientBuilder {
+        ClientBuilder::default()
+    }
+
+    /// A clone whose requests use `level` unless they name another.
+    pub fn with_consistency(&self, level: Consistency) -> Self {
+        Self { consistency: Some(level), ..self.clone() }
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("Client").field("consistency", &self.consistency).finish_non_exhaustive()
+    }
+}

@@ -228,6 +228,8 @@ pub mod header {
     pub const COUNTER: &str = "understudy-counter";
     pub const NODE_ID: &str = "understudy-node-id";
     pub const EXPIRES_AT: &str = "understudy-expires-at";
+    /// On the answer to `GET /healthz`, so that a client can tell whose member is at an address without a token.
+    pub const CLUSTER_ID: &str = "understudy-cluster-id";
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,0 +1,129 @@
+//! Many operations in one request.
+
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use hyper::Method;
+use understudy_cluster::api::{self, BatchBody, BatchOperation, BatchReply, BatchResult, Op, code};
+
+use crate::{
+    Client, Consistency, Error, Item, Stamp, Value,
+    keys::{stamp_of, whole_seconds},
+    request::Call,
+};
+
+/// One step of a batch.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Operation {
+    op: Op,
+    key: String,
+    value: Option<Value>,
+    ttl: Option<u64>,
+    expires_at: Option<u64>,
+}
+
+impl Operation {
+    pub fn get(key: impl Into<String>) -> Self {
+        Self { op: Op::Get, key: key.into(), value: None, ttl: None, expires_at: None }
+    }
+
+    pub fn put(key: impl Into<String>, value: Value) -> Self {
+        Self { op: Op::Put, value: Some(value), ..Self::get(key) }
+    }
+
+    pub fn delete(key: impl Into<String>) -> Self {
+        Self { op: Op::Delete, ..Self::get(key) }
+    }
+
+    /// Lets the value of a put expire after this long, rounded up to whole seconds.
+    pub fn ttl(self, ttl: Duration) -> Self {
+        Self { ttl: Some(whole_seconds(ttl)), expires_at: None, ..self }
+    }
+
+    /// Lets the value of a put expire at this many milliseconds since the Unix epoch.
+    pub fn expires_at(self, unix_millis: u64) -> Self {
+        Self { ttl: None, expires_at: Some(unix_millis), ..self }
+    }
+
+    fn encode(self) -> Result<BatchOperation, Error> {
+        let Self { op, key, value, ttl, expires_at } = self;
+        let (value, encoding) = value.as_ref().map(api::encode_value).transpose()?.unzip();
+        Ok(BatchOperation { op, key, value, encoding: encoding.flatten(), ttl, expires_at })
+    }
+}
+
+/// What one operation of a batch came to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// A put or a delete was applied.
+    Written(Stamp),
+    Found(Item),
+    NotFound,
+}
+
+impl Client {
+    /// Sends up to [`api::MAX_BATCH_OPERATIONS`] operations, of [`api::MAX_BODY_BYTES`] in all, in one request.
+    ///
+    /// This is not a transaction: each operation has its own result, in the order given. A get whose value no longer
+    /// fits in the answer fails with `too_large`.
+    pub fn batch(&self, operations: impl IntoIterator<Item = Operation>) -> Batch {
+        Batch { client: self.clone(), operations: operations.into_iter().collect() }
+    }
+}
+
+/// Made by [`Client::batch`]. Await it.
+#[must_use = "nothing is sent until it is awaited"]
+pub struct Batch {
+    client: Client,
+    operations: Vec<Operation>,
+}
+
+impl Batch {
+    pub fn consistency(mut self, level: Consistency) -> Self {
+        self.client.consistency = Some(level);
+        self
+    }
+
+    async fn send(self) -> Result<Vec<Result<Outcome, Error>>, Error> {
+        let ops: Vec<Op> = self.operations.iter().map(|operation| operation.op).collect();
+        if ops.is_empty() {
+            return Ok(Vec::new());
+        }
+        let operations = self.operations.into_iter().map(Operation::encode).collect::<Result<_, _>>()?;
+        let call = Call::new(Method::POST, "/batch").query("consistency", self.client.consistency);
+        let mut call = call.json(&BatchBody { operations })?;
+        call.repeatable = ops.iter().all(|op| *op == Op::Get);
+
+        let BatchReply { results } = self.client.dispatcher.json(call).await?;
+        let mut results = results.into_iter();
+        Ok(ops.into_iter().map(|op| outcome(op, results.next())).collect())
+    }
+}
+
+impl IntoFuture for Batch {
+    type Output = Result<Vec<Result<Outcome, Error>>, Error>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(self.send())
+    }
+}
+
+fn outcome(op: Op, result: Option<BatchResult>) -> Result<Outcome, Error> {
+    const MISSING: &str = "the answer has no result for this operation";
+    let (reply, error) = result.map_or((None, None), |result| (result.result, result.error));
+    match (op, reply, error) {
+        (Op::Get, _, Some(error)) if error.code == code::NOT_FOUND => Ok(Outcome::NotFound),
+        (Op::Get, _, Some(error)) => Err(error.into()),
+        (Op::Get, Some(reply), None) => {
+            let (stamp, expires_at) = (stamp_of(&reply), reply.expires_at);
+            Ok(Outcome::Found(Item { value: api::decode_value(reply.value, reply.encoding)?, stamp, expires_at }))
+        }
+        (Op::Get, None, None) => Err(Error::Protocol(MISSING.into())),
+        (_, _, Some(error)) => Err(Error::of_write(error)),
+        (_, Some(reply), None) => Ok(Outcome::Written(stamp_of(&reply))),
+        (_, None, None) => Err(Error::unknown(MISSING)),
+    }
+}

@@ -1,0 +1,82 @@
+//! One call to the HTTP API, in a form that can be sent to any server.
+
+use std::{fmt::Display, time::Duration};
+
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::{
+    Method, Request,
+    header::{AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue},
+};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Serialize;
+use understudy_cluster::{Partition, api};
+
+use crate::Error;
+
+pub(crate) struct Call {
+    method: Method,
+    target: String,
+    body: Option<(&'static str, Bytes)>,
+    pub partition: Option<Partition>,
+    /// Whether a second copy of it can do no harm.
+    pub repeatable: bool,
+    /// How much longer than the client's timeout a server may work on it.
+    pub patience: Option<Duration>,
+}
+
+impl Call {
+    pub fn new(method: Method, path: &str) -> Self {
+        let repeatable = method == Method::GET;
+        Self { method, target: path.into(), body: None, partition: None, repeatable, patience: None }
+    }
+
+    pub fn get(path: &str) -> Self {
+        Self::new(Method::GET, path)
+    }
+
+    pub fn for_key(method: Method, key: &str) -> Result<Self, Error> {
+        api::check_key(key)?;
+        let path = format!("/kv/{}", utf8_percent_encode(key, NON_ALPHANUMERIC));
+        Ok(Self { partition: Some(Partition::of(key)), ..Self::new(method, &path) })
+    }
+
+    pub fn flag(mut self, name: &str) -> Self {
+        self.target.push(if self.target.contains('?') { '&' } else { '?' });
+        self.target.push_str(name);
+        self
+    }
+
+    pub fn query(self, name: &str, value: Option<impl Display>) -> Self {
+        let Some(value) = value else { return self };
+        self.flag(&format!("{name}={}", utf8_percent_encode(&value.to_string(), NON_ALPHANUMERIC)))
+    }
+
+    pub fn bytes(self, body: Bytes) -> Self {
+        Self { body: Some(("application/octet-stream", body)), ..self }
+    }
+
+    pub fn json(self, body: &impl Serialize) -> Result<Self, Error> {
+        let body = serde_json::to_vec(body).map_err(|error| Error::Conversion(error.to_string()))?;
+        if body.len() > api::MAX_BODY_BYTES {
+            let message = format!("the request is {} bytes long, and the limit is {}", body.len(), api::MAX_BODY_BYTES);
+            return Err(api::ApiError::new(api::code::TOO_LARGE, message).into());
+        }
+        Ok(Self { body: Some(("application/json", body.into())), ..self })
+    }
+
+    pub fn to_request(&self, host: &str, authorization: Option<&HeaderValue>) -> Result<Request<Full<Bytes>>, Error> {
+        let mut request = Request::builder().method(&self.method).uri(&self.target).header(HOST, host);
+        if let Some(authorization) = authorization {
+            request = request.header(AUTHORIZATION, authorization);
+        }
+        let mut body = Bytes::new();
+        if let Some((content_type, bytes)) = &self.body {
+            request = request.header(CONTENT_TYPE, *content_type);
+            body = bytes.clone();
+        }
+        request
+            .body(Full::new(body))
+            .map_err(|error| Error::Config(format!("cannot make a request to {host}: {error}")))
+    }
+}
