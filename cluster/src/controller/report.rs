@@ -28,6 +28,8 @@ pub struct Report {
     pub progress_percent: Option<u8>,
     /// Standbys that mirror every partition on a volume that the cluster's data is about to outgrow.
     pub undersized_standbys: Vec<MemberId>,
+    /// The volume that such a standby needs, to within an eighth, so that not every write changes the report.
+    pub mirror_volume_bytes: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,18 +68,30 @@ impl Report {
             hold: if let Plan::Wait(hold) = plan { Some(hold.clone()) } else { None },
             progress_percent: layout.and_then(|layout| progress_percent(layout, view)),
             undersized_standbys: layout.map(|layout| undersized_standbys(layout, view)).unwrap_or_default(),
+            mirror_volume_bytes: layout.map_or(0, |layout| coarse(mirror_volume_bytes(layout, view))),
         }
     }
 }
 
-fn undersized_standbys(layout: &Layout, view: &View) -> Vec<MemberId> {
+fn mirror_volume_bytes(layout: &Layout, view: &View) -> u64 {
     let copies = layout.current.members().filter_map(|member| view.heartbeat(member));
     let data_bytes = copies.map(|heartbeat| heartbeat.progress.data_bytes).sum::<u64>()
         / layout.current.replication_factor.max(1) as u64;
+    data_bytes * VOLUME_BYTES_PER_DATA_BYTE
+}
+
+/// Keeps the four highest bits, and nothing below 128 KiB.
+fn coarse(bytes: u64) -> u64 {
+    let dropped = bytes.checked_ilog2().unwrap_or(0).max(20) - 3;
+    bytes >> dropped << dropped
+}
+
+fn undersized_standbys(layout: &Layout, view: &View) -> Vec<MemberId> {
+    let needed_bytes = mirror_volume_bytes(layout, view);
     let mirrors = layout.members.iter().filter(|(_, member)| member.duty == Duty::Mirror);
     mirrors
         .filter_map(|(id, _)| view.heartbeat(id))
-        .filter(|heartbeat| data_bytes * VOLUME_BYTES_PER_DATA_BYTE > heartbeat.progress.volume_bytes)
+        .filter(|heartbeat| needed_bytes > heartbeat.progress.volume_bytes)
         .map(|heartbeat| heartbeat.node_id.clone())
         .collect()
 }
