@@ -1,0 +1,157 @@
+//! What a backup consists of. This is a stored format.
+//!
+//! ```text
+//! 20261219T065238.123Z-1a2b/   the time at which it began, in UTC, and a random tag; names sort by age
+//!     part-000000              entries in key order, one JSON value after another, as `POST /admin/entries` takes them
+//!     part-000001
+//!     manifest.json            {"format": 1, "sha256": <of the text of "backup">, "backup": <Manifest>}
+//! ```
+//!
+//! The manifest is written last and deleted first, so a backup is finished exactly when it has one.
+
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use understudy_client::{Consistency, Entry, api::JsonEntry};
+use understudy_cluster::ClusterId;
+
+use crate::{
+    digest::Sha256,
+    failure::{Failure, Result},
+    output::to_json,
+};
+
+pub const MANIFEST: &str = "manifest.json";
+const PART_PREFIX: &str = "part-";
+const FORMAT: u32 = 1;
+const MAX_RUNNING_TIME: Duration = Duration::from_secs(7 * 86_400);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Manifest {
+    pub name: String,
+    pub cluster_id: ClusterId,
+    pub consistency: Consistency,
+    pub parts: Vec<Part>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Part {
+    pub entries: u64,
+    pub bytes: u64,
+    pub sha256: Sha256,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Envelope {
+    format: u32,
+    sha256: Sha256,
+    backup: Box<RawValue>,
+}
+
+impl Manifest {
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        let backup = serde_json::value::to_raw_value(self).map_err(std::io::Error::from)?;
+        let envelope = Envelope { format: FORMAT, sha256: Sha256::of(backup.get().as_bytes()), backup };
+        Ok(format!("{}\n", to_json(&envelope)?).into())
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Version {
+            format: u32,
+        }
+        let unreadable = |error| Failure::bad_data(format!("{MANIFEST} cannot be read: {error}"));
+        let Version { format } = serde_json::from_slice(bytes).map_err(unreadable)?;
+        if format != FORMAT {
+            let message = format!("{MANIFEST} is in format {format}, and this kvctl reads format {FORMAT}");
+            return Err(Failure::bad_data(message));
+        }
+        let Envelope { sha256, backup, .. } = serde_json::from_slice(bytes).map_err(unreadable)?;
+        if Sha256::of(backup.get().as_bytes()) != sha256 {
+            return Err(Failure::bad_data(format!("{MANIFEST} fails its checksum")));
+        }
+        serde_json::from_str(backup.get()).map_err(unreadable)
+    }
+
+    pub fn entries(&self) -> u64 {
+        self.parts.iter().map(|part| part.entries).sum()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.parts.iter().map(|part| part.bytes).sum()
+    }
+}
+
+impl Part {
+    /// The entries in `bytes`, which must be this part's.
+    pub fn decode(&self, bytes: &[u8]) -> Result<Vec<Entry>> {
+        if bytes.len() as u64 != self.bytes {
+            return Err(Failure::bad_data(format!("it is {} bytes long, and should be {}", bytes.len(), self.bytes)));
+        }
+        if Sha256::of(bytes) != self.sha256 {
+            return Err(Failure::bad_data("it fails its checksum"));
+        }
+        let entries = serde_json::Deserializer::from_slice(bytes).into_iter::<JsonEntry>().map(|entry| {
+            let entry = entry.map_err(|error| Failure::bad_data(format!("line {} is not an entry", error.line())))?;
+            Ok(Entry::try_from(entry)?)
+        });
+        entries.collect()
+    }
+}
+
+/// Values keep their exact text, line breaks included, so that a restored entry is identical to the original.
+pub fn append_entry(part: &mut Vec<u8>, entry: Entry) -> Result {
+    serde_json::to_writer(&mut *part, &JsonEntry::try_from(entry)?).map_err(std::io::Error::from)?;
+    part.push(b'\n');
+    Ok(())
+}
+
+pub fn part_name(index: usize) -> String {
+    format!("{PART_PREFIX}{index:06}")
+}
+
+/// Also true of a part that was being written.
+pub fn is_part_name(name: &str) -> bool {
+    name.strip_prefix(PART_PREFIX).is_some_and(|rest| rest.starts_with(|first: char| first.is_ascii_digit()))
+}
+
+pub fn new_backup_name() -> String {
+    format!("{}-{:04x}", time_in_name(SystemTime::now()), fastrand::u16(..))
+}
+
+/// Whether a backup that has no manifest began too long ago to be still running.
+pub fn is_abandoned(name: &str) -> bool {
+    *name < *time_in_name(SystemTime::now() - MAX_RUNNING_TIME)
+}
+
+fn time_in_name(time: SystemTime) -> String {
+    humantime::format_rfc3339_millis(time).to_string().replace(['-', ':'], "")
+}
+
+pub fn is_backup_name(name: &str) -> bool {
+    const SHAPE: &str = "00000000T000000.000Z-0000";
+    let fits = |(byte, shape): (u8, u8)| if shape == b'0' { byte.is_ascii_hexdigit() } else { byte == shape };
+    name.len() == SHAPE.len() && name.bytes().zip(SHAPE.bytes()).all(fits)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_manifest_with_any_byte_changed_or_cut_off_is_refused() {
+        let parts = vec![Part { entries: 1, bytes: 2, sha256: Sha256::of(b"{}") }];
+        let manifest =
+            Manifest { name: new_backup_name(), cluster_id: ClusterId(7), consistency: Consistency::Quorum, parts };
+        let intact = manifest.encode().unwrap();
+        assert!(is_backup_name(&Manifest::decode(&intact).unwrap().name));
+        for index in 0..intact.trim_ascii_end().len() {
+            let mut changed = intact.clone();
+            changed[index] ^= 1;
+            assert!(Manifest::decode(&changed).is_err(), "a change of byte {index} went unnoticed");
+            assert!(Manifest::decode(&intact[..index]).is_err(), "a cut at byte {index} went unnoticed");
+        }
+    }
+}

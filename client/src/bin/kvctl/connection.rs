@@ -1,0 +1,98 @@
+//! The options that say which cluster to talk to, and how.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use understudy_client::{Client, ClientBuilder, Consistency, Routing};
+
+use crate::failure::{Failure, Kind, Result};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Connection {
+    /// Any member, or a Service in front of them; repeat it or use commas to give several
+    #[arg(short, long, global = true, env = "KVCTL_ENDPOINT", value_name = "URL")]
+    #[arg(value_delimiter = ',', default_value = "http://127.0.0.1:8080")]
+    endpoint: Vec<String>,
+    /// The Bearer token; it goes before --token-file
+    #[arg(long, global = true, env = "KVCTL_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
+    token: Option<String>,
+    /// A file whose first line is the token
+    #[arg(long, global = true, env = "KVCTL_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// The certificates to trust for HTTPS, as PEM [default: the system's]
+    #[arg(long, global = true, env = "KVCTL_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// The name that the cluster's certificate must carry [default: the endpoint's host]
+    #[arg(long, global = true, env = "KVCTL_TLS_SERVER_NAME", value_name = "NAME")]
+    tls_server_name: Option<String>,
+    /// [default: the cluster's; quorum for file, export, import, backup and restore]
+    #[arg(short, long, global = true, env = "KVCTL_CONSISTENCY", value_name = "LEVEL", ignore_case = true)]
+    #[arg(value_parser = PossibleValuesParser::new(["one", "quorum", "all"]).try_map(|level| level.parse::<Consistency>()))]
+    consistency: Option<Consistency>,
+    /// The limit of each request, with its retries
+    #[arg(long, global = true, env = "KVCTL_TIMEOUT", default_value = "15s", value_parser = positive_duration)]
+    timeout: Duration,
+}
+
+impl Connection {
+    /// For a request or two, which would gain nothing from probing the members.
+    pub fn client(&self) -> Result<Client> {
+        let client = self.builder()?.routing(Routing::EndpointFirst).build()?;
+        Ok(self.consistency.map_or(client.clone(), |level| client.with_consistency(level)))
+    }
+
+    /// For commands that move much data, and that a stale answer would mislead.
+    pub fn bulk_client(&self) -> Result<Client> {
+        Ok(self.builder()?.consistency(self.bulk_consistency()).build()?)
+    }
+
+    pub fn bulk_consistency(&self) -> Consistency {
+        self.consistency.unwrap_or(Consistency::Quorum)
+    }
+
+    fn builder(&self) -> Result<ClientBuilder> {
+        let mut builder = Client::builder().endpoints(&self.endpoint).timeout(self.timeout);
+        if let Some(token) = self.token()? {
+            builder = builder.token(token);
+        }
+        if let Some(path) = &self.ca_file {
+            builder = builder.ca_pem(read_setting(path)?);
+        }
+        if let Some(name) = &self.tls_server_name {
+            builder = builder.tls_server_name(name);
+        }
+        Ok(builder)
+    }
+
+    fn token(&self) -> Result<Option<String>> {
+        // A Secret holds two tokens, one a line, while they are rotated.
+        let first_line = |text: &str| text.lines().map(str::trim).find(|line| !line.is_empty()).map(String::from);
+        match (self.token.as_deref().and_then(first_line), &self.token_file) {
+            (None, Some(path)) => first_line(&read_setting(path)?)
+                .map(Some)
+                .ok_or_else(|| Failure::new(Kind::Usage, format!("{} holds no token", path.display()))),
+            (token, _) => Ok(token),
+        }
+    }
+}
+
+fn read_setting(path: &Path) -> Result<String> {
+    let text = fs::read_to_string(path)
+        .map_err(|error| Failure::new(Kind::Usage, format!("cannot read {}: {error}", path.display())))?;
+    Ok(text.trim_start_matches('\u{feff}').into())
+}
+
+/// Seconds, or a number with a unit.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    parsed.map_err(|_| "write seconds, or a duration such as 90s, 5m or 2h".into())
+}
+
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or_else(|| "it must be more than zero".into())
+}

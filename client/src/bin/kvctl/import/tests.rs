@@ -1,0 +1,129 @@
+use std::io::Write;
+
+use clap::Parser;
+
+use super::*;
+
+const TABLE: &str = "key,value,ttl\nagent,007,\ncafé,\"1,5; \"\"so\"\"\",60\nnote,\" two\nlines \",\nempty,,\n";
+const RECORDS: [&str; 4] = [r#"agent="007""#, r#"café="1,5; \"so\"" ttl 60"#, r#"note=" two\nlines ""#, r#"empty="""#];
+
+/// The records of a file with this content, given these arguments, or the failure's message.
+fn read(arguments: &str, content: impl AsRef<[u8]>) -> Result<Vec<String>, String> {
+    #[derive(Parser)]
+    struct Command {
+        #[command(flatten)]
+        args: Args,
+    }
+    let args = Command::parse_from(["import"].into_iter().chain(arguments.split(' '))).args;
+    let mut file = tempfile::tempfile().unwrap();
+    file.write_all(content.as_ref()).unwrap();
+
+    let mut records = Vec::new();
+    let mut sink = |Record { key, value, ttl, expires_at, .. }| {
+        let kind = if matches!(value, Value::Raw(_)) { "raw " } else { "" };
+        let expiry = ttl.map(|ttl| format!(" ttl {ttl}")).or(expires_at.map(|at| format!(" until {at}")));
+        records.push(format!("{key}={kind}{}{}", String::from_utf8_lossy(value.bytes()), expiry.unwrap_or_default()));
+        Ok(())
+    };
+    args.format(&file).and_then(|format| args.read(&file, format, &mut sink)).map_err(|failure| failure.message)?;
+    Ok(records)
+}
+
+fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(bytes).collect()
+}
+
+#[test]
+fn a_table_gives_the_same_records_however_it_was_saved() {
+    let delimited = |delimiter| TABLE.replace(',', delimiter).replace(&format!("1{delimiter}5"), "1,5");
+    let variants: [(&str, Vec<u8>); 15] = [
+        ("plain", TABLE.into()),
+        ("byte-order mark", format!("\u{feff}{TABLE}").into()),
+        ("UTF-16LE", utf16(&format!("\u{feff}{TABLE}"), u16::to_le_bytes)),
+        ("UTF-16BE", utf16(&format!("\u{feff}{TABLE}"), u16::to_be_bytes)),
+        ("UTF-16 without a mark", utf16(TABLE, u16::to_le_bytes)),
+        ("CRLF", TABLE.replace('\n', "\r\n").into()),
+        ("CR", TABLE.replace('\n', "\r").into()),
+        ("no last line end", TABLE.trim_end().into()),
+        ("semicolons", delimited(";").into()),
+        ("tabs", delimited("\t").into()),
+        ("padding", delimited(" , ").into()),
+        ("header case", TABLE.replace("key,value,ttl", " Key ,\"VALUE\",T_T_L").into()),
+        ("blank rows", TABLE.replace("\ncafé", "\n\n,,\n  \ncafé").into()),
+        ("a title", format!("sep=,\n\"Prices, by key\n\n{TABLE}").into()),
+        ("empty last columns", TABLE.replace("ttl", "ttl,,").replace("60", "60,,").into()),
+    ];
+    for (name, content) in variants {
+        for file in ["in.csv", "-"] {
+            assert_eq!(read(file, &content), Ok(RECORDS.map(String::from).into()), "{name} as {file}");
+        }
+    }
+}
+
+#[test]
+fn a_legacy_code_page_is_read_when_named_and_never_guessed() {
+    let (content, ..) = encoding_rs::WINDOWS_1252.encode(TABLE);
+    assert_eq!(read("in.csv --encoding cp1252", &content).unwrap(), RECORDS);
+    let message = read("in.csv", &content).unwrap_err();
+    assert!(message.starts_with("line 3: this is not UTF-8") && message.contains("--encoding"), "{message}");
+}
+
+#[test]
+fn characters_and_line_ends_survive_the_edges_of_the_buffer() {
+    let content = format!("\u{feff}key,value\r\n{}", "k,\"é\r\n😀\"\r\n".repeat(70_000));
+    for content in [utf16(&content, u16::to_le_bytes), content.into_bytes()] {
+        let records = read("in.csv", content).unwrap();
+        assert_eq!(records.len(), 70_000);
+        assert!(records.iter().all(|record| record == r#"k="é\n😀""#));
+    }
+}
+
+#[test]
+fn columns_can_be_named_and_can_hold_json_bytes_and_times() {
+    let content = "Expires At,SKU,Price,encoding\n2030-01-31T12:00:00Z,a,1.50,\n,b,aGk=,base64\n";
+    let records = read("in.csv --key-column sku --value-column price --json-values", content).unwrap();
+    assert_eq!(records, ["a=1.50 until 1896091200000", "b=raw hi"]);
+}
+
+#[test]
+fn every_json_form_gives_the_same_records_with_numbers_unrounded() {
+    let (a, b) = (r#"{"key":"a","value":[12345678901234567890.10]}"#, r#"{"key":"b","value":null}"#);
+    for content in [
+        format!("{a}\n{b}\n"),
+        format!("\u{feff}\r\n{a}\r\n\r\n{b}"),
+        format!("{}\n{b}", a.replace('[', "[\n  ")),
+        format!("[{a},\n{b}]"),
+        "{\n  \"a\": [\n    12345678901234567890.10\n  ],\n  \"b\": null\n}".into(),
+    ] {
+        for file in ["in.json", "-"] {
+            assert_eq!(read(file, &content).unwrap(), ["a=[12345678901234567890.10]", "b=null"], "{content}");
+        }
+    }
+}
+
+#[test]
+fn a_fault_or_an_ambiguity_is_named_with_its_line() {
+    for (file, content, expected) in [
+        ("in.csv", "key,value\na,1\nb,1,5\n", "line 3: the row has more cells"),
+        ("in.csv", "key,value\na,1\nb;2\n", "line 3: the row ends before"),
+        ("in.csv", "key,value\na,\"1\nb,2\n", "line 2: a quote is opened and never closed"),
+        ("in.csv", "key,value\na,\"1\nb,\"2\"\n", "line 2: text follows a closing quote"),
+        ("in.csv", "key,value\na,\"1\n\"\n,2\n", "line 4: the key is empty"),
+        ("in.csv", "key,value\na,1\nkey,value\n", "line 3: the header is repeated"),
+        ("in.csv", "key,value,Value\n", "line 1: two columns are named \"value\""),
+        ("in.csv", "key,value,ttl\na,1,1.000\n", "line 2: the ttl is \"1.000\""),
+        ("in.csv", "key,value,expiresAt\na,1,01/02/2030\n", "line 2: expiresAt is \"01/02/2030\""),
+        ("in.csv", "key,value,expiresAt\na,1,1896091200\n", "must be in milliseconds"),
+        ("in.csv", "a,1\nb,2\n", "no header"),
+        ("in.csv", "PK\x03\x04", "workbook"),
+        ("in.jsonl", "{\"key\":\"a\",\"value\":1}\n\n{\"key\":\"b\"}", "line 3: the \"value\" field is missing"),
+        ("in.jsonl", "\n{\"key\":\"a\",\"value\":1,\"tll\":5}", "line 2: unknown field `tll`"),
+        ("in.jsonl", "{\"key\":\"a\",\"value\":1}\n{\"key\":\"b\",\"val", "line 2: EOF"),
+        ("in.json", "{\"a\":1,\n\"b\":007}", "line 2: invalid number"),
+        ("in.json", "{\"a\":1}\n{\"b\":2}", "line 2: more follows"),
+        ("in.json", "{\"key\":\"a\",\"value\":1}", "--format jsonl or --format json"),
+    ] {
+        let result = read(file, content);
+        assert!(result.as_ref().is_err_and(|message| message.contains(expected)), "{content:?} gave {result:?}");
+    }
+}

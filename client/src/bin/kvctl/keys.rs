@@ -1,0 +1,138 @@
+//! `get`, `put`, `delete` and `list`.
+
+use std::{
+    io::{self, BufWriter, IsTerminal, Read, Write},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde_json::value::RawValue;
+use understudy_client::{Client, MemberId, Stamp, Value, api};
+
+use crate::{
+    connection::positive_duration,
+    failure::{Failure, Kind, Result},
+    local,
+    output::{Output, printable, to_json},
+    record::JsonRecord,
+};
+
+#[derive(clap::Args)]
+pub struct PutArgs {
+    key: String,
+    /// Stored as a string unless --json or --raw is given [default: standard input, as bytes if it is not UTF-8]
+    #[arg(allow_negative_numbers = true)]
+    value: Option<String>,
+    /// Read the value as JSON
+    #[arg(long, env = "KVCTL_PUT_JSON")]
+    json: bool,
+    /// Store the value as bytes
+    #[arg(long, env = "KVCTL_PUT_RAW", conflicts_with = "json")]
+    raw: bool,
+    /// Let the value expire after this long, such as 90s or 2h
+    #[arg(long, env = "KVCTL_PUT_TTL", value_parser = positive_duration)]
+    ttl: Option<Duration>,
+}
+
+#[derive(clap::Args)]
+pub struct ListArgs {
+    /// Only keys that start with this
+    prefix: Option<String>,
+    /// Start after this key
+    #[arg(long, env = "KVCTL_LIST_AFTER", value_name = "KEY")]
+    after: Option<String>,
+    /// Stop after this many keys [default: all]
+    #[arg(long, env = "KVCTL_LIST_LIMIT", value_name = "N")]
+    limit: Option<usize>,
+}
+
+/// What is said of a key, with the stamp of its version.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Stamped<T> {
+    #[serde(flatten)]
+    about: T,
+    timestamp: u64,
+    counter: u32,
+    node_id: MemberId,
+}
+
+fn stamped<T>(about: T, stamp: Stamp) -> Stamped<T> {
+    Stamped { about, timestamp: stamp.millis, counter: stamp.counter, node_id: stamp.node }
+}
+
+pub async fn get(client: &Client, output: Output, key: String) -> Result {
+    let Some(item) = client.get(&key).await? else {
+        return Err(Failure::new(Kind::NotFound, format!("the key {key:?} has no value")));
+    };
+    if output == Output::Json {
+        return output.result(&stamped(JsonRecord::new(key, &item.value, item.expires_at)?, item.stamp), "");
+    }
+    let bytes = match &item.value {
+        Value::Json(json) => item.json::<String>().map_or_else(|_| json.clone(), Bytes::from),
+        Value::Raw(bytes) => bytes.clone(),
+    };
+    Output::write(&bytes)?;
+    // A file or a pipe gets exactly what was put.
+    if io::stdout().is_terminal() && !bytes.ends_with(b"\n") { Output::write(b"\n") } else { Ok(()) }
+}
+
+pub async fn put(client: &Client, output: Output, args: PutArgs) -> Result {
+    let bytes = args.value.map_or_else(read_value, |text| Ok(text.into_bytes()))?;
+    let mut put = match String::from_utf8(bytes) {
+        Ok(text) if args.json => {
+            let json: &RawValue = serde_json::from_str(text.trim_start_matches('\u{feff}'))
+                .map_err(|error| Failure::bad_data(format!("the value is not JSON: {error}")))?;
+            client.put(&args.key, json)
+        }
+        Err(_) if args.json => return Err(Failure::bad_data("the value is not JSON: it is not UTF-8")),
+        Ok(text) if args.raw => client.put_bytes(&args.key, text),
+        Ok(text) => client.put(&args.key, &text),
+        Err(binary) => client.put_bytes(&args.key, binary.into_bytes()),
+    };
+    if let Some(ttl) = args.ttl {
+        put = put.ttl(ttl);
+    }
+    output.result(&stamped(serde_json::json!({ "key": args.key }), put.await?), "")
+}
+
+fn read_value() -> Result<Vec<u8>> {
+    let stdin = local::piped_stdin("give a value after the key, or pipe one to standard input")?;
+    let mut bytes = Vec::new();
+    stdin.take(api::MAX_VALUE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > api::MAX_VALUE_BYTES {
+        return Err(Failure::bad_data("a value is at most 16 MiB; `kvctl file put` stores files of any size"));
+    }
+    Ok(bytes)
+}
+
+pub async fn delete(client: &Client, output: Output, key: String) -> Result {
+    output.result(&stamped(serde_json::json!({ "key": key }), client.delete(&key).await?), "")
+}
+
+pub async fn list(client: &Client, output: Output, args: ListArgs) -> Result {
+    let limit = args.limit.unwrap_or(usize::MAX);
+    let mut listing = client.list(args.prefix.unwrap_or_default()).page_size(limit.min(api::DEFAULT_PAGE_KEYS));
+    if let Some(after) = args.after {
+        listing = listing.after(after);
+    }
+    // The JSON is written as the pages come, so that the keys need not fit in memory.
+    const OPENING: &str = "{\"keys\":[";
+    let (mut stdout, mut printed) = (BufWriter::new(io::stdout()), 0);
+    while printed < limit
+        && let Some(page) = listing.next_page().await?
+    {
+        for key in page.iter().take(limit - printed) {
+            match output {
+                Output::Text => writeln!(stdout, "{}", printable(key))?,
+                Output::Json => write!(stdout, "{}{}", if printed == 0 { OPENING } else { "," }, to_json(key)?)?,
+            }
+            printed += 1;
+        }
+    }
+    if output == Output::Json {
+        writeln!(stdout, "{}]}}", if printed == 0 { OPENING } else { "" })?;
+    }
+    Ok(stdout.flush()?)
+}

@@ -1,0 +1,66 @@
+//! `kvctl`: the command line of Understudy.
+
+mod args;
+mod backup;
+mod cluster;
+mod connection;
+mod digest;
+mod export;
+mod failure;
+mod files;
+mod import;
+mod keys;
+mod local;
+mod output;
+mod record;
+mod status;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use crate::{
+    args::{Args, Command},
+    failure::Result,
+    output::Output,
+};
+
+// Commands read and write local files on this thread, while the workers keep the connections going.
+#[tokio::main(worker_threads = 2)]
+async fn main() -> ExitCode {
+    let args = Args::parse();
+    let output = args.output;
+    match run(args).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            output.failure(&failure);
+            ExitCode::from(failure.kind as u8)
+        }
+    }
+}
+
+async fn run(Args { command, connection, output }: Args) -> Result {
+    match command {
+        Command::Get { key } => keys::get(&connection.client()?, output, key).await,
+        Command::Put(args) => keys::put(&connection.client()?, output, args).await,
+        Command::Delete { key } => keys::delete(&connection.client()?, output, key).await,
+        Command::List(args) => keys::list(&connection.client()?, output, args).await,
+        Command::Status => status::show(&connection.client()?, output).await,
+        Command::Leader => cluster::leader(&connection.client()?, output).await,
+        Command::Locate { key } => cluster::locate(&connection.client()?, output, &key).await,
+        Command::Snapshot => cluster::snapshot(&connection.client()?, output).await,
+        Command::Repair => cluster::repair(&connection.client()?, output).await,
+        Command::Switchover(args) => cluster::switchover(&connection.client()?, output, args).await,
+        Command::AcceptLoss(args) => cluster::accept_loss(&connection.client()?, output, args).await,
+        Command::File(command) => files::run(&connection.bulk_client()?, output, command).await,
+        Command::Export(args) => export::run(&connection.bulk_client()?, output, args).await,
+        Command::Import(args) => import::run(&connection.bulk_client()?, output, args),
+        Command::Backup(args) => backup::create(&connection, output, args).await,
+        Command::Restore(args) => backup::restore(&connection, output, args).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Args::command(), "kvctl", &mut script);
+            Output::write(&script)
+        }
+    }
+}
