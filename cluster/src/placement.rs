@@ -118,25 +118,42 @@ impl Ring {
     /// Ends because each shift lowers the sum of the squared loads.
     fn balance(&mut self) {
         // Copies that are new to their slot have not moved yet, so passing them on is free. They go first.
-        for free_only in [true, false] {
-            let mut spent = vec![false; self.held.len()];
-            while let Some(giver) = (0..spent.len()).filter(|slot| !spent[*slot]).max_by_key(|slot| self.load(*slot)) {
-                let Some(chain) = self.chain_from(giver, free_only) else {
-                    spent[giver] = true;
-                    continue;
-                };
-                for (partition, from, to) in chain {
-                    self.remove(partition, from);
-                    self.add(partition, to);
-                    spent[to] = false;
-                }
+        self.shift_copies(true);
+        while self.shift_copies(false) {}
+    }
+
+    /// Returns whether anything moved, in which case chains may have opened that this round did not look for.
+    fn shift_copies(&mut self, free_only: bool) -> bool {
+        let slots = self.held.len();
+        let mut spent = vec![false; slots];
+        let mut reach = vec![Vec::from_iter(0..slots); slots];
+        let mut moved = false;
+        while let Some(giver) = (0..slots).filter(|slot| !spent[*slot]).max_by_key(|slot| self.load(*slot)) {
+            let Some(chain) = self.chain_from(giver, free_only, &mut reach) else {
+                spent[giver] = true;
+                continue;
+            };
+            for (partition, from, to) in chain {
+                self.remove(partition, from);
+                self.add(partition, to);
+                spent[to] = false;
             }
+            moved = true;
         }
+        moved
     }
 
     /// Moves that take one copy from `giver` to the emptiest slot within reach, if that has at least two fewer.
-    fn chain_from(&self, giver: usize, free_only: bool) -> Option<Vec<(Partition, usize, usize)>> {
-        let mut unreached: Vec<_> = (0..self.held.len()).filter(|slot| *slot != giver).collect();
+    ///
+    /// `reach` has, for each slot, those that it may be able to reach. Proving one out of reach is the slow part, and
+    /// zones of unequal size would have it proved again for every copy.
+    fn chain_from(
+        &self,
+        giver: usize,
+        free_only: bool,
+        reach: &mut [Vec<usize>],
+    ) -> Option<Vec<(Partition, usize, usize)>> {
+        let mut unreached: Vec<_> = reach[giver].iter().copied().filter(|slot| *slot != giver).collect();
         unreached.sort_by_key(|slot| self.load(*slot));
         let lowest = self.load(*unreached.first()?);
         if lowest + 2 > self.load(giver) {
@@ -157,6 +174,10 @@ impl Ring {
                 unreached.retain(|slot| *slot != to);
                 chains.push_back((to, longer));
             }
+        }
+        let reached: Vec<_> = reach[giver].iter().copied().filter(|slot| !unreached.contains(slot)).collect();
+        for slot in &reached {
+            reach[*slot].retain(|other| reached.contains(other));
         }
         best.filter(|(load, _)| load + 2 <= self.load(giver)).map(|(_, chain)| chain)
     }

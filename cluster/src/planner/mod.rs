@@ -37,9 +37,8 @@ pub struct Spec {
 }
 
 impl Spec {
-    /// How long a member must be gone before it is given up on, and not just restarting.
     fn patience(&self) -> Duration {
-        self.heartbeat_timeout * 5
+        view::patience(self.heartbeat_timeout)
     }
 }
 

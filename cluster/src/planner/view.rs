@@ -7,7 +7,7 @@ use std::{
 
 use crate::{
     Layout, MemberId,
-    layout::Reason,
+    layout::{Duty, Reason},
     znode::{Action, Heartbeat, Progress},
 };
 
@@ -119,10 +119,7 @@ impl Observer {
         }
         self.down_since.retain(|member, _| matches!(members.get(member), Some(Health::Down { .. })));
 
-        // Members on their way out may be stopped together, and that is no outage.
-        let staying = seen.layout.iter().flat_map(|layout| &layout.members);
-        let staying: Vec<_> = staying.filter(|(_, member)| member.duty != crate::layout::Duty::Leave).collect();
-        if staying.iter().filter(|(id, _)| self.down_since.contains_key(id)).count() * 2 > staying.len() {
+        if seen.layout.as_ref().is_some_and(|layout| are_most_down(layout, &members, patience(heartbeat_timeout))) {
             self.last_mass_outage = Some(now);
         }
         View {
@@ -135,4 +132,24 @@ impl Observer {
             now_ms,
         }
     }
+}
+
+/// Members on their way out may be stopped together, and that is no outage. Nor do those count that own nothing and are
+/// long gone: the receivers of a large move could otherwise, by dying, keep the planner from ever giving them up.
+fn are_most_down(layout: &Layout, members: &BTreeMap<MemberId, Health>, patience: Duration) -> bool {
+    let staying = layout.members.iter().filter(|(_, member)| member.duty != Duty::Leave);
+    let (mut up, mut down) = (0, 0);
+    for (id, _) in staying {
+        match members.get(id) {
+            Some(Health::Down { since, .. }) if *since >= patience && layout.current.slot_of(id).is_none() => {}
+            Some(Health::Down { .. }) => down += 1,
+            _ => up += 1,
+        }
+    }
+    down > up
+}
+
+/// How long a member must be gone before it is given up on, and not just restarting.
+pub(super) fn patience(heartbeat_timeout: Duration) -> Duration {
+    heartbeat_timeout * 5
 }
