@@ -22,6 +22,9 @@ struct Arguments {
     /// error, warn, info, debug or trace
     #[arg(long, env = "UNDERSTUDY_LOG_LEVEL", value_name = "LEVEL", default_value = "info", global = true)]
     log_level: String,
+    #[cfg(feature = "kubernetes")]
+    #[command(flatten)]
+    kubernetes: understudy_operator::kubernetes::Options,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -31,6 +34,9 @@ enum Command {
     /// Decide the failovers and rescaling of one cluster, without Kubernetes
     #[command(after_help = EXAMPLES)]
     Standalone(standalone::Options),
+    /// Check an installation on Kubernetes: the CRD, the operator's rights and its Lease
+    #[cfg(feature = "kubernetes")]
+    Check,
 }
 
 // The work is mostly waiting, and a thread for each of a large host's cores would only cost memory.
@@ -41,13 +47,21 @@ async fn main() -> anyhow::Result<()> {
     let stop = process::stop_signal()?;
     let metrics = Metrics::new()?;
     let (ready, readiness) = watch::channel(Err("starting".to_owned()));
-    let server = http::serve(http::bind(arguments.listen).await?, metrics.clone(), readiness);
+    let server = async { http::serve(http::bind(arguments.listen).await?, metrics.clone(), readiness).await };
     match arguments.command {
         Some(Command::Standalone(options)) => tokio::select! {
-            result = standalone::run(options, metrics, ready) => result,
+            result = standalone::run(options, metrics.clone(), ready) => result,
             result = server => result,
             () = stop => Ok(()),
         },
+        #[cfg(feature = "kubernetes")]
+        None => tokio::select! {
+            result = understudy_operator::kubernetes::run(arguments.kubernetes, metrics.clone(), ready, stop) => result,
+            result = server => result,
+        },
+        #[cfg(feature = "kubernetes")]
+        Some(Command::Check) => understudy_operator::kubernetes::check(&arguments.kubernetes).await,
+        #[cfg(not(feature = "kubernetes"))]
         None => anyhow::bail!("this build has no Kubernetes support; use `kv-operator standalone`"),
     }
 }

@@ -30,11 +30,27 @@ impl Metrics {
         TextEncoder::new().encode_to_string(&self.registry.gather())
     }
 
-    /// The labels are not `namespace` and `cluster`, which Prometheus setups put on every target.
     pub fn for_cluster(&self, namespace: &str, name: &str) -> prometheus::Result<ClusterMetrics> {
+        ClusterMetrics::new(self.registration(namespace, name))
+    }
+
+    pub fn for_resource(&self, namespace: &str, name: &str) -> prometheus::Result<ResourceMetrics> {
+        let mut set = self.registration(namespace, name);
+        Ok(ResourceMetrics {
+            ready: set.gauge("ready", "Whether the KvCluster is Ready.")?,
+            stopped: set.gauge("stopped", "Whether the KvCluster was told to stop.")?,
+            reconcile_errors: set.add(IntCounter::with_opts, "reconcile_errors_total", "Reconciles that failed.")?,
+            backup_failing: set.gauge("backup_failing", "Whether the latest scheduled backup failed.")?,
+            last_backup: set.gauge("last_backup_timestamp_seconds", "When a scheduled backup last succeeded, or 0.")?,
+            _registration: set,
+        })
+    }
+
+    /// The labels are not `namespace` and `cluster`, which Prometheus setups put on every target.
+    fn registration(&self, namespace: &str, name: &str) -> Registration {
         let labels = [("kvcluster_namespace", namespace), ("kvcluster", name)];
         let labels = HashMap::from(labels.map(|(label, value)| (label.to_owned(), value.to_owned())));
-        ClusterMetrics::new(Registration { registry: self.registry.clone(), labels, removals: Vec::new() })
+        Registration { registry: self.registry.clone(), labels, removals: Vec::new() }
     }
 }
 
@@ -72,10 +88,18 @@ impl Drop for Registration {
     }
 }
 
-pub struct ClusterMetrics {
+/// What only a cluster on Kubernetes has.
+pub struct ResourceMetrics {
+    pub ready: IntGauge,
+    pub stopped: IntGauge,
     pub reconcile_errors: IntCounter,
     pub backup_failing: IntGauge,
     pub last_backup: IntGauge,
+    _registration: Registration,
+}
+
+/// What the planner's reports tell.
+pub struct ClusterMetrics {
     failovers: IntCounterVec,
     failover_duration: Histogram,
     zookeeper_connected: IntGauge,
@@ -95,9 +119,6 @@ impl ClusterMetrics {
         let by_reason = |opts| IntCounterVec::new(opts, &["reason"]);
         let timed = |opts| Histogram::with_opts(HistogramOpts::from(opts).buckets(FAILOVER_BUCKETS_SECONDS.into()));
         let metrics = Self {
-            reconcile_errors: set.add(IntCounter::with_opts, "reconcile_errors_total", "Reconciles that failed.")?,
-            backup_failing: set.gauge("backup_failing", "Whether the latest scheduled backup failed.")?,
-            last_backup: set.gauge("last_backup_timestamp_seconds", "When a scheduled backup last succeeded, or 0.")?,
             failovers: set.add(by_reason, "failovers_total", "Failovers that were completed.")?,
             failover_duration: set.add(
                 timed,

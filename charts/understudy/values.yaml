@@ -1,0 +1,65 @@
+# The operator's image, and that of new clusters that name none. Running clusters keep theirs.
+image:
+  repository: understudy
+  tag: "" # the chart's appVersion
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# Replicas share a Lease. With two, a failover does not have to wait for the operator's own pod to return.
+replicas: 1
+
+# The namespaces whose clusters the operator runs, with no rights anywhere else. Empty means all.
+watchNamespaces: []
+
+logLevel: info
+
+crds:
+  # Whether this release installs and upgrades the CRD. It is kept on uninstall.
+  install: true
+
+rbac:
+  create: true
+  # Whether an operator with watchNamespaces may read nodes, to learn their zones. It needs no such right where
+  # Kubernetes copies the zone label to pods (1.35 and later).
+  readNodes: false
+
+serviceAccount:
+  create: true
+  name: "" # the release's full name
+  annotations: {}
+
+resources:
+  requests: {cpu: 50m, memory: 32Mi}
+  limits: {memory: 256Mi}
+
+# No user is named: the image has one, and a platform may assign another.
+podSecurityContext:
+  runAsNonRoot: true
+  seccompProfile: {type: RuntimeDefault}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+
+podLabels: {}
+podAnnotations: {}
+nodeSelector: {}
+tolerations: []
+affinity: {} # empty: replicas prefer different nodes
+priorityClassName: ""
+
+monitoring:
+  # prometheus.io annotations on the operator's pods. Members have their own, from the KvCluster.
+  scrapeAnnotations: true
+  # These two need the Prometheus Operator. The labels are those that your Prometheus selects.
+  podMonitor:
+    enabled: false
+    interval: 15s
+    labels: {}
+  prometheusRule:
+    enabled: false
+    labels: {}
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}

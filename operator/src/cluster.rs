@@ -1,0 +1,187 @@
+//! One `KvCluster` as the rest of the operator sees it, and the names of its parts.
+
+use std::collections::BTreeSet;
+
+use understudy_cluster::{
+    MemberId,
+    planner::{self, Roster},
+};
+
+use crate::crd::{KvClusterSpec, KvClusterStatus, Rejoin};
+
+pub const CLUSTER_LABEL: &str = "understudy.dev/cluster";
+pub const ROLE_LABEL: &str = "understudy.dev/role";
+pub const SET_LABEL: &str = "understudy.dev/set";
+pub const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
+pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
+pub const MANAGER: &str = "kv-operator";
+pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+pub const ZONE_ANNOTATION: &str = "understudy.dev/zone";
+/// Any change to a pod makes the kubelet refresh its Secrets at once, instead of within a minute or two.
+pub const SECRETS_ANNOTATION: &str = "understudy.dev/secrets";
+
+pub const CLIENT_PORT: u16 = 8080;
+pub const PEER_PORT: u16 = 8081;
+pub const ZOOKEEPER_PORT: u16 = 2181;
+
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    pub namespace: String,
+    pub name: String,
+    pub uid: String,
+    pub generation: Option<i64>,
+    pub spec: KvClusterSpec,
+    /// As last written.
+    pub status: KvClusterStatus,
+    pub image: String,
+}
+
+/// A cluster's three StatefulSets. Which of the first two made a member says nothing about its role.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Set {
+    Active,
+    Standby,
+    Zookeeper,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Component {
+    Store,
+    Zookeeper,
+    Backup,
+    Restore,
+}
+
+impl Set {
+    pub const STORE: [Set; 2] = [Set::Active, Set::Standby];
+
+    pub fn component(self) -> Component {
+        if self == Set::Zookeeper { Component::Zookeeper } else { Component::Store }
+    }
+}
+
+impl Component {
+    pub const ALL: [Component; 4] = [Component::Store, Component::Zookeeper, Component::Backup, Component::Restore];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Component::Store => "store",
+            Component::Zookeeper => "zookeeper",
+            Component::Backup => "backup",
+            Component::Restore => "restore",
+        }
+    }
+}
+
+impl Cluster {
+    pub fn part(&self, suffix: &str) -> String {
+        format!("{}-{suffix}", self.name)
+    }
+
+    pub fn set_name(&self, set: Set) -> String {
+        match set {
+            Set::Active => self.name.clone(),
+            Set::Standby => self.part("standby"),
+            Set::Zookeeper => self.part("zookeeper"),
+        }
+    }
+
+    /// The headless Service that gives a set's pods their names.
+    pub fn headless_name(&self, set: Set) -> String {
+        self.part(if set == Set::Zookeeper { "zookeeper" } else { "members" })
+    }
+
+    pub fn pod_host(&self, set: Set, pod: &str) -> String {
+        format!("{pod}.{}.{}.svc", self.headless_name(set), self.namespace)
+    }
+
+    pub fn pod_names(&self, set: Set, count: u32) -> impl Iterator<Item = String> + use<> {
+        let set = self.set_name(set);
+        (0..count).map(move |ordinal| format!("{set}-{ordinal}"))
+    }
+
+    pub fn ordinal(&self, set: Set, pod: &str) -> Option<u32> {
+        pod.strip_prefix(&self.set_name(set))?.strip_prefix('-')?.parse().ok()
+    }
+
+    /// The pods that the spec asks of a set while the cluster runs.
+    pub fn wanted(&self, set: Set) -> u32 {
+        match set {
+            Set::Active => self.spec.replicas,
+            Set::Standby => self.spec.standby.replicas,
+            Set::Zookeeper if self.runs_zookeeper() => self.spec.zookeeper.replicas,
+            Set::Zookeeper => 0,
+        }
+    }
+
+    pub fn runs_zookeeper(&self) -> bool {
+        self.spec.zookeeper.external.is_none()
+    }
+
+    pub fn sets(&self) -> impl Iterator<Item = Set> + use<> {
+        self.runs_zookeeper().then_some(Set::Zookeeper).into_iter().chain(Set::STORE)
+    }
+
+    pub fn zookeeper_servers(&self) -> impl Iterator<Item = String> {
+        self.pod_names(Set::Zookeeper, self.wanted(Set::Zookeeper)).map(|pod| self.pod_host(Set::Zookeeper, &pod))
+    }
+
+    pub fn zookeeper_hosts(&self) -> String {
+        self.spec.zookeeper.external.clone().unwrap_or_else(|| {
+            self.zookeeper_servers().map(|host| format!("{host}:{ZOOKEEPER_PORT}")).collect::<Vec<_>>().join(",")
+        })
+    }
+
+    pub fn zookeeper_root(&self) -> String {
+        understudy_cluster::znode::path::kubernetes_root(&self.namespace, &self.name, &self.uid)
+    }
+
+    pub fn token_secret(&self) -> Option<String> {
+        let auth = &self.spec.auth;
+        auth.enabled.then(|| auth.secret_name.clone().unwrap_or_else(|| self.part("auth")))
+    }
+
+    pub fn tls_secret(&self) -> Option<String> {
+        let tls = &self.spec.tls;
+        tls.enabled.then(|| tls.secret_name.clone().unwrap_or_else(|| self.part("tls")))
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.spec.tls.enabled { "https" } else { "http" }
+    }
+
+    pub fn awaits_restore(&self) -> bool {
+        self.spec.restore_from.is_some() && self.status.restored.is_none()
+    }
+
+    /// Ordinals decide who stays.
+    pub fn planner_spec(&self) -> planner::Spec {
+        let members = |set| -> BTreeSet<MemberId> {
+            self.pod_names(set, self.wanted(set)).filter_map(|name| name.parse().ok()).collect()
+        };
+        planner::Spec {
+            replicas: self.spec.replicas as usize,
+            replication_factor: self.spec.replication_factor as usize,
+            prefetch: self.spec.standby.prefetch,
+            rejoin: match self.spec.failover.rejoin {
+                Rejoin::Standby => planner::Rejoin::Standby,
+                Rejoin::Active => planner::Rejoin::Active,
+            },
+            heartbeat_timeout: self.spec.failover.heartbeat_timeout.get(),
+            roster: Some(Roster { active: members(Set::Active), standby: members(Set::Standby) }),
+        }
+    }
+
+    #[cfg(test)]
+    pub fn example(spec: serde_json::Value) -> Self {
+        Self {
+            namespace: "shop".into(),
+            name: "demo".into(),
+            uid: "uid-1".into(),
+            generation: Some(1),
+            spec: serde_json::from_value(spec).unwrap(),
+            status: KvClusterStatus::default(),
+            image: "understudy:test".into(),
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! The CEL rules that refuse an impossible spec at `kubectl apply`. Each message says what to write instead.
+
+use serde_json::{Value, json};
+
+/// The field, its rule, and the message.
+const RULES: &[(&str, &str, &str)] = &[
+    // A StatefulSet's name must leave room in a label for a revision hash: 63 - 11 - "-zookeeper".
+    (
+        "",
+        "size(self.metadata.name) <= 42",
+        "use a name of at most 42 characters, so that the names derived from it fit",
+    ),
+    (
+        "",
+        "self.metadata.name.matches('^[a-z][-a-z0-9]*$')",
+        "use a name that starts with a letter and has no dots, since it also names a Service",
+    ),
+    (
+        "",
+        "!self.metadata.name.matches('-(standby|zookeeper|members)$')",
+        "use a name that does not end in -standby, -zookeeper or -members, which name the parts of other clusters",
+    ),
+    // Going back is allowed when the claims refused the larger size.
+    (
+        "",
+        "quantity(self.spec.storage.size).compareTo(quantity(oldSelf.spec.storage.size)) >= 0 || \
+         (has(oldSelf.status) && has(oldSelf.status.storageSize) && \
+         quantity(self.spec.storage.size).compareTo(quantity(oldSelf.status.storageSize)) >= 0)",
+        "volumes cannot shrink: keep spec.storage.size, or restore a backup into a new, smaller cluster",
+    ),
+    (
+        "spec",
+        "!has(self.restoreFrom) || (has(oldSelf.restoreFrom) && self.restoreFrom.source == oldSelf.restoreFrom.source)",
+        "restoreFrom is only for a new cluster: make another KvCluster, or run `kvctl restore` against this one",
+    ),
+    (
+        "spec",
+        "has(self.zookeeper.external) == has(oldSelf.zookeeper.external) && (!has(self.zookeeper.external) || \
+         self.zookeeper.external == oldSelf.zookeeper.external || (self.stopped && oldSelf.stopped))",
+        "to change the hosts in zookeeper.external, set stopped: true first; to add or remove the field, delete the \
+         KvCluster and make it again over its retained volumes",
+    ),
+    (
+        "spec.replicas",
+        "self >= 1 && self <= 100",
+        "write 1 to 100 replicas; to run no pods and keep the data, set stopped: true",
+    ),
+    ("spec.replicationFactor", "self >= 1 && self <= 100", "write a factor from 1 to 100; 3 survives one loss"),
+    ("spec.standby.replicas", "self <= 10", "write 0 to 10 standbys"),
+    (
+        "spec.failover.heartbeatTimeout",
+        "duration(self) >= duration('1s') && duration(self) <= duration('60s')",
+        "write a timeout from 1s to 60s",
+    ),
+    ("spec.storage.size", AT_LEAST_1_MI, "write a size of at least 1Mi, such as 10Gi"),
+    ("spec.storage.snapshotSize", NOT_ZERO_BYTES, "write a size above zero, such as 64Mi"),
+    ("spec.storage.snapshotInterval", AT_LEAST_1_S, "write an interval of at least 1s, such as 1h"),
+    ("spec.storage", SAME_CLASS, "the class cannot change: restore a backup into a new cluster of the other class"),
+    ("spec.cacheSize", AT_LEAST_1_MI, "write a size of at least 1Mi, such as 64Mi"),
+    ("spec.replication.transferRate", NOT_ZERO_BYTES, "write a rate above zero, such as 64Mi"),
+    ("spec.replication.repairInterval", AT_LEAST_1_S, "write an interval of at least 1s, such as 1m"),
+    ("spec.replication.batchWindow", "duration(self) <= duration('1s')", "write a window of at most 1s"),
+    (
+        "spec.zookeeper.replicas",
+        "self in [1, 3, 5, 7]",
+        "write 1, 3, 5 or 7: an even ensemble survives no more failures than the odd one below it",
+    ),
+    (
+        "spec.zookeeper.replicas",
+        "self == oldSelf",
+        "the ensemble cannot be resized: delete the KvCluster and make it again over its retained volumes",
+    ),
+    (
+        "spec.zookeeper.external",
+        "self.matches('^[^ ,/]+:[0-9]+(,[^ ,/]+:[0-9]+)*$')",
+        "write host:port,host:port, with no spaces and no path",
+    ),
+    ("spec.zookeeper.storage.size", AT_LEAST_1_MI, "write a size of at least 1Mi, such as 1Gi"),
+    ("spec.zookeeper.storage", SAME_CLASS, "the class cannot change: keep the one that the cluster was made with"),
+    ("spec.tls", "self.enabled || !has(self.secretName)", "set tls.enabled: true, or remove tls.secretName"),
+    (
+        "spec.tls.certificateLifetime",
+        "duration(self) >= duration('1m') && duration(self) <= duration('87600h')",
+        "write a lifetime from 1m to 87600h, such as 2160h",
+    ),
+    (
+        "spec.backup",
+        "self.destination.startsWith('s3://') != has(self.claimName)",
+        "write either a destination of s3://bucket/prefix, or a folder and its claimName",
+    ),
+    ("spec.backup.destination", PLAIN_LOCATION, PLAIN_LOCATION_MESSAGE),
+    ("spec.backup.keep", "self >= 1", "keep at least 1 backup"),
+    (
+        "spec.backup.schedule",
+        "self.matches('^(@.+|[^ ]+( +[^ ]+){4})$')",
+        "write five cron fields, such as '0 3 * * *', or a word such as '@daily'",
+    ),
+    (
+        "spec.restoreFrom",
+        "self.source.startsWith('s3://') != has(self.claimName)",
+        "write either a source of s3://bucket/prefix, or a folder and its claimName",
+    ),
+    ("spec.restoreFrom.source", PLAIN_LOCATION, PLAIN_LOCATION_MESSAGE),
+];
+
+const AT_LEAST_1_MI: &str = "quantity(self).compareTo(quantity('1Mi')) >= 0";
+const NOT_ZERO_BYTES: &str = "quantity(self).compareTo(quantity('1')) >= 0";
+const AT_LEAST_1_S: &str = "duration(self) >= duration('1s')";
+const SAME_CLASS: &str = "has(self.storageClassName) == has(oldSelf.storageClassName) && \
+                          (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)";
+const PLAIN_LOCATION: &str = "!self.matches('(^|/)[.][.](/|$)') && (self.startsWith('s3://') || !self.contains('://'))";
+const PLAIN_LOCATION_MESSAGE: &str = "write s3://bucket/prefix, or a folder of the volume without '..'";
+
+pub(super) fn attach(schema: &mut Value) {
+    for (path, rule, message) in RULES {
+        let names = path.split('.').filter(|name| !name.is_empty());
+        let field = names.fold(&mut *schema, |field, name| &mut field["properties"][name]);
+        assert!(field.is_object(), "a rule names {path}, which is not a field");
+        let rule = json!({"rule": rule, "message": message});
+        match &mut field["x-kubernetes-validations"] {
+            Value::Array(rules) => rules.push(rule),
+            none => *none = json!([rule]),
+        }
+    }
+}

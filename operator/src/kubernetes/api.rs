@@ -1,0 +1,147 @@
+//! The requests that the operator makes, on objects as plain JSON.
+
+use anyhow::anyhow;
+use k8s_openapi::{apimachinery::pkg::apis::meta::v1::MicroTime, jiff::Timestamp};
+use kube::{
+    Api, Client,
+    api::{ApiResource, DeleteParams, DynamicObject, GroupVersionKind, Patch, PatchParams, PostParams, Preconditions},
+};
+use serde_json::{Value, json};
+
+use crate::{
+    build::Kind,
+    cluster::{Cluster, MANAGER},
+    crd::{KvCluster, KvClusterSpec, KvClusterStatus},
+    plan::status::shortened,
+};
+
+pub fn resource(api_version: &str, kind: &str) -> ApiResource {
+    let (group, version) = api_version.split_once('/').unwrap_or(("", api_version));
+    ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind))
+}
+
+pub fn owned_resource(kind: Kind) -> ApiResource {
+    resource(kind.api_version(), &format!("{kind:?}"))
+}
+
+pub fn scoped(client: &Client, namespace: Option<&str>, resource: &ApiResource) -> Api<DynamicObject> {
+    match namespace {
+        Some(namespace) => Api::namespaced_with(client.clone(), namespace, resource),
+        None => Api::all_with(client.clone(), resource),
+    }
+}
+
+pub fn to_json(mut object: DynamicObject) -> Value {
+    // The first is large, and the second is missing from the items of a list.
+    (object.metadata.managed_fields, object.types) = (None, None);
+    json!(object)
+}
+
+pub fn has_code(error: &anyhow::Error, code: u16) -> bool {
+    error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.code == code)
+}
+
+/// The API server's own words, without the dump of its whole answer that `kube` adds.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct Refusal {
+    code: u16,
+    message: String,
+}
+
+fn plain(error: kube::Error) -> anyhow::Error {
+    match error {
+        kube::Error::Api(status) => Refusal { code: status.code, message: status.message }.into(),
+        other => anyhow!(other),
+    }
+}
+
+/// The requests made for one cluster.
+#[derive(Clone)]
+pub struct Requests {
+    client: Client,
+    namespace: String,
+    name: String,
+    uid: String,
+}
+
+impl Requests {
+    pub fn new(client: Client, namespace: &str, name: &str, uid: &str) -> Self {
+        Self { client, namespace: namespace.into(), name: name.into(), uid: uid.into() }
+    }
+
+    pub fn cluster(&self, generation: Option<i64>, spec: KvClusterSpec, status: KvClusterStatus) -> Cluster {
+        let image = spec.image.clone().or(status.default_image.clone()).unwrap_or_default();
+        let Self { namespace, name, uid, .. } = self.clone();
+        Cluster { namespace, name, uid, generation, spec, status, image }
+    }
+
+    fn api(&self, resource: &ApiResource) -> Api<DynamicObject> {
+        Api::namespaced_with(self.client.clone(), &self.namespace, resource)
+    }
+
+    pub async fn get(&self, kind: Kind, name: &str) -> anyhow::Result<Option<Value>> {
+        Ok(self.api(&owned_resource(kind)).get_opt(name).await.map_err(plain)?.map(to_json))
+    }
+
+    pub async fn node_labels(&self, name: &str) -> anyhow::Result<Value> {
+        let nodes = Api::<DynamicObject>::all_with(self.client.clone(), &resource("v1", "Node"));
+        Ok(json!(nodes.get_metadata(name).await.map_err(plain)?.metadata.labels))
+    }
+
+    pub async fn apply(&self, kind: Kind, name: &str, body: &Value) -> anyhow::Result<Value> {
+        let (api, parameters) = (self.api(&owned_resource(kind)), PatchParams::apply(MANAGER).force());
+        Ok(to_json(api.patch(name, &parameters, &Patch::Apply(body)).await.map_err(plain)?))
+    }
+
+    /// Changes a pod or a claim. The uid keeps the change off a successor of the same name.
+    pub async fn amend(&self, kind: &str, name: &str, uid: &str, mut change: Value) -> anyhow::Result<()> {
+        change["metadata"]["uid"] = uid.into();
+        let parameters = PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() };
+        match self.api(&resource("v1", kind)).patch(name, &parameters, &Patch::Merge(&change)).await {
+            Err(kube::Error::Api(status)) if status.code == 404 || status.message.contains("metadata.uid") => Ok(()),
+            result => result.map(drop).map_err(plain),
+        }
+    }
+
+    pub async fn delete(&self, resource: &ApiResource, name: &str, uid: &str) -> anyhow::Result<()> {
+        let only_this_one = Preconditions { uid: Some(uid.into()), resource_version: None };
+        match self.api(resource).delete(name, &DeleteParams::background().preconditions(only_this_one)).await {
+            Err(kube::Error::Api(status)) if [404, 409].contains(&status.code) => Ok(()),
+            result => result.map(drop).map_err(plain),
+        }
+    }
+
+    pub async fn write_status(&self, status: &KvClusterStatus) -> anyhow::Result<()> {
+        // A merge removes the fields that are null, whoever wrote them.
+        let change = Patch::Merge(json!({"metadata": {"uid": self.uid}, "status": status}));
+        let api = self.api(&ApiResource::erase::<KvCluster>(&()));
+        api.patch_status(&self.name, &PatchParams::default(), &change).await.map(drop).map_err(plain)
+    }
+
+    /// Not through `kube`'s recorder, which folds events of one reason together and so would hide a second failover.
+    pub async fn tell(&self, is_warning: bool, reason: &str, message: &str) {
+        let Self { namespace, name, uid, .. } = self;
+        let resource = resource("events.k8s.io/v1", "Event");
+        let now = Timestamp::now();
+        let event = DynamicObject::new(&format!("{name}.{:x}", now.as_nanosecond()), &resource).data(json!({
+            "eventTime": MicroTime(now),
+            "type": if is_warning { "Warning" } else { "Normal" },
+            "reason": reason,
+            "action": reason,
+            "note": shortened(message.to_owned()),
+            "reportingController": MANAGER,
+            "reportingInstance": MANAGER,
+            "regarding": {
+                "apiVersion": "understudy.dev/v1alpha1",
+                "kind": "KvCluster",
+                "namespace": namespace,
+                "name": name,
+                "uid": uid,
+            },
+        }));
+        if let Err(error) = self.api(&resource).create(&PostParams::default(), &event).await {
+            tracing::warn!(error = %plain(error), reason, "cannot record an event");
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! Brings one cluster's objects to its spec: observe, plan, build, apply, report.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use backon::{BackoffBuilder, ExponentialBuilder};
+use k8s_openapi::jiff::Timestamp;
+use serde::Deserialize;
+use serde_json::Value;
+use tokio::time::{sleep, timeout};
+use understudy_cluster::process::unix_millis;
+
+use super::{
+    api,
+    claims::{self, Claims},
+    failover::Target,
+    objects::{NotOurs, Objects},
+    pods,
+    rollout::{Rollout, replicas_of},
+    scope::Shared,
+};
+use crate::{
+    build::{self, Kind, Object, backup, budgets, network},
+    cluster::{Cluster, Set},
+    crd::{KvClusterSpec, KvClusterStatus},
+    plan::{
+        scale, secrets,
+        status::{self, BACKUP_SUCCEEDED, Findings, Observed, Problem},
+    },
+};
+
+/// Changes come in bursts, and the watches need a moment to show the operator's own writes.
+const PAUSE: Duration = Duration::from_millis(100);
+const RECONCILE_TIMEOUT: Duration = Duration::from_secs(60);
+const LONGEST_SLEEP: Duration = Duration::from_secs(600);
+const LONGEST_RETRY: Duration = Duration::from_secs(15);
+/// ZooKeeper's modes have no watch.
+const ROLLOUT_CHECK: Duration = Duration::from_secs(2);
+
+/// The phases that need a person, or hold back a failover. The others are told by the planner's own events.
+const WARNINGS: [&str; 9] = [
+    "InvalidSpec",
+    "NameConflict",
+    "NoStandby",
+    "PodFailing",
+    "ReconcileFailed",
+    "RestoreFailed",
+    "TooFewOwners",
+    "UntrustedView",
+    "ZooKeeperUnavailable",
+];
+
+pub async fn run(shared: Arc<Shared>, uid: String) {
+    let mut reconciler = Reconciler {
+        shared: &shared,
+        objects: Objects::new(&shared, uid.clone()),
+        claims: Claims::default(),
+        rollout: Rollout::default(),
+        written: None,
+    };
+    let backoff = ExponentialBuilder::new().with_min_delay(PAUSE).with_max_delay(LONGEST_RETRY).without_max_times();
+    let mut retries = backoff.build();
+    let (namespace, name) = &shared.key;
+    while let Some(resource) = shared.cache.clusters.get(namespace, name).filter(|it| it["metadata"]["uid"] == *uid) {
+        let wait = match timeout(RECONCILE_TIMEOUT, reconciler.reconcile(resource)).await.map_err(Into::into).flatten()
+        {
+            Ok(wait) => {
+                retries = backoff.build();
+                wait
+            }
+            Err(error) => {
+                if !is_race(&error) {
+                    shared.resource_metrics.reconcile_errors.inc();
+                    tracing::warn!(error = format!("{error:#}"), "the reconcile failed; retrying");
+                }
+                retries.next().unwrap_or(LONGEST_RETRY)
+            }
+        };
+        timeout(wait, shared.changed.notified()).await.ok();
+        sleep(PAUSE).await;
+    }
+}
+
+/// Someone else wrote first, which the next pass sees.
+fn is_race(error: &anyhow::Error) -> bool {
+    api::has_code(error, 409)
+}
+
+struct Reconciler<'a> {
+    shared: &'a Shared,
+    objects: Objects<'a>,
+    claims: Claims,
+    rollout: Rollout,
+    /// The status, which the watch may not show yet.
+    written: Option<KvClusterStatus>,
+}
+
+impl Reconciler<'_> {
+    /// Returns how long it may be until the next pass, if nothing changes.
+    async fn reconcile(&mut self, resource: Value) -> anyhow::Result<Duration> {
+        let shared = self.shared;
+        let generation = resource["metadata"]["generation"].as_i64();
+        let shown = KvClusterStatus::deserialize(&resource["status"]).unwrap_or_default();
+        let mut before = self.written.clone().unwrap_or_else(|| shown.clone());
+        before.default_image.get_or_insert_with(|| shared.context.default_image.clone());
+        let cluster = match KvClusterSpec::deserialize(&resource["spec"]) {
+            Ok(spec) => shared.requests.cluster(generation, spec, before),
+            Err(error) => {
+                self.report(&shown, status::unreadable(&before, generation, error.to_string(), Timestamp::now()))
+                    .await?;
+                return Ok(LONGEST_SLEEP);
+            }
+        };
+        let (report, pods) = (shared.report.borrow().clone(), shared.cache.pods.of(&shared.key));
+        let observed = Observed { cluster: &cluster, report: &report, pods: &pods };
+
+        let mut findings = Findings::default();
+        let acted = self.act(&observed, &mut findings).await;
+        match &acted {
+            Ok(_) => {}
+            Err(error) if is_race(error) => return acted,
+            Err(error) => {
+                let reason = if error.is::<NotOurs>() { "NameConflict" } else { "ReconcileFailed" };
+                findings.error = Some(Problem::new(reason, format!("{error:#}")));
+            }
+        }
+        self.report(&shown, observed.status(&findings, Timestamp::now())).await?;
+        acted
+    }
+
+    async fn act(&mut self, observed: &Observed<'_>, findings: &mut Findings) -> anyhow::Result<Duration> {
+        let Observed { cluster, pods, .. } = *observed;
+        // First, so that failovers go on whatever fails below.
+        let (secret_versions, renew_in) = self.apply_secrets(cluster).await?;
+        pods::annotate(self.shared, pods, &secret_versions).await?;
+
+        let mut wanted = network::services(cluster);
+        wanted.extend(network::policies(cluster, self.shared.context.client.default_namespace()));
+        wanted.extend(budgets::budgets(cluster));
+        for object in &wanted {
+            self.objects.apply(object).await?;
+        }
+        let sets = self.apply_stateful_sets(observed).await?;
+        findings.rollout = self.rollout.advance(self.shared, observed, &sets).await?;
+        self.claims.tend(self.shared, cluster, findings).await?;
+        wanted.extend(self.apply_jobs(cluster, findings).await?);
+        self.objects.delete_all_but(&wanted).await?;
+
+        let checks = [
+            findings.rollout.as_ref().map(|_| ROLLOUT_CHECK),
+            findings.storage.as_ref().map(|_| claims::ASK_AGAIN_AFTER),
+        ];
+        Ok(checks.into_iter().flatten().fold(renew_in.min(LONGEST_SLEEP), Duration::min))
+    }
+
+    /// Returns a text that changes with the Secrets, and when a certificate is next due.
+    async fn apply_secrets(&mut self, cluster: &Cluster) -> anyhow::Result<(String, Duration)> {
+        let mut live = HashMap::new();
+        for name in secrets::names(cluster) {
+            live.extend(self.objects.live(Kind::Secret, &name).await?.map(|secret| (name, secret)));
+        }
+        let planned = secrets::plan(cluster, |name| live.get(name).cloned(), unix_millis() / 1000)?;
+        let mut versions = String::new();
+        for secret in &planned.objects {
+            versions += &self.objects.apply(secret).await?["metadata"]["resourceVersion"].to_string();
+        }
+        // The controller ends before the pods do, so that stopping a cluster is no failover.
+        let target = (!cluster.spec.stopped).then(|| Target::new(cluster, planned.zookeeper_secret));
+        self.shared.target.send_if_modified(|last| std::mem::replace(last, target.clone()) != target);
+        Ok((versions, planned.renew_in))
+    }
+
+    async fn apply_stateful_sets(&mut self, observed: &Observed<'_>) -> anyhow::Result<Vec<(Set, Value)>> {
+        let Observed { cluster, report, pods } = *observed;
+        let mut sets = Vec::new();
+        for set in cluster.sets() {
+            let live = self.objects.live(Kind::StatefulSet, &cluster.set_name(set)).await?.unwrap_or_default();
+            let replicas = scale::replicas(cluster, set, replicas_of(&live), report, pods);
+            let object = build::stateful_set(cluster, set, replicas, live.pointer("/spec/volumeClaimTemplates/0"));
+            sets.push((set, self.objects.apply(&object).await?));
+        }
+        Ok(sets)
+    }
+
+    /// Returns those that should exist.
+    async fn apply_jobs(&mut self, cluster: &Cluster, findings: &mut Findings) -> anyhow::Result<Vec<Object>> {
+        let (backup, restore) = (backup::cron_job(cluster), backup::restore_job(cluster));
+        if let Some(backup) = &backup {
+            self.objects.apply(backup).await?;
+        }
+        if let Some(restore) = restore.as_ref().filter(|_| cluster.awaits_restore()) {
+            match self.objects.live(Kind::Job, &restore.name).await? {
+                // A Job's pod cannot be changed.
+                Some(job) => {
+                    let mut conditions = job["status"]["conditions"].as_array().into_iter().flatten();
+                    findings.restore_gave_up = conditions.any(|it| it["type"] == "Failed" && it["status"] == "True");
+                }
+                // In this phase the cluster is ready in every other way.
+                None if cluster.status.phase == status::RESTORING => drop(self.objects.apply(restore).await?),
+                None => {}
+            }
+        }
+        Ok(backup.into_iter().chain(restore).collect())
+    }
+
+    async fn report(&mut self, shown: &KvClusterStatus, status: KvClusterStatus) -> anyhow::Result<()> {
+        let (metrics, requests) = (&self.shared.resource_metrics, &self.shared.requests);
+        metrics.stopped.set((status.phase == "Stopped" || status.phase == "Stopping").into());
+        metrics.ready.set((status.phase == "Ready").into());
+        metrics.last_backup.set(status.last_backup.as_ref().map_or(0, |backup| backup.finished_at.0.as_second()));
+        let mut conditions = status.conditions.iter();
+        metrics.backup_failing.set(conditions.any(|it| it.type_ == BACKUP_SUCCEEDED && it.status == "False").into());
+
+        let before = self.written.as_ref().unwrap_or(shown);
+        if status != *shown || status != *before {
+            requests.write_status(&status).await?;
+        }
+        if let Some(ready) = status.conditions.first().filter(|_| status.phase != before.phase) {
+            tracing::info!(phase = status.phase, "{}", ready.message);
+            let is_warning = WARNINGS.contains(&status.phase.as_str());
+            if is_warning || ["Ready", "Stopped", status::RESTORING].contains(&status.phase.as_str()) {
+                requests.tell(is_warning, &status.phase, &ready.message).await;
+            }
+        }
+        self.written = Some(status);
+        Ok(())
+    }
+}

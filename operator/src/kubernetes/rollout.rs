@@ -1,0 +1,131 @@
+//! Gathers what `plan::rollout` needs, and deletes the pod that it picks. ZooKeeper rolls before the members.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use futures::future::join_all;
+use serde_json::Value;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::timeout,
+};
+use understudy_cluster::Role;
+
+use super::{api, scope::Shared};
+use crate::{
+    cluster::{Set, ZOOKEEPER_PORT},
+    plan::{
+        is_current,
+        pods::PodFacts,
+        rollout::{self, Candidate, Health, Step},
+        status::{Observed, Problem},
+    },
+};
+
+const SRVR_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_SRVR_BYTES: u64 = 4096;
+
+#[derive(Default)]
+pub struct Rollout {
+    /// Until the watch shows this pod going, what it shows of the others cannot be acted on.
+    last_deleted_uid: Option<String>,
+}
+
+impl Rollout {
+    /// `sets` are the live StatefulSets. Returns why the rollout is not over, if it is not.
+    pub async fn advance(
+        &mut self,
+        shared: &Shared,
+        observed: &Observed<'_>,
+        sets: &[(Set, Value)],
+    ) -> anyhow::Result<Option<Problem>> {
+        let rolling = |message: String| Ok(Some(Problem::new("RollingUpdate", message)));
+        if sets.iter().any(|(_, set)| set["status"]["observedGeneration"] != set["metadata"]["generation"]) {
+            return Ok(Some(Problem::new("WaitingForPods", "waiting for the StatefulSets to take up the change")));
+        }
+        let mut pods = observed.pods.iter();
+        if let Some(pod) = pods.find(|pod| Some(&pod.uid) == self.last_deleted_uid.as_ref() && !pod.terminating) {
+            return rolling(format!("replacing {}", pod.name));
+        }
+        let zookeeper = rollout::next(&servers(observed, sets).await, true);
+        let at_rest = zookeeper == Step::Done && observed.report.idle && is_current(observed.report, observed.cluster);
+        let step = match (zookeeper, rollout::next(&members(observed, sets), at_rest)) {
+            (Step::Replace(name), _) | (_, Step::Replace(name)) => Step::Replace(name),
+            (Step::Done, step) | (step, _) => step,
+        };
+        match step {
+            Step::Done => Ok(None),
+            Step::Wait(Some(name)) => rolling(format!("waiting for {name} before replacing the next pod")),
+            Step::Wait(None) => rolling("waiting for the layout to settle before replacing the next pod".into()),
+            Step::Replace(name) => {
+                let pod = observed.pods.iter().find(|pod| pod.name == name).context("the pod to replace is gone")?;
+                let deleted = shared.requests.delete(&api::resource("v1", "Pod"), &name, &pod.uid).await;
+                deleted.with_context(|| format!("deleting the outdated pod {name}"))?;
+                self.last_deleted_uid = Some(pod.uid.clone());
+                tracing::info!(pod = name, "replacing an outdated pod");
+                shared.requests.tell(false, "ReplacingPod", &format!("replacing {name}, which is outdated")).await;
+                rolling(format!("replacing {name}"))
+            }
+        }
+    }
+}
+
+/// Each pod that the matching sets should have, not yet judged, with its facts unless it is missing or terminating.
+fn expected<'a>(
+    observed: &Observed<'a>,
+    sets: &[(Set, Value)],
+    matches: impl Fn(Set) -> bool,
+) -> Vec<(Candidate, Option<&'a PodFacts>)> {
+    let mut found = Vec::new();
+    for (set, live) in sets.iter().filter(|(set, _)| matches(*set)) {
+        for name in observed.cluster.pod_names(*set, replicas_of(live)) {
+            let pod = observed.pods.iter().find(|pod| pod.name == name && pod.is(set.component()));
+            let outdated = pod.is_some_and(|pod| pod.revision.as_deref() != live["status"]["updateRevision"].as_str());
+            let candidate = Candidate { name, outdated, health: Health::Unsure, goes_last: false };
+            found.push((candidate, pod.filter(|pod| !pod.terminating)));
+        }
+    }
+    found
+}
+
+pub fn replicas_of(stateful_set: &Value) -> u32 {
+    stateful_set["spec"]["replicas"].as_u64().and_then(|count| count.try_into().ok()).unwrap_or_default()
+}
+
+fn members(observed: &Observed, sets: &[(Set, Value)]) -> Vec<Candidate> {
+    let report = observed.report;
+    let judged = expected(observed, sets, |set| set != Set::Zookeeper).into_iter().map(|(candidate, pod)| {
+        let Some(pod) = pod else { return candidate };
+        let seen = pod.name.parse().ok().and_then(|id| report.members.get(&id)).filter(|_| report.connected);
+        let health = Health::of(pod.ready, seen.is_some_and(|seen| seen.caught_up));
+        Candidate { health, goes_last: seen.is_some_and(|seen| seen.role == Some(Role::Active)), ..candidate }
+    });
+    judged.collect()
+}
+
+async fn servers(observed: &Observed<'_>, sets: &[(Set, Value)]) -> Vec<Candidate> {
+    let servers = expected(observed, sets, |set| set == Set::Zookeeper);
+    if !servers.iter().any(|(candidate, _)| candidate.outdated) {
+        return Vec::new();
+    }
+    let mut judged = Vec::new();
+    for (candidate, pod) in servers {
+        judged.push(async move {
+            let Some(pod) = pod else { return candidate };
+            let mode = timeout(SRVR_TIMEOUT, mode(pod)).await.ok().flatten();
+            let goes_last = mode.as_deref() == Some("leader");
+            Candidate { health: Health::of(pod.ready, mode.is_some()), goes_last, ..candidate }
+        });
+    }
+    join_all(judged).await
+}
+
+/// A server has a mode only while it is part of a quorum.
+async fn mode(pod: &PodFacts) -> Option<String> {
+    let mut stream = TcpStream::connect((pod.address.as_deref()?, ZOOKEEPER_PORT)).await.ok()?;
+    stream.write_all(b"srvr").await.ok()?;
+    let mut answer = String::new();
+    stream.take(MAX_SRVR_BYTES).read_to_string(&mut answer).await.ok()?;
+    answer.lines().find_map(|line| line.strip_prefix("Mode: ")).map(str::to_owned)
+}
