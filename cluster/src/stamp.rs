@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::MemberId;
 
 /// The largest time accepted from outside. JSON readers hold it exactly, and there is room to stamp above it.
@@ -11,7 +13,7 @@ pub const MAX_MILLIS: u64 = 1 << 52;
 const MAX_DRIFT_MS: u64 = 1_000;
 
 /// Compared field by field, in this order. The higher stamp wins.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Stamp {
     pub millis: u64,
     pub counter: u32,

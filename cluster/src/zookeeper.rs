@@ -1,6 +1,6 @@
 //! A ZooKeeper session rooted at one cluster's znodes.
 
-use std::time::Duration;
+use std::{fs, path::Path, time::Duration};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 use serde::{Serialize, de::DeserializeOwned};
@@ -40,6 +40,29 @@ pub struct Config {
     /// With a secret, the cluster's znodes are closed to every session that lacks it.
     pub secret: Option<String>,
     pub session_timeout: Duration,
+}
+
+impl Config {
+    /// Checks what `kv-node` and `kv-operator standalone` were given. The error names the flag.
+    pub fn from_flags(
+        hosts: &str,
+        root: String,
+        secret_file: Option<&Path>,
+        session_timeout: Duration,
+    ) -> Result<Self, String> {
+        if hosts.trim().is_empty() {
+            return Err("--zookeeper is empty; give it as host:port,host:port".into());
+        }
+        if !root.starts_with('/') || root.ends_with('/') {
+            return Err("--zookeeper-root must be a path such as /understudy/a".into());
+        }
+        let secret = secret_file.map(|file| match fs::read_to_string(file) {
+            Ok(text) if text.trim().is_empty() => Err(format!("--zookeeper-secret-file: {} is empty", file.display())),
+            Ok(text) => Ok(text.trim().to_owned()),
+            Err(error) => Err(format!("--zookeeper-secret-file: cannot read {}: {error}", file.display())),
+        });
+        Ok(Self { hosts: hosts.into(), root, secret: secret.transpose()?, session_timeout })
+    }
 }
 
 /// The pauses between attempts to get a session.

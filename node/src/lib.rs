@@ -1,1 +1,18 @@
-//! The Understudy store node.
+//! A member of an Understudy cluster. Imports run one way, from the top of this list to its end:
+//!
+//! - [`http`]: both ports, tokens and TLS.
+//! - [`membership`]: the ZooKeeper session, which is off the data path.
+//! - [`routing`]: takes a client's request to the replicas of its key, at its consistency level.
+//! - [`replication`]: keeps this node's copy in step with its peers'.
+//! - [`storage`]: the log, the state and snapshots.
+
+pub mod clock;
+pub mod config;
+pub mod http;
+pub mod inspect;
+pub mod membership;
+pub mod metrics;
+pub mod process;
+pub mod replication;
+pub mod routing;
+pub mod storage;

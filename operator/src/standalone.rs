@@ -1,8 +1,8 @@
 //! `kv-operator standalone`: the planner for one cluster of plain processes.
 
-use std::{collections::BTreeMap, fs, num::NonZeroUsize, path::PathBuf, time::Duration};
+use std::{collections::BTreeMap, num::NonZeroUsize, path::PathBuf, time::Duration};
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use clap::ArgAction;
 use tokio::sync::{mpsc, watch};
 use understudy_cluster::{
@@ -77,16 +77,10 @@ impl Options {
     }
 
     fn zookeeper(&self) -> anyhow::Result<zookeeper::Config> {
-        ensure!(!self.zookeeper.trim().is_empty(), "--zookeeper is empty; give it as host:port,host:port");
         let root = self.zookeeper_root.clone().unwrap_or_else(|| path::standalone_root(&self.cluster));
-        ensure!(root.starts_with('/') && !root.ends_with('/'), "--zookeeper-root must be a path such as /understudy/a");
-        let secret = self.zookeeper_secret_file.as_ref().map(|file| {
-            let text = fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))?;
-            ensure!(!text.trim().is_empty(), "{} is empty", file.display());
-            Ok(text.trim().to_owned())
-        });
-        let (hosts, session_timeout) = (self.zookeeper.clone(), *self.heartbeat_timeout);
-        Ok(zookeeper::Config { hosts, root, secret: secret.transpose()?, session_timeout })
+        let secret_file = self.zookeeper_secret_file.as_deref();
+        zookeeper::Config::from_flags(&self.zookeeper, root, secret_file, *self.heartbeat_timeout)
+            .map_err(anyhow::Error::msg)
     }
 }
 

@@ -1,0 +1,117 @@
+//! `POST /batch`: many operations in one request, with a result each. It is no transaction.
+
+use std::{collections::HashMap, sync::Arc};
+
+use axum::{
+    Extension,
+    extract::{Request, State},
+    response::{IntoResponse, Response},
+};
+use understudy_cluster::{
+    api::{self, ApiError, BatchOperation, BatchReply, BatchResult, Consistency, KeyReply, MAX_BODY_BYTES, Op},
+    stamp::MAX_MILLIS,
+};
+
+use super::{
+    Access, Api,
+    error::Result,
+    keys::{not_found, read_reply, write_reply},
+    params::{self, Params},
+};
+use crate::routing::{Write, too_much};
+
+const SHAPE: &str = r#"{"operations": [{"op": "PUT" | "GET" | "DELETE", "key": ..., "value": ...}, ...]}"#;
+
+type Outcome = std::result::Result<KeyReply, ApiError>;
+
+/// Operations that can run together, each with its place in the batch.
+#[derive(Default)]
+struct Stage {
+    gets: Vec<(usize, String)>,
+    writes: Vec<(usize, Write)>,
+}
+
+pub async fn post(
+    State(api): State<Arc<Api>>,
+    Extension(granted): Extension<Access>,
+    request: Request,
+) -> Result<Response> {
+    let level = Params::of(request.uri(), &["consistency"])?.consistency(api.settings.consistency)?;
+    let body = api.budget.receive(request, MAX_BODY_BYTES).await?;
+    let operations = body.list(SHAPE)?;
+    let only_reads = operations.iter().all(|operation: &BatchOperation| operation.op == Op::Get);
+    granted.check(if only_reads { Access::Read } else { Access::Write })?;
+    api.admit(only_reads)?;
+
+    let mut outcomes: Vec<Outcome> = vec![Err(too_much()); operations.len()];
+    let stages = plan(operations, api.coordinator.replica.clock.now_ms(), &mut outcomes);
+    let mut room = MAX_BODY_BYTES;
+    for stage in stages {
+        run(&api, stage, level, &mut room, &mut outcomes).await;
+    }
+    let result = |outcome: Outcome| match outcome {
+        Ok(reply) => BatchResult { status: 200, result: Some(reply), error: None },
+        Err(error) => BatchResult { status: error.status(), result: None, error: Some(error) },
+    };
+    let reply = BatchReply { results: outcomes.into_iter().map(result).collect() };
+    // `overloaded` says that nothing was applied, so it cannot be the answer to writes that were.
+    Ok(if only_reads { api.budget.send_json(&reply)? } else { axum::Json(reply).into_response() })
+}
+
+/// Puts each operation in the stage after the last one that has its key, so that those of one key run in order.
+fn plan(operations: Vec<BatchOperation>, now_ms: u64, outcomes: &mut [Outcome]) -> Vec<Stage> {
+    let (mut stages, mut turns): (Vec<Stage>, HashMap<String, usize>) = Default::default();
+    for (index, operation) in operations.into_iter().enumerate() {
+        let key = operation.key.clone();
+        let write = match to_write(operation, now_ms) {
+            Ok(write) => write,
+            Err(error) => {
+                outcomes[index] = Err(error);
+                continue;
+            }
+        };
+        let turn = *turns.entry(key.clone()).and_modify(|turn| *turn += 1).or_default();
+        stages.resize_with(stages.len().max(turn + 1), Stage::default);
+        match write {
+            Some(write) => stages[turn].writes.push((index, write)),
+            None => stages[turn].gets.push((index, key)),
+        }
+    }
+    stages
+}
+
+/// `None` for a GET.
+fn to_write(operation: BatchOperation, now_ms: u64) -> std::result::Result<Option<Write>, ApiError> {
+    let BatchOperation { op, key, value, encoding, ttl, expires_at } = operation;
+    api::check_key(&key)?;
+    let (value, expires_at) = match (op, ttl, expires_at) {
+        (Op::Get, ..) => return Ok(None),
+        (Op::Delete, ..) => (None, None),
+        (Op::Put, Some(_), Some(_)) => return Err(ApiError::invalid("give ttl or expiresAt, not both")),
+        (Op::Put, _, Some(at)) if at > MAX_MILLIS => {
+            return Err(ApiError::invalid(format!("expiresAt is milliseconds since 1970, at most {MAX_MILLIS}")));
+        }
+        (Op::Put, ..) => (
+            Some(api::decode_value(value, encoding)?),
+            ttl.map(|ttl| params::expiry(ttl, now_ms)).transpose()?.or(expires_at),
+        ),
+    };
+    Ok(Some(Write { key, value, expires_at, stamp: None }))
+}
+
+async fn run(api: &Api, stage: Stage, level: Consistency, room: &mut usize, outcomes: &mut [Outcome]) {
+    let (read_at, keys): (Vec<_>, Vec<_>) = stage.gets.into_iter().unzip();
+    let (written_at, writes): (Vec<_>, Vec<_>) =
+        stage.writes.into_iter().map(|(index, write)| ((index, write.expires_at), write)).unzip();
+    let (found, written) = tokio::join!(api.coordinator.read(keys, level), api.coordinator.write(writes, level));
+    for ((index, expires_at), result) in written_at.into_iter().zip(written) {
+        outcomes[index] = result.map(|written| write_reply(written.stamp, expires_at));
+    }
+    for (index, result) in read_at.into_iter().zip(found) {
+        outcomes[index] = result.and_then(|entry| {
+            let entry = entry.ok_or_else(not_found)?;
+            *room = room.checked_sub(entry.size()).ok_or_else(too_much)?;
+            read_reply(entry)
+        });
+    }
+}

@@ -1,0 +1,183 @@
+//! Reads bodies within a limit for each, and a budget for all together.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use axum::{
+    body::{Body, HttpBody},
+    extract::Request,
+    http::header,
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use serde::{
+    Deserialize, Deserializer, Serialize,
+    de::{IgnoredAny, SeqAccess, Visitor},
+};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use understudy_cluster::api::{ApiError, MAX_BATCH_OPERATIONS, code};
+
+use super::connections::Connection;
+
+const BUDGET_BYTES: usize = 128 << 20;
+/// A body up to this size is always taken, so large ones cannot shut out small ones. The connection limit bounds these.
+const FREE_BYTES: usize = 16 << 10;
+const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub struct Budget(Arc<Semaphore>);
+
+/// A request's body, which counts against the budget for as long as this lives.
+pub struct Received {
+    pub bytes: Bytes,
+    _share: Option<OwnedSemaphorePermit>,
+}
+
+struct Sent {
+    bytes: Bytes,
+    _share: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Sent {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self(Arc::new(Semaphore::new(BUDGET_BYTES)))
+    }
+}
+
+impl Budget {
+    fn take(&self, bytes: usize) -> Result<OwnedSemaphorePermit, ApiError> {
+        let share = self.0.clone().try_acquire_many_owned(bytes.try_into().unwrap_or(u32::MAX));
+        share.map_err(|_| ApiError::new(code::OVERLOADED, "this node has too many large requests in hand; try again"))
+    }
+
+    pub async fn receive(&self, request: Request, limit: usize) -> Result<Received, ApiError> {
+        let connection = request.extensions().get::<Arc<Connection>>().cloned();
+        // While the client is the one to act, the connection may be closed to make room.
+        let _waiting = connection.as_deref().map(Connection::wait_for_client);
+        let timed_out =
+            |_| ApiError::invalid(format!("the body did not arrive within {} seconds", BODY_TIMEOUT.as_secs()));
+        tokio::time::timeout(BODY_TIMEOUT, self.collect(request.into_body(), limit)).await.map_err(timed_out)?
+    }
+
+    /// Takes from the budget as bytes arrive, so that announcing a large body and sending nothing reserves nothing.
+    async fn collect(&self, mut body: Body, limit: usize) -> Result<Received, ApiError> {
+        let too_large = || {
+            ApiError::new(
+                code::TOO_LARGE,
+                format!("the body is over the limit of {} MiB, and a value is at most 16 MiB", limit >> 20),
+            )
+        };
+        if body.size_hint().lower() > limit as u64 {
+            return Err(too_large());
+        }
+        let (mut bytes, mut share): (Vec<u8>, Option<OwnedSemaphorePermit>) = (Vec::new(), None);
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|error| ApiError::invalid(format!("the body broke off: {error}")))?;
+            let Ok(chunk) = frame.into_data() else { continue };
+            if bytes.len() + chunk.len() > limit {
+                return Err(too_large());
+            }
+            if bytes.len() + chunk.len() > FREE_BYTES {
+                let more = self.take(chunk.len())?;
+                match &mut share {
+                    Some(share) => share.merge(more),
+                    None => share = Some(more),
+                }
+            }
+            bytes.extend_from_slice(&chunk);
+        }
+        // A raw value is kept as it is, in outboxes too, and those count its length.
+        bytes.shrink_to_fit();
+        Ok(Received { bytes: bytes.into(), _share: share })
+    }
+
+    /// An answer that counts against the budget until the client has taken it.
+    pub fn send(&self, content_type: &'static str, bytes: Bytes) -> Result<Response, ApiError> {
+        let bytes = if bytes.len() > FREE_BYTES {
+            Bytes::from_owner(Sent { _share: self.take(bytes.len())?, bytes })
+        } else {
+            bytes
+        };
+        Ok(([(header::CONTENT_TYPE, content_type)], bytes).into_response())
+    }
+
+    pub fn send_json(&self, value: &impl Serialize) -> Result<Response, ApiError> {
+        let json = serde_json::to_vec(value).map_err(|error| ApiError::new(code::STORAGE_FAILED, error.to_string()))?;
+        self.send("application/json", json.into())
+    }
+}
+
+impl Received {
+    /// Without the byte order mark that some editors and shells put first.
+    pub fn text(&self) -> &[u8] {
+        self.bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&self.bytes)
+    }
+
+    pub fn is_array(&self) -> bool {
+        self.text().trim_ascii_start().starts_with(b"[")
+    }
+
+    /// A bare array, or an object with one under `operations` or `entries`.
+    pub fn list<'a, T: Deserialize<'a>>(&'a self, shape: &str) -> Result<Vec<T>, ApiError> {
+        #[derive(Deserialize)]
+        struct Wrapped<T> {
+            #[serde(alias = "entries")]
+            operations: Capped<T>,
+        }
+        let Capped { items, count } =
+            if self.is_array() { self.json(shape)? } else { self.json::<Wrapped<T>>(shape)?.operations };
+        match count {
+            0..=MAX_BATCH_OPERATIONS => Ok(items),
+            _ => Err(ApiError::new(
+                code::TOO_LARGE,
+                format!("the request has {count} items, and the limit is {MAX_BATCH_OPERATIONS}"),
+            )),
+        }
+    }
+
+    /// `shape` shows the client what was expected.
+    pub fn json<'a, T: Deserialize<'a>>(&'a self, shape: &str) -> Result<T, ApiError> {
+        serde_json::from_slice(self.text()).map_err(|error| match error.is_data() {
+            true => ApiError::invalid(format!("the body must be {shape}: {:.200}", error.to_string())),
+            false => ApiError::new(code::INVALID_JSON, format!("the body is not JSON ({error}); it must be {shape}")),
+        })
+    }
+}
+
+/// Keeps no more items than a request may have, and only counts the rest: small ones take many times their size.
+struct Capped<T> {
+    items: Vec<T>,
+    count: usize,
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Capped<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Capped { items: Vec::new(), count: 0 })
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for Capped<T> {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("an array")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
+        while self.items.len() < MAX_BATCH_OPERATIONS
+            && let Some(item) = items.next_element()?
+        {
+            self.items.push(item);
+        }
+        self.count = self.items.len();
+        while self.count >= MAX_BATCH_OPERATIONS && items.next_element::<IgnoredAny>()?.is_some() {
+            self.count += 1;
+        }
+        Ok(self)
+    }
+}

@@ -1,0 +1,98 @@
+//! Bounds the open connections of a port. At the limit, the one that has kept the node waiting longest makes room.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+/// A client that has only just connected, or been answered, has not yet had its turn to send.
+const LEAST_IDLE: Duration = Duration::from_millis(100);
+const RETRY_AFTER: Duration = Duration::from_millis(5);
+
+pub struct Connections {
+    limit: usize,
+    open: Mutex<(u64, HashMap<u64, Arc<Connection>>)>,
+}
+
+pub struct Connection {
+    /// `None` while the node works on a request.
+    waiting_since: Mutex<Option<Instant>>,
+    evicted: CancellationToken,
+}
+
+/// Holds one of the port's places until it is dropped.
+pub struct Admitted {
+    pub connection: Arc<Connection>,
+    number: u64,
+    connections: Arc<Connections>,
+}
+
+/// Ends a wait for the client when it is dropped.
+pub struct Waiting<'a>(&'a Connection);
+
+impl Connections {
+    pub fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self { limit, open: Mutex::default() })
+    }
+
+    /// Waits only while every connection is at work.
+    pub async fn admit(self: &Arc<Self>) -> Admitted {
+        loop {
+            if let Some(admitted) = self.try_admit() {
+                return admitted;
+            }
+            sleep(RETRY_AFTER).await;
+        }
+    }
+
+    fn try_admit(self: &Arc<Self>) -> Option<Admitted> {
+        let (last_number, open) = &mut *self.open.lock();
+        if open.len() >= self.limit {
+            let waiting =
+                open.iter().filter_map(|(number, connection)| Some(((*connection.waiting_since.lock())?, *number)));
+            let (_, longest) = waiting.min().filter(|(since, _)| since.elapsed() >= LEAST_IDLE)?;
+            open.remove(&longest)?.evicted.cancel();
+        }
+        *last_number += 1;
+        let connection =
+            Arc::new(Connection { waiting_since: Mutex::new(Some(Instant::now())), evicted: CancellationToken::new() });
+        open.insert(*last_number, connection.clone());
+        Some(Admitted { connection, number: *last_number, connections: self.clone() })
+    }
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        self.connections.open.lock().1.remove(&self.number);
+    }
+}
+
+impl Connection {
+    pub fn set_working(&self, is_working: bool) {
+        *self.waiting_since.lock() = (!is_working).then(Instant::now);
+    }
+
+    pub fn wait_for_client(&self) -> Waiting<'_> {
+        self.set_working(false);
+        Waiting(self)
+    }
+
+    /// Ends when the connection must make room, or has waited too long for its client.
+    pub async fn expired(&self) {
+        let deadline = || self.waiting_since.lock().unwrap_or_else(Instant::now) + IDLE_TIMEOUT;
+        let idle = async {
+            while deadline() > Instant::now() {
+                sleep_until(deadline()).await;
+            }
+        };
+        self.evicted.run_until_cancelled(idle).await;
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.set_working(true);
+    }
+}

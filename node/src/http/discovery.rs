@@ -1,0 +1,47 @@
+//! Who is in the cluster, and where.
+
+use std::sync::Arc;
+
+use axum::{Json, extract::State};
+use understudy_cluster::{
+    Layout, MemberId,
+    api::{ApiError, ClusterInfo, LayoutInfo, LeaderInfo, MemberInfo, NodeStatus, PerMember, code},
+};
+
+use super::{Api, error::Result};
+
+pub async fn cluster(State(api): State<Arc<Api>>) -> Result<Json<ClusterInfo>> {
+    let standing = api.coordinator.standing()?;
+    let layout = &standing.layout;
+    let describe = |id: &MemberId| MemberInfo {
+        id: id.clone(),
+        address: address(&api, id).unwrap_or_default(),
+        role: layout.role_of(id),
+        alive: standing.peer(id).is_none_or(|peer| peer.is_reachable()),
+    };
+    let mut members: Vec<_> = layout.members.keys().map(describe).collect();
+    members.sort_by(|left, right| left.id.natural_cmp(&right.id));
+    let leader = api.membership.leader(&standing);
+    Ok(Json(ClusterInfo { leader, layout_version: layout.version.version, settled: layout.is_settled(), members }))
+}
+
+pub async fn leader(State(api): State<Arc<Api>>) -> Result<Json<LeaderInfo>> {
+    let leader = api.membership.leader(&*api.coordinator.standing()?);
+    let info = leader.and_then(|leader| Some(LeaderInfo { address: address(&api, &leader)?, leader }));
+    let message = "no leader is known: ZooKeeper elects it. Any active member takes requests meanwhile";
+    Ok(Json(info.ok_or_else(|| ApiError::new(code::UNAVAILABLE, message))?))
+}
+
+pub async fn layout(State(api): State<Arc<Api>>) -> Result<Json<LayoutInfo>> {
+    let layout = Layout::clone(&api.coordinator.standing()?.layout);
+    let addresses = layout.members.keys().filter_map(|id| Some((id.clone(), address(&api, id)?))).collect();
+    Ok(Json(LayoutInfo { node_id: api.coordinator.replica.id.clone(), layout, addresses }))
+}
+
+pub async fn status(State(api): State<Arc<Api>>) -> Result<Json<PerMember<NodeStatus>>> {
+    Ok(Json(api.coordinator.status_of_all().await?))
+}
+
+fn address(api: &Api, id: &MemberId) -> Option<String> {
+    api.coordinator.replica.addresses_of(id).map(|addresses| addresses.client)
+}

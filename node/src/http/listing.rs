@@ -1,0 +1,32 @@
+//! Pages of keys, and pages of whole entries for a backup.
+
+use std::sync::Arc;
+
+use axum::{extract::State, http::Uri, response::Response};
+use understudy_cluster::api::{ApiError, EntryPage, JsonEntry, KeyPage, MAX_KEY_BYTES};
+
+use super::{Api, error::Result, params::Params};
+use crate::routing::{Page, Range};
+
+pub async fn keys(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
+    let Page { entries, next } = page(&api, &uri, false).await?;
+    Ok(api.budget.send_json(&KeyPage { keys: entries.into_iter().map(|entry| entry.key).collect(), next })?)
+}
+
+pub async fn entries(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
+    let Page { entries, next } = page(&api, &uri, true).await?;
+    let entries = entries.into_iter().map(JsonEntry::try_from).collect::<std::result::Result<_, _>>()?;
+    Ok(api.budget.send_json(&EntryPage { entries, next })?)
+}
+
+async fn page(api: &Api, uri: &Uri, whole_entries: bool) -> std::result::Result<Page, ApiError> {
+    let params = Params::of(uri, &["prefix", "after", "limit", "consistency"])?;
+    let prefix = params.text("prefix")?.unwrap_or_default();
+    let range = Range { prefix, after: params.text("after")?, limit: params.limit()?, whole_entries };
+    if range.prefix.len().max(range.after.as_ref().map_or(0, String::len)) > MAX_KEY_BYTES {
+        return Err(ApiError::invalid(format!("prefix and after are at most {MAX_KEY_BYTES} bytes long, as keys are")));
+    }
+    let level = params.consistency(api.settings.consistency)?;
+    api.admit(true)?;
+    api.coordinator.list(range, level).await
+}

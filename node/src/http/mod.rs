@@ -1,0 +1,84 @@
+//! Both ports: the client API, and the routes that peers call.
+
+mod admin;
+mod auth;
+mod batch;
+mod body;
+mod connections;
+mod discovery;
+mod error;
+mod keys;
+mod listing;
+mod monitoring;
+mod params;
+mod peer;
+mod reload;
+mod routes;
+mod server;
+pub mod tls;
+mod transport;
+
+use std::{sync::Arc, time::Duration};
+
+pub use auth::{Access, Tokens};
+pub use peer::peer_router;
+pub use reload::Reloading;
+pub use routes::{Route, client_router, routes};
+pub use server::Server;
+pub use transport::HttpTransport;
+use understudy_cluster::{
+    Role,
+    api::{ApiError, Consistency, code},
+};
+
+use self::body::Budget;
+use crate::{membership::Membership, replication::Standing, routing::Coordinator};
+
+pub struct Settings {
+    pub consistency: Consistency,
+    pub drain_period: Duration,
+    /// `None` lets everyone do everything.
+    pub tokens: Option<Arc<Reloading<Tokens>>>,
+}
+
+/// What every handler has.
+pub struct Api {
+    pub coordinator: Arc<Coordinator>,
+    pub membership: Membership,
+    settings: Settings,
+    budget: Budget,
+}
+
+impl Api {
+    pub fn new(coordinator: Arc<Coordinator>, membership: Membership, settings: Settings) -> Self {
+        Self { coordinator, membership, settings, budget: Budget::default() }
+    }
+
+    /// Turns a request for data away from a standby. One that was active a moment ago still passes it on.
+    fn admit(&self, only_reads: bool) -> Result<(), ApiError> {
+        let (standing, replica) = (self.coordinator.standing()?, &self.coordinator.replica);
+        let was_just_active =
+            replica.demoted_at().is_some_and(|at| replica.is_stopping() || at.elapsed() < self.settings.drain_period);
+        if standing.claims.role == Role::Active || was_just_active || (only_reads && self.coordinator.standby_reads) {
+            return Ok(());
+        }
+        let active = self.active_address(&standing);
+        let advice =
+            active.as_ref().map_or("an active member".into(), |address| format!("an active member, such as {address}"));
+        Err(ApiError { active, ..ApiError::new(code::STANDBY, format!("{} is a standby; ask {advice}", replica.id)) })
+    }
+
+    fn active_address(&self, standing: &Standing) -> Option<String> {
+        let active = standing.layout.target().members().filter_map(|member| standing.peer(member));
+        let best = active.min_by_key(|peer| (!peer.is_reachable(), peer.is_stopping(), peer.serves().is_empty()))?;
+        Some(self.coordinator.replica.addresses_of(&best.id)?.client)
+    }
+
+    /// Whether clients should take their next request elsewhere.
+    fn is_shedding(&self) -> bool {
+        let replica = &self.coordinator.replica;
+        let is_standby = replica.standing().is_some_and(|standing| standing.claims.role == Role::Standby);
+        let is_draining = || replica.demoted_at().is_some_and(|at| at.elapsed() < self.settings.drain_period);
+        replica.is_stopping() || (is_standby && (!self.coordinator.standby_reads || is_draining()))
+    }
+}

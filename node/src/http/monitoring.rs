@@ -1,0 +1,112 @@
+//! Probes and metrics. They need no token, and so say nothing of keys.
+
+use std::sync::Arc;
+
+use axum::{
+    Json,
+    extract::State,
+    http::{HeaderMap, header},
+    response::{AppendHeaders, IntoResponse, Response},
+};
+use prometheus::{Gauge, GaugeVec, Opts, Registry, TEXT_FORMAT, TextEncoder};
+use understudy_cluster::{
+    Role,
+    api::{self, ApiError, code},
+};
+
+use super::{Api, error::Result};
+use crate::{
+    metrics::{NAMESPACE, register},
+    replication::Peer,
+};
+
+pub async fn health(State(api): State<Arc<Api>>) -> impl IntoResponse {
+    let cluster_id = api.coordinator.replica.standing().map(|standing| standing.layout.cluster_id.to_string());
+    (AppendHeaders(cluster_id.map(|id| (api::header::CLUSTER_ID, id))), "ok\n")
+}
+
+pub async fn ready(State(api): State<Arc<Api>>) -> Result<&'static str> {
+    Ok(readiness(&api).map(|()| "ok\n")?)
+}
+
+/// Ready means caught up, in either role. It then stays so, or a change of layout would empty the Service.
+fn readiness(api: &Api) -> std::result::Result<(), ApiError> {
+    let (replica, claims) = (&api.coordinator.replica, api.coordinator.standing()?.claims);
+    let problem = match claims {
+        _ if replica.is_stopping() => "is stopping",
+        claims if !claims.is_member => "is not in the layout",
+        claims if !claims.fresh => "is catching up",
+        _ => return Ok(()),
+    };
+    Err(ApiError::new(code::UNAVAILABLE, format!("{} {problem}", replica.id)))
+}
+
+pub async fn metrics(State(api): State<Arc<Api>>, headers: HeaderMap) -> Result<Response> {
+    if headers.get(header::ACCEPT).is_some_and(|accept| accept.as_bytes().starts_with(b"application/json")) {
+        return Ok(Json(api.coordinator.status()).into_response());
+    }
+    let mut families = api.coordinator.replica.metrics.registry.gather();
+    families.extend(gauges(&api).gather());
+    let text = TextEncoder::new()
+        .encode_to_string(&families)
+        .map_err(|error| ApiError::new(code::STORAGE_FAILED, error.to_string()))?;
+    Ok(([(header::CONTENT_TYPE, TEXT_FORMAT)], text).into_response())
+}
+
+/// Made afresh for each scrape, so that a peer's series go when the peer does.
+fn gauges(api: &Api) -> Registry {
+    let (replica, status) = (&api.coordinator.replica, api.coordinator.status());
+    let (standing, space) = (replica.standing(), replica.store.disk().space().unwrap_or_default());
+    let layout = standing.as_ref().map(|standing| &standing.layout);
+    let is_leader =
+        standing.as_ref().and_then(|standing| api.membership.leader(standing)).as_ref() == Some(&replica.id);
+
+    let registry = Registry::new();
+    let options = |name: &str, help: &str| Opts::new(name, help).namespace(NAMESPACE);
+    let gauge = |name, help, value: u64| register(&registry, Gauge::with_opts(options(name, help))).set(value as f64);
+    gauge("active", "Whether this node holds a slot.", (status.mode == Role::Active).into());
+    gauge("ready", "Whether /readyz passes.", readiness(api).is_ok().into());
+    gauge("caught_up", "Whether this node holds all that it should.", status.caught_up.into());
+    gauge("leader", "Whether discovery names this node.", is_leader.into());
+    gauge("uptime_seconds", "Time since the start.", status.uptime);
+    gauge("last_applied_seq", "The last record of this node's log.", status.last_applied_seq);
+    gauge("layout_version", "The version of this node's layout.", layout.map_or(0, |layout| layout.version.version));
+    gauge(
+        "layout_settled",
+        "Whether no layout change is under way.",
+        layout.is_some_and(|layout| layout.is_settled()).into(),
+    );
+    gauge("partitions", "Partitions held.", status.partitions as u64);
+    gauge("keys", "Values stored, counting expired ones until they are purged.", status.keys);
+    gauge("tombstones", "Deletes that have yet to be purged.", status.tombstones);
+    gauge("data_bytes", "Size of the keys and values stored.", status.data_bytes);
+    gauge("log_bytes", "Size of the log.", replica.store.log_bytes());
+    gauge("disk_used_bytes", "Size of the log, the snapshot and the state.", replica.store.disk_bytes());
+    gauge("disk_available_bytes", "Free space on the volume's file system.", space.available_bytes);
+    gauge("disk_capacity_bytes", "Size of the volume's file system.", space.capacity_bytes);
+    gauge(
+        "transfer_remaining_bytes",
+        "An estimate of what the running transfer has left to copy.",
+        status.incoming_bytes,
+    );
+    if let Some(is_connected) = api.membership.is_connected() {
+        gauge("zookeeper_connected", "Whether this node has a ZooKeeper session.", is_connected.into());
+    }
+
+    let for_each_peer = |name, help, measure: fn(&Peer) -> Option<f64>| {
+        let gauges = register(&registry, GaugeVec::new(options(name, help), &["peer"]));
+        for peer in standing.iter().flat_map(|standing| standing.all_peers()) {
+            measure(peer).into_iter().for_each(|value| gauges.with_label_values(&[peer.id.as_str()]).set(value));
+        }
+    };
+    for_each_peer("peer_up", "Whether the last request to a peer got through.", |peer| {
+        Some(peer.is_reachable().into())
+    });
+    for_each_peer("replication_lag_entries", "This node's writes that a peer is not known to hold.", |peer| {
+        Some(peer.lag() as f64)
+    });
+    for_each_peer("clock_skew_seconds", "A peer's clock minus this node's.", |peer| {
+        Some(peer.skew_ms()? as f64 / 1000.0)
+    });
+    registry
+}

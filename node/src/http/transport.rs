@@ -1,0 +1,86 @@
+//! Calls peers over HTTP/1.1, with kept connections.
+
+use std::{path::Path, sync::Arc, time::Duration};
+
+use axum::http::{Request, StatusCode, header};
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper_rustls::{FixedServerNameResolver, HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::{
+    client::legacy::{Client, connect::HttpConnector},
+    rt::{TokioExecutor, TokioTimer},
+};
+use rustls::ClientConfig;
+
+use super::{Reloading, peer::MESSAGE_TYPE, tls};
+use crate::replication::{
+    Ship,
+    wire::{Ask, CallError, MAX_MESSAGE_BYTES, Transport},
+};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// Shorter than the server's, so that it is never the server that closes a connection as a request sets out.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_IDLE_PER_PEER: usize = 256;
+
+type Pool = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
+
+pub struct HttpTransport {
+    scheme: &'static str,
+    pool: Arc<Reloading<Pool>>,
+}
+
+impl HttpTransport {
+    pub fn new(tls_folder: Option<&Path>) -> anyhow::Result<Self> {
+        Ok(match tls_folder {
+            Some(folder) => Self {
+                scheme: "https",
+                pool: Reloading::start(folder, tls::PEER_FILES, |files| pool(tls::for_calling_peers(Some(files))?))?,
+            },
+            None => Self { scheme: "http", pool: Reloading::fixed(pool(tls::for_calling_peers(None)?)?) },
+        })
+    }
+}
+
+fn pool(tls: ClientConfig) -> anyhow::Result<Pool> {
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+    let name = FixedServerNameResolver::new(tls::PEER_NAME.try_into()?);
+    let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().with_server_name_resolver(name);
+    let mut client = Client::builder(TokioExecutor::new());
+    client.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT).pool_max_idle_per_host(MAX_IDLE_PER_PEER);
+    Ok(client.build(connector.enable_http1().wrap_connector(tcp)))
+}
+
+impl Transport for HttpTransport {
+    fn call(&self, address: &str, kind: &'static str, body: Bytes) -> BoxFuture<'static, Result<Bytes, CallError>> {
+        let folder = if kind == Ship::KIND { "" } else { "/peer" };
+        let request = Request::post(format!("{}://{address}{folder}/{kind}", self.scheme));
+        let request = request.header(header::CONTENT_TYPE, MESSAGE_TYPE).body(Full::new(body));
+        let pool = self.pool.get();
+        Box::pin(async move {
+            let request = request.map_err(|error| CallError::Unreachable(error.to_string()))?;
+            let response = pool.request(request).await.map_err(|error| match error.is_connect() {
+                true => CallError::Unreachable(root_cause(&error)),
+                false => CallError::Lost(root_cause(&error)),
+            })?;
+            let status = response.status();
+            let body = Limited::new(response.into_body(), MAX_MESSAGE_BYTES).collect().await;
+            let body = body.map_err(|error| CallError::Lost(root_cause(error.as_ref())))?.to_bytes();
+            let said = || format!("{status}: {:.300}", String::from_utf8_lossy(&body));
+            match status {
+                StatusCode::OK => Ok(body),
+                StatusCode::SERVICE_UNAVAILABLE => Err(CallError::Refused(said())),
+                // Whatever listens there is not the peer, and has done nothing.
+                _ => Err(CallError::Unreachable(said())),
+            }
+        })
+    }
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}

@@ -1,0 +1,67 @@
+use std::{io, path::PathBuf, process::ExitCode};
+
+use anyhow::Context;
+use clap::Parser;
+use understudy_cluster::process::init_logging;
+use understudy_node::{config::Config, inspect::inspect, process};
+
+const EXAMPLES: &str = "\
+Examples:
+  A single-node store:
+    kv-node --id solo --data-dir data
+    curl -X PUT -d '{\"value\":\"x\"}' localhost:8080/kv/greeting
+
+  A member of a cluster that `kv-operator standalone` controls:
+    kv-node --id node-0 --data-dir data/node-0 --zookeeper localhost:2181 --cluster demo";
+
+/// A member of an Understudy cluster, or a single-node store
+#[derive(Parser)]
+#[command(name = "kv-node", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    config: Config,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Print the entries of a log segment, a snapshot or a whole data directory, as JSON lines that POST /sync takes
+    Inspect { path: PathBuf },
+}
+
+fn main() -> ExitCode {
+    let Arguments { command, config } = Arguments::parse();
+    let printed = match command {
+        Some(Command::Inspect { path }) => inspect(&path, &mut io::BufWriter::new(io::stdout().lock())),
+        None => match init_logging(&config.log_level).context("--log-level") {
+            Ok(()) => serve(config),
+            Err(error) => Err(error),
+        },
+    };
+    let Err(error) = printed else { return ExitCode::SUCCESS };
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("kv-node: {error:#}");
+    ExitCode::FAILURE
+}
+
+/// Exits without unwinding: nothing that a clean stop has not already put on disk is worth waiting for.
+fn serve(config: Config) -> ! {
+    // A node with one task dead would look alive and not be.
+    std::panic::set_hook(Box::new(|panic| {
+        tracing::error!(%panic, "the node met a bug, and stops");
+        std::process::abort();
+    }));
+    let run = |runtime: tokio::runtime::Runtime| {
+        let outcome = runtime.block_on(process::run(config));
+        runtime.shutdown_background();
+        outcome
+    };
+    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(run);
+    if let Err(error) = &outcome {
+        tracing::error!("{error:#}");
+    }
+    std::process::exit(outcome.is_err().into())
+}

@@ -1,0 +1,59 @@
+//! What a node says of itself.
+
+use understudy_cluster::{
+    Layout, LayoutVersion, Role,
+    znode::{Heartbeat, Progress},
+};
+
+use crate::routing::Coordinator;
+
+/// The part of a heartbeat that comes from the node's settings.
+#[derive(Clone, Debug)]
+pub struct Profile {
+    pub asks: Role,
+    pub zone: Option<String>,
+    /// For a volume that is smaller than its file system.
+    pub volume_bytes: Option<u64>,
+}
+
+impl Profile {
+    /// `published` is the version of the layout in ZooKeeper.
+    pub fn heartbeat(&self, coordinator: &Coordinator, published: Option<LayoutVersion>) -> Heartbeat {
+        let replica = &coordinator.replica;
+        let standing = replica.standing();
+        let layout = standing.as_ref().map(|standing| standing.layout.as_ref());
+        let data_bytes = replica.store.summary().total().bytes;
+        let capacity = || replica.store.disk().space().unwrap_or_default().capacity_bytes;
+        let mut progress = Progress {
+            data_bytes,
+            incoming_bytes: replica.incoming_bytes(),
+            volume_bytes: self.volume_bytes.unwrap_or_else(capacity),
+            ..Progress::default()
+        };
+        if let Some(standing) = &standing {
+            let claims = &standing.claims;
+            (progress.caught_up, progress.complete, progress.synced) =
+                (claims.caught_up, claims.complete, claims.synced);
+            progress.leftovers = replica.has_leftovers(standing);
+        }
+        Heartbeat {
+            node_id: replica.id.clone(),
+            addresses: replica.settings.addresses.clone(),
+            zone: self.zone.clone(),
+            mode: standing.as_ref().map_or(Role::Standby, |standing| standing.claims.role),
+            asks: self.asks,
+            volume: replica.volume,
+            incarnation: replica.incarnation,
+            last_applied_seq: replica.store.head(),
+            uptime: coordinator.uptime().as_secs(),
+            timestamp: replica.clock.now_ms(),
+            stopping: replica.is_stopping(),
+            cluster_id: layout.map(|layout| layout.cluster_id),
+            layout_version: layout.map(|layout| layout.version),
+            progress,
+            layout: layout
+                .filter(|layout| published < Some(layout.version))
+                .map(|layout| Box::new(Layout::clone(layout))),
+        }
+    }
+}

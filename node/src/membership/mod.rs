@@ -1,0 +1,148 @@
+//! The node's part in ZooKeeper: its heartbeat, the election, and the watch for layouts and promotions.
+//!
+//! It runs on a thread of its own, so that a node that is busy with clients is not taken for dead. No request for data
+//! ever waits for it.
+
+mod alone;
+mod heartbeat;
+mod presence;
+mod request;
+
+use std::{io, sync::Arc, time::Duration};
+
+pub use heartbeat::Profile;
+use tokio::{
+    sync::{Mutex, watch},
+    time::{Instant, sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+use understudy_cluster::{
+    ClusterId, MemberId, Role,
+    zookeeper::{Config, Session, reconnect_delays},
+};
+
+use self::presence::{Ended, Presence};
+use crate::{replication::Standing, routing::Coordinator};
+
+/// Without ZooKeeper's answer a stopping node goes anyway, and its session expires.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub struct Membership {
+    id: MemberId,
+    view: watch::Receiver<View>,
+    leave: CancellationToken,
+    left: CancellationToken,
+    /// A node has one `requests/<id>` znode.
+    requesting: Arc<Mutex<()>>,
+    has_controller: bool,
+}
+
+#[derive(Default)]
+struct View {
+    /// Present while it is connected.
+    session: Option<Session>,
+    /// In the order of the election, as last read.
+    candidates: Vec<MemberId>,
+    foreign: Option<ForeignCluster>,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error(
+    "this data directory belongs to the cluster with the id {own}, but ZooKeeper has the layout of {found} under that \
+     name. Use another --data-dir to join as a new member, or point the node at its own cluster"
+)]
+pub struct ForeignCluster {
+    own: ClusterId,
+    found: ClusterId,
+}
+
+impl Membership {
+    pub fn join(coordinator: Arc<Coordinator>, profile: Profile, zookeeper: Config) -> io::Result<Self> {
+        let (publish, view) = watch::channel(View::default());
+        let membership = Self::new(coordinator.replica.id.clone(), view, true);
+        let (leave, left) = (membership.leave.clone(), membership.left.clone().drop_guard());
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        std::thread::Builder::new().name("membership".into()).spawn(move || {
+            runtime.block_on(keep_present(&coordinator, &profile, &zookeeper, &publish, &leave));
+            drop(left);
+        })?;
+        Ok(membership)
+    }
+
+    fn new(id: MemberId, view: watch::Receiver<View>, has_controller: bool) -> Self {
+        let (leave, left, requesting) = Default::default();
+        Self { id, view, leave, left, requesting, has_controller }
+    }
+
+    /// `None` for a single-node store.
+    pub fn is_connected(&self) -> Option<bool> {
+        self.has_controller.then(|| self.view.borrow().session.is_some())
+    }
+
+    /// The first candidate that is still active. Without ZooKeeper, that is by the election as it last stood.
+    pub fn leader(&self, standing: &Standing) -> Option<MemberId> {
+        let view = self.view.borrow();
+        let is_there =
+            |id: &MemberId| view.session.is_some() || standing.peer(id).is_none_or(|peer| peer.is_reachable());
+        view.candidates.iter().find(|id| standing.layout.role_of(id) == Role::Active && is_there(id)).cloned()
+    }
+
+    /// Ends only if the node must not go on.
+    pub async fn failed(&self) -> ForeignCluster {
+        let mut view = self.view.clone();
+        let foreign = view.wait_for(|view| view.foreign.is_some()).await.ok().and_then(|view| view.foreign.clone());
+        match foreign {
+            Some(foreign) => foreign,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Closes the session, which removes the heartbeat at once.
+    pub async fn leave(&self) {
+        self.leave.cancel();
+        if self.has_controller {
+            timeout(LEAVE_TIMEOUT, self.left.cancelled()).await.ok();
+        }
+    }
+}
+
+async fn keep_present(
+    coordinator: &Coordinator,
+    profile: &Profile,
+    zookeeper: &Config,
+    view: &watch::Sender<View>,
+    leave: &CancellationToken,
+) {
+    let (mut delays, mut has_warned) = (reconnect_delays(), false);
+    loop {
+        let began = Instant::now();
+        let Some(connected) = leave.run_until_cancelled(Session::connect(zookeeper)).await else { return };
+        let error = match connected {
+            Ok(session) => {
+                let mut state = session.client.state_watcher();
+                let presence = Presence::new(session, coordinator, profile, view, zookeeper.session_timeout);
+                let ended = leave.run_until_cancelled(presence.run()).await;
+                view.send_modify(|view| view.session = None);
+                match ended {
+                    Some(Ended::Session(error)) => error,
+                    Some(Ended::Foreign(foreign)) => return view.send_modify(|view| view.foreign = Some(foreign)),
+                    None => {
+                        // Dropping the last handle closes the session, on this thread's runtime.
+                        while !state.state().is_terminated() {
+                            state.changed().await;
+                        }
+                        return;
+                    }
+                }
+            }
+            Err(error) => error,
+        };
+        if began.elapsed() > zookeeper.session_timeout * 2 {
+            (delays, has_warned) = (reconnect_delays(), false);
+        }
+        if !std::mem::replace(&mut has_warned, true) {
+            tracing::warn!(%error, hosts = zookeeper.hosts, "no ZooKeeper session; serving by the last layout, and retrying");
+        }
+        sleep(delays.next().unwrap_or(LEAVE_TIMEOUT)).await;
+    }
+}

@@ -1,0 +1,182 @@
+//! Puts a node together, runs it, and takes it down in good order.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::{
+    net::{TcpListener, TcpSocket, lookup_host},
+    time::{sleep, sleep_until, timeout},
+};
+use understudy_cluster::{Incarnation, Role, process::stop_signal};
+
+use crate::{
+    clock::SystemClock,
+    config::Config,
+    http::{self, Api, HttpTransport, Server, Tokens, tls},
+    membership::{Membership, Profile},
+    metrics::Metrics,
+    replication::{Parts, Replica, Standing},
+    routing::Coordinator,
+    storage::{Directory, Host, Store, Threads, document::Identity},
+};
+
+/// For each of the steps of a stop that depend on others: the handover, the last requests, and the flush.
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
+const MAX_PEER_CONNECTIONS: usize = 4096;
+/// Kept for the store, ZooKeeper and peers when the limit on open files leaves no room for `--max-connections`.
+const RESERVED_FILES: u64 = 512;
+const BACKLOG: u32 = 4096;
+
+struct Node {
+    api: Arc<Api>,
+    clients: Server,
+    peers: Server,
+    drain_period: Duration,
+}
+
+/// Runs until it is told to stop, or must.
+pub async fn run(config: Config) -> Result<()> {
+    let mut stop = Box::pin(stop_signal()?);
+    let node = tokio::select! {
+        node = Node::start(config) => node?,
+        () = &mut stop => return Ok(()),
+    };
+    let replica = &node.api.coordinator.replica;
+    let outcome = tokio::select! {
+        error = replica.store.failed() => Err(error.into()),
+        error = node.api.membership.failed() => Err(error.into()),
+        stopped = async {
+            tokio::select! {
+                () = stop => {}
+                () = node.shed_clients_after_each_demotion() => {}
+            }
+            node.stop().await
+        } => stopped,
+    };
+    node.api.membership.leave().await;
+    outcome
+}
+
+impl Node {
+    async fn start(config: Config) -> Result<Self> {
+        let id = config.id.clone().context("--id is missing; `kv-node --help` has examples")?;
+        let data_dir = config.data_dir.as_deref().context("--data-dir is missing; `kv-node --help` has examples")?;
+        let zookeeper = config.zookeeper()?;
+        let tokens = config.token_dir.as_deref().map(Tokens::watch).transpose().context("--token-dir")?;
+        let client_tls = config.tls_dir.as_deref().map(tls::for_client_port).transpose().context("--tls-dir")?;
+        let peer_tls = config.peer_tls_dir.as_deref().map(tls::for_peer_port).transpose().context("--peer-tls-dir")?;
+        let transport = Arc::new(HttpTransport::new(config.peer_tls_dir.as_deref())?);
+        let max_connections = config.max_connections.get().min(raise_file_limit());
+
+        let disk = Arc::new(Directory::lock(data_dir, config.cache_size)?);
+        let (client_socket, peer_socket) =
+            (bind("--listen", &config.listen).await?, bind("--peer-listen", &config.peer_listen).await?);
+        let settings = config.replication(client_socket.local_addr()?, peer_socket.local_addr()?)?;
+        if tokens.is_some() && peer_tls.is_none() && !peer_socket.local_addr()?.ip().is_loopback() {
+            tracing::warn!(
+                "tokens guard only the client port; whoever reaches the peer port can read and write until --peer-tls-dir is set"
+            );
+        }
+        let Identity { volume, .. } = Identity::claim(disk.as_ref(), &id, config.cluster.as_deref())?;
+        let (clock, metrics) =
+            (Arc::new(SystemClock { skew_ms: config.simulate_skew_ms }), Arc::new(Metrics::default()));
+        let (host, incarnation) =
+            (Host { disk, clock: clock.clone(), threads: Threads::Dedicated }, Incarnation::random());
+        let store = Store::open(host, config.storage(), id.clone(), incarnation, metrics.clone())?;
+        let zone = config.zone().await;
+        let replica = Replica::start(Parts { id, volume, incarnation, settings, store, clock, transport, metrics })?;
+        let coordinator = Arc::new(Coordinator::new(replica.clone(), config.standby_reads));
+
+        // Peers must find the port open as soon as they see the heartbeat.
+        let peer_listener = listen("--peer-listen", peer_socket)?;
+        let membership = match zookeeper {
+            Some(zookeeper) => {
+                let asks = if config.standby { Role::Standby } else { Role::Active };
+                Membership::join(
+                    coordinator.clone(),
+                    Profile { asks, zone, volume_bytes: config.volume_size },
+                    zookeeper,
+                )?
+            }
+            None => Membership::alone(&replica).await,
+        };
+        let drain_period = config.drain_period;
+        let api = Arc::new(Api::new(
+            coordinator,
+            membership,
+            http::Settings { consistency: config.consistency, drain_period, tokens },
+        ));
+        let peers = Server::start(peer_listener, http::peer_router(api.clone()), peer_tls, MAX_PEER_CONNECTIONS);
+        let clients = Server::start(
+            listen("--listen", client_socket)?,
+            http::client_router(api.clone()),
+            client_tls,
+            max_connections,
+        );
+        let (id, addresses, version) = (&replica.id, &replica.settings.addresses, env!("CARGO_PKG_VERSION"));
+        tracing::info!(event = "started", %id, version, client = addresses.client, peer = addresses.peer, last_applied_seq = replica.store.head(), "listening");
+        // A single node has nobody to pass its clients to.
+        let drain_period = if config.cluster.is_some() { drain_period } else { Duration::ZERO };
+        Ok(Self { api, clients, peers, drain_period })
+    }
+
+    /// A client that kept an idle connection through the drain period would get a 503 on it. Closed, it reconnects
+    /// through the Service.
+    async fn shed_clients_after_each_demotion(&self) {
+        let replica = &self.api.coordinator.replica;
+        let mut standing = replica.watch_standing();
+        for role in [Role::Active, Role::Standby].into_iter().cycle() {
+            standing.wait_for(|now| now.as_ref().is_some_and(|now| now.claims.role == role)).await.ok();
+            if let (Role::Standby, Some(demoted_at)) = (role, replica.demoted_at()) {
+                sleep_until(demoted_at + self.drain_period.mul_f64(0.9)).await;
+                self.clients.shed_connections();
+            }
+        }
+    }
+
+    async fn stop(&self) -> Result<()> {
+        let replica = &self.api.coordinator.replica;
+        tracing::info!(event = "stopping", "handing over, and finishing the last requests");
+        replica.announce_stop();
+        sleep(self.drain_period).await;
+        // The member that takes over may need this one's copy to catch up: at factor 1 there is no other.
+        let is_needed =
+            |now: &Standing| now.claims.role == Role::Standby && now.layout.current.slot_of(&replica.id).is_some();
+        timeout(STOP_PATIENCE, replica.watch_standing().wait_for(|now| !now.as_deref().is_some_and(is_needed)))
+            .await
+            .ok();
+        timeout(STOP_PATIENCE, self.clients.close()).await.ok();
+        timeout(STOP_PATIENCE, self.api.coordinator.finish_writes()).await.ok();
+        replica.flush_and_close(STOP_PATIENCE).await?;
+        timeout(Duration::from_millis(200), self.peers.close()).await.ok();
+        tracing::info!(event = "stopped", "stopped");
+        Ok(())
+    }
+}
+
+/// Does not listen yet: while the store opens, a connection is better refused than left waiting.
+async fn bind(flag: &str, address: &str) -> Result<TcpSocket> {
+    let bound = async {
+        let address = lookup_host(address).await?.next().context("the name has no address")?;
+        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        anyhow::Ok(socket)
+    };
+    bound.await.with_context(|| format!("{flag}: cannot listen on {address}"))
+}
+
+fn listen(flag: &str, socket: TcpSocket) -> Result<TcpListener> {
+    let address = socket.local_addr()?;
+    socket.listen(BACKLOG).with_context(|| format!("{flag}: cannot listen on {address}"))
+}
+
+/// Returns how many client connections the limit has room for.
+fn raise_file_limit() -> usize {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+    // A client's request may need a connection to a peer as well.
+    let room = getrlimit(Resource::Nofile).current.map_or(u64::MAX, |files| files.saturating_sub(RESERVED_FILES) / 2);
+    usize::try_from(room).unwrap_or(usize::MAX).max(16)
+}

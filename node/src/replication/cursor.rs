@@ -1,0 +1,100 @@
+//! Progress through a peer's log, kept for each partition: a cursor that skipped one proves nothing about it.
+
+use serde::{Deserialize, Serialize};
+use understudy_cluster::{Incarnation, Partition, PartitionSet};
+
+use crate::storage::Position;
+
+/// For these partitions, this node holds all that the peer held at this position, or something newer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cursor {
+    pub partitions: PartitionSet,
+    pub position: Position,
+}
+
+/// No partition is in two of them. They merge into one whenever a pull brings them to the same position.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cursors(Vec<Cursor>);
+
+impl Cursors {
+    pub fn iter(&self) -> impl Iterator<Item = &Cursor> {
+        self.0.iter()
+    }
+
+    pub fn partitions(&self) -> PartitionSet {
+        PartitionSet::union(self.0.iter().map(|cursor| cursor.partitions))
+    }
+
+    pub fn retain(&mut self, kept: PartitionSet) {
+        self.0.iter_mut().for_each(|cursor| cursor.partitions = cursor.partitions & kept);
+        self.0.retain(|cursor| !cursor.partitions.is_empty());
+    }
+
+    pub fn set(&mut self, partitions: PartitionSet, position: Position) {
+        self.retain(PartitionSet::ALL - partitions);
+        match self.0.iter_mut().find(|cursor| cursor.position == position) {
+            Some(cursor) => cursor.partitions = cursor.partitions | partitions,
+            None if partitions.is_empty() => {}
+            None => self.0.push(Cursor { partitions, position }),
+        }
+    }
+
+    pub fn seq_of(&self, partition: Partition) -> Option<u64> {
+        self.0.iter().find(|cursor| cursor.partitions.contains(partition)).map(|cursor| cursor.position.seq)
+    }
+
+    /// The record up to which all of `partitions` have been read.
+    pub fn slowest(&self, partitions: PartitionSet) -> u64 {
+        if !(partitions - self.partitions()).is_empty() {
+            return 0;
+        }
+        let relevant = self.0.iter().filter(|cursor| !(cursor.partitions & partitions).is_empty());
+        relevant.map(|cursor| cursor.position.seq).min().unwrap_or(u64::MAX)
+    }
+}
+
+/// An unbroken stretch of one origin's own writes, `after` < seq <= `through`, that this node was sent for these
+/// partitions. Peers leave such entries out when they tell it what their logs hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stretch {
+    pub incarnation: Incarnation,
+    pub after: u64,
+    pub through: u64,
+    pub partitions: PartitionSet,
+}
+
+impl Stretch {
+    pub fn covers(&self, origin: Position, partition: Partition) -> bool {
+        origin.incarnation == self.incarnation
+            && self.after < origin.seq
+            && origin.seq <= self.through
+            && self.partitions.contains(partition)
+    }
+
+    pub fn continues(&self, earlier: &Stretch) -> bool {
+        (self.incarnation, self.after, self.partitions) == (earlier.incarnation, earlier.through, earlier.partitions)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(seq: u64) -> Position {
+        Position { incarnation: Incarnation(1), seq }
+    }
+
+    #[test]
+    fn a_cursor_says_nothing_about_a_partition_that_it_skipped() {
+        let low: PartitionSet = Partition::all().take(10).collect();
+        let mut cursors = Cursors::default();
+        cursors.set(low, at(50));
+        assert_eq!((cursors.slowest(low), cursors.slowest(PartitionSet::ALL)), (50, 0));
+
+        cursors.set(PartitionSet::ALL - low, at(20));
+        assert_eq!(cursors.slowest(PartitionSet::ALL), 20);
+
+        cursors.set(PartitionSet::ALL - low, at(50));
+        assert_eq!(cursors.iter().count(), 1);
+    }
+}

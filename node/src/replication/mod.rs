@@ -1,0 +1,311 @@
+//! Keeps this node's copy in step with its peers', through every change of layout.
+//!
+//! For each peer three loops run. The **shipper** pushes this node's own writes at once, and carries the
+//! acknowledgements of quorums. The **prober** swaps standings once a second. The **follower** then reads the peer's
+//! log from a cursor and fetches whatever the shippers did not bring, or takes a state transfer where it has no cursor.
+//! Catching up for a layout change, refilling a volume and handing over a partition are all that same pull.
+//!
+//! Nothing here knows HTTP or ZooKeeper: the clock, the disk and the network are handed in.
+
+mod cursor;
+mod eviction;
+mod follower;
+mod memory;
+mod outbox;
+mod peer;
+mod probe;
+mod pull;
+mod purge;
+mod repair;
+mod shipper;
+mod standing;
+mod steward;
+mod transfer;
+pub mod wire;
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+pub use outbox::{Ack, Provenance, Verdict, Waiter};
+use parking_lot::Mutex;
+pub use peer::Peer;
+pub use repair::Mend;
+pub use shipper::Ship;
+pub use standing::{Claims, Standing};
+use tokio::{
+    sync::{Notify, Semaphore, watch},
+    task::JoinHandle,
+    time::{Instant, sleep},
+};
+use tokio_util::sync::CancellationToken;
+use understudy_cluster::{Incarnation, Layout, LayoutVersion, MemberId, VolumeId, znode::Addresses};
+
+use self::{
+    follower::Changes,
+    memory::Memory,
+    probe::Probe,
+    pull::Fetch,
+    purge::{Confirm, Purge},
+    standing::Progress,
+    transfer::{Digests, Scan},
+    wire::{Ask, Refusal, Reply, Request, Transport},
+};
+use crate::{
+    clock::Clock,
+    metrics::Metrics,
+    storage::{self, Position, Store, document},
+};
+
+const MAX_READ_REPAIRS: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub addresses: Addresses,
+    pub batch_window: Duration,
+    pub request_timeout: Duration,
+    pub transfer_bytes_per_second: u64,
+    pub repair_interval: Duration,
+    pub tombstone_grace: Duration,
+}
+
+/// What a replica is made of.
+pub struct Parts {
+    pub id: MemberId,
+    pub volume: VolumeId,
+    pub incarnation: Incarnation,
+    pub settings: Settings,
+    pub store: Store,
+    pub clock: Arc<dyn Clock>,
+    pub transport: Arc<dyn Transport>,
+    pub metrics: Arc<Metrics>,
+}
+
+pub struct Replica {
+    pub id: MemberId,
+    pub volume: VolumeId,
+    pub incarnation: Incarnation,
+    pub settings: Settings,
+    pub store: Store,
+    pub clock: Arc<dyn Clock>,
+    pub metrics: Arc<Metrics>,
+    transport: Arc<dyn Transport>,
+
+    /// Taken before `addresses` and any peer's own lock.
+    progress: Mutex<Progress>,
+    standing: watch::Sender<Option<Arc<Standing>>>,
+    addresses: Mutex<BTreeMap<MemberId, Addresses>>,
+    offered: Mutex<Option<Layout>>,
+    saving: tokio::sync::Mutex<()>,
+    last_saved: Mutex<Memory>,
+    steward_due: Notify,
+    demoted_at: Mutex<Option<Instant>>,
+
+    floor_at_start: u64,
+    peer_floor: AtomicU64,
+    transfer_turn: tokio::sync::Mutex<()>,
+    read_repairs: Arc<Semaphore>,
+    incoming_bytes: AtomicU64,
+    last_timestamp_received: AtomicU64,
+    stopping: AtomicBool,
+    halted: CancellationToken,
+}
+
+impl Replica {
+    /// Resumes from what the volume remembers, and starts the background work.
+    pub fn start(parts: Parts) -> storage::Result<Arc<Self>> {
+        let Parts { id, volume, incarnation, settings, store, clock, transport, metrics } = parts;
+        let mut memory: Memory = document::load(store.disk(), memory::FILE)?.unwrap_or_default();
+        memory.begin_run(incarnation, store.head());
+        memory.synced_seq = store.synced();
+        document::save(store.disk(), memory::FILE, &memory)?;
+        let remembered = memory.peers.iter().filter_map(|(id, peer)| Some((id.clone(), peer.addresses.clone()?)));
+        let addresses = remembered.chain([(id.clone(), settings.addresses.clone())]).collect();
+        let floor_at_start = store.summary().floor;
+        let replica = Arc::new(Self {
+            id,
+            volume,
+            incarnation,
+            settings,
+            store,
+            clock,
+            metrics,
+            transport,
+            progress: Mutex::new(Progress { memory: memory.clone(), ..Progress::default() }),
+            standing: watch::Sender::new(None),
+            addresses: Mutex::new(addresses),
+            offered: Mutex::new(None),
+            saving: tokio::sync::Mutex::new(()),
+            last_saved: Mutex::new(memory.clone()),
+            steward_due: Notify::new(),
+            demoted_at: Mutex::new(None),
+            floor_at_start,
+            peer_floor: 0.into(),
+            transfer_turn: tokio::sync::Mutex::new(()),
+            read_repairs: Arc::new(Semaphore::new(MAX_READ_REPAIRS)),
+            incoming_bytes: 0.into(),
+            last_timestamp_received: 0.into(),
+            stopping: false.into(),
+            halted: CancellationToken::new(),
+        });
+        if let Some(layout) = memory.layout {
+            replica.install(&mut replica.progress.lock(), layout);
+        }
+        let this = replica.clone();
+        replica.spawn(async move {
+            let upkeep = futures::future::join(
+                this.store.run_compactor(|| this.slowest_cursor()),
+                this.store.run_interval_sync(),
+            );
+            futures::future::join5(
+                this.run_steward(),
+                this.run_evictor(),
+                this.run_purger(),
+                this.run_repair(),
+                upkeep,
+            )
+            .await;
+        });
+        Ok(replica)
+    }
+
+    /// `None` until the node has had a first layout.
+    pub fn standing(&self) -> Option<Arc<Standing>> {
+        self.standing.borrow().clone()
+    }
+
+    pub fn watch_standing(&self) -> watch::Receiver<Option<Arc<Standing>>> {
+        self.standing.subscribe()
+    }
+
+    /// The standing of a node that may store and serve data.
+    pub fn member_standing(&self) -> Result<Arc<Standing>, Refusal> {
+        let problem = match self.standing() {
+            None => "has no layout yet",
+            Some(standing) if !standing.claims.is_member => "is not in the layout",
+            Some(standing) if standing.claims.recovering => "is discarding outdated data",
+            Some(standing) => return Ok(standing),
+        };
+        Err(Refusal(format!("{} {problem}", self.id)))
+    }
+
+    pub fn addresses_of(&self, id: &MemberId) -> Option<Addresses> {
+        self.addresses.lock().get(id).cloned()
+    }
+
+    pub fn demoted_at(&self) -> Option<Instant> {
+        *self.demoted_at.lock()
+    }
+
+    pub fn incoming_bytes(&self) -> u64 {
+        self.incoming_bytes.load(Relaxed)
+    }
+
+    pub fn last_timestamp_received(&self) -> Option<u64> {
+        Some(self.last_timestamp_received.load(Relaxed)).filter(|millis| *millis > 0)
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Relaxed)
+    }
+
+    /// Tells the controller and the peers that this node is about to go. It still serves.
+    pub fn announce_stop(&self) {
+        self.stopping.store(true, Relaxed);
+        self.standing.send_modify(|_| {});
+        self.probe_all();
+    }
+
+    /// Waits until every peer that can be reached holds this node's writes, and closes the store.
+    pub async fn flush_and_close(&self, patience: Duration) -> storage::Result<()> {
+        let deadline = Instant::now() + patience;
+        let is_waited_for = |peer: &Arc<Peer>| peer.is_reachable() && peer.lag() > 0;
+        self.store.sync().await?;
+        while Instant::now() < deadline
+            && self.standing().is_some_and(|standing| standing.all_peers().any(is_waited_for))
+        {
+            sleep(Duration::from_millis(10)).await;
+        }
+        let saved = self.save(|_| {}).await;
+        self.halt();
+        self.store.close().await.and(saved)
+    }
+
+    /// Ends all background work at once, as the death of the process would.
+    pub fn halt(&self) {
+        self.halted.cancel();
+    }
+
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> JoinHandle<Option<()>> {
+        tokio::spawn(self.halted.clone().run_until_cancelled_owned(task))
+    }
+
+    /// Answers a peer's request, or returns `None` if its kind is not one of replication's.
+    pub async fn answer(self: &Arc<Self>, kind: &str, bytes: &[u8]) -> Option<Result<Bytes, Refusal>> {
+        Some(match kind {
+            Ship::KIND => self.serve(bytes, |from, _, ship: Ship| async move { self.receive(&from, ship).await }).await,
+            Changes::KIND => self.serve(bytes, |_, _, changes: Changes| self.answer_changes(changes)).await,
+            Fetch::KIND => self.serve(bytes, |_, _, fetch: Fetch| self.answer_fetch(fetch)).await,
+            Digests::KIND => {
+                self.serve(bytes, |_, _, digests: Digests| async move { Ok(self.answer_digests(&digests)) }).await
+            }
+            Scan::KIND => self.serve(bytes, |_, _, scan: Scan| self.answer_scan(scan)).await,
+            Mend::KIND => self.serve(bytes, |_, _, mend: Mend| self.answer_mend(mend)).await,
+            Confirm::KIND => {
+                self.serve(bytes, |_, version, confirm: Confirm| self.answer_confirm(version, confirm)).await
+            }
+            Purge::KIND => self.serve(bytes, |_, _, purge: Purge| self.answer_purge(purge)).await,
+            Probe::KIND => {
+                let answer = |from: MemberId, version, probe: Probe| async move {
+                    let has_layout = self.standing().is_none_or(|standing| standing.version() <= version);
+                    self.answer_probe(&from, has_layout, probe).await
+                };
+                self.serve(bytes, answer).await
+            }
+            _ => return None,
+        })
+    }
+
+    /// Opens a request, has `handle` act on it, and wraps the result. Fails if the request is not for this node.
+    pub async fn serve<A: Ask, F: Future<Output = Result<A::Answer, Refusal>>>(
+        &self,
+        bytes: &[u8],
+        handle: impl FnOnce(MemberId, LayoutVersion, A) -> F,
+    ) -> Result<Bytes, Refusal> {
+        let Request { cluster, from, to, version, body } = wire::decode::<Request<A>>(bytes)?;
+        let before = self.standing();
+        if to != self.id || before.as_ref().is_some_and(|standing| standing.layout.cluster_id != cluster) {
+            return Err(Refusal(format!("this is not {to} of the cluster {cluster}")));
+        }
+        let sender = before.as_ref().and_then(|standing| standing.peer(&from));
+        if let Some(peer) =
+            sender.filter(|_| A::KIND != Probe::KIND && before.as_ref().is_some_and(|it| it.version() != version))
+        {
+            peer.probe_now.notify_one();
+        }
+        let body = match sender {
+            None if A::MEMBERS_ONLY => Err(Refusal(format!("{from} is not in the layout that {to} has"))),
+            _ => handle(from, version, body).await,
+        };
+        Ok(wire::encode(&self.reply(before.as_deref(), body)))
+    }
+
+    /// Adds what this node can vouch for to the result of work that began at the standing `before`.
+    pub fn reply<T>(&self, before: Option<&Standing>, body: T) -> Reply<T> {
+        let after = self.standing();
+        let recoveries = after.as_ref().map_or(0, |standing| standing.claims.recoveries);
+        // Vouched for only if the volume was trusted for the whole time that the work ran.
+        let is_trusted =
+            |it: Option<&Standing>| it.is_some_and(|it| it.claims.verified && it.claims.recoveries == recoveries);
+        let version = after.as_ref().map(|standing| standing.version());
+        let position = (is_trusted(before) && is_trusted(after.as_deref()))
+            .then(|| Position { incarnation: self.incarnation, seq: self.store.synced() });
+        Reply { version, position, recoveries, body }
+    }
+}

@@ -1,0 +1,170 @@
+//! Another member, as this node sees it, and the one way of calling it.
+
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
+use understudy_cluster::{Incarnation, LayoutVersion, MemberId, PartitionSet, znode::Addresses};
+
+use super::{
+    Replica,
+    cursor::Cursors,
+    outbox::Outbox,
+    wire::{self, Ask, CallError, Refusal, Reply, Request},
+};
+use crate::storage::Position;
+
+pub struct Peer {
+    pub id: MemberId,
+    pub(super) joined: LayoutVersion,
+    pub(super) outbox: Outbox,
+    pub(super) known: Mutex<Known>,
+    /// The last probe that found it able to give data: what the follower works towards.
+    pub(super) goal: watch::Sender<Option<Goal>>,
+    pub(super) probe_now: Notify,
+    /// Ends the calls that wait on a process that is no more.
+    pub(super) restarted: Notify,
+    pub(super) removed: CancellationToken,
+    reachable: AtomicBool,
+}
+
+#[derive(Default)]
+pub(super) struct Known {
+    pub addresses: Option<Addresses>,
+    pub use_fallback: bool,
+    pub incarnation: Option<Incarnation>,
+    pub version: Option<LayoutVersion>,
+    pub stopping: bool,
+    /// The partitions that it serves from its own copy.
+    pub serves: PartitionSet,
+    /// Its clock minus this node's.
+    pub skew_ms: Option<i64>,
+    /// Its cursors into this node's log.
+    pub cursors: Cursors,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Goal {
+    pub version: LayoutVersion,
+    pub position: Position,
+    pub recoveries: u32,
+    pub stored: PartitionSet,
+    pub complete: PartitionSet,
+    /// This node's own count of recoveries when it asked. What the peer held before one is not enough after it.
+    pub asked_after_recoveries: u32,
+}
+
+impl Peer {
+    pub(super) fn new(id: MemberId, joined: LayoutVersion, addresses: Option<Addresses>) -> Self {
+        Self {
+            id,
+            joined,
+            outbox: Outbox::default(),
+            known: Mutex::new(Known { addresses, ..Known::default() }),
+            goal: watch::Sender::new(None),
+            probe_now: Notify::new(),
+            restarted: Notify::new(),
+            removed: CancellationToken::new(),
+            reachable: true.into(),
+        }
+    }
+
+    /// Whether the last call got through. One refused connection routes requests around the peer.
+    pub fn is_reachable(&self) -> bool {
+        self.reachable.load(Relaxed)
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.known.lock().stopping
+    }
+
+    pub fn serves(&self) -> PartitionSet {
+        self.known.lock().serves
+    }
+
+    pub fn skew_ms(&self) -> Option<i64> {
+        self.known.lock().skew_ms
+    }
+
+    /// How many of this node's writes the peer is not known to hold.
+    pub fn lag(&self) -> u64 {
+        self.outbox.lag()
+    }
+
+    fn address(&self) -> Option<String> {
+        let known = self.known.lock();
+        let addresses = known.addresses.as_ref()?;
+        Some(addresses.peer_fallback.as_ref().filter(|_| known.use_fallback).unwrap_or(&addresses.peer).clone())
+    }
+
+    fn note_reachable(&self, outcome: Result<(), &CallError>) {
+        if self.reachable.swap(outcome.is_ok(), Relaxed) != outcome.is_ok() {
+            match outcome {
+                Ok(()) => tracing::info!(event = "peer_up", peer = %self.id, "a peer answers again"),
+                Err(error) => tracing::warn!(event = "peer_down", peer = %self.id, %error, "a peer does not answer"),
+            }
+            self.probe_now.notify_one();
+        }
+    }
+}
+
+impl Replica {
+    /// Asks `peer` under the layout `version`, which a quorum's coordinator holds fixed for the whole attempt.
+    pub async fn call<A: Ask>(
+        &self,
+        peer: &Peer,
+        version: LayoutVersion,
+        ask: &A,
+        timeout: Duration,
+    ) -> Result<Reply<A::Answer>, CallError> {
+        let cluster =
+            self.standing().ok_or_else(|| CallError::Unreachable("this node has no layout".into()))?.layout.cluster_id;
+        let body = wire::encode(&Request { cluster, from: self.id.clone(), to: peer.id.clone(), version, body: ask });
+        let bytes = self.metrics.peer_bytes.with_label_values(&[A::KIND]);
+        let sent_bytes = body.len();
+        let address = peer.address();
+        let exchange = async {
+            let address =
+                address.as_ref().ok_or_else(|| CallError::Unreachable("its address is not known yet".into()))?;
+            let answer = tokio::select! {
+                biased;
+                answer = tokio::time::timeout(timeout, self.transport.call(address, A::KIND, body)) => answer,
+                () = peer.restarted.notified() => Ok(Err(CallError::Lost("the peer restarted".into()))),
+            };
+            answer.unwrap_or(Err(CallError::TimedOut))
+        };
+        let answer = exchange.await;
+        if matches!(answer, Err(CallError::Unreachable(_))) && address == peer.address() {
+            peer.known.lock().use_fallback ^= true;
+        }
+        peer.note_reachable(answer.as_ref().map(drop));
+        let answer = answer?;
+        self.metrics.peer_messages.with_label_values(&[A::KIND]).inc();
+        bytes.inc_by((sent_bytes + answer.len()) as u64);
+
+        let reply: Reply<Result<A::Answer, Refusal>> =
+            wire::decode(&answer).map_err(|error| CallError::Lost(error.0))?;
+        if reply.version != Some(version) && A::KIND != super::probe::Probe::KIND {
+            peer.probe_now.notify_one();
+        }
+        if let Some(position) = reply.position {
+            self.note_seen(peer, position);
+        }
+        let Reply { version, position, recoveries, body } = reply;
+        Ok(Reply { version, position, recoveries, body: body.map_err(|refusal| CallError::Refused(refusal.0))? })
+    }
+
+    /// Only a probe may replace what was seen of an earlier run, since it first lets the peer check against that.
+    fn note_seen(&self, peer: &Peer, position: Position) {
+        let mut progress = self.progress.lock();
+        if let Some(seen) = progress.memory.peers.get_mut(&peer.id).and_then(|memory| memory.seen.as_mut())
+            && seen.incarnation == position.incarnation
+        {
+            seen.seq = seen.seq.max(position.seq);
+        }
+    }
+}

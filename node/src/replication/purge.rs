@@ -1,0 +1,165 @@
+//! Purges tombstones and expired values. A partition's first owner leads, in two rounds that need every member.
+//!
+//! A tombstone can go once no older version of its key can ever be stored again. Such a version could come from:
+//!
+//! - a replica's state. In the first round every holder stores the tombstone, and every other member says that it has
+//!   nothing of the partition. An absent member blocks the round; a removed one starts clean.
+//! - an outbox, or a message still under way. The first round raises each member's floor, and a pushed entry at or
+//!   below the floor is refused unless it meets a version to compare with.
+//! - a pull still under way. It is asked again if anything was removed meanwhile (`Source::Pulled`).
+//! - a slow clock. Each member confirms that its own is past the floor, and stamps above the floor in any case.
+//! - a volume restored from before the delete. It finds the others' floor above its own, and discards (`recovery`).
+//!
+//! If the second round misses a member, repair spreads its tombstone again, and a later purge takes it.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
+use understudy_cluster::{Entry, LayoutVersion, Partition, PartitionSet};
+
+use super::{
+    Replica, Standing,
+    wire::{Ask, CallError, Entries, Refusal},
+};
+use crate::storage::{Change, Durability, Outcome, Source};
+
+const CHECK_EVERY: Duration = Duration::from_secs(1);
+/// Leaves room between rounds for clients, and for pulls that a removal would send back.
+const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(20);
+const ROWS_PER_ROUND: usize = 2048;
+
+#[derive(Serialize, Deserialize)]
+pub struct Confirm {
+    pub floor: u64,
+    pub tombstones: Entries,
+}
+
+impl Ask for Confirm {
+    const KIND: &str = "confirm";
+    /// The partitions in which the member may still have an older version.
+    type Answer = PartitionSet;
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Purge {
+    pub tombstones: Entries,
+}
+
+impl Ask for Purge {
+    const KIND: &str = "purge";
+    type Answer = ();
+}
+
+impl Replica {
+    pub(super) async fn run_purger(&self) {
+        loop {
+            sleep(CHECK_EVERY.min(self.settings.tombstone_grace).max(PAUSE_BETWEEN_ROUNDS)).await;
+            if let Err(Refusal(reason)) = self.purge_due().await {
+                tracing::debug!(reason, "purging waits");
+            }
+        }
+    }
+
+    async fn purge_due(&self) -> Result<(), Refusal> {
+        let mut after = None;
+        loop {
+            let standing = self.member_standing()?;
+            let skews = standing.all_peers().map(|peer| peer.skew_ms().filter(|_| peer.is_reachable()));
+            let Some(skews) = skews.collect::<Option<Vec<_>>>().filter(|_| is_steady(&standing)) else { return Ok(()) };
+            let slowest_clock = self.clock.now_ms().saturating_add_signed(skews.into_iter().fold(0, i64::min));
+            let floor = slowest_clock.saturating_sub(self.settings.tombstone_grace.as_millis() as u64);
+            let led = first_owned(&standing, self);
+            if led.is_empty() {
+                return Ok(());
+            }
+
+            let found = self.store.blocking(move |shared| {
+                let rows: Vec<_> =
+                    shared.state.view().dead(after.as_ref(), floor).take(ROWS_PER_ROUND).collect::<Result<_, _>>()?;
+                let mut tombstones = Vec::new();
+                for (_, key) in rows.iter().filter(|(_, key)| led.contains(Partition::of(key))) {
+                    let dead =
+                        shared.state.get(key)?.filter(|entry| entry.dead_since().is_some_and(|since| since <= floor));
+                    // Under the same stamp a tombstone wins, and it need not carry the expired value around.
+                    tombstones.extend(dead.map(|entry| Entry { value: None, expires_at: None, ..entry }));
+                }
+                Ok((tombstones, rows.into_iter().nth(ROWS_PER_ROUND - 1)))
+            });
+            let (tombstones, last_row) = found.await?;
+            if !tombstones.is_empty() {
+                self.purge(&standing, floor, tombstones).await?;
+            }
+            after = last_row;
+            if after.is_none() {
+                return Ok(());
+            }
+            sleep(PAUSE_BETWEEN_ROUNDS).await;
+        }
+    }
+
+    async fn purge(&self, standing: &Standing, floor: u64, mut tombstones: Vec<Entry>) -> Result<(), Refusal> {
+        let (version, timeout) = (standing.version(), self.settings.request_timeout);
+        // Every round moves the floor, which is how a restored volume can tell that it missed one.
+        let floor = floor.max(self.store.summary().floor + 1);
+        let confirm = Confirm { floor, tombstones: tombstones.iter().cloned().collect() };
+        let replies = join_all(standing.all_peers().map(|peer| self.call(peer, version, &confirm, timeout))).await;
+        let replies: Vec<_> =
+            replies.into_iter().collect::<Result<_, CallError>>().map_err(|error| Refusal(error.to_string()))?;
+        let blocked =
+            self.answer_confirm(version, confirm).await? | PartitionSet::union(replies.iter().map(|reply| reply.body));
+        tombstones.retain(|tombstone| !blocked.contains(tombstone.partition()));
+
+        let purge = Purge { tombstones: tombstones.iter().cloned().collect() };
+        let holders =
+            standing.peers.values().filter(|(_, held)| tombstones.iter().any(|it| held.contains(it.partition())));
+        let remote = join_all(holders.map(|(peer, _)| self.call(peer, version, &purge, timeout)));
+        let (_, own) = tokio::join!(remote, self.answer_purge(Purge { tombstones: purge.tombstones.clone() }));
+        own
+    }
+
+    pub(super) async fn answer_confirm(
+        &self,
+        version: LayoutVersion,
+        confirm: Confirm,
+    ) -> Result<PartitionSet, Refusal> {
+        let check = || {
+            let standing = self.member_standing()?;
+            let agrees = standing.version() == version && is_steady(&standing) && self.clock.now_ms() > confirm.floor;
+            if agrees {
+                Ok(standing.claims.held)
+            } else {
+                Err(Refusal(format!("{} is not ready for a purge", self.id)))
+            }
+        };
+        let held = check()?;
+        let own = confirm.tombstones.0.iter().filter(|(entry, _)| held.contains(entry.partition()));
+        let merges = own.map(|(entry, _)| Change::Merge { entry: entry.clone(), source: Source::Imported });
+        self.store
+            .apply(merges.chain([Change::RaiseFloor { millis: confirm.floor }]).collect(), Durability::Synced)
+            .await?;
+        let leftovers = self.store.summary().occupied() - held;
+        check().map(|_| leftovers)
+    }
+
+    pub(super) async fn answer_purge(&self, purge: Purge) -> Result<(), Refusal> {
+        let removals =
+            purge.tombstones.without_origins().map(|it| Change::Remove { fingerprint: it.fingerprint(), key: it.key });
+        let outcomes = self.store.apply(removals.collect(), Durability::Policy).await?;
+        self.metrics
+            .purged_entries
+            .inc_by(outcomes.iter().filter(|outcome| **outcome == Outcome::Applied).count() as u64);
+        Ok(())
+    }
+}
+
+fn is_steady(standing: &Standing) -> bool {
+    standing.layout.is_settled() && standing.claims.verified
+}
+
+fn first_owned(standing: &Standing, replica: &Replica) -> PartitionSet {
+    let placement = &standing.layout.current;
+    let earlier = placement.slots.iter().take_while(|slot| slot.member != replica.id);
+    placement.owned_by(&replica.id) - PartitionSet::union(earlier.map(|slot| slot.partitions))
+}

@@ -1,0 +1,148 @@
+//! A node's place in the cluster, and what it may claim there.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet, Role};
+
+use super::{cursor::Stretch, memory::Memory, peer::Peer};
+
+/// Published whole on every change, so that a request sees one consistent picture.
+#[derive(Clone)]
+pub struct Standing {
+    pub layout: Arc<Layout>,
+    /// The other members, each with the partitions that it holds.
+    pub peers: Arc<BTreeMap<MemberId, (Arc<Peer>, PartitionSet)>>,
+    pub claims: Claims,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Claims {
+    pub is_member: bool,
+    pub role: Role,
+    pub held: PartitionSet,
+    pub complete: PartitionSet,
+    /// Pulled from enough current owners since they took this layout, and so holding every earlier quorum write.
+    pub synced: PartitionSet,
+    /// The peers that it can reach have confirmed that its volume lost nothing. Only then does it count.
+    pub verified: bool,
+    /// It has taken in what it missed while it was away, as far as it can. Stays true.
+    pub fresh: bool,
+    pub caught_up: bool,
+    pub recovering: bool,
+    pub recoveries: u32,
+}
+
+impl Standing {
+    pub fn version(&self) -> LayoutVersion {
+        self.layout.version
+    }
+
+    pub fn peer(&self, id: &MemberId) -> Option<&Arc<Peer>> {
+        self.peers.get(id).map(|(peer, _)| peer)
+    }
+
+    pub fn all_peers(&self) -> impl Iterator<Item = &Arc<Peer>> {
+        self.peers.values().map(|(peer, _)| peer)
+    }
+}
+
+/// Everything that the claims follow from.
+#[derive(Default)]
+pub(super) struct Progress {
+    pub memory: Memory,
+    pub peers: BTreeMap<MemberId, PeerProgress>,
+    pub verified: bool,
+    pub fresh: bool,
+    pub recoveries: u32,
+}
+
+#[derive(Default)]
+pub(super) struct PeerProgress {
+    pub contact: Contact,
+    /// It has compared this node's log with what it had seen of it.
+    pub has_witnessed: bool,
+    /// The last finished pull.
+    pub attained: Option<Attained>,
+    /// The partitions of the running pull that have been held without a break since it began.
+    pub pulling: PartitionSet,
+    pub received: Vec<Stretch>,
+}
+
+/// How the last probe of a peer ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Contact {
+    #[default]
+    Untried,
+    /// It cannot be reached, or will have nothing to give for a while.
+    Absent,
+    Present,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Attained {
+    /// The layout that the peer had on disk before the pull began.
+    pub version: LayoutVersion,
+    pub pulled: PartitionSet,
+    /// Of which the peer had a whole copy.
+    pub complete: PartitionSet,
+}
+
+impl Progress {
+    /// Works out the claims, and latches those that stay true.
+    pub fn assess(&mut self, id: &MemberId, layout: &Layout) -> Claims {
+        let is_member = layout.members.contains_key(id);
+        let recovering = self.memory.recovery.is_some();
+        let is_lost = |peer: &MemberId| layout.accepted_loss.as_ref().is_some_and(|lost| lost.contains(peer));
+        let peers = || self.peers.iter().filter(|(peer, _)| !is_lost(peer));
+        let attained = |peer: &MemberId| self.peers.get(peer)?.attained.filter(|it| it.version == layout.version);
+        let held = layout.held_by(id);
+
+        let all_tried = peers().all(|(_, peer)| peer.contact != Contact::Untried);
+        let witnessed = peers().next().is_none() || peers().any(|(_, peer)| peer.has_witnessed);
+        let verified = is_member && !recovering && (self.verified || (all_tried && witnessed));
+
+        let synced = if !verified {
+            PartitionSet::NONE
+        } else if layout.accepted_loss.is_some() {
+            let unpulled = |peer| layout.held_by(peer) - attained(peer).map_or(PartitionSet::NONE, |it| it.pulled);
+            held - PartitionSet::union(peers().map(|(peer, _)| unpulled(peer)))
+        } else {
+            held & layout.current.vouched_for(layout.current.witnesses(), |owner| match owner == id {
+                true => self.memory.complete,
+                false => attained(owner).map_or(PartitionSet::NONE, |it| it.complete),
+            })
+        };
+
+        let shares_data = |peer: &MemberId| !(layout.current.owned_by(peer) & held).is_empty();
+        let sources = || peers().filter(|(peer, progress)| shares_data(peer) && progress.contact != Contact::Absent);
+        let has_pulled = sources().all(|(peer, _)| attained(peer).is_some());
+        // What was synced is saved as complete a moment later, and requests must find it so once the node is ready.
+        let is_saved = (synced - self.memory.complete).is_empty();
+        let fresh = is_member && !recovering && (self.fresh || (all_tried && has_pulled && is_saved));
+
+        (self.verified, self.fresh) = (verified, fresh);
+        Claims {
+            is_member,
+            role: layout.role_of(id),
+            held,
+            complete: self.memory.complete,
+            synced,
+            verified,
+            fresh,
+            caught_up: verified && fresh && has_pulled && (held - self.memory.complete).is_empty(),
+            recovering,
+            recoveries: self.recoveries,
+        }
+    }
+
+    /// The volume is not what it was taken for: every claim about its data is void.
+    pub fn start_over(&mut self) {
+        self.memory.forget_progress();
+        (self.verified, self.fresh) = (false, false);
+        self.recoveries += 1;
+        for peer in self.peers.values_mut() {
+            (peer.attained, peer.pulling) = (None, PartitionSet::NONE);
+            peer.received.clear();
+        }
+    }
+}

@@ -1,0 +1,249 @@
+//! Keeps a node's standing in step with its disk: nothing is claimed, and no layout acted on, before it is saved.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use tokio::time::{Instant, timeout};
+use understudy_cluster::{Layout, MemberId, PartitionSet, Role, znode::Addresses};
+
+use super::{
+    Replica, Standing,
+    memory::{self, Memory},
+    peer::Peer,
+    standing::Progress,
+};
+use crate::storage::{self, Change, Durability, document};
+
+/// Cursors may lag on disk: after a restart the node only reads a little log again.
+const SAVE_EVERY: Duration = Duration::from_secs(2);
+const RETRY_EVERY: Duration = Duration::from_millis(500);
+
+impl Replica {
+    /// Hands over a layout from any thread. It takes effect once it is on disk.
+    pub fn offer_layout(&self, layout: Layout) {
+        let mut offered = self.offered.lock();
+        if offered.as_ref().is_none_or(|offered| offered.version < layout.version) {
+            *offered = Some(layout);
+        }
+        self.steward_due.notify_one();
+    }
+
+    pub(super) async fn run_steward(self: &Arc<Self>) {
+        let mut last_saved = Instant::now();
+        loop {
+            let offered = self.offered.lock().clone();
+            if let Some(layout) = offered {
+                self.adopt(&layout).await;
+            }
+            let is_due = last_saved.elapsed() >= SAVE_EVERY;
+            if is_due {
+                last_saved = Instant::now();
+            }
+            if let Err(error) = self.keep_up(is_due).await {
+                tracing::warn!(%error, "could not save the node's progress");
+                tokio::time::sleep(RETRY_EVERY).await;
+            }
+            timeout(RETRY_EVERY, self.steward_due.notified()).await.ok();
+        }
+    }
+
+    async fn keep_up(&self, save_anyway: bool) -> storage::Result<()> {
+        // A member that joined after a purge needs the floor as much as one that took part.
+        let millis = self.peer_floor.load(Relaxed);
+        if millis > self.store.summary().floor {
+            self.store.apply(vec![Change::RaiseFloor { millis }], Durability::Policy).await?;
+        }
+        let _saving = self.saving.lock().await;
+        let Some(claims) = self.standing().map(|standing| standing.claims) else { return Ok(()) };
+        if save_anyway || !(claims.synced - claims.complete).is_empty() {
+            let edit = |progress: &Progress, memory: &mut Memory| {
+                if progress.recoveries == claims.recoveries {
+                    memory.complete = memory.complete | claims.synced;
+                }
+            };
+            self.save_locked(edit).await?;
+        }
+        Ok(())
+    }
+
+    /// Saves the memory with `edit` applied, and only then applies it to the one in use.
+    pub(super) async fn save(&self, edit: impl Fn(&mut Memory)) -> storage::Result<()> {
+        let _saving = self.saving.lock().await;
+        self.save_locked(|_, memory| edit(memory)).await
+    }
+
+    async fn save_locked(&self, edit: impl Fn(&Progress, &mut Memory)) -> storage::Result<()> {
+        let edited = |progress: &Progress| {
+            let mut memory = progress.memory.clone();
+            edit(progress, &mut memory);
+            memory
+        };
+        let memory = edited(&self.progress.lock());
+        self.write_memory(memory).await?;
+        self.update(|progress| progress.memory = edited(progress));
+        Ok(())
+    }
+
+    async fn write_memory(&self, mut memory: Memory) -> storage::Result<()> {
+        memory.synced_seq = self.store.synced();
+        if *self.last_saved.lock() != memory {
+            let write = move |shared: &storage::Shared| {
+                document::save(shared.disk.as_ref(), memory::FILE, &memory).map(|()| memory)
+            };
+            *self.last_saved.lock() = self.store.blocking(write).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn adopt(self: &Arc<Self>, layout: &Layout) {
+        let is_newer = || {
+            self.standing()
+                .is_none_or(|now| now.layout.cluster_id == layout.cluster_id && now.version() < layout.version)
+        };
+        if !is_newer() {
+            return;
+        }
+        // Its own task, because the request that brought the layout may be dropped at any await.
+        let (replica, layout) = (self.clone(), layout.clone());
+        self.spawn(async move { replica.save_and_install(layout).await }).await.ok();
+    }
+
+    async fn save_and_install(self: &Arc<Self>, layout: Layout) {
+        let _saving = self.saving.lock().await;
+        let before = self.standing();
+        if before
+            .as_ref()
+            .is_some_and(|now| now.layout.cluster_id != layout.cluster_id || now.version() >= layout.version)
+        {
+            return;
+        }
+        let mut memory = self.progress.lock().memory.clone();
+        memory.adopt(&layout, &self.id, self.volume);
+        if let Err(error) = self.write_memory(memory).await {
+            return tracing::warn!(%error, version = %layout.version, "could not save a new layout");
+        }
+        let mut progress = self.progress.lock();
+        let recovery = progress.memory.recovery;
+        progress.memory.adopt(&layout, &self.id, self.volume);
+        if progress.memory.recovery != recovery {
+            progress.start_over();
+        }
+        let (version, role, settled) = (layout.version, layout.role_of(&self.id), layout.is_settled());
+        self.install(&mut progress, layout);
+        drop(progress);
+
+        tracing::info!(event = "layout", %version, role = role.as_str(), settled, "took a new layout");
+        match (before.map(|before| before.claims.role), role) {
+            (Some(Role::Standby), Role::Active) => {
+                self.metrics.promotions.inc();
+                tracing::info!(event = "promoted", %version, "this node is now active");
+            }
+            (Some(Role::Active), Role::Standby) => {
+                *self.demoted_at.lock() = Some(Instant::now());
+                tracing::info!(event = "demoted", %version, "this node is no longer active");
+            }
+            _ => {}
+        }
+    }
+
+    /// Makes the peers match `layout`, and publishes it.
+    pub(super) fn install(self: &Arc<Self>, progress: &mut Progress, layout: Layout) {
+        let before = self.standing();
+        let held = layout.held_by(&self.id);
+        let mut peers = BTreeMap::new();
+        for (id, member) in layout.members.iter().filter(|(id, _)| **id != self.id) {
+            let kept = before.as_ref().and_then(|before| before.peer(id)).filter(|peer| peer.joined == member.joined);
+            let peer = kept.cloned().unwrap_or_else(|| {
+                progress.peers.insert(id.clone(), Default::default());
+                let addresses = self.addresses.lock().get(id).cloned();
+                progress.memory.peers.entry(id.clone()).or_default().addresses.clone_from(&addresses);
+                Arc::new(Peer::new(id.clone(), member.joined, addresses))
+            });
+            peers.insert(id.clone(), (peer, layout.held_by(id)));
+        }
+        progress.peers.retain(|id, _| peers.contains_key(id));
+        for peer in progress.peers.values_mut() {
+            peer.pulling = peer.pulling & held;
+            peer.received.iter_mut().for_each(|stretch| stretch.partitions = stretch.partitions & held);
+        }
+        let claims = progress.assess(&self.id, &layout);
+        let standing = Arc::new(Standing { layout: Arc::new(layout), peers: Arc::new(peers), claims });
+        self.standing.send_replace(Some(standing.clone()));
+
+        let is_in = |standing: Option<&Arc<Standing>>, peer: &Arc<Peer>| {
+            standing.and_then(|standing| standing.peer(&peer.id)).is_some_and(|other| Arc::ptr_eq(other, peer))
+        };
+        let gone = before.iter().flat_map(|before| before.all_peers()).filter(|peer| !is_in(Some(&standing), peer));
+        gone.for_each(|peer| peer.removed.cancel());
+        standing
+            .all_peers()
+            .filter(|peer| !is_in(before.as_ref(), peer))
+            .for_each(|peer| self.start_peer(peer.clone()));
+        self.probe_all();
+        self.steward_due.notify_one();
+    }
+
+    fn start_peer(self: &Arc<Self>, peer: Arc<Peer>) {
+        let replica = self.clone();
+        self.spawn(async move {
+            // The follower comes first, so that it is listening before the prober sets the first goal.
+            let tasks = futures::future::join3(
+                replica.run_follower(&peer),
+                replica.run_prober(&peer),
+                replica.run_shipper(&peer),
+            );
+            peer.removed.run_until_cancelled(tasks).await;
+        });
+    }
+
+    /// Edits the progress, and publishes the claims that follow from it.
+    pub(super) fn update(&self, edit: impl FnOnce(&mut Progress)) {
+        let mut progress = self.progress.lock();
+        edit(&mut progress);
+        let Some(before) = self.standing() else { return };
+        let claims = progress.assess(&self.id, &before.layout);
+        if claims != before.claims {
+            self.standing.send_replace(Some(Arc::new(Standing { claims, ..Standing::clone(&before) })));
+            self.steward_due.notify_one();
+            // Peers wait for these, and this node's own pulls could not run before.
+            if (claims.verified, claims.fresh, claims.complete)
+                != (before.claims.verified, before.claims.fresh, before.claims.complete)
+            {
+                self.probe_all();
+            }
+        }
+    }
+
+    pub(super) fn probe_all(&self) {
+        self.standing().iter().flat_map(|standing| standing.all_peers()).for_each(|peer| peer.probe_now.notify_one());
+    }
+
+    /// Notes where a member listens. It need not be in the layout yet.
+    pub fn learn_addresses(&self, id: &MemberId, addresses: &Addresses) {
+        let mut progress = self.progress.lock();
+        if self.addresses.lock().insert(id.clone(), addresses.clone()).as_ref() == Some(addresses) {
+            return;
+        }
+        if let Some(peer) = self.standing().as_ref().and_then(|standing| standing.peer(id)) {
+            progress.memory.peers.entry(id.clone()).or_default().addresses = Some(addresses.clone());
+            let mut known = peer.known.lock();
+            (known.addresses, known.use_fallback) = (Some(addresses.clone()), false);
+            peer.probe_now.notify_one();
+        }
+    }
+
+    /// The last record of this node's log that no peer still needs.
+    pub(super) fn slowest_cursor(&self) -> u64 {
+        let Some(standing) = self.standing() else { return u64::MAX };
+        let shared = |held: &PartitionSet| *held & standing.claims.held;
+        standing
+            .peers
+            .values()
+            .map(|(peer, held)| peer.known.lock().cursors.slowest(shared(held)))
+            .min()
+            .unwrap_or(u64::MAX)
+    }
+}

@@ -1,0 +1,118 @@
+//! Takes a client's request to the replicas of its keys, at its consistency level.
+//!
+//! A write is coordinated by one of the key's owners, which stamps it. A read at `one` is answered by one owner, and a
+//! quorum read is gathered by the node that was asked. Like replication, this knows nothing of HTTP.
+
+mod choice;
+mod list;
+mod patience;
+mod quorum;
+mod read;
+mod survey;
+mod vote;
+mod write;
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+pub use list::{Page, Range};
+pub use read::too_much;
+use tokio::time::Instant;
+use tokio_util::task::TaskTracker;
+use understudy_cluster::{
+    MemberId,
+    api::{ApiError, code},
+};
+pub use write::{Write, Written};
+
+use self::{
+    list::List,
+    read::Read,
+    survey::{Repair, Snapshot, Status},
+    write::Forward,
+};
+use crate::{
+    replication::{
+        Replica, Standing,
+        wire::{Ask, CallError, Refusal, Reply},
+    },
+    storage,
+};
+
+pub struct Coordinator {
+    pub replica: Arc<Replica>,
+    /// Whether a standby answers reads from its own copy.
+    pub standby_reads: bool,
+    started: Instant,
+    writes_in_hand: TaskTracker,
+}
+
+/// A request that this node can put to itself as well as to a peer.
+trait Errand: Ask + Clone {
+    fn run(self, coordinator: &Coordinator) -> impl Future<Output = Result<Self::Answer, Refusal>> + Send;
+}
+
+impl Coordinator {
+    pub fn new(replica: Arc<Replica>, standby_reads: bool) -> Self {
+        Self { replica, standby_reads, started: Instant::now(), writes_in_hand: TaskTracker::new() }
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    /// Refuses further writes, and waits for those that were begun.
+    pub async fn finish_writes(&self) {
+        self.writes_in_hand.close();
+        self.writes_in_hand.wait().await;
+    }
+
+    /// Answers a peer's request of any kind. Fails, having done nothing, if the request is not for this node.
+    pub async fn answer(&self, kind: &str, bytes: &[u8]) -> Result<Bytes, Refusal> {
+        match kind {
+            Forward::KIND => self.serve::<Forward>(bytes).await,
+            Read::KIND => self.serve::<Read>(bytes).await,
+            List::KIND => self.serve::<List>(bytes).await,
+            Status::KIND => self.serve::<Status>(bytes).await,
+            Snapshot::KIND => self.serve::<Snapshot>(bytes).await,
+            Repair::KIND => self.serve::<Repair>(bytes).await,
+            _ => self.replica.answer(kind, bytes).await.unwrap_or_else(|| Err(Refusal("no such request".into()))),
+        }
+    }
+
+    async fn serve<E: Errand>(&self, bytes: &[u8]) -> Result<Bytes, Refusal> {
+        self.replica.serve(bytes, |_, _, errand: E| errand.run(self)).await
+    }
+
+    /// Has `member` run the errand, be it this node or a peer.
+    async fn ask<E: Errand>(
+        &self,
+        standing: &Standing,
+        member: &MemberId,
+        errand: E,
+        timeout: Duration,
+    ) -> Result<Reply<E::Answer>, CallError> {
+        match standing.peer(member) {
+            Some(peer) => self.replica.call(peer, standing.version(), &errand, timeout).await,
+            None => {
+                let answer = errand.run(self).await.map_err(|refusal| CallError::Refused(refusal.0))?;
+                Ok(self.replica.reply(Some(standing), answer))
+            }
+        }
+    }
+
+    pub fn standing(&self) -> Result<Arc<Standing>, ApiError> {
+        let message =
+            || format!("{} has no layout yet: it waits for the controller and the other members", self.replica.id);
+        self.replica.standing().ok_or_else(|| ApiError::new(code::UNAVAILABLE, message()))
+    }
+}
+
+fn storage_error(error: &storage::Error) -> ApiError {
+    let code = match error {
+        storage::Error::DiskFull => code::DISK_FULL,
+        storage::Error::Overloaded => code::OVERLOADED,
+        _ => code::STORAGE_FAILED,
+    };
+    ApiError::new(code, error.to_string())
+}

@@ -1,0 +1,284 @@
+//! Reads keys from one replica, or from a quorum of them.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use serde::{Deserialize, Serialize};
+use understudy_cluster::{
+    Entry, MemberId, Partition, PartitionSet,
+    api::{ApiError, Consistency, MAX_BODY_BYTES, code},
+};
+
+use super::{
+    Coordinator, Errand,
+    choice::{Choice, Purpose},
+    patience::Patience,
+    vote::Votes,
+};
+use crate::{
+    replication::{
+        Mend, Standing,
+        wire::{Ask, Entries, Refusal},
+    },
+    storage,
+};
+
+/// Reads can be repeated, so a replica that is this slow is passed over.
+pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(1);
+/// A quorum read first asks just enough replicas, and the rest only if those have not all answered by now.
+const HEDGE_AFTER: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Read {
+    keys: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Found {
+    /// In the order of the keys, without those that have no entry.
+    entries: Entries,
+    /// How many of the keys were looked up before the answer was full.
+    answered: usize,
+    worth: Worth,
+}
+
+/// What a replica's copy was worth for the whole time that it was being read.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Worth {
+    pub served: PartitionSet,
+    pub whole: PartitionSet,
+}
+
+impl Ask for Read {
+    const KIND: &str = "read";
+    const MEMBERS_ONLY: bool = false;
+    type Answer = Found;
+}
+
+impl Errand for Read {
+    async fn run(self, coordinator: &Coordinator) -> Result<Found, Refusal> {
+        let store = &coordinator.replica.store;
+        let look_up = async {
+            match &self.keys[..] {
+                // One lookup costs less than handing it to another thread.
+                [key] => Ok((Vec::from_iter(store.get(key)?), 1)),
+                _ => store.blocking(move |shared| look_up_many(shared, &self.keys)).await,
+            }
+        };
+        let ((entries, answered), worth) = coordinator.appraise(look_up).await?;
+        Ok(Found { entries: entries.into_iter().collect(), answered, worth })
+    }
+}
+
+fn look_up_many(shared: &storage::Shared, keys: &[String]) -> storage::Result<(Vec<Entry>, usize)> {
+    let (mut entries, mut bytes) = (Vec::new(), 0);
+    for (index, key) in keys.iter().enumerate() {
+        let entry = shared.state.get(key)?;
+        bytes += entry.as_ref().map_or(0, Entry::size);
+        if bytes > MAX_BODY_BYTES {
+            return Ok((entries, index));
+        }
+        entries.extend(entry);
+    }
+    Ok((entries, keys.len()))
+}
+
+impl Found {
+    /// Pairs each of the keys that were asked for with its entry. The error is for a key that did not fit the answer.
+    fn into_results<'a>(
+        self,
+        keys: impl Iterator<Item = &'a String>,
+    ) -> impl Iterator<Item = Result<Option<Entry>, ApiError>> {
+        let mut entries = self.entries.without_origins().peekable();
+        keys.enumerate().map(move |(index, key)| match index < self.answered {
+            true => Ok(entries.next_if(|entry| entry.key == *key)),
+            false => Err(too_much()),
+        })
+    }
+}
+
+/// What the replicas have said of one key.
+#[derive(Default)]
+struct Gathered {
+    votes: Votes,
+    versions: Vec<(MemberId, Option<Entry>)>,
+    result: Option<Result<Option<Entry>, ApiError>>,
+}
+
+impl Coordinator {
+    /// For each key its entry, if that is a live value.
+    pub async fn read(&self, keys: Vec<String>, level: Consistency) -> Vec<Result<Option<Entry>, ApiError>> {
+        let partitions: Vec<_> = keys.iter().map(|key| Partition::of(key)).collect();
+        let results = match level {
+            Consistency::One => self.read_one(&keys, &partitions).await,
+            level => self.read_quorum(&keys, &partitions, level).await,
+        };
+        let now_ms = self.replica.clock.now_ms();
+        results.into_iter().map(|result| Ok(result?.filter(|entry| entry.is_live(now_ms)))).collect()
+    }
+
+    /// Runs a read of this node's copy, and says what that copy can be trusted with.
+    pub(super) async fn appraise<T>(
+        &self,
+        read: impl Future<Output = storage::Result<T>>,
+    ) -> Result<(T, Worth), Refusal> {
+        let before = self.replica.member_standing()?;
+        // Until then the volume may be an old copy, and peers that know better may be about to say so.
+        if !before.claims.fresh && !before.claims.verified {
+            return Err(Refusal("it has just started, and has yet to hear from its peers".into()));
+        }
+        let found = read.await?;
+        let after = self.replica.member_standing()?;
+        let served = self.served(&before, Purpose::Read) & self.served(&after, Purpose::Read);
+        Ok((found, Worth { served, whole: before.claims.complete & after.claims.complete }))
+    }
+
+    async fn read_one(&self, keys: &[String], partitions: &[Partition]) -> Vec<Result<Option<Entry>, ApiError>> {
+        let attempt = |standing: Arc<Standing>, choice: Choice, items: Vec<usize>| async move {
+            let read = Read { keys: items.iter().map(|item| keys[*item].clone()).collect() };
+            let timeout = if choice.last_resort { self.replica.settings.request_timeout } else { READ_TIMEOUT };
+            let found =
+                self.ask(&standing, &choice.member, read, timeout).await.map_err(|error| error.to_string())?.body;
+            let Worth { served, whole } = found.worth;
+            let results =
+                found.into_results(items.iter().map(|item| &keys[*item])).zip(&items).map(|(result, item)| {
+                    // Part of a copy can show that a key is there, but never that it is not.
+                    let will_do = choice.last_resort && (whole.contains(partitions[*item]) || result != Ok(None));
+                    (served.contains(partitions[*item]) || will_do).then_some(result)
+                });
+            Ok(results.collect())
+        };
+        self.route(partitions, Purpose::Read, attempt).await
+    }
+
+    async fn read_quorum(
+        &self,
+        keys: &[String],
+        partitions: &[Partition],
+        level: Consistency,
+    ) -> Vec<Result<Option<Entry>, ApiError>> {
+        let mut gathered: Vec<_> = keys.iter().map(|_| Gathered::default()).collect();
+        let mut patience = Patience::new(&self.replica);
+        let standing = loop {
+            let standing = match self.standing() {
+                Ok(standing) => standing,
+                Err(error) => return vec![Err(error); keys.len()],
+            };
+            gathered.iter_mut().filter(|it| it.result.is_none()).for_each(|it| *it = Gathered::default());
+            tokio::select! {
+                biased;
+                () = self.gather(&standing, keys, partitions, level, &mut gathered) => {}
+                () = patience.outlived(standing.version()) => {}
+            }
+            if gathered.iter().all(|it| it.result.is_some()) || !patience.allows_another(standing.version()).await {
+                break standing;
+            }
+        };
+        self.repair_stale(keys, &gathered);
+        let result = |(gathered, partition): (Gathered, &Partition)| {
+            let shortfall = || {
+                gathered
+                    .votes
+                    .shortfall(&standing.layout, *partition, level)
+                    .map_or_else(too_much, |it| it.of_read(level))
+            };
+            gathered.result.unwrap_or_else(|| Err(shortfall()))
+        };
+        gathered.into_iter().zip(partitions).map(result).collect()
+    }
+
+    async fn gather(
+        &self,
+        standing: &Standing,
+        keys: &[String],
+        partitions: &[Partition],
+        level: Consistency,
+        gathered: &mut [Gathered],
+    ) {
+        let open = (0..keys.len()).filter(|item| gathered[*item].result.is_none());
+        let [first, rest] = self.plan_waves(standing, open.map(|item| (item, partitions[item])), level);
+        let ask = |(member, items): (MemberId, Vec<usize>)| async move {
+            let read = Read { keys: items.iter().map(|item| keys[*item].clone()).collect() };
+            let reply = self.ask(standing, &member, read, self.replica.settings.request_timeout).await;
+            (member, items, reply.ok().filter(|reply| reply.counts_under(standing.version())))
+        };
+        let (mut asked, mut rest): (FuturesUnordered<_>, _) = (first.into_iter().map(ask).collect(), Some(rest));
+        while gathered.iter().any(|it| it.result.is_none()) {
+            let answer = match rest {
+                Some(_) => tokio::time::timeout(HEDGE_AFTER, asked.next()).await.ok().flatten(),
+                None => asked.next().await,
+            };
+            let Some((member, items, reply)) = answer else {
+                let Some(rest) = rest.take() else { return };
+                asked.extend(rest.into_iter().map(ask));
+                continue;
+            };
+            let Some(found) = reply.map(|reply| reply.body) else { continue };
+            let whole = found.worth.whole;
+            for (result, item) in found.into_results(items.iter().map(|item| &keys[*item])).zip(&items) {
+                let Gathered { votes, versions, result: outcome @ None } = &mut gathered[*item] else { continue };
+                match result {
+                    Ok(entry) => versions.push((member.clone(), entry)),
+                    Err(error) => *outcome = Some(Err(error)),
+                }
+                votes.count(&member, whole.contains(partitions[*item]));
+                if outcome.is_none() && votes.shortfall(&standing.layout, partitions[*item], level).is_none() {
+                    *outcome = Some(Ok(newest(versions).map(|(_, entry)| entry.clone())));
+                }
+            }
+        }
+    }
+
+    /// The items for each owner: first for just enough owners to meet the level, this node among them, then the rest.
+    fn plan_waves(
+        &self,
+        standing: &Standing,
+        items: impl Iterator<Item = (usize, Partition)>,
+        level: Consistency,
+    ) -> [BTreeMap<MemberId, Vec<usize>>; 2] {
+        let mut waves = [BTreeMap::new(), BTreeMap::new()];
+        for (item, partition) in items {
+            let mut owners: Vec<_> =
+                standing.layout.placements().flat_map(|placement| placement.owners(partition)).collect();
+            owners.sort_unstable();
+            owners.dedup();
+            let turn = partition.index().checked_rem(owners.len()).unwrap_or(0);
+            owners.rotate_left(turn);
+            owners.sort_by_cached_key(|owner| {
+                standing.peer(owner).map(|peer| (!peer.is_reachable(), !peer.serves().contains(partition)))
+            });
+            let mut hoped_for = Votes::default();
+            for owner in owners {
+                let is_needed = hoped_for.shortfall(&standing.layout, partition, level).is_some();
+                waves[usize::from(!is_needed)].entry(owner.clone()).or_insert_with(Vec::new).push(item);
+                hoped_for.count(owner, true);
+            }
+        }
+        waves
+    }
+
+    fn repair_stale(&self, keys: &[String], gathered: &[Gathered]) {
+        let mut mends: BTreeMap<(&MemberId, &MemberId), Vec<String>> = BTreeMap::new();
+        for (key, Gathered { versions, .. }) in keys.iter().zip(gathered) {
+            let Some((source, newest)) = newest(versions) else { continue };
+            for (stale, _) in versions.iter().filter(|(_, entry)| entry.as_ref() != Some(newest)) {
+                mends.entry((stale, source)).or_default().push(key.clone());
+            }
+        }
+        for ((stale, source), keys) in mends {
+            self.replica.start_read_repair(stale.clone(), Mend { source: source.clone(), keys });
+        }
+    }
+}
+
+fn newest(versions: &[(MemberId, Option<Entry>)]) -> Option<(&MemberId, &Entry)> {
+    let held = versions.iter().filter_map(|(member, entry)| Some((member, entry.as_ref()?)));
+    held.reduce(|best, other| if other.1 != best.1 && other.1.precedence(best.1).is_gt() { other } else { best })
+}
+
+pub fn too_much() -> ApiError {
+    ApiError::new(
+        code::TOO_LARGE,
+        "the values in the answer to one batch are limited to 32 MiB; ask again for this one",
+    )
+}

@@ -1,0 +1,132 @@
+//! Counts the replicas that answered for one partition against what a level needs.
+
+use understudy_cluster::{
+    Layout, MemberId, Partition,
+    api::{ApiError, Consistency, code},
+};
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Votes {
+    /// Each with whether it has a whole copy of the partition.
+    counted: Vec<(MemberId, bool)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Shortfall {
+    answered: usize,
+    required: usize,
+}
+
+impl Votes {
+    pub fn count(&mut self, member: &MemberId, has_whole_copy: bool) {
+        self.counted.push((member.clone(), has_whole_copy));
+    }
+
+    /// `None` once the level is met in every placement. Standbys own nothing, and so never count.
+    ///
+    /// Only a majority of whole copies is sure to know of every earlier quorum write. The current placement supplies
+    /// that, so an owner in the next one counts while it is still being filled.
+    pub fn shortfall(&self, layout: &Layout, partition: Partition, level: Consistency) -> Option<Shortfall> {
+        let current = (&layout.current, true, layout.current.majority());
+        let each = layout.placements().map(|placement| {
+            (
+                placement,
+                false,
+                if level == Consistency::All { placement.replication_factor } else { placement.majority() },
+            )
+        });
+        let mut needs = each.chain([current]).map(|(placement, must_be_whole, required)| {
+            let counts = |owner: &&MemberId| {
+                self.counted.iter().any(|(member, whole)| member == *owner && (*whole || !must_be_whole))
+            };
+            Shortfall { answered: placement.owners(partition).filter(counts).count(), required }
+        });
+        needs.find(|need| need.answered < need.required)
+    }
+}
+
+impl Shortfall {
+    pub fn of_read(self, level: Consistency) -> ApiError {
+        self.error(level, "")
+    }
+
+    pub fn of_write(self, level: Consistency) -> ApiError {
+        self.error(level, "; the write may still have been applied")
+    }
+
+    /// For a write that was passed to an owner, which then said nothing.
+    pub fn unheard(layout: &Layout, partition: Partition, level: Consistency) -> Self {
+        let one = Shortfall { answered: 0, required: 1 };
+        Votes::default().shortfall(layout, partition, level).filter(|_| level != Consistency::One).unwrap_or(one)
+    }
+
+    fn error(self, level: Consistency, caveat: &str) -> ApiError {
+        let Self { answered, required } = self;
+        let message = format!("consistency {level} needs {required} of the replicas, and {answered} answered{caveat}");
+        ApiError {
+            answered: Some(answered as u32),
+            required: Some(required as u32),
+            ..ApiError::new(code::CONSISTENCY_NOT_MET, message)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use understudy_cluster::{
+        ClusterId, LayoutVersion, PartitionSet,
+        layout::{Placement, Slot},
+    };
+
+    use super::*;
+
+    fn placement(members: &str) -> Placement {
+        let slot = |name: char| Slot {
+            member: name.to_string().parse().unwrap(),
+            zone: None,
+            partitions: PartitionSet::ALL,
+            held_for: None,
+        };
+        Placement { replication_factor: members.len(), slots: members.chars().map(slot).collect() }
+    }
+
+    /// A capital letter is a member that answers without a whole copy.
+    fn shortfall(current: &str, next: Option<&str>, answers: &str, level: Consistency) -> Option<(usize, usize)> {
+        let layout = Layout {
+            cluster_id: ClusterId(1),
+            version: LayoutVersion::default(),
+            members: Default::default(),
+            current: placement(current),
+            next: next.map(placement),
+            accepted_loss: None,
+            handovers: Vec::new(),
+        };
+        let mut votes = Votes::default();
+        answers
+            .chars()
+            .for_each(|name| votes.count(&name.to_lowercase().to_string().parse().unwrap(), name.is_lowercase()));
+        votes.shortfall(&layout, Partition::of("k"), level).map(|it| (it.answered, it.required))
+    }
+
+    #[test]
+    fn a_quorum_is_a_majority_of_owners_with_whole_copies() {
+        assert_eq!(shortfall("abc", None, "ac", Consistency::Quorum), None);
+        for answers in ["a", "aa", "as", "aB"] {
+            assert_eq!(shortfall("abc", None, answers, Consistency::Quorum), Some((1, 2)), "{answers}");
+        }
+    }
+
+    #[test]
+    fn during_a_change_each_placement_needs_its_own_majority() {
+        assert_eq!(shortfall("abc", Some("asc"), "ab", Consistency::Quorum), Some((1, 2)));
+        assert_eq!(shortfall("abc", Some("asc"), "as", Consistency::Quorum), Some((1, 2)));
+        assert_eq!(shortfall("abc", Some("asc"), "abS", Consistency::Quorum), None);
+    }
+
+    #[test]
+    fn all_needs_every_owner_and_a_majority_of_whole_copies() {
+        assert_eq!(shortfall("abc", None, "ab", Consistency::All), Some((2, 3)));
+        assert_eq!(shortfall("abc", None, "abC", Consistency::All), None);
+        assert_eq!(shortfall("abc", None, "aBC", Consistency::All), Some((1, 2)));
+    }
+}

@@ -1,0 +1,41 @@
+use std::io;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("{action}: {cause}")]
+    Io { action: String, cause: String },
+    #[error(
+        "{file} is damaged at offset {offset}: {problem}. If other members hold this node's data, move the data \
+         directory aside and start the node again: it refills from them. Otherwise restore a backup; \
+         `kv-node inspect` prints what can still be read"
+    )]
+    Damaged { file: String, offset: u64, problem: String },
+    #[error("the state is damaged ({0}); it is rebuilt from the snapshot and the log at the next start")]
+    StateDamaged(String),
+    #[error("{file} has format version {found}, and this kv-node reads up to {known}: run a newer one")]
+    NewerFormat { file: String, found: u32, known: u32 },
+    #[error("{0}")]
+    WrongDirectory(String),
+    #[error("the disk is full")]
+    DiskFull,
+    #[error("too many writes are waiting for the disk")]
+    Overloaded,
+    #[error("the store has stopped")]
+    Stopped,
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+pub(super) trait During<T> {
+    /// Names the action that failed, which an `io::Error` does not.
+    fn during(self, verb: &str, file: &str) -> Result<T>;
+}
+
+impl<T> During<T> for io::Result<T> {
+    fn during(self, verb: &str, file: &str) -> Result<T> {
+        self.map_err(|error| match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::DiskFull,
+            _ => Error::Io { action: format!("cannot {verb} {file}"), cause: error.to_string() },
+        })
+    }
+}

@@ -1,0 +1,217 @@
+//! A node's own data: the log, the state, and snapshots.
+//!
+//! ```text
+//! change ─► writer (judge, group commit) ─► log ─► state ─► snapshot
+//! ```
+
+mod change;
+mod compactor;
+mod directory;
+pub mod disk;
+pub mod document;
+mod error;
+pub mod frame;
+pub mod log;
+pub mod record;
+mod recovery;
+pub mod segment;
+mod shared;
+pub mod snapshot;
+pub mod state;
+pub mod summary;
+mod writer;
+
+use std::{
+    sync::{Arc, atomic::Ordering::SeqCst},
+    time::Duration,
+};
+
+pub use change::{Change, Outcome, Source};
+pub use directory::Directory;
+pub use error::{Error, Result};
+use parking_lot::MutexGuard;
+pub use record::{Position, Record};
+pub use shared::Shared;
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::{Instant, sleep},
+};
+use understudy_cluster::{Entry, Incarnation, MemberId, Partition, stamp::HybridClock};
+pub use writer::{Done, Durability};
+
+use self::{
+    change::Judge,
+    compactor::LastSnapshot,
+    disk::Disk,
+    error::During,
+    summary::Summary,
+    writer::{Job, Then, Writer},
+};
+use crate::{clock::Clock, metrics::Metrics};
+
+const MAX_QUEUED_JOBS: usize = 4096;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// Zero syncs every batch.
+    pub sync_interval: Duration,
+    pub snapshot_bytes: u64,
+    pub snapshot_interval: Duration,
+    pub retention_bytes: u64,
+}
+
+/// Where work that waits for the disk runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Threads {
+    Dedicated,
+    /// On the async runtime, for tests that need every step in a repeatable order.
+    Inline,
+}
+
+/// What a store takes from its surroundings.
+#[derive(Clone)]
+pub struct Host {
+    pub disk: Arc<dyn Disk>,
+    pub clock: Arc<dyn Clock>,
+    pub threads: Threads,
+}
+
+pub struct Store {
+    shared: Arc<Shared>,
+    settings: Settings,
+    threads: Threads,
+    jobs: mpsc::Sender<Job>,
+    last_snapshot: tokio::sync::Mutex<LastSnapshot>,
+}
+
+impl Store {
+    /// Blocks while it verifies the log and brings the state up to date.
+    pub fn open(
+        host: Host,
+        settings: Settings,
+        id: MemberId,
+        incarnation: Incarnation,
+        metrics: Arc<Metrics>,
+    ) -> Result<Self> {
+        let segment_bytes = (settings.snapshot_bytes / 4).clamp(4 << 10, 64 << 20);
+        let recovered = recovery::recover(&host.disk, segment_bytes)?;
+        let log = recovered.appender.log().clone();
+        let shared = Arc::new(Shared::new(host.disk, recovered.state, log, host.clock, metrics));
+        shared.note_snapshot_bytes(recovered.snapshot_bytes);
+        let (jobs, queued) = mpsc::channel(MAX_QUEUED_JOBS);
+        let writer = Writer {
+            shared: shared.clone(),
+            appender: recovered.appender,
+            judge: Judge::new(HybridClock::new(id), incarnation),
+            jobs: queued,
+            sync_every_batch: settings.sync_interval.is_zero(),
+        };
+        match host.threads {
+            Threads::Inline => drop(tokio::spawn(writer.run_as_task())),
+            Threads::Dedicated => {
+                let thread = std::thread::Builder::new().name("writer".into());
+                thread.spawn(|| writer.run_on_this_thread()).during("start", "the writer thread")?;
+            }
+        }
+        let last_snapshot = LastSnapshot {
+            seq: recovered.snapshot_seq,
+            bytes: recovered.snapshot_bytes,
+            taken: Instant::now(),
+            peak_data_bytes: 0,
+        };
+        Ok(Self { shared, settings, threads: host.threads, jobs, last_snapshot: last_snapshot.into() })
+    }
+
+    pub fn get(&self, key: &str) -> Result<Option<Entry>> {
+        self.shared.watch_for_damage(self.shared.state.get(key))
+    }
+
+    pub fn summary(&self) -> MutexGuard<'_, Summary> {
+        self.shared.state.summary()
+    }
+
+    /// The last record that was applied.
+    pub fn head(&self) -> u64 {
+        self.shared.head.load(SeqCst)
+    }
+
+    /// The last record that is applied and on disk.
+    pub fn synced(&self) -> u64 {
+        self.shared.synced.load(SeqCst)
+    }
+
+    /// No record after this one stores an entry of `partition`.
+    pub fn last_stored(&self, partition: Partition) -> u64 {
+        self.shared.last_stored.lock()[partition.index()]
+    }
+
+    pub fn disk(&self) -> &dyn Disk {
+        self.shared.disk.as_ref()
+    }
+
+    pub fn log_bytes(&self) -> u64 {
+        self.shared.log.bytes_after(0)
+    }
+
+    pub fn disk_bytes(&self) -> u64 {
+        self.log_bytes() + self.shared.snapshot_bytes.load(SeqCst) + self.shared.state.table().disk_bytes()
+    }
+
+    /// Queues `changes` without waiting for room. `done` is not called if that fails.
+    pub fn submit(&self, changes: Vec<Change>, durability: Durability, done: Done) -> Result<()> {
+        self.jobs.try_send(Job { changes, durability, then: Then::Continue, done }).map_err(|error| match error {
+            mpsc::error::TrySendError::Full(_) => Error::Overloaded,
+            mpsc::error::TrySendError::Closed(_) => Error::Stopped,
+        })
+    }
+
+    /// Returns an outcome for each change.
+    pub async fn apply(&self, changes: Vec<Change>, durability: Durability) -> Result<Vec<Outcome>> {
+        self.run(changes, durability, Then::Continue).await
+    }
+
+    /// Returns once everything applied so far is on disk.
+    pub async fn sync(&self) -> Result<()> {
+        if self.synced() < self.head() { self.control(Then::Continue).await } else { Ok(()) }
+    }
+
+    pub async fn close(&self) -> Result<()> {
+        self.control(Then::Close).await
+    }
+
+    async fn control(&self, then: Then) -> Result<()> {
+        self.run(Vec::new(), Durability::Synced, then).await.map(drop)
+    }
+
+    async fn run(&self, changes: Vec<Change>, durability: Durability, then: Then) -> Result<Vec<Outcome>> {
+        let (sender, outcomes) = oneshot::channel();
+        let done = Box::new(move |result| drop(sender.send(result)));
+        self.jobs.send(Job { changes, durability, then, done }).await.map_err(|_| Error::Stopped)?;
+        outcomes.await.map_err(|_| Error::Stopped)?
+    }
+
+    /// Runs a scan or a file operation off the async threads.
+    pub async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Shared) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let shared = self.shared.clone();
+        let work = move || shared.watch_for_damage(work(&shared));
+        match self.threads {
+            Threads::Inline => work(),
+            Threads::Dedicated => tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?,
+        }
+    }
+
+    pub async fn run_interval_sync(&self) {
+        while !self.settings.sync_interval.is_zero() && self.sync().await.is_ok() {
+            sleep(self.settings.sync_interval).await;
+        }
+    }
+
+    /// Ends when the store has stopped for good, with the reason.
+    pub async fn failed(&self) -> Error {
+        let mut failure = self.shared.failure.subscribe();
+        failure.wait_for(Option::is_some).await.ok().and_then(|failure| failure.clone()).unwrap_or(Error::Stopped)
+    }
+}

@@ -1,0 +1,128 @@
+//! What the writer and the readers of a store share: its parts, its position, and whether it still works.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+};
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use understudy_cluster::{PARTITIONS, Partition};
+
+use super::{
+    disk::{Disk, replace_file},
+    error::{Error, Result},
+    log::Log,
+    recovery::REBUILD_MARKER,
+    state::State,
+};
+use crate::{clock::Clock, metrics::Metrics};
+
+/// Kept free so that a full disk still has room for the table's flushes, a new layout, and deletes.
+const MAX_RESERVE_BYTES: u64 = 64 << 20;
+const CHECK_SPACE_EVERY_BYTES: usize = 64 << 10;
+
+pub struct Shared {
+    pub disk: Arc<dyn Disk>,
+    pub state: State,
+    pub log: Arc<Log>,
+    pub(super) clock: Arc<dyn Clock>,
+    pub(super) metrics: Arc<Metrics>,
+    pub(super) failure: watch::Sender<Option<Error>>,
+    /// A snapshot whose caller went away is still being written, and must not meet the next.
+    pub(super) writing_snapshot: Mutex<()>,
+    pub(super) head: AtomicU64,
+    pub(super) synced: AtomicU64,
+    pub(super) snapshot_bytes: AtomicU64,
+    pub(super) last_stored: Mutex<Vec<u64>>,
+    closed: AtomicBool,
+    bytes_until_space_check: Mutex<usize>,
+}
+
+impl Shared {
+    pub(super) fn new(
+        disk: Arc<dyn Disk>,
+        state: State,
+        log: Arc<Log>,
+        clock: Arc<dyn Clock>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        let head = state.summary().applied;
+        Self {
+            disk,
+            state,
+            log,
+            clock,
+            metrics,
+            failure: watch::Sender::new(None),
+            writing_snapshot: Mutex::new(()),
+            head: head.into(),
+            synced: head.into(),
+            snapshot_bytes: 0.into(),
+            last_stored: Mutex::new(vec![head; PARTITIONS]),
+            closed: false.into(),
+            bytes_until_space_check: Mutex::new(0),
+        }
+    }
+
+    /// Whether the store takes a job of this size.
+    pub(super) fn admit(&self, bytes: usize, adds_a_value: bool) -> Result<()> {
+        if self.is_closed() {
+            return Err(self.failure.borrow().clone().unwrap_or(Error::Stopped));
+        }
+        let mut allowance = self.bytes_until_space_check.lock();
+        if adds_a_value && bytes >= *allowance {
+            let is_full = self.disk.space().is_ok_and(|space| {
+                // A value is written to the log, to the table's journal and to the table.
+                space.available_bytes < MAX_RESERVE_BYTES.min(space.capacity_bytes / 4) + 3 * bytes as u64
+            });
+            *allowance = if is_full { 0 } else { CHECK_SPACE_EVERY_BYTES };
+            if is_full {
+                return Err(Error::DiskFull);
+            }
+        }
+        *allowance = allowance.saturating_sub(bytes);
+        Ok(())
+    }
+
+    pub(super) fn note_stored(&self, stored: &[(Partition, u64)]) {
+        let mut last_stored = self.last_stored.lock();
+        stored.iter().for_each(|(partition, seq)| last_stored[partition.index()] = *seq);
+    }
+
+    pub(super) fn note_position(&self, head: u64, synced: u64) {
+        self.head.store(head, SeqCst);
+        self.synced.store(synced, SeqCst);
+    }
+
+    pub(super) fn note_snapshot_bytes(&self, bytes: u64) {
+        self.snapshot_bytes.store(bytes, SeqCst);
+    }
+
+    pub(super) fn close(&self) {
+        self.closed.store(true, SeqCst);
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed.load(SeqCst)
+    }
+
+    /// Stops the store for good. Nothing is acknowledged afterwards.
+    pub(super) fn fail(&self, error: &Error) {
+        if matches!(error, Error::StateDamaged(_))
+            && let Err(error) = replace_file(self.disk.as_ref(), REBUILD_MARKER, |_| Ok(()))
+        {
+            tracing::error!(%error, "could not mark the state for rebuilding; remove the `state` folder by hand");
+        }
+        self.failure.send_if_modified(|failure| failure.is_none() && failure.replace(error.clone()).is_none());
+        self.close();
+    }
+
+    /// Damage stops the store wherever it is found, so that it is never served or copied to a peer.
+    pub(super) fn watch_for_damage<T>(&self, result: Result<T>) -> Result<T> {
+        if let Err(error @ (Error::Damaged { .. } | Error::StateDamaged(_))) = &result {
+            self.fail(error);
+        }
+        result
+    }
+}

@@ -1,0 +1,87 @@
+//! Snapshots: the whole state as of one log record, in the log's own framing.
+//!
+//! The first record is the purge floor, the entries follow in key order, and an empty frame marks the end.
+
+use std::mem::take;
+
+use understudy_cluster::{PARTITIONS, api::SnapshotInfo};
+
+use super::{
+    disk::{Disk, numbered_files, numbered_name, replace_file},
+    error::{During, Error, Result},
+    frame::{FILE_HEADER_BYTES, FileHeader, FileKind, FrameBuilder, FrameReader},
+    record::{RawRecord, Record},
+    state::StateView,
+    summary::{Summary, Tally},
+};
+
+pub const PREFIX: &str = "snapshot-";
+const FRAME_BYTES: usize = 256 << 10;
+/// Syncing as it goes keeps the log's own syncs from waiting behind one huge flush at the end.
+const SYNC_EVERY_BYTES: u64 = 8 << 20;
+
+pub fn name(seq: u64) -> String {
+    numbered_name(PREFIX, seq)
+}
+
+/// Streams `view` to disk while writes go on, then removes the older snapshots.
+pub fn write(disk: &dyn Disk, view: &StateView, summary: &Summary, give_up: impl Fn() -> bool) -> Result<SnapshotInfo> {
+    let header = FileHeader::new(FileKind::Snapshot, summary.applied);
+    let shown = disk.describe(&name(header.base));
+    let info = replace_file(disk, &name(header.base), |file| {
+        file.append(&header.encode()).during("write", &shown)?;
+        let (mut records, mut bytes) = (0, FILE_HEADER_BYTES as u64);
+        let mut flush = |frame: FrameBuilder| {
+            if give_up() {
+                return Err(Error::Stopped);
+            }
+            let first = records;
+            records += frame.count();
+            let frame = frame.finish(first, 0, header.salt);
+            file.append(&frame).during("write", &shown)?;
+            let crossed = (bytes + frame.len() as u64) / SYNC_EVERY_BYTES > bytes / SYNC_EVERY_BYTES;
+            bytes += frame.len() as u64;
+            if crossed { file.sync().during("sync", &shown) } else { Ok(()) }
+        };
+        let mut tallies = vec![Tally::default(); PARTITIONS];
+        let mut frame = FrameBuilder::default();
+        frame.push(&RawRecord::from(&Record::Floor { millis: summary.floor }));
+        for entry in view.entries("", None) {
+            if frame.bytes() >= FRAME_BYTES {
+                flush(take(&mut frame))?;
+            }
+            let entry = entry?;
+            tallies[entry.partition().index()].add(Tally::of(&entry));
+            frame.push(&RawRecord::of_entry(&entry, None));
+        }
+        // The log is about to be dropped in favour of this file, so a state that lost rows must not get into it.
+        if tallies != summary.tallies {
+            return Err(Error::StateDamaged("its entries do not add up to its digests".into()));
+        }
+        flush(frame)?;
+        flush(FrameBuilder::default())?;
+        Ok(SnapshotInfo { seq: header.base, entries: records - 1, bytes })
+    })?;
+    for older in numbered_files(disk, PREFIX)?.into_iter().filter(|seq| *seq < header.base) {
+        disk.remove(&name(older)).during("remove", &disk.describe(&name(older)))?;
+    }
+    Ok(info)
+}
+
+/// Calls `visit` with the records of each frame, and fails unless the file is whole.
+pub fn read(disk: &dyn Disk, name: &str, mut visit: impl FnMut(Vec<Record>) -> Result<()>) -> Result<FileHeader> {
+    let header = FileHeader::read(disk, name)?;
+    let mut frames = FrameReader::open(disk, name, header.salt, FILE_HEADER_BYTES as u64, 0)?;
+    while let Some(frame) = frames.next_frame()? {
+        if frame.header.count == 0 {
+            return Ok(header);
+        }
+        let (offset, mut records) = (frame.offset, Vec::new());
+        frames.records(frame, |_, record| {
+            records.push(record.into_record().map_err(|error| frames.damaged(offset, error.to_string()))?);
+            Ok(())
+        })?;
+        visit(records)?;
+    }
+    Err(frames.damaged(frames.end, "the snapshot has no end mark"))
+}

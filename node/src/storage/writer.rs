@@ -1,0 +1,152 @@
+//! The one writer: judges a group of jobs, appends them as one frame, syncs once, and then applies them.
+
+use std::{sync::Arc, time::Instant};
+
+use tokio::sync::mpsc;
+use understudy_cluster::Partition;
+
+use super::{
+    Shared,
+    change::{Change, Judge, Outcome},
+    error::{Error, Result},
+    frame::FrameBuilder,
+    log::Appender,
+    record::{RawRecord, Record},
+    state::unwritable,
+};
+
+const MAX_GROUP_BYTES: usize = 4 << 20;
+const MAX_GROUP_JOBS: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Durability {
+    /// On disk if the sync policy is every batch, and otherwise by the next interval.
+    Policy,
+    /// On disk, with everything before it.
+    Synced,
+}
+
+/// Called on the writer, in log order, so it must not block.
+pub type Done = Box<dyn FnOnce(Result<Vec<Outcome>>) + Send>;
+
+pub(super) struct Job {
+    pub changes: Vec<Change>,
+    pub durability: Durability,
+    pub then: Then,
+    pub done: Done,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Then {
+    Continue,
+    StartSegment,
+    Close,
+}
+
+pub(super) struct Writer {
+    pub shared: Arc<Shared>,
+    pub appender: Appender,
+    pub judge: Judge,
+    pub jobs: mpsc::Receiver<Job>,
+    pub sync_every_batch: bool,
+}
+
+impl Writer {
+    pub fn run_on_this_thread(mut self) {
+        while let Some(first) = self.jobs.blocking_recv() {
+            self.run_group(first);
+        }
+    }
+
+    pub async fn run_as_task(mut self) {
+        while let Some(first) = self.jobs.recv().await {
+            self.run_group(first);
+        }
+    }
+
+    /// Takes whatever queued up during the last sync, so the busier the node, the more writes share one.
+    fn run_group(&mut self, first: Job) {
+        let (mut changes, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let (mut durability, mut then) = (Durability::Policy, Then::Continue);
+        let mut next = Some(first);
+        while let Some(job) = next.take() {
+            let job_bytes = job.changes.iter().map(Change::size).sum::<usize>();
+            if let Err(error) = self.shared.admit(job_bytes, job.changes.iter().any(Change::adds_a_value)) {
+                (job.done)(Err(error));
+            } else {
+                bytes += job_bytes;
+                (durability, then) = (durability.max(job.durability), then.max(job.then));
+                waiting.push((job.changes.len(), job.done));
+                changes.extend(job.changes);
+            }
+            if bytes < MAX_GROUP_BYTES && waiting.len() < MAX_GROUP_JOBS {
+                next = self.jobs.try_recv().ok();
+            }
+        }
+        match self.commit(changes, durability).and_then(|outcomes| self.finish(then).map(|()| outcomes)) {
+            Ok(outcomes) => {
+                let mut outcomes = outcomes.into_iter();
+                waiting.into_iter().for_each(|(count, done)| done(Ok(outcomes.by_ref().take(count).collect())));
+            }
+            Err(error) => {
+                if error != Error::DiskFull {
+                    self.shared.fail(&error);
+                }
+                waiting.into_iter().for_each(|(_, done)| done(Err(error.clone())));
+            }
+        }
+    }
+
+    fn commit(&mut self, changes: Vec<Change>, durability: Durability) -> Result<Vec<Outcome>> {
+        let now_ms = self.shared.clock.now_ms();
+        let mut batch = self.shared.state.batch();
+        let mut frame = FrameBuilder::default();
+        let mut outcomes = Vec::with_capacity(changes.len());
+        let mut stored: Vec<(Partition, u64)> = Vec::new();
+        for change in changes {
+            let seq = self.appender.head + frame.count() + 1;
+            let (outcome, record) = self.judge.judge(change, &mut batch, seq, now_ms)?;
+            if let Some(record) = record {
+                if let Record::Store { entry, .. } = &record {
+                    stored.push((entry.partition(), seq));
+                }
+                frame.push(&RawRecord::from(&record));
+                batch.apply(record)?;
+            }
+            outcomes.push(outcome);
+        }
+
+        let has_records = frame.count() > 0;
+        if has_records {
+            self.appender.append(frame)?;
+        }
+        if self.appender.synced < self.appender.head && (self.sync_every_batch || durability == Durability::Synced) {
+            let began = Instant::now();
+            self.appender.sync()?;
+            self.shared.metrics.log_sync_duration.observe(began.elapsed().as_secs_f64());
+        }
+        // Noted before the entries can be read, so that nobody sees one and takes its partition for unchanged.
+        self.shared.note_stored(&stored);
+        if has_records {
+            batch.commit(self.appender.head)?;
+        }
+        self.shared.note_position(self.appender.head, self.appender.synced);
+        let conflicts = outcomes.iter().filter(|outcome| matches!(outcome, Outcome::Superseded { .. }));
+        self.shared.metrics.conflicts.inc_by(conflicts.count() as u64);
+        Ok(outcomes)
+    }
+
+    /// The group is stored by now, so a full disk here must not be reported as its failure.
+    fn finish(&mut self, then: Then) -> Result<()> {
+        let finished = match then {
+            Then::Continue => Ok(()),
+            Then::StartSegment => self.appender.roll(),
+            Then::Close => {
+                self.shared.close();
+                self.jobs.close();
+                self.appender.seal().and_then(|()| self.shared.state.table().persist().map_err(unwritable))
+            }
+        };
+        finished.or_else(|error| if error == Error::DiskFull { Ok(()) } else { Err(error) })
+    }
+}
