@@ -1,6 +1,6 @@
-//! The line that `export` writes and `import` reads.
+//! A key with its value and expiry, as one line of JSON.
 
-use serde::{Deserialize, Serialize, de::IgnoredAny};
+use serde::Serialize;
 use serde_json::value::RawValue;
 use understudy_client::{
     Value,
@@ -9,44 +9,41 @@ use understudy_client::{
 
 use crate::failure::Result;
 
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "an object with \"key\" and \"value\"")]
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct JsonRecord {
-    pub key: String,
-    #[serde(default, deserialize_with = "api::present")]
-    pub value: Option<Box<RawValue>>,
+    key: String,
+    value: Box<RawValue>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub encoding: Option<Encoding>,
+    encoding: Option<Encoding>,
     /// Seconds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl: Option<u64>,
     /// Milliseconds since the Unix epoch.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub expires_at: Option<u64>,
-    // `kvctl get --output json` adds the stamp, which an import replaces with a new one.
-    #[serde(skip_serializing, rename = "timestamp")]
-    _timestamp: Option<IgnoredAny>,
-    #[serde(skip_serializing, rename = "counter")]
-    _counter: Option<IgnoredAny>,
-    #[serde(skip_serializing, rename = "nodeId")]
-    _node_id: Option<IgnoredAny>,
+    expires_at: Option<u64>,
 }
 
 impl JsonRecord {
     pub fn new(key: String, value: &Value, expires_at: Option<u64>) -> Result<Self> {
-        let (json, encoding) = api::encode_value(&on_one_line(value.clone()))?;
-        let value = Some(json);
-        Ok(Self { key, value, encoding, ttl: None, expires_at, _timestamp: None, _counter: None, _node_id: None })
+        let (value, encoding) = api::encode_value(&on_one_line(value.clone()))?;
+        Ok(Self { key, value, encoding, ttl: None, expires_at })
     }
 }
 
-/// Drops the line breaks and indentation of a JSON value. JSON allows no raw line break inside a string.
+/// Leaves a value exactly as it is, unless it is JSON that spans lines.
 pub fn on_one_line(value: Value) -> Value {
-    match value {
-        Value::Json(text) if text.contains(&b'\n') || text.contains(&b'\r') => {
-            let lines: Vec<&[u8]> = text.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii).collect();
-            Value::Json(lines.concat().into())
-        }
-        value => value,
-    }
+    if value.bytes().contains(&b'\n') || value.bytes().contains(&b'\r') { compact(value) } else { value }
+}
+
+/// Drops the space between the tokens of a JSON value. Parsing and printing it would round numbers and reorder fields.
+pub fn compact(value: Value) -> Value {
+    let Value::Json(text) = value else { return value };
+    let (mut in_string, mut escaped) = (false, false);
+    let kept = text.iter().copied().filter(|&byte| {
+        in_string ^= byte == b'"' && !escaped;
+        escaped = byte == b'\\' && !escaped;
+        in_string || !byte.is_ascii_whitespace()
+    });
+    Value::Json(kept.collect())
 }

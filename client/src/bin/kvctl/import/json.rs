@@ -4,37 +4,52 @@ use std::{fmt, io::BufRead};
 
 use serde::{
     Deserialize, Deserializer as _,
-    de::{self, MapAccess, SeqAccess, Visitor},
+    de::{self, IgnoredAny, MapAccess, SeqAccess, Visitor},
 };
-use serde_json::Deserializer;
-use understudy_client::api;
+use serde_json::{Deserializer, value::RawValue};
+use understudy_client::api::{self, Encoding};
 
 use super::{
     Format, Record, Sink,
+    expiry::Expiry,
     text::{Position, Text},
 };
 use crate::{
     failure::{Failure, Result},
-    record::{JsonRecord, on_one_line},
+    record::{compact, on_one_line},
 };
 
-/// Tells the forms apart by how the text begins. `None` if it is not JSON at all.
-pub fn recognise(mut text: Text, named_json: bool) -> Result<Option<Format>> {
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "an object with \"key\" and \"value\"")]
+struct Fields {
+    key: String,
+    #[serde(default, deserialize_with = "api::present")]
+    value: Option<Box<RawValue>>,
+    encoding: Option<Encoding>,
+    ttl: Option<Box<RawValue>>,
+    expires_at: Option<Box<RawValue>>,
+    // `kvctl get --output json` adds the stamp, which an import replaces with a new one.
+    #[serde(rename = "timestamp")]
+    _timestamp: Option<IgnoredAny>,
+    #[serde(rename = "counter")]
+    _counter: Option<IgnoredAny>,
+    #[serde(rename = "nodeId")]
+    _node_id: Option<IgnoredAny>,
+}
+
+/// Tells the forms apart by how the text begins. `named` is what the file's name suggests.
+pub fn recognise(mut text: Text, named: Format) -> Result<Format> {
     match skip_whitespace(&mut text)? {
-        None => return Ok(Some(Format::Jsonl)),
-        Some(b'[') => return Ok(Some(Format::Json)),
-        Some(b'{') => {}
-        Some(_) => return Ok(None),
+        None => return Ok(Format::Jsonl),
+        Some(b'[') => return Ok(Format::Json),
+        Some(b'{') if named != Format::Jsonl => {}
+        Some(_) => return Ok(named),
     }
     // One object may be large, so this looks no further than its first field that no record has.
-    let is_record =
-        JsonRecord::deserialize(&mut Deserializer::from_reader(&mut text)).is_ok_and(|first| first.value.is_some());
-    if is_record && named_json && skip_whitespace(&mut text)?.is_none() {
-        return Err(Failure::bad_data(
-            "this could be one record, or an object with keys named \"key\" and \"value\"; say --format jsonl or --format json",
-        ));
-    }
-    Ok(Some(if is_record { Format::Jsonl } else { Format::Json }))
+    let first = Fields::deserialize(&mut Deserializer::from_reader(&mut text));
+    let is_record = first.is_ok_and(|first| first.value.is_some());
+    let is_lines = is_record && (named != Format::Json || skip_whitespace(&mut text)?.is_some());
+    Ok(if is_lines { Format::Jsonl } else { Format::Json })
 }
 
 /// Records one after another. Each may span lines, as `jq` prints them.
@@ -43,15 +58,16 @@ pub fn read_lines(mut text: Text, sink: Sink) -> Result {
     while skip_whitespace(&mut text)?.is_some() {
         position.end_record();
         let line = position.line();
-        let record = JsonRecord::deserialize(&mut Deserializer::from_reader(&mut text));
+        let record = Fields::deserialize(&mut Deserializer::from_reader(&mut text));
         sink(convert(record.map_err(|error| fault(error, line))?, line)?)?;
     }
     Ok(())
 }
 
-pub fn read_document(mut text: Text, sink: Sink) -> Result {
+/// If the format was `guessed`, an object that could also be a single record is refused.
+pub fn read_document(mut text: Text, guessed: bool, sink: Sink) -> Result {
     let position = text.position.clone();
-    let mut document = Document { position: &position, sink, failure: None };
+    let mut document = Document { position: &position, guessed, sink, failure: None };
     let parsed = Deserializer::from_reader(&mut text).deserialize_any(&mut document);
     if let Some(failure) = document.failure {
         return Err(failure);
@@ -66,6 +82,7 @@ pub fn read_document(mut text: Text, sink: Sink) -> Result {
 
 struct Document<'a, 'b> {
     position: &'a Position,
+    guessed: bool,
     sink: Sink<'b>,
     /// Kept here because the parser can carry only its own errors.
     failure: Option<Failure>,
@@ -87,10 +104,16 @@ impl<'de> Visitor<'de> for &mut Document<'_, '_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
-        while let Some(key) = map.next_key()? {
+        let (mut has_key, mut has_value) = (false, false);
+        while let Some(key) = map.next_key::<String>()? {
+            (has_key, has_value) = (has_key || key == "key", has_value || key == "value");
             let line = self.position.line();
-            let value = api::decode_value(Some(map.next_value()?), None).map(on_one_line).map_err(Failure::from);
-            self.accept(Record::new(line, key, value, None, None))?;
+            let mut value = api::decode_value(Some(map.next_value()?), None).map(compact).map_err(Failure::from);
+            if self.guessed && has_key && has_value {
+                let doubt = "this could be a record, or an object with keys named \"key\" and \"value\"";
+                value = Err(Failure::bad_data(doubt).and("say --format jsonl or --format json"));
+            }
+            self.accept(Record::new(line, key, value, Ok(Expiry::default())))?;
         }
         Ok(())
     }
@@ -103,9 +126,10 @@ impl<'de> Visitor<'de> for &mut Document<'_, '_> {
     }
 }
 
-fn convert(record: JsonRecord, line: u64) -> Result<Record> {
-    let value = api::decode_value(record.value, record.encoding).map(on_one_line).map_err(Failure::from);
-    Record::new(line, record.key, value, record.ttl, record.expires_at)
+fn convert(fields: Fields, line: u64) -> Result<Record> {
+    let value = api::decode_value(fields.value, fields.encoding).map(on_one_line).map_err(Failure::from);
+    let [ttl, expires_at] = [&fields.ttl, &fields.expires_at].map(|json| Some(json.as_ref()?.get().trim_matches('"')));
+    Record::new(line, fields.key, value, Expiry::parse(ttl, expires_at))
 }
 
 /// Returns the next byte, and leaves it unread.
@@ -125,5 +149,6 @@ fn fault(error: serde_json::Error, line: u64) -> Failure {
     // The parser counts lines from where it began, and not from the top of the file.
     let message = error.to_string();
     let cause = message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause);
-    Failure::bad_data(format!("line {line}: {cause}"))
+    let kind = if error.is_data() { "" } else { "this is not JSON: " };
+    Failure::bad_data(format!("line {line}: {kind}{cause}"))
 }

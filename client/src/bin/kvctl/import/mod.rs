@@ -1,5 +1,6 @@
 //! `import`: the whole file is checked before anything is stored, so a fault in it leaves the cluster untouched.
 
+mod expiry;
 mod json;
 mod rows;
 mod store;
@@ -8,18 +9,13 @@ mod table;
 mod tests;
 mod text;
 
-use std::{
-    fs::File,
-    path::PathBuf,
-    time::{SystemTime, UNIX_EPOCH},
-};
+use std::{fs::File, path::PathBuf, time::SystemTime};
 
 use encoding_rs::Encoding;
 use serde::Serialize;
 use understudy_client::{Client, Value, api};
-use understudy_cluster::stamp::MAX_MILLIS;
 
-use self::{store::Storer, text::Text};
+use self::{expiry::Expiry, store::Storer, text::Text};
 use crate::{
     failure::{Failure, Result},
     local,
@@ -29,8 +25,6 @@ use crate::{
 
 const PREVIEW_RECORDS: usize = 10;
 const PREVIEW_WIDTH: usize = 200;
-/// March 1973. An earlier expiry was surely written in seconds.
-const MIN_EXPIRY_MILLIS: u64 = 100_000_000_000;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -50,7 +44,7 @@ pub struct Args {
     table: table::Options,
 }
 
-#[derive(Clone, Copy, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 enum Format {
     /// Records with "key" and "value", one a line, as export writes them
@@ -66,8 +60,7 @@ struct Record {
     line: u64,
     key: String,
     value: Value,
-    ttl: Option<u64>,
-    expires_at: Option<u64>,
+    expiry: Expiry,
 }
 
 type Sink<'a> = &'a mut dyn FnMut(Record) -> Result;
@@ -85,14 +78,14 @@ struct Summary {
 }
 
 pub fn run(client: &Client, output: Output, args: Args) -> Result {
-    let (file, now) = (local::open_rereadable(&args.file)?, unix_millis(SystemTime::now()));
+    let (file, now) = (local::open_rereadable(&args.file)?, SystemTime::now());
     let name = if local::is_dash(&args.file) { "standard input".into() } else { args.file.display().to_string() };
     let mut summary = args.check(&file, output, now).map_err(|failure| failure.at(name).and("nothing was stored"))?;
     summary.notes.iter().for_each(|note| output.note(note));
     if !args.dry_run {
         let mut storer = Storer::new(client, output, summary.records - summary.expired);
         let read = args.read(&file, summary.format, &mut |record| {
-            if record.has_expired(now) { Ok(()) } else { storer.add(record) }
+            if record.expiry.has_passed(now) { Ok(()) } else { storer.add(record) }
         });
         summary.stored = storer.finish(read.map(drop))?;
     }
@@ -100,32 +93,36 @@ pub fn run(client: &Client, output: Output, args: Args) -> Result {
 }
 
 impl Args {
-    fn check(&self, file: &File, output: Output, now: u64) -> Result<Summary> {
+    fn check(&self, file: &File, output: Output, now: SystemTime) -> Result<Summary> {
         let (format, progress) = (self.format(file)?, output.count_progress("Checking", None));
         let (mut expired, mut preview) = (0, Vec::new());
-        let notes = self.read(file, format, &mut |record| {
+        let mut notes = self.read(file, format, &mut |record| {
             progress.inc(1);
-            if record.has_expired(now) {
+            if record.expiry.has_passed(now) {
                 expired += 1;
             } else if self.dry_run && preview.len() < PREVIEW_RECORDS {
-                let mut shown = JsonRecord::new(record.key, &record.value, record.expires_at)?;
-                shown.ttl = record.ttl;
+                let mut shown = JsonRecord::new(record.key, &record.value, record.expiry.unix_millis)?;
+                shown.ttl = record.expiry.ttl_seconds;
                 preview.push(shown);
             }
             Ok(())
         })?;
+        if progress.position() == 0 {
+            notes.push("The file holds no records".into());
+        }
         Ok(Summary { format, records: progress.position(), stored: 0, expired, notes, preview })
     }
 
     fn format(&self, file: &File) -> Result<Format> {
         let extension = self.file.extension().unwrap_or_default().to_string_lossy().to_lowercase();
-        Ok(match (self.format, extension.as_str()) {
-            (Some(format), _) => format,
-            (None, "csv" | "tsv") => Format::Csv,
+        let otherwise = match (self.format, extension.as_str()) {
+            (Some(format), _) => return Ok(format),
+            (None, "csv" | "tsv") => return Ok(Format::Csv),
             (None, "jsonl" | "ndjson") => Format::Jsonl,
-            (None, "json") => json::recognise(Text::open(file, self.encoding)?, true)?.unwrap_or(Format::Json),
-            (None, _) => json::recognise(Text::open(file, self.encoding)?, false)?.unwrap_or(Format::Csv),
-        })
+            (None, "json") => Format::Json,
+            (None, _) => Format::Csv,
+        };
+        json::recognise(Text::open(file, self.encoding)?, otherwise)
     }
 
     /// Gives every record to `sink`, and returns notes on what was passed over.
@@ -133,35 +130,19 @@ impl Args {
         let text = Text::open(file, self.encoding)?;
         match format {
             Format::Jsonl => json::read_lines(text, sink).map(|()| Vec::new()),
-            Format::Json => json::read_document(text, sink).map(|()| Vec::new()),
+            Format::Json => json::read_document(text, self.format.is_none(), sink).map(|()| Vec::new()),
             Format::Csv => table::read(text, &self.table, sink),
         }
     }
 }
 
 impl Record {
-    fn new(line: u64, key: String, value: Result<Value>, ttl: Option<u64>, expires_at: Option<u64>) -> Result<Self> {
-        let checked = api::check_key(&key).map_err(Failure::from).and(check_expiry(ttl, expires_at)).and(value);
-        let value = checked.map_err(|failure| failure.at(format_args!("line {line}")))?;
-        Ok(Self { line, key, value, ttl, expires_at })
+    /// Says on which line any of the parts is at fault.
+    fn new(line: u64, key: String, value: Result<Value>, expiry: Result<Expiry>) -> Result<Self> {
+        let checked = api::check_key(&key).map_err(Failure::from).and_then(|()| Ok((value?, expiry?)));
+        let (value, expiry) = checked.map_err(|failure| failure.at(format_args!("line {line}")))?;
+        Ok(Self { line, key, value, expiry })
     }
-
-    fn has_expired(&self, now: u64) -> bool {
-        self.expires_at.is_some_and(|expiry| expiry <= now)
-    }
-}
-
-fn check_expiry(ttl: Option<u64>, expires_at: Option<u64>) -> Result {
-    Err(Failure::bad_data(match (ttl, expires_at) {
-        (Some(_), Some(_)) => "give ttl or expiresAt, and not both".into(),
-        (Some(ttl), _) if !(1..=api::MAX_TTL_SECONDS).contains(&ttl) => {
-            format!("the ttl is {ttl}, and must be 1 to {} seconds; leave it out for no expiry", api::MAX_TTL_SECONDS)
-        }
-        (_, Some(at)) if !(MIN_EXPIRY_MILLIS..=MAX_MILLIS).contains(&at) => {
-            format!("expiresAt is {at}, and must be in milliseconds since 1970")
-        }
-        _ => return Ok(()),
-    }))
 }
 
 impl Summary {
@@ -191,8 +172,4 @@ fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
     };
     Encoding::for_label_no_replacement(label.as_bytes())
         .ok_or("use a name such as windows-1252, iso-8859-2, macintosh, shift_jis or gbk")
-}
-
-fn unix_millis(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_millis() as u64)
 }

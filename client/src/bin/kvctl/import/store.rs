@@ -148,7 +148,7 @@ impl<'a> Storer<'a> {
 
 fn operation(record: &Record) -> Operation {
     let put = Operation::put(&record.key, record.value.clone());
-    match (record.ttl, record.expires_at) {
+    match (record.expiry.ttl_seconds, record.expiry.unix_millis) {
         (Some(seconds), _) => put.ttl(Duration::from_secs(seconds)),
         (_, Some(unix_millis)) => put.expires_at(unix_millis),
         (None, None) => put,

@@ -6,7 +6,7 @@ use understudy_client::{
     api::{self, Encoding},
 };
 
-use super::{Record, Sink, rows, text::Text};
+use super::{Record, Sink, expiry::Expiry, rows, text::Text};
 use crate::{
     failure::{Failure, Result},
     output::counted,
@@ -14,6 +14,7 @@ use crate::{
 };
 
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
+const TOTAL_LABELS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 /// How far down the header may be.
 const MAX_HEADER_LINE: u64 = 100;
 
@@ -42,9 +43,10 @@ struct Header {
     encoding: Option<usize>,
 }
 
-/// Returns notes on what was passed over.
+/// Returns notes on what was passed over, or looks odd.
 pub fn read(mut text: Text, options: &Options, sink: Sink) -> Result<Vec<String>> {
     let (header, mut notes) = find_header(&mut text, options)?;
+    let mut closing_note = None;
     loop {
         text.position.end_record();
         let line = text.position.line();
@@ -53,12 +55,15 @@ pub fn read(mut text: Text, options: &Options, sink: Sink) -> Result<Vec<String>
         let cells = rows::split(&first, header.delimiter, || rows::next_line(&mut text)).map_err(at_line)?;
         if cells.iter().any(|cell| !cell.is_empty()) {
             header.check_shape(&cells).map_err(at_line)?;
-            let ttl = optional(&cells, header.ttl).map(seconds).transpose().map_err(at_line)?;
-            let expires_at = optional(&cells, header.expires_at).map(moment).transpose().map_err(at_line)?;
-            sink(Record::new(line, cells[header.key].clone(), header.value(&cells, options), ttl, expires_at)?)?;
+            let key = &cells[header.key];
+            let is_total = TOTAL_LABELS.iter().any(|label| same_name(key.trim_end_matches(':'), label));
+            closing_note =
+                is_total.then(|| format!("Line {line} may be a row of totals; it is read as the key {key:?}"));
+            let expiry = Expiry::parse(optional(&cells, header.ttl), optional(&cells, header.expires_at));
+            sink(Record::new(line, key.clone(), header.value(&cells, options), expiry)?)?;
         }
     }
-    notes.extend(header.unused_columns());
+    notes.extend(header.unused_columns().into_iter().chain(closing_note));
     Ok(notes)
 }
 
@@ -152,15 +157,4 @@ fn same_name(title: &str, name: &str) -> bool {
 
 fn optional(cells: &[String], column: Option<usize>) -> Option<&str> {
     cells.get(column?).map(|cell| cell.trim()).filter(|cell| !cell.is_empty())
-}
-
-fn seconds(cell: &str) -> Result<u64> {
-    cell.parse().map_err(|_| Failure::bad_data(format!("the ttl is {cell:?}; write whole seconds in digits alone")))
-}
-
-fn moment(cell: &str) -> Result<u64> {
-    let as_time = || humantime::parse_rfc3339(cell).ok().map(super::unix_millis);
-    cell.parse().ok().or_else(as_time).ok_or_else(|| {
-        Failure::bad_data(format!("expiresAt is {cell:?}; write milliseconds since 1970, or 2030-01-31T12:00:00Z"))
-    })
 }

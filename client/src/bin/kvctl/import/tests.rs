@@ -19,7 +19,7 @@ fn read(arguments: &str, content: impl AsRef<[u8]>) -> Result<Vec<String>, Strin
     file.write_all(content.as_ref()).unwrap();
 
     let mut records = Vec::new();
-    let mut sink = |Record { key, value, ttl, expires_at, .. }| {
+    let mut sink = |Record { key, value, expiry: Expiry { ttl_seconds: ttl, unix_millis: expires_at }, .. }| {
         let kind = if matches!(value, Value::Raw(_)) { "raw " } else { "" };
         let expiry = ttl.map(|ttl| format!(" ttl {ttl}")).or(expires_at.map(|at| format!(" until {at}")));
         records.push(format!("{key}={kind}{}{}", String::from_utf8_lossy(value.bytes()), expiry.unwrap_or_default()));
@@ -36,7 +36,7 @@ fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
 #[test]
 fn a_table_gives_the_same_records_however_it_was_saved() {
     let delimited = |delimiter| TABLE.replace(',', delimiter).replace(&format!("1{delimiter}5"), "1,5");
-    let variants: [(&str, Vec<u8>); 15] = [
+    let variants: [(&str, Vec<u8>); 17] = [
         ("plain", TABLE.into()),
         ("byte-order mark", format!("\u{feff}{TABLE}").into()),
         ("UTF-16LE", utf16(&format!("\u{feff}{TABLE}"), u16::to_le_bytes)),
@@ -50,6 +50,8 @@ fn a_table_gives_the_same_records_however_it_was_saved() {
         ("padding", delimited(" , ").into()),
         ("header case", TABLE.replace("key,value,ttl", " Key ,\"VALUE\",T_T_L").into()),
         ("blank rows", TABLE.replace("\ncafé", "\n\n,,\n  \ncafé").into()),
+        ("a decimal point", TABLE.replace("60", "60.0").into()),
+        ("an exponent", TABLE.replace("60", "6.0E+01").into()),
         ("a title", format!("sep=,\n\"Prices, by key\n\n{TABLE}").into()),
         ("empty last columns", TABLE.replace("ttl", "ttl,,").replace("60", "60,,").into()),
     ];
@@ -102,6 +104,14 @@ fn every_json_form_gives_the_same_records_with_numbers_unrounded() {
 }
 
 #[test]
+fn json_may_give_times_as_text_and_space_is_dropped_only_outside_strings() {
+    let content = r#"[{"key":"a","value":1,"ttl":"60"}, {"key":"b","value":2,"expiresAt":4102444800000.0}]"#;
+    assert_eq!(read("in.jsonl", content).unwrap(), ["a=1 ttl 60", "b=2 until 4102444800000"]);
+    let content = r#"{"key": [ "a \" b", "\\", " c" ], "value": 1}"#;
+    assert_eq!(read("in.json --format json", content).unwrap(), [r#"key=["a \" b","\\"," c"]"#, "value=1"]);
+}
+
+#[test]
 fn a_fault_or_an_ambiguity_is_named_with_its_line() {
     for (file, content, expected) in [
         ("in.csv", "key,value\na,1\nb,1,5\n", "line 3: the row has more cells"),
@@ -113,13 +123,15 @@ fn a_fault_or_an_ambiguity_is_named_with_its_line() {
         ("in.csv", "key,value,Value\n", "line 1: two columns are named \"value\""),
         ("in.csv", "key,value,ttl\na,1,1.000\n", "line 2: the ttl is \"1.000\""),
         ("in.csv", "key,value,expiresAt\na,1,01/02/2030\n", "line 2: expiresAt is \"01/02/2030\""),
-        ("in.csv", "key,value,expiresAt\na,1,1896091200\n", "must be in milliseconds"),
+        ("in.csv", "key,value,expiresAt\na,1,1896091200\n", "write milliseconds"),
+        ("in.csv", "key,value,expiresAt\na,1,4.10244E+12\n", "write milliseconds"),
+        ("-", "{\"key\":\"a\",\"value\":1,\"tll\":5}", "--format jsonl or --format json"),
         ("in.csv", "a,1\nb,2\n", "no header"),
         ("in.csv", "PK\x03\x04", "workbook"),
         ("in.jsonl", "{\"key\":\"a\",\"value\":1}\n\n{\"key\":\"b\"}", "line 3: the \"value\" field is missing"),
         ("in.jsonl", "\n{\"key\":\"a\",\"value\":1,\"tll\":5}", "line 2: unknown field `tll`"),
-        ("in.jsonl", "{\"key\":\"a\",\"value\":1}\n{\"key\":\"b\",\"val", "line 2: EOF"),
-        ("in.json", "{\"a\":1,\n\"b\":007}", "line 2: invalid number"),
+        ("in.jsonl", "{\"key\":\"a\",\"value\":1}\n{\"key\":\"b\",\"val", "line 2: this is not JSON: EOF"),
+        ("in.json", "{\"a\":1,\n\"b\":007}", "line 2: this is not JSON: invalid number"),
         ("in.json", "{\"a\":1}\n{\"b\":2}", "line 2: more follows"),
         ("in.json", "{\"key\":\"a\",\"value\":1}", "--format jsonl or --format json"),
     ] {
