@@ -7,6 +7,7 @@ pub mod cluster;
 pub mod dataset;
 pub mod history;
 pub mod http;
+pub mod kubernetes;
 pub mod load;
 pub mod network;
 pub mod node;

@@ -1,0 +1,113 @@
+//! Members and operators that are killed or frozen.
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Signal, kill_process};
+use serde_json::json;
+use understudy_cluster::{Role, api::Consistency, layout::Reason};
+use understudy_e2e::{
+    eventually,
+    kubernetes::{Operator, Store},
+};
+
+use crate::{
+    bed::{Bed, step, with_bed},
+    story::a_deleted_pod_is_replaced_and_returns_as_the_standby,
+};
+
+#[tokio::test]
+async fn a_killed_or_frozen_member_is_replaced_and_its_unshipped_writes_survive() -> Result<()> {
+    with_bed(async |bed| {
+        // The window keeps a write on its member for a second after it is acknowledged.
+        let store = &bed.demo(json!({"replication": {"batchWindow": "1s"}})).await?;
+        step!(the_standby_takes_over_and_the_last_write_reaches_everyone(store, Signal::KILL, Reason::ContainerExited));
+        step!(the_standby_takes_over_and_the_last_write_reaches_everyone(store, Signal::STOP, Reason::HeartbeatLost));
+        Ok(())
+    })
+    .await
+}
+
+async fn the_standby_takes_over_and_the_last_write_reaches_everyone(
+    store: &Store,
+    signal: Signal,
+    reason: Reason,
+) -> Result<()> {
+    let (victim, standby) = (store.first(Role::Active).await?, store.first(Role::Standby).await?);
+    let (endpoint, pid) = (store.member(&victim).await?, victim.pid()?);
+    let (unshipped, missed) = (format!("unshipped/{reason}"), format!("missed/{reason}"));
+    let fault = async || {
+        endpoint.put(&unshipped, 1).await?;
+        Ok(kill_process(pid, signal)?)
+    };
+    store.time_takeover(&standby, fault).await?;
+    let handover = store.layout().await?.handovers.pop().context("there was no handover")?;
+    assert_eq!((handover.from.as_str(), handover.reason), (victim.name.as_str(), reason));
+    store.member(&standby).await?.at(Consistency::Quorum).put(&missed, 2).await?;
+
+    if signal == Signal::STOP {
+        kill_process(pid, Signal::CONT)?;
+    }
+    eventually("the member is back as the standby, and everyone has both writes", async || {
+        store.check_ready().await?;
+        ensure!(store.first(Role::Standby).await?.name == victim.name);
+        let members = store.active_members().await?;
+        for member in &members {
+            ensure!(member.get(&unshipped).await? == Some(json!(1)), "{} lacks it", member.address());
+        }
+        ensure!(endpoint.metric("keys").await? == members[0].metric("keys").await?, "it has not caught up");
+        Ok(())
+    })
+    .await
+}
+
+#[tokio::test]
+async fn a_failover_outlives_the_operator() -> Result<()> {
+    with_bed(async |bed| {
+        // A frozen standby must not count as down while it holds the failover up.
+        let store = &bed.demo(json!({"failover": {"heartbeatTimeout": "60s"}})).await?;
+        let load = store.load(Consistency::Quorum).await?;
+        step!(an_operator_killed_in_a_failover_finishes_it_once(bed, store));
+        step!(the_other_replica_fails_over_when_the_holder_of_the_lease_is_lost(bed, store));
+        load.advance(20).await?;
+        load.stop().await.verify(&store.active_members().await?).await
+    })
+    .await
+}
+
+async fn an_operator_killed_in_a_failover_finishes_it_once(bed: &Bed, store: &Store) -> Result<()> {
+    let (victim, standby) = (store.first(Role::Active).await?, store.first(Role::Standby).await?);
+    let operator = bed.operator.acting().await?;
+    standby.signal(Signal::STOP)?;
+    store.kubectl(&format!("delete pod {} --wait=false", victim.name)).await?;
+    eventually("the failover has begun", async || {
+        ensure!(!store.layout().await?.is_settled());
+        Ok(())
+    })
+    .await?;
+    operator.signal(Signal::KILL)?;
+    assert!(!store.layout().await?.is_settled(), "the failover ended without the standby");
+    standby.signal(Signal::CONT)?;
+
+    store.returned(&victim).await?;
+    store.ready().await?;
+    assert_eq!(bed.operator.acting().await?.restarts, operator.restarts + 1);
+    let layout = store.layout().await?;
+    let [handover] = &layout.handovers[..] else { anyhow::bail!("{:#?}", layout.handovers) };
+    ensure!(layout.is_settled() && handover.completed_at.is_some(), "{handover:?}");
+    assert_eq!((handover.from.as_str(), handover.to.as_str()), (victim.name.as_str(), standby.name.as_str()));
+    Ok(())
+}
+
+async fn the_other_replica_fails_over_when_the_holder_of_the_lease_is_lost(bed: &Bed, store: &Store) -> Result<()> {
+    let operator = Operator::install(&bed.kube, &["replicas=2"]).await?;
+    let holder = operator.acting().await?;
+    // Frozen first, so that it cannot give the Lease up. If it were only killed, its own restart would resume the Lease.
+    holder.signal(Signal::STOP)?;
+    bed.kube.delete(Operator::NAMESPACE, &format!("pods/{}?gracePeriodSeconds=1", holder.name)).await?;
+    eventually("another replica holds the Lease", async || {
+        ensure!(![holder.name.as_str(), ""].contains(&operator.lease_holder().await?.as_str()));
+        Ok(())
+    })
+    .await?;
+    let victim = store.first(Role::Active).await?;
+    a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &victim.name).await.map(drop)
+}

@@ -1,0 +1,196 @@
+//! The main job: install, store, delete a pod, fail over.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use understudy_cluster::{
+    Role,
+    api::{Consistency, code},
+    layout::Reason,
+    znode::{Promotion, path},
+};
+use understudy_e2e::{
+    Endpoint, Workload, eventually,
+    kubernetes::{Pod, Prometheus, Store, items, text},
+};
+
+use crate::{
+    bed::{step, with_bed},
+    monitoring::{metrics_follow_the_naming_rules, prometheus_shows_the_failovers, the_dashboard_and_alerts_find_data},
+};
+
+#[tokio::test]
+async fn deleted_pods_fail_over_with_no_failed_request_and_prometheus_shows_it() -> Result<()> {
+    with_bed(async |bed| {
+        let store = &bed.store("demo");
+        step!(the_example_becomes_ready(store));
+        step!(the_service_stores_and_the_standby_refuses(store));
+        let prometheus = &Prometheus::start(&bed.kube).await?;
+        prometheus.scrape(&store.namespace).await?;
+
+        let load = store.load(Consistency::One).await?;
+        // Connections that are kept stay with a pod after it has left the Service.
+        let kept = Endpoint::new(store.service_address().await?).with_token(&store.token("write").await?);
+        let pause = Duration::from_millis(40);
+        let quorum_load = Workload { clients: 2, pause, ..Workload::at(Consistency::Quorum) }.start(vec![kept]);
+        let promoted = step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, "demo-1"));
+        step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &promoted.name));
+        let leader = step!(the_members_name_an_active_leader(store));
+        step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &leader));
+        let last = store.with_role(Role::Active).await?.pop().context("no member is active")?;
+        step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &last.name));
+        step!(a_deleted_standby_promotes_nothing(store));
+
+        step!(prometheus_shows_the_failovers(store, prometheus, 4));
+        step!(the_dashboard_and_alerts_find_data(store, prometheus));
+        step!(metrics_follow_the_naming_rules(store, prometheus));
+        store.expect_unharmed(load).await?;
+        store.expect_unharmed(quorum_load).await?;
+        step!(kubectl_tells_the_story(store));
+        step!(with_rejoin_active_a_member_takes_its_slot_back(store));
+        step!(what_is_deleted_or_edited_is_put_back(store));
+        Ok(())
+    })
+    .await
+}
+
+async fn the_example_becomes_ready(store: &Store) -> Result<()> {
+    store.kubectl("apply --filename manifests/kvcluster.yaml").await?;
+    store.kubectl("wait kvcluster/demo --for=condition=Ready --timeout=4m").await?;
+    let status = store.check_ready().await?;
+    assert_eq!((&status["readyReplicas"], &status["readyStandbys"]), (&json!(3), &json!(1)));
+    assert_eq!(store.pods("zookeeper").await?.len(), 3);
+    Ok(())
+}
+
+async fn the_service_stores_and_the_standby_refuses(store: &Store) -> Result<()> {
+    let service = store.service().await?.at(Consistency::Quorum);
+    service.put("greeting", "hello").await?;
+    assert_eq!(service.get("greeting").await?, Some(json!("hello")));
+    service.delete("greeting").await?;
+    assert_eq!(service.get("greeting").await?, None);
+
+    let standby = store.member(&store.first(Role::Standby).await?).await?;
+    let refusal = standby.send("GET", "/kv/greeting", "").await?.error(code::STANDBY)?;
+    let active: Vec<_> =
+        store.with_role(Role::Active).await?.iter().map(|pod| format!("{}:8080", pod.address)).collect();
+    ensure!(refusal.active.as_ref().is_some_and(|it| active.contains(it)), "{refusal:?} names none of {active:?}");
+    Ok(())
+}
+
+/// Returns the promoted pod.
+pub async fn a_deleted_pod_is_replaced_and_returns_as_the_standby(store: &Store, name: &str) -> Result<Pod> {
+    let (victim, standby) = (store.pod(name).await?, store.first(Role::Standby).await?);
+    let delete = async || store.kubectl(&format!("delete pod {name} --wait=false")).await.map(drop);
+    store.time_takeover(&standby, delete).await?;
+    let order: Promotion = store.znode(&path::promote(&standby.name.parse()?)).await?;
+    assert_eq!((order.node_id.as_str(), order.replaces.as_str()), (standby.name.as_str(), name));
+    // The operator's watch races the member's own word that it is stopping.
+    ensure!(matches!(order.reason, Reason::PodDeleted | Reason::Stopping), "{order:?}");
+
+    store.returned(&victim).await?;
+    let failover = &store.ready().await?["lastFailover"];
+    assert_eq!((text(&failover["from"]), text(&failover["to"])), (name, standby.name.as_str()));
+    ensure!(failover["durationMilliseconds"].is_u64(), "{failover}");
+    assert_eq!(store.first(Role::Standby).await?.name, name);
+    the_service_reaches_just_the_active_members(store).await?;
+    Ok(standby)
+}
+
+async fn the_service_reaches_just_the_active_members(store: &Store) -> Result<()> {
+    let active: BTreeSet<_> = store.with_role(Role::Active).await?.into_iter().map(|pod| pod.name).collect();
+    let service = store.service().await?;
+    eventually("the Service reaches just the active members", async || {
+        let mut reached = BTreeSet::new();
+        for _ in 0..30 {
+            reached.insert(service.status().await?.node_id.to_string());
+        }
+        ensure!(reached == active, "it reaches {reached:?}, not {active:?}");
+        Ok(())
+    })
+    .await
+}
+
+async fn the_members_name_an_active_leader(store: &Store) -> Result<String> {
+    let (service, active) = (store.service().await?, store.with_role(Role::Active).await?);
+    eventually("an active member is the leader", async || {
+        let leader = service.cluster().await?.leader.context("there is none")?.to_string();
+        ensure!(active.iter().any(|pod| pod.name == leader), "it is {leader}");
+        Ok(leader)
+    })
+    .await
+}
+
+async fn a_deleted_standby_promotes_nothing(store: &Store) -> Result<()> {
+    let (before, standby) = (store.layout().await?, store.first(Role::Standby).await?);
+    store.kubectl(&format!("delete pod {} --wait=false", standby.name)).await?;
+    store.returned(&standby).await?;
+    store.ready().await?;
+    assert_eq!(store.layout().await?.handovers, before.handovers);
+    assert_eq!(store.first(Role::Standby).await?.name, standby.name);
+    Ok(())
+}
+
+async fn kubectl_tells_the_story(store: &Store) -> Result<()> {
+    let described = store.kubectl("describe kvc demo").await?;
+    for words in ["promoting demo-standby-0 to the slot of demo-1", "FailoverStarted", "FailoverCompleted"] {
+        ensure!(described.contains(words), "{words:?} is not in {described}");
+    }
+    let table = store.kubectl("get kvc demo").await?;
+    let words: Vec<_> = table.split_whitespace().collect();
+    assert_eq!(words[..13].join(" "), "NAME REPLICAS ACTIVE STANDBY STATUS LAST FAILOVER AGE demo 3 3 1 Ready");
+    Ok(())
+}
+
+async fn with_rejoin_active_a_member_takes_its_slot_back(store: &Store) -> Result<()> {
+    let load = store.load(Consistency::Quorum).await?;
+    store.change(json!({"failover": {"rejoin": "Active"}})).await?;
+    store.ready().await?;
+    let (victim, standby) = (store.first(Role::Active).await?, store.first(Role::Standby).await?);
+    store.kubectl(&format!("delete pod {} --wait=false", victim.name)).await?;
+    store.returned(&victim).await?;
+    eventually("the slot has gone back", async || {
+        let last = store.layout().await?.handovers.pop().context("there was no handover")?;
+        ensure!(last.reason == Reason::Failback && last.to.as_str() == victim.name, "{last:?}");
+        ensure!(store.first(Role::Standby).await?.name == standby.name, "the labels have not followed");
+        Ok(())
+    })
+    .await?;
+    assert_eq!(store.ready().await?["lastFailover"]["from"], victim.name);
+    store.expect_unharmed(load).await
+}
+
+async fn what_is_deleted_or_edited_is_put_back(store: &Store) -> Result<()> {
+    let (kube, namespace) = (&store.kube, &store.namespace);
+    let standby = store.first(Role::Standby).await?;
+    let edits = [
+        ("services/demo".into(), json!({"spec": {"selector": {"understudy.dev/role": "standby"}}})),
+        ("poddisruptionbudgets/demo".into(), json!({"spec": {"maxUnavailable": 3}})),
+        (format!("pods/{}", standby.name), json!({"metadata": {"labels": {"understudy.dev/role": "active"}}})),
+    ];
+    for (object, edit) in edits {
+        let before = store.get(&object).await?;
+        kube.patch(namespace, &object, edit).await?;
+        eventually(&format!("{object} is as it was"), async || {
+            let now = store.get(&object).await?;
+            ensure!(
+                now["spec"] == before["spec"] && now["metadata"]["labels"] == before["metadata"]["labels"],
+                "{now}"
+            );
+            Ok(())
+        })
+        .await?;
+    }
+    for object in ["services/demo", "networkpolicies/demo", "secrets/demo-peer", "statefulsets/demo-standby"] {
+        let uid = store.get(object).await?["metadata"]["uid"].take();
+        kube.delete(namespace, object).await?;
+        eventually(&format!("{object} is made again"), async || {
+            ensure!(store.get(object).await?["metadata"]["uid"] != uid);
+            Ok(())
+        })
+        .await?;
+    }
+    assert_eq!(items(&store.ready().await?["members"]).len(), 4);
+    store.service().await?.at(Consistency::Quorum).put("after", "repairs").await.map(drop)
+}
