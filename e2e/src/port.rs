@@ -24,7 +24,7 @@ impl Port {
         (0..ATTEMPTS).find_map(|_| Self::exactly(fastrand::u16(PORTS)).ok()).context("no loopback port is free")
     }
 
-    pub fn exactly(number: u16) -> Result<Self> {
+    fn exactly(number: u16) -> Result<Self> {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, number));
         let lock = UdpSocket::bind(address)?;
         let probe = TcpSocket::new_v4()?;

@@ -65,6 +65,7 @@ pub struct Process {
     arguments: Vec<OsString>,
     log: PathBuf,
     settings: Mutex<BTreeMap<String, String>>,
+    wrapper: Mutex<Vec<OsString>>,
     child: Mutex<Option<Child>>,
 }
 
@@ -72,7 +73,7 @@ impl Process {
     /// Does not start it.
     pub fn new(program: PathBuf, arguments: impl IntoIterator<Item = impl Into<OsString>>, log: PathBuf) -> Self {
         let arguments = arguments.into_iter().map(Into::into).collect();
-        Self { program, arguments, log, settings: Mutex::default(), child: Mutex::default() }
+        Self { program, arguments, log, settings: Mutex::default(), wrapper: Mutex::default(), child: Mutex::default() }
     }
 
     /// From the next start on, passes a `--flag` (alone if `value` is empty) or sets a `VARIABLE`.
@@ -86,11 +87,17 @@ impl Process {
         self
     }
 
+    /// From the next start on, runs it through a command that ends by executing its remaining arguments.
+    pub fn wrap(&self, wrapper: &[&str]) {
+        *self.wrapper.lock() = wrapper.iter().map(Into::into).collect();
+    }
+
     /// Starts it without waiting for anything, after killing the previous run if that is still there.
     pub fn spawn(&self) -> Result<()> {
         self.kill();
-        let mut command = command(&self.program)?;
-        command.args(&self.arguments);
+        let words = [&self.wrapper.lock()[..], &[self.program.clone().into()], &self.arguments].concat();
+        let mut command = command(words[0].as_ref())?;
+        command.args(&words[1..]);
         for (name, value) in self.settings.lock().iter() {
             match (name.starts_with("--"), value.as_str()) {
                 (true, "") => command.arg(name),
@@ -100,7 +107,7 @@ impl Process {
         }
         let log = File::options().create(true).append(true).open(&self.log)?;
         let child = command.stdout(log.try_clone()?).stderr(log).spawn();
-        *self.child.lock() = Some(child.with_context(|| format!("starting {}", self.program.display()))?);
+        *self.child.lock() = Some(child.with_context(|| format!("starting {}", words[0].display()))?);
         Ok(())
     }
 

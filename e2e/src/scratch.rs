@@ -62,7 +62,7 @@ impl Drop for Scratch {
 }
 
 /// `target/<profile>`, whether the running program is a test or a binary.
-pub(crate) fn build_folder() -> Result<PathBuf> {
+pub fn build_folder() -> Result<PathBuf> {
     let mut folder = env::current_exe()?;
     folder.pop();
     if folder.ends_with("deps") {

@@ -45,6 +45,7 @@ pub(super) fn for_calling_peers(files: Option<&[Vec<u8>; 3]>) -> Result<ClientCo
 }
 
 fn provider() -> Arc<CryptoProvider> {
+    #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is far lighter to build")]
     Arc::new(ring::default_provider())
 }
 

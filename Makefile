@@ -1,0 +1,59 @@
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+
+# The process tests mostly wait, so more of them run at once than there are cores.
+TEST_THREADS ?= 4
+
+.PHONY: help build release zookeeper test test-heavy local chaos bench-promotion
+.PHONY: demo e2e bench-failover bench-memory generate
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+build: ## Build the programs for development
+	cargo build --workspace
+
+release: ## Build the optimised programs
+	cargo build --workspace --release
+
+zookeeper:
+	@e2e/zookeeper/install >/dev/null
+
+test: zookeeper build ## Run the unit, property and process tests
+	cargo test --workspace -- --test-threads $(TEST_THREADS)
+
+test-heavy: zookeeper release ## Run the process tests that need much data, on optimised programs
+	E2E_PROGRAMS=$(TARGET)/release cargo test --workspace --test heavy -- --test-threads 2
+
+local: zookeeper ## Run a cluster as plain processes, show a failover, and serve until Ctrl-C
+	cargo build --workspace --no-default-features
+	@$(TARGET)/debug/understudy-lab local
+
+chaos: zookeeper release ## Inject FAULTS (200) random faults into real processes; SEED repeats a run
+	$(TARGET)/release/understudy-lab chaos $(FAULTS:%=--faults %) $(SEED:%=--seed %)
+
+bench-promotion: zookeeper release ## Time promotions with SIZE (2GiB) stored and with nothing, over RUNS (10) runs
+	$(TARGET)/release/understudy-lab promotion $(SIZE:%=--size %) $(RUNS:%=--runs %)
+
+demo: ## Install on a local Kubernetes, show a failover, and leave it running
+	@e2e/demo
+
+e2e: zookeeper build ## Run the Kubernetes tests in a new sandbox, or on the disposable cluster that CONTEXT names
+ifdef CONTEXT
+	UNDERSTUDY_CONTEXT=$(CONTEXT) cargo test --workspace --test kubernetes -- --test-threads 1 --nocapture --skip sandbox::
+else
+	@e2e/s3/install >/dev/null
+	cargo test --workspace --test processes -- --ignored kvctl::s3
+	cargo test --workspace --test kubernetes --no-run
+	UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/sandbox/once \
+		cargo test --offline --workspace --test kubernetes -- --test-threads 1 --nocapture $(ONLY)
+endif
+
+bench-failover: release ## Time failovers in a new sandbox over RUNS (10) runs, and then run bench-promotion
+	UNDERSTUDY_BIN_DIR=$(TARGET)/release e2e/sandbox/once $(TARGET)/release/understudy-lab failover $(RUNS:%=--runs %)
+	$(MAKE) bench-promotion
+
+bench-memory: release ## Measure the operator's memory with ten clusters, in a new sandbox
+	UNDERSTUDY_BIN_DIR=$(TARGET)/release e2e/sandbox/once $(TARGET)/release/understudy-lab memory
+
+generate: ## Write the CRD, the plain install and docs/kvcluster.md from their sources; needs helm
+	UNDERSTUDY_GENERATE=1 cargo test --workspace --test generated

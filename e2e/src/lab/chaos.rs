@@ -1,0 +1,123 @@
+//! Random faults, often two at once, under loads at `one` and `quorum` whose histories go to the checker.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+use fastrand::Rng;
+use futures::future::join_all;
+use tokio::time::sleep;
+use understudy_cluster::api::Consistency;
+use understudy_e2e::{Cluster, Dataset, Load, Workload, scratch::Scratch};
+
+use crate::fault::Fault;
+
+/// Short, so that about half of the faults outlast it and the rest end before any failover.
+const HEARTBEAT_TIMEOUT: &str = "2s";
+const LONGEST_FAULT_MS: u64 = 4000;
+const MOST_SKEW_MS: i64 = 5000;
+const MOST_REPLICAS: usize = 5;
+/// Each round has new keys, since every delete of unknown outcome blunts the check of its key for good.
+const FAULTS_PER_ROUND: usize = 10;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// How many faults to inject
+    #[arg(long, env = "UNDERSTUDY_FAULTS", default_value = "200")]
+    faults: usize,
+    /// Repeats the faults of an earlier run, though not their exact timing [default: random]
+    #[arg(long, env = "UNDERSTUDY_SEED")]
+    seed: Option<u64>,
+}
+
+struct Chaos {
+    cluster: Cluster,
+    random: Rng,
+    injected: usize,
+}
+
+pub async fn run(Options { faults, seed }: Options) -> Result<()> {
+    let (seed, scratch) = (seed.unwrap_or_else(|| fastrand::u64(..1_000_000)), Scratch::named("chaos")?);
+    println!("Seed {seed}; logs are in {}", scratch.logs().display());
+    let builder = Cluster::of(3).standbys(1).private_zookeeper().relayed().in_scratch(scratch);
+    let builder = builder.nodes_with("--heartbeat-timeout", HEARTBEAT_TIMEOUT);
+    let builder = builder.controller_with("--heartbeat-timeout", HEARTBEAT_TIMEOUT);
+    // Snapshots, trimmed logs, purges and repairs then all happen within a round.
+    let eager = [
+        ("--snapshot-size", "64KiB"),
+        ("--log-retention", "64KiB"),
+        ("--tombstone-grace", "1s"),
+        ("--repair-interval", "5s"),
+    ];
+    let cluster = eager.iter().fold(builder, |builder, (flag, value)| builder.nodes_with(flag, value)).start().await?;
+    let untouched = Dataset::new(1000, 100);
+    untouched.put(&cluster.nodes()[0].at(Consistency::All)).await?;
+
+    let mut chaos = Chaos { cluster, random: Rng::with_seed(seed), injected: 0 };
+    while chaos.injected < faults {
+        let until = faults.min(chaos.injected + FAULTS_PER_ROUND);
+        chaos.round(until, untouched).await.with_context(|| format!("with the seed {seed}"))?;
+    }
+    println!("{} faults; nothing was lost, and no read broke a promise", chaos.injected);
+    Ok(())
+}
+
+impl Chaos {
+    async fn round(&mut self, until: usize, untouched: Dataset) -> Result<()> {
+        let (timeout, clock_skew) = (Duration::from_secs(8), Duration::from_millis(2 * MOST_SKEW_MS as u64));
+        let workload = |level| Workload { keys: 300, timeout, clock_skew, ..Workload::at(level) };
+        let loads =
+            [Consistency::One, Consistency::Quorum].map(|level| workload(level).start(self.cluster.endpoints()));
+        while self.injected < until {
+            loads[1].advance(20).await?;
+            self.strike(&loads).await?;
+        }
+        self.cluster.settled().await?;
+        let active = self.cluster.active_endpoints().await?;
+        for recording in join_all(loads.map(Load::stop)).await {
+            recording.verify(&active).await?;
+            println!("     checked {} requests; {} more failed", recording.succeeded, recording.failures.len());
+        }
+        untouched.verify(&active.first().context("no node is active")?.at(Consistency::Quorum)).await
+    }
+
+    async fn strike(&mut self, loads: &[Load]) -> Result<()> {
+        if self.random.u8(..6) == 0 {
+            let replicas = self.random.usize(3..=MOST_REPLICAS);
+            self.tell(format!("rescale to {replicas}"));
+            self.cluster.rescale(replicas).await?;
+            loads.iter().for_each(|load| load.set_endpoints(self.cluster.endpoints()));
+        }
+        let mut victims = self.cluster.nodes().to_vec();
+        self.random.shuffle(&mut victims);
+        victims.truncate(self.random.usize(1..=2));
+        let duration = Duration::from_millis(self.random.u64(..LONGEST_FAULT_MS));
+        let mut begun = Vec::new();
+        for node in victims {
+            let fault = *self.random.choice(Fault::value_variants()).context("there are no faults")?;
+            let mut told = format!("{fault:?} of {} for {duration:?}", node.id);
+            if matches!(fault, Fault::Kill | Fault::Stop) && self.random.bool() {
+                let skew_ms = self.random.i64(-MOST_SKEW_MS..=MOST_SKEW_MS);
+                node.process.set("SIMULATE_SKEW_MS", skew_ms);
+                told += &format!(", returning with its clock {skew_ms} ms off");
+            }
+            self.tell(told);
+            fault.begin(&self.cluster, &node).await?;
+            begun.push((fault, node));
+        }
+        sleep(duration).await;
+        for (fault, node) in begun {
+            fault.end(&self.cluster, &node).await?;
+        }
+        for node in self.cluster.nodes() {
+            ensure!(node.process.is_running(), "{} exited by itself", node.id);
+        }
+        ensure!(self.cluster.controller.is_running(), "the controller exited by itself");
+        Ok(())
+    }
+
+    fn tell(&mut self, fault: String) {
+        self.injected += 1;
+        println!("{:>4} {fault}", self.injected);
+    }
+}

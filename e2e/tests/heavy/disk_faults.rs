@@ -1,0 +1,66 @@
+//! A disk that is full, or fails. These need user namespaces and `strace`.
+
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use understudy_cluster::{
+    Role,
+    api::{Consistency, code},
+};
+use understudy_e2e::{Cluster, Dataset, Node, eventually, scratch::Scratch};
+
+const MIB: usize = 1 << 20;
+
+#[tokio::test]
+async fn a_full_disk_refuses_writes_serves_reads_and_takes_writes_again_when_there_is_room() -> Result<()> {
+    let node = Node::new(&Scratch::for_test()?, "solo")?;
+    fs::create_dir(&node.data_dir)?;
+    let mount = r#"mount -t tmpfs -o size=128m tmpfs "$0" && exec "$@""#;
+    node.process.wrap(&["unshare", "--map-root-user", "--mount", "sh", "-c", mount, &node.data_dir.to_string_lossy()]);
+    node.start_ready().await?;
+    let data = Dataset::new(100, 1000);
+    data.put(&node).await?;
+
+    let ballast =
+        format!("/proc/{}/root{}/ballast", node.process.pid().context("it is gone")?, node.data_dir.display());
+    ensure!(fs::write(&ballast, vec![1; 128 * MIB]).is_err(), "the disk did not fill");
+    let large = || node.send("PUT", "/kv/large?raw", vec![1; MIB]);
+    large().await?.error(code::DISK_FULL)?;
+    node.send("PUT", "/kv/small", r#"{"value":1}"#).await?.error(code::DISK_FULL)?;
+    data.verify(&node).await?;
+
+    fs::remove_file(ballast)?;
+    large().await?.expect(200)?;
+    assert_eq!(node.get("small").await?, None);
+    data.verify(&node).await
+}
+
+#[tokio::test]
+async fn after_a_failed_sync_nothing_more_is_acknowledged_and_the_standby_takes_over() -> Result<()> {
+    let cluster = Cluster::of(3).standbys(1).prepare().await?;
+    let [_, failing, _, standby] = cluster.first();
+    // Only one sync fails, so a node that tried again would find that the next succeeds.
+    let inject = "--inject=fdatasync:error=EIO:when=100";
+    failing.process.wrap(&["strace", "-DDD", "-f", "--seccomp-bpf", "--trace=fdatasync", "--output=/dev/null", inject]);
+    cluster.start_all().await?;
+
+    let mut acknowledged = Vec::new();
+    for value in 0..200 {
+        if failing
+            .at(Consistency::Quorum)
+            .put("k", value)
+            .await
+            .is_ok_and(|answer| answer["nodeId"] == json!(failing.id))
+        {
+            acknowledged.push(value);
+        }
+    }
+    let count = acknowledged.len();
+    assert!((1..100).contains(&count) && acknowledged == Vec::from_iter(0..count), "{acknowledged:?}");
+    assert!(!failing.process.exited().await?.success() && failing.process.log().contains("cannot sync"));
+    standby.becomes(Role::Active).await?;
+    let held = eventually("a quorum answers", async || standby.at(Consistency::Quorum).get("k").await).await?;
+    assert!(held.as_ref().and_then(|value| value.as_u64()) >= Some(count as u64 - 1), "{held:?} after {count} writes");
+    Ok(())
+}

@@ -1,0 +1,63 @@
+//! Tests with more data than development builds can move in time. `make test-heavy` runs them on release programs.
+
+mod disk;
+mod disk_faults;
+#[path = "../scenarios/mod.rs"]
+mod scenarios;
+
+use anyhow::Result;
+use futures::future::try_join_all;
+use scenarios::{Fault, Shape, each_holds_its_share, report};
+use understudy_cluster::api::Consistency;
+use understudy_e2e::{Cluster, Dataset};
+
+#[tokio::test]
+async fn ten_keys_in_a_million_are_repaired_by_sending_under_a_hundredth_of_the_data() -> Result<()> {
+    scenarios::repair_of_ten_keys(Dataset::new(1_000_000, 16), 0.01).await
+}
+
+#[tokio::test]
+async fn keys_written_at_all_to_seven_nodes_are_read_at_one_whichever_two_are_killed() -> Result<()> {
+    let pairs: Vec<_> = (0..7).flat_map(|second| (0..second).map(move |first| (first, second))).collect();
+    scenarios::seven_nodes_lose_two(Dataset::new(3000, 10), &pairs).await
+}
+
+#[tokio::test]
+async fn seven_nodes_share_the_keys_evenly_and_an_eighth_takes_only_its_share() -> Result<()> {
+    let mut cluster = Cluster::of(7).relayed().start().await?;
+    let data = Dataset::new(100_000, 500);
+    data.put(&cluster.nodes()[0].at(Consistency::All)).await?;
+    each_holds_its_share(&cluster, data).await?;
+    let held = try_join_all(cluster.nodes().iter().map(|node| node.metric("keys"))).await?;
+    let mean = (data.keys * 3) as f64 / 7.0;
+    let furthest = held.iter().map(|keys| (keys / mean - 1.0).abs()).fold(0.0, f64::max);
+    report(format!("seven nodes hold {held:?} keys, at most {:.2}% from the mean", furthest * 100.0));
+    assert!(furthest <= 0.03);
+
+    let before = cluster.peer_bytes();
+    cluster.rescale(8).await?;
+    each_holds_its_share(&cluster, data).await?;
+    let ratio = (cluster.peer_bytes() - before) as f64 / (data.bytes() * 3 / 8) as f64;
+    report(format!("for an eighth node, all traffic between nodes was {ratio:.3} times its share of the data"));
+    assert!(ratio <= 1.1);
+    Ok(())
+}
+
+/// Each fault meets each step of the series that moves data.
+macro_rules! series_with {
+    ($($name:ident: $fault:expr,)*) => {$(
+        #[tokio::test]
+        async fn $name() -> Result<()> {
+            // Lowering the factor copies next to nothing, so it has no middle in which to strike.
+            let steps = [0, 1, 2, 3, 4].map(|step| (Shape::SERIES[step], (step != 2).then_some($fault)));
+            scenarios::rescale_series(Dataset::new(5000, 1000), &steps).await
+        }
+    )*};
+}
+
+series_with! {
+    the_whole_series_survives_a_killed_giver_in_each_move: Fault::KillGiver,
+    the_whole_series_survives_a_killed_receiver_in_each_move: Fault::KillReceiver,
+    the_whole_series_survives_a_killed_controller_in_each_move: Fault::KillController,
+    the_whole_series_survives_a_changed_target_in_each_move: Fault::FirstAimAt(Shape { replicas: 5, factor: 4 }),
+}

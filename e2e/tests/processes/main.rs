@@ -1,0 +1,20 @@
+//! The store as its users meet it: real `kv-node`, `kv-operator standalone` and ZooKeeper processes.
+//!
+//! They run the programs that were last built, so run `cargo build --workspace` first, as `make test` does.
+
+mod api;
+mod consistency;
+mod failover;
+mod kvctl;
+mod lab;
+mod limits;
+mod outages;
+mod replication;
+mod rescale;
+#[path = "../scenarios/mod.rs"]
+mod scenarios;
+mod settings;
+mod standby;
+mod storage;
+mod tombstones;
+mod volumes;

@@ -1,0 +1,196 @@
+//! What a node keeps on disk, and what it makes of that after a crash or damage.
+
+use std::{fs, path::PathBuf, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+use understudy_cluster::api::{Consistency, MergeReply};
+use understudy_e2e::{Dataset, Node, Workload, eventually, node::inspect, scratch::files_in};
+
+use crate::scenarios;
+
+/// The files in the data directory itself whose names begin with `prefix`.
+pub fn files(node: &Node, prefix: &str) -> Vec<PathBuf> {
+    let is_wanted =
+        |file: &PathBuf| file.strip_prefix(&node.data_dir).is_ok_and(|name| name.to_string_lossy().starts_with(prefix));
+    files_in(&node.data_dir).into_iter().filter(is_wanted).collect()
+}
+
+pub fn flip_middle_byte(file: &PathBuf) -> Result<()> {
+    let mut bytes = fs::read(file)?;
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 0x10;
+    Ok(fs::write(file, bytes)?)
+}
+
+/// Starts a node that must refuse to run, and returns what it said.
+pub async fn refusal(node: &Node) -> Result<String> {
+    let earlier = node.process.log().len();
+    node.process.spawn()?;
+    ensure!(!node.process.exited().await?.success(), "it exited as if all were well");
+    Ok(node.process.log()[earlier..].into())
+}
+
+async fn snapshot(node: &Node) -> Result<PathBuf> {
+    node.post::<Value>("/admin/snapshot", json!({})).await?;
+    files(node, "snapshot-").pop().context("there is no snapshot")
+}
+
+#[tokio::test]
+async fn kills_under_load_lose_no_acknowledged_write() -> Result<()> {
+    let node = Node::alone(&[("--snapshot-size", "16KiB")]).await?;
+    let workload = Workload { pause: Duration::from_millis(1), ..Workload::at(Consistency::Quorum) };
+    let load = workload.start(vec![node.clone()]);
+    for _ in 0..3 {
+        load.advance(300).await?;
+        node.start_ready().await?;
+    }
+    load.stop().await.verify(std::slice::from_ref(&node)).await
+}
+
+#[tokio::test]
+async fn a_kill_during_a_snapshot_loses_nothing() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let data = Dataset::new(3000, 1000);
+    data.put(&node).await?;
+    snapshot(&node).await?;
+    let unfinished = || files(&node, "snapshot-").into_iter().find(|file| file.extension().is_some());
+    let load = Workload::at(Consistency::Quorum).start(vec![node.clone()]);
+
+    // A snapshot may be done before the kill lands, and then that round proved nothing.
+    eventually("a kill leaves half a snapshot", async || {
+        load.advance(20).await?;
+        let begun = async {
+            while unfinished().is_none() {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        };
+        tokio::select! {
+            () = begun => node.process.kill(),
+            _ = snapshot(&node) => {}
+        }
+        let left = unfinished();
+        // The snapshot and the log alone must be enough.
+        node.process.kill();
+        fs::remove_dir_all(node.data_dir.join("state"))?;
+        node.start_ready().await?;
+        left.context("the snapshot was whole")
+    })
+    .await?;
+
+    assert_eq!(unfinished(), None);
+    data.verify(&node).await?;
+    load.stop().await.verify(std::slice::from_ref(&node)).await
+}
+
+#[tokio::test]
+async fn snapshots_are_taken_by_size_and_by_interval_and_the_log_before_them_goes() -> Result<()> {
+    let node = Node::alone(&[("--snapshot-size", "64KiB")]).await?;
+    let has_snapshots = async |count| {
+        eventually(&format!("{count} snapshots were taken"), async || {
+            ensure!(node.metric("snapshots_total").await? >= count);
+            Ok(())
+        })
+        .await
+    };
+    for generation in 0..100 {
+        Dataset { generation, ..Dataset::new(10, 1000) }.put(&node).await?;
+    }
+    has_snapshots(1.0).await?;
+    eventually("a megabyte of log has become less than the snapshot size and a segment", async || {
+        let bytes: u64 = files(&node, "log-").iter().filter_map(|file| file.metadata().ok()).map(|it| it.len()).sum();
+        ensure!(bytes < 128 << 10 && files(&node, "snapshot-").len() == 1, "{bytes} bytes in {:?}", files(&node, ""));
+        Ok(())
+    })
+    .await?;
+
+    node.process.unset("--snapshot-size").set("--snapshot-interval", "1s");
+    node.start_ready().await?;
+    node.put("small", 1).await?;
+    has_snapshots(1.0).await
+}
+
+#[tokio::test]
+async fn a_data_directory_serves_one_process_of_one_node_of_one_cluster() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    node.put("k", 1).await?;
+    let intruder = Node::new(&node.scratch, "intruder")?;
+    intruder.process.set("--data-dir", node.data_dir.display()).set("--id", "solo");
+    assert!(refusal(&intruder).await?.contains("in use by another process"));
+
+    node.process.stop().await?;
+    intruder.process.set("--id", "intruder");
+    assert!(refusal(&intruder).await?.contains("belongs to the node solo"));
+    intruder.process.set("--id", "solo").set("--cluster", "other").set("--zookeeper", &node.peer_port);
+    assert!(refusal(&intruder).await?.contains("not to the cluster other"));
+
+    node.start_ready().await?;
+    assert_eq!(node.get("k").await?, Some(json!(1)));
+    Ok(())
+}
+
+#[tokio::test]
+async fn inspect_prints_logs_and_snapshots_in_the_form_that_sync_takes() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    node.put("json", json!({"a": [1]})).await?;
+    node.send("PUT", "/kv/raw?raw&ttl=3600", vec![0, 255]).await?.expect(200)?;
+    node.delete("gone").await?;
+    let logged = inspect(&files(&node, "log-")[0]).await?;
+    let summary: Vec<_> = logged.iter().map(|entry| json!([entry["seq"], entry["op"], entry["key"]])).collect();
+    assert_eq!(json!(summary), json!([[1, "PUT", "json"], [2, "PUT", "raw"], [3, "DELETE", "gone"]]));
+    assert_eq!(inspect(&snapshot(&node).await?).await?.len(), 3);
+    node.put("after", 1).await?;
+
+    let copy = Node::new(&node.scratch, "copy")?;
+    copy.start_ready().await?;
+    let merged: MergeReply = copy.peer().post("/sync", json!(inspect(&node.data_dir).await?)).await?;
+    assert_eq!(merged.applied, 4);
+    assert_eq!(copy.fetch::<Value>("/admin/entries").await?, node.fetch::<Value>("/admin/entries").await?);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_flipped_byte_in_the_log_stops_the_node_with_the_file_the_offset_and_what_to_do() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    for value in 0..20 {
+        node.put("k", value).await?;
+    }
+    node.process.kill();
+    let log = &files(&node, "log-")[0];
+    flip_middle_byte(log)?;
+    let damaged = fs::read(log)?;
+
+    let said = refusal(&node).await?;
+    let expected = format!("{} is damaged at offset ", log.display());
+    assert!(said.contains(&expected) && said.contains("restore a backup"), "{said}");
+    assert!(format!("{:#}", inspect(log).await.err().context("inspect saw no damage")?).contains(&expected));
+    assert!(fs::read(log)? == damaged, "the log was changed");
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_damaged_state_is_rebuilt_and_a_damaged_snapshot_is_never_loaded() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let (before, after) = (Dataset::new(200, 100), Dataset { prefix: "after/", ..Dataset::new(200, 100) });
+    before.put(&node).await?;
+    let snapshot = snapshot(&node).await?;
+    after.put(&node).await?;
+    node.process.stop().await?;
+    for file in files(&node, "state/").iter().filter(|file| file.metadata().is_ok_and(|it| it.len() > 0)) {
+        flip_middle_byte(file)?;
+    }
+    node.start_ready().await?;
+    before.verify(&node).await?;
+    after.verify(&node).await?;
+
+    node.process.kill();
+    fs::remove_dir_all(node.data_dir.join("state"))?;
+    flip_middle_byte(&snapshot)?;
+    assert!(refusal(&node).await?.contains(&format!("{} is damaged", snapshot.display())));
+    Ok(())
+}
+
+#[tokio::test]
+async fn copies_that_differ_behind_the_logs_back_converge_by_digests() -> Result<()> {
+    scenarios::repair_of_ten_keys(Dataset::new(3000, 1000), 0.1).await
+}
