@@ -132,17 +132,21 @@ impl Replica {
             progress.start_over();
         }
         let (version, role, settled) = (layout.version, layout.role_of(&self.id), layout.is_settled());
+        let roles = (before.map(|before| before.claims.role), role);
+        if roles == (Some(Role::Active), Role::Standby) {
+            // First, or a request that sees the new role and no drain period is turned away.
+            *self.demoted_at.lock() = Some(Instant::now());
+        }
         self.install(&mut progress, layout);
         drop(progress);
 
         tracing::info!(event = "layout", %version, role = role.as_str(), settled, "took a new layout");
-        match (before.map(|before| before.claims.role), role) {
+        match roles {
             (Some(Role::Standby), Role::Active) => {
                 self.metrics.promotions.inc();
                 tracing::info!(event = "promoted", %version, "this node is now active");
             }
             (Some(Role::Active), Role::Standby) => {
-                *self.demoted_at.lock() = Some(Instant::now());
                 tracing::info!(event = "demoted", %version, "this node is no longer active");
             }
             _ => {}
