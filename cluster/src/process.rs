@@ -13,7 +13,8 @@ pub fn init_logging(filter: &str) -> Result<(), ParseError> {
     // These libraries report routine work, such as each reconnection attempt, at the levels that people watch.
     let filter =
         EnvFilter::try_new(format!("fjall=warn,lsm_tree=warn,zookeeper_client=error,hyper_util=warn,{filter}"))?;
-    tracing_subscriber::fmt().json().flatten_event(true).with_env_filter(filter).with_writer(io::stderr).init();
+    let lines = tracing_subscriber::fmt().json().flatten_event(true).with_span_list(false);
+    lines.with_env_filter(filter).with_writer(io::stderr).init();
     Ok(())
 }
 

@@ -41,6 +41,10 @@ pub fn has_code(error: &anyhow::Error, code: u16) -> bool {
     error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.code == code)
 }
 
+pub fn is_namespace_ending(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<Refusal>().is_some_and(|it| it.code == 403 && it.message.ends_with("is being terminated"))
+}
+
 /// The API server's own words, without the dump of its whole answer that `kube` adds.
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
@@ -140,8 +144,9 @@ impl Requests {
                 "uid": uid,
             },
         }));
-        if let Err(error) = self.api(&resource).create(&PostParams::default(), &event).await {
-            tracing::warn!(error = %plain(error), reason, "cannot record an event");
+        let created = self.api(&resource).create(&PostParams::default(), &event).await;
+        if let Some(error) = created.err().map(plain).filter(|error| !is_namespace_ending(error)) {
+            tracing::warn!(%error, reason, "cannot record an event");
         }
     }
 }

@@ -80,9 +80,9 @@ pub async fn run(shared: Arc<Shared>, uid: String) {
     }
 }
 
-/// Someone else wrote first, which the next pass sees.
+/// Someone else wrote first, which the next pass sees; or the namespace is going, and the cluster with it.
 fn is_race(error: &anyhow::Error) -> bool {
-    api::has_code(error, 409)
+    api::has_code(error, 409) || api::is_namespace_ending(error)
 }
 
 struct Reconciler<'a> {
