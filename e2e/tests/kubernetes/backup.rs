@@ -14,14 +14,7 @@ use crate::bed::{Bed, single, step, with_bed};
 #[tokio::test]
 async fn a_backup_in_a_claim_starts_a_cluster_of_another_size() -> Result<()> {
     with_bed(async |bed| {
-        let claim = json!({
-            "apiVersion": "v1",
-            "kind": "PersistentVolumeClaim",
-            "metadata": {"name": "backups"},
-            "spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}},
-        });
-        bed.kube.apply(&bed.namespace, &claim).await?;
-        let backup = json!({"schedule": "@yearly", "destination": "nightly", "claimName": "backups"});
+        let backup = to_a_new_claim(bed).await?;
         let store = &bed.demo(single(json!({"backup": backup}))).await?;
         let (data, service) = (&Dataset::new(500, 100), store.service().await?);
         data.put(&service).await?;
@@ -39,6 +32,18 @@ async fn a_backup_in_a_claim_starts_a_cluster_of_another_size() -> Result<()> {
     .await
 }
 
+/// Makes the claim `backups`, and returns a `spec.backup` that uses it.
+pub async fn to_a_new_claim(bed: &Bed) -> Result<Value> {
+    let claim = json!({
+        "apiVersion": "v1",
+        "kind": "PersistentVolumeClaim",
+        "metadata": {"name": "backups"},
+        "spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}},
+    });
+    bed.kube.apply(&bed.namespace, &claim).await?;
+    Ok(json!({"schedule": "@yearly", "destination": "nightly", "claimName": "backups"}))
+}
+
 /// Waits for a backup other than the one in `known`, a `lastBackup`.
 pub async fn next_backup(store: &Store, known: &Value) -> Result<Value> {
     within(PATIENCE, "the status has a new backup", async || {
@@ -51,7 +56,7 @@ pub async fn next_backup(store: &Store, known: &Value) -> Result<Value> {
 
 pub async fn a_backup_on_request_shows_in_the_status(store: &Store, job: &str) -> Result<Value> {
     let known = store.ready().await?["lastBackup"].take();
-    store.kubectl(&format!("create job {job} --from=cronjob/demo-backup")).await?;
+    store.kubectl(&format!("create job {job} --from=cronjob/{}-backup", store.name)).await?;
     let backup = next_backup(store, &known).await?;
     store.reports("BackupSucceeded", "BackupSucceeded").await?;
     Ok(backup)

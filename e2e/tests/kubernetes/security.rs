@@ -19,6 +19,7 @@ use understudy_e2e::{
 use zookeeper_client::{Acls, CreateMode};
 
 use crate::{
+    backup::{a_backup_on_request_shows_in_the_status, to_a_new_claim},
     bed::{Bed, incarnations, single, step, with_bed},
     story::a_deleted_pod_is_replaced_and_returns_as_the_standby,
 };
@@ -30,7 +31,8 @@ async fn credentials_are_required_and_change_without_a_restart() -> Result<()> {
     with_bed(async |bed| {
         let lifetime = format!("{}s", LIFETIME.as_secs());
         let https = &bed.store("https");
-        bed.create(https, single(json!({"tls": {"enabled": true, "certificateLifetime": lifetime}}))).await?;
+        let (tls, backup) = (json!({"enabled": true, "certificateLifetime": lifetime}), to_a_new_claim(bed).await?);
+        bed.create(https, single(json!({"tls": tls, "backup": backup}))).await?;
         let store = &bed.demo(json!({"tls": {"certificateLifetime": lifetime}})).await?;
         https.ready().await?;
         let first_certificates_end = Instant::now() + LIFETIME;
@@ -41,6 +43,7 @@ async fn credentials_are_required_and_change_without_a_restart() -> Result<()> {
         step!(a_token_rotates_without_a_failed_request(store));
         let load = store.load(Consistency::Quorum).await?;
         step!(the_client_port_speaks_only_https(https, authority));
+        step!(a_backup_on_request_shows_in_the_status(https, "over-https"));
         step!(the_peer_port_refuses_plain_http(store));
         step!(znodes_are_closed_without_the_clusters_secret(store));
         step!(policies_open_the_peer_port_only_to_members(store));
