@@ -95,7 +95,7 @@ pub async fn run(options: Options, metrics: Metrics, ready: watch::Sender<Readin
     metrics.leader.set(1);
 
     let follow = async {
-        let mut last_hold = None;
+        let (mut last_hold, mut last_undersized) = (None, Vec::new());
         while latest.changed().await.is_ok() {
             let report = latest.borrow_and_update();
             cluster_metrics.observe(&report);
@@ -103,7 +103,12 @@ pub async fn run(options: Options, metrics: Metrics, ready: watch::Sender<Readin
             if let Some(hold) = report.hold.as_ref().filter(|_| report.hold != last_hold) {
                 tracing::info!(hold = ?hold.kind, "{}", hold.message);
             }
+            for standby in report.undersized_standbys.iter().filter(|standby| !last_undersized.contains(*standby)) {
+                let needed_bytes = report.mirror_volume_bytes;
+                tracing::warn!(%standby, needed_bytes, "this standby mirrors all data, which is outgrowing its volume");
+            }
             last_hold.clone_from(&report.hold);
+            last_undersized.clone_from(&report.undersized_standbys);
         }
     };
     tokio::join!(controller.run(), follow);

@@ -1,9 +1,76 @@
 //! More than a node was set up for.
 
 use anyhow::{Result, ensure};
-use tokio::{io::AsyncWriteExt, net::TcpStream};
-use understudy_cluster::api::Consistency;
-use understudy_e2e::{Cluster, Workload, cluster::HEARTBEAT_TIMEOUT, throughout};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+use understudy_cluster::api::{Consistency, MAX_BODY_BYTES, MAX_VALUE_BYTES, code};
+use understudy_e2e::{Cluster, Node, Workload, cluster::HEARTBEAT_TIMEOUT, eventually, scratch::Scratch, throughout};
+
+/// A node whose heap and stacks together cannot pass 512 MiB.
+async fn capped_node() -> Result<Node> {
+    let node = Node::new(&Scratch::for_test()?, "solo")?;
+    node.process.wrap(&["prlimit", "--data=536870912"]);
+    node.process.set("TOKIO_WORKER_THREADS", 2);
+    node.start_ready().await?;
+    Ok(node)
+}
+
+#[tokio::test]
+async fn input_past_each_limit_is_refused_within_a_memory_cap() -> Result<()> {
+    let node = capped_node().await?;
+    let nested = |depth| format!(r#"{{"value":{}{}}}"#, "[".repeat(depth), "]".repeat(depth));
+    let tiny_operations = format!("[{}0]", r#"{"op":"GET","key":"k"},"#.repeat(200_000));
+    let cases = [
+        ("PUT", "/kv/k?raw", "x".repeat(MAX_BODY_BYTES + 1), code::TOO_LARGE),
+        ("PUT", "/kv/k", "[".repeat(1 << 20).replacen('[', r#"{"value":"#, 1), code::INVALID_JSON),
+        ("PUT", "/kv/k", nested(MAX_VALUE_BYTES / 2 + 1), code::TOO_LARGE),
+        ("POST", "/batch", tiny_operations, code::TOO_LARGE),
+        ("GET", "/kv?limit=10001", String::new(), code::INVALID_REQUEST),
+        ("GET", "/kv?limit=99999999999999999999", String::new(), code::INVALID_REQUEST),
+    ];
+    for (method, path, body, code) in cases {
+        node.send(method, path, body).await?.error(code)?;
+    }
+    for (head, status) in [("content-length: 999999999999999", "413"), (&format!("x: {}", "x".repeat(200_000)), "431")]
+    {
+        let mut stream = TcpStream::connect(node.address()).await?;
+        stream.write_all(format!("PUT /kv/k HTTP/1.1\r\n{head}\r\n\r\n").as_bytes()).await?;
+        let mut answer = [0; 12];
+        stream.read_exact(&mut answer).await?;
+        assert_eq!(String::from_utf8_lossy(&answer), format!("HTTP/1.1 {status}"));
+    }
+    assert_eq!(node.get("k").await?, None);
+    Ok(())
+}
+
+#[tokio::test]
+async fn too_many_large_bodies_at_once_get_a_503_with_retry_after_while_small_requests_go_on() -> Result<()> {
+    let node = capped_node().await?;
+    let unfinished = format!(
+        "PUT /kv/k?raw HTTP/1.1\r\ncontent-length: {MAX_VALUE_BYTES}\r\n\r\n{}",
+        "x".repeat(MAX_VALUE_BYTES - 1)
+    );
+    let mut senders = Vec::new();
+    for _ in 0..8 {
+        let mut stream = TcpStream::connect(node.address()).await?;
+        stream.write_all(unfinished.as_bytes()).await?;
+        senders.push(stream);
+    }
+    let large = || node.send("PUT", "/kv/large?raw", vec![1; 1 << 20]);
+    eventually("a large body is refused", async || {
+        let reply = large().await?;
+        reply.error(code::OVERLOADED)?;
+        ensure!(reply.header("retry-after") == Some("1"), "{reply}");
+        Ok(())
+    })
+    .await?;
+    node.put("small", 1).await?;
+
+    drop(senders);
+    eventually("a large body is taken again", async || large().await?.expect(200).map(drop)).await
+}
 
 #[tokio::test]
 async fn idle_and_slow_connections_beyond_the_limit_starve_neither_clients_nor_heartbeats() -> Result<()> {

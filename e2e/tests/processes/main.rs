@@ -13,6 +13,7 @@ mod replication;
 mod rescale;
 #[path = "../scenarios/mod.rs"]
 mod scenarios;
+mod security;
 mod settings;
 mod standby;
 mod storage;

@@ -1,11 +1,15 @@
 //! What a node keeps on disk, and what it makes of that after a crash or damage.
 
-use std::{fs, path::PathBuf, time::Duration};
+use std::{fs, path::PathBuf, process::Command, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use understudy_cluster::api::{Consistency, MergeReply};
-use understudy_e2e::{Dataset, Node, Workload, eventually, node::inspect, scratch::files_in};
+use understudy_e2e::{
+    Dataset, Node, Workload, eventually,
+    node::inspect,
+    scratch::{Scratch, files_in},
+};
 
 use crate::scenarios;
 
@@ -187,6 +191,23 @@ async fn a_damaged_state_is_rebuilt_and_a_damaged_snapshot_is_never_loaded() -> 
     fs::remove_dir_all(node.data_dir.join("state"))?;
     flip_middle_byte(&snapshot)?;
     assert!(refusal(&node).await?.contains(&format!("{} is damaged", snapshot.display())));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_data_directory_in_the_first_format_opens_whole_with_its_state_and_without() -> Result<()> {
+    let node = Node::new(&Scratch::for_test()?, "solo")?;
+    for left_out in ["--exclude=nothing", "--exclude=./state"] {
+        fs::create_dir(&node.data_dir)?;
+        let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/data-v1.tar.gz");
+        ensure!(Command::new("tar").args([left_out, "-xzf", fixture]).current_dir(&node.data_dir).status()?.success());
+        node.start_ready().await?;
+        assert_eq!(node.get("user/7").await?, Some(json!({"name": "Ada"})));
+        assert_eq!(node.send("GET", "/kv/bytes?raw", "").await?.body, [0, 255][..]);
+        assert_eq!(node.fetch::<Value>("/kv/expiring").await?["expiresAt"], 4_951_306_015_527u64);
+        assert_eq!((node.get("deleted").await?, node.status().await?.keys), (None, 5));
+        node.wipe()?;
+    }
     Ok(())
 }
 

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use understudy_cluster::{Layout, PartitionSet, api::Consistency, layout::Placement};
-use understudy_e2e::{Cluster, Dataset, Load, Node, Workload};
+use understudy_e2e::{Cluster, Dataset, Load, Node, Workload, eventually};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
@@ -85,6 +85,10 @@ async fn take_step(cluster: &mut Cluster, load: &Load, shape: Shape, fault: Opti
 async fn aim_at(cluster: &mut Cluster, load: &Load, shape: Shape) -> Result<()> {
     cluster.controller.set("--replication-factor", shape.factor);
     cluster.rescale(shape.replicas).await?;
+    // Clients are not sent to a node that has yet to hear of its cluster.
+    for node in cluster.nodes() {
+        eventually("a new node has a layout", async || node.cluster().await).await?;
+    }
     load.set_endpoints(cluster.endpoints());
     Ok(())
 }

@@ -55,7 +55,7 @@ impl Ask for Probe {
 
 impl Replica {
     pub(super) async fn run_prober(self: &Arc<Self>, peer: &Peer) {
-        let mut failures = 0;
+        let (began, mut failures) = (Instant::now(), 0);
         loop {
             let pause = match self.probe(peer).await {
                 Ok(pause) => {
@@ -65,8 +65,16 @@ impl Replica {
                 Err(error) => {
                     failures += 1;
                     tracing::debug!(peer = %peer.id, %error, "a probe failed");
+                    // A node that has just started must not give up on a peer before it has tried the right address.
+                    let may_be_elsewhere = match &peer.known.lock().addresses {
+                        Some(addresses) => addresses.peer_fallback.is_some() && failures == 1,
+                        None => began.elapsed() < PROBE_TIMEOUT,
+                    };
                     self.update(|progress| {
-                        progress.peers.get_mut(&peer.id).into_iter().for_each(|it| it.contact = Contact::Absent)
+                        let known = progress.peers.get_mut(&peer.id);
+                        if let Some(it) = known.filter(|it| !(may_be_elsewhere && it.contact == Contact::Untried)) {
+                            it.contact = Contact::Absent;
+                        }
                     });
                     // One late answer from a busy peer must not end a long transfer.
                     if failures > 1 {

@@ -38,7 +38,7 @@ impl Replica {
             if let Some(layout) = offered {
                 self.adopt(&layout).await;
             }
-            let is_due = last_saved.elapsed() >= SAVE_EVERY;
+            let is_due = self.has_new_address.swap(false, Relaxed) || last_saved.elapsed() >= SAVE_EVERY;
             if is_due {
                 last_saved = Instant::now();
             }
@@ -89,6 +89,9 @@ impl Replica {
 
     async fn write_memory(&self, mut memory: Memory) -> storage::Result<()> {
         memory.synced_seq = self.store.synced();
+        for id in memory.layout.iter().flat_map(|layout| layout.members.keys()).filter(|id| **id != self.id) {
+            memory.peers.entry(id.clone()).or_default().addresses = self.addresses_of(id);
+        }
         if *self.last_saved.lock() != memory {
             let write = move |shared: &storage::Shared| {
                 document::save(shared.disk.as_ref(), memory::FILE, &memory).map(|()| memory)
@@ -162,9 +165,8 @@ impl Replica {
             let kept = before.as_ref().and_then(|before| before.peer(id)).filter(|peer| peer.joined == member.joined);
             let peer = kept.cloned().unwrap_or_else(|| {
                 progress.peers.insert(id.clone(), Default::default());
-                let addresses = self.addresses.lock().get(id).cloned();
-                progress.memory.peers.entry(id.clone()).or_default().addresses.clone_from(&addresses);
-                Arc::new(Peer::new(id.clone(), member.joined, addresses))
+                progress.memory.peers.entry(id.clone()).or_default();
+                Arc::new(Peer::new(id.clone(), member.joined, self.addresses_of(id)))
             });
             peers.insert(id.clone(), (peer, layout.held_by(id)));
         }
@@ -227,12 +229,15 @@ impl Replica {
 
     /// Notes where a member listens. It need not be in the layout yet.
     pub fn learn_addresses(&self, id: &MemberId, addresses: &Addresses) {
-        let mut progress = self.progress.lock();
+        // Held so that a peer that is being installed cannot miss the address.
+        let _progress = self.progress.lock();
         if self.addresses.lock().insert(id.clone(), addresses.clone()).as_ref() == Some(addresses) {
             return;
         }
+        // Saved at once: a node that restarts without it would take the peer for absent, and serve what it has.
+        self.has_new_address.store(true, Relaxed);
+        self.steward_due.notify_one();
         if let Some(peer) = self.standing().as_ref().and_then(|standing| standing.peer(id)) {
-            progress.memory.peers.entry(id.clone()).or_default().addresses = Some(addresses.clone());
             let mut known = peer.known.lock();
             (known.addresses, known.use_fallback) = (Some(addresses.clone()), false);
             peer.probe_now.notify_one();

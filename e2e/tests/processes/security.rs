@@ -1,0 +1,158 @@
+//! Tokens, mutual TLS between members, and closed znodes.
+
+use std::{fs, path::Path};
+
+use anyhow::{Result, ensure};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+use serde_json::json;
+use understudy_cluster::{
+    api::{Consistency, code},
+    znode::path,
+    zookeeper::{Config, Session},
+};
+use understudy_e2e::{Cluster, Node, Workload, cluster::HEARTBEAT_TIMEOUT, eventually, scratch::Scratch};
+use understudy_node::http::{routes, tls::PEER_NAME};
+
+const ROLES: [&str; 3] = ["read", "write", "admin"];
+
+async fn guarded_node() -> Result<Node> {
+    let node = Node::new(&Scratch::for_test()?, "solo")?;
+    let tokens = node.scratch.path("tokens");
+    fs::create_dir(&tokens)?;
+    ROLES.iter().try_for_each(|role| fs::write(tokens.join(role), format!("{role}-secret\n")))?;
+    node.process.set("--token-dir", tokens.display()).set("--log-level", "debug");
+    node.start_ready().await?;
+    Ok(node)
+}
+
+/// Written out apart from the node's own table, so that a mistake there shows.
+fn weakest_role(method: &str, path: &str) -> Option<usize> {
+    match (method, path) {
+        ("GET", "/healthz" | "/readyz" | "/metrics" | "/openapi.json") => None,
+        ("GET", _) if path.starts_with("/ui") => None,
+        _ if path.starts_with("/admin/") => Some(2),
+        ("GET", _) => Some(0),
+        _ => Some(1),
+    }
+}
+
+#[tokio::test]
+async fn every_route_refuses_no_token_a_wrong_one_and_too_weak_a_one() -> Result<()> {
+    let node = guarded_node().await?;
+    let admin = node.with_token("admin-secret");
+    admin.put("private-key", "kept").await?;
+    for route in routes() {
+        let (method, path) = (route.method.as_str(), route.path.replace("{*key}", "private-key"));
+        let body = if path == "/batch" { r#"[{"op":"DELETE","key":"private-key"}]"# } else { r#"{"value":"changed"}"# };
+        let Some(weakest) = weakest_role(method, &path) else {
+            let reply = node.send(method, &path, "").await?;
+            ensure!(reply.status < 400 && !reply.text().contains("private-key"), "{reply}");
+            continue;
+        };
+        let wrong = ["wrong", "admin-secre", "admin-secret2", ""].map(|token| node.with_token(token));
+        for stranger in wrong.into_iter().chain([(*node).clone(), node.with_header("authorization", "admin-secret")]) {
+            stranger.send(method, &path, body).await?.error(code::UNAUTHORIZED)?;
+        }
+        for role in &ROLES[..weakest] {
+            node.with_token(&format!("{role}-secret")).send(method, &path, body).await?.error(code::FORBIDDEN)?;
+        }
+        assert_eq!(admin.get("private-key").await?, Some(json!("kept")), "after {method} {path}");
+        for role in &ROLES[weakest..] {
+            let reply = node.with_token(&format!("{role}-secret")).send(method, &path, body).await?;
+            ensure!(![401, 403].contains(&reply.status), "{role}: {reply}");
+        }
+        admin.put("private-key", "kept").await?;
+    }
+    assert!(!node.process.log().contains("-secre"));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_token_is_rotated_and_revoked_without_a_restart() -> Result<()> {
+    let node = guarded_node().await?;
+    let (file, old, new) =
+        (node.scratch.path("tokens/write"), node.with_token("write-secret"), node.with_token("newer"));
+    fs::write(&file, "newer\r\nwrite-secret\r\n")?;
+    eventually("the new token works", async || new.put("k", 1).await).await?;
+    old.put("k", 2).await?;
+
+    fs::write(&file, "newer")?;
+    eventually("the old token is refused", async || old.send("GET", "/kv/k", "").await?.error(code::UNAUTHORIZED))
+        .await?;
+    eventually("the new token still works", async || new.put("k", 3).await).await.map(drop)
+}
+
+type Authority = CertifiedIssuer<'static, KeyPair>;
+
+fn authority(name: &str) -> Result<Authority> {
+    let mut params = CertificateParams::default();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.distinguished_name.push(rcgen::DnType::CommonName, name);
+    Ok(CertifiedIssuer::self_signed(params, KeyPair::generate()?)?)
+}
+
+fn certify(folder: &Path, issuer: &Authority, trusted: &[&Authority]) -> Result<()> {
+    let key = KeyPair::generate()?;
+    fs::create_dir_all(folder)?;
+    fs::write(folder.join("ca.crt"), trusted.iter().map(|it| it.pem()).collect::<String>())?;
+    fs::write(folder.join("tls.crt"), CertificateParams::new([PEER_NAME.into()])?.signed_by(&key, issuer)?.pem())?;
+    Ok(fs::write(folder.join("tls.key"), key.serialize_pem())?)
+}
+
+#[tokio::test]
+async fn members_accept_only_certificates_of_their_authority_and_change_it_without_a_restart() -> Result<()> {
+    let cluster = Cluster::of(2).prepare().await?;
+    let [first, second] = cluster.first();
+    let folder = |node: &Node| node.scratch.path(&format!("tls-{}", node.id));
+    let (old, new) = (authority("old")?, authority("new")?);
+    for node in cluster.nodes() {
+        certify(&folder(node), &old, &[&old])?;
+        node.process.set("--peer-tls-dir", folder(node).display());
+    }
+    cluster.start_all().await?;
+    first.at(Consistency::All).put("k", 1).await?;
+    let entry = json!([{"op": "DELETE", "key": "k", "timestamp": 1u64 << 50, "nodeId": "x"}]);
+    assert!(!first.peer().send("POST", "/sync", entry.to_string()).await.is_ok_and(|reply| reply.status == 200));
+
+    // It trusts the first member, so only that one's check of its callers stands in its way.
+    certify(&folder(&second), &new, &[&old, &new])?;
+    second.start().await?;
+    second.process.logged(&["peer_down"]).await?;
+    second.at(Consistency::All).send("GET", "/kv/k", "").await?.expect(503)?;
+
+    certify(&folder(&first), &old, &[&old, &new])?;
+    eventually("the second member is let in", async || second.at(Consistency::All).put("k", 2).await).await?;
+    eventually("and is reached", async || first.at(Consistency::All).put("k", 3).await).await?;
+    let (load, earlier) = (Workload::at(Consistency::All).start(cluster.endpoints()), first.process.log().len());
+    certify(&folder(&first), &new, &[&new])?;
+    eventually("the first member has taken its new certificate", async || {
+        ensure!(first.process.log()[earlier..].matches("reloaded").count() >= 2);
+        Ok(())
+    })
+    .await?;
+    load.advance(50).await?;
+    load.stop().await.expect_no_failures()
+}
+
+#[tokio::test]
+async fn a_session_without_the_secret_can_neither_read_the_layout_nor_join_nor_promote() -> Result<()> {
+    let cluster = Cluster::of(1).prepare().await?;
+    let ([node], secret) = (cluster.first(), cluster.scratch.path("secret"));
+    fs::write(&secret, "hush\n")?;
+    node.process.set("--zookeeper-secret-file", secret.display());
+    cluster.controller.set("--zookeeper-secret-file", secret.display()).spawn()?;
+    node.start_ready().await?;
+
+    let (hosts, root) = (cluster.zookeeper.port().to_string(), path::standalone_root(&cluster.name));
+    let stranger = zookeeper_client::Client::connect(&hosts).await?;
+    let open = zookeeper_client::CreateMode::Persistent.with_acls(zookeeper_client::Acls::anyone_all());
+    for znode in ["members/intruder", "promote/node-0", "requests/intruder", "election/n-0"] {
+        let refused = stranger.create(&format!("{root}/{znode}"), b"{}", &open).await.err();
+        assert_eq!(refused, Some(zookeeper_client::Error::NoAuth), "{znode}");
+    }
+    assert_eq!(stranger.get_data(&format!("{root}/layout")).await.err(), Some(zookeeper_client::Error::NoAuth));
+
+    let config = Config { hosts, root, secret: Some("hush".into()), session_timeout: HEARTBEAT_TIMEOUT * 5 };
+    assert!(Session::connect(&config).await?.client.get_data(path::LAYOUT).await.is_ok());
+    Ok(())
+}
