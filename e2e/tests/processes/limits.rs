@@ -48,28 +48,26 @@ async fn input_past_each_limit_is_refused_within_a_memory_cap() -> Result<()> {
 #[tokio::test]
 async fn too_many_large_bodies_at_once_get_a_503_with_retry_after_while_small_requests_go_on() -> Result<()> {
     let node = capped_node().await?;
-    let unfinished = format!(
-        "PUT /kv/k?raw HTTP/1.1\r\ncontent-length: {MAX_VALUE_BYTES}\r\n\r\n{}",
-        "x".repeat(MAX_VALUE_BYTES - 1)
-    );
+    let head = format!("PUT /kv/k?raw HTTP/1.1\r\ncontent-length: {MAX_VALUE_BYTES}\r\n\r\n");
+    let unfinished = head + &"x".repeat(MAX_VALUE_BYTES / 2);
+    let large = || node.send("PUT", "/kv/large", vec![b'?'; MAX_VALUE_BYTES]);
     let mut senders = Vec::new();
-    for _ in 0..8 {
+    let refused = loop {
+        ensure!(senders.len() < 32, "256 MiB of unfinished bodies were taken");
         let mut stream = TcpStream::connect(node.address()).await?;
         stream.write_all(unfinished.as_bytes()).await?;
         senders.push(stream);
-    }
-    let large = || node.send("PUT", "/kv/large?raw", vec![1; 1 << 20]);
-    eventually("a large body is refused", async || {
         let reply = large().await?;
-        reply.error(code::OVERLOADED)?;
-        ensure!(reply.header("retry-after") == Some("1"), "{reply}");
-        Ok(())
-    })
-    .await?;
+        if reply.error(code::INVALID_JSON).is_err() {
+            break reply;
+        }
+    };
+    refused.error(code::OVERLOADED)?;
+    assert_eq!(refused.header("retry-after"), Some("1"));
     node.put("small", 1).await?;
 
     drop(senders);
-    eventually("a large body is taken again", async || large().await?.expect(200).map(drop)).await
+    eventually("a large body is taken again", async || large().await?.error(code::INVALID_JSON).map(drop)).await
 }
 
 #[tokio::test]
