@@ -3,7 +3,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # The process tests mostly wait, so more of them run at once than there are cores.
 TEST_THREADS ?= 4
 
-.PHONY: help build release zookeeper test test-heavy local chaos bench-promotion
+.PHONY: help build release zookeeper lint test test-heavy local chaos bench-promotion
 .PHONY: demo e2e bench-failover bench-memory generate
 
 help: ## List these targets
@@ -17,6 +17,13 @@ release: ## Build the optimised programs
 
 zookeeper:
 	@e2e/zookeeper/install >/dev/null
+
+lint: ## Check formatting, and run clippy, shellcheck and helm lint
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --test heavy --test kubernetes --locked -- -D warnings
+	git grep -lE '^#!.*\bb?a?sh$$|^# shellcheck ' | xargs shellcheck --external-sources
+	PATH="$$PATH:$$(command -v helm >/dev/null || e2e/sandbox/sandbox tools)" helm lint --strict charts/understudy
+	e2e/sandbox/sandbox lint
 
 test: zookeeper build ## Run the unit, property and process tests
 	cargo test --workspace -- --test-threads $(TEST_THREADS)
