@@ -16,8 +16,8 @@ pub(super) fn fail_over(context: &Context) -> Plan {
     let mut plan = Plan::Idle;
     for (index, slot) in context.layout.target().slots.iter().enumerate() {
         let member = &slot.member;
-        let Some(Health::Down { reason, .. }) = context.view.members.get(member) else { continue };
-        if !context.view.trusts(*reason) {
+        let Some(Health::Down { reason, since }) = context.view.members.get(member) else { continue };
+        if !context.view.trusts(*reason, *since) {
             let cause =
                 if context.view.mass_outage { "most members went at once" } else { "the controller just connected" };
             plan = wait(HoldKind::UntrustedView, format!("{member} is down, but {cause}; holding the failover"));

@@ -31,6 +31,8 @@ pub struct View {
     pub heard_everyone: bool,
     /// Most members are gone, or were a moment ago.
     pub mass_outage: bool,
+    /// How long ago most members were last gone.
+    pub since_mass_outage: Duration,
     /// Milliseconds since the Unix epoch; only ever recorded, never compared.
     pub now_ms: u64,
 }
@@ -67,13 +69,17 @@ impl View {
         self.progress(member).is_some_and(|progress| progress.caught_up)
     }
 
-    /// Whether to act on a member being down. Kubernetes' word on a pod does not depend on ZooKeeper.
-    pub(super) fn trusts(&self, reason: Reason) -> bool {
-        !self.mass_outage && (self.heard_everyone || reason != Reason::HeartbeatLost)
+    /// Whether to act on a member being down. Kubernetes' word on a pod does not depend on ZooKeeper, and a member
+    /// that went after a mass outage had ended is not just slow to return from it.
+    pub(super) fn trusts(&self, reason: Reason, down_for: Duration) -> bool {
+        match reason {
+            Reason::HeartbeatLost => self.heard_everyone && !self.mass_outage,
+            _ => !self.mass_outage || down_for < self.since_mass_outage,
+        }
     }
 
     pub(super) fn is_gone_for(&self, member: &MemberId, patience: Duration) -> bool {
-        matches!(self.members.get(member), Some(Health::Down { reason, since }) if *since >= patience && self.trusts(*reason))
+        matches!(self.members.get(member), Some(Health::Down { reason, since }) if *since >= patience && self.trusts(*reason, *since))
     }
 }
 
@@ -122,13 +128,15 @@ impl Observer {
         if seen.layout.as_ref().is_some_and(|layout| are_most_down(layout, &members, patience(heartbeat_timeout))) {
             self.last_mass_outage = Some(now);
         }
+        let since_mass_outage = self.last_mass_outage.map_or(Duration::MAX, |at| now.saturating_sub(at));
         View {
             layout: seen.layout.clone(),
             members,
             requests: seen.requests.clone(),
             heard_everyone: now >= heartbeat_timeout,
             // After an outage members return one by one, and the slower ones have not failed.
-            mass_outage: self.last_mass_outage.is_some_and(|at| now.saturating_sub(at) < heartbeat_timeout * 2),
+            mass_outage: since_mass_outage < heartbeat_timeout * 2,
+            since_mass_outage,
             now_ms,
         }
     }

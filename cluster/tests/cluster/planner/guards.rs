@@ -53,6 +53,17 @@ fn when_most_members_go_at_once_the_slowest_to_return_is_not_replaced() {
 }
 
 #[test]
+fn a_member_that_stops_just_after_a_mass_outage_is_replaced_at_once() {
+    let mut world = World::settled(3, 1);
+    ["n0", "n1", "n2"].into_iter().for_each(|name| world.kill(name));
+    world.holds(UntrustedView);
+    ["n0", "n1", "n2"].into_iter().for_each(|name| world.start(name));
+    world.pass(TIMEOUT / 2);
+    world.report("n1", |heartbeat| heartbeat.stopping = true);
+    world.publishes(FailoverStarted);
+}
+
+#[test]
 fn a_member_with_a_wrong_clock_is_not_taken_for_dead() {
     let mut world = World::settled(3, 1);
     world.report("n0", |heartbeat| heartbeat.timestamp = 0);
