@@ -13,6 +13,8 @@ use crate::{
 
 /// Where a claim with backups is mounted.
 pub const VOLUME: &str = "/backups";
+/// `kvctl`'s codes for a wrong setting, a missing backup and a damaged one, which no further attempt would mend.
+const HOPELESS_EXIT_CODES: [u8; 3] = [2, 3, 7];
 
 pub fn cron_job(cluster: &Cluster) -> Option<Object> {
     let backup = cluster.spec.backup.as_ref()?;
@@ -56,7 +58,8 @@ fn job_spec(cluster: &Cluster, component: Component, command: &[&str], location:
         "spec": {"restartPolicy": "Never", "serviceAccountName": access.service_account_name, "volumes": wiring.volumes},
     });
     let template = pod::template(cluster, component, &cluster.spec.pod, STORE_UID, container);
-    json!({"backoffLimit": 3, "template": merged(template, own)})
+    let hopeless = json!({"action": "FailJob", "onExitCodes": {"operator": "In", "values": HOPELESS_EXIT_CODES}});
+    json!({"backoffLimit": 3, "podFailurePolicy": {"rules": [hopeless]}, "template": merged(template, own)})
 }
 
 fn connect(cluster: &Cluster) -> Wiring {
