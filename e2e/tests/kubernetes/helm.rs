@@ -1,13 +1,13 @@
 //! The life of the operator's release, while a cluster serves.
 
-use std::time::Duration;
+use std::{fs, time::Duration};
 
 use anyhow::{Result, ensure};
 use serde_json::json;
 use understudy_cluster::{Role, api::Consistency};
 use understudy_e2e::{
     eventually,
-    kubernetes::{Operator, Store, image},
+    kubernetes::{Operator, Store, image, run},
     throughout,
 };
 
@@ -44,9 +44,9 @@ async fn an_upgrade_updates_the_crd(bed: &Bed, store: &Store) -> Result<()> {
     let (kube, old) = (&bed.kube, bed.operator.acting().await?);
     let chart = kube.scratch.path("chart");
     let chart = chart.to_string_lossy();
-    understudy_e2e::kubernetes::run("cp", &["-R", "charts/understudy", &chart], "").await?;
+    run("cp", &["-R", "charts/understudy", &chart], "").await?;
     let definition = format!("{chart}/files/kvclusters.yaml");
-    std::fs::write(&definition, std::fs::read_to_string(&definition)?.replace("Last failover", "Latest failover"))?;
+    fs::write(&definition, fs::read_to_string(&definition)?.replace("Last failover", "Latest failover"))?;
     let (next, namespace) = (format!("{}-next", image()), Operator::NAMESPACE);
     let tag = next.rsplit(':').next().unwrap_or_default();
     kube.helm(&format!(
@@ -92,7 +92,7 @@ async fn a_confined_operator_has_no_rights_or_effect_elsewhere(bed: &Bed) -> Res
 
 #[tokio::test]
 async fn the_chart_passes_lint_and_renders_its_optional_objects() -> Result<()> {
-    let helm = async |line: &str| understudy_e2e::kubernetes::run("helm", &Vec::from_iter(line.split(' ')), "").await;
+    let helm = async |line: &str| run("helm", &Vec::from_iter(line.split(' ')), "").await;
     helm("lint --strict charts/understudy").await?;
     let options = ["podMonitor", "prometheusRule", "dashboard"].map(|it| format!("monitoring.{it}.enabled=true"));
     let plain = helm("template charts/understudy").await?;

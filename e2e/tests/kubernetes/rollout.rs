@@ -1,5 +1,7 @@
 //! Changes that replace pods.
 
+use std::{collections::BTreeSet, time::Duration};
+
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use understudy_cluster::{Role, api::Consistency};
@@ -23,20 +25,25 @@ async fn members_roll_one_at_a_time_and_a_bad_image_stops_at_the_first() -> Resu
     .await
 }
 
-/// Changes the spec, and returns the order in which the component's pods went. Fails if two are ever away together.
+/// Changes the spec, and returns the order in which the component's pods went. Fails if one goes before the last is ready.
 pub async fn roll(store: &Store, component: &str, change: Value) -> Result<Vec<String>> {
     let before = store.pods(component).await?;
     store.change(change).await?;
-    let (mut order, mut most_away) = (Vec::new(), Vec::new());
+    let (mut order, mut away, mut most_away) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
     within(PATIENCE, "every pod has been replaced", async || {
         let now = store.pods(component).await?;
-        let successor = |name: &str| now.iter().find(|pod| pod.name == name);
-        let away = before.iter().map(|old| old.name.clone()).filter(|name| !successor(name).is_some_and(|it| it.ready));
-        most_away = std::cmp::max_by_key(away.collect(), most_away.clone(), Vec::len);
         for old in &before {
-            if successor(&old.name).is_none_or(|pod| pod.uid != old.uid) && !order.contains(&old.name) {
+            let pod = now.iter().find(|pod| pod.name == old.name);
+            if pod.is_none_or(|pod| pod.uid != old.uid || pod.terminating) && !order.contains(&old.name) {
                 order.push(old.name.clone());
+                away.insert(&old.name);
             }
+            if pod.is_some_and(|pod| pod.ready) {
+                away.remove(&old.name);
+            }
+        }
+        if away.len() > most_away.len() {
+            most_away = away.clone();
         }
         ensure!(order.len() == before.len(), "only {order:?} have");
         store.check_ready().await
@@ -72,7 +79,7 @@ async fn a_bad_image_stops_at_the_standby_and_a_revert_recovers(store: &Store) -
     store.change(json!({"image": bad})).await?;
     let message = store.reports("Ready", "PodFailing").await?;
     ensure!(message.contains(&standby.name) && message.contains(bad), "{message}");
-    throughout(std::time::Duration::from_secs(5), "the active members are left alone", async || {
+    throughout(Duration::from_secs(5), "the active members are left alone", async || {
         ensure!(active().await? == before);
         let status = store.status().await?;
         ensure!(items(&status["conditions"]).iter().any(|it| it["reason"] == "Available"), "{status}");

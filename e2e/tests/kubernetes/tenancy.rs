@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde_json::json;
+use understudy_cluster::api::Consistency;
 use understudy_e2e::{
     eventually,
     kubernetes::{Kube, PATIENCE, Store, items},
@@ -92,7 +93,7 @@ async fn writes(kube: &Kube) -> Result<Vec<String>> {
 }
 
 async fn settled_clusters_cause_no_writes(store: &Store) -> Result<()> {
-    let load = store.load(understudy_cluster::api::Consistency::One).await?;
+    let load = store.load(Consistency::One).await?;
     // The count is the whole API server's, so what earlier tests left behind has to end first.
     within(PATIENCE, "no namespace is being deleted", async || {
         let namespaces = store.kube.get("", "namespaces").await?;
@@ -111,10 +112,11 @@ async fn settled_clusters_cause_no_writes(store: &Store) -> Result<()> {
     .await?;
 
     // This wakes the reconcile, which must find nothing to do.
-    store.kubectl("annotate kvc demo poke=1").await?;
     let before = writes(&store.kube).await?;
+    store.kubectl("annotate kvc demo poke=1").await?;
     throughout(Duration::from_secs(2), "a reconcile writes nothing", async || {
-        ensure!(writes(&store.kube).await? == before);
+        let written: Vec<_> = writes(&store.kube).await?.into_iter().filter(|line| !before.contains(line)).collect();
+        ensure!(written.len() == 1, "these grew, and only the annotation's should have: {written:#?}");
         Ok(())
     })
     .await?;

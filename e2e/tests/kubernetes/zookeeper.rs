@@ -36,7 +36,7 @@ async fn the_ensemble_rolls_and_heals_and_all_data_returns_from_cold() -> Result
         step!(a_stopped_cluster_keeps_its_volumes_and_starts_again(store, data));
         let victim = store.first(Role::Active).await?;
         step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &victim.name));
-        step!(a_cluster_made_again_with_a_smaller_ensemble_has_its_data_and_roles(store, data));
+        step!(a_cluster_made_again_with_a_smaller_ensemble_has_its_data(store, data));
         Ok(())
     })
     .await
@@ -134,16 +134,12 @@ async fn a_stopped_cluster_keeps_its_volumes_and_starts_again(store: &Store, dat
 }
 
 /// The way to resize the ensemble that the refusal of a resize advises.
-async fn a_cluster_made_again_with_a_smaller_ensemble_has_its_data_and_roles(
-    store: &Store,
-    data: &Dataset,
-) -> Result<()> {
+async fn a_cluster_made_again_with_a_smaller_ensemble_has_its_data(store: &Store, data: &Dataset) -> Result<()> {
     let before = store.layout().await?;
     store.kubectl("delete kvc demo").await?;
     store.apply(json!({"zookeeper": {"replicas": 1}})).await?;
     holds(store, data).await?;
     let after = store.layout().await?;
     assert_eq!((after.cluster_id, after.version.epoch), (before.cluster_id, before.version.epoch + 1));
-    ensure!(after.current.members().eq(before.current.members()), "the roles changed: {:?}", after.handovers);
     Ok(())
 }

@@ -7,12 +7,13 @@ use serde_json::json;
 use understudy_cluster::{Role, api::Consistency};
 use understudy_e2e::{
     eventually,
-    kubernetes::{Store, sandbox},
+    kubernetes::{Pod, Store, sandbox},
 };
 
 use crate::{
-    bed::{Bed, step, with_bed},
+    bed::{step, with_bed},
     scale::the_replicas_of_a_partition_are_in_different_zones,
+    story::the_service_reaches_just_the_active_members,
 };
 
 #[tokio::test]
@@ -27,7 +28,7 @@ async fn members_spread_and_outlast_a_dead_node_and_drains() -> Result<()> {
         // The first drain was a failover, so the roles no longer follow the names.
         step!(a_drain_finishes(store, &store.pod("demo-1").await?.node));
         store.expect_unharmed(load).await?;
-        step!(the_standby_replaces_a_member_whose_node_died(bed, store));
+        step!(the_standby_replaces_a_member_whose_node_died(store));
         Ok(())
     })
     .await
@@ -80,9 +81,9 @@ async fn a_drain_finishes(store: &Store, node: &str) -> Result<()> {
     Ok(())
 }
 
-async fn the_standby_replaces_a_member_whose_node_died(bed: &Bed, store: &Store) -> Result<()> {
-    // The drains have crowded the pods. One member and no other pod that the failover needs moves to the empty node.
-    let everyone = bed.kube.pods("", "").await?;
+/// Moves an active member to the node that was drained last, where it is alone.
+async fn isolate_a_member(store: &Store) -> Result<Pod> {
+    let everyone = store.kube.pods("", "").await?;
     let is_empty = |node: &&str| everyone.iter().all(|pod| pod.node != *node || !pod.ready);
     let node = ["node-1", "node-2", "node-3"].into_iter().find(is_empty).context("no node is empty")?;
     store.change(json!({"failover": {"rejoin": "Active"}})).await?;
@@ -100,6 +101,12 @@ async fn the_standby_replaces_a_member_whose_node_died(bed: &Bed, store: &Store)
         Ok(())
     })
     .await?;
+    Ok(victim)
+}
+
+async fn the_standby_replaces_a_member_whose_node_died(store: &Store) -> Result<()> {
+    let victim = isolate_a_member(store).await?;
+    let node = &victim.node;
     store.service().await?.at(Consistency::Quorum).put("before", 1).await?;
 
     let outage = async {
@@ -114,6 +121,7 @@ async fn the_standby_replaces_a_member_whose_node_died(bed: &Bed, store: &Store)
         })
         .await?;
         assert_eq!(store.pod(&victim.name).await?.json["status"]["phase"], "Running");
+        the_service_reaches_just_the_active_members(store).await?;
         ensure!(store.service().await?.at(Consistency::Quorum).get("before").await? == Some(json!(1)));
         Ok(())
     };

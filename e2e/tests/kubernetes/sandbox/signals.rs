@@ -18,7 +18,9 @@ use crate::{
 async fn a_killed_or_frozen_member_is_replaced_and_its_unshipped_writes_survive() -> Result<()> {
     with_bed(async |bed| {
         // The window keeps a write on its member for a second after it is acknowledged.
-        let store = &bed.demo(json!({"replication": {"batchWindow": "1s"}})).await?;
+        // The long timeout leaves the kubelet to be the first with the news of an exit.
+        let spec = json!({"replication": {"batchWindow": "1s"}, "failover": {"heartbeatTimeout": "15s"}});
+        let store = &bed.demo(spec).await?;
         step!(the_standby_takes_over_and_the_last_write_reaches_everyone(store, Signal::KILL, Reason::ContainerExited));
         step!(the_standby_takes_over_and_the_last_write_reaches_everyone(store, Signal::STOP, Reason::HeartbeatLost));
         Ok(())
