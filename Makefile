@@ -4,7 +4,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 TEST_THREADS ?= 4
 
 .PHONY: help build release zookeeper lint test test-heavy local chaos bench-promotion
-.PHONY: demo e2e bench-failover bench-memory generate
+.PHONY: bench demo e2e bench-failover bench-memory generate
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -37,6 +37,9 @@ local: zookeeper ## Run a cluster as plain processes, show a failover, and serve
 
 chaos: zookeeper release ## Inject FAULTS (200) random faults into real processes; SEED repeats a run
 	$(TARGET)/release/understudy-lab chaos $(FAULTS:%=--faults %) $(SEED:%=--seed %)
+
+bench: zookeeper release ## Measure against Redis and etcd, and redraw docs/performance.md; takes SECTIONS, RUNS and DURATION
+	$(TARGET)/release/understudy-bench run $(SECTIONS) $(RUNS:%=--runs %) $(DURATION:%=--duration %)
 
 bench-promotion: zookeeper release ## Time promotions with SIZE (2GiB) stored and with nothing, over RUNS (10) runs
 	$(TARGET)/release/understudy-lab promotion $(SIZE:%=--size %) $(RUNS:%=--runs %)

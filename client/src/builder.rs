@@ -99,14 +99,25 @@ impl ClientBuilder {
 
     /// Checks the settings. Nothing is sent until the first request.
     pub fn build(self) -> Result<Client, Error> {
-        if self.endpoints.is_empty() {
-            return Err(Error::Config("no endpoint was given".into()));
-        }
-        let endpoints = self.endpoints.iter().map(|endpoint| self.server(endpoint.trim()).map(Arc::new));
-        let routes = Routes::new(endpoints.collect::<Result<_, _>>()?, self.routing);
+        let routes = Routes::new(self.servers()?, self.routing);
         let authorization = self.token.as_deref().map(bearer).transpose()?;
         let dispatcher = Arc::new(Dispatcher::new(routes, authorization, self.timeout));
         Ok(Client { dispatcher, consistency: self.consistency })
+    }
+
+    /// Connections for the load generator, dealt out to the endpoints in turn.
+    #[cfg(feature = "load")]
+    pub fn sessions(&self, count: usize) -> Result<Vec<crate::load::Http>, Error> {
+        let authorization = self.token.as_deref().map(bearer).transpose()?;
+        let session = |server| crate::load::Http::new(server, authorization.as_ref(), self.consistency);
+        Ok(self.servers()?.into_iter().cycle().take(count).map(session).collect())
+    }
+
+    fn servers(&self) -> Result<Vec<Arc<Server>>, Error> {
+        if self.endpoints.is_empty() {
+            return Err(Error::Config("no endpoint was given".into()));
+        }
+        self.endpoints.iter().map(|endpoint| self.server(endpoint.trim()).map(Arc::new)).collect()
     }
 
     fn server(&self, endpoint: &str) -> Result<Server, Error> {

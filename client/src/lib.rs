@@ -40,6 +40,8 @@ mod dispatch;
 mod error;
 mod keys;
 mod listing;
+#[cfg(feature = "load")]
+pub mod load;
 mod request;
 mod routes;
 mod transport;

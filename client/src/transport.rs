@@ -36,6 +36,10 @@ const MAX_ANSWER_BYTES: usize = 4 * MAX_BODY_BYTES;
 type Connection = SendRequest<Full<Bytes>>;
 type BoxError = Box<dyn StdError + Send + Sync>;
 
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
 #[derive(Clone)]
 pub(crate) struct Tls {
     pub connector: TlsConnector,
@@ -149,12 +153,16 @@ impl Server {
     }
 
     async fn open(&self) -> Result<Connection, BoxError> {
+        start_http(self.stream().await?).await
+    }
+
+    pub async fn stream(&self) -> std::io::Result<Box<dyn Stream>> {
         let stream = TcpStream::connect(&self.address).await?;
         stream.set_nodelay(true)?;
-        match &self.tls {
-            Some(tls) => start_http(tls.connector.connect(tls.name.clone(), stream).await?).await,
-            None => start_http(stream).await,
-        }
+        Ok(match &self.tls {
+            Some(tls) => Box::new(tls.connector.connect(tls.name.clone(), stream).await?),
+            None => Box::new(stream),
+        })
     }
 
     async fn greet(&self, connection: &mut Connection) -> Result<(), BoxError> {
@@ -180,7 +188,7 @@ impl Server {
     }
 }
 
-async fn start_http(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Result<Connection, BoxError> {
+async fn start_http(stream: Box<dyn Stream>) -> Result<Connection, BoxError> {
     let (mut connection, driver) = http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(driver);
     connection.ready().await?;

@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::{backup, cluster, connection::Connection, export, files, import, keys, output::Output};
+use crate::{backup, bench, cluster, connection::Connection, export, files, import, keys, output::Output};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -68,6 +68,8 @@ pub enum Command {
     Backup(backup::BackupArgs),
     /// Check a backup and load it into the cluster
     Restore(backup::RestoreArgs),
+    /// Measure the rate and latency of reads and writes
+    Bench(bench::Args),
     /// Print a completion script, as in: source <(kvctl completions bash)
     Completions { shell: clap_complete::Shell },
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use understudy_client::{Client, ClientBuilder, Consistency, Routing};
+use understudy_client::{Client, ClientBuilder, Consistency, Routing, load::Http};
 
 use crate::failure::{Failure, Kind, Result};
 
@@ -36,7 +36,7 @@ pub struct Connection {
     consistency: Option<Consistency>,
     /// The limit of each request, with its retries
     #[arg(long, global = true, env = "KVCTL_TIMEOUT", default_value = "15s", value_parser = positive_duration)]
-    timeout: Duration,
+    pub timeout: Duration,
 }
 
 impl Connection {
@@ -53,6 +53,10 @@ impl Connection {
 
     pub fn bulk_consistency(&self) -> Consistency {
         self.consistency.unwrap_or(Consistency::Quorum)
+    }
+
+    pub fn sessions(&self, count: usize) -> Result<Vec<Http>> {
+        Ok(self.consistency.into_iter().fold(self.builder()?, ClientBuilder::consistency).sessions(count)?)
     }
 
     fn builder(&self) -> Result<ClientBuilder> {

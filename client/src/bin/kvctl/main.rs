@@ -2,6 +2,7 @@
 
 mod args;
 mod backup;
+mod bench;
 mod cluster;
 mod connection;
 mod digest;
@@ -57,6 +58,7 @@ async fn run(Args { command, connection, output }: Args) -> Result {
         Command::Import(args) => import::run(&connection.bulk_client()?, output, args),
         Command::Backup(args) => backup::create(&connection, output, args).await,
         Command::Restore(args) => backup::restore(&connection, output, args).await,
+        Command::Bench(args) => bench::run(&connection, output, args).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Args::command(), "kvctl", &mut script);

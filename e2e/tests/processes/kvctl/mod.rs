@@ -1,6 +1,7 @@
 //! `kvctl` and the client library, against real nodes.
 
 mod backup;
+mod bench;
 mod cluster;
 mod files;
 mod import;

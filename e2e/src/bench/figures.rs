@@ -1,0 +1,91 @@
+//! What one section measured: every run's value of each metric, in named rows.
+
+use std::{collections::BTreeMap, fs, io::ErrorKind, path::PathBuf};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use understudy_e2e::scratch::build_folder;
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Metric {
+    /// Heads its column, and names it in the saved file.
+    pub title: &'static str,
+    pub decimals: usize,
+}
+
+impl Metric {
+    pub const fn new(title: &'static str, decimals: usize) -> Self {
+        Self { title, decimals }
+    }
+}
+
+pub const RATE: Metric = Metric::new("Keys/s", 0);
+pub const P50: Metric = Metric::new("p50, ms", 2);
+pub const P99: Metric = Metric::new("p99, ms", 2);
+pub const P999: Metric = Metric::new("p99.9, ms", 2);
+pub const SECONDS: Metric = Metric::new("Seconds", 1);
+pub const SERVER_CPU: Metric = Metric::new("Servers' CPU, µs a key", 1);
+pub const GENERATOR_CPU: Metric = Metric::new("Generator's CPU, µs a key", 1);
+pub const RESIDENT: Metric = Metric::new("Resident, MiB", 1);
+/// The one metric that is summed over the runs.
+pub const ERRORS: Metric = Metric::new("Errors", 0);
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Figures {
+    pub hardware: String,
+    pub date: String,
+    /// Sentences on what the figures depend on, such as the settings that were chosen.
+    pub notes: Vec<String>,
+    pub rows: Vec<Row>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Row {
+    pub name: String,
+    runs: BTreeMap<String, Vec<f64>>,
+}
+
+impl Figures {
+    /// Leaves out what JSON cannot hold, such as the cost of a key in a run that served none.
+    pub fn add(&mut self, row: &str, metric: Metric, value: f64) {
+        let index = self.rows.iter().position(|it| it.name == row).unwrap_or_else(|| {
+            self.rows.push(Row { name: row.into(), runs: BTreeMap::new() });
+            self.rows.len() - 1
+        });
+        self.rows[index].runs.entry(metric.title.into()).or_default().extend(value.is_finite().then_some(value));
+    }
+
+    /// In rising order.
+    pub fn runs(&self, row: &str, metric: Metric) -> Vec<f64> {
+        let row = self.rows.iter().find(|it| it.name == row);
+        let mut runs = row.and_then(|row| row.runs.get(metric.title)).cloned().unwrap_or_default();
+        runs.sort_by(f64::total_cmp);
+        runs
+    }
+
+    /// The median of the runs. It is NaN if there were none, and so meets no target.
+    pub fn get(&self, row: &str, metric: Metric) -> f64 {
+        match self.runs(row, metric) {
+            runs if runs.is_empty() => f64::NAN,
+            runs if metric == ERRORS => runs.iter().sum(),
+            runs => (runs[(runs.len() - 1) / 2] + runs[runs.len() / 2]) / 2.0,
+        }
+    }
+
+    pub fn save(&self, section: &str) -> Result<()> {
+        fs::create_dir_all(folder()?)?;
+        Ok(fs::write(folder()?.join(format!("{section}.json")), serde_json::to_string_pretty(self)?)?)
+    }
+
+    pub fn load(section: &str) -> Result<Option<Self>> {
+        let path = folder()?.join(format!("{section}.json"));
+        match fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            read => serde_json::from_slice(&read?).with_context(|| path.display().to_string()),
+        }
+    }
+}
+
+fn folder() -> Result<PathBuf> {
+    Ok(build_folder()?.join("bench"))
+}

@@ -1,0 +1,102 @@
+//! Measures Understudy beside Redis and etcd, and draws docs/performance.md from what it measured.
+//!
+//! A section starts its `systems`, has the `meter` drive them, and saves its `figures`. The `report` is drawn from
+//! saved figures alone, so a section can be measured again without the others.
+
+mod figures;
+mod host;
+mod meter;
+mod report;
+mod sections;
+mod systems;
+
+use std::{net::SocketAddr, path::PathBuf, time::Instant};
+
+use anyhow::{Result, bail, ensure};
+use clap::{Parser, ValueEnum};
+use understudy_cluster::process::stop_signal;
+use understudy_e2e::ZooKeeper;
+
+use crate::{
+    meter::{Meter, Settings},
+    sections::Section,
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  understudy-bench run
+  understudy-bench run writes reads --runs 5 --duration 10s
+  understudy-bench draw";
+
+/// Measures the programs that were built beside this one, or those in the folder E2E_PROGRAMS.
+#[derive(Parser)]
+#[command(name = "understudy-bench", version, after_help = EXAMPLES)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// The checkout whose documents are redrawn
+    #[arg(long, global = true, env = "UNDERSTUDY_CHECKOUT", default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/.."))]
+    checkout: PathBuf,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Measure, save the figures in bench/ beside this program, and draw
+    Run {
+        /// [default: all but `alone`]
+        sections: Vec<Section>,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Redraw the tables and charts from the saved figures
+    Draw,
+    #[command(hide = true)]
+    ConstantReply { listen: SocketAddr },
+}
+
+fn main() -> Result<()> {
+    let Arguments { command, checkout } = Arguments::parse();
+    match command {
+        Command::Draw => report::draw(&checkout),
+        Command::ConstantReply { listen } => tokio::runtime::Runtime::new()?.block_on(systems::serve_constant(listen)),
+        // One thread generates the load, and leaves the rest of the machine to the servers.
+        Command::Run { sections, settings } => {
+            tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+                let stop = stop_signal()?;
+                // Dropping the work kills its processes and removes their data.
+                tokio::select! {
+                    result = run(sections, settings, checkout) => result,
+                    () = stop => bail!("interrupted"),
+                }
+            })
+        }
+    }
+}
+
+async fn run(mut sections: Vec<Section>, settings: Settings, checkout: PathBuf) -> Result<()> {
+    if sections.is_empty() {
+        sections.extend(Section::value_variants().iter().filter(|section| **section != Section::Alone));
+    }
+    host::allow_many_sockets()?;
+    let _kept_for_all_sections = ZooKeeper::shared().await?;
+    let mut failed = Vec::new();
+    for section in sections {
+        let (name, began) = (section.name(), Instant::now());
+        println!("== {name}");
+        let mut meter = Meter::new(settings)?;
+        match section.measure(&mut meter).await {
+            Ok(()) => {
+                meter.figures.save(&name)?;
+                println!("\n{}", report::summary(section, &meter.figures));
+                report::draw(&checkout)?;
+            }
+            Err(error) => {
+                println!("{name} failed: {error:#}");
+                failed.push(name.clone());
+            }
+        }
+        println!("== {name} took {} s\n", began.elapsed().as_secs());
+    }
+    ensure!(failed.is_empty(), "these sections failed, and keep their earlier figures: {}", failed.join(" "));
+    Ok(())
+}

@@ -1,0 +1,77 @@
+//! The servers that are measured, and the clients for them.
+
+mod constant;
+mod etcd;
+mod grpc;
+mod redis;
+mod resp;
+mod routed;
+mod understudy;
+
+use std::{
+    path::{Path, PathBuf},
+    process::Stdio,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+pub use constant::{Constant, serve_constant};
+pub use etcd::Etcd;
+pub use redis::{Redis, RedisWay};
+use tokio::{process::Command, time::sleep};
+pub use understudy::{Traffic, Understudy};
+use understudy_client::load::{self, Data, Session};
+use understudy_e2e::{process::Process, wait::PATIENCE};
+
+pub const TIMEOUT: Duration = Duration::from_secs(30);
+const FILLING_CONNECTIONS: usize = 4;
+const POLL_EVERY: Duration = Duration::from_millis(5);
+
+/// Variables for a server's environment.
+pub type Variables = Vec<(&'static str, String)>;
+
+pub trait System {
+    type Session: Session;
+    /// What a client can choose: a consistency level, or where to connect.
+    type Way: Copy;
+    const FILLING: Self::Way;
+
+    async fn sessions(&self, way: Self::Way, count: usize) -> Result<Vec<Self::Session>>;
+
+    async fn wait_for_replicas(&self) -> Result<()>;
+
+    /// Fails if a server has died.
+    fn pids(&self) -> Result<Vec<u32>>;
+
+    async fn fill(&self, data: &Data) -> Result<()> {
+        load::fill(self.sessions(Self::FILLING, FILLING_CONNECTIONS).await?, data, TIMEOUT).await?;
+        self.wait_for_replicas().await
+    }
+}
+
+/// Makes each sync of a server take `delay` longer. It works through the C library, which Go programs do not use.
+pub async fn slow_sync(delay: Duration) -> Result<Variables> {
+    let shim = install("slow-sync.so").await?.display().to_string();
+    Ok(vec![("LD_PRELOAD", shim), ("SLOW_SYNC_MICROS", delay.as_micros().to_string())])
+}
+
+async fn install(tool: &str) -> Result<PathBuf> {
+    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("bench/install");
+    let output = Command::new(&script).arg(tool).stdout(Stdio::piped()).spawn()?.wait_with_output().await?;
+    ensure!(output.status.success(), "{} {tool} ended in {}", script.display(), output.status);
+    Ok(String::from_utf8(output.stdout)?.trim().into())
+}
+
+fn pids<'a>(processes: impl IntoIterator<Item = &'a Process>) -> Result<Vec<u32>> {
+    processes.into_iter().map(|process| process.pid().context("a server has died")).collect()
+}
+
+/// For a wait that is being timed, and so must end soon after its condition holds.
+async fn poll(what: &str, mut holds: impl AsyncFnMut() -> Result<bool>) -> Result<()> {
+    let began = Instant::now();
+    while !holds().await? {
+        ensure!(began.elapsed() < PATIENCE, "waited {PATIENCE:?} until {what}");
+        sleep(POLL_EVERY.max(began.elapsed() / 50)).await;
+    }
+    Ok(())
+}
