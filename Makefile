@@ -4,6 +4,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 TEST_THREADS ?= 4
 
 .PHONY: help build release zookeeper lint test test-heavy local chaos bench-promotion
+.PHONY: test-extras lint-extras test-image test-installed
 .PHONY: bench demo e2e bench-failover bench-memory generate
 
 help: ## List these targets
@@ -20,7 +21,7 @@ zookeeper:
 
 lint: ## Check formatting, and run clippy, shellcheck and helm lint
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets --test heavy --test kubernetes --locked -- -D warnings
+	cargo clippy --workspace --all-targets --test extras --test heavy --test kubernetes --locked -- -D warnings
 	git grep -lE '^#!.*\bb?a?sh$$|^# shellcheck ' | xargs shellcheck --external-sources
 	PATH="$$PATH:$$(command -v helm >/dev/null || e2e/sandbox/sandbox tools)" helm lint --strict charts/understudy
 	e2e/sandbox/sandbox lint
@@ -30,6 +31,22 @@ test: zookeeper build ## Run the unit, property and process tests
 
 test-heavy: zookeeper release ## Run the process tests that need much data, on optimised programs
 	E2E_PROGRAMS=$(TARGET)/release cargo test --workspace --test heavy -- --test-threads 2
+
+test-extras: zookeeper build ## Run the tests that need Chromium, Python packages or Docker, and install those
+	cargo test --workspace --test extras --no-run
+	python=$$(e2e/extras/install browser) && \
+		E2E_PYTHON=$$python cargo test --workspace --test extras -- --test-threads 2 --skip compose::
+	UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/compose/engine cargo test --offline --workspace --test extras compose::
+
+test-image: zookeeper ## Build the Dockerfile on a Docker engine of its own, and run the Compose test with that image
+	cargo test --workspace --test extras --no-run
+	env -u UNDERSTUDY_BIN_DIR e2e/compose/engine cargo test --offline --workspace --test extras compose::
+
+test-installed: zookeeper ## Install the programs from packaged crates and from Git, and test them there
+	e2e/installed
+
+lint-extras: ## Type-check and lint the JavaScript and the Python
+	e2e/extras/lint
 
 local: zookeeper ## Run a cluster as plain processes, show a failover, and serve until Ctrl-C
 	cargo build --workspace --no-default-features
