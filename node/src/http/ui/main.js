@@ -117,7 +117,7 @@ part("forget").addEventListener("click", () => {
   location.reload();
 });
 
-// `kubectl kv NAME ui` hands a token over in the fragment, which a browser sends to no server.
+// A link may carry a token in the fragment, which a browser sends to no server.
 const given = new URLSearchParams(location.hash.slice(1)).get("token") ?? token.get();
 history.replaceState(null, "", location.pathname);
 if (given) useToken(given);
