@@ -11,7 +11,6 @@ use crate::{ClusterId, MemberId, Partition, PartitionSet, VolumeId};
 
 /// The epoch rises when a layout is restored from members' volumes, and is compared first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct LayoutVersion {
     pub epoch: u64,
     pub version: u64,
@@ -24,7 +23,6 @@ impl fmt::Display for LayoutVersion {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     Active,
@@ -41,7 +39,6 @@ impl Role {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct Layout {
     pub cluster_id: ClusterId,
@@ -61,7 +58,6 @@ pub struct Layout {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct Member {
     /// The version that admitted it. A volume that remembers another one was removed in between, and starts clean.
@@ -76,7 +72,6 @@ pub struct Member {
 
 /// What a member is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Duty {
     /// Holds a slot, or waits for one.
@@ -90,7 +85,6 @@ pub enum Duty {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct Placement {
     pub replication_factor: usize,
@@ -98,7 +92,6 @@ pub struct Placement {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct Slot {
     pub member: MemberId,
@@ -113,7 +106,6 @@ pub struct Slot {
 
 /// One slot passing from one member to another.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct Handover {
     pub from: MemberId,
@@ -129,7 +121,6 @@ pub struct Handover {
 
 /// Why a member counts as down, or gives up its slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum Reason {
     PodDeleted,
     ContainerExited,
@@ -185,7 +176,7 @@ impl Placement {
 
     /// The fewest owners that share one with every majority: between them they hold every quorum write.
     pub fn witnesses(&self) -> usize {
-        self.replication_factor + 1 - self.majority()
+        self.replication_factor.div_ceil(2)
     }
 
     /// The partitions for which at least `count` owners vouch, given the partitions that each member vouches for.
@@ -206,6 +197,11 @@ impl Layout {
 
     pub fn is_settled(&self) -> bool {
         self.next.is_none() && self.accepted_loss.is_none()
+    }
+
+    /// It leaves the layout when the accepted loss has been worked through, even if it has returned by then.
+    pub fn is_written_off(&self, member: &MemberId) -> bool {
+        self.accepted_loss.as_ref().is_some_and(|lost| lost.contains(member))
     }
 
     /// A promoted standby is active from the start of the change: until it has caught up, it forwards.

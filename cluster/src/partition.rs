@@ -30,8 +30,6 @@ impl Partition {
 
 /// In JSON, 128 bytes as hexadecimal text: partition `p` is bit `p % 8` of byte `p / 8`.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-#[cfg_attr(feature = "openapi", schema(value_type = String, pattern = "^[0-9a-f]{256}$"))]
 #[serde(try_from = "String", into = "String")]
 pub struct PartitionSet([u64; WORDS]);
 
@@ -65,14 +63,17 @@ impl PartitionSet {
 
     /// The partitions that are in at least `count` of `sets`.
     pub fn in_at_least(count: usize, sets: impl IntoIterator<Item = PartitionSet>) -> Self {
-        let mut levels = vec![Self::NONE; count + 1];
-        levels[0] = Self::ALL;
+        // Grows with the sets, since `count` may come from a peer or a file.
+        let mut levels = vec![Self::ALL];
         for set in sets {
-            for level in (1..=count).rev() {
+            if levels.len() <= count {
+                levels.push(Self::NONE);
+            }
+            for level in (1..levels.len()).rev() {
                 levels[level] = levels[level] | (levels[level - 1] & set);
             }
         }
-        levels[count]
+        levels.get(count).copied().unwrap_or(Self::NONE)
     }
 
     pub fn union(sets: impl IntoIterator<Item = PartitionSet>) -> Self {
@@ -182,5 +183,6 @@ mod tests {
         assert_eq!(PartitionSet::in_at_least(0, sets), PartitionSet::ALL);
         assert_eq!(PartitionSet::in_at_least(2, sets), set(&[2, 3]));
         assert_eq!(PartitionSet::in_at_least(4, sets), PartitionSet::NONE);
+        assert_eq!(PartitionSet::in_at_least(usize::MAX, sets), PartitionSet::NONE);
     }
 }

@@ -44,6 +44,7 @@ pub(super) fn fail_back(context: &Context) -> Plan {
 
 pub(super) fn is_free_standby(context: &Context, member: &MemberId) -> bool {
     context.view.is_up(member)
+        && !context.layout.is_written_off(member)
         && context.layout.target().slot_of(member).is_none()
         && context.layout.members.get(member).is_some_and(|member| matches!(member.duty, Duty::Mirror | Duty::Spare))
 }

@@ -51,7 +51,7 @@ pub(super) fn choose_slots(context: &Context, leaving: &BTreeSet<MemberId>, recr
 
     let mut recruits: Vec<_> =
         layout.members.iter().filter(|(_, member)| recruit.contains(&member.duty)).map(|(id, _)| id).collect();
-    recruits.retain(|id| view.is_up(id) && layout.target().slot_of(id).is_none());
+    recruits.retain(|id| view.is_up(id) && !layout.is_written_off(id) && layout.target().slot_of(id).is_none());
     recruits.sort_by(|left, right| left.natural_cmp(right));
     let mut vacated = vacated.into_iter();
     for member in recruits.into_iter().take(spec.replicas - slots.len()) {

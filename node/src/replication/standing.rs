@@ -92,8 +92,7 @@ impl Progress {
     pub fn assess(&mut self, id: &MemberId, layout: &Layout) -> Claims {
         let is_member = layout.members.contains_key(id);
         let recovering = self.memory.recovery.is_some();
-        let is_lost = |peer: &MemberId| layout.accepted_loss.as_ref().is_some_and(|lost| lost.contains(peer));
-        let peers = || self.peers.iter().filter(|(peer, _)| !is_lost(peer));
+        let peers = || self.peers.iter().filter(|(peer, _)| !layout.is_written_off(peer));
         let attained = |peer: &MemberId| self.peers.get(peer)?.attained.filter(|it| it.version == layout.version);
         let held = layout.held_by(id);
 

@@ -96,3 +96,15 @@ fn the_loss_of_every_member_is_refused() {
     world.kill("n0");
     assert_eq!(world.refuses(accept_loss(&["n0"])), "no member would be left to hold the data");
 }
+
+#[test]
+fn a_member_that_was_written_off_gets_no_slot_when_it_returns() {
+    let mut world = World::settled(3, 1);
+    world.kill("n1");
+    world.publishes(FailoverStarted);
+    world.ask(accept_loss(&["n1"]));
+    world.publishes(LossAccepted);
+    world.start("n1");
+    world.kill("n2");
+    world.holds(NoStandby);
+}
