@@ -1,7 +1,8 @@
 //! Takes writes to an owner of their keys, and stores them there.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 use understudy_cluster::{
@@ -112,7 +113,9 @@ impl Coordinator {
     /// A result for each write. Those of one key are stored in no particular order.
     pub async fn write(&self, writes: Vec<Write>, level: Consistency) -> Vec<Result<Written, ApiError>> {
         let partitions: Vec<_> = writes.iter().map(|write| Partition::of(&write.key)).collect();
-        let (writes, partitions) = (&writes, &partitions);
+        // For each write that an owner may have stored without acknowledging it, the error that says so.
+        let doubts = Mutex::new(BTreeMap::new());
+        let (writes, partitions, doubts) = (&writes, &partitions, &doubts);
         let attempt = |standing: Arc<Standing>, choice: Choice, items: Vec<usize>| async move {
             let forward = Forward {
                 writes: items.iter().map(|item| writes[*item].clone()).collect(),
@@ -120,17 +123,27 @@ impl Coordinator {
                 last_resort: choice.last_resort,
             };
             let timeout = self.replica.settings.request_timeout + FORWARDING_MARGIN;
-            match self.ask(&standing, &choice.member, forward, timeout).await {
-                Ok(reply) => Ok(reply.body),
-                Err(error) if may_repeat(&error, level) => Err(error.to_string()),
-                Err(_) => {
-                    let unheard =
-                        |item: &usize| Shortfall::unheard(&standing.layout, partitions[*item], level).of_write(level);
-                    Ok(items.iter().map(|item| Some(Err(unheard(item)))).collect())
+            let unheard = |item: &usize| Shortfall::unheard(&standing.layout, partitions[*item], level).of_write(level);
+            let mut handled = match self.ask(&standing, &choice.member, forward, timeout).await {
+                Ok(reply) => reply.body,
+                Err(error @ (CallError::Unreachable(_) | CallError::Refused(_))) => return Err(error.to_string()),
+                Err(CallError::Lost(_)) => items.iter().map(|item| Some(Err(unheard(item)))).collect(),
+                // Never repeated: a frozen owner may yet stamp it, above any later write.
+                Err(CallError::TimedOut) => return Ok(items.iter().map(|item| Some(Err(unheard(item)))).collect()),
+            };
+            // If another owner stamps it too, the forgotten copy can outrank a later write by the skew between clocks,
+            // which `one` permits and quorums do not.
+            if level == Consistency::One {
+                let is_in_doubt =
+                    |result: &mut Result<_, ApiError>| result.as_ref().is_err_and(|it| it.required.is_some());
+                for (item, result) in items.iter().zip(&mut handled) {
+                    doubts.lock().extend(result.take_if(is_in_doubt).and_then(Result::err).map(|error| (*item, error)));
                 }
             }
+            Ok(handled)
         };
-        self.route(partitions, Purpose::Write, attempt).await
+        let results = self.route(partitions, Purpose::Write, attempt).await.into_iter().enumerate();
+        results.map(|(item, result)| result.map_err(|error| doubts.lock().remove(&item).unwrap_or(error))).collect()
     }
 
     async fn write_here(&self, changes: Vec<Change>) -> Handled<Written> {
@@ -139,7 +152,11 @@ impl Coordinator {
             Ok(Stored { standing, entries }) => {
                 // A node that lost the partition meanwhile may be removed before it has handed the write over.
                 let result = |(entry, _, outcome): (Entry, _, _)| {
-                    standing.claims.held.contains(entry.partition()).then(|| Ok(written(entry, &outcome)))
+                    let (partition, level) = (entry.partition(), Consistency::One);
+                    Some(match standing.claims.held.contains(partition) {
+                        true => Ok(written(entry, &outcome)),
+                        false => Err(Shortfall::unheard(&standing.layout, partition, level).of_write(level)),
+                    })
                 };
                 entries.into_iter().map(result).collect()
             }
@@ -193,17 +210,5 @@ fn merged_entry(change: &Change) -> Option<(Entry, Provenance)> {
         }
         Change::Merge { entry, .. } => Some((entry.clone(), Provenance::Imported)),
         _ => None,
-    }
-}
-
-/// Whether another owner may be given a write that this one may have stamped too.
-///
-/// The forgotten copy could outrank a later write: for good if its node stamps it after a freeze, and otherwise only by
-/// the skew between clocks, which `one` permits and quorums do not.
-fn may_repeat(error: &CallError, level: Consistency) -> bool {
-    match error {
-        CallError::Unreachable(_) | CallError::Refused(_) => true,
-        CallError::Lost(_) => level == Consistency::One,
-        CallError::TimedOut => false,
     }
 }
