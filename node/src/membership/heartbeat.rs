@@ -32,8 +32,9 @@ impl Profile {
         };
         if let Some(standing) = &standing {
             let claims = &standing.claims;
-            (progress.caught_up, progress.complete, progress.synced) =
-                (claims.caught_up, claims.complete, claims.synced);
+            (progress.caught_up, progress.complete) = (claims.caught_up, claims.complete);
+            // The old owners are let go on this word, so it is given only once a crash cannot take it back.
+            progress.synced = claims.synced & claims.complete;
             progress.leftovers = replica.has_leftovers(standing);
         }
         Heartbeat {
