@@ -10,7 +10,6 @@ mod error;
 mod keys;
 mod listing;
 mod monitoring;
-mod openapi;
 mod params;
 mod peer;
 mod reload;
@@ -18,7 +17,6 @@ mod routes;
 mod server;
 pub mod tls;
 mod transport;
-mod ui;
 
 use std::{sync::Arc, time::Duration};
 

@@ -78,6 +78,7 @@ impl Replica {
             if self.read_log(&mut pull, cursor.partitions, cursor.position).await? {
                 self.advance(peer, cursor.partitions, goal.position).await?;
             } else {
+                tracing::debug!(event = "cursor_lost", peer = %peer.id, "the peer's log no longer reaches the cursor");
                 unread = unread | cursor.partitions;
             }
         }

@@ -40,8 +40,7 @@ pub use repair::Mend;
 pub use shipper::Ship;
 pub use standing::{Claims, Standing};
 use tokio::{
-    sync::{Notify, Semaphore, watch},
-    task::JoinHandle,
+    sync::{Notify, Semaphore, oneshot, watch},
     time::{Instant, sleep},
 };
 use tokio_util::sync::CancellationToken;
@@ -244,8 +243,8 @@ impl Replica {
         self.halted.cancel();
     }
 
-    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> JoinHandle<Option<()>> {
-        tokio::spawn(self.halted.clone().run_until_cancelled_owned(task))
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> oneshot::Receiver<Option<()>> {
+        self.store.spawn(self.halted.clone().run_until_cancelled_owned(task))
     }
 
     /// Answers a peer's request, or returns `None` if its kind is not one of replication's.
@@ -280,7 +279,7 @@ impl Replica {
         bytes: &[u8],
         handle: impl FnOnce(MemberId, LayoutVersion, A) -> F,
     ) -> Result<Bytes, Refusal> {
-        let Request { cluster, from, to, version, body } = wire::decode::<Request<A>>(bytes)?;
+        let Request { cluster, from, to, version, position, body } = wire::decode::<Request<A>>(bytes)?;
         let before = self.standing();
         if to != self.id || before.as_ref().is_some_and(|standing| standing.layout.cluster_id != cluster) {
             return Err(Refusal(format!("this is not {to} of the cluster {cluster}")));
@@ -291,6 +290,7 @@ impl Replica {
         {
             peer.probe_now.notify_one();
         }
+        sender.zip(position).into_iter().for_each(|(peer, position)| self.note_seen(peer, position));
         let body = match sender {
             None if A::MEMBERS_ONLY => Err(Refusal(format!("{from} is not in the layout that {to} has"))),
             _ => handle(from, version, body).await,
@@ -306,8 +306,11 @@ impl Replica {
         let is_trusted =
             |it: Option<&Standing>| it.is_some_and(|it| it.claims.verified && it.claims.recoveries == recoveries);
         let version = after.as_ref().map(|standing| standing.version());
-        let position = (is_trusted(before) && is_trusted(after.as_deref()))
-            .then(|| Position { incarnation: self.incarnation, seq: self.store.synced() });
+        let position = (is_trusted(before) && is_trusted(after.as_deref())).then(|| self.position());
         Reply { version, position, recoveries, body }
+    }
+
+    fn position(&self) -> Position {
+        Position { incarnation: self.incarnation, seq: self.store.synced() }
     }
 }

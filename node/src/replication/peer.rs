@@ -121,9 +121,10 @@ impl Replica {
         ask: &A,
         timeout: Duration,
     ) -> Result<Reply<A::Answer>, CallError> {
-        let cluster =
-            self.standing().ok_or_else(|| CallError::Unreachable("this node has no layout".into()))?.layout.cluster_id;
-        let body = wire::encode(&Request { cluster, from: self.id.clone(), to: peer.id.clone(), version, body: ask });
+        let standing = self.standing().ok_or_else(|| CallError::Unreachable("this node has no layout".into()))?;
+        let (cluster, from, to) = (standing.layout.cluster_id, self.id.clone(), peer.id.clone());
+        let position = standing.claims.verified.then(|| self.position());
+        let body = wire::encode(&Request { cluster, from, to, version, position, body: ask });
         let bytes = self.metrics.peer_bytes.with_label_values(&[A::KIND]);
         let sent_bytes = body.len();
         let address = peer.address();
@@ -159,7 +160,7 @@ impl Replica {
     }
 
     /// Only a probe may replace what was seen of an earlier run, since it first lets the peer check against that.
-    fn note_seen(&self, peer: &Peer, position: Position) {
+    pub(super) fn note_seen(&self, peer: &Peer, position: Position) {
         let mut progress = self.progress.lock();
         if let Some(seen) = progress.memory.peers.get_mut(&peer.id).and_then(|memory| memory.seen.as_mut())
             && seen.incarnation == position.incarnation

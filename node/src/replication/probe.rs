@@ -105,8 +105,9 @@ impl Replica {
         self.update(|progress| {
             if let Some(it) = progress.peers.get_mut(&peer.id) {
                 it.contact = if answer.recovering { Contact::Absent } else { Contact::Present };
-                if position.is_some() {
-                    progress.memory.peers.entry(peer.id.clone()).or_default().seen = position;
+                let seen = &mut progress.memory.peers.entry(peer.id.clone()).or_default().seen;
+                if position.is_some_and(|now| seen.is_none_or(|seen| seen.incarnation != now.incarnation)) {
+                    *seen = position;
                 }
             }
         });

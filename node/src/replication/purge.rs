@@ -102,7 +102,7 @@ impl Replica {
     async fn purge(&self, standing: &Standing, floor: u64, mut tombstones: Vec<Entry>) -> Result<(), Refusal> {
         let (version, timeout) = (standing.version(), self.settings.request_timeout);
         // Every round moves the floor, which is how a restored volume can tell that it missed one.
-        let floor = floor.max(self.store.summary().floor + 1);
+        let floor = floor.max(self.store.summary().floor.saturating_add(1));
         let confirm = Confirm { floor, tombstones: tombstones.iter().cloned().collect() };
         let replies = join_all(standing.all_peers().map(|peer| self.call(peer, version, &confirm, timeout))).await;
         let replies: Vec<_> =

@@ -136,7 +136,12 @@ impl Replica {
         match outcome {
             Outcome::Superseded { by } => Verdict { stored: true, complete, higher: Some(by) },
             Outcome::Doubtful { floor } => {
-                let higher = Some(Stamp { millis: floor + 1, counter: 0, node: self.id.clone() });
+                tracing::debug!(
+                    event = "below_floor",
+                    floor,
+                    "refused an entry that a purged tombstone may have hidden"
+                );
+                let higher = Some(Stamp { millis: floor.saturating_add(1), counter: 0, node: self.id.clone() });
                 Verdict { stored: false, complete, higher }
             }
             Outcome::Written { .. } | Outcome::Applied | Outcome::Unchanged => Verdict { complete, ..Verdict::PLAIN },
@@ -164,7 +169,11 @@ impl<T> Reply<T> {
     /// The fence: a replica that has a newer layout than the coordinator's does not count toward its quorum. New
     /// owners pull from replicas that have the new layout, and would miss what those accepted under the old one.
     pub fn counts_under(&self, version: understudy_cluster::LayoutVersion) -> bool {
-        self.position.is_some() && self.version <= Some(version)
+        let is_fenced = self.version > Some(version);
+        if is_fenced {
+            tracing::debug!(event = "fenced", %version, "a replica with a newer layout does not count");
+        }
+        self.position.is_some() && !is_fenced
     }
 }
 

@@ -50,6 +50,8 @@ pub struct Request<T> {
     /// Addresses are reused, so a request says whom it is for.
     pub to: MemberId,
     pub version: LayoutVersion,
+    /// As in a reply. Whoever is sent a write can then tell if the sender's volume ever loses it.
+    pub position: Option<Position>,
     pub body: T,
 }
 

@@ -96,6 +96,7 @@ impl Coordinator {
                     round.push((pending, self.resend(entry, provenance)));
                 } else if pending.may_restamp && pending.higher.is_some() {
                     (results[pending.index], pending.may_restamp) = (Err(unsettled.of_write(level)), false);
+                    tracing::debug!(event = "restamped", stamp = %entry.stamp, "a write met a higher stamp");
                     let above = pending.higher.take().max(Some(entry.stamp));
                     round.push((
                         pending,

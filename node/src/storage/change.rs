@@ -104,7 +104,7 @@ impl Judge {
             Change::Write { key, value, expires_at, above } => {
                 let held = batch.get(&key)?.map(|held| &held.stamp);
                 // A purged tombstone may linger on another replica, and the write must win there too.
-                let stamp = self.clock.issue(now_ms.max(floor + 1), held.max(above.as_ref()));
+                let stamp = self.clock.issue(now_ms.max(floor.saturating_add(1)), held.max(above.as_ref()));
                 let entry = Entry { key, stamp, value, expires_at };
                 let origin = Some(Position { incarnation: self.incarnation, seq });
                 (Outcome::Written { entry: entry.clone(), seq }, Some(Record::Store { entry, origin }))

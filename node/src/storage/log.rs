@@ -52,6 +52,7 @@ impl Log {
         let mut file = disk.append(&last.name()).during("open", &shown)?;
         if length > last.bytes {
             tracing::warn!(
+                event = "torn_write_cut",
                 file = shown,
                 offset = last.bytes,
                 bytes = length - last.bytes,

@@ -29,6 +29,7 @@ use std::{
 pub use change::{Change, Outcome, Source};
 pub use directory::Directory;
 pub use error::{Error, Result};
+use futures::future::BoxFuture;
 use parking_lot::MutexGuard;
 pub use record::{Position, Record};
 pub use shared::Shared;
@@ -60,12 +61,14 @@ pub struct Settings {
     pub retention_bytes: u64,
 }
 
-/// Where work that waits for the disk runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Where background tasks, and work that waits for the disk, run.
+#[derive(Clone, Copy, Debug)]
 pub enum Threads {
     Dedicated,
     /// On the async runtime, for tests that need every step in a repeatable order.
     Inline,
+    /// As tasks that are given to this function, for a simulation that decides which of them runs when.
+    Scheduled(fn(BoxFuture<'static, ()>)),
 }
 
 /// What a store takes from its surroundings.
@@ -108,6 +111,7 @@ impl Store {
         };
         match host.threads {
             Threads::Inline => drop(tokio::spawn(writer.run_as_task())),
+            Threads::Scheduled(spawn) => spawn(Box::pin(writer.run_as_task())),
             Threads::Dedicated => {
                 let thread = std::thread::Builder::new().name("writer".into());
                 thread.spawn(|| writer.run_on_this_thread()).during("start", "the writer thread")?;
@@ -200,7 +204,19 @@ impl Store {
         match self.threads {
             Threads::Inline => work(),
             Threads::Dedicated => tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?,
+            Threads::Scheduled(_) => self.spawn(async { work() }).await.map_err(|_| Error::Stopped)?,
         }
+    }
+
+    /// Runs `task` in the background, whether or not anyone waits for its result.
+    pub fn spawn<T: Send + 'static>(&self, task: impl Future<Output = T> + Send + 'static) -> oneshot::Receiver<T> {
+        let (sender, result) = oneshot::channel();
+        let task = async move { drop(sender.send(task.await)) };
+        match self.threads {
+            Threads::Scheduled(spawn) => spawn(Box::pin(task)),
+            Threads::Dedicated | Threads::Inline => drop(tokio::spawn(task)),
+        }
+        result
     }
 
     pub async fn run_interval_sync(&self) {

@@ -54,7 +54,7 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, segment_bytes: u64) -> Result<Recove
                 )));
             }
             if appender.head > 0 {
-                tracing::warn!(reason, "rebuilding the state from the snapshot and the log");
+                tracing::warn!(event = "state_rebuilt", reason, "rebuilding the state from the snapshot and the log");
             }
             rebuild(disk.as_ref(), snapshot, &appender)?
         }
