@@ -5,6 +5,7 @@
 
 pub mod cluster;
 pub mod dataset;
+pub mod fuzz;
 pub mod history;
 pub mod http;
 pub mod kubernetes;

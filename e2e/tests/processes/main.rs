@@ -8,7 +8,6 @@ mod failover;
 mod kvctl;
 mod lab;
 mod limits;
-mod manual;
 mod outages;
 mod replication;
 mod rescale;

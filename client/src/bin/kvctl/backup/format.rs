@@ -76,11 +76,11 @@ impl Manifest {
     }
 
     pub fn entries(&self) -> u64 {
-        self.parts.iter().map(|part| part.entries).sum()
+        self.parts.iter().map(|part| part.entries).fold(0, u64::saturating_add)
     }
 
     pub fn bytes(&self) -> u64 {
-        self.parts.iter().map(|part| part.bytes).sum()
+        self.parts.iter().map(|part| part.bytes).fold(0, u64::saturating_add)
     }
 }
 
@@ -153,5 +153,38 @@ mod tests {
             assert!(Manifest::decode(&changed).is_err(), "a change of byte {index} went unnoticed");
             assert!(Manifest::decode(&intact[..index]).is_err(), "a cut at byte {index} went unnoticed");
         }
+    }
+
+    #[test]
+    fn a_mutated_part_is_refused_and_behind_a_good_checksum_gives_only_entries_that_can_be_backed_up() {
+        let sample = br#"{"op":"PUT","key":"a","value":[1],"timestamp":5,"counter":1,"nodeId":"n","expiresAt":9}
+{"op":"PUT","key":"b","value":"aGk=","encoding":"base64","timestamp":6,"nodeId":"n"}
+{"op":"DELETE","key":"c","timestamp":7,"nodeId":"n"}"#;
+        let describe = |bytes: &[u8]| Part { entries: 3, bytes: bytes.len() as u64, sha256: Sha256::of(bytes) };
+        assert_eq!(describe(sample).decode(sample).unwrap().len(), 3);
+        understudy_e2e::fuzz::run(&[sample], 5000, |bytes| {
+            assert_eq!(describe(sample).decode(&bytes).is_ok(), bytes == sample);
+            let (entries, mut again) = (describe(&bytes).decode(&bytes).unwrap_or_default(), Vec::new());
+            entries.iter().for_each(|entry| append_entry(&mut again, entry.clone()).unwrap());
+            assert_eq!(describe(&again).decode(&again).unwrap(), entries);
+        });
+    }
+
+    #[test]
+    fn a_mutated_manifest_behind_a_good_checksum_causes_no_panic() {
+        let part = || Part { entries: 1, bytes: 2, sha256: Sha256::of(b"{}") };
+        let parts = vec![part(), part()];
+        let manifest = Manifest { name: "n".into(), cluster_id: ClusterId(7), consistency: Consistency::Quorum, parts };
+        let mut accepted = 0;
+        understudy_e2e::fuzz::run(&[to_json(&manifest).unwrap()], 5000, |body| {
+            let head = format!(r#"{{"format":1,"sha256":{},"backup":"#, to_json(&Sha256::of(&body)).unwrap());
+            if let Ok(manifest) = Manifest::decode(&[head.as_bytes(), &body, b"}"].concat()) {
+                assert!(
+                    manifest.parts.iter().all(|it| it.entries <= manifest.entries() && it.bytes <= manifest.bytes())
+                );
+                accepted += 1;
+            }
+        });
+        assert!(accepted > 0, "no case got past the checksum");
     }
 }

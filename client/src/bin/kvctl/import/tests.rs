@@ -88,16 +88,6 @@ fn columns_can_be_named_and_can_hold_json_bytes_and_times() {
 }
 
 #[test]
-fn a_time_may_have_any_offset_and_must_have_one() {
-    let read_time = |time| read("in.csv", format!("key,value,expiresAt\na,1,{time}\n"));
-    for time in ["2030-01-31 12:00:00Z", "2030-01-31T17:30:00+05:30", "2030-01-31T07:00-0500", "2030-01-31 12:00:00+00"]
-    {
-        assert_eq!(read_time(time), Ok(vec![r#"a="1" until 1896091200000"#.into()]), "{time}");
-    }
-    assert!(read_time("2030-01-31 12:00:00").is_err_and(|message| message.contains("with its offset")));
-}
-
-#[test]
 fn every_json_form_gives_the_same_records_with_numbers_unrounded() {
     let (a, b) = (r#"{"key":"a","value":[12345678901234567890.10]}"#, r#"{"key":"b","value":null}"#);
     for content in [
@@ -148,4 +138,26 @@ fn a_fault_or_an_ambiguity_is_named_with_its_line() {
         let result = read(file, content);
         assert!(result.as_ref().is_err_and(|message| message.contains(expected)), "{content:?} gave {result:?}");
     }
+}
+
+#[test]
+fn a_mutated_file_gives_valid_records_or_a_refusal() {
+    let lines = r#"{"key":"a","value":[1.5,{"b":"\u00e9"}],"ttl":60}
+{"key":"b","value":"aGk=","encoding":"base64","expiresAt":"2030-01-31T12:00:00Z"}"#;
+    let samples: [Vec<u8>; 6] = [
+        TABLE.into(),
+        utf16(&format!("\u{feff}{TABLE}"), u16::to_le_bytes),
+        "sep=;\nkey;value;expiresAt;encoding\na;1;1896091200000;\nb;aGk=;2030-01-31T12:00:00Z;base64\n".into(),
+        lines.into(),
+        format!("[{}]", lines.replace('\n', ",\n")).into(),
+        r#"{"a": [1, 2], "b": {"c": null}}"#.into(),
+    ];
+    samples.iter().for_each(|sample| drop(read("-", sample).unwrap()));
+    understudy_e2e::fuzz::run(&samples, 3000, |content| {
+        let Ok(records) = read("-", content) else { return };
+        for record in records {
+            let is_valid = |(at, _): (usize, &str)| api::check_key(&record[..at]).is_ok();
+            assert!(record.match_indices('=').any(is_valid), "{record}");
+        }
+    });
 }

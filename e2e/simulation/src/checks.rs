@@ -1,0 +1,154 @@
+//! What must hold in every run.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use tokio::time::{Instant, sleep};
+use understudy_cluster::{
+    Entry, Layout, MemberId, Partition, PartitionSet, Stamp,
+    api::Consistency,
+    layout::Placement,
+    planner::{HoldKind, Plan},
+    znode::Action,
+};
+use understudy_e2e::history::ReadLevel;
+use understudy_node::{clock::Clock, storage::state::State};
+
+use crate::{faults, machine::Machine, trace, workload, world::World};
+
+/// For each of the waits after the faults: twice the longest time limit in the node.
+const PATIENCE: Duration = Duration::from_secs(60);
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// A stamp further ahead than this is from a wild clock, and its tombstone rightly stays.
+const NEAR_FUTURE_MS: u64 = 10_000;
+
+/// A slot has one member, a member one slot, and each partition as many owners as the factor says.
+pub fn check_layout(layout: &Layout) -> Result<()> {
+    for placement in layout.placements() {
+        let members: BTreeSet<_> = placement.members().collect();
+        ensure!(members.len() == placement.slots.len(), "a member has two slots in {layout:?}");
+        ensure!(members.iter().all(|id| layout.members.contains_key(id)), "a slot has no member in {layout:?}");
+        let owned_by = |count| placement.vouched_for(count, |_| PartitionSet::ALL);
+        let factor = placement.replication_factor;
+        ensure!(owned_by(factor) - owned_by(factor + 1) == PartitionSet::ALL, "owners are miscounted in {layout:?}");
+    }
+    Ok(())
+}
+
+/// No quorum read could miss this acknowledged write now. A client's read would rarely come at just the right moment.
+pub fn check_no_quorum_lacks(world: &World, key: &str, stamp: &Stamp) -> Result<()> {
+    let (partition, layout) = (Partition::of(key), world.layout.borrow());
+    let layout = layout.as_ref().context("a write was acknowledged without a layout")?;
+    let lacks = |id: &MemberId, must_be_whole: bool| {
+        let node = world.node(id)?;
+        let (standing, store) = (node.replica().standing()?, &node.replica().store);
+        let counts = standing.claims.verified && standing.version() <= layout.version;
+        let is_older = match store.get(key).ok()? {
+            Some(held) => held.stamp < *stamp,
+            None => store.summary().floor < stamp.millis,
+        };
+        Some(counts && is_older && (!must_be_whole || standing.claims.complete.contains(partition)))
+    };
+    let majority_lacks = |placement: &Placement, must_be_whole| {
+        placement.owners(partition).filter(|id| lacks(id, must_be_whole) == Some(true)).count() >= placement.majority()
+    };
+    let is_missed = majority_lacks(&layout.current, true) && majority_lacks(layout.target(), false);
+    ensure!(!is_missed, "MissingFromQuorum: {key} at {stamp}, under layout {}", layout.version);
+    Ok(())
+}
+
+/// What keeps the cluster from being as its spec asks, with every member whole.
+pub fn unsettled(world: &World) -> Option<String> {
+    let (spec, znodes) = (world.spec(), world.zookeeper.znodes.borrow());
+    let Some(layout) = &znodes.layout else { return Some(format!("no layout: {:?}", world.plan.borrow())) };
+    let size = (layout.current.slots.len(), layout.current.replication_factor);
+    let is_as_asked = size == (spec.replicas, spec.replication_factor.min(spec.replicas));
+    if *world.plan.borrow() != Plan::Idle || !layout.is_settled() || !is_as_asked || !znodes.requests.is_empty() {
+        return Some(format!("the planner is at {:?} with {layout:?}", world.plan.borrow()));
+    }
+    layout.members.keys().find_map(|id| {
+        let Some(node) = world.node(id) else { return Some(format!("{id} is down")) };
+        let Some(standing) = node.replica().standing() else { return Some(format!("{id} has no layout")) };
+        let is_whole = *standing.layout == *layout
+            && standing.claims.caught_up
+            && standing.all_peers().all(|peer| peer.is_reachable())
+            && !node.replica().is_stopping()
+            && !node.replica().has_leftovers(&standing);
+        (!is_whole).then(|| format!("{id} has layout {} and {:?}", standing.version(), standing.claims))
+    })
+}
+
+/// Every layout change ends, and needs an administrator only if a volume was lost.
+pub async fn wait_until_settled(world: &World) -> Result<()> {
+    let mut stuck_since = Instant::now();
+    let settled = wait_for(|| {
+        let is_stuck = matches!(&*world.plan.borrow(), Plan::Wait(hold) if hold.kind == HoldKind::TooFewOwners);
+        if !is_stuck {
+            stuck_since = Instant::now();
+        } else if stuck_since.elapsed() > PATIENCE / 4 && world.ledger.borrow().has_lost_data() {
+            trace::count("needed_an_administrator", 1);
+            faults::ask(world, &world.machines[0], Action::AcceptLoss { members: BTreeSet::new() });
+            stuck_since = Instant::now();
+        }
+        unsettled(world)
+    });
+    settled.await.context("NeverSettled")
+}
+
+pub async fn wait_until_replicas_agree(world: &World) -> Result<()> {
+    wait_for(|| unsettled(world).or_else(|| disagreement(world))).await.context("NeverConverged")
+}
+
+/// Each member must hold exactly the entries of its partitions, and nothing that is due to be purged.
+fn disagreement(world: &World) -> Option<String> {
+    let members = world.members();
+    let held: Vec<_> = members.iter().map(|machine| entries(machine)).collect();
+    let layout = world.layout.borrow().clone()?;
+    for (key, entry) in held.iter().flatten() {
+        for (machine, own) in members.iter().zip(&held) {
+            let expected = layout.held_by(&machine.id).contains(entry.partition()).then_some(entry);
+            if own.get(key) != expected {
+                return Some(format!("{} has {:?} and not {expected:?}", machine.id, own.get(key)));
+            }
+            if entry.dead_since().is_some_and(|since| since < machine.clock.now_ms() + NEAR_FUTURE_MS) {
+                return Some(format!("{entry:?} is not purged"));
+            }
+        }
+    }
+    None
+}
+
+fn entries(machine: &Machine) -> BTreeMap<String, Entry> {
+    let state = State::open(Box::new(machine.volume.clone()));
+    let view = state.expect("the node has this state open").view();
+    view.entries("", None).map(|entry| entry.map(|it| (it.key.clone(), it)).expect("the node wrote this row")).collect()
+}
+
+/// Reads every key through every active member, and then judges all that clients were told.
+pub async fn hold_to_promises(world: &World) -> Result<()> {
+    let layout = world.layout.borrow().clone().context("no layout")?;
+    for id in layout.current.members() {
+        let node = world.node(id).with_context(|| format!("{id} is down"))?;
+        for level in [Consistency::One, Consistency::Quorum] {
+            let keys = workload::keys(world).collect();
+            let is_answered = workload::read(world, node.clone(), keys, level, ReadLevel::Converged).await;
+            ensure!(is_answered, "Unavailable: {id} fails reads at {level} in a healthy cluster");
+        }
+    }
+    world.machines.iter().flat_map(|machine| machine.node()).for_each(|node| node.count_paths());
+    world.ledger.borrow().check()
+}
+
+async fn wait_for(mut obstacle: impl FnMut() -> Option<String>) -> Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    while let Some(obstacle) = obstacle() {
+        if Instant::now() >= deadline {
+            bail!("{obstacle}");
+        }
+        sleep(LOOK_EVERY).await;
+    }
+    Ok(())
+}

@@ -1,0 +1,238 @@
+//! A volume in memory that knows which of its bytes a crash would lose.
+
+use std::{
+    collections::BTreeMap,
+    io::{self, Cursor, ErrorKind, Read},
+    ops::Bound,
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use understudy_node::storage::disk::{AppendFile, Disk, Rows, Space, Table, TableView};
+
+use crate::chance;
+
+const CAPACITY_BYTES: u64 = 1 << 30;
+const SECTOR_BYTES: usize = 512;
+
+type Map = BTreeMap<Bytes, Bytes>;
+type Batch = Vec<(Bytes, Option<Bytes>)>;
+
+/// A handle: its clones are the same volume.
+#[derive(Clone, Default)]
+pub struct Volume(Arc<Mutex<Device>>);
+
+#[derive(Default)]
+struct Device {
+    contents: Contents,
+    is_full: bool,
+    /// How many more changes succeed. This is how a crash falls between two steps of one task.
+    fuse: Option<u32>,
+}
+
+#[derive(Clone, Default)]
+pub struct Contents {
+    files: BTreeMap<String, File>,
+    rows: Arc<Map>,
+    /// For each batch since the table was persisted, what undoes it.
+    undo: Vec<Batch>,
+}
+
+#[derive(Clone, Default)]
+struct File {
+    bytes: Vec<u8>,
+    synced: usize,
+}
+
+impl Volume {
+    pub fn copy(&self) -> Contents {
+        self.0.lock().contents.clone()
+    }
+
+    pub fn restore(&self, contents: Contents) {
+        self.0.lock().contents = contents;
+    }
+
+    pub fn set_full(&self, is_full: bool) {
+        self.0.lock().is_full = is_full;
+    }
+
+    pub fn fail_after(&self, changes: Option<u32>) {
+        self.0.lock().fuse = changes;
+    }
+
+    pub fn is_doomed(&self) -> bool {
+        self.0.lock().fuse.is_some()
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.0.lock().fuse == Some(0)
+    }
+
+    /// The table buffers its writes, so even the death of the process loses the latest.
+    pub fn lose_buffers(&self) {
+        let Contents { rows, undo, .. } = &mut self.0.lock().contents;
+        let kept = fastrand::usize(..=undo.len());
+        undo.drain(kept..).rev().for_each(|batch| drop(apply(rows, batch)));
+    }
+
+    /// Any tail of what was not synced is gone, or reads as zeros.
+    pub fn lose_power(&self) {
+        for file in self.0.lock().contents.files.values_mut() {
+            let length = file.bytes.len();
+            let kept = if chance(50) { file.synced } else { fastrand::usize(file.synced..=length) };
+            if chance(70) {
+                file.bytes.truncate(kept);
+            } else {
+                file.bytes[(kept - kept % SECTOR_BYTES).max(file.synced)..].fill(0);
+            }
+            file.synced = file.bytes.len();
+        }
+    }
+
+    fn change(&self) -> io::Result<MappedMutexGuard<'_, Contents>> {
+        let mut device = self.0.lock();
+        if let Some(left) = &mut device.fuse {
+            *left = left.saturating_sub(1);
+            if *left == 0 {
+                return Err(io::Error::other("the device has failed"));
+            }
+        }
+        Ok(MutexGuard::map(device, |device| &mut device.contents))
+    }
+}
+
+/// Returns what undoes it.
+fn apply(rows: &mut Arc<Map>, batch: Batch) -> Batch {
+    let rows = Arc::make_mut(rows);
+    let swap = |(key, row): (Bytes, Option<Bytes>)| match row {
+        Some(row) => (key.clone(), rows.insert(key, row)),
+        None => (key.clone(), rows.remove(&key)),
+    };
+    batch.into_iter().map(swap).collect()
+}
+
+impl Disk for Volume {
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.0.lock().contents.files.keys().cloned().collect())
+    }
+
+    fn read(&self, name: &str, offset: u64) -> io::Result<(Box<dyn Read + Send>, u64)> {
+        let device = self.0.lock();
+        let bytes = &device.contents.files.get(name).ok_or(ErrorKind::NotFound)?.bytes;
+        Ok((Box::new(Cursor::new(bytes.get(offset as usize..).unwrap_or_default().to_vec())), bytes.len() as u64))
+    }
+
+    fn append(&self, name: &str) -> io::Result<Box<dyn AppendFile>> {
+        self.change()?.files.entry(name.into()).or_default();
+        Ok(Box::new(OpenFile { volume: self.clone(), name: name.into() }))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let files = &mut self.change()?.files;
+        let file = files.remove(from).ok_or(ErrorKind::NotFound)?;
+        files.insert(to.into(), file);
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.change()?.files.remove(name).map(drop).ok_or(ErrorKind::NotFound.into())
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let available_bytes = if self.0.lock().is_full { 0 } else { CAPACITY_BYTES };
+        Ok(Space { capacity_bytes: CAPACITY_BYTES, available_bytes })
+    }
+
+    fn open_table(&self) -> io::Result<Box<dyn Table>> {
+        Ok(Box::new(self.clone()))
+    }
+
+    fn destroy_table(&self) -> io::Result<()> {
+        let mut contents = self.change()?;
+        (contents.rows, contents.undo) = Default::default();
+        Ok(())
+    }
+
+    fn describe(&self, name: &str) -> String {
+        name.into()
+    }
+}
+
+struct OpenFile {
+    volume: Volume,
+    name: String,
+}
+
+impl OpenFile {
+    fn edit(&self, edit: impl FnOnce(&mut File)) -> io::Result<()> {
+        self.volume.change()?.files.get_mut(&self.name).map(edit).ok_or(ErrorKind::NotFound.into())
+    }
+}
+
+impl AppendFile for OpenFile {
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if self.volume.0.lock().is_full {
+            self.edit(|file| file.bytes.extend_from_slice(&bytes[..bytes.len() / 2]))?;
+            return Err(ErrorKind::StorageFull.into());
+        }
+        self.edit(|file| file.bytes.extend_from_slice(bytes))
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.edit(|file| file.synced = file.bytes.len())
+    }
+
+    fn truncate(&mut self, length: u64) -> io::Result<()> {
+        self.edit(|file| {
+            file.bytes.truncate(length as usize);
+            file.synced = file.synced.min(file.bytes.len());
+        })
+    }
+}
+
+impl Table for Volume {
+    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
+        Ok(self.0.lock().contents.rows.get(key).cloned())
+    }
+
+    fn write(&self, changes: Batch) -> io::Result<()> {
+        let Contents { rows, undo, .. } = &mut *self.change()?;
+        undo.push(apply(rows, changes));
+        Ok(())
+    }
+
+    fn view(&self) -> Box<dyn TableView> {
+        Box::new(View(self.0.lock().contents.rows.clone()))
+    }
+
+    fn persist(&self) -> io::Result<()> {
+        self.change().map(|mut contents| contents.undo.clear())
+    }
+
+    fn compact(&self) -> io::Result<()> {
+        self.persist()
+    }
+
+    fn disk_bytes(&self) -> u64 {
+        self.0.lock().contents.rows.iter().map(|(key, row)| (key.len() + row.len()) as u64).sum()
+    }
+}
+
+struct View(Arc<Map>);
+
+impl TableView for View {
+    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
+        Ok(self.0.get(key).cloned())
+    }
+
+    fn scan(&self, first: &[u8]) -> Rows {
+        let (rows, mut from) = (self.0.clone(), Bound::Included(Bytes::copy_from_slice(first)));
+        Box::new(std::iter::from_fn(move || {
+            let (key, row) = rows.range::<Bytes, _>((from.as_ref(), Bound::Unbounded)).next()?;
+            from = Bound::Excluded(key.clone());
+            Some(Ok((key.clone(), row.clone())))
+        }))
+    }
+}

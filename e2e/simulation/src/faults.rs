@@ -1,0 +1,230 @@
+//! The faults, and the limits within which the store promises to withstand them.
+
+use std::{rc::Rc, sync::atomic::Ordering::Relaxed, time::Duration};
+
+use tokio::time::{Instant, sleep, sleep_until};
+use understudy_cluster::znode::Action;
+
+use crate::{
+    chance, checks,
+    disk::Contents,
+    machine::Machine,
+    millis, one_of,
+    scheduler::{self, Process},
+    shape::Size,
+    trace,
+    world::World,
+};
+
+const FAULTY_TIME: Duration = Duration::from_secs(20);
+const HOUR_MS: i64 = 3_600_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Crash,
+    CrashWhileWriting,
+    PowerCutEverywhere,
+    Stop,
+    Freeze,
+    FullDisk,
+    Noise,
+    CutOneWay,
+    Split,
+    ClockJump,
+    SessionExpiry,
+    ZooKeeperOutage,
+    ZooKeeperLosesData,
+    ControllerRestart,
+    Rescale,
+    Switchover,
+    GiveUp,
+    Wipe,
+    RollBack,
+}
+
+impl Fault {
+    pub const ALL: [Fault; 19] = {
+        use Fault::*;
+        [
+            Crash,
+            CrashWhileWriting,
+            PowerCutEverywhere,
+            Stop,
+            Freeze,
+            FullDisk,
+            Noise,
+            CutOneWay,
+            Split,
+            ClockJump,
+            SessionExpiry,
+            ZooKeeperOutage,
+            ZooKeeperLosesData,
+            ControllerRestart,
+            Rescale,
+            Switchover,
+            GiveUp,
+            Wipe,
+            RollBack,
+        ]
+    };
+}
+
+/// Faults overlap, and each ends by itself. Returns when the last has.
+pub async fn inject(world: &Rc<World>) {
+    let (end, mut healed) = (Instant::now() + FAULTY_TIME, Instant::now());
+    while Instant::now() < end {
+        sleep(millis(0..world.shape.max_fault_gap_ms)).await;
+        let (Some(fault), Some(machine)) = (fastrand::choice(&world.shape.faults), fastrand::choice(world.members()))
+        else {
+            continue;
+        };
+        if machine.backup.borrow().is_none() || chance(20) {
+            machine.backup.replace(Some(machine.volume.copy()));
+        }
+        let time = one_of([millis(0..500), millis(500..4_000), millis(2_000..9_000)]);
+        trace::note(format_args!("fault: {fault:?} at {} for {time:?}", machine.id));
+        match fault {
+            Fault::RollBack => roll_back(world, machine, healed).await,
+            _ => strike(world, *fault, machine, time),
+        }
+        healed = healed.max(Instant::now() + if *fault == Fault::RollBack { Duration::ZERO } else { time });
+    }
+    sleep_until(healed).await;
+    for machine in &world.machines {
+        machine.clock.skew_ms.store(0, Relaxed);
+        if !machine.volume.has_failed() {
+            machine.volume.fail_after(None);
+        }
+    }
+    trace::note(format_args!("the faults have ended"));
+}
+
+fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Duration) {
+    let (until, zookeeper) = (Instant::now() + time, &world.zookeeper);
+    match fault {
+        Fault::Crash => {
+            world.crash(machine, chance(50));
+            machine.keep_down(time);
+        }
+        Fault::CrashWhileWriting => machine.volume.fail_after(Some(fastrand::u32(1..40))),
+        Fault::PowerCutEverywhere => world.machines.iter().for_each(|machine| {
+            world.crash(machine, true);
+            machine.keep_down(time.mul_f64(fastrand::f64()));
+        }),
+        Fault::Stop => {
+            machine.node().into_iter().for_each(|node| node.stop());
+            machine.keep_down(time);
+        }
+        Fault::Freeze => machine.node().iter().for_each(|node| scheduler::freeze(node.process, until)),
+        Fault::FullDisk => {
+            let volume = machine.volume.clone();
+            volume.set_full(true);
+            scheduler::spawn_in(Process::OUTSIDE, async move {
+                sleep_until(until).await;
+                volume.set_full(false);
+            });
+        }
+        Fault::Noise => world.network.noise.set((one_of([2, 10, 25]), until)),
+        Fault::CutOneWay => {
+            let is_outward = chance(50);
+            for other in world.machines.iter().filter(|_| chance(60)) {
+                let (from, to) = if is_outward { (machine, other) } else { (other, machine) };
+                world.network.cut(&from.id, &to.id, until);
+            }
+        }
+        Fault::Split => split(world, machine, until),
+        Fault::ClockJump => {
+            let skew_ms = if chance(20) { one_of([-HOUR_MS, HOUR_MS]) } else { fastrand::i64(-3_000..3_000) };
+            machine.clock.skew_ms.store(skew_ms, Relaxed);
+            world.ledger.borrow_mut().note_skew(skew_ms);
+        }
+        Fault::SessionExpiry => drop(zookeeper.cut_off_until.borrow_mut().insert(machine.id.clone(), until)),
+        Fault::ZooKeeperOutage => zookeeper.down_until.set(until),
+        Fault::ZooKeeperLosesData => {
+            zookeeper.down_until.set(Instant::now() + time / 4 + Duration::from_millis(700));
+            zookeeper.lose_data();
+        }
+        Fault::ControllerRestart => world.controller_down_until.set(until),
+        Fault::Rescale => world.size.set(Size::draw()),
+        Fault::Switchover => ask(world, machine, Action::Switchover { member: machine.id.clone(), to: None }),
+        Fault::GiveUp => give_up(world, machine, time),
+        Fault::Wipe if may_lose_a_volume(world) => replace_volume(world, machine, Contents::default(), time),
+        Fault::Wipe | Fault::RollBack => {}
+    }
+}
+
+pub fn ask(world: &World, through: &Machine, action: Action) {
+    world.zookeeper.znodes.borrow_mut().requests.insert(through.id.clone(), action);
+}
+
+fn split(world: &World, machine: &Machine, until: Instant) {
+    let (near, far): (Vec<_>, Vec<_>) = world.machines.iter().partition(|it| it.id == machine.id || chance(25));
+    let loses_zookeeper = chance(60);
+    for one in near {
+        for other in &far {
+            world.network.cut(&one.id, &other.id, until);
+            world.network.cut(&other.id, &one.id, until);
+        }
+        if loses_zookeeper {
+            world.zookeeper.cut_off_until.borrow_mut().insert(one.id.clone(), until);
+        }
+    }
+}
+
+/// A quorum write is on at least two volumes, and outlives the loss of one at a time.
+fn may_lose_a_volume(world: &World) -> bool {
+    let has_copies = |layout: &understudy_cluster::Layout| layout.placements().all(|it| it.replication_factor >= 2);
+    if checks::unsettled(world).is_none() {
+        world.ledger.borrow_mut().is_refilling = false;
+    }
+    let may = world.layout.borrow().as_ref().is_some_and(has_copies) && !world.ledger.borrow().is_refilling;
+    // A change to a single copy could end on the word of the volume that is about to be lost.
+    may && world.size.get().factor.min(world.size.get().active) >= 2
+}
+
+fn replace_volume(world: &World, machine: &Machine, contents: Contents, time: Duration) {
+    trace::note(format_args!("{} loses its volume", machine.id));
+    trace::count("volume_replaced", 1);
+    machine.kill();
+    machine.volume.restore(contents);
+    machine.keep_down(time);
+    let mut ledger = world.ledger.borrow_mut();
+    ledger.is_refilling = true;
+    ledger.note_loss(world, &machine.id);
+}
+
+/// An administrator writes a dead member off, and it returns all the same.
+fn give_up(world: &Rc<World>, machine: &Rc<Machine>, time: Duration) {
+    if !may_lose_a_volume(world) {
+        return;
+    }
+    world.ledger.borrow_mut().is_refilling = true;
+    world.crash(machine, false);
+    machine.keep_down(time);
+    let (world, machine) = (world.clone(), machine.clone());
+    scheduler::spawn_in(Process::OUTSIDE, async move {
+        sleep(time / 2).await;
+        ask(&world, &machine, Action::AcceptLoss { members: [machine.id.clone()].into() });
+    });
+}
+
+/// Only its peers can tell a node that its volume went back in time, so they are all there when it starts.
+async fn roll_back(world: &World, machine: &Machine, healed: Instant) {
+    sleep_until(healed).await;
+    let is_calm = || checks::unsettled(world).is_none() && world.machines.iter().all(|it| !it.volume.is_doomed());
+    if !comes_true(is_calm).await || !may_lose_a_volume(world) || !world.is_member(machine) {
+        return;
+    }
+    let Some(backup) = machine.backup.take() else { return };
+    replace_volume(world, machine, backup, millis(0..3_000));
+    machine.volume.lose_power();
+    comes_true(|| machine.standing().is_some_and(|standing| standing.claims.verified)).await;
+}
+
+async fn comes_true(condition: impl Fn() -> bool) -> bool {
+    let deadline = Instant::now() + Duration::from_secs(8);
+    while !condition() && Instant::now() < deadline {
+        sleep(Duration::from_millis(100)).await;
+    }
+    condition()
+}

@@ -1,0 +1,84 @@
+//! What a seed decides before the run begins.
+
+use std::time::Duration;
+
+use understudy_cluster::{api::Consistency, planner::Rejoin};
+use understudy_node::storage;
+
+use crate::{chance, faults::Fault, millis, one_of};
+
+pub const MAX_ACTIVE: usize = 6;
+pub const MAX_STANDBYS: usize = 2;
+
+#[derive(Debug)]
+pub struct Shape {
+    pub size: Size,
+    /// As under the operator, which names the members and sees their containers exit. Otherwise as `standalone`.
+    pub has_roster: bool,
+    pub zones: usize,
+    pub heartbeat_timeout: Duration,
+    pub storage: storage::Settings,
+    pub batch_window: Duration,
+    pub request_timeout: Duration,
+    pub repair_interval: Duration,
+    pub tombstone_grace: Duration,
+    pub max_latency_ms: u64,
+    pub stalls_per_thousand: u32,
+    pub keys: usize,
+    pub levels: &'static [Consistency],
+    /// Each run has only some kinds, since one that is always there can hide what another does.
+    pub faults: Vec<Fault>,
+    pub max_fault_gap_ms: u64,
+}
+
+/// The part that can change during a run.
+#[derive(Clone, Copy, Debug)]
+pub struct Size {
+    pub active: usize,
+    pub standbys: usize,
+    pub factor: usize,
+    pub prefetch: bool,
+    pub rejoin: Rejoin,
+}
+
+impl Size {
+    pub fn draw() -> Self {
+        Self {
+            active: one_of([1, 2, 3, 3, 3, 3, 3, 4, 4, 5, MAX_ACTIVE]),
+            standbys: one_of([0, 1, 1, 1, 1, MAX_STANDBYS]),
+            factor: one_of([1, 2, 3, 3, 3, 3, 3, 5]),
+            prefetch: chance(70),
+            rejoin: one_of([Rejoin::Standby, Rejoin::Active]),
+        }
+    }
+}
+
+impl Shape {
+    pub fn draw() -> Self {
+        use Consistency::{All, One, Quorum};
+        let mut faults: Vec<_> = Fault::ALL.into_iter().filter(|_| chance(45)).collect();
+        faults.push(one_of(Fault::ALL));
+        Self {
+            size: Size::draw(),
+            has_roster: chance(70),
+            zones: one_of([0, 0, 2, 3]),
+            heartbeat_timeout: one_of([1, 1, 2].map(Duration::from_secs)),
+            storage: storage::Settings {
+                sync_interval: if chance(15) { millis(20..500) } else { Duration::ZERO },
+                snapshot_bytes: one_of([2 << 10, 16 << 10, 1 << 20]),
+                snapshot_interval: millis(3_000..60_000),
+                retention_bytes: one_of([0, 8 << 10, 1 << 20]),
+            },
+            batch_window: if chance(25) { millis(1..100) } else { Duration::ZERO },
+            request_timeout: millis(1_000..4_000),
+            repair_interval: millis(3_000..10_000),
+            tombstone_grace: millis(200..3_000),
+            max_latency_ms: one_of([1, 3, 10, 40]),
+            stalls_per_thousand: one_of([0, 2, 20]),
+            keys: one_of([6, 20, 60]),
+            levels: one_of([&[Quorum][..], &[One], &[One, Quorum], &[One, Quorum, Quorum, All]]),
+            faults,
+            max_fault_gap_ms: one_of([800, 2_500, 5_000]),
+        }
+    }
+}

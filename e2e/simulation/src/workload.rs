@@ -1,0 +1,182 @@
+//! Clients that put, delete, get and list through any node that would take their requests.
+
+use std::{cell::Cell, rc::Rc, time::Duration};
+
+use anyhow::{Result, ensure};
+use tokio::{
+    sync::oneshot,
+    time::{Instant, sleep},
+};
+use understudy_cluster::{
+    Role, Value,
+    api::{ApiError, Consistency, code},
+};
+use understudy_e2e::history::{Outcome, ReadLevel};
+use understudy_node::routing::{Range, Write};
+
+use crate::{
+    chance, checks,
+    ledger::Ask,
+    machine::Node,
+    millis,
+    scheduler::{self, Process},
+    trace,
+    world::World,
+};
+
+const MAX_PAUSE_MS: u64 = 100;
+/// A member that was just demoted still forwards requests.
+const DRAIN_PERIOD: Duration = Duration::from_secs(2);
+/// Several times what the node's own limits add up to.
+const MAX_REQUEST_TIME: Duration = Duration::from_secs(60);
+const PREFIX: &str = "key";
+
+pub struct Clients {
+    world: Rc<World>,
+    is_stopped: Cell<bool>,
+    in_flight: Cell<usize>,
+    values_put: Cell<u64>,
+}
+
+pub fn keys(world: &World) -> impl Iterator<Item = String> {
+    (0..world.shape.keys).map(|index| format!("{PREFIX}{index}"))
+}
+
+/// Requests do not wait for each other, so a node that hangs holds up nobody else's.
+pub fn start(world: &Rc<World>) -> Rc<Clients> {
+    let (is_stopped, in_flight, values_put) = Default::default();
+    let clients = Rc::new(Clients { world: world.clone(), is_stopped, in_flight, values_put });
+    let this = clients.clone();
+    scheduler::spawn_in(Process::OUTSIDE, async move {
+        while !this.is_stopped.get() {
+            let nodes: Vec<_> = this.world.machines.iter().flat_map(|it| it.node()).filter(|it| serves(it)).collect();
+            if let Some(node) = fastrand::choice(nodes) {
+                this.in_flight.update(|count| count + 1);
+                scheduler::spawn_in(Process::OUTSIDE, this.clone().request(node));
+            }
+            sleep(millis(1..MAX_PAUSE_MS)).await;
+        }
+    });
+    clients
+}
+
+fn serves(node: &Node) -> bool {
+    let replica = node.replica();
+    replica.standing().is_some_and(|standing| standing.claims.role == Role::Active)
+        || replica.demoted_at().is_some_and(|at| at.elapsed() < DRAIN_PERIOD)
+}
+
+impl Clients {
+    pub async fn finish(&self) -> Result<()> {
+        self.is_stopped.set(true);
+        let deadline = Instant::now() + MAX_REQUEST_TIME;
+        while self.in_flight.get() > 0 {
+            ensure!(Instant::now() < deadline, "a request was never answered");
+            sleep(Duration::from_millis(50)).await;
+        }
+        Ok(())
+    }
+
+    async fn request(self: Rc<Self>, node: Rc<Node>) {
+        let level = fastrand::choice(self.world.shape.levels).copied().unwrap_or(Consistency::Quorum);
+        let mut keys: Vec<_> = (0..if chance(15) { 4 } else { 1 }).map(|_| self.any_key()).collect();
+        keys.sort();
+        keys.dedup();
+        match fastrand::u32(..100) {
+            0 => self.list(node, level).await,
+            1..4 => self.put_expiring(node, level).await,
+            4..50 => self.write(node, keys, level).await,
+            _ => drop(read(&self.world, node, keys, level, ReadLevel::At(level)).await),
+        }
+        self.in_flight.update(|count| count - 1);
+    }
+
+    /// Some keys are busy, and others lie still for long enough that a lost write or a revived key shows.
+    fn any_key(&self) -> String {
+        let among = fastrand::usize(1..=self.world.shape.keys);
+        format!("{PREFIX}{}", fastrand::usize(..among))
+    }
+
+    async fn write(&self, node: Rc<Node>, keys: Vec<String>, level: Consistency) {
+        let ask = |key| {
+            self.values_put.update(|count| count + 1);
+            Ask { key, value: chance(70).then(|| self.values_put.get().to_string()), level }
+        };
+        let asks: Vec<_> = keys.into_iter().map(ask).collect();
+        let writes = asks.iter().map(|ask| put(&ask.key, ask.value.clone(), None)).collect();
+        let start = self.world.ledger.borrow().start(&self.world);
+        let results = on(node, async move |node| node.coordinator.write(writes, level).await).await;
+        let mut results = results.into_iter().flatten();
+        for ask in asks {
+            let answer = match results.next() {
+                Some(Ok(written)) => Ok(written.stamp),
+                Some(Err(error)) if applied_nothing(&error) => Err(Outcome::Refused),
+                _ => Err(Outcome::Unknown),
+            };
+            if let Some(stamp) = answer.as_ref().ok().filter(|_| level != Consistency::One) {
+                self.world.require(checks::check_no_quorum_lacks(&self.world, &ask.key, stamp));
+            }
+            self.world.ledger.borrow_mut().note_write(&self.world, start, ask, answer);
+        }
+    }
+
+    /// These are not in the history. They must be gone from every replica in the end.
+    async fn put_expiring(&self, node: Rc<Node>, level: Consistency) {
+        let expires_at = node.replica().clock.now_ms() + fastrand::u64(..2_000);
+        let write = put(&format!("lease{}", fastrand::u8(..4)), Some("held".into()), Some(expires_at));
+        on(node, async move |node| node.coordinator.write(vec![write], level).await).await;
+    }
+
+    /// A listing counts as a read of every key.
+    async fn list(&self, node: Rc<Node>, level: Consistency) {
+        let (world, limit) = (&self.world, fastrand::usize(4..40));
+        let start = world.ledger.borrow().start(world);
+        let listing = on(node, async move |node| {
+            let (mut entries, mut after) = (Vec::new(), None);
+            loop {
+                let range = Range { prefix: PREFIX.into(), after, limit, whole_entries: true };
+                let page = node.coordinator.list(range, level).await.ok()?;
+                entries.extend(page.entries);
+                let Some(next) = page.next else { return Some(entries) };
+                after = Some(next);
+            }
+        });
+        let Some(entries) = listing.await.flatten() else { return };
+        trace::count("listed", 1);
+        for key in keys(world) {
+            let entry = entries.iter().find(|entry| entry.key == key && entry.value.is_some());
+            world.ledger.borrow_mut().note_read(world, start, &key, ReadLevel::At(level), entry);
+        }
+    }
+}
+
+/// False unless every key was answered.
+pub async fn read(world: &World, node: Rc<Node>, keys: Vec<String>, level: Consistency, as_level: ReadLevel) -> bool {
+    let (start, asked) = (world.ledger.borrow().start(world), keys.clone());
+    let results = on(node, async move |node| node.coordinator.read(asked, level).await).await.unwrap_or_default();
+    let answers: Vec<_> = keys.iter().zip(results).filter_map(|(key, result)| Some((key, result.ok()?))).collect();
+    for (key, entry) in &answers {
+        world.ledger.borrow_mut().note_read(world, start, key, as_level, entry.as_ref());
+    }
+    answers.len() == keys.len()
+}
+
+fn put(key: &str, value: Option<String>, expires_at: Option<u64>) -> Write {
+    Write { key: key.into(), value: value.map(|text| Value::Raw(text.into())), expires_at, stamp: None }
+}
+
+/// The codes of which the API says so.
+fn applied_nothing(error: &ApiError) -> bool {
+    [code::UNAVAILABLE, code::OVERLOADED].contains(&error.code.as_str())
+}
+
+/// Runs a request in the node's process. `None` if that died first.
+async fn on<T: 'static>(node: Rc<Node>, request: impl AsyncFnOnce(&Node) -> T + 'static) -> Option<T> {
+    let (sender, answer) = oneshot::channel();
+    if !node.has_ended.get() {
+        scheduler::spawn_in(node.process, async move { drop(sender.send(request(&node).await)) });
+    } else {
+        drop(sender);
+    }
+    answer.await.ok()
+}

@@ -1,0 +1,177 @@
+//! Starts a node from mutated files. With their checksums as they were, the damage must be noticed. With the checksums
+//! made to fit, the parsers behind them must still neither panic nor allocate what a length field asks for.
+
+use std::{io::Read, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use bytes::{Buf, Bytes};
+use futures::future::BoxFuture;
+use understudy_cluster::{
+    ClusterId, Entry, Incarnation, Layout, LayoutVersion, PartitionSet, Role, Value,
+    layout::{Duty, Member, Slot},
+    placement::place,
+};
+use understudy_e2e::fuzz;
+use understudy_node::{
+    clock::SystemClock,
+    replication::{
+        self, Parts, Replica,
+        wire::{CallError, Transport},
+    },
+    storage::{
+        self, Change, Durability, Host, Outcome, Store, Threads,
+        disk::{Disk, numbered_name},
+        document::Identity,
+        frame::{FILE_HEADER_BYTES, FRAME_HEADER_BYTES},
+        segment,
+    },
+};
+use understudy_simulation::disk::Volume;
+
+const CASES: u64 = 1000;
+const KEYS: usize = 6;
+const NEVER: Duration = Duration::from_secs(3600);
+
+struct NoNetwork;
+
+impl Transport for NoNetwork {
+    fn call(&self, _: &str, _: &'static str, _: Bytes) -> BoxFuture<'static, Result<Bytes, CallError>> {
+        Box::pin(std::future::pending())
+    }
+}
+
+fn start(disk: &Volume, threads: Threads) -> Result<Arc<Replica>> {
+    let (id, incarnation) = ("a".parse()?, Incarnation(1));
+    let (clock, metrics) = (Arc::new(SystemClock { skew_ms: 0 }), Arc::default());
+    let volume = Identity::claim(disk, &id, Some("fuzzed"))?.volume;
+    let storage = storage::Settings {
+        sync_interval: Duration::ZERO,
+        snapshot_bytes: 1 << 20,
+        snapshot_interval: NEVER,
+        retention_bytes: 0,
+    };
+    let host = Host { disk: Arc::new(disk.clone()), clock: clock.clone(), threads };
+    let store = Store::open(host, storage, id.clone(), incarnation, Arc::clone(&metrics))?;
+    let settings = replication::Settings {
+        addresses: Default::default(),
+        batch_window: Duration::ZERO,
+        request_timeout: NEVER,
+        transfer_bytes_per_second: 1,
+        repair_interval: NEVER,
+        tombstone_grace: NEVER,
+    };
+    let transport = Arc::new(NoNetwork);
+    Ok(Replica::start(Parts { id, volume, incarnation, settings, store, clock, transport, metrics })?)
+}
+
+fn layout() -> Result<Layout> {
+    let (version, ids) = (LayoutVersion { epoch: 1, version: 1 }, ["a".parse()?, "b".parse()?]);
+    let member = Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume: None };
+    let slots = ids.clone().map(|member| Slot { member, zone: None, partitions: PartitionSet::NONE, held_for: None });
+    let (members, current) = (ids.map(|id| (id, member.clone())).into(), place(slots.into(), 2));
+    Ok(Layout {
+        cluster_id: ClusterId(1),
+        version,
+        members,
+        current,
+        next: None,
+        accepted_loss: None,
+        handovers: vec![],
+    })
+}
+
+/// A volume that needs both its snapshot and its log to start, and the entries in the order written.
+#[tokio::main(flavor = "current_thread")]
+async fn used_volume() -> Result<(Volume, Vec<Entry>)> {
+    let (disk, mut entries) = (Volume::default(), Vec::new());
+    let replica = start(&disk, Threads::Inline)?;
+    replica.offer_layout(layout()?);
+    replica.watch_standing().wait_for(Option::is_some).await?;
+    for index in 0..KEYS {
+        let value = [Some(Value::Json("[1]".into())), Some(Value::Raw("bytes".into())), None][index % 3].clone();
+        let expires_at = value.as_ref().map(|_| 1 << 50);
+        let write = Change::Write { key: format!("key{index}"), value, expires_at, above: None };
+        if let [Outcome::Written { entry, .. }] = &replica.store.apply(vec![write], Durability::Synced).await?[..] {
+            entries.push(entry.clone());
+        }
+        if index == KEYS / 2 - 1 {
+            replica.store.snapshot().await?;
+        }
+    }
+    replica.flush_and_close(Duration::ZERO).await?;
+    disk.destroy_table()?;
+    disk.remove(&numbered_name(segment::PREFIX, 1))?;
+    assert_eq!(entries.len(), KEYS);
+    Ok((disk, entries))
+}
+
+/// Calls `check` with what each node that did start holds of the keys, and what was written.
+fn start_from_mutated(prefix: &str, reseal: fn(&mut Vec<u8>), check: fn(&[Option<Entry>], &[Entry])) -> Result<()> {
+    let (disk, entries) = used_volume()?;
+    let name = disk.list()?.into_iter().filter(|name| name.starts_with(prefix)).max().expect("the node made this file");
+    let (intact, mut sample, mut refused) = (disk.copy(), Vec::new(), 0);
+    disk.read(&name, 0)?.0.read_to_end(&mut sample)?;
+    let start_from = |mut bytes: Vec<u8>| -> Result<Vec<Option<Entry>>> {
+        reseal(&mut bytes);
+        disk.restore(intact.clone());
+        disk.remove(&name)?;
+        disk.append(&name)?.append(&bytes)?;
+        let replica = start(&disk, Threads::Scheduled(drop))?;
+        entries.iter().map(|entry| Ok(replica.store.get(&entry.key)?)).collect()
+    };
+    assert!(start_from(sample.clone())?.iter().flatten().eq(&entries), "the file must be good before it is mutated");
+    fuzz::run(&[sample], CASES, |bytes| match start_from(bytes) {
+        Ok(held) => check(&held, &entries),
+        Err(_) => refused += 1,
+    });
+    assert!(refused > 0, "{name} is never read");
+    Ok(())
+}
+
+fn reseal_frames(bytes: &mut Vec<u8>) {
+    let Some(header) = bytes.get_mut(..FILE_HEADER_BYTES) else { return };
+    let (checked, crc) = header.split_at_mut(FILE_HEADER_BYTES - 4);
+    crc.copy_from_slice(&crc32fast::hash(checked).to_le_bytes());
+    let salt = (&checked[FILE_HEADER_BYTES - 8..]).get_u32_le();
+    let mut rest = &mut bytes[FILE_HEADER_BYTES..];
+    while let Some((header, after)) = rest.split_at_mut_checked(FRAME_HEADER_BYTES) {
+        let length = ((&header[4..]).get_u32_le() as usize).min(after.len());
+        let (payload, after) = after.split_at_mut(length);
+        let (checked, crc) = header.split_at_mut(FRAME_HEADER_BYTES - 4);
+        checked[FRAME_HEADER_BYTES - 8..].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
+        let mut hasher = crc32fast::Hasher::new_with_initial(salt);
+        hasher.update(checked);
+        crc.copy_from_slice(&hasher.finalize().to_le_bytes());
+        rest = after;
+    }
+}
+
+fn reseal_document(bytes: &mut Vec<u8>) {
+    let Some(end) = bytes.iter().position(|byte| *byte == b'\n') else { return };
+    let first_line = format!("understudy 1 {:08x}", crc32fast::hash(&bytes[end + 1..]));
+    bytes.splice(..end, first_line.into_bytes());
+}
+
+fn holds_all(held: &[Option<Entry>], written: &[Entry]) {
+    assert!(held.iter().flatten().eq(written), "{held:?}");
+}
+
+#[test]
+fn a_damaged_log_is_refused_or_loses_only_its_end() -> Result<()> {
+    start_from_mutated("log-", |_| {}, |held, written| holds_all(held, &written[..held.iter().flatten().count()]))
+}
+
+#[test]
+fn a_damaged_snapshot_or_document_is_refused_or_loses_nothing() -> Result<()> {
+    ["snapshot-", "cluster", "identity"].into_iter().try_for_each(|file| start_from_mutated(file, |_| {}, holds_all))
+}
+
+#[test]
+fn nonsense_behind_good_checksums_in_a_log_or_snapshot_causes_no_panic() -> Result<()> {
+    ["log-", "snapshot-"].into_iter().try_for_each(|file| start_from_mutated(file, reseal_frames, |_, _| {}))
+}
+
+#[test]
+fn nonsense_behind_a_good_checksum_in_a_document_causes_no_panic() -> Result<()> {
+    ["cluster", "identity"].into_iter().try_for_each(|file| start_from_mutated(file, reseal_document, holds_all))
+}
