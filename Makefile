@@ -5,6 +5,7 @@ TEST_THREADS ?= 4
 SIMULATION := --profile simulation --package understudy-simulation --features paused-clock
 
 .PHONY: help build release zookeeper lint test test-heavy simulate mutants local chaos bench-promotion
+.PHONY: test-extras lint-extras test-image
 .PHONY: bench demo e2e bench-failover bench-memory generate
 
 help: ## List these targets
@@ -21,7 +22,7 @@ zookeeper:
 
 lint: ## Check formatting, and run clippy, shellcheck and helm lint
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets --test heavy --test kubernetes --locked -- -D warnings
+	cargo clippy --workspace --all-targets --test extras --test heavy --test kubernetes --locked -- -D warnings
 	git grep -lE '^#!.*\bb?a?sh$$|^# shellcheck ' | xargs shellcheck --external-sources
 	PATH="$$PATH:$$(command -v helm >/dev/null || e2e/sandbox/sandbox tools)" helm lint --strict charts/understudy
 	e2e/sandbox/sandbox lint
@@ -38,6 +39,19 @@ simulate: ## Run SEEDS (1000) simulated clusters from the seed FIRST (0) on; SEE
 
 mutants: ## Plant each known bug, or ONLY those named, in a copy of the code, and show that the simulation catches it
 	@e2e/simulation/mutants/run $(ONLY)
+
+test-extras: zookeeper build ## Run the tests that need Chromium, Python packages or Docker, and install those
+	cargo test --workspace --test extras --no-run
+	python=$$(e2e/extras/install browser) && \
+		E2E_PYTHON=$$python cargo test --workspace --test extras -- --test-threads 2 --skip compose::
+	UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/compose/engine cargo test --offline --workspace --test extras compose::
+
+test-image: zookeeper ## Build the Dockerfile on a Docker engine of its own, and run the Compose test with that image
+	cargo test --workspace --test extras --no-run
+	env -u UNDERSTUDY_BIN_DIR e2e/compose/engine cargo test --offline --workspace --test extras compose::
+
+lint-extras: ## Type-check and lint the JavaScript and the Python
+	e2e/extras/lint
 
 local: zookeeper ## Run a cluster as plain processes, show a failover, and serve until Ctrl-C
 	cargo build --workspace --no-default-features

@@ -10,7 +10,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
-use crate::{Entry, Incarnation, Layout, MemberId, Role, Stamp, Value, stamp::MAX_MILLIS};
+use crate::{Entry, Incarnation, Layout, MemberId, Role, Stamp, Value, stamp::MAX_MILLIS, whole};
 
 pub const MAX_KEY_BYTES: usize = 1024;
 pub const MAX_VALUE_BYTES: usize = 16 << 20;
@@ -77,6 +77,7 @@ pub mod code {
 
 /// The body of every error.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[error("{message}")]
 pub struct ApiError {
     pub code: String,
@@ -125,6 +126,7 @@ pub fn check_value(value: &Value) -> Result<(), ApiError> {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Consistency {
     #[default]
@@ -161,6 +163,7 @@ impl fmt::Display for Consistency {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Encoding {
     Base64,
@@ -198,8 +201,10 @@ pub fn encode_value(value: &Value) -> Result<(Box<RawValue>, Option<Encoding>), 
 
 /// The body of `PUT /kv/{key}`.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct PutBody {
     #[serde(default, deserialize_with = "present")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Value, required = true))]
     pub value: Option<Box<RawValue>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub encoding: Option<Encoding>,
@@ -207,14 +212,17 @@ pub struct PutBody {
 
 /// The answer to a PUT, GET or DELETE of a key; only a GET has a value.
 ///
-/// With `?raw` the body is the value, and the other fields come as the headers in [`header`].
+/// With `?raw` the body is the value, and the other fields come as `understudy-` headers.
 #[derive(Clone, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct KeyReply {
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Value))]
     pub value: Option<Box<RawValue>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub encoding: Option<Encoding>,
+    /// Milliseconds since 1970. With `counter` and `nodeId` it makes the stamp, and the higher stamp wins.
     pub timestamp: u64,
     pub counter: u32,
     pub node_id: MemberId,
@@ -233,6 +241,7 @@ pub mod header {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "UPPERCASE")]
 pub enum Op {
     #[serde(alias = "put")]
@@ -245,35 +254,41 @@ pub enum Op {
 
 /// The body of `POST /batch`; the bare array of operations is accepted too.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct BatchBody {
     pub operations: Vec<BatchOperation>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct BatchOperation {
     #[serde(alias = "operation")]
     pub op: Op,
     pub key: String,
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Value))]
     pub value: Option<Box<RawValue>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub encoding: Option<Encoding>,
     /// Seconds. Give this or `expires_at`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
     pub ttl: Option<u64>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// Milliseconds since 1970.
+    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<u64>,
 }
 
 /// The answer to `POST /batch`: a result for each operation, in their order.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct BatchReply {
     pub results: Vec<BatchResult>,
 }
 
 /// The status that the operation would have had alone, and its `result` or its `error`.
 #[derive(Clone, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct BatchResult {
     pub status: u16,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -284,6 +299,7 @@ pub struct BatchResult {
 
 /// The answer to `GET /kv`. A page may be short, or empty, and not be the last: go on until `next` is null.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct KeyPage {
     pub keys: Vec<String>,
     /// The `after` of the next page.
@@ -292,6 +308,7 @@ pub struct KeyPage {
 
 /// The answer to `GET /admin/entries`, which pages as `GET /kv` does and includes tombstones.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct EntryPage {
     pub entries: Vec<JsonEntry>,
     pub next: Option<String>,
@@ -299,24 +316,27 @@ pub struct EntryPage {
 
 /// An entry with its stamp, as `POST /sync` and `POST /admin/entries` take it and `kv-node inspect` prints it.
 #[derive(Clone, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct JsonEntry {
     #[serde(alias = "operation")]
     pub op: Op,
     pub key: String,
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Value))]
     pub value: Option<Box<RawValue>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub encoding: Option<Encoding>,
+    #[serde(deserialize_with = "whole::number")]
     pub timestamp: u64,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "whole::number")]
     pub counter: u32,
     pub node_id: MemberId,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
     pub seq: Option<u64>,
     #[serde(default, deserialize_with = "incarnation", skip_serializing_if = "Option::is_none")]
     pub incarnation: Option<Incarnation>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<u64>,
 }
 
@@ -325,7 +345,7 @@ fn incarnation<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Inca
     #[serde(untagged, expecting = "an incarnation as hexadecimal text or a number")]
     enum Form {
         Text(Option<Incarnation>),
-        Number(u64),
+        Number(#[serde(deserialize_with = "whole::number")] u64),
     }
     Ok(match Form::deserialize(deserializer)? {
         Form::Text(incarnation) => incarnation,
@@ -373,6 +393,7 @@ impl TryFrom<Entry> for JsonEntry {
 
 /// The answer to `POST /sync` in JSON and to `POST /admin/entries`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct MergeReply {
     pub applied: usize,
     /// Entries that were there already, or lost to a higher stamp.
@@ -381,6 +402,7 @@ pub struct MergeReply {
 
 /// The answer to `GET /cluster`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct ClusterInfo {
     pub leader: Option<MemberId>,
@@ -391,6 +413,7 @@ pub struct ClusterInfo {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct MemberInfo {
     pub id: MemberId,
     /// The client port, as `host:port`.
@@ -401,6 +424,7 @@ pub struct MemberInfo {
 
 /// The answer to `GET /leader`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct LeaderInfo {
     pub leader: MemberId,
     pub address: String,
@@ -408,6 +432,7 @@ pub struct LeaderInfo {
 
 /// The answer to `GET /cluster/layout`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct LayoutInfo {
     /// The member that answered.
@@ -419,6 +444,7 @@ pub struct LayoutInfo {
 
 /// The answer to `GET /metrics` in JSON.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct NodeStatus {
     pub node_id: MemberId,
@@ -439,16 +465,26 @@ pub struct NodeStatus {
     pub data_bytes: u64,
     /// An estimate of what the running transfer has left to copy.
     pub incoming_bytes: u64,
+    /// The partitions that it holds and has no whole copy of yet.
+    #[serde(default)]
+    pub missing_partitions: usize,
+    /// Requests for data that it has answered since its start, but for those that it turned away as a standby.
+    #[serde(default)]
+    pub requests: u64,
+    /// Those of them that it answered with a 5xx.
+    #[serde(default)]
+    pub failed_requests: u64,
 }
 
-/// The answer to a request that one member passes on to all: `GET /cluster/status` with [`NodeStatus`],
-/// `POST /admin/snapshot` with [`SnapshotInfo`] and `POST /admin/repair` with [`RepairInfo`].
+/// The answer to a request that one member passes on to all: a status, a snapshot or a repair.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct PerMember<T> {
     pub members: Vec<MemberResult<T>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct MemberResult<T> {
     pub id: MemberId,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -458,6 +494,7 @@ pub struct MemberResult<T> {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct SnapshotInfo {
     pub seq: u64,
     pub entries: u64,
@@ -465,23 +502,27 @@ pub struct SnapshotInfo {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct RepairInfo {
     pub differing_partitions: usize,
     pub repaired_entries: u64,
 }
 
-/// The body of `POST /admin/switchover`, which is answered with [`crate::znode::Answer`].
+/// The body of `POST /admin/switchover`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct SwitchoverBody {
     pub member: MemberId,
+    /// Without it, a standby that has caught up, in the same zone if possible.
     #[serde(default)]
     pub to: Option<MemberId>,
 }
 
-/// The body of `POST /admin/accept-loss`, which is answered with [`crate::znode::Answer`].
+/// The body of `POST /admin/accept-loss`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct AcceptLossBody {
     /// Empty to accept only what was lost with wiped volumes.

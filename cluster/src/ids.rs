@@ -20,6 +20,8 @@ pub fn check_name(name: &str) -> Result<(), InvalidName> {
 
 /// The name of a member; on Kubernetes, its pod's name. Ordered by bytes, which is how stamps break ties.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[cfg_attr(feature = "openapi", schema(value_type = String, pattern = "^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length = 128))]
 #[serde(try_from = "String")]
 pub struct MemberId(Arc<str>);
 
@@ -76,6 +78,8 @@ macro_rules! random_id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+        #[cfg_attr(feature = "openapi", schema(value_type = String, pattern = "^[0-9a-f]{16}$"))]
         #[serde(try_from = "String", into = "String")]
         pub struct $name(pub u64);
 

@@ -11,6 +11,7 @@ use crate::{ClusterId, MemberId, Partition, PartitionSet, VolumeId};
 
 /// The epoch rises when a layout is restored from members' volumes, and is compared first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct LayoutVersion {
     pub epoch: u64,
     pub version: u64,
@@ -23,6 +24,7 @@ impl fmt::Display for LayoutVersion {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     Active,
@@ -39,6 +41,7 @@ impl Role {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct Layout {
     pub cluster_id: ClusterId,
@@ -58,6 +61,7 @@ pub struct Layout {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct Member {
     /// The version that admitted it. A volume that remembers another one was removed in between, and starts clean.
@@ -72,6 +76,7 @@ pub struct Member {
 
 /// What a member is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Duty {
     /// Holds a slot, or waits for one.
@@ -85,6 +90,7 @@ pub enum Duty {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct Placement {
     pub replication_factor: usize,
@@ -92,6 +98,7 @@ pub struct Placement {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct Slot {
     pub member: MemberId,
@@ -106,6 +113,7 @@ pub struct Slot {
 
 /// One slot passing from one member to another.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct Handover {
     pub from: MemberId,
@@ -121,6 +129,7 @@ pub struct Handover {
 
 /// Why a member counts as down, or gives up its slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum Reason {
     PodDeleted,
     ContainerExited,

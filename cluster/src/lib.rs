@@ -9,6 +9,7 @@ pub mod partition;
 pub mod placement;
 pub mod planner;
 pub mod stamp;
+mod whole;
 pub mod znode;
 
 #[cfg(feature = "server")]

@@ -30,6 +30,8 @@ impl Partition {
 
 /// In JSON, 128 bytes as hexadecimal text: partition `p` is bit `p % 8` of byte `p / 8`.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[cfg_attr(feature = "openapi", schema(value_type = String, pattern = "^[0-9a-f]{256}$"))]
 #[serde(try_from = "String", into = "String")]
 pub struct PartitionSet([u64; WORDS]);
 

@@ -28,6 +28,7 @@ pub struct Builder {
     private_zookeeper: bool,
     relayed: bool,
     scratch: Option<Arc<Scratch>>,
+    token: Option<String>,
 }
 
 /// Its nodes are `node-0`, `node-1`, ... and `standby-0`, ..., after the role that each asked for at first.
@@ -41,6 +42,7 @@ pub struct Cluster {
     node_settings: Settings,
     relayed: bool,
     pub scratch: Arc<Scratch>,
+    token: Option<String>,
 }
 
 struct Relays {
@@ -74,6 +76,11 @@ impl Builder {
         Self { relayed: true, ..self }
     }
 
+    /// The token that requests to the nodes carry.
+    pub fn with_token(self, token: &str) -> Self {
+        Self { token: Some(token.into()), ..self }
+    }
+
     /// For use outside a test.
     pub fn in_scratch(self, scratch: Arc<Scratch>) -> Self {
         Self { scratch: Some(scratch), ..self }
@@ -100,10 +107,10 @@ impl Builder {
         for (name, value) in &self.controller_settings {
             controller.set(name, value);
         }
-        let Self { replicas, node_settings, relayed, .. } = self;
+        let Self { replicas, node_settings, relayed, token, .. } = self;
         let (nodes, relays) = Default::default();
         let mut cluster =
-            Cluster { controller, nodes, relays, zookeeper, name, replicas, node_settings, relayed, scratch };
+            Cluster { controller, nodes, relays, zookeeper, name, replicas, node_settings, relayed, scratch, token };
         for index in 0..replicas {
             cluster.add(&format!("node-{index}")).await?;
         }
@@ -122,7 +129,7 @@ impl Cluster {
 
     /// Sets up one more node, and does not start it.
     pub async fn add(&mut self, id: &str) -> Result<Arc<Node>> {
-        let node = Arc::new(Node::new(&self.scratch, id)?);
+        let node = Arc::new(Node::new(&self.scratch, id)?.presenting(self.token.as_deref()));
         node.process.set("--zookeeper", self.zookeeper.port()).set("--cluster", &self.name);
         if self.relayed {
             let from_peers = Relay::to(node.peer_port.address()).await?;

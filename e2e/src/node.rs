@@ -48,6 +48,11 @@ impl Node {
         })
     }
 
+    /// Requests to it carry this token, if there is one.
+    pub(crate) fn presenting(self, token: Option<&str>) -> Self {
+        Self { endpoint: token.map_or(self.endpoint.clone(), |token| self.endpoint.with_token(token)), ..self }
+    }
+
     /// A ready single-node store, without ZooKeeper, for the running test.
     pub async fn alone(settings: &[(&str, &str)]) -> Result<Self> {
         let node = Self::new(&Scratch::for_test()?, "solo")?;

@@ -1,5 +1,7 @@
 //! The counters and histograms that a node keeps as it works. Gauges are read when scraped: see `http::monitoring`.
 
+use std::sync::atomic::AtomicU64;
+
 use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry, core::Collector};
 
 pub const NAMESPACE: &str = "understudy";
@@ -18,6 +20,9 @@ pub struct Metrics {
     pub repaired_entries: IntCounterVec,
     pub purged_entries: IntCounter,
     pub promotions: IntCounter,
+    /// For `NodeStatus`. Unlike the labels of `requests`, these tell a standby's 503 from a failure.
+    pub data_requests: AtomicU64,
+    pub failed_data_requests: AtomicU64,
 }
 
 /// Why entries were pulled from a peer: the `cause` label of `repaired_entries_total`.
@@ -64,6 +69,8 @@ impl Default for Metrics {
             repaired_entries: counters("repaired_entries_total", "Entries pulled from peers and stored.", &["cause"]),
             purged_entries: counter("purged_entries_total", "Tombstones and expired values purged."),
             promotions: counter("promotions_total", "Times that this node took over a slot."),
+            data_requests: AtomicU64::new(0),
+            failed_data_requests: AtomicU64::new(0),
             registry,
         };
         // A series that begins at zero shows its first increase.

@@ -191,3 +191,46 @@ async fn a_single_node_describes_itself_in_discovery_and_in_both_forms_of_metric
     }
     Ok(())
 }
+
+#[tokio::test]
+async fn a_body_may_come_as_editors_and_shells_save_it() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let form = node.with_header("content-type", "application/x-www-form-urlencoded");
+    for (index, (before, after)) in [("\u{feff}", ""), ("", "\n"), ("\u{feff}\r\n", "\r\n\r\n")].iter().enumerate() {
+        let value = format!("007 a+b%20&{index}");
+        let operations = json!([{"op": "PUT", "key": "batched", "value": value, "ttl": 3600.0}]);
+        form.send("PUT", "/kv/put", format!("{before}{}{after}", json!({"value": value}))).await?.expect(200)?;
+        form.send("POST", "/batch", format!("{before}{operations}{after}")).await?.expect(200)?;
+        assert_eq!([node.get("put").await?, node.get("batched").await?], [Some(json!(value)), Some(json!(value))]);
+    }
+    let utf16: Vec<_> = "\u{feff}{\"value\":1}".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    assert!(form.send("PUT", "/kv/put", utf16).await?.error(code::INVALID_JSON)?.message.contains("UTF-16"));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_value_may_be_nested_to_any_depth() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let nested = "[".repeat(200_000) + &"]".repeat(200_000);
+    node.send("PUT", "/kv/deep", format!(r#"{{"value":{nested}}}"#)).await?.expect(200)?;
+    let reply: KeyReply = node.fetch("/kv/deep").await?;
+    assert!(reply.value.context("no value")?.get() == nested);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_page_of_another_origin_cannot_write() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let batch = r#"[{"op": "PUT", "key": "k", "value": 1}]"#;
+    for site in ["cross-site", "same-site"] {
+        let page = node.with_header("sec-fetch-site", site);
+        page.send("POST", "/batch", batch).await?.error(code::FORBIDDEN)?;
+        page.send("GET", "/ui", "").await?.expect(200)?;
+    }
+    assert_eq!(node.get("k").await?, None);
+    node.with_header("sec-fetch-site", "same-origin").send("POST", "/batch", batch).await?.expect(200)?;
+    assert_eq!(node.get("k").await?, Some(json!(1)));
+    let status = node.status().await?;
+    assert_eq!((status.requests, status.failed_requests), (5, 0));
+    Ok(())
+}

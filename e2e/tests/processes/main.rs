@@ -8,6 +8,7 @@ mod failover;
 mod kvctl;
 mod lab;
 mod limits;
+mod manual;
 mod outages;
 mod replication;
 mod rescale;

@@ -28,7 +28,7 @@ async fn guarded_node() -> Result<Node> {
 /// Written out apart from the node's own table, so that a mistake there shows.
 fn weakest_role(method: &str, path: &str) -> Option<usize> {
     match (method, path) {
-        ("GET", "/healthz" | "/readyz" | "/metrics" | "/openapi.json") => None,
+        ("GET", "/" | "/healthz" | "/readyz" | "/metrics" | "/openapi.json") => None,
         ("GET", _) if path.starts_with("/ui") => None,
         _ if path.starts_with("/admin/") => Some(2),
         ("GET", _) => Some(0),
@@ -42,7 +42,8 @@ async fn every_route_refuses_no_token_a_wrong_one_and_too_weak_a_one() -> Result
     let admin = node.with_token("admin-secret");
     admin.put("private-key", "kept").await?;
     for route in routes() {
-        let (method, path) = (route.method.as_str(), route.path.replace("{*key}", "private-key"));
+        let (method, path) =
+            (route.method.as_str(), route.path.replace("{*key}", "private-key").replace("{file}", "main.js"));
         let body = if path == "/batch" { r#"[{"op":"DELETE","key":"private-key"}]"# } else { r#"{"value":"changed"}"# };
         let Some(weakest) = weakest_role(method, &path) else {
             let reply = node.send(method, &path, "").await?;

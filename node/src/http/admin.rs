@@ -15,40 +15,82 @@ use understudy_cluster::{
     znode::{Action, Answer},
 };
 
-use super::{Api, error::Result, params::Params};
+use super::{
+    Api,
+    error::Result,
+    openapi::{Entries, Level},
+    params::Params,
+};
 use crate::routing::Write;
 
 const MAX_ORDER_BYTES: usize = 1 << 20;
 const ENTRIES_SHAPE: &str =
     r#"[{"op": "PUT" | "DELETE", "key": ..., "value": ..., "timestamp": ..., "nodeId": ...}, ...]"#;
 
+/// Have every member take a snapshot
+#[utoipa::path(
+    post, path = "/admin/snapshot", operation_id = "snapshot",
+    responses((status = 200, description = "A result or an error for each member", body = PerMember<SnapshotInfo>)),
+)]
 pub async fn snapshot(State(api): State<Arc<Api>>) -> Result<Json<PerMember<SnapshotInfo>>> {
     Ok(Json(api.coordinator.snapshot_all().await?))
 }
 
+/// Have every member compare its data with the other replicas, and mend what differs
+#[utoipa::path(
+    post, path = "/admin/repair", operation_id = "repair",
+    responses((status = 200, description = "A result or an error for each member", body = PerMember<RepairInfo>)),
+)]
 pub async fn repair(State(api): State<Arc<Api>>) -> Result<Json<PerMember<RepairInfo>>> {
     Ok(Json(api.coordinator.repair_all().await?))
 }
 
+/// Hand an active member's slot to a standby
+#[utoipa::path(
+    post, path = "/admin/switchover", operation_id = "switchover",
+    request_body = SwitchoverBody,
+    responses(
+        (status = 200, description = "The handover has begun", body = Answer),
+        (status = 409, description = "The controller refused", body = ApiError),
+    ),
+)]
 pub async fn switchover(State(api): State<Arc<Api>>, request: Request) -> Result<Json<Answer>> {
     let body = api.budget.receive(request, MAX_ORDER_BYTES).await?;
     let SwitchoverBody { member, to } = body.json(r#"{"member": ID} or {"member": ID, "to": ID}"#)?;
     Ok(Json(api.membership.request(Action::Switchover { member, to }).await?))
 }
 
+/// Give up members that will never return, and the writes that only they held
+#[utoipa::path(
+    post, path = "/admin/accept-loss", operation_id = "acceptLoss",
+    request_body = AcceptLossBody,
+    responses(
+        (status = 200, description = "The recovery has begun", body = Answer),
+        (status = 409, description = "The controller refused", body = ApiError),
+    ),
+)]
 pub async fn accept_loss(State(api): State<Arc<Api>>, request: Request) -> Result<Json<Answer>> {
     let AcceptLossBody { members } =
         api.budget.receive(request, MAX_ORDER_BYTES).await?.json(r#"{"members": [ID, ...]}"#)?;
     Ok(Json(api.membership.request(Action::AcceptLoss { members }).await?))
 }
 
+/// Store entries under the stamps that they have
+///
+/// One bad entry refuses all, and sending any again is harmless.
+#[utoipa::path(
+    post, path = "/admin/entries", operation_id = "putEntries",
+    params(Level),
+    request_body = Entries,
+    responses((status = 200, description = "How many were new", body = MergeReply)),
+)]
 pub async fn put_entries(State(api): State<Arc<Api>>, request: Request) -> Result<Json<MergeReply>> {
     let level = Params::of(request.uri(), &["consistency"])?.consistency(api.settings.consistency)?;
     api.admit(false)?;
     merge(&api, request, level).await
 }
 
-/// Stores entries under the stamps that they have. One bad entry refuses all, and sending any again is harmless.
+/// Also the JSON form of `POST /sync`.
 pub async fn merge(api: &Api, request: Request, level: Consistency) -> Result<Json<MergeReply>> {
     let body = api.budget.receive(request, MAX_BODY_BYTES).await?;
     let check = |(index, json): (usize, JsonEntry)| {

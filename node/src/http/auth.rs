@@ -3,7 +3,10 @@
 use std::{path::Path, sync::Arc};
 
 use anyhow::ensure;
-use axum::http::{HeaderMap, header};
+use axum::{
+    extract::Request,
+    http::{HeaderMap, header},
+};
 use subtle::ConstantTimeEq;
 use understudy_cluster::api::{ApiError, code};
 
@@ -34,6 +37,16 @@ impl Access {
         let message =
             || format!("this request needs the {} token, and was sent with the {} token", needed.name(), self.name());
         if self >= needed { Ok(()) } else { Err(ApiError::new(code::FORBIDDEN, message())) }
+    }
+}
+
+/// A browser lets any page send a POST anywhere, and with no tokens nothing else would stop it.
+pub(super) fn check_site(request: &Request) -> Result<(), ApiError> {
+    match request.headers().get("sec-fetch-site") {
+        Some(site) if !request.method().is_safe() && (site == "cross-site" || site == "same-site") => {
+            Err(ApiError::new(code::FORBIDDEN, "a web page of another origin may not change anything here"))
+        }
+        _ => Ok(()),
     }
 }
 

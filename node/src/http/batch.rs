@@ -16,6 +16,7 @@ use super::{
     Access, Api,
     error::Result,
     keys::{not_found, read_reply, write_reply},
+    openapi::{Level, Operations},
     params::{self, Params},
 };
 use crate::routing::{Write, too_much};
@@ -31,6 +32,16 @@ struct Stage {
     writes: Vec<(usize, Write)>,
 }
 
+/// Run many operations
+///
+/// It is no transaction: each operation succeeds or fails alone, and those of one key run in order. A batch that
+/// writes needs the `write` token.
+#[utoipa::path(
+    post, path = "/batch", operation_id = "batch",
+    params(Level),
+    request_body = Operations,
+    responses((status = 200, description = "A result for each operation", body = BatchReply)),
+)]
 pub async fn post(
     State(api): State<Arc<Api>>,
     Extension(granted): Extension<Access>,

@@ -142,6 +142,9 @@ impl Received {
 
     /// `shape` shows the client what was expected.
     pub fn json<'a, T: Deserialize<'a>>(&'a self, shape: &str) -> Result<T, ApiError> {
+        if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = self.text() {
+            return Err(ApiError::new(code::INVALID_JSON, "the body is UTF-16, and JSON must be UTF-8"));
+        }
         serde_json::from_slice(self.text()).map_err(|error| match error.is_data() {
             true => ApiError::invalid(format!("the body must be {shape}: {:.200}", error.to_string())),
             false => ApiError::new(code::INVALID_JSON, format!("the body is not JSON ({error}); it must be {shape}")),

@@ -10,6 +10,11 @@ use understudy_cluster::{
 
 use super::{Api, error::Result};
 
+/// List the members
+#[utoipa::path(
+    get, path = "/cluster", operation_id = "getCluster",
+    responses((status = 200, description = "What this member knows", body = ClusterInfo)),
+)]
 pub async fn cluster(State(api): State<Arc<Api>>) -> Result<Json<ClusterInfo>> {
     let standing = api.coordinator.standing()?;
     let layout = &standing.layout;
@@ -25,6 +30,13 @@ pub async fn cluster(State(api): State<Arc<Api>>) -> Result<Json<ClusterInfo>> {
     Ok(Json(ClusterInfo { leader, layout_version: layout.version.version, settled: layout.is_settled(), members }))
 }
 
+/// Name the leader
+///
+/// It has no privilege: any active member takes any request.
+#[utoipa::path(
+    get, path = "/leader", operation_id = "getLeader",
+    responses((status = 200, description = "The leader", body = LeaderInfo)),
+)]
 pub async fn leader(State(api): State<Arc<Api>>) -> Result<Json<LeaderInfo>> {
     let leader = api.membership.leader(&*api.coordinator.standing()?);
     let info = leader.and_then(|leader| Some(LeaderInfo { address: address(&api, &leader)?, leader }));
@@ -32,12 +44,24 @@ pub async fn leader(State(api): State<Arc<Api>>) -> Result<Json<LeaderInfo>> {
     Ok(Json(info.ok_or_else(|| ApiError::new(code::UNAVAILABLE, message))?))
 }
 
+/// Read the layout
+///
+/// A key is in the partition XXH3-64(key) modulo 1,024.
+#[utoipa::path(
+    get, path = "/cluster/layout", operation_id = "getLayout",
+    responses((status = 200, description = "Who holds what", body = LayoutInfo)),
+)]
 pub async fn layout(State(api): State<Arc<Api>>) -> Result<Json<LayoutInfo>> {
     let layout = Layout::clone(&api.coordinator.standing()?.layout);
     let addresses = layout.members.keys().filter_map(|id| Some((id.clone(), address(&api, id)?))).collect();
     Ok(Json(LayoutInfo { node_id: api.coordinator.replica.id.clone(), layout, addresses }))
 }
 
+/// Ask every member for its status
+#[utoipa::path(
+    get, path = "/cluster/status", operation_id = "getStatus",
+    responses((status = 200, description = "A result or an error for each member", body = PerMember<NodeStatus>)),
+)]
 pub async fn status(State(api): State<Arc<Api>>) -> Result<Json<PerMember<NodeStatus>>> {
     Ok(Json(api.coordinator.status_of_all().await?))
 }

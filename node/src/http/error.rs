@@ -1,13 +1,17 @@
 //! An `ApiError` as a response.
 
 use axum::{
-    Json,
+    Extension, Json,
     http::{HeaderValue, StatusCode, header},
     response::{IntoResponse, Response},
 };
 use understudy_cluster::api::{ApiError, code};
 
 pub struct Failure(pub ApiError);
+
+/// Marks the answer with which a standby sends a client elsewhere.
+#[derive(Clone)]
+pub struct Referral;
 
 pub type Result<T> = std::result::Result<T, Failure>;
 
@@ -25,7 +29,8 @@ impl IntoResponse for Failure {
             code::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
             _ => None,
         };
-        let mut response = (status, Json(self.0)).into_response();
+        let referral = (self.0.code == code::STANDBY).then_some(Extension(Referral));
+        let mut response = (status, referral, Json(self.0)).into_response();
         response.headers_mut().extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
         response
     }

@@ -17,12 +17,22 @@ use super::{
     Api,
     body::Received,
     error::Result,
+    openapi::{Key, Level, Raw, Ttl},
     params::{self, Params},
 };
 use crate::routing::Write;
 
 const PUT_SHAPE: &str = r#"{"value": <any JSON>}, unless the request has ?raw"#;
 
+/// Store a value
+///
+/// The content type is ignored: the body is JSON, or with `raw` it is the value itself.
+#[utoipa::path(
+    put, path = "/kv/{key}", operation_id = "putKey",
+    params(Key, Level, Raw, Ttl),
+    request_body(content((PutBody = "application/json"), ("application/octet-stream"))),
+    responses((status = 200, description = "The write's stamp", body = KeyReply)),
+)]
 pub async fn put(State(api): State<Arc<Api>>, request: Request) -> Result<Json<KeyReply>> {
     let uri = request.uri().clone();
     let (key, params) = (params::key(&uri)?, Params::of(&uri, &["consistency", "raw", "ttl"])?);
@@ -34,12 +44,35 @@ pub async fn put(State(api): State<Arc<Api>>, request: Request) -> Result<Json<K
     write(&api, Write { key, value, expires_at, stamp: None }, level).await
 }
 
+/// Delete a key
+///
+/// It succeeds for an absent key too.
+#[utoipa::path(
+    delete, path = "/kv/{key}", operation_id = "deleteKey",
+    params(Key, Level),
+    responses((status = 200, description = "The tombstone's stamp", body = KeyReply)),
+)]
 pub async fn delete(State(api): State<Arc<Api>>, uri: Uri) -> Result<Json<KeyReply>> {
     let (key, level) = (params::key(&uri)?, Params::of(&uri, &["consistency"])?.consistency(api.settings.consistency)?);
     api.admit(false)?;
     write(&api, Write { key, value: None, expires_at: None, stamp: None }, level).await
 }
 
+/// Read a value
+///
+/// With `raw` the body is the value alone, and its stamp and expiry are in the headers `understudy-timestamp`,
+/// `understudy-counter`, `understudy-node-id` and `understudy-expires-at`.
+#[utoipa::path(
+    get, path = "/kv/{key}", operation_id = "getKey",
+    params(Key, Level, Raw),
+    responses(
+        (status = 200, description = "The value", content(
+            (KeyReply = "application/json"),
+            ("application/octet-stream"),
+        )),
+        (status = 404, description = "The key has no value", body = ApiError),
+    ),
+)]
 pub async fn get(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
     let (key, params) = (params::key(&uri)?, Params::of(&uri, &["consistency", "raw"])?);
     let (level, is_raw) = (params.consistency(api.settings.consistency)?, params.raw()?);

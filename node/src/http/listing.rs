@@ -5,14 +5,31 @@ use std::sync::Arc;
 use axum::{extract::State, http::Uri, response::Response};
 use understudy_cluster::api::{ApiError, EntryPage, JsonEntry, KeyPage, MAX_KEY_BYTES};
 
-use super::{Api, error::Result, params::Params};
+use super::{
+    Api,
+    error::Result,
+    openapi::{Level, Paging},
+    params::Params,
+};
 use crate::routing::{Page, Range};
 
+/// List keys in order
+#[utoipa::path(
+    get, path = "/kv", operation_id = "listKeys",
+    params(Paging, Level),
+    responses((status = 200, description = "One page", body = KeyPage)),
+)]
 pub async fn keys(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
     let Page { entries, next } = page(&api, &uri, false).await?;
     Ok(api.budget.send_json(&KeyPage { keys: entries.into_iter().map(|entry| entry.key).collect(), next })?)
 }
 
+/// List entries with their stamps, tombstones too
+#[utoipa::path(
+    get, path = "/admin/entries", operation_id = "listEntries",
+    params(Paging, Level),
+    responses((status = 200, description = "One page", body = EntryPage)),
+)]
 pub async fn entries(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
     let Page { entries, next } = page(&api, &uri, true).await?;
     let entries = entries.into_iter().map(JsonEntry::try_from).collect::<std::result::Result<_, _>>()?;

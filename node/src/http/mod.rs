@@ -10,6 +10,7 @@ mod error;
 mod keys;
 mod listing;
 mod monitoring;
+mod openapi;
 mod params;
 mod peer;
 mod reload;
@@ -17,6 +18,7 @@ mod routes;
 mod server;
 pub mod tls;
 mod transport;
+mod ui;
 
 use std::{sync::Arc, time::Duration};
 

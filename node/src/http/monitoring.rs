@@ -11,7 +11,7 @@ use axum::{
 use prometheus::{Gauge, GaugeVec, Opts, Registry, TEXT_FORMAT, TextEncoder};
 use understudy_cluster::{
     Role,
-    api::{self, ApiError, code},
+    api::{self, ApiError, NodeStatus, code},
 };
 
 use super::{Api, error::Result};
@@ -20,11 +20,24 @@ use crate::{
     replication::Peer,
 };
 
+/// Probe whether the process answers
+#[utoipa::path(
+    get, path = "/healthz", operation_id = "health",
+    responses((status = 200, description = "It does", body = String)),
+)]
 pub async fn health(State(api): State<Arc<Api>>) -> impl IntoResponse {
     let cluster_id = api.coordinator.replica.standing().map(|standing| standing.layout.cluster_id.to_string());
     (AppendHeaders(cluster_id.map(|id| (api::header::CLUSTER_ID, id))), "ok\n")
 }
 
+/// Probe whether the member has caught up, in either role
+#[utoipa::path(
+    get, path = "/readyz", operation_id = "ready",
+    responses(
+        (status = 200, description = "It has", body = String),
+        (status = 503, description = "Why it is not ready", body = ApiError),
+    ),
+)]
 pub async fn ready(State(api): State<Arc<Api>>) -> Result<&'static str> {
     Ok(readiness(&api).map(|()| "ok\n")?)
 }
@@ -41,6 +54,14 @@ fn readiness(api: &Api) -> std::result::Result<(), ApiError> {
     Err(ApiError::new(code::UNAVAILABLE, format!("{} {problem}", replica.id)))
 }
 
+/// Read this member's metrics
+#[utoipa::path(
+    get, path = "/metrics", operation_id = "metrics",
+    responses((status = 200, description = "Prometheus text, or a status if `Accept` asks for JSON", content(
+        (String = "text/plain"),
+        (NodeStatus = "application/json"),
+    ))),
+)]
 pub async fn metrics(State(api): State<Arc<Api>>, headers: HeaderMap) -> Result<Response> {
     if headers.get(header::ACCEPT).is_some_and(|accept| accept.as_bytes().starts_with(b"application/json")) {
         return Ok(Json(api.coordinator.status()).into_response());

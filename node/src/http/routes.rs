@@ -1,6 +1,9 @@
 //! Every route of the client port, with the token that it needs. Nothing is served that is not in this table.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Instant,
+};
 
 use axum::{
     Router,
@@ -13,10 +16,12 @@ use axum::{
 };
 
 use super::{
-    Access, Api, admin, batch, discovery,
-    error::{self, Failure},
-    keys, listing, monitoring,
+    Access, Api, admin, auth, batch, discovery,
+    error::{self, Failure, Referral},
+    keys, listing, monitoring, openapi, ui,
 };
+
+const DATA_OPERATIONS: [&str; 5] = ["put", "get", "delete", "list", "batch"];
 
 pub struct Route {
     pub method: Method,
@@ -70,6 +75,11 @@ pub fn routes() -> Vec<Route> {
         route(Method::GET, "/healthz", Open, "", monitoring::health),
         route(Method::GET, "/readyz", Open, "", monitoring::ready),
         route(Method::GET, "/metrics", Open, "", monitoring::metrics),
+        route(Method::GET, "/openapi.json", Open, "", openapi::get),
+        route(Method::GET, "/ui", Open, "", ui::file),
+        route(Method::GET, "/ui/{file}", Open, "", ui::file),
+        route(Method::GET, "/ui/", Open, "", ui::redirect),
+        route(Method::GET, "/", Open, "", ui::redirect),
     ]
 }
 
@@ -92,7 +102,8 @@ async fn attend(
         Some(tokens) if needed != Access::Open => tokens.get().grant(request.headers()),
         _ => Ok(Access::Admin),
     };
-    let mut response = match granted.and_then(|granted| granted.check(needed).map(|()| granted)) {
+    let check = |granted: Access| granted.check(needed).and(auth::check_site(&request)).map(|()| granted);
+    let mut response = match granted.and_then(check) {
         Ok(granted) => {
             request.extensions_mut().insert(granted);
             handler.run(request).await
@@ -103,6 +114,10 @@ async fn attend(
         let metrics = &api.coordinator.replica.metrics;
         metrics.requests.with_label_values(&[operation, response.status().as_str()]).inc();
         metrics.request_duration.with_label_values(&[operation]).observe(began.elapsed().as_secs_f64());
+        if DATA_OPERATIONS.contains(&operation) && response.extensions().get::<Referral>().is_none() {
+            metrics.data_requests.fetch_add(1, Ordering::Relaxed);
+            metrics.failed_data_requests.fetch_add(response.status().is_server_error().into(), Ordering::Relaxed);
+        }
         if api.is_shedding() {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }

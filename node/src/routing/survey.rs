@@ -1,6 +1,6 @@
 //! Requests that one member passes on to all: status, snapshot and repair.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering, time::Duration};
 
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
@@ -76,6 +76,9 @@ impl Coordinator {
             tombstones: total.tombstones,
             data_bytes: total.bytes,
             incoming_bytes: replica.incoming_bytes(),
+            missing_partitions: claims.map_or(0, |claims| (claims.held - claims.complete).len()),
+            requests: replica.metrics.data_requests.load(Ordering::Relaxed),
+            failed_requests: replica.metrics.failed_data_requests.load(Ordering::Relaxed),
         }
     }
 

@@ -41,9 +41,10 @@ fn seconds(text: &str) -> Result<u64> {
 fn moment(text: &str) -> Result<u64> {
     // A spreadsheet that shows 4.10244E+12 has dropped digits worth hours.
     let as_number = whole_number(text).filter(|_| !text.contains(['e', 'E']));
-    let millis = as_number.or_else(|| humantime::parse_rfc3339(text).ok().map(unix_millis));
+    let millis = as_number.or_else(|| text.parse::<jiff::Timestamp>().ok()?.as_millisecond().try_into().ok());
     millis.filter(|millis| (MIN_MILLIS..=MAX_MILLIS).contains(millis)).ok_or_else(|| {
-        Failure::bad_data(format!("expiresAt is {text:?}; write milliseconds since 1970, or 2030-01-31T12:00:00Z"))
+        let forms = "milliseconds since 1970, or a time with its offset, such as 2030-01-31T12:00:00Z";
+        Failure::bad_data(format!("expiresAt is {text:?}; write {forms}"))
     })
 }
 

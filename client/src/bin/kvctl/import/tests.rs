@@ -88,6 +88,16 @@ fn columns_can_be_named_and_can_hold_json_bytes_and_times() {
 }
 
 #[test]
+fn a_time_may_have_any_offset_and_must_have_one() {
+    let read_time = |time| read("in.csv", format!("key,value,expiresAt\na,1,{time}\n"));
+    for time in ["2030-01-31 12:00:00Z", "2030-01-31T17:30:00+05:30", "2030-01-31T07:00-0500", "2030-01-31 12:00:00+00"]
+    {
+        assert_eq!(read_time(time), Ok(vec![r#"a="1" until 1896091200000"#.into()]), "{time}");
+    }
+    assert!(read_time("2030-01-31 12:00:00").is_err_and(|message| message.contains("with its offset")));
+}
+
+#[test]
 fn every_json_form_gives_the_same_records_with_numbers_unrounded() {
     let (a, b) = (r#"{"key":"a","value":[12345678901234567890.10]}"#, r#"{"key":"b","value":null}"#);
     for content in [

@@ -1,0 +1,27 @@
+//! The tests that need more than Rust and ZooKeeper: a browser, Python packages or Docker. See `make test-extras`.
+
+mod compose;
+mod description;
+mod page;
+
+use std::{env, fs, path::PathBuf};
+
+use anyhow::{Context, Result};
+use understudy_e2e::{Cluster, cluster::Builder, scratch::Scratch};
+
+/// A program of the Python environment that `e2e/extras/install` makes.
+fn python_program(name: &str) -> Result<PathBuf> {
+    Ok(PathBuf::from(env::var("E2E_PYTHON").context("run this through `make test-extras`")?).join(name))
+}
+
+/// Starts a cluster that takes the tokens `admin-token`, `write-token` and `read-token`.
+async fn start_with_tokens(builder: Builder) -> Result<Cluster> {
+    let scratch = Scratch::for_test()?;
+    let folder = scratch.path("tokens");
+    fs::create_dir(&folder)?;
+    for level in ["admin", "write", "read"] {
+        fs::write(folder.join(level), format!("{level}-token"))?;
+    }
+    let cluster = builder.in_scratch(scratch).nodes_with("--token-dir", folder.display()).with_token("admin-token");
+    cluster.start().await
+}

@@ -1,0 +1,64 @@
+//! The parameters that `http::params` reads, with the limits that it keeps.
+
+use understudy_cluster::api::{DEFAULT_PAGE_KEYS, MAX_KEY_BYTES, MAX_PAGE_KEYS, MAX_TTL_SECONDS};
+use utoipa::{
+    IntoParams,
+    openapi::{
+        ObjectBuilder, Ref, RefOr, Required, Schema, Type,
+        path::{Parameter, ParameterBuilder, ParameterIn},
+    },
+};
+
+/// A name for parameters that handlers share.
+macro_rules! parameters {
+    ($name:ident: $($parameter:expr),+ $(,)?) => {
+        pub struct $name;
+
+        impl IntoParams for $name {
+            fn into_params(_: impl Fn() -> Option<ParameterIn>) -> Vec<Parameter> {
+                vec![$($parameter.build()),+]
+            }
+        }
+    };
+}
+
+parameters! {
+    Key: query("key", "Everything after `/kv/`, slashes too. Its limit is in bytes of UTF-8", key().min_length(Some(1)))
+        .parameter_in(ParameterIn::Path)
+        .required(Required::True)
+}
+parameters! {
+    Level: query("consistency", "How many replicas must answer; the cluster has a default", level())
+}
+parameters! {
+    Raw: query("raw", "The body is the value itself. `?raw` alone means true", of(Type::Boolean))
+}
+parameters! {
+    Ttl: query("ttl", "Seconds until the value expires", up_to(MAX_TTL_SECONDS as usize))
+}
+parameters! {
+    Paging: query("prefix", "Only keys that begin with this", key()),
+    query("after", "Only keys after this: the `next` of the page before", key()),
+    query("limit", "The most keys in the page", up_to(MAX_PAGE_KEYS).default(Some(DEFAULT_PAGE_KEYS.into()))),
+}
+
+fn query(name: &str, description: &str, schema: impl Into<RefOr<Schema>>) -> ParameterBuilder {
+    let parameter = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Query).required(Required::False);
+    parameter.description(Some(description)).schema(Some(schema))
+}
+
+fn of(kind: Type) -> ObjectBuilder {
+    ObjectBuilder::new().schema_type(kind)
+}
+
+fn key() -> ObjectBuilder {
+    of(Type::String).max_length(Some(MAX_KEY_BYTES))
+}
+
+fn level() -> Ref {
+    Ref::from_schema_name("Consistency")
+}
+
+fn up_to(most: usize) -> ObjectBuilder {
+    of(Type::Integer).minimum(Some(1)).maximum(Some(most))
+}

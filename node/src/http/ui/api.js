@@ -1,0 +1,80 @@
+// Requests to the node that served the page, and the parts of their answers that the page reads.
+
+/**
+ * @typedef {{member: string, zone?: string, partitions: string}} Slot
+ * @typedef {{replicationFactor: number, slots: Slot[]}} Placement
+ * @typedef {{from: string, to: string, reason: string, startedAt: number, completedAt?: number}} Handover
+ *
+ * @typedef {object} Layout
+ * @property {number} version
+ * @property {Record<string, {duty: "serve" | "mirror" | "spare" | "leave"}>} members
+ * @property {Placement} current
+ * @property {Placement} [next]
+ * @property {string[]} [acceptedLoss]
+ * @property {Handover[]} handovers
+ *
+ * @typedef {{nodeId: string, layout: Layout, addresses: Record<string, string>}} LayoutInfo
+ * @typedef {{leader: string | null, members: {id: string, alive: boolean}[]}} ClusterInfo
+ *
+ * @typedef {object} NodeStatus
+ * @property {boolean} caughtUp
+ * @property {Record<string, number>} replicationLagPerPeer
+ * @property {number} missingPartitions
+ * @property {number} keys
+ * @property {number} dataBytes
+ * @property {number} incomingBytes
+ * @property {number} requests
+ * @property {number} failedRequests
+ *
+ * @typedef {{id: string, result?: NodeStatus}} Report
+ */
+
+const TOKEN = "understudy-token";
+
+export const token = {
+  get: () => sessionStorage.getItem(TOKEN),
+  /** @param {string} value */
+  set: (value) => sessionStorage.setItem(TOKEN, value.trim()),
+  forget: () => sessionStorage.removeItem(TOKEN),
+};
+
+/** The node's answer to a request that failed. Any other error means that no answer came. */
+export class Refusal extends Error {
+  /** @param {{code: string, message: string}} body */
+  constructor({ code, message }) {
+    super(message);
+    this.code = code;
+  }
+}
+
+/**
+ * @param {string} path
+ * @param {number} timeoutMs
+ * @param {{method?: string, body?: string}} [options]
+ */
+export async function send(path, timeoutMs, options) {
+  const bearer = token.get();
+  // A header cannot carry every character, and fetch would fail as if the node were gone.
+  if (bearer && /[^ -~]/.test(bearer)) throw new Refusal({ code: "unauthorized", message: "the token is not valid" });
+  const response = await fetch(path, {
+    ...options,
+    headers: bearer ? { authorization: `Bearer ${bearer}` } : {},
+    cache: "no-store",
+    signal: AbortSignal.timeout(timeoutMs),
+  });
+  if (response.ok) return response;
+  const body = await response.json();
+  throw body.code && body.message ? new Refusal(body) : new Error(`the answer was ${response.status}`);
+}
+
+/** Above the two seconds for which a node waits for a silent peer's status. */
+const POLL_TIMEOUT_MS = 4000;
+
+/** @param {string} path */
+const poll = async (path) => (await send(path, POLL_TIMEOUT_MS)).json();
+
+/** @returns {Promise<[LayoutInfo, ClusterInfo]>} */
+export const fetchLayout = () => Promise.all([poll("cluster/layout"), poll("cluster")]);
+
+/** @returns {Promise<Report[]>} */
+export const fetchReports = async () => (await poll("cluster/status")).members;

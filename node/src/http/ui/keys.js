@@ -1,0 +1,135 @@
+// The key browser. JSON passes through as text, so that no number is rounded.
+
+import { Refusal, send } from "./api.js";
+import { find, html, part, setText } from "./dom.js";
+import { bytes, counted, moment } from "./format.js";
+
+const PAGE_KEYS = 100;
+const MAX_SHOWN_BYTES = 256 << 10;
+const TIMEOUT_MS = 20_000;
+
+const [keyField, prefixField] = [find("key", HTMLInputElement), find("prefix", HTMLInputElement)];
+const [valueField, formField] = [find("value", HTMLTextAreaElement), find("form", HTMLSelectElement)];
+const ttlField = find("ttl", HTMLInputElement);
+
+/** The key that was last picked from the list. Its field drops line breaks, and must not come to name another key. */
+let picked = { key: "", inField: "" };
+/** The page that is listed, and where the next one begins. */
+let page = { prefix: "", after: "", next: "" };
+/** @type {(cause: string) => void} */
+let askForToken;
+
+/** A fault in what was typed. */
+class Mistake extends Error {}
+
+/** @param {(cause: string) => void} onDenied */
+export function startKeyBrowser(onDenied) {
+  askForToken = onDenied;
+  part("search").addEventListener("submit", (event) => {
+    event.preventDefault();
+    listKeys();
+  });
+  part("more").addEventListener("click", () => attempt("listed", () => list(page.prefix, page.next)));
+  part("editor").addEventListener("submit", (event) => {
+    event.preventDefault();
+    const action = { put, delete: remove }[event.submitter?.id ?? ""] ?? get;
+    attempt("outcome", () => action(keyField.value === picked.inField ? picked.key : keyField.value));
+  });
+}
+
+export const listKeys = () => attempt("listed", () => list(prefixField.value, ""));
+const listAgain = () => attempt("listed", () => list(page.prefix, page.after));
+
+/**
+ * @param {string} id The element that tells how it went.
+ * @param {() => Promise<string>} action
+ */
+async function attempt(id, action) {
+  try {
+    setText(part(id), await action());
+    part(id).dataset.tone = "good";
+  } catch (error) {
+    const isKnown = error instanceof Refusal || error instanceof Mistake;
+    const cause = isKnown ? error.message : "the node did not answer; a write may still have been applied";
+    setText(part(id), `Failed: ${cause}`);
+    part(id).dataset.tone = "bad";
+    if (error instanceof Refusal && ["unauthorized", "forbidden"].includes(error.code)) askForToken(cause);
+  }
+}
+
+/**
+ * @param {string} prefix
+ * @param {string} after
+ */
+async function list(prefix, after) {
+  const query = new URLSearchParams({ prefix, limit: String(PAGE_KEYS), ...(after && { after }) });
+  /** @type {{keys: string[], next: string | null}} */
+  const { keys, next } = await (await send(`kv?${query}`, TIMEOUT_MS)).json();
+  page = { prefix, after, next: next ?? "" };
+  part("keys").replaceChildren(...keys.map(listItem));
+  part("more").hidden = next === null;
+  return `${counted(keys.length, "key")}${after || next ? " on this page" : ""}`;
+}
+
+/** @param {string} key */
+function listItem(key) {
+  const button = html("button", "", key);
+  button.addEventListener("click", () => {
+    keyField.value = key;
+    picked = { key, inField: keyField.value };
+    attempt("outcome", () => get(key));
+  });
+  return html("li", "", button);
+}
+
+/** @param {string} key */
+function pathOf(key) {
+  if (key === "." || key === "..") throw new Mistake("a browser cannot put this key in an address; use kvctl");
+  return `kv/${encodeURIComponent(key)}`;
+}
+
+let gets = 0;
+
+/** @param {string} key */
+async function get(key) {
+  const turn = ++gets;
+  valueField.value = ttlField.value = "";
+  const response = await send(`${pathOf(key)}?raw`, TIMEOUT_MS);
+  const [body, { headers }] = [await response.arrayBuffer(), response];
+  // A slow answer must not land under the key of a later request.
+  if (turn !== gets) return part("outcome").textContent ?? "";
+  const expiresAt = Number(headers.get("understudy-expires-at"));
+  if (expiresAt) ttlField.value = String(Math.max(Math.ceil((expiresAt - Date.now()) / 1000), 1));
+  const writer = `${moment(Number(headers.get("understudy-timestamp")))} by ${headers.get("understudy-node-id")}`;
+  const about = `${bytes(body.byteLength)}, written ${writer}`;
+  if (headers.get("content-type") !== "application/json" || body.byteLength > MAX_SHOWN_BYTES) {
+    return `${about}. Raw and large values are not shown; use kvctl get`;
+  }
+  const json = new TextDecoder().decode(body);
+  // A text area would change the line ends of a string that has a carriage return.
+  const isText = json.startsWith('"') && !JSON.parse(json).includes("\r");
+  [formField.value, valueField.value] = isText ? ["text", JSON.parse(json)] : ["JSON", json];
+  return about;
+}
+
+/** @param {string} key */
+async function put(key) {
+  const json = formField.value === "JSON" ? valueField.value : JSON.stringify(valueField.value);
+  try {
+    JSON.parse(json);
+  } catch (error) {
+    throw new Mistake(`the value is not JSON (${error instanceof Error ? error.message : error})`);
+  }
+  const query = ttlField.value ? `?ttl=${ttlField.valueAsNumber}` : "";
+  await send(pathOf(key) + query, TIMEOUT_MS, { method: "PUT", body: `{"value":${json}}` });
+  await listAgain();
+  return "Stored";
+}
+
+/** @param {string} key */
+async function remove(key) {
+  if (!confirm(`Delete ${key}?`)) return "Not deleted";
+  await send(pathOf(key), TIMEOUT_MS, { method: "DELETE" });
+  await listAgain();
+  return "Deleted";
+}
