@@ -4,7 +4,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 TEST_THREADS ?= 4
 SIMULATION := --profile simulation --package understudy-simulation --features paused-clock
 
-.PHONY: help build release zookeeper lint test test-heavy simulate mutants local chaos bench-promotion
+.PHONY: help build release zookeeper lint test test-faults test-heavy simulate mutants local chaos bench-promotion
 .PHONY: test-extras lint-extras test-image
 .PHONY: bench demo e2e bench-failover bench-memory generate
 
@@ -30,6 +30,10 @@ lint: ## Check formatting, and run clippy, shellcheck and helm lint
 test: zookeeper build ## Run the unit, property, fuzz and process tests, and the simulation on fixed seeds
 	cargo test --workspace -- --test-threads $(TEST_THREADS)
 	cargo test $(SIMULATION) --test seeds
+
+test-faults: zookeeper build ## Fill and fail a disk, and run a short round of chaos; needs strace and user namespaces
+	cargo test --workspace --test heavy disk_faults::
+	$(TARGET)/debug/understudy-lab chaos --faults 20
 
 test-heavy: zookeeper release ## Run the process tests that need much data, on optimised programs
 	E2E_PROGRAMS=$(TARGET)/release cargo test --workspace --test heavy -- --test-threads 2

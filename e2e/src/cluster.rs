@@ -2,20 +2,24 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use futures::future::try_join_all;
 use serde::de::DeserializeOwned;
 use understudy_cluster::{Layout, MemberId, znode::path};
 
 use crate::{
     Endpoint, Node, ZooKeeper, eventually,
+    namespace::{self, Host},
     network::Relay,
+    port::Port,
     process::{Process, program},
     scratch::Scratch,
 };
 
 /// The product's default. A shorter one would take a node on a busy machine for dead.
 pub const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(4);
+
+const UNCUTTABLE: &str = "links can be cut only in a cluster that is `relayed` or `in_namespaces`";
 
 type Settings = Vec<(String, String)>;
 
@@ -26,7 +30,7 @@ pub struct Builder {
     node_settings: Settings,
     controller_settings: Settings,
     private_zookeeper: bool,
-    relayed: bool,
+    wiring: Wiring,
     scratch: Option<Arc<Scratch>>,
     token: Option<String>,
 }
@@ -35,19 +39,28 @@ pub struct Builder {
 pub struct Cluster {
     pub controller: Process,
     nodes: Vec<Arc<Node>>,
-    relays: BTreeMap<MemberId, Relays>,
+    links: BTreeMap<MemberId, Links>,
     pub zookeeper: Arc<ZooKeeper>,
     pub name: String,
     replicas: usize,
     node_settings: Settings,
-    relayed: bool,
+    wiring: Wiring,
     pub scratch: Arc<Scratch>,
     token: Option<String>,
 }
 
-struct Relays {
-    from_peers: Relay,
-    to_zookeeper: Relay,
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Wiring {
+    #[default]
+    Direct,
+    Relayed,
+    Namespaces,
+}
+
+/// What stands between one node and the rest.
+enum Links {
+    Relays { from_peers: Relay, to_zookeeper: Relay },
+    Host(Host),
 }
 
 impl Builder {
@@ -73,7 +86,12 @@ impl Builder {
 
     /// Puts relays on the nodes' links, so that they can be cut and their bytes counted.
     pub fn relayed(self) -> Self {
-        Self { relayed: true, ..self }
+        Self { wiring: Wiring::Relayed, ..self }
+    }
+
+    /// Gives each node a host of its own, whose links can be cut. The program must have called `namespace::isolate`.
+    pub fn in_namespaces(self) -> Self {
+        Self { wiring: Wiring::Namespaces, ..self }
     }
 
     /// The token that requests to the nodes carry.
@@ -96,7 +114,9 @@ impl Builder {
     /// Starts only ZooKeeper, so that single nodes can still be given settings of their own.
     pub async fn prepare(self) -> Result<Cluster> {
         let scratch = self.scratch.map_or_else(Scratch::for_test, Ok)?;
-        let zookeeper = if self.private_zookeeper {
+        let zookeeper = if self.wiring == Wiring::Namespaces {
+            ZooKeeper::at(scratch.clone(), Port::on_new_host(namespace::ZOOKEEPER, 2181)).await?
+        } else if self.private_zookeeper {
             ZooKeeper::private(scratch.clone()).await?
         } else {
             ZooKeeper::shared().await?
@@ -107,10 +127,10 @@ impl Builder {
         for (name, value) in &self.controller_settings {
             controller.set(name, value);
         }
-        let Self { replicas, node_settings, relayed, token, .. } = self;
-        let (nodes, relays) = Default::default();
+        let Self { replicas, node_settings, wiring, token, .. } = self;
+        let (nodes, links) = Default::default();
         let mut cluster =
-            Cluster { controller, nodes, relays, zookeeper, name, replicas, node_settings, relayed, scratch, token };
+            Cluster { controller, nodes, links, zookeeper, name, replicas, node_settings, wiring, scratch, token };
         for index in 0..replicas {
             cluster.add(&format!("node-{index}")).await?;
         }
@@ -129,13 +149,21 @@ impl Cluster {
 
     /// Sets up one more node, and does not start it.
     pub async fn add(&mut self, id: &str) -> Result<Arc<Node>> {
-        let node = Arc::new(Node::new(&self.scratch, id)?.presenting(self.token.as_deref()));
+        let node = if self.wiring == Wiring::Namespaces {
+            let host = Host::new(&self.scratch, self.nodes.len().try_into()?).await?;
+            let node = Node::on(&host, &self.scratch, id)?;
+            self.links.insert(node.id.clone(), Links::Host(host));
+            node
+        } else {
+            Node::new(&self.scratch, id)?
+        };
+        let node = Arc::new(node.presenting(self.token.as_deref()));
         node.process.set("--zookeeper", self.zookeeper.port()).set("--cluster", &self.name);
-        if self.relayed {
+        if self.wiring == Wiring::Relayed {
             let from_peers = Relay::to(node.peer_port.address()).await?;
             let to_zookeeper = Relay::to(self.zookeeper.port().address()).await?;
             node.process.set("--peer-advertise", from_peers.address()).set("--zookeeper", to_zookeeper.address());
-            self.relays.insert(node.id.clone(), Relays { from_peers, to_zookeeper });
+            self.links.insert(node.id.clone(), Links::Relays { from_peers, to_zookeeper });
         }
         for (name, value) in &self.node_settings {
             node.process.set(name, value);
@@ -239,31 +267,46 @@ impl Cluster {
     pub fn partition(&self, side: &[&Node]) -> Result<()> {
         for outside in self.nodes.iter().filter(|node| side.iter().all(|inside| inside.id != node.id)) {
             for inside in side {
-                self.relays(inside)?.from_peers.block(&outside.process);
-                self.relays(outside)?.from_peers.block(&inside.process);
+                self.cut(inside, outside)?;
+                self.cut(outside, inside)?;
             }
         }
         Ok(())
     }
 
-    pub fn cut_from_zookeeper(&self, node: &Node) -> Result<()> {
-        self.relays(node).map(|relays| relays.to_zookeeper.block(&node.process))
+    fn cut(&self, from: &Node, to: &Node) -> Result<()> {
+        match (self.links.get(&from.id), self.links.get(&to.id)) {
+            (_, Some(Links::Relays { from_peers, .. })) => from_peers.block(&from.process),
+            (Some(Links::Host(from)), Some(Links::Host(to))) => from.lose_packets_to(to.address)?,
+            _ => bail!(UNCUTTABLE),
+        }
+        Ok(())
     }
 
-    pub fn heal(&self) {
-        for relays in self.relays.values() {
-            relays.from_peers.heal();
-            relays.to_zookeeper.heal();
+    pub fn cut_from_zookeeper(&self, node: &Node) -> Result<()> {
+        match self.links.get(&node.id).context(UNCUTTABLE)? {
+            Links::Relays { to_zookeeper, .. } => to_zookeeper.block(&node.process),
+            Links::Host(host) => host.lose_packets_to(namespace::ZOOKEEPER)?,
         }
+        Ok(())
+    }
+
+    pub fn heal(&self) -> Result<()> {
+        for links in self.links.values() {
+            match links {
+                Links::Relays { from_peers, to_zookeeper } => {
+                    [from_peers, to_zookeeper].into_iter().for_each(Relay::heal)
+                }
+                Links::Host(host) => host.heal()?,
+            }
+        }
+        Ok(())
     }
 
     /// All that the nodes have sent each other, as counted by the relays.
     pub fn peer_bytes(&self) -> u64 {
-        self.relays.values().map(|relays| relays.from_peers.bytes()).sum()
-    }
-
-    fn relays(&self, node: &Node) -> Result<&Relays> {
-        self.relays.get(&node.id).context("only the links of a `relayed` cluster can be cut")
+        let bytes = |links: &Links| if let Links::Relays { from_peers, .. } = links { from_peers.bytes() } else { 0 };
+        self.links.values().map(bytes).sum()
     }
 }
 

@@ -10,6 +10,7 @@ pub mod history;
 pub mod http;
 pub mod kubernetes;
 pub mod load;
+pub mod namespace;
 pub mod network;
 pub mod node;
 pub mod port;

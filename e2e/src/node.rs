@@ -14,6 +14,7 @@ use understudy_cluster::{MemberId, Role};
 
 use crate::{
     Endpoint, eventually,
+    namespace::Host,
     port::Port,
     process::{Process, program, run},
     scratch::{Scratch, files_in},
@@ -33,7 +34,18 @@ pub struct Node {
 impl Node {
     /// Does not start it.
     pub fn new(scratch: &Arc<Scratch>, id: &str) -> Result<Self> {
-        let (client_port, peer_port, data_dir) = (Port::reserve()?, Port::reserve()?, scratch.path(id));
+        Self::at(scratch, id, Port::reserve()?, Port::reserve()?)
+    }
+
+    /// Does not start it.
+    pub fn on(host: &Host, scratch: &Arc<Scratch>, id: &str) -> Result<Self> {
+        let node = Self::at(scratch, id, Port::on_new_host(host.address, 8080), Port::on_new_host(host.address, 8081))?;
+        node.process.wrap(&host.wrapper());
+        Ok(node)
+    }
+
+    fn at(scratch: &Arc<Scratch>, id: &str, client_port: Port, peer_port: Port) -> Result<Self> {
+        let data_dir = scratch.path(id);
         let process = Process::new(program("kv-node")?, [""; 0], scratch.log(id));
         process.set("--id", id).set("--data-dir", data_dir.display());
         process.set("--listen", &client_port).set("--peer-listen", &peer_port);

@@ -16,7 +16,7 @@ const ATTEMPTS: usize = 1000;
 /// A TCP port. The UDP port of the same number is its lock, which other test runs see and a crash releases.
 pub struct Port {
     address: SocketAddr,
-    _lock: UdpSocket,
+    _lock: Option<UdpSocket>,
 }
 
 impl Port {
@@ -30,7 +30,12 @@ impl Port {
         let probe = TcpSocket::new_v4()?;
         probe.set_reuseaddr(true)?;
         probe.bind(address)?;
-        Ok(Self { address, _lock: lock })
+        Ok(Self { address, _lock: Some(lock) })
+    }
+
+    /// On a host in a new network namespace, where every port is free.
+    pub fn on_new_host(host: Ipv4Addr, number: u16) -> Self {
+        Self { address: (host, number).into(), _lock: None }
     }
 
     pub fn address(&self) -> SocketAddr {

@@ -30,7 +30,6 @@ maxClientCnxns=0
 forceSync=no
 preAllocSize=1024
 admin.enableServer=false
-clientPortAddress=127.0.0.1
 ";
 
 pub struct ZooKeeper {
@@ -54,9 +53,13 @@ impl ZooKeeper {
 
     /// Installs ZooKeeper first if it is missing.
     pub async fn private(scratch: Arc<Scratch>) -> Result<Arc<Self>> {
-        let port = Port::reserve()?;
+        Self::at(scratch, Port::reserve()?).await
+    }
+
+    pub async fn at(scratch: Arc<Scratch>, port: Port) -> Result<Arc<Self>> {
         let (config, data) = (scratch.path("zoo.cfg"), scratch.path("zookeeper"));
-        fs::write(&config, format!("{SETTINGS}clientPort={}\ndataDir={}\n", port.address().port(), data.display()))?;
+        let (host, number, data) = (port.address().ip(), port.address().port(), data.display());
+        fs::write(&config, format!("{SETTINGS}clientPortAddress={host}\nclientPort={number}\ndataDir={data}\n"))?;
         let (class_path, config) = (format!("{}/lib/*", install().await?), config.to_string_lossy());
         let main = ["-cp", &class_path, "org.apache.zookeeper.server.ZooKeeperServerMain", &config];
         let process = Process::new("java".into(), JVM.iter().chain(&main), scratch.log("zookeeper"));

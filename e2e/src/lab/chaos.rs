@@ -1,4 +1,5 @@
-//! Random faults, often two at once, under loads at `one` and `quorum` whose histories go to the checker.
+//! Random faults on nodes in network namespaces, often two at once, under loads at `one` and `quorum` whose
+//! histories go to the checker.
 
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use fastrand::Rng;
 use futures::future::join_all;
 use tokio::time::sleep;
 use understudy_cluster::api::Consistency;
-use understudy_e2e::{Cluster, Dataset, Load, Workload, scratch::Scratch};
+use understudy_e2e::{Cluster, Dataset, Load, Workload, namespace, scratch::Scratch};
 
 use crate::fault::Fault;
 
@@ -37,9 +38,10 @@ struct Chaos {
 }
 
 pub async fn run(Options { faults, seed }: Options) -> Result<()> {
+    namespace::isolate()?;
     let (seed, scratch) = (seed.unwrap_or_else(|| fastrand::u64(..1_000_000)), Scratch::named("chaos")?);
     println!("Seed {seed}; logs are in {}", scratch.logs().display());
-    let builder = Cluster::of(3).standbys(1).private_zookeeper().relayed().in_scratch(scratch);
+    let builder = Cluster::of(3).standbys(1).in_namespaces().in_scratch(scratch);
     let builder = builder.nodes_with("--heartbeat-timeout", HEARTBEAT_TIMEOUT);
     let builder = builder.controller_with("--heartbeat-timeout", HEARTBEAT_TIMEOUT);
     // Snapshots, trimmed logs, purges and repairs then all happen within a round.

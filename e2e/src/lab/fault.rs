@@ -36,10 +36,7 @@ impl Fault {
         match self {
             Fault::Kill | Fault::Stop => node.start().await,
             Fault::Freeze => node.process.resume(),
-            Fault::Partition | Fault::NoZookeeper => {
-                cluster.heal();
-                Ok(())
-            }
+            Fault::Partition | Fault::NoZookeeper => cluster.heal(),
         }
     }
 }

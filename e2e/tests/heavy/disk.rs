@@ -1,6 +1,8 @@
 //! Disk use. The state's journal alone may take over 100 MiB, so only large amounts show anything.
 
-use anyhow::{Result, ensure};
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
 use understudy_cluster::api::Consistency;
 use understudy_e2e::{Cluster, Dataset, Node, eventually};
 
@@ -24,22 +26,32 @@ async fn overwrite(node: &Node, data: Dataset, rounds: u64) -> Result<u64> {
     Ok(most)
 }
 
+fn peak_memory_bytes(node: &Node) -> Result<u64> {
+    let status = fs::read_to_string(format!("/proc/{}/status", node.process.pid().context("it is gone")?))?;
+    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+    Ok(kibibytes.context("no VmHWM")?.trim().parse::<u64>()? << 10)
+}
+
 #[tokio::test]
-async fn disk_use_stays_bounded_while_the_same_keys_are_overwritten_and_a_peer_is_dead() -> Result<()> {
+async fn disk_and_memory_stay_bounded_while_the_same_keys_are_overwritten_and_peers_are_dead_or_frozen() -> Result<()> {
     let cluster =
-        Cluster::of(2).nodes_with("--snapshot-size", "16MiB").nodes_with("--log-retention", "16MiB").start().await?;
-    let [writer, dead] = cluster.first();
+        Cluster::of(3).nodes_with("--snapshot-size", "16MiB").nodes_with("--log-retention", "16MiB").start().await?;
+    let [writer, dead, frozen] = cluster.first();
     dead.process.kill();
+    frozen.process.freeze()?;
     let (data, rounds) = (Dataset::new(32, 256 << 10), 128);
     let most = overwrite(&writer, data, rounds).await?;
+    let memory = peak_memory_bytes(&writer)?;
     report(format!(
-        "{} MiB written over {} MiB of data took at most {} MiB",
+        "{} MiB written over {} MiB of data took at most {} MiB of disk and {} MiB of memory",
         data.bytes() * rounds / MIB,
         data.bytes() / MIB,
-        most / MIB
+        most / MIB,
+        memory / MIB
     ));
-    assert!(most < 400 * MIB);
+    assert!(most < 400 * MIB && memory < 400 * MIB);
 
+    frozen.process.resume()?;
     dead.start_ready().await?;
     assert_eq!(dead.status().await?.keys, data.keys as u64);
     Ok(())

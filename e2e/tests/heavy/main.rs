@@ -1,15 +1,17 @@
-//! Tests with more data than development builds can move in time. `make test-heavy` runs them on release programs.
+//! Tests that take long, or move more data than development builds can. `make test-heavy` runs them on release programs.
 
 mod disk;
 mod disk_faults;
 #[path = "../scenarios/mod.rs"]
 mod scenarios;
 
-use anyhow::Result;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
 use futures::future::try_join_all;
 use scenarios::{Fault, Shape, each_holds_its_share, report};
-use understudy_cluster::api::Consistency;
-use understudy_e2e::{Cluster, Dataset};
+use understudy_cluster::{Role, api::Consistency};
+use understudy_e2e::{Cluster, Dataset, Workload, cluster::HEARTBEAT_TIMEOUT, throughout};
 
 #[tokio::test]
 async fn ten_keys_in_a_million_are_repaired_by_sending_under_a_hundredth_of_the_data() -> Result<()> {
@@ -41,6 +43,28 @@ async fn seven_nodes_share_the_keys_evenly_and_an_eighth_takes_only_its_share() 
     report(format!("for an eighth node, all traffic between nodes was {ratio:.3} times its share of the data"));
     assert!(ratio <= 1.1);
     Ok(())
+}
+
+#[tokio::test]
+async fn the_store_serves_through_minutes_without_zookeeper_and_fails_over_afterwards() -> Result<()> {
+    let cluster = Cluster::of(3).standbys(1).private_zookeeper().start().await?;
+    let ([first, victim, _, standby], before) = (cluster.first(), cluster.layout().await?);
+    let workload = Workload { pause: Duration::from_millis(100), ..Workload::at(Consistency::Quorum) };
+    let load = workload.start(cluster.endpoints());
+    cluster.zookeeper.kill();
+    throughout(Duration::from_secs(150), "the nodes stay ready", async || first.ready().await).await?;
+
+    cluster.zookeeper.start().await?;
+    throughout(HEARTBEAT_TIMEOUT * 3, "the roles are kept", async || {
+        ensure!(cluster.layout().await? == before);
+        Ok(())
+    })
+    .await?;
+    victim.process.stop().await?;
+    standby.becomes(Role::Active).await?;
+    let recording = load.stop().await;
+    recording.expect_no_failures()?;
+    recording.verify(&cluster.active_endpoints().await?).await
 }
 
 /// Each fault meets each step of the series that moves data.

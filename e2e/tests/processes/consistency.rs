@@ -50,7 +50,7 @@ async fn a_quorum_write_through_a_slow_clock_replaces_an_earlier_one_that_its_no
     first.at(Consistency::Quorum).put("k", "earlier").await?;
     // It now stamps an hour back, before its peers can tell it of the earlier write.
     slow.process.freeze()?;
-    cluster.heal();
+    cluster.heal()?;
     let quorum = slow.at(Consistency::Quorum);
     let write = eventually("the write is acknowledged", async || quorum.put("k", "later").await);
     let wake = async {

@@ -63,7 +63,7 @@ async fn a_killed_node_is_replaced_and_on_its_return_hands_over_the_writes_that_
     cluster.partition(&[&victim])?;
     victim.put("unshipped", 1).await?;
     victim.process.kill();
-    cluster.heal();
+    cluster.heal()?;
     standby.becomes(Role::Active).await?;
     assert_eq!(promotion_of(&cluster, &standby).await?.reason, Reason::HeartbeatLost);
     assert_eq!(standby.get("unshipped").await?, None);
@@ -85,7 +85,7 @@ async fn a_frozen_node_that_wakes_replaced_counts_toward_no_quorum_and_hands_ove
     cluster.partition(&[&sleeper])?;
     sleeper.put("unshipped", 1).await?;
     sleeper.process.freeze()?;
-    cluster.heal();
+    cluster.heal()?;
     cluster.layout_where("the failover ends", |it| it.is_settled() && it.role_of(&standby.id) == Role::Active).await?;
 
     // Only `third` and the standby get the new value. `first` and the sleeper would be a majority of the old owners.
@@ -102,7 +102,7 @@ async fn a_frozen_node_that_wakes_replaced_counts_toward_no_quorum_and_hands_ove
     })
     .await?;
 
-    cluster.heal();
+    cluster.heal()?;
     for node in [&first, &third, &standby] {
         node.comes_to_hold("unshipped", Some(json!(1))).await?;
     }
@@ -139,7 +139,7 @@ async fn a_controller_killed_in_the_middle_of_a_failover_finishes_it_once_and_th
     victim.process.terminate()?;
     cluster.layout_where("the failover begins", |layout| layout.next.is_some()).await?;
     cluster.controller.kill();
-    cluster.heal();
+    cluster.heal()?;
     let order = promotion_of(&cluster, &standby).await?;
     standby.becomes(Role::Active).await?;
     victim.process.exited().await?;

@@ -1,6 +1,7 @@
 //! More than a node was set up for.
 
 use anyhow::{Result, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -71,11 +72,13 @@ async fn too_many_large_bodies_at_once_get_a_503_with_retry_after_while_small_re
 }
 
 #[tokio::test]
-async fn idle_and_slow_connections_beyond_the_limit_starve_neither_clients_nor_heartbeats() -> Result<()> {
-    let cluster = Cluster::of(2).standbys(1).nodes_with("--max-connections", 100).start().await?;
+async fn thousands_of_idle_and_slow_connections_starve_neither_clients_nor_heartbeats() -> Result<()> {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+    let cluster = Cluster::of(2).standbys(1).nodes_with("--max-connections", 1000).start().await?;
     let [crowded] = cluster.first();
     let mut lingering = Vec::new();
-    for beginning in ["", "GET /kv/k HT", "PUT /kv/k HTTP/1.1\r\ncontent-length: 100\r\n\r\n{"].repeat(110) {
+    for beginning in ["", "GET /kv/k HT", "PUT /kv/k HTTP/1.1\r\ncontent-length: 100\r\n\r\n{"].repeat(1000) {
         let mut stream = TcpStream::connect(crowded.address()).await?;
         // The node may close it first, to make room.
         stream.write_all(beginning.as_bytes()).await.ok();

@@ -87,7 +87,7 @@ async fn a_node_whose_session_expired_serves_on_and_then_gets_a_new_one() -> Res
     notices_zookeeper(&node, false).await?;
     node.at(Consistency::All).put("k", 1).await?;
 
-    cluster.heal();
+    cluster.heal()?;
     let second = eventually("it has a new session", async || heartbeat().await?.context("no heartbeat")).await?;
     assert!(second.incarnation == first.incarnation && second.last_applied_seq > first.last_applied_seq, "{second:?}");
     other.process.stop().await?;

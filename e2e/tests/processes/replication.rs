@@ -61,7 +61,7 @@ async fn both_sides_of_a_partition_take_writes_and_converge_when_it_heals() -> R
 
     let recording = load.stop().await;
     recording.expect_no_failures()?;
-    cluster.heal();
+    cluster.heal()?;
     for node in cluster.nodes() {
         for (key, value) in [("left", Some(json!(1))), ("right", Some(json!(2))), ("deleted", None)] {
             node.comes_to_hold(key, value).await?;
@@ -84,7 +84,7 @@ async fn a_node_that_fell_off_its_peers_log_gets_a_state_transfer_that_merges() 
     cluster.partition(&[&absent])?;
     absent.put("its-own", 1).await?;
     absent.process.kill();
-    cluster.heal();
+    cluster.heal()?;
 
     let first_segment = files(&writer, "log-").remove(0);
     let data = Dataset::new(1000, 500);
