@@ -5,7 +5,7 @@ use std::{
     ops::{BitAnd, BitOr, Sub},
 };
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 pub const PARTITIONS: usize = 1024;
 const WORDS: usize = PARTITIONS / 64;
@@ -29,10 +29,11 @@ impl Partition {
 }
 
 /// In JSON, 128 bytes as hexadecimal text: partition `p` is bit `p % 8` of byte `p / 8`.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+///
+/// Between peers it is those bytes, less the trailing ones that repeat the one before: most sets are all or nothing.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[cfg_attr(feature = "openapi", schema(value_type = String, pattern = "^[0-9a-f]{256}$"))]
-#[serde(try_from = "String", into = "String")]
 pub struct PartitionSet([u64; WORDS]);
 
 #[derive(Debug, thiserror::Error)]
@@ -147,6 +148,42 @@ impl TryFrom<String> for PartitionSet {
             *word = u64::from_str_radix(&text[index * 16..][..16], 16).map_err(|_| InvalidPartitionSet)?.swap_bytes();
         }
         Ok(set)
+    }
+}
+
+impl Serialize for PartitionSet {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            return serializer.serialize_str(&String::from(*self));
+        }
+        let bytes = self.to_bytes();
+        let last_change = bytes.windows(2).rposition(|pair| pair[0] != pair[1]);
+        serializer.serialize_bytes(&bytes[..last_change.map_or(1, |index| index + 2)])
+    }
+}
+
+impl<'de> Deserialize<'de> for PartitionSet {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Visitor;
+        impl de::Visitor<'_> for Visitor {
+            type Value = PartitionSet;
+
+            fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+                formatter.write_str("a set of partitions")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<PartitionSet, E> {
+                text.to_owned().try_into().map_err(E::custom)
+            }
+
+            fn visit_bytes<E: de::Error>(self, bytes: &[u8]) -> Result<PartitionSet, E> {
+                let last = bytes.last().filter(|_| bytes.len() <= WORDS * 8);
+                let mut whole = [*last.ok_or_else(|| E::custom(InvalidPartitionSet))?; WORDS * 8];
+                whole[..bytes.len()].copy_from_slice(bytes);
+                PartitionSet::from_bytes(&whole).map_err(E::custom)
+            }
+        }
+        deserializer.deserialize_any(Visitor)
     }
 }
 

@@ -18,6 +18,10 @@ use super::{
 };
 use crate::{metrics::PullCause, storage::Position};
 
+/// A stretch of log this long costs more to name than the digests do. Mostly it is a copy that the peer has just taken
+/// of what this node holds already.
+const COMPARE_DIGESTS_FROM_RECORDS: u64 = 256;
+
 /// Which keys did your log store between these records, apart from the writes that I was sent?
 #[derive(Serialize, Deserialize)]
 pub struct Changes {
@@ -75,7 +79,11 @@ impl Replica {
         let mut pull = Pull::new(self, peer, goal);
         let mut unread = wanted - cursors.partitions();
         for cursor in cursors.iter().filter(|cursor| cursor.position != goal.position) {
-            if self.read_log(&mut pull, cursor.partitions, cursor.position).await? {
+            let differing = match goal.position.seq.saturating_sub(cursor.position.seq) {
+                ..COMPARE_DIGESTS_FROM_RECORDS => cursor.partitions,
+                _ => pull.differences(cursor.partitions).await?.into_keys().collect(),
+            };
+            if differing.is_empty() || self.read_log(&mut pull, differing, cursor.position).await? {
                 self.advance(peer, cursor.partitions, goal.position).await?;
             } else {
                 tracing::debug!(event = "cursor_lost", peer = %peer.id, "the peer's log no longer reaches the cursor");

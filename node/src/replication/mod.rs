@@ -44,7 +44,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 use tokio_util::sync::CancellationToken;
-use understudy_cluster::{Incarnation, Layout, LayoutVersion, MemberId, VolumeId, znode::Addresses};
+use understudy_cluster::{Incarnation, Layout, LayoutVersion, MemberId, PartitionSet, VolumeId, znode::Addresses};
 
 use self::{
     follower::Changes,
@@ -111,6 +111,7 @@ pub struct Replica {
     peer_floor: AtomicU64,
     transfer_turn: tokio::sync::Mutex<()>,
     read_repairs: Arc<Semaphore>,
+    filling: Mutex<PartitionSet>,
     incoming_bytes: AtomicU64,
     last_timestamp_received: AtomicU64,
     stopping: AtomicBool,
@@ -150,6 +151,7 @@ impl Replica {
             peer_floor: 0.into(),
             transfer_turn: tokio::sync::Mutex::new(()),
             read_repairs: Arc::new(Semaphore::new(MAX_READ_REPAIRS)),
+            filling: Mutex::default(),
             incoming_bytes: 0.into(),
             last_timestamp_received: 0.into(),
             stopping: false.into(),

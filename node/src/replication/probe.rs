@@ -38,7 +38,8 @@ pub struct Probe {
     /// The sender's cursors into the receiver's log.
     pub cursors: Cursors,
     pub floor: u64,
-    /// What the sender holds, or still has entries of.
+    /// What the sender holds, or still has entries of. Partitions that a transfer is filling are left out until it
+    /// ends, or each follower would be told of every key that arrives.
     pub stored: PartitionSet,
     pub complete: PartitionSet,
     pub fresh: bool,
@@ -150,7 +151,7 @@ impl Replica {
             seen: memory.seen,
             cursors: memory.cursors,
             floor,
-            stored: standing.claims.held | occupied,
+            stored: (standing.claims.held | occupied) - (*self.filling.lock() - standing.claims.complete),
             complete: standing.claims.complete,
             fresh: standing.claims.fresh,
             recovering: standing.claims.recovering || !standing.claims.is_member,

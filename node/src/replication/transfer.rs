@@ -99,6 +99,7 @@ impl Pull<'_> {
         let remaining = Remaining(replica);
         remaining.0.incoming_bytes.store(differences.values().map(|it| it.lacking_bytes).sum(), Relaxed);
         let (partitions, stored_before) = (differences.into_keys().collect::<PartitionSet>(), self.stored_entries);
+        *replica.filling.lock() = partitions;
 
         let mut after = None;
         while !self.still_held(partitions).is_empty() {
@@ -135,12 +136,13 @@ impl Pull<'_> {
     }
 }
 
-/// Clears the estimate however the transfer ends.
+/// Clears what the node says of the transfer, however that ends.
 struct Remaining<'a>(&'a Replica);
 
 impl Drop for Remaining<'_> {
     fn drop(&mut self) {
         self.0.incoming_bytes.store(0, Relaxed);
+        *self.0.filling.lock() = PartitionSet::NONE;
     }
 }
 

@@ -181,3 +181,21 @@ pub mod optional_value {
         }))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use understudy_cluster::{Partition, PartitionSet};
+
+    use super::*;
+
+    #[test]
+    fn a_set_of_partitions_travels_whole_and_is_short_when_it_is_all_or_nothing() {
+        for count in 0..=1024 {
+            let first: PartitionSet = Partition::all().take(count).collect();
+            for set in [first, PartitionSet::ALL - first] {
+                assert_eq!(decode::<PartitionSet>(&encode(&set)).unwrap().to_bytes(), set.to_bytes());
+            }
+        }
+        assert_eq!([PartitionSet::ALL, PartitionSet::NONE].map(|set| encode(&set).len()), [3, 3]);
+    }
+}

@@ -20,6 +20,7 @@ const READ_BUFFER_BYTES: usize = 64 << 10;
 const MEMTABLE_BYTES: u64 = 16 << 20;
 /// The least that fjall accepts. The journal is replayed at each start, so it sets the time to restart.
 const JOURNAL_BYTES: u64 = 64 << 20;
+const UNUSED_KEY: &str = "-";
 
 pub struct Directory {
     path: PathBuf,
@@ -137,6 +138,15 @@ struct FjallTable {
     keyspace: Keyspace,
 }
 
+impl FjallTable {
+    /// fjall lets go of old versions and their files only when it seals a memtable that has later writes, which an
+    /// idle node would never have.
+    fn turn_over(&self) -> io::Result<()> {
+        (0..2).try_for_each(|_| self.keyspace.remove(UNUSED_KEY)).map_err(to_io)?;
+        self.keyspace.rotate_memtable_and_wait().map_err(to_io)
+    }
+}
+
 impl Table for FjallTable {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
         Ok(self.keyspace.get(key).map_err(to_io)?.map(Bytes::from))
@@ -162,8 +172,9 @@ impl Table for FjallTable {
     }
 
     fn compact(&self) -> io::Result<()> {
-        self.keyspace.rotate_memtable_and_wait().map_err(to_io)?;
-        self.keyspace.major_compact().map_err(to_io)
+        self.turn_over()?;
+        self.keyspace.major_compact().map_err(to_io)?;
+        self.turn_over()
     }
 
     fn disk_bytes(&self) -> u64 {
