@@ -22,7 +22,7 @@ zookeeper:
 
 lint: ## Check formatting, and run clippy, shellcheck and helm lint
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets --test extras --test heavy --test kubernetes --test extras --locked \
+	cargo clippy --workspace --all-targets --test extras --test heavy --test kubernetes --locked \
 		--features understudy-simulation/paused-clock -- -D warnings
 	git grep -lE '^#!.*\bb?a?sh$$|^# shellcheck ' | xargs shellcheck --external-sources
 	PATH="$$PATH:$$(command -v helm >/dev/null || e2e/sandbox/sandbox tools)" helm lint --strict charts/understudy
