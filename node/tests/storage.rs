@@ -1,5 +1,7 @@
 //! The store on a real directory: what a crash or damage leaves of the log, and how entries merge.
 
+#![cfg(test)]
+
 use std::{fs, path::Path, sync::Arc, time::Duration};
 
 use proptest::{

@@ -128,7 +128,7 @@ fn start_from_mutated(prefix: &str, reseal: fn(&mut Vec<u8>), check: fn(&[Option
     Ok(())
 }
 
-fn reseal_frames(bytes: &mut Vec<u8>) {
+fn reseal_frames(bytes: &mut [u8]) {
     let Some(header) = bytes.get_mut(..FILE_HEADER_BYTES) else { return };
     let (checked, crc) = header.split_at_mut(FILE_HEADER_BYTES - 4);
     crc.copy_from_slice(&crc32fast::hash(checked).to_le_bytes());
