@@ -7,6 +7,7 @@ mod backup;
 mod bed;
 mod helm;
 mod monitoring;
+mod plugin;
 mod rollout;
 mod sandbox;
 mod scale;

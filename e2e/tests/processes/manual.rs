@@ -69,12 +69,12 @@ async fn the_tables_have_every_operation_and_every_error() -> Result<()> {
 
 #[tokio::test]
 async fn every_program_has_a_version_and_help_with_examples() -> Result<()> {
-    for program in ["kv-node", "kv-operator", "kvctl"] {
+    for program in ["kv-node", "kv-operator", "kvctl", "kubectl-kv"] {
         let version = String::from_utf8(run(program, ["--version"]).await?.stdout)?;
         assert_eq!(version, format!("{program} {}\n", env!("CARGO_PKG_VERSION")));
         let help = String::from_utf8(run(program, ["--help"]).await?.stdout)?;
         let (_, examples) = help.split_once("Examples:").with_context(|| format!("{program} has none"))?;
-        assert!(examples.contains(program), "{help}");
+        assert!(examples.contains(&program.replace("kubectl-", "kubectl ")), "{help}");
     }
     Ok(())
 }

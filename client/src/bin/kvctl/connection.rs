@@ -18,6 +18,9 @@ pub struct Connection {
     #[arg(short, long, global = true, env = "KVCTL_ENDPOINT", value_name = "URL")]
     #[arg(value_delimiter = ',', default_value = "http://127.0.0.1:8080")]
     endpoint: Vec<String>,
+    /// Never try the members' own addresses, as when the endpoint is a tunnel
+    #[arg(long, global = true, env = "KVCTL_ENDPOINT_ONLY")]
+    endpoint_only: bool,
     /// The Bearer token; it goes before --token-file
     #[arg(long, global = true, env = "KVCTL_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
     token: Option<String>,
@@ -42,13 +45,13 @@ pub struct Connection {
 impl Connection {
     /// For a request or two, which would gain nothing from probing the members.
     pub fn client(&self) -> Result<Client> {
-        let client = self.builder()?.routing(Routing::EndpointFirst).build()?;
+        let client = self.builder(Routing::EndpointFirst)?.build()?;
         Ok(self.consistency.map_or(client.clone(), |level| client.with_consistency(level)))
     }
 
     /// For commands that move much data, and that a stale answer would mislead.
     pub fn bulk_client(&self) -> Result<Client> {
-        Ok(self.builder()?.consistency(self.bulk_consistency()).build()?)
+        Ok(self.builder(Routing::Direct)?.consistency(self.bulk_consistency()).build()?)
     }
 
     pub fn bulk_consistency(&self) -> Consistency {
@@ -56,11 +59,13 @@ impl Connection {
     }
 
     pub fn sessions(&self, count: usize) -> Result<Vec<Http>> {
-        Ok(self.consistency.into_iter().fold(self.builder()?, ClientBuilder::consistency).sessions(count)?)
+        let builder = self.builder(Routing::Direct)?;
+        Ok(self.consistency.into_iter().fold(builder, ClientBuilder::consistency).sessions(count)?)
     }
 
-    fn builder(&self) -> Result<ClientBuilder> {
-        let mut builder = Client::builder().endpoints(&self.endpoint).timeout(self.timeout);
+    fn builder(&self, routing: Routing) -> Result<ClientBuilder> {
+        let routing = if self.endpoint_only { Routing::EndpointOnly } else { routing };
+        let mut builder = Client::builder().endpoints(&self.endpoint).routing(routing).timeout(self.timeout);
         if let Some(token) = self.token()? {
             builder = builder.token(token);
         }
