@@ -168,7 +168,9 @@ fn a_damaged_snapshot_or_document_is_refused_or_loses_nothing() -> Result<()> {
 
 #[test]
 fn nonsense_behind_good_checksums_in_a_log_or_snapshot_causes_no_panic() -> Result<()> {
-    ["log-", "snapshot-"].into_iter().try_for_each(|file| start_from_mutated(file, reseal_frames, |_, _| {}))
+    ["log-", "snapshot-"]
+        .into_iter()
+        .try_for_each(|file| start_from_mutated(file, |bytes| reseal_frames(bytes), |_, _| {}))
 }
 
 #[test]
