@@ -113,11 +113,12 @@ async fn match_workers(context: &Context, cache: &Arc<Cache>, workers: &Workers)
     }
     let mut workers = workers.lock();
     for (key, uid) in living {
-        if !workers.contains_key(&key) {
-            match start_worker(context, cache, &key, uid) {
-                Ok(worker) => drop(workers.insert(key, worker)),
-                Err(error) => tracing::error!(%error, namespace = key.0, cluster = key.1, "cannot run the cluster"),
-            }
+        if workers.contains_key(&key) {
+            continue;
+        }
+        match start_worker(context, cache, &key, uid) {
+            Ok(worker) => drop(workers.insert(key, worker)),
+            Err(error) => tracing::error!(%error, namespace = key.0, cluster = key.1, "cannot run the cluster"),
         }
     }
 }
