@@ -177,7 +177,13 @@ async fn a_damaged_state_is_rebuilt_and_a_damaged_snapshot_is_never_loaded() -> 
     let node = Node::alone(&[]).await?;
     let (before, after) = (Dataset::new(200, 100), Dataset { prefix: "after/", ..Dataset::new(200, 100) });
     before.put(&node).await?;
+    let first_segment = files(&node, "log-").remove(0);
     let snapshot = snapshot(&node).await?;
+    eventually("the log alone can no longer rebuild the state", async || {
+        ensure!(!first_segment.exists());
+        Ok(())
+    })
+    .await?;
     after.put(&node).await?;
     node.process.stop().await?;
     for file in files(&node, "state/").iter().filter(|file| file.metadata().is_ok_and(|it| it.len() > 0)) {

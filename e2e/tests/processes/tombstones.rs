@@ -49,7 +49,15 @@ async fn keys_deleted_while_a_replica_and_a_standby_are_away_stay_deleted_throug
 
     tokio::try_join!(replica.start(), standby.start())?;
     each_holds_its_share(&cluster, kept).await?;
-    purged_down_to(&[&standby], 200).await?;
+    // Which of the two is the standby now depends on which came back first.
+    for node in cluster.nodes() {
+        eventually(&format!("{} has purged its tombstones", node.id), async || {
+            ensure!(node.status().await?.tombstones == 0);
+            Ok(())
+        })
+        .await?;
+    }
+    each_holds_its_share(&cluster, kept).await?;
     first.post::<Value>("/admin/repair", json!({})).await?;
     for endpoint in cluster.active_endpoints().await? {
         doomed.verify_absent(&endpoint).await?;

@@ -126,7 +126,8 @@ async fn retention_removes_only_this_clusters_surplus_and_only_after_a_success()
 
 #[tokio::test]
 async fn a_backup_in_the_first_format_can_still_be_restored() -> Result<()> {
-    let node = Node::alone(&[]).await?;
+    // The backup's tombstone is as old as the fixture, and would otherwise be purged at once.
+    let node = Node::alone(&[("--tombstone-grace", "9years")]).await?;
     let kvctl = Kvctl::at(&node);
     std::os::unix::fs::symlink(concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/backup-v1"), kvctl.path("old"))?;
     assert_eq!(kvctl.json("restore old").await?["applied"], 6);
