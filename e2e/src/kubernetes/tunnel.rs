@@ -1,72 +1,76 @@
 //! A way onto the network of a cluster that runs elsewhere.
 //!
-//! `kubectl port-forward` to a Service picks one pod and stays with it. So the forward ends at a relay pod, which
-//! connects onward as any client in the cluster would.
+//! `kubectl port-forward` stays with one pod of a Service, and ends all its connections when one of them is reset. So
+//! each connection gets a `kubectl exec` of its own in a relay pod, which connects onward as any client there would.
 
-use std::{collections::HashMap, net::SocketAddr};
+use std::{collections::HashMap, net::SocketAddr, process::Stdio};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::json;
 use tokio::{
-    io::{AsyncWriteExt, copy_bidirectional},
+    io::copy,
     net::{TcpListener, TcpStream},
+    process::Command,
     sync::Mutex,
     task::JoinSet,
 };
 
 use super::{Kube, Operator};
-use crate::{port::Port, process::Process};
-
-const RELAY_PORT: u16 = 9000;
+use crate::process::command;
 
 pub struct Tunnel {
-    port: Port,
+    context: String,
     /// The local address for each target, and the tasks that serve them.
     entrances: Mutex<(HashMap<String, SocketAddr>, JoinSet<()>)>,
-    _forward: Process,
 }
 
 impl Tunnel {
     pub async fn open(kube: &Kube, context: &str) -> Result<Self> {
         let namespace = Operator::NAMESPACE;
-        let listen = format!("exec nc -ll -p {RELAY_PORT} -e sh -c 'read -r host port && exec nc $host $port'");
         // Network policies admit these labels to ZooKeeper.
         let labels = json!({"app.kubernetes.io/name": "understudy", "app.kubernetes.io/component": "operator"});
         let mut pod =
-            Operator::plain_pod(json!({"name": "relay", "image": "busybox:1", "command": ["sh", "-c", listen]}));
+            Operator::plain_pod(json!({"name": "relay", "image": "busybox:1", "command": ["sleep", "86400"]}));
         (pod["apiVersion"], pod["kind"]) = ("v1".into(), "Pod".into());
         pod["metadata"] = json!({"name": "relay", "labels": labels});
+        pod["spec"]["terminationGracePeriodSeconds"] = 0.into();
         kube.apply(namespace, &pod).await?;
         kube.kubectl(&format!("wait --namespace {namespace} pod/relay --for=condition=Ready --timeout=4m")).await?;
-
-        let port = Port::reserve()?;
-        let ports = format!("{}:{RELAY_PORT}", port.address().port());
-        let arguments = ["port-forward", "--context", context, "--namespace", namespace, "pod/relay", &ports];
-        let forward = Process::new("kubectl".into(), arguments, kube.scratch.log("kubectl-port-forward"));
-        forward.spawn_until(async || Ok(TcpStream::connect(port.address()).await.map(drop)?)).await?;
-        Ok(Self { port, entrances: Mutex::default(), _forward: forward })
+        Ok(Self { context: context.into(), entrances: Mutex::default() })
     }
 
     pub async fn to(&self, host: &str, port: u16) -> Result<String> {
-        let target = format!("{host} {port}\n");
+        let target = format!("{host}:{port}");
         let (addresses, tasks) = &mut *self.entrances.lock().await;
         if !addresses.contains_key(&target) {
             let listener = TcpListener::bind("127.0.0.1:0").await?;
             addresses.insert(target.clone(), listener.local_addr()?);
-            tasks.spawn(serve(listener, self.port.address(), target.clone()));
+            let exec =
+                ["exec", "--stdin", "--context", &self.context, "--namespace", Operator::NAMESPACE, "relay", "--"];
+            let arguments = exec.into_iter().chain(["nc", host]).map(String::from).chain([port.to_string()]).collect();
+            tasks.spawn(serve(listener, arguments));
         }
         Ok(addresses[&target].to_string())
     }
 }
 
-async fn serve(listener: TcpListener, relay: SocketAddr, target: String) {
-    while let Ok((mut near, _)) = listener.accept().await {
-        let target = target.clone();
-        tokio::spawn(async move {
-            let mut far = TcpStream::connect(relay).await?;
-            far.set_nodelay(true)?;
-            far.write_all(target.as_bytes()).await?;
-            copy_bidirectional(&mut near, &mut far).await
-        });
+async fn serve(listener: TcpListener, arguments: Vec<String>) {
+    while let Ok((near, _)) = listener.accept().await {
+        tokio::spawn(carry(near, arguments.clone()));
     }
+}
+
+async fn carry(mut near: TcpStream, arguments: Vec<String>) -> Result<()> {
+    let mut kubectl = Command::from(command("kubectl".as_ref())?);
+    kubectl.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+    let mut far = kubectl.kill_on_drop(true).spawn()?;
+    let (mut to_far, mut from_far) = far.stdin.take().zip(far.stdout.take()).context("kubectl has no pipes")?;
+    let (mut from_near, mut to_near) = near.split();
+    // Closing its input is what ends `nc` in the pod.
+    let outward = async move { copy(&mut from_near, &mut to_far).await };
+    tokio::select! {
+        ended = copy(&mut from_far, &mut to_near) => ended?,
+        Err(error) = outward => return Err(error.into()),
+    };
+    Ok(())
 }
