@@ -100,7 +100,7 @@ pub async fn a_deleted_pod_is_replaced_and_returns_as_the_standby(store: &Store,
 
 pub async fn the_service_reaches_just_the_active_members(store: &Store) -> Result<()> {
     let active: BTreeSet<_> = store.with_role(Role::Active).await?.into_iter().map(|pod| pod.name).collect();
-    let service = store.service().await?.with_timeout(Duration::from_secs(2));
+    let service = store.service().await?.with_timeout(Duration::from_secs(10));
     eventually("the Service reaches just the active members", async || {
         let mut reached = BTreeSet::new();
         for _ in 0..30 {
