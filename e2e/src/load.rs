@@ -59,6 +59,7 @@ impl Workload {
             prefix: format!("load/{:08x}/", fastrand::u32(..)),
             workload: self,
             endpoints: Mutex::new(endpoints),
+            leaving: Mutex::default(),
             recording: Mutex::new(recording),
             stopping: AtomicBool::new(false),
         });
@@ -87,6 +88,8 @@ struct Shared {
     /// New for each load, so that what an earlier one left is not taken for invented.
     prefix: String,
     endpoints: Mutex<Vec<Endpoint>>,
+    /// The addresses that last answered with `Connection: close`.
+    leaving: Mutex<BTreeSet<String>>,
     recording: Mutex<Recording>,
     stopping: AtomicBool,
 }
@@ -166,15 +169,35 @@ impl Shared {
     async fn send(&self, method: &str, key: &str, body: String) -> Result<Reply> {
         let mut endpoints = self.endpoints.lock().clone();
         fastrand::shuffle(&mut endpoints);
+        if endpoints.len() > 1 {
+            endpoints = self.ready_ones_first(endpoints).await;
+        }
         let mut answer = Err(anyhow!("the load has no endpoint"));
         for endpoint in endpoints {
             let endpoint = endpoint.at(self.workload.consistency).with_timeout(self.workload.timeout);
             answer = endpoint.send(method, &format!("/kv/{}", escape(key)), body.clone()).await;
+            if answer.as_ref().is_ok_and(|reply| reply.header("connection") == Some("close")) {
+                self.leaving.lock().insert(endpoint.address().into());
+            }
             if !applied_nothing(&answer, &[code::STANDBY]) {
                 break;
             }
         }
         answer
+    }
+
+    /// As a Service does, it stops sending to a node that has turned unready. No server can close its port without
+    /// cutting off a client that connects in that instant.
+    async fn ready_ones_first(&self, endpoints: Vec<Endpoint>) -> Vec<Endpoint> {
+        let (mut ready, mut unready) = (Vec::new(), Vec::new());
+        for endpoint in endpoints {
+            let is_in_doubt = ready.is_empty() && self.leaving.lock().contains(endpoint.address());
+            if is_in_doubt && endpoint.with_timeout(self.workload.timeout).ready().await.is_ok() {
+                self.leaving.lock().remove(endpoint.address());
+            }
+            if self.leaving.lock().contains(endpoint.address()) { &mut unready } else { &mut ready }.push(endpoint);
+        }
+        [ready, unready].concat()
     }
 }
 

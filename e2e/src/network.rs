@@ -79,6 +79,11 @@ async fn serve(
 ) -> io::Result<()> {
     let ends = (caller.peer_addr()?, caller.local_addr()?);
     let mut callee = TcpStream::connect(target).await?;
+    // It may have been opened during a cut, by a process that was killed before the cut healed. A read of the kernel's
+    // table can miss a row, so one miss proves nothing.
+    if rules.has_changed().unwrap_or(false) && (0..3).all(|_| socket_name(ends).is_none()) {
+        return Ok(());
+    }
     caller.set_nodelay(true)?;
     callee.set_nodelay(true)?;
     let ((from_caller, to_caller), (from_callee, to_callee)) = (caller.split(), callee.split());

@@ -26,7 +26,6 @@ const STOP_PATIENCE: Duration = Duration::from_secs(5);
 const MAX_PEER_CONNECTIONS: usize = 4096;
 /// Kept for the store, ZooKeeper and peers when the limit on open files leaves no room for `--max-connections`.
 const RESERVED_FILES: u64 = 512;
-const BACKLOG: u32 = 4096;
 
 struct Node {
     api: Arc<Api>,
@@ -169,7 +168,7 @@ async fn bind(flag: &str, address: &str) -> Result<TcpSocket> {
 
 fn listen(flag: &str, socket: TcpSocket) -> Result<TcpListener> {
     let address = socket.local_addr()?;
-    socket.listen(BACKLOG).with_context(|| format!("{flag}: cannot listen on {address}"))
+    socket.listen(http::MAX_BACKLOG as u32).with_context(|| format!("{flag}: cannot listen on {address}"))
 }
 
 /// Returns how many client connections the limit has room for.

@@ -4,6 +4,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
 use understudy_cluster::{
     Role,
     api::{Consistency, code},
@@ -208,6 +212,21 @@ async fn a_stopping_node_turns_unready_keeps_answering_and_flushes_its_writes() 
     let held = staying.get("k").await?.and_then(|value| value.as_u64());
     assert!(last > 0 && held >= Some(last), "acknowledged {last}, and the peer holds {held:?}");
     assert_eq!(cluster.znode::<Heartbeat>(&path::member(&leaving.id)).await?, None);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_client_that_connected_just_before_the_port_closed_is_answered() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let mut early = TcpStream::connect(node.address()).await?;
+    node.process.terminate()?;
+    eventually("the port is closed", async || TcpStream::connect(node.address()).await.err().context("it is open"))
+        .await?;
+
+    early.write_all(b"DELETE /kv/k HTTP/1.1\r\n\r\n").await?;
+    let mut answer = String::new();
+    early.read_to_string(&mut answer).await?;
+    assert!(answer.starts_with("HTTP/1.1 200"), "{answer:?}");
     Ok(())
 }
 

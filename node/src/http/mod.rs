@@ -26,7 +26,7 @@ pub use auth::{Access, Tokens};
 pub use peer::peer_router;
 pub use reload::Reloading;
 pub use routes::{Route, client_router, routes};
-pub use server::Server;
+pub use server::{MAX_BACKLOG, Server};
 pub use transport::HttpTransport;
 use understudy_cluster::{
     Role,

@@ -22,12 +22,15 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
     Reloading,
-    connections::{Connection, Connections},
+    connections::{Admitted, Connection, Connections},
 };
 
 /// Bounds a request's head, and what a connection buffers. The longest key, percent-encoded, takes 3 KiB.
 const MAX_BUFFER_BYTES: usize = 64 << 10;
 const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
+/// A client that has just connected is about to send, and could not tell a close from a lost request.
+const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(2);
+pub const MAX_BACKLOG: usize = 4096;
 const LINGER: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
@@ -53,8 +56,7 @@ impl Server {
             closing: CancellationToken::new(),
             tasks: TaskTracker::new(),
         };
-        let accepting = server.clone().accept(listener, Connections::new(max_connections));
-        server.tasks.spawn(server.closing.clone().run_until_cancelled_owned(accepting));
+        server.tasks.spawn(server.clone().accept(listener, Connections::new(max_connections)));
         server
     }
 
@@ -71,40 +73,49 @@ impl Server {
     }
 
     async fn accept(self, listener: TcpListener, connections: Arc<Connections>) {
-        loop {
-            let stream = match listener.accept().await {
-                Ok((stream, _)) => stream,
+        while let Some(accepted) = self.closing.run_until_cancelled(listener.accept()).await {
+            match accepted {
+                Ok((stream, _)) => self.take_on(stream, connections.admit().await),
                 Err(error) => {
                     tracing::warn!(%error, "could not accept a connection");
                     sleep(PAUSE_AFTER_ACCEPT_ERROR).await;
-                    continue;
                 }
-            };
-            let (admitted, server) = (connections.admit().await, self.clone());
-            self.tasks.spawn(async move {
-                tokio::select! {
-                    () = server.greet(stream, &admitted.connection) => {}
-                    () = admitted.connection.expired() => {}
-                }
-                drop(admitted);
-            });
+            }
         }
+        // The kernel has accepted these already, and would reset them when the listener closes.
+        let backlog = listener.into_std().map(|it| it.incoming().map_while(Result::ok).take(MAX_BACKLOG).collect());
+        for stream in backlog.unwrap_or_else(|_| Vec::new()) {
+            if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream)) {
+                self.take_on(stream, connections.admit().await);
+            }
+        }
+    }
+
+    fn take_on(&self, stream: TcpStream, admitted: Admitted) {
+        let server = self.clone();
+        self.tasks.spawn(async move {
+            tokio::select! {
+                () = server.greet(stream, &admitted.connection) => {}
+                () = admitted.connection.expired() => {}
+            }
+            drop(admitted);
+        });
     }
 
     async fn greet(&self, stream: TcpStream, connection: &Arc<Connection>) {
         stream.set_nodelay(true).ok();
         let Some(tls) = &self.tls else { return self.converse(stream, connection).await };
-        match self.closing.run_until_cancelled(TlsAcceptor::from(tls.get()).accept(stream)).await {
-            Some(Ok(stream)) => self.converse(stream, connection).await,
-            Some(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
-            None => {}
+        match TlsAcceptor::from(tls.get()).accept(stream).await {
+            Ok(stream) => self.converse(stream, connection).await,
+            Err(error) => tracing::debug!(%error, "a TLS handshake failed"),
         }
     }
 
     async fn converse(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin, connection: &Arc<Connection>) {
-        let mut shed = self.shed.subscribe();
+        let (mut shed, has_asked) = (self.shed.subscribe(), CancellationToken::new());
         let router = TowerToHyperService::new(self.router.clone());
         let service = service_fn(|mut request: Request<Incoming>| {
+            has_asked.cancel();
             connection.set_working(true);
             request.extensions_mut().insert(connection.clone());
             let (response, connection) = (router.call(request), connection.clone());
@@ -114,6 +125,10 @@ impl Server {
                 Ok::<_, Infallible>(response)
             }
         });
+        let must_end = async {
+            self.closing.run_until_cancelled(shed.changed()).await;
+            timeout(FIRST_REQUEST_GRACE, has_asked.cancelled()).await.ok();
+        };
         {
             let mut http = pin!(
                 http1::Builder::new()
@@ -123,7 +138,7 @@ impl Server {
             tokio::select! {
                 biased;
                 _ = &mut http => {}
-                _ = self.closing.run_until_cancelled(shed.changed()) => {
+                () = must_end => {
                     http.as_mut().graceful_shutdown();
                     http.await.ok();
                 }
