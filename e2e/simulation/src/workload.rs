@@ -29,6 +29,7 @@ const MAX_PAUSE_MS: u64 = 100;
 const DRAIN_PERIOD: Duration = Duration::from_secs(2);
 /// Several times what the node's own limits add up to.
 const MAX_REQUEST_TIME: Duration = Duration::from_secs(60);
+const BURST_WRITES: usize = 300;
 const PREFIX: &str = "key";
 
 pub struct Clients {
@@ -124,7 +125,9 @@ impl Clients {
     async fn put_expiring(&self, node: Rc<Node>, level: Consistency) {
         let expires_at = node.replica().clock.now_ms() + fastrand::u64(..2_000);
         let write = put(&format!("lease{}", fastrand::u8(..4)), Some("held".into()), Some(expires_at));
-        on(node, async move |node| node.coordinator.write(vec![write], level).await).await;
+        // A burst makes the long stretch of log that a follower treats differently.
+        let writes = vec![write; if chance(10) { BURST_WRITES } else { 1 }];
+        on(node, async move |node| node.coordinator.write(writes, level).await).await;
     }
 
     /// A listing counts as a read of every key.
