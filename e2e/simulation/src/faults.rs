@@ -36,6 +36,7 @@ pub enum Fault {
     ZooKeeperLosesData,
     ControllerRestart,
     Rescale,
+    CrashNewOwners,
     Switchover,
     GiveUp,
     Wipe,
@@ -43,7 +44,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Fault; 19] = {
+    pub const ALL: [Fault; 20] = {
         use Fault::*;
         [
             Crash,
@@ -61,6 +62,7 @@ impl Fault {
             ZooKeeperLosesData,
             ControllerRestart,
             Rescale,
+            CrashNewOwners,
             Switchover,
             GiveUp,
             Wipe,
@@ -146,6 +148,10 @@ fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Duration
         }
         Fault::ControllerRestart => world.controller_down_until.set(until),
         Fault::Rescale => world.size.set(Size::draw()),
+        Fault::CrashNewOwners => {
+            world.size.set(Size::draw());
+            scheduler::spawn_in(Process::OUTSIDE, crash_new_owners(world.clone(), until));
+        }
         Fault::Switchover => ask(world, machine, Action::Switchover { member: machine.id.clone(), to: None }),
         Fault::GiveUp => give_up(world, machine, time),
         Fault::Wipe if may_lose_a_volume(world) => replace_volume(world, machine, Contents::default(), time),
@@ -157,13 +163,29 @@ pub fn ask(world: &World, through: &Machine, action: Action) {
     world.zookeeper.znodes.borrow_mut().requests.insert(through.id.clone(), action);
 }
 
+/// As soon as a change begins, and for long enough that the planner may give it up.
+async fn crash_new_owners(world: Rc<World>, until: Instant) {
+    while Instant::now() < until {
+        sleep(millis(1..40)).await;
+        let Some(layout) = world.layout.borrow().clone().filter(|layout| layout.next.is_some()) else { continue };
+        let is_new = |id| layout.target().slot_of(id).is_some() && layout.current.slot_of(id).is_none();
+        for machine in world.machines.iter().filter(|machine| is_new(&machine.id)) {
+            world.crash(machine, chance(50));
+            machine.keep_down(world.shape.heartbeat_timeout * 8);
+        }
+        return;
+    }
+}
+
+/// The links come back one by one, so a node that was replaced can reach some of its old peers and not the rest.
 fn split(world: &World, machine: &Machine, until: Instant) {
-    let (near, far): (Vec<_>, Vec<_>) = world.machines.iter().partition(|it| it.id == machine.id || chance(25));
-    let loses_zookeeper = chance(60);
+    let (near, far): (Vec<_>, Vec<_>) = world.machines.iter().partition(|it| it.id == machine.id || chance(15));
+    let loses_zookeeper = chance(75);
     for one in near {
         for other in &far {
-            world.network.cut(&one.id, &other.id, until);
-            world.network.cut(&other.id, &one.id, until);
+            let healed = until - (until - Instant::now()).mul_f64(fastrand::f64() / 2.0);
+            world.network.cut(&one.id, &other.id, healed);
+            world.network.cut(&other.id, &one.id, healed);
         }
         if loses_zookeeper {
             world.zookeeper.cut_off_until.borrow_mut().insert(one.id.clone(), until);
