@@ -12,7 +12,7 @@ use understudy_cluster::{
     api::Consistency,
     layout::Placement,
     planner::{HoldKind, Plan},
-    znode::Action,
+    znode::{Action, Heartbeat},
 };
 use understudy_e2e::history::ReadLevel;
 use understudy_node::{clock::Clock, storage::state::State};
@@ -35,6 +35,13 @@ pub fn check_layout(layout: &Layout) -> Result<()> {
         let factor = placement.replication_factor;
         ensure!(owned_by(factor) - owned_by(factor + 1) == PartitionSet::ALL, "owners are miscounted in {layout:?}");
     }
+    Ok(())
+}
+
+/// The planner lets old owners go on this word, and a crash just afterwards is too rare to wait for.
+pub fn check_heartbeat(heartbeat: &Heartbeat) -> Result<()> {
+    let unsaved = heartbeat.progress.synced - heartbeat.progress.complete;
+    ensure!(unsaved.is_empty(), "VouchedBeforeSaving: {} for {unsaved:?}", heartbeat.node_id);
     Ok(())
 }
 

@@ -30,6 +30,7 @@ pub enum Fault {
     Noise,
     CutOneWay,
     Split,
+    MissTheNews,
     ClockJump,
     SessionExpiry,
     ZooKeeperOutage,
@@ -44,7 +45,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Fault; 20] = {
+    pub const ALL: [Fault; 21] = {
         use Fault::*;
         [
             Crash,
@@ -56,6 +57,7 @@ impl Fault {
             Noise,
             CutOneWay,
             Split,
+            MissTheNews,
             ClockJump,
             SessionExpiry,
             ZooKeeperOutage,
@@ -135,6 +137,7 @@ fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Duration
             }
         }
         Fault::Split => split(world, machine, until),
+        Fault::MissTheNews => miss_the_news(world, machine, time),
         Fault::ClockJump => {
             let skew_ms = if chance(20) { one_of([-HOUR_MS, HOUR_MS]) } else { fastrand::i64(-3_000..3_000) };
             machine.clock.skew_ms.store(skew_ms, Relaxed);
@@ -181,15 +184,26 @@ async fn crash_new_owners(world: Rc<World>, until: Instant) {
 fn split(world: &World, machine: &Machine, until: Instant) {
     let (near, far): (Vec<_>, Vec<_>) = world.machines.iter().partition(|it| it.id == machine.id || chance(15));
     let loses_zookeeper = chance(75);
+    let heals = || until - (until - Instant::now()).mul_f64(fastrand::f64() * 0.6);
     for one in near {
         for other in &far {
-            let healed = until - (until - Instant::now()).mul_f64(fastrand::f64() / 2.0);
+            let healed = heals();
             world.network.cut(&one.id, &other.id, healed);
             world.network.cut(&other.id, &one.id, healed);
         }
         if loses_zookeeper {
-            world.zookeeper.cut_off_until.borrow_mut().insert(one.id.clone(), until);
+            world.zookeeper.cut_off_until.borrow_mut().insert(one.id.clone(), heals());
         }
+    }
+}
+
+/// A node is replaced and goes on taking writes, which reach one peer at most. It hears from ZooKeeper first.
+fn miss_the_news(world: &World, machine: &Machine, time: Duration) {
+    let (now, spared) = (Instant::now(), fastrand::choice(world.members()).filter(|_| chance(60)));
+    world.zookeeper.cut_off_until.borrow_mut().insert(machine.id.clone(), now + time.mul_f64(0.7));
+    world.network.lose_probes(&machine.id, now + time);
+    for other in world.machines.iter().filter(|other| spared.is_none_or(|spared| spared.id != other.id)) {
+        world.network.cut(&machine.id, &other.id, now + time);
     }
 }
 

@@ -153,7 +153,22 @@ impl Ledger {
                 bail!("{violation}");
             }
         }
-        self.reads.iter().try_for_each(|observed| self.check_stamp(observed))
+        self.reads.iter().try_for_each(|observed| self.check_stamp(observed))?;
+        self.check_order_of_quorum_writes()
+    }
+
+    /// Each is stamped above those that were acknowledged before it began, whether or not a read came to show it.
+    fn check_order_of_quorum_writes(&self) -> Result<()> {
+        let strong = || self.writes.iter().filter(|it| it.write.level != Consistency::One && it.stamp.is_some());
+        for later in strong() {
+            let has_ended =
+                |write: &Write| matches!(write.outcome, Outcome::Acknowledged(at) if at < later.write.began);
+            let mut before = strong().filter(|it| has_ended(&it.write) && it.write.key == later.write.key);
+            if let Some(Written { write, stamp, .. }) = before.find(|it| it.stamp >= later.stamp) {
+                bail!("StampedTooLow: {:?} {:?}\n  after {write:?} {stamp:?}", later.write, later.stamp);
+            }
+        }
+        Ok(())
     }
 
     /// Stricter than the history where clocks are wrong: no read returns a stamp below one that it had to see.

@@ -27,6 +27,8 @@ use crate::{
 
 /// A client's write that is passed on. It is never sent twice, and the second copy would be a write of its own.
 const FORWARDED_WRITE: &str = "write";
+/// The request that spreads layouts.
+const PROBE: &str = "probe";
 const MAX_CALLS_AT_ONE_INSTANT: usize = 1 << 16;
 
 type Answer = Result<Bytes, CallError>;
@@ -35,6 +37,7 @@ pub struct Network {
     calls: mpsc::Sender<(Call, oneshot::Sender<Answer>)>,
     /// From, to, and until when.
     cuts: RefCell<BTreeMap<(MemberId, MemberId), Instant>>,
+    probes_lost_until: RefCell<BTreeMap<MemberId, Instant>>,
     /// The share of messages, in percent, that meet each kind of trouble, and until when.
     pub noise: Cell<(u32, Instant)>,
     pub garbles: Cell<bool>,
@@ -72,8 +75,8 @@ impl Transport for Port {
 impl Network {
     pub fn new() -> (Self, mpsc::Receiver<(Call, oneshot::Sender<Answer>)>) {
         let (calls, queued) = mpsc::channel(MAX_CALLS_AT_ONE_INSTANT);
-        let (cuts, garbles, writes_under_way) = Default::default();
-        (Self { calls, cuts, noise: (0, Instant::now()).into(), garbles, writes_under_way }, queued)
+        let (cuts, probes_lost_until, garbles, writes_under_way) = Default::default();
+        (Self { calls, cuts, probes_lost_until, noise: (0, Instant::now()).into(), garbles, writes_under_way }, queued)
     }
 
     pub fn port(&self, id: MemberId) -> Arc<dyn Transport> {
@@ -89,6 +92,14 @@ impl Network {
 
     pub fn cut(&self, from: &MemberId, to: &MemberId, until: Instant) {
         self.cuts.borrow_mut().insert((from.clone(), to.clone()), until);
+    }
+
+    pub fn lose_probes(&self, id: &MemberId, until: Instant) {
+        self.probes_lost_until.borrow_mut().insert(id.clone(), until);
+    }
+
+    fn loses_probes(&self, id: &MemberId) -> bool {
+        self.probes_lost_until.borrow().get(id).is_some_and(|until| *until > Instant::now())
     }
 
     fn cut_until(&self, from: &MemberId, to: &MemberId) -> Option<Instant> {
@@ -138,6 +149,9 @@ pub async fn run(world: Rc<World>, mut calls: mpsc::Receiver<(Call, oneshot::Sen
 async fn exchange(world: &World, call: Call, hangs_up: Option<&mut oneshot::Sender<Answer>>) -> Option<Answer> {
     let (network, Call { from, to, kind, body }) = (&world.network, call);
     let machine = world.machine(&to)?;
+    if kind == PROBE && (network.loses_probes(&from) || network.loses_probes(&machine.id)) {
+        return None;
+    }
     if (network.cut_until(&from, &machine.id).is_some() && chance(30)) || network.strikes() {
         sleep(millis(1..1_000)).await;
         return Some(Err(CallError::Unreachable("no route".into())));

@@ -14,6 +14,7 @@ use tokio::{
 use understudy_cluster::{Layout, MemberId, planner::Seen, znode::Heartbeat};
 
 use crate::{
+    checks,
     machine::{Machine, Node},
     trace,
     world::World,
@@ -114,6 +115,7 @@ pub async fn keep_present(world: Rc<World>, machine: Rc<Machine>, node: Rc<Node>
         }
         standing.mark_unchanged();
         let heartbeat = machine.profile.heartbeat(&node.coordinator, published);
+        world.require(checks::check_heartbeat(&heartbeat));
         zookeeper.reach(&world, &machine.id).await;
         zookeeper.beat(heartbeat);
         is_stale = tokio::select! {
