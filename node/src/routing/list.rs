@@ -61,6 +61,7 @@ pub(super) struct Listed {
     entries: Entries,
     /// The last key looked at, if the range has more.
     paused_at: Option<String>,
+    partitions: PartitionSet,
     worth: Worth,
 }
 
@@ -72,10 +73,10 @@ impl Ask for List {
 
 impl Errand for List {
     async fn run(self, coordinator: &Coordinator) -> Result<Listed, Refusal> {
-        let now_ms = coordinator.replica.clock.now_ms();
+        let (now_ms, partitions) = (coordinator.replica.clock.now_ms(), self.partitions);
         let scan = coordinator.replica.store.blocking(move |shared| self.scan(&shared.state.view(), now_ms));
         let ((entries, paused_at), worth) = coordinator.appraise(scan).await?;
-        Ok(Listed { entries: entries.into_iter().collect(), paused_at, worth })
+        Ok(Listed { entries: entries.into_iter().collect(), paused_at, partitions, worth })
     }
 }
 
@@ -110,11 +111,15 @@ impl List {
 
 impl Coordinator {
     pub async fn list(&self, range: Range, level: Consistency) -> Result<Page, ApiError> {
-        let scans = match level {
+        let mut merged = Merged::of(match level {
             Consistency::One => self.scan_one_replica_each(&range).await?,
             level => self.scan_quorums(&range, level).await?,
-        };
-        Ok(merge(scans, &range, self.replica.clock.now_ms()))
+        });
+        // As in a quorum read, a value that a replica lacks may be one whose tombstone was purged between two answers.
+        if level != Consistency::One && merged.has_a_value_that_a_replica_lacks {
+            merged = Merged::of(self.scan_quorums(&range, level).await?).with_values_of(merged);
+        }
+        Ok(merged.into_page(&range, self.replica.clock.now_ms()))
     }
 
     async fn scan_one_replica_each(&self, range: &Range) -> Result<Vec<Listed>, ApiError> {
@@ -170,22 +175,86 @@ impl Coordinator {
     }
 }
 
-fn merge(scans: Vec<Listed>, range: &Range, now_ms: u64) -> Page {
-    let end = scans.iter().filter_map(|scan| scan.paused_at.clone()).min();
-    let mut newest: BTreeMap<String, Entry> = BTreeMap::new();
-    for entry in scans.into_iter().flat_map(|scan| scan.entries.without_origins()) {
-        let is_covered = end.as_ref().is_none_or(|end| entry.key <= *end);
-        if is_covered && newest.get(&entry.key).is_none_or(|held| entry != *held && entry.precedence(held).is_gt()) {
-            newest.insert(entry.key.clone(), entry);
+/// The newest version of each key, as far as every scan came.
+struct Merged {
+    newest: BTreeMap<String, Entry>,
+    end: Option<String>,
+    has_a_value_that_a_replica_lacks: bool,
+}
+
+impl Merged {
+    fn of(scans: Vec<Listed>) -> Self {
+        let end = scans.iter().filter_map(|scan| scan.paused_at.clone()).min();
+        let scanned: Vec<_> = scans.iter().map(|scan| scan.partitions).collect();
+        let mut found: BTreeMap<String, (Entry, usize)> = BTreeMap::new();
+        let entries = scans.into_iter().flat_map(|scan| scan.entries.without_origins());
+        for entry in entries.filter(|entry| end.as_ref().is_none_or(|end| entry.key <= *end)) {
+            let (newest, holders) = found.entry(entry.key.clone()).or_insert_with(|| (entry.clone(), 0));
+            *holders += 1;
+            if entry != *newest && entry.precedence(newest).is_gt() {
+                *newest = entry;
+            }
+        }
+        let asked = |partition| scanned.iter().filter(|partitions| partitions.contains(partition)).count();
+        let is_lacked =
+            |(entry, holders): &(Entry, usize)| entry.value.is_some() && *holders < asked(entry.partition());
+        let has_a_value_that_a_replica_lacks = found.values().any(is_lacked);
+        Self {
+            newest: found.into_iter().map(|(key, (entry, _))| (key, entry)).collect(),
+            end,
+            has_a_value_that_a_replica_lacks,
         }
     }
-    let (mut entries, mut bytes): (Vec<Entry>, _) = (Vec::new(), 0);
-    for entry in newest.into_values().filter(|entry| range.whole_entries || entry.is_live(now_ms)) {
-        if entries.len() >= range.limit || bytes >= PAGE_BYTES {
-            return Page { next: entries.last().map(|last| last.key.clone()), entries };
-        }
-        bytes += entry.size();
-        entries.push(entry);
+
+    /// Keeps the values whose keys had one in `earlier` too. The others were written after the listing began.
+    fn with_values_of(mut self, earlier: Merged) -> Self {
+        self.end = self.end.into_iter().chain(earlier.end).min();
+        self.newest.retain(|key, entry| {
+            let had_a_value = earlier.newest.get(key).is_some_and(|entry| entry.value.is_some());
+            self.end.as_ref().is_none_or(|end| key <= end) && (entry.value.is_none() || had_a_value)
+        });
+        self
     }
-    Page { entries, next: end }
+
+    fn into_page(self, range: &Range, now_ms: u64) -> Page {
+        let (mut entries, mut bytes): (Vec<Entry>, _) = (Vec::new(), 0);
+        for entry in self.newest.into_values().filter(|entry| range.whole_entries || entry.is_live(now_ms)) {
+            if entries.len() >= range.limit || bytes >= PAGE_BYTES {
+                return Page { next: entries.last().map(|last| last.key.clone()), entries };
+            }
+            bytes += entry.size();
+            entries.push(entry);
+        }
+        Page { entries, next: self.end }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use understudy_cluster::Stamp;
+
+    use super::*;
+
+    /// A replica's answer, with a value for each letter.
+    fn scan(keys: &str) -> Listed {
+        let stamp = Stamp { millis: 1, counter: 0, node: "a".parse().unwrap() };
+        let entry = |key: char| Entry {
+            key: key.into(),
+            stamp: stamp.clone(),
+            value: Some(Value::Raw(Bytes::new())),
+            expires_at: None,
+        };
+        let worth = Worth { served: PartitionSet::ALL, whole: PartitionSet::ALL };
+        Listed { entries: keys.chars().map(entry).collect(), paused_at: None, partitions: PartitionSet::ALL, worth }
+    }
+
+    #[test]
+    fn a_value_that_a_replica_lacks_is_listed_only_if_two_rounds_both_find_it() {
+        assert!(!Merged::of(vec![scan("ab"), scan("ab")]).has_a_value_that_a_replica_lacks);
+        // `b` is purged during the first round and `d` during the second; `c` is only missing from one replica.
+        let first = Merged::of(vec![scan("abc"), scan("a")]);
+        assert!(first.has_a_value_that_a_replica_lacks);
+        let both = Merged::of(vec![scan("acd"), scan("a")]).with_values_of(first);
+        assert_eq!(both.newest.into_keys().collect::<String>(), "ac");
+    }
 }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use futures::{StreamExt, stream::FuturesUnordered};
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{
-    Entry, MemberId, Partition, PartitionSet,
+    Entry, MemberId, Partition, PartitionSet, Stamp,
     api::{ApiError, Consistency, MAX_BODY_BYTES, code},
 };
 
@@ -103,6 +103,23 @@ struct Gathered {
     votes: Votes,
     versions: Vec<(MemberId, Option<Entry>)>,
     result: Option<Result<Option<Entry>, ApiError>>,
+    /// The stamp of the value that an earlier round found, and that some replica did not have.
+    doubted: Option<Stamp>,
+}
+
+impl Gathered {
+    /// Between two answers a stale replica can get a tombstone, and the tombstone be purged. The old value would then
+    /// win against "no entry". A purge begins only once every replica has the tombstone, so a value that is at least as
+    /// new in the next round was not deleted.
+    fn reopen_if_doubtful(&mut self) -> bool {
+        let Some(Ok(Some(Entry { stamp, value: Some(_), .. }))) = &self.result else { return false };
+        let is_confirmed = self.doubted.as_ref().is_some_and(|doubted| stamp >= doubted);
+        if is_confirmed || self.versions.iter().all(|(_, entry)| entry.is_some()) {
+            return false;
+        }
+        (self.doubted, self.result) = (Some(stamp.clone()), None);
+        true
+    }
 }
 
 impl Coordinator {
@@ -164,11 +181,16 @@ impl Coordinator {
                 Ok(standing) => standing,
                 Err(error) => return vec![Err(error); keys.len()],
             };
-            gathered.iter_mut().filter(|it| it.result.is_none()).for_each(|it| *it = Gathered::default());
+            for open in gathered.iter_mut().filter(|it| it.result.is_none()) {
+                *open = Gathered { doubted: open.doubted.take(), ..Gathered::default() };
+            }
             tokio::select! {
                 biased;
                 () = self.gather(&standing, keys, partitions, level, &mut gathered) => {}
                 () = patience.outlived(standing.version()) => {}
+            }
+            if gathered.iter_mut().map(Gathered::reopen_if_doubtful).filter(|reopened| *reopened).count() > 0 {
+                continue;
             }
             if gathered.iter().all(|it| it.result.is_some()) || !patience.allows_another(standing.version()).await {
                 break standing;
@@ -216,7 +238,7 @@ impl Coordinator {
             let Some(found) = reply.map(|reply| reply.body) else { continue };
             let whole = found.worth.whole;
             for (result, item) in found.into_results(items.iter().map(|item| &keys[*item])).zip(&items) {
-                let Gathered { votes, versions, result: outcome @ None } = &mut gathered[*item] else { continue };
+                let Gathered { votes, versions, result: outcome @ None, .. } = &mut gathered[*item] else { continue };
                 match result {
                     Ok(entry) => versions.push((member.clone(), entry)),
                     Err(error) => *outcome = Some(Err(error)),
