@@ -36,6 +36,8 @@ pub struct Report {
 pub struct MemberReport {
     /// `None` while it is not in the layout.
     pub role: Option<Role>,
+    /// The role that it takes itself to have, which trails `role`. `None` while it is down.
+    pub mode: Option<Role>,
     /// Why it counts as down; `None` while it is up.
     pub down: Option<Reason>,
     pub caught_up: bool,
@@ -51,6 +53,7 @@ impl Report {
             let heartbeat = view.heartbeat(id);
             let report = MemberReport {
                 role: layout.filter(|layout| layout.members.contains_key(id)).map(|layout| layout.role_of(id)),
+                mode: heartbeat.map(|heartbeat| heartbeat.mode),
                 down: if let Health::Down { reason, .. } = health { Some(*reason) } else { None },
                 caught_up: view.is_caught_up(id),
                 zone: heartbeat.and_then(|heartbeat| heartbeat.zone.clone()),

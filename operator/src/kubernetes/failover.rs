@@ -13,7 +13,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 use understudy_cluster::{
-    Role,
+    Layout, MemberId, Role,
     controller::{Controller, Inputs, Report},
     planner::{Event, EventKind, Spec},
     zookeeper,
@@ -157,7 +157,7 @@ fn role_changes(
     let mut changes: Vec<_> = members
         .filter_map(|pod| {
             let role = match &report.layout {
-                Some(layout) => layout.role_of(&pod.name.parse().ok()?).as_str().to_owned(),
+                Some(layout) => role_for_clients(report, layout, &pod.name.parse().ok()?, &pod).as_str().to_owned(),
                 // A label may be newer than the status.
                 None => pod.role.as_ref().or(last_roles.get(&pod.name))?.clone(),
             };
@@ -166,6 +166,19 @@ fn role_changes(
         .collect();
     changes.sort_by_key(|(_, role)| role != Role::Active.as_str());
     changes
+}
+
+/// A promoted member refuses clients until it has heard of its promotion, which takes seconds if ZooKeeper is electing
+/// a leader, as it may be in a drain. If that leaves the Service with nobody, the demoted members stay in it meanwhile.
+fn role_for_clients(report: &Report, layout: &Layout, id: &MemberId, pod: &PodFacts) -> Role {
+    let had_a_slot = |id: &MemberId| layout.current.slot_of(id).is_some();
+    let knows =
+        |id: &MemberId| had_a_slot(id) || report.members.get(id).is_some_and(|it| it.mode == Some(Role::Active));
+    let takes_clients = match layout.role_of(id) {
+        Role::Active => knows(id) || pod.role.as_deref() == Some(Role::Active.as_str()),
+        Role::Standby => had_a_slot(id) && !layout.target().members().any(knows),
+    };
+    if takes_clients { Role::Active } else { Role::Standby }
 }
 
 async fn tell_story(shared: &Shared, mut events: mpsc::Receiver<Event>) {
@@ -199,6 +212,22 @@ mod tests {
             labelled("demo-standby-0", "standby"),
         ];
         assert_eq!(told(role_changes(&report, &BTreeMap::new(), pods)), ["demo-standby-0 active", "demo-0 standby"]);
+    }
+
+    #[test]
+    fn a_promoted_pod_joins_the_service_only_once_its_node_knows() {
+        let cluster = Cluster::example(json!({}));
+        let mut changing = report(&cluster, &["demo-0"], &["demo-standby-0"]);
+        let promoted = report(&cluster, &["demo-standby-0"], &["demo-0"]);
+        changing.layout.as_mut().unwrap().next = promoted.layout.map(|layout| layout.current);
+        let pods = || vec![labelled("demo-0", "active"), labelled("demo-standby-0", "standby")];
+        assert_eq!(told(role_changes(&changing, &BTreeMap::new(), pods())), [""; 0]);
+
+        changing.members = promoted.members;
+        assert_eq!(
+            told(role_changes(&changing, &BTreeMap::new(), pods())),
+            ["demo-standby-0 active", "demo-0 standby"]
+        );
     }
 
     #[test]

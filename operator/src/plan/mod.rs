@@ -48,7 +48,7 @@ pub(crate) mod examples {
         };
         let members = ids().map(|id| {
             let role = Some(layout.role_of(&id));
-            (id, MemberReport { role, down: None, caught_up: true, zone: None, incarnation: None })
+            (id, MemberReport { role, mode: role, down: None, caught_up: true, zone: None, incarnation: None })
         });
         let (members, spec) = (members.collect(), Some(cluster.planner_spec()));
         Report { connected: true, idle: true, members, spec, layout: Some(layout), ..Report::default() }
