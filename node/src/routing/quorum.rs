@@ -121,7 +121,8 @@ impl Coordinator {
         level: Consistency,
         patience: &Patience<'_>,
     ) -> storage::Result<(std::sync::Arc<Layout>, Vec<Ballot>)> {
-        let before = self.replica.standing().ok_or(storage::Error::Stopped)?.claims;
+        // Purges do not wait for a removed member, so what it stored now could revive a deleted key when it rejoins.
+        let before = self.replica.member_standing().map_err(|_| storage::Error::Stopped)?.claims;
         let (sender, mut acks) = mpsc::channel(MAX_ACKS);
         let Stored { standing, entries } = self.store_and_send(changes, Some(sender)).await?;
         let (layout, after) = (&standing.layout, &standing.claims);
