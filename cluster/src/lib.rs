@@ -9,7 +9,6 @@ pub mod partition;
 pub mod placement;
 pub mod planner;
 pub mod stamp;
-mod whole;
 pub mod znode;
 
 #[cfg(feature = "server")]

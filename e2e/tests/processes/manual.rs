@@ -57,9 +57,8 @@ async fn the_tables_have_every_operation_and_every_error() -> Result<()> {
             row(&format!("`{} {path}`", method.to_uppercase()))?;
         }
     }
-    let source = include_str!("../../../cluster/src/api.rs");
-    let constants = source.split("pub mod code").nth(1).and_then(|rest| rest.split("pub fn").next());
-    let codes: Vec<_> = constants.context("no codes")?.split('"').skip(1).step_by(2).collect();
+    let source = include_str!("../../../cluster/src/api/code.rs");
+    let codes: Vec<_> = source.split('"').skip(1).step_by(2).collect();
     assert!(codes.contains(&code::DISK_FULL), "{codes:?}");
     for name in codes {
         assert!(row(&format!("`{name}`"))?.starts_with(&format!(" {} |", code::status(name))), "{name}");

@@ -1,0 +1,51 @@
+//! The stable `code` of each error, with its HTTP status.
+
+/// 400
+pub const INVALID_JSON: &str = "invalid_json";
+/// 400
+pub const MISSING_VALUE: &str = "missing_value";
+/// 400
+pub const INVALID_KEY: &str = "invalid_key";
+/// 400: any other fault in a parameter or a body.
+pub const INVALID_REQUEST: &str = "invalid_request";
+/// 401
+pub const UNAUTHORIZED: &str = "unauthorized";
+/// 403
+pub const FORBIDDEN: &str = "forbidden";
+/// 404: the key has no value.
+pub const NOT_FOUND: &str = "not_found";
+/// 404
+pub const NO_SUCH_ROUTE: &str = "no_such_route";
+/// 405
+pub const METHOD_NOT_ALLOWED: &str = "method_not_allowed";
+/// 409: the controller refused an administrator's request.
+pub const REFUSED: &str = "refused";
+/// 413
+pub const TOO_LARGE: &str = "too_large";
+/// 500
+pub const STORAGE_FAILED: &str = "storage_failed";
+/// 503: ask the member in `active`. Nothing was applied.
+pub const STANDBY: &str = "standby";
+/// 503: no replica could take the request. Nothing was applied.
+pub const UNAVAILABLE: &str = "unavailable";
+/// 503: nothing was applied.
+pub const OVERLOADED: &str = "overloaded";
+/// 503: too few replicas answered. A write may still have been applied.
+pub const CONSISTENCY_NOT_MET: &str = "consistency_not_met";
+/// 507
+pub const DISK_FULL: &str = "disk_full";
+
+pub fn status(code: &str) -> u16 {
+    match code {
+        INVALID_JSON | MISSING_VALUE | INVALID_KEY | INVALID_REQUEST => 400,
+        UNAUTHORIZED => 401,
+        FORBIDDEN => 403,
+        NOT_FOUND | NO_SUCH_ROUTE => 404,
+        METHOD_NOT_ALLOWED => 405,
+        REFUSED => 409,
+        TOO_LARGE => 413,
+        STANDBY | UNAVAILABLE | OVERLOADED | CONSISTENCY_NOT_MET => 503,
+        DISK_FULL => 507,
+        _ => 500,
+    }
+}

@@ -1,0 +1,83 @@
+//! What a node says of its cluster and of itself.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Layout, MemberId, Role};
+
+/// The answer to `GET /cluster`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "camelCase")]
+pub struct ClusterInfo {
+    pub leader: Option<MemberId>,
+    pub layout_version: u64,
+    /// No layout change is under way.
+    pub settled: bool,
+    pub members: Vec<MemberInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct MemberInfo {
+    pub id: MemberId,
+    /// The client port, as `host:port`.
+    pub address: String,
+    pub role: Role,
+    pub alive: bool,
+}
+
+/// The answer to `GET /leader`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct LeaderInfo {
+    pub leader: MemberId,
+    pub address: String,
+}
+
+/// The answer to `GET /cluster/layout`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "camelCase")]
+pub struct LayoutInfo {
+    /// The member that answered.
+    pub node_id: MemberId,
+    pub layout: Layout,
+    /// Client ports, as `host:port`.
+    pub addresses: BTreeMap<MemberId, String>,
+}
+
+/// The answer to `GET /metrics` in JSON.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "camelCase")]
+pub struct NodeStatus {
+    pub node_id: MemberId,
+    /// Seconds.
+    pub uptime: u64,
+    pub mode: Role,
+    pub last_applied_seq: u64,
+    /// For each peer, how many of this node's writes it is not known to hold.
+    pub replication_lag_per_peer: BTreeMap<MemberId, u64>,
+    /// The highest timestamp among the entries that peers sent since the start.
+    pub last_timestamp_received: Option<u64>,
+    pub caught_up: bool,
+    /// The partitions that it holds.
+    pub partitions: usize,
+    /// Stored values, counting expired ones until they are purged.
+    pub keys: u64,
+    pub tombstones: u64,
+    pub data_bytes: u64,
+    /// An estimate of what the running transfer has left to copy.
+    pub incoming_bytes: u64,
+    /// The partitions that it holds and has no whole copy of yet.
+    #[serde(default)]
+    pub missing_partitions: usize,
+    /// Requests for data that it has answered since its start, but for those that it turned away as a standby.
+    #[serde(default)]
+    pub requests: u64,
+    /// Those of them that it answered with a 5xx.
+    #[serde(default)]
+    pub failed_requests: u64,
+}

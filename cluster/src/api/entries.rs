@@ -1,0 +1,101 @@
+//! Entries with their stamps: the bodies of `/admin/entries`, and of `/sync` in JSON.
+
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
+
+use super::{ApiError, Encoding, Op, check_key, decode_value, encode_value, present, whole};
+use crate::{Entry, Incarnation, MemberId, Stamp, stamp::MAX_MILLIS};
+
+/// The answer to `GET /admin/entries`, which pages as `GET /kv` does and includes tombstones.
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct EntryPage {
+    pub entries: Vec<JsonEntry>,
+    pub next: Option<String>,
+}
+
+/// An entry with its stamp, as `POST /sync` and `POST /admin/entries` take it and `kv-node inspect` prints it.
+#[derive(Clone, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "camelCase")]
+pub struct JsonEntry {
+    #[serde(alias = "operation")]
+    pub op: Op,
+    pub key: String,
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Value))]
+    pub value: Option<Box<RawValue>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub encoding: Option<Encoding>,
+    #[serde(deserialize_with = "whole::number")]
+    pub timestamp: u64,
+    #[serde(default, deserialize_with = "whole::number")]
+    pub counter: u32,
+    pub node_id: MemberId,
+    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
+    pub seq: Option<u64>,
+    #[serde(default, deserialize_with = "incarnation", skip_serializing_if = "Option::is_none")]
+    pub incarnation: Option<Incarnation>,
+    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<u64>,
+}
+
+fn incarnation<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Incarnation>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "an incarnation as hexadecimal text or a number")]
+    enum Form {
+        Text(Option<Incarnation>),
+        Number(#[serde(deserialize_with = "whole::number")] u64),
+    }
+    Ok(match Form::deserialize(deserializer)? {
+        Form::Text(incarnation) => incarnation,
+        Form::Number(number) => Some(Incarnation(number)),
+    })
+}
+
+impl TryFrom<JsonEntry> for Entry {
+    type Error = ApiError;
+
+    fn try_from(json: JsonEntry) -> Result<Entry, ApiError> {
+        check_key(&json.key)?;
+        if json.timestamp.max(json.expires_at.unwrap_or(0)) > MAX_MILLIS {
+            return Err(ApiError::invalid(format!("times are milliseconds since 1970, at most {MAX_MILLIS}")));
+        }
+        let value = match json.op {
+            Op::Put => Some(decode_value(json.value, json.encoding)?),
+            Op::Delete => None,
+            Op::Get => return Err(ApiError::invalid("the op of an entry is PUT or DELETE")),
+        };
+        let stamp = Stamp { millis: json.timestamp, counter: json.counter, node: json.node_id };
+        Ok(Entry { key: json.key, stamp, expires_at: json.expires_at.filter(|_| value.is_some()), value })
+    }
+}
+
+impl TryFrom<Entry> for JsonEntry {
+    type Error = ApiError;
+
+    fn try_from(entry: Entry) -> Result<JsonEntry, ApiError> {
+        let (value, encoding) = entry.value.as_ref().map(encode_value).transpose()?.unzip();
+        Ok(JsonEntry {
+            op: if value.is_some() { Op::Put } else { Op::Delete },
+            key: entry.key,
+            value,
+            encoding: encoding.flatten(),
+            timestamp: entry.stamp.millis,
+            counter: entry.stamp.counter,
+            node_id: entry.stamp.node,
+            seq: None,
+            incarnation: None,
+            expires_at: entry.expires_at,
+        })
+    }
+}
+
+/// The answer to `POST /sync` in JSON and to `POST /admin/entries`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct MergeReply {
+    pub applied: usize,
+    /// Entries that were there already, or lost to a higher stamp.
+    pub ignored: usize,
+}

@@ -1,0 +1,15 @@
+//! The JSON of the HTTP API and its limits, shared by the node and the client.
+
+mod admin;
+pub mod code;
+mod consistency;
+mod discovery;
+mod entries;
+mod error;
+pub mod header;
+mod keys;
+mod limits;
+mod value;
+mod whole;
+
+pub use self::{admin::*, consistency::*, discovery::*, entries::*, error::*, keys::*, limits::*, value::*};
