@@ -11,11 +11,16 @@ pub const MAX_NAME_BYTES: usize = 128;
 pub struct InvalidName;
 
 /// Checks that `name` is safe as a znode name, a metric label and a header value.
-pub fn check_name(name: &str) -> Result<(), InvalidName> {
+fn check_name(name: &str) -> Result<(), InvalidName> {
     let valid = name.len() <= MAX_NAME_BYTES
         && name.starts_with(|first: char| first.is_ascii_alphanumeric())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     if valid { Ok(()) } else { Err(InvalidName) }
+}
+
+/// For a flag that takes a cluster's name.
+pub fn parse_name(name: &str) -> Result<String, InvalidName> {
+    check_name(name).map(|()| name.into())
 }
 
 /// The name of a member; on Kubernetes, its pod's name. Ordered by bytes, which is how stamps break ties.

@@ -1,12 +1,18 @@
 //! A ZooKeeper session rooted at one cluster's znodes.
 
-use std::{fs, path::Path, time::Duration};
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 use serde::{Serialize, de::DeserializeOwned};
 use zookeeper_client::{Acls, Client, CreateMode, CreateOptions, MultiWriteError, Stat};
 
 use crate::znode::path;
+
+const LEAST_HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(200);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -42,26 +48,45 @@ pub struct Config {
     pub session_timeout: Duration,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidFlag {
+    #[error("--zookeeper is empty; give it as host:port,host:port")]
+    Hosts,
+    #[error("--zookeeper-root must be a path such as /understudy/a")]
+    Root,
+    #[error("--zookeeper-secret-file: {0} is empty")]
+    EmptySecret(PathBuf),
+    #[error("--zookeeper-secret-file: cannot read {0}: {1}")]
+    UnreadableSecret(PathBuf, io::Error),
+    #[error("--heartbeat-timeout must be at least {LEAST_HEARTBEAT_TIMEOUT:?}")]
+    HeartbeatTimeout,
+}
+
 impl Config {
-    /// Checks what `kv-node` and `kv-operator standalone` were given. The error names the flag.
+    /// Checks what `kv-node` and `kv-operator standalone` were given.
     pub fn from_flags(
         hosts: &str,
-        root: String,
+        cluster: &str,
+        root: Option<&str>,
         secret_file: Option<&Path>,
-        session_timeout: Duration,
-    ) -> Result<Self, String> {
-        if hosts.trim().is_empty() {
-            return Err("--zookeeper is empty; give it as host:port,host:port".into());
+        heartbeat_timeout: Duration,
+    ) -> Result<Self, InvalidFlag> {
+        if heartbeat_timeout < LEAST_HEARTBEAT_TIMEOUT {
+            return Err(InvalidFlag::HeartbeatTimeout);
         }
+        if hosts.trim().is_empty() {
+            return Err(InvalidFlag::Hosts);
+        }
+        let root = root.map_or_else(|| path::standalone_root(cluster), str::to_owned);
         if !root.starts_with('/') || root.ends_with('/') {
-            return Err("--zookeeper-root must be a path such as /understudy/a".into());
+            return Err(InvalidFlag::Root);
         }
         let secret = secret_file.map(|file| match fs::read_to_string(file) {
-            Ok(text) if text.trim().is_empty() => Err(format!("--zookeeper-secret-file: {} is empty", file.display())),
+            Ok(text) if text.trim().is_empty() => Err(InvalidFlag::EmptySecret(file.into())),
             Ok(text) => Ok(text.trim().to_owned()),
-            Err(error) => Err(format!("--zookeeper-secret-file: cannot read {}: {error}", file.display())),
+            Err(error) => Err(InvalidFlag::UnreadableSecret(file.into(), error)),
         });
-        Ok(Self { hosts: hosts.into(), root, secret: secret.transpose()?, session_timeout })
+        Ok(Self { hosts: hosts.into(), root, secret: secret.transpose()?, session_timeout: heartbeat_timeout })
     }
 }
 
@@ -137,4 +162,22 @@ impl Session {
 
 pub fn to_json(value: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(value).expect("znode types have only text keys, so they always serialize")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_flag_is_named() {
+        let check = |hosts, root, secret_file: Option<&str>, timeout_ms| {
+            Config::from_flags(hosts, "demo", root, secret_file.map(Path::new), Duration::from_millis(timeout_ms))
+                .map_or_else(|error| error.to_string(), |config| config.root)
+        };
+        assert_eq!(check("zk:2181", None, None, 200), "/understudy/demo");
+        assert_eq!(check("zk:2181", None, None, 199), "--heartbeat-timeout must be at least 200ms");
+        assert!(check(" ", None, None, 200).starts_with("--zookeeper is empty"));
+        assert!(check("zk:2181", Some("/a/"), None, 200).starts_with("--zookeeper-root"));
+        assert_eq!(check("zk:2181", None, Some("/dev/null"), 200), "--zookeeper-secret-file: /dev/null is empty");
+    }
 }

@@ -11,17 +11,10 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use axum::http::uri::Authority;
 use bytesize::ByteSize;
-use understudy_cluster::{
-    MemberId,
-    api::Consistency,
-    ids::{InvalidName, check_name},
-    znode::{Addresses, path},
-    zookeeper,
-};
+use understudy_cluster::{MemberId, api::Consistency, ids::parse_name, znode::Addresses, zookeeper};
 
 use crate::{replication, storage};
 
-const LEAST_HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(200);
 /// Keeps sums of times far from overflowing.
 const LONGEST_DURATION: Duration = Duration::from_secs(10 * 365 * 86_400);
 const ZONE_PATIENCE: Duration = Duration::from_secs(10);
@@ -51,7 +44,7 @@ pub struct Config {
     #[arg(long, env = "UNDERSTUDY_ZOOKEEPER", value_name = "HOSTS", help_heading = "Cluster")]
     zookeeper: Option<String>,
     /// The cluster's name, which the data directory is tied to
-    #[arg(long, env = "UNDERSTUDY_CLUSTER", value_name = "NAME", value_parser = name, help_heading = "Cluster")]
+    #[arg(long, env = "UNDERSTUDY_CLUSTER", value_name = "NAME", value_parser = parse_name, help_heading = "Cluster")]
     pub cluster: Option<String>,
     /// Join as a standby. Only a new member's first role: after that the layout decides
     #[arg(long, env = "UNDERSTUDY_STANDBY", help_heading = "Cluster")]
@@ -209,11 +202,8 @@ impl Config {
             (None, None) => return Ok(None),
             _ => bail!("--zookeeper and --cluster go together; give neither for a single-node store"),
         };
-        ensure!(self.heartbeat_timeout >= LEAST_HEARTBEAT_TIMEOUT, "--heartbeat-timeout must be at least 200ms");
-        let root = self.zookeeper_root.clone().unwrap_or_else(|| path::standalone_root(cluster));
-        zookeeper::Config::from_flags(hosts, root, self.zookeeper_secret_file.as_deref(), self.heartbeat_timeout)
-            .map(Some)
-            .map_err(anyhow::Error::msg)
+        let (root, secret_file) = (self.zookeeper_root.as_deref(), self.zookeeper_secret_file.as_deref());
+        Ok(Some(zookeeper::Config::from_flags(hosts, cluster, root, secret_file, self.heartbeat_timeout)?))
     }
 
     pub async fn zone(&self) -> Option<String> {
@@ -244,10 +234,6 @@ fn split_host(given: &str) -> Result<(String, Option<u16>)> {
         !host.is_empty() && given == port.map_or(host.clone(), |port| format!("{host}:{port}"))
     };
     parts.filter(is_whole).with_context(|| format!("{given:?} is neither HOST nor HOST:PORT"))
-}
-
-fn name(text: &str) -> Result<String, InvalidName> {
-    check_name(text).map(|()| text.into())
 }
 
 fn duration(text: &str) -> Result<Duration> {

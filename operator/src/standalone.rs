@@ -1,21 +1,17 @@
 //! `kv-operator standalone`: the planner for one cluster of plain processes.
 
-use std::{collections::BTreeMap, num::NonZeroUsize, path::PathBuf, time::Duration};
+use std::{collections::BTreeMap, num::NonZeroUsize, path::PathBuf};
 
-use anyhow::ensure;
 use clap::ArgAction;
 use tokio::sync::{mpsc, watch};
 use understudy_cluster::{
     controller::{Controller, Inputs, Report},
-    ids::{InvalidName, check_name},
+    ids::parse_name,
     planner::{self, Spec},
-    znode::path,
     zookeeper,
 };
 
 use crate::{http::Readiness, metrics::Metrics};
-
-const LEAST_HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -56,14 +52,9 @@ enum Rejoin {
     Active,
 }
 
-fn parse_name(name: &str) -> Result<String, InvalidName> {
-    check_name(name).map(|()| name.to_owned())
-}
-
 impl Options {
-    fn spec(&self) -> anyhow::Result<Spec> {
-        ensure!(*self.heartbeat_timeout >= LEAST_HEARTBEAT_TIMEOUT, "--heartbeat-timeout must be at least 200ms");
-        Ok(Spec {
+    fn spec(&self) -> Spec {
+        Spec {
             replicas: self.replicas.get(),
             replication_factor: self.replication_factor.get(),
             prefetch: self.prefetch,
@@ -73,20 +64,18 @@ impl Options {
             },
             heartbeat_timeout: *self.heartbeat_timeout,
             roster: None,
-        })
+        }
     }
 
-    fn zookeeper(&self) -> anyhow::Result<zookeeper::Config> {
-        let root = self.zookeeper_root.clone().unwrap_or_else(|| path::standalone_root(&self.cluster));
-        let secret_file = self.zookeeper_secret_file.as_deref();
-        zookeeper::Config::from_flags(&self.zookeeper, root, secret_file, *self.heartbeat_timeout)
-            .map_err(anyhow::Error::msg)
+    fn zookeeper(&self) -> Result<zookeeper::Config, zookeeper::InvalidFlag> {
+        let (root, secret_file) = (self.zookeeper_root.as_deref(), self.zookeeper_secret_file.as_deref());
+        zookeeper::Config::from_flags(&self.zookeeper, &self.cluster, root, secret_file, *self.heartbeat_timeout)
     }
 }
 
 /// Runs until it is dropped.
 pub async fn run(options: Options, metrics: Metrics, ready: watch::Sender<Readiness>) -> anyhow::Result<()> {
-    let (_inputs, inputs) = watch::channel(Inputs { spec: options.spec()?, pod_faults: BTreeMap::new() });
+    let (_inputs, inputs) = watch::channel(Inputs { spec: options.spec(), pod_faults: BTreeMap::new() });
     let (reports, mut latest) = watch::channel(Report::default());
     // The controller logs its events, and here there is nobody else to tell.
     let (events, _) = mpsc::channel(1);
