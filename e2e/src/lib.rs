@@ -15,6 +15,7 @@ pub mod network;
 pub mod node;
 pub mod port;
 pub mod process;
+pub mod procfs;
 pub mod scratch;
 pub mod wait;
 pub mod zookeeper;

@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 use tokio::time::timeout;
 
 use crate::{
@@ -43,6 +43,12 @@ pub fn command(program: &Path) -> Result<Command> {
         command.env_remove(name);
     }
     Ok(command)
+}
+
+/// Raises the limit on open files as far as it goes, for this program and those that it starts.
+pub fn allow_many_sockets() -> Result<()> {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
 }
 
 /// A process group whose leader kills it when its input closes, which happens however this program ends.

@@ -8,8 +8,8 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::time::sleep;
+use understudy_e2e::procfs::{field, mebibytes};
 
 /// The unit of the times in /proc.
 const TICKS_PER_SECOND: f64 = 100.0;
@@ -38,12 +38,6 @@ pub fn sync_time() -> Result<Duration> {
     Ok(times[TIMED_SYNCS / 2])
 }
 
-/// Routing clients hold a connection to every node.
-pub fn allow_many_sockets() -> Result<()> {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    Ok(setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
-}
-
 /// Of all their threads, in user space and in the kernel.
 pub fn cpu_seconds(pids: &[u32]) -> Result<f64> {
     let ticks = |pid: &u32| {
@@ -52,14 +46,6 @@ pub fn cpu_seconds(pids: &[u32]) -> Result<f64> {
         after_name.split_whitespace().skip(11).take(2).map(|ticks| Ok(ticks.parse::<f64>()?)).sum::<Result<f64>>()
     };
     Ok(pids.iter().map(ticks).sum::<Result<f64>>()? / TICKS_PER_SECOND)
-}
-
-pub fn resident_mib(pid: u32) -> Result<f64> {
-    mebibytes(&format!("/proc/{pid}/status"), "VmRSS")
-}
-
-pub fn peak_resident_mib(pid: u32) -> Result<f64> {
-    mebibytes(&format!("/proc/{pid}/status"), "VmHWM")
 }
 
 /// Lets one system finish its background work before another is timed. Gives up after `patience`.
@@ -81,14 +67,4 @@ fn machine_ticks() -> Result<(f64, f64)> {
     let stat = fs::read_to_string("/proc/stat")?;
     let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<Vec<f64>, _>>()?;
     Ok((*ticks.get(3).context("/proc/stat has no idle time")?, ticks.iter().sum()))
-}
-
-fn mebibytes(path: &str, name: &str) -> Result<f64> {
-    Ok(field(path, name)?.trim_end_matches(" kB").parse::<f64>()? / 1024.0)
-}
-
-fn field(path: &str, name: &str) -> Result<String> {
-    let text = fs::read_to_string(path)?;
-    let found = text.lines().filter_map(|line| line.split_once(':')).find(|(key, _)| key.trim() == name);
-    Ok(found.with_context(|| format!("{path} has no {name}"))?.1.trim().into())
 }

@@ -15,7 +15,7 @@ use std::{net::SocketAddr, path::PathBuf, time::Instant};
 use anyhow::{Result, bail, ensure};
 use clap::{Parser, ValueEnum};
 use understudy_cluster::process::stop_signal;
-use understudy_e2e::ZooKeeper;
+use understudy_e2e::{ZooKeeper, process::allow_many_sockets};
 
 use crate::{
     meter::{Meter, Settings},
@@ -77,7 +77,8 @@ async fn run(mut sections: Vec<Section>, settings: Settings, checkout: PathBuf) 
     if sections.is_empty() {
         sections.extend(Section::value_variants().iter().filter(|section| **section != Section::Alone));
     }
-    host::allow_many_sockets()?;
+    // Routing clients hold a connection to every node.
+    allow_many_sockets()?;
     let _kept_for_all_sections = ZooKeeper::shared().await?;
     let mut failed = Vec::new();
     for section in sections {

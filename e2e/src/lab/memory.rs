@@ -1,12 +1,11 @@
 //! Measures the memory of an operator that runs ten clusters on the sandbox.
 
-use std::fs;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde_json::json;
 use understudy_cluster::Role;
 use understudy_e2e::{
     kubernetes::{Kube, Operator, Store},
+    procfs,
     scratch::Scratch,
 };
 
@@ -17,6 +16,7 @@ pub async fn run() -> Result<()> {
     let kube = Kube::connect(Scratch::named("memory")?).await?;
     let operator = Operator::install(&kube, &[]).await?;
     let spec = json!({"zookeeper": {"external": operator.shared_zookeeper().await?}});
+    let pid = async || anyhow::Ok(operator.acting().await?.pid()?.as_raw_pid().cast_unsigned());
     println!("Making {CLUSTERS} clusters of three active members and a standby, and failing each over once");
     for index in 1..=CLUSTERS {
         let store = Store::at(&kube, "default", &format!("cluster{index}"));
@@ -26,16 +26,10 @@ pub async fn run() -> Result<()> {
         store.kubectl(&format!("delete pod {}", victim.name)).await?;
         store.returned(&victim).await?;
         store.ready().await?;
-        println!("  {index}: {:.1} MiB resident", mebibytes(&operator, "VmRSS:").await?);
+        println!("  {index}: {:.1} MiB resident", procfs::resident_mib(pid().await?)?);
     }
-    let peak = mebibytes(&operator, "VmHWM:").await?;
+    let peak = procfs::peak_resident_mib(pid().await?)?;
     let verdict = if peak < TARGET_MIB { "met" } else { "MISSED" };
     println!("Peak: {peak:.1} MiB resident, its program's pages included. Target: under {TARGET_MIB} MiB: {verdict}");
     Ok(())
-}
-
-async fn mebibytes(operator: &Operator, field: &str) -> Result<f64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", operator.acting().await?.pid()?.as_raw_pid()))?;
-    let value = status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next());
-    Ok(value.with_context(|| format!("the process has no {field}"))?.parse::<f64>()? / 1024.0)
 }

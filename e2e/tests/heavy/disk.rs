@@ -1,10 +1,8 @@
 //! Disk use. The state's journal alone may take over 100 MiB, so only large amounts show anything.
 
-use std::fs;
-
 use anyhow::{Context, Result, ensure};
 use understudy_cluster::api::Consistency;
-use understudy_e2e::{Cluster, Dataset, Node, eventually};
+use understudy_e2e::{Cluster, Dataset, Node, eventually, procfs};
 
 use crate::scenarios::report;
 
@@ -26,12 +24,6 @@ async fn overwrite(node: &Node, data: Dataset, rounds: u64) -> Result<u64> {
     Ok(most)
 }
 
-fn peak_memory_bytes(node: &Node) -> Result<u64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", node.process.pid().context("it is gone")?))?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-    Ok(kibibytes.context("no VmHWM")?.trim().parse::<u64>()? << 10)
-}
-
 #[tokio::test]
 async fn disk_and_memory_stay_bounded_while_the_same_keys_are_overwritten_and_peers_are_dead_or_frozen() -> Result<()> {
     let cluster =
@@ -41,15 +33,14 @@ async fn disk_and_memory_stay_bounded_while_the_same_keys_are_overwritten_and_pe
     frozen.process.freeze()?;
     let (data, rounds) = (Dataset::new(32, 256 << 10), 128);
     let most = overwrite(&writer, data, rounds).await?;
-    let memory = peak_memory_bytes(&writer)?;
+    let memory_mib = procfs::peak_resident_mib(writer.process.pid().context("it is gone")?)?;
     report(format!(
-        "{} MiB written over {} MiB of data took at most {} MiB of disk and {} MiB of memory",
+        "{} MiB written over {} MiB of data took at most {} MiB of disk and {memory_mib:.0} MiB of memory",
         data.bytes() * rounds / MIB,
         data.bytes() / MIB,
         most / MIB,
-        memory / MIB
     ));
-    assert!(most < 400 * MIB && memory < 400 * MIB);
+    assert!(most < 400 * MIB && memory_mib < 400.0);
 
     frozen.process.resume()?;
     dead.start_ready().await?;

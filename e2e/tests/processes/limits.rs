@@ -1,13 +1,15 @@
 //! More than a node was set up for.
 
 use anyhow::{Result, ensure};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
 };
 use understudy_cluster::api::{Consistency, MAX_BODY_BYTES, MAX_VALUE_BYTES, code};
-use understudy_e2e::{Cluster, Node, Workload, cluster::HEARTBEAT_TIMEOUT, eventually, scratch::Scratch, throughout};
+use understudy_e2e::{
+    Cluster, Node, Workload, cluster::HEARTBEAT_TIMEOUT, eventually, process::allow_many_sockets, scratch::Scratch,
+    throughout,
+};
 
 /// A node whose heap and stacks together cannot pass 512 MiB.
 async fn capped_node() -> Result<Node> {
@@ -73,8 +75,7 @@ async fn too_many_large_bodies_at_once_get_a_503_with_retry_after_while_small_re
 
 #[tokio::test]
 async fn thousands_of_idle_and_slow_connections_starve_neither_clients_nor_heartbeats() -> Result<()> {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+    allow_many_sockets()?;
     let cluster = Cluster::of(2).standbys(1).nodes_with("--max-connections", 1000).start().await?;
     let [crowded] = cluster.first();
     let mut lingering = Vec::new();

@@ -2,11 +2,10 @@
 
 use anyhow::Result;
 use understudy_client::Consistency::One;
-use understudy_e2e::Cluster;
+use understudy_e2e::{Cluster, procfs};
 
 use crate::{
     figures::{ERRORS, RATE, RESIDENT, SERVER_CPU},
-    host,
     meter::{CONNECTIONS, Meter, data, once_over, reads},
     report::{Page, number},
     systems::{System, Understudy},
@@ -31,7 +30,7 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
     for _ in meter.rounds() {
         for (row, store) in &stores {
             meter.run(row, store, One, &reads(&data)).await?;
-            meter.figures.add(row, RESIDENT, host::resident_mib(store.pids()?[0])?);
+            meter.figures.add(row, RESIDENT, procfs::resident_mib(store.pids()?[0])?);
         }
     }
     Ok(())

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use tokio::time::sleep;
-use understudy_e2e::Cluster;
+use understudy_e2e::{Cluster, procfs};
 
 use crate::{
     figures::{Metric, RESIDENT},
@@ -32,7 +32,7 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
         let cores = (host::cpu_seconds(pids)? - before) / began.elapsed().as_secs_f64();
         meter.figures.add(row, CPU, 100.0 * cores / pids.len() as f64);
         for pid in pids {
-            meter.figures.add(row, RESIDENT, host::resident_mib(*pid)?);
+            meter.figures.add(row, RESIDENT, procfs::resident_mib(*pid)?);
         }
     }
     meter.note(format!("Over {:.0} s.", began.elapsed().as_secs_f64()));

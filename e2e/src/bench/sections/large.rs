@@ -4,11 +4,10 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use understudy_client::{Consistency::One, load::Data};
-use understudy_e2e::Cluster;
+use understudy_e2e::{Cluster, procfs};
 
 use crate::{
     figures::{ERRORS, Figures, Metric, RATE},
-    host,
     meter::{Meter, VALUE_BYTES, data, writes},
     report::{
         Bound::{AtLeast, Under},
@@ -40,7 +39,7 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
         }
     }
     for (row, store, data) in &stores {
-        let peaks = store.pids()?.into_iter().map(host::peak_resident_mib).collect::<Result<Vec<_>>>()?;
+        let peaks = store.pids()?.into_iter().map(procfs::peak_resident_mib).collect::<Result<Vec<_>>>()?;
         meter.figures.add(row, PEAK_RESIDENT, peaks.into_iter().fold(0.0, f64::max));
         for _ in 0..meter.settings.runs.get() {
             meter.figures.add(row, RESTART, restart_seconds(store, data).await?);
