@@ -127,7 +127,7 @@ pub struct Handover {
     pub completed_at: Option<u64>,
 }
 
-/// Why a member counts as down, or gives up its slot.
+/// Why a member counts as down, or gives up its slot. The names are stored, and label the operator's metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum Reason {
@@ -138,17 +138,14 @@ pub enum Reason {
     HeartbeatLost,
     Switchover,
     Failback,
+    /// A later version's. Members act on no reason, so a new one must not keep them from reading the layout.
+    #[serde(other)]
+    Unknown,
 }
 
 impl Reason {
-    pub const ALL: [Reason; 6] = [
-        Reason::PodDeleted,
-        Reason::ContainerExited,
-        Reason::Stopping,
-        Reason::HeartbeatLost,
-        Reason::Switchover,
-        Reason::Failback,
-    ];
+    pub const FAILURES: [Reason; 4] =
+        [Reason::PodDeleted, Reason::ContainerExited, Reason::Stopping, Reason::HeartbeatLost];
 
     /// Whether the member was lost, as opposed to a handover between two healthy ones.
     pub fn is_failure(self) -> bool {

@@ -1,4 +1,9 @@
-//! What is kept in ZooKeeper. Every value is JSON, and readers ignore fields that they do not know.
+//! What is kept in ZooKeeper. Every value is JSON.
+//!
+//! A controller is usually newer than its members, since upgrading the operator restarts none. So readers ignore the
+//! fields and the reasons that they do not know, and a new field needs a default. A member also drops such a field from
+//! the layouts that it stores and passes on. A role or a duty that it does not know makes it refuse the whole layout.
+//! Before a controller relies on anything new, every member must therefore have said in its heartbeat that it knows it.
 
 use std::collections::BTreeSet;
 

@@ -136,7 +136,7 @@ impl ClusterMetrics {
             _registration: set,
         };
         // A counter that first appears at 1 has no increase.
-        for reason in Reason::ALL.into_iter().filter(|reason| reason.is_failure()) {
+        for reason in Reason::FAILURES {
             metrics.failovers.with_label_values(&[reason.to_string()]);
         }
         metrics.move_progress.set(1.0);

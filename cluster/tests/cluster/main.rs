@@ -1,9 +1,10 @@
-//! Placement and the planner, driven without processes or clocks.
+//! Placement, the planner and the znodes, driven without processes or clocks.
 
 #![cfg(test)]
 
 mod placement;
 mod planner;
+mod znodes;
 
 use proptest::test_runner::{Config, RngSeed};
 
