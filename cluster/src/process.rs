@@ -6,16 +6,25 @@ use std::{
 };
 
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::{EnvFilter, filter::ParseError};
+use tracing_subscriber::{
+    EnvFilter,
+    filter::{LevelFilter, ParseError},
+};
 
-/// Writes JSON lines to standard error. `filter` is a level, or a list of `tracing` directives.
+/// Writes JSON lines to standard error. `filter` is a list of levels and `target=level` directives.
 pub fn init_logging(filter: &str) -> Result<(), ParseError> {
-    // These libraries report routine work, such as each reconnection attempt, at the levels that people watch.
-    let filter =
-        EnvFilter::try_new(format!("fjall=warn,lsm_tree=warn,zookeeper_client=error,hyper_util=warn,{filter}"))?;
     let lines = tracing_subscriber::fmt().json().flatten_event(true).with_span_list(false);
-    lines.with_env_filter(filter).with_writer(io::stderr).init();
+    lines.with_env_filter(log_filter(filter)?).with_writer(io::stderr).init();
     Ok(())
+}
+
+fn log_filter(filter: &str) -> Result<EnvFilter, ParseError> {
+    // `tracing` would take a misspelt level for a target, and then log nothing else, not even errors.
+    for level in filter.split(',').filter(|directive| !directive.contains('=')) {
+        level.parse::<LevelFilter>()?;
+    }
+    // These libraries report routine work, such as each reconnection attempt, at the levels that people watch.
+    EnvFilter::try_new(format!("fjall=warn,lsm_tree=warn,zookeeper_client=error,hyper_util=warn,{filter}"))
 }
 
 /// Takes over SIGTERM and SIGINT at once; the future ends at the first of them.
@@ -31,4 +40,14 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()> + Send> {
 
 pub fn unix_millis() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_millis() as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_misspelt_log_level_is_refused() {
+        let is_accepted = |filter| super::log_filter(filter).is_ok();
+        assert_eq!(["warn", "INFO", "info,understudy_node=debug"].map(is_accepted), [true; 3]);
+        assert_eq!(["warning", "verbose", "info,kube=loud"].map(is_accepted), [false; 3]);
+    }
 }

@@ -43,7 +43,7 @@ enum Command {
 #[tokio::main(worker_threads = 2)]
 async fn main() -> anyhow::Result<()> {
     let arguments = Arguments::parse();
-    process::init_logging(&arguments.log_level).context("--log-level is not a level")?;
+    process::init_logging(&arguments.log_level).context("--log-level")?;
     let stop = process::stop_signal()?;
     let metrics = Metrics::new()?;
     let (ready, readiness) = watch::channel(Err("starting".to_owned()));
