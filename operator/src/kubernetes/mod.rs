@@ -55,7 +55,8 @@ pub struct Options {
 impl Options {
     /// `None` stands for all.
     fn namespaces(&self) -> BTreeSet<Option<&str>> {
-        let named: BTreeSet<_> = self.namespaces.iter().filter(|it| !it.is_empty()).map(|it| Some(it.trim())).collect();
+        let named: BTreeSet<_> =
+            self.namespaces.iter().map(|it| it.trim()).filter(|it| !it.is_empty()).map(Some).collect();
         if named.is_empty() { BTreeSet::from([None]) } else { named }
     }
 }
@@ -132,5 +133,17 @@ async fn act_while_holding(
             _ = is_holder.wait_for(|holds| !holds) => tracing::warn!("lost the Lease"),
         }
         context.metrics.leader.set(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_blank_in_the_list_of_namespaces_is_no_namespace() {
+        let (default_image, lease, identity) = Default::default();
+        let options = Options { namespaces: ["a", " b", " "].map(String::from).into(), default_image, lease, identity };
+        assert_eq!(options.namespaces(), [Some("a"), Some("b")].into());
     }
 }
