@@ -13,7 +13,6 @@ use tokio::{
     time::{sleep, timeout},
 };
 use understudy_cluster::{
-    Layout, MemberId, Role,
     controller::{Controller, Inputs, Report},
     planner::{Event, EventKind, Spec},
     zookeeper,
@@ -21,11 +20,10 @@ use understudy_cluster::{
 
 use super::scope::Shared;
 use crate::{
-    cluster::{Cluster, Component, ROLE_LABEL},
+    cluster::{Cluster, ROLE_LABEL},
     plan::{
         faults::{EXIT_MEMORY, Faults},
-        pods::PodFacts,
-        storage,
+        roles, storage,
     },
 };
 
@@ -125,7 +123,7 @@ async fn label_roles(shared: &Shared) {
     let mut targets = shared.target.subscribe();
     loop {
         let last_roles = targets.borrow_and_update().as_ref().map(|target| target.last_roles.clone());
-        let changes = role_changes(
+        let changes = roles::changes(
             &reports.borrow_and_update(),
             &last_roles.unwrap_or_default(),
             shared.cache.pods.of(&shared.key),
@@ -147,93 +145,10 @@ async fn label_roles(shared: &Shared) {
     }
 }
 
-/// Promotions come first. A terminating pod keeps its label: kube-proxy falls back on it while no other is ready.
-fn role_changes(
-    report: &Report,
-    last_roles: &BTreeMap<String, String>,
-    pods: Vec<PodFacts>,
-) -> Vec<(PodFacts, String)> {
-    let members = pods.into_iter().filter(|pod| pod.is(Component::Store) && !pod.terminating);
-    let mut changes: Vec<_> = members
-        .filter_map(|pod| {
-            let role = match &report.layout {
-                Some(layout) => role_for_clients(report, layout, &pod.name.parse().ok()?, &pod).as_str().to_owned(),
-                // A label may be newer than the status.
-                None => pod.role.as_ref().or(last_roles.get(&pod.name))?.clone(),
-            };
-            (pod.role.as_ref() != Some(&role)).then_some((pod, role))
-        })
-        .collect();
-    changes.sort_by_key(|(_, role)| role != Role::Active.as_str());
-    changes
-}
-
-/// A promoted member refuses clients until it has heard of its promotion, which takes seconds if ZooKeeper is electing
-/// a leader, as it may be in a drain. If that leaves the Service with nobody, the demoted members stay in it meanwhile.
-fn role_for_clients(report: &Report, layout: &Layout, id: &MemberId, pod: &PodFacts) -> Role {
-    let had_a_slot = |id: &MemberId| layout.current.slot_of(id).is_some();
-    let knows =
-        |id: &MemberId| had_a_slot(id) || report.members.get(id).is_some_and(|it| it.mode == Some(Role::Active));
-    let takes_clients = match layout.role_of(id) {
-        Role::Active => knows(id) || pod.role.as_deref() == Some(Role::Active.as_str()),
-        Role::Standby => had_a_slot(id) && !layout.target().members().any(knows),
-    };
-    if takes_clients { Role::Active } else { Role::Standby }
-}
-
 async fn tell_story(shared: &Shared, mut events: mpsc::Receiver<Event>) {
     while let Some(Event { kind, message }) = events.recv().await {
         let is_warning =
             matches!(kind, EventKind::FailoverStarted | EventKind::ChangeAbandoned | EventKind::LossAccepted);
         shared.requests.tell(is_warning, &format!("{kind:?}"), &message).await;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::plan::examples::{ready_pod, report};
-
-    fn labelled(name: &str, role: &str) -> PodFacts {
-        PodFacts { role: Some(role.into()), ..ready_pod(name) }
-    }
-
-    fn told(changes: Vec<(PodFacts, String)>) -> Vec<String> {
-        changes.into_iter().map(|(pod, role)| format!("{} {role}", pod.name)).collect()
-    }
-
-    #[test]
-    fn the_promoted_pod_is_labelled_first_and_a_terminating_one_not_at_all() {
-        let report = report(&Cluster::example(json!({})), &["demo-2", "demo-standby-0"], &["demo-0", "demo-1"]);
-        let pods = vec![
-            labelled("demo-0", "active"),
-            PodFacts { terminating: true, ..labelled("demo-1", "active") },
-            labelled("demo-2", "active"),
-            labelled("demo-standby-0", "standby"),
-        ];
-        assert_eq!(told(role_changes(&report, &BTreeMap::new(), pods)), ["demo-standby-0 active", "demo-0 standby"]);
-    }
-
-    #[test]
-    fn a_promoted_pod_joins_the_service_only_once_its_node_knows() {
-        let cluster = Cluster::example(json!({}));
-        let mut changing = report(&cluster, &["demo-0"], &["demo-standby-0"]);
-        let promoted = report(&cluster, &["demo-standby-0"], &["demo-0"]);
-        changing.layout.as_mut().unwrap().next = promoted.layout.map(|layout| layout.current);
-        let pods = || vec![labelled("demo-0", "active"), labelled("demo-standby-0", "standby")];
-        assert_eq!(told(role_changes(&changing, &BTreeMap::new(), pods())), [""; 0]);
-
-        changing.members = promoted.members;
-        assert_eq!(
-            told(role_changes(&changing, &BTreeMap::new(), pods())),
-            ["demo-standby-0 active", "demo-0 standby"]
-        );
-    }
-
-    #[test]
-    fn without_a_layout_only_new_pods_get_their_last_role() {
-        let last = ["demo-0", "demo-1"].map(|name| (name.to_owned(), "active".to_owned())).into();
-        let pods = vec![labelled("demo-0", "standby"), ready_pod("demo-1"), ready_pod("demo-2")];
-        assert_eq!(told(role_changes(&Report::default(), &last, pods)), ["demo-1 active"]);
     }
 }

@@ -4,6 +4,7 @@ pub mod backups;
 pub mod certificates;
 pub mod faults;
 pub mod pods;
+pub mod roles;
 pub mod rollout;
 pub mod scale;
 pub mod secrets;
