@@ -19,6 +19,8 @@ pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 pub const ZONE_ANNOTATION: &str = "understudy.dev/zone";
 /// Any change to a pod makes the kubelet refresh its Secrets at once, instead of within a minute or two.
 pub const SECRETS_ANNOTATION: &str = "understudy.dev/secrets";
+/// In the Secrets `<name>-ca` and `<name>-peer`.
+pub const ZOOKEEPER_SECRET_KEY: &str = "zookeeper-secret";
 
 pub const CLIENT_PORT: u16 = 8080;
 pub const PEER_PORT: u16 = 8081;

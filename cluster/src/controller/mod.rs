@@ -85,8 +85,7 @@ impl Controller {
             last_turn = Instant::now();
             let view = observer.view(&znodes.seen, &inputs.pod_faults, timeout, connected_at.elapsed(), unix_millis());
             let plan = plan(&inputs.spec, &view);
-            let report = Report::new(&inputs.spec, &view, &plan);
-            self.reports.send_if_modified(|last| std::mem::replace(last, report.clone()) != report);
+            send_if_changed(&self.reports, Report::new(&inputs.spec, &view, &plan));
 
             if matches!(plan, Plan::Publish(_) | Plan::Refuse { .. }) {
                 match (znodes.write(&plan).await, plan) {
@@ -113,4 +112,9 @@ impl Controller {
             }
         }
     }
+}
+
+/// Wakes the receivers only for a new value, and returns whether it was one.
+pub fn send_if_changed<T: PartialEq>(sender: &watch::Sender<T>, value: T) -> bool {
+    sender.send_if_modified(|last| std::mem::replace(last, value) != *last)
 }

@@ -7,9 +7,13 @@ mod pod;
 mod store;
 mod zookeeper;
 
+use kube::Resource;
 use serde_json::{Value, json};
 
-use crate::cluster::{CLUSTER_LABEL, COMPONENT_LABEL, Cluster, Component, MANAGED_BY_LABEL, MANAGER, SET_LABEL, Set};
+use crate::{
+    cluster::{CLUSTER_LABEL, COMPONENT_LABEL, Cluster, Component, MANAGED_BY_LABEL, MANAGER, SET_LABEL, Set},
+    crd::KvCluster,
+};
 
 /// The kinds of object that the operator owns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -54,7 +58,7 @@ pub struct Object {
 
 impl Object {
     pub fn new(cluster: &Cluster, kind: Kind, name: String, component: Component, fields: Value) -> Self {
-        let mut owner = owner_reference(cluster);
+        let mut owner = reference(&cluster.name, &cluster.uid);
         owner["controller"] = true.into();
         let identity = json!({
             "apiVersion": kind.api_version(),
@@ -65,9 +69,9 @@ impl Object {
     }
 }
 
-/// Without `blockOwnerDeletion`, so that nothing of ours can hold up a deletion.
-pub fn owner_reference(cluster: &Cluster) -> Value {
-    json!({"apiVersion": "understudy.dev/v1alpha1", "kind": "KvCluster", "name": cluster.name, "uid": cluster.uid})
+/// Names a `KvCluster`. As an owner it has no `blockOwnerDeletion`, so that nothing of ours can hold up a deletion.
+pub fn reference(name: &str, uid: &str) -> Value {
+    json!({"apiVersion": KvCluster::api_version(&()), "kind": KvCluster::kind(&()), "name": name, "uid": uid})
 }
 
 /// `claim_template` is that of the live StatefulSet, if there is one: it cannot change, so claims grow one by one.

@@ -6,10 +6,7 @@ use super::{
     merged,
     pod::{self, STORE_UID, Wiring, verbatim},
 };
-use crate::{
-    cluster::{CLIENT_PORT, Cluster, Component, PEER_PORT, Set, ZONE_ANNOTATION},
-    plan::secrets::ZOOKEEPER_SECRET,
-};
+use crate::cluster::{CLIENT_PORT, Cluster, Component, PEER_PORT, Set, ZONE_ANNOTATION, ZOOKEEPER_SECRET_KEY};
 
 /// kube-proxy pauses for a second between changes, so a member gets requests for that long after it is demoted.
 const DRAIN_PERIOD: &str = "3s";
@@ -97,7 +94,7 @@ fn configure(cluster: &Cluster, wiring: &mut Wiring) {
 
 fn mount_credentials(cluster: &Cluster, wiring: &mut Wiring) {
     let peer = wiring.mount_secret("peer", &cluster.part("peer"), &[]);
-    wiring.set("UNDERSTUDY_ZOOKEEPER_SECRET_FILE", format!("{peer}/{ZOOKEEPER_SECRET}"));
+    wiring.set("UNDERSTUDY_ZOOKEEPER_SECRET_FILE", format!("{peer}/{ZOOKEEPER_SECRET_KEY}"));
     wiring.set("UNDERSTUDY_PEER_TLS_DIR", peer);
     if let Some(secret) = cluster.token_secret() {
         let folder = wiring.mount_secret("tokens", &secret, &[]);

@@ -9,7 +9,7 @@ use kube::{
 use serde_json::{Value, json};
 
 use crate::{
-    build::Kind,
+    build::{self, Kind},
     cluster::{Cluster, MANAGER},
     crd::{KvCluster, KvClusterSpec, KvClusterStatus},
     plan::status::shortened,
@@ -128,6 +128,8 @@ impl Requests {
         let Self { namespace, name, uid, .. } = self;
         let resource = resource("events.k8s.io/v1", "Event");
         let now = Timestamp::now();
+        let mut regarding = build::reference(name, uid);
+        regarding["namespace"] = namespace.as_str().into();
         let event = DynamicObject::new(&format!("{name}.{:x}", now.as_nanosecond()), &resource).data(json!({
             "eventTime": MicroTime(now),
             "type": if is_warning { "Warning" } else { "Normal" },
@@ -136,13 +138,7 @@ impl Requests {
             "note": shortened(message.to_owned()),
             "reportingController": MANAGER,
             "reportingInstance": MANAGER,
-            "regarding": {
-                "apiVersion": "understudy.dev/v1alpha1",
-                "kind": "KvCluster",
-                "namespace": namespace,
-                "name": name,
-                "uid": uid,
-            },
+            "regarding": regarding,
         }));
         let created = self.api(&resource).create(&PostParams::default(), &event).await;
         if let Some(error) = created.err().map(plain).filter(|error| !is_namespace_ending(error)) {

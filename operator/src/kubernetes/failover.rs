@@ -13,7 +13,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 use understudy_cluster::{
-    controller::{Controller, Inputs, Report},
+    controller::{Controller, Inputs, Report, send_if_changed},
     planner::{Event, EventKind, Spec},
     zookeeper,
 };
@@ -90,8 +90,7 @@ async fn feed(shared: &Shared, session: &zookeeper::Config, mut faults: Faults, 
     let (mut targets, mut pods) = (shared.target.subscribe(), shared.pods_changed.subscribe());
     loop {
         let Some(target) = targets.borrow_and_update().clone().filter(|it| it.zookeeper == *session) else { return };
-        let seen = observe(shared, &target, &mut faults);
-        inputs.send_if_modified(|last| std::mem::replace(last, seen.clone()) != seen);
+        send_if_changed(&inputs, observe(shared, &target, &mut faults));
         tokio::select! {
             _ = targets.changed() => {}
             _ = pods.changed() => {}
@@ -108,7 +107,7 @@ async fn publish(shared: &Shared, mut latest: watch::Receiver<Report>) {
             report.undersized_standbys = storage::undersized_standbys(&report, target.volume_bytes);
         }
         shared.metrics.observe(&report);
-        if shared.report.send_if_modified(|last| std::mem::replace(last, report.clone()) != report) {
+        if send_if_changed(&shared.report, report) {
             shared.changed.notify_one();
         }
         tokio::select! {

@@ -7,7 +7,7 @@ use k8s_openapi::jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
-use understudy_cluster::process::unix_millis;
+use understudy_cluster::{controller::send_if_changed, process::unix_millis};
 
 use super::{
     api,
@@ -165,7 +165,7 @@ impl Reconciler<'_> {
         }
         // The controller ends before the pods do, so that stopping a cluster is no failover.
         let target = (!cluster.spec.stopped).then(|| Target::new(cluster, planned.zookeeper_secret));
-        self.shared.target.send_if_modified(|last| std::mem::replace(last, target.clone()) != target);
+        send_if_changed(&self.shared.target, target);
         Ok((versions, planned.renew_in))
     }
 

@@ -10,10 +10,9 @@ use serde_json::{Value, json};
 use super::certificates::{Authority, Data, Subject};
 use crate::{
     build::{Kind, Object},
-    cluster::{Cluster, Component, Set},
+    cluster::{Cluster, Component, Set, ZOOKEEPER_SECRET_KEY},
 };
 
-pub const ZOOKEEPER_SECRET: &str = "zookeeper-secret";
 /// The name that members expect in each other's certificates.
 const PEER_NAME: &str = "understudy-peer";
 
@@ -42,14 +41,15 @@ pub fn plan(cluster: &Cluster, live: impl Fn(&str) -> Option<Value>, now: u64) -
     let is_issued = |part: &str| names(cluster).contains(&cluster.part(part));
     let (old_authority, old_peer) = (existing("ca"), existing("peer"));
     // Losing it would lock everyone out of the znodes, so two Secrets hold it and either restores the other.
-    let zookeeper_secret = kept_or_random(old_authority.get(ZOOKEEPER_SECRET).or(old_peer.get(ZOOKEEPER_SECRET)))?;
+    let zookeeper_secret =
+        kept_or_random(old_authority.get(ZOOKEEPER_SECRET_KEY).or(old_peer.get(ZOOKEEPER_SECRET_KEY)))?;
 
     let authority = Authority::renew(&old_authority, cluster.spec.tls.certificate_lifetime.get(), now)?;
     let (peer, mut renew_at) =
         authority.certify(&old_peer, &Subject { names: vec![PEER_NAME.into()], is_also_client: true })?;
     let mut parts = vec![("ca", authority.data.clone()), ("peer", peer)];
     for (_, data) in &mut parts {
-        data.insert(ZOOKEEPER_SECRET.into(), zookeeper_secret.clone());
+        data.insert(ZOOKEEPER_SECRET_KEY.into(), zookeeper_secret.clone());
     }
     if is_issued("tls") {
         let (data, due) = authority.certify(&existing("tls"), &server(cluster))?;

@@ -4,6 +4,7 @@ use serde_json::Value;
 use understudy_cluster::{MemberId, controller::Report, layout::Duty};
 
 use crate::{
+    build,
     cluster::{Cluster, Component},
     crd::{Retention, Size},
 };
@@ -35,7 +36,7 @@ pub fn new_owners(cluster: &Cluster, claim: &Claim) -> Option<Vec<Value>> {
     let should_be_ours = cluster.spec.storage.retention == Retention::Delete;
     (claim.owners.iter().any(is_ours) != should_be_ours).then(|| {
         let others = claim.owners.iter().filter(|owner| !is_ours(owner)).cloned();
-        others.chain(should_be_ours.then(|| crate::build::owner_reference(cluster))).collect()
+        others.chain(should_be_ours.then(|| build::reference(&cluster.name, &cluster.uid))).collect()
     })
 }
 
