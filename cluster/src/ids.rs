@@ -4,7 +4,7 @@ use std::{cmp::Ordering, fmt, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-pub const MAX_NAME_BYTES: usize = 128;
+const MAX_NAME_BYTES: usize = 128;
 
 #[derive(Debug, thiserror::Error)]
 #[error("a name is 1 to {MAX_NAME_BYTES} ASCII letters, digits, '-', '_' or '.', and starts with a letter or digit")]

@@ -10,6 +10,7 @@ const EXAMPLES: &str = "\
 Examples:
   kv-operator                                  run every KvCluster, from a pod
   kv-operator --namespaces team-a,team-b       run those of two namespaces
+  kv-operator check                            check an installation, as `helm test` does
   kv-operator standalone --zookeeper 127.0.0.1:2181 --cluster demo --replicas 3";
 
 /// Runs Understudy clusters: on Kubernetes, or with `standalone` as plain processes.

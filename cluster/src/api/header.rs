@@ -1,8 +1,10 @@
-//! Headers of the answer to `GET /kv/{key}?raw`. Its content type tells a JSON value from bytes.
+//! Understudy's own headers.
 
+// On the answer to `GET /kv/{key}?raw`, whose content type tells a JSON value from bytes.
 pub const TIMESTAMP: &str = "understudy-timestamp";
 pub const COUNTER: &str = "understudy-counter";
 pub const NODE_ID: &str = "understudy-node-id";
 pub const EXPIRES_AT: &str = "understudy-expires-at";
+
 /// On the answer to `GET /healthz`, so that a client can tell whose member is at an address without a token.
 pub const CLUSTER_ID: &str = "understudy-cluster-id";

@@ -87,6 +87,7 @@ pub struct Event {
     pub message: String,
 }
 
+/// The names are public: they are the reasons of Kubernetes Events, and appear in logs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EventKind {
     LayoutCreated,
@@ -109,6 +110,7 @@ pub struct Hold {
     pub message: String,
 }
 
+/// The names are public: they are phases in a `KvCluster`'s status, and appear in logs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HoldKind {
     WaitingForMembers,

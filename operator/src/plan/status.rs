@@ -198,7 +198,7 @@ impl Observed<'_> {
     }
 }
 
-/// The status of a resource whose spec cannot be read: all stays as it was, but it is not Ready.
+/// The status of a resource whose spec cannot be read. It is not Ready, and no other condition is known.
 pub fn unreadable(before: &KvClusterStatus, generation: Option<i64>, cause: String, now: Timestamp) -> KvClusterStatus {
     let problem = Problem::new("InvalidSpec", cause);
     let phase = problem.reason.clone();
