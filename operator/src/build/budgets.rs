@@ -7,7 +7,7 @@ use crate::cluster::{Cluster, Set};
 
 pub fn budgets(cluster: &Cluster) -> Vec<Object> {
     let spec = &cluster.spec;
-    if !spec.disruption_budgets {
+    if !spec.disruption_budgets.enabled {
         return Vec::new();
     }
     let budget = |set: Set, can_spare_one: bool| {
@@ -44,5 +44,10 @@ mod tests {
             let found: Vec<_> = budgets.iter().map(|budget| budget.body["spec"]["maxUnavailable"].clone()).collect();
             assert_eq!(found, allowed, "{spec}");
         }
+    }
+
+    #[test]
+    fn the_budgets_can_be_turned_off() {
+        assert_eq!(budgets(&Cluster::example(json!({"disruptionBudgets": {"enabled": false}}))), []);
     }
 }

@@ -91,8 +91,8 @@ section! {
         service: Service = Service::default(),
         /// Who may connect to the pods, where the network enforces it.
         network_policy: NetworkPolicy = NetworkPolicy::default(),
-        /// Whether budgets keep evictions from costing a quorum. They block a drain if there is no member to spare.
-        disruption_budgets: bool = true,
+        /// The PodDisruptionBudgets of the members and of ZooKeeper.
+        disruption_budgets: DisruptionBudgets = DisruptionBudgets::default(),
         /// How Prometheus finds the members.
         monitoring: Monitoring = Monitoring::default(),
         /// Scheduled backups.
@@ -243,6 +243,13 @@ section! {
         enabled: bool = true,
         /// Who may reach the client port, which Prometheus also scrapes. Empty means anyone.
         clients: Vec<NetworkPolicyPeer> = Vec::new(),
+    }
+}
+
+section! {
+    DisruptionBudgets {
+        /// Whether budgets keep evictions from costing a quorum. They block a drain if there is no member to spare.
+        enabled: bool = true,
     }
 }
 
