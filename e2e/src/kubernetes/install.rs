@@ -1,22 +1,19 @@
 //! The Helm release of the operator, and a ZooKeeper for clusters to share.
 
-use std::{env, sync::Arc};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::{Kube, PATIENCE, Pod, text};
-use crate::wait::within;
+use crate::{scratch::files_in, wait::within};
 
 const ZOOKEEPER: &str = "printf 'dataDir=/tmp/data\\nclientPort=2181\\ntickTime=500\\nmaxSessionTimeout=60000
 maxClientCnxns=0\\npreAllocSize=4096\\nadmin.enableServer=false\\n' >/tmp/zoo.cfg
 exec zkServer.sh start-foreground /tmp/zoo.cfg";
 
-/// The image of this checkout's programs: `UNDERSTUDY_IMAGE`, or the chart's default.
-pub fn image() -> String {
-    let named = env::var("UNDERSTUDY_IMAGE").ok().filter(|image| !image.is_empty());
-    named.unwrap_or(concat!("understudy:", env!("CARGO_PKG_VERSION")).into())
-}
+/// The image of this checkout's programs, and the chart's default.
+pub const IMAGE: &str = concat!("understudy:", env!("CARGO_PKG_VERSION"));
 
 pub struct Operator {
     kube: Arc<Kube>,
@@ -25,17 +22,19 @@ pub struct Operator {
 impl Operator {
     pub const NAMESPACE: &str = "understudy-lab";
 
-    /// Installs the chart, or upgrades it to its defaults and these `--set` values.
+    /// Installs the chart as it is released, or upgrades it to its defaults and these `--set` values.
     pub async fn install(kube: &Arc<Kube>, values: &[&str]) -> Result<Self> {
-        let (namespace, image) = (Self::NAMESPACE, image());
+        let namespace = Self::NAMESPACE;
         if !kube.exists("", &format!("namespaces/{namespace}")).await? {
             Self::make_namespace(kube, namespace, json!({})).await?;
         }
-        let (repository, tag) = image.rsplit_once(':').context("UNDERSTUDY_IMAGE has no tag")?;
+        let folder = kube.scratch.path("package");
+        kube.helm(&format!("package charts/understudy --destination {}", folder.display())).await?;
+        let package = files_in(&folder).pop().context("helm packaged nothing")?;
         let values: String = values.iter().map(|value| format!(" --set {value}")).collect();
         kube.helm(&format!(
-            "upgrade --install understudy charts/understudy --namespace {namespace} --reset-values --wait \
-             --history-max 2 --set image.repository={repository} --set-string image.tag={tag}{values}"
+            "upgrade --install understudy {} --namespace {namespace} --reset-values --wait --history-max 2{values}",
+            package.display()
         ))
         .await?;
         let operator = Self { kube: kube.clone() };

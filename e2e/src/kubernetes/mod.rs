@@ -17,7 +17,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-pub use install::{Operator, image};
+pub use install::{IMAGE, Operator};
 pub use pod::Pod;
 pub use prometheus::Prometheus;
 use serde_json::Value;

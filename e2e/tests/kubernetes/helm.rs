@@ -7,7 +7,7 @@ use serde_json::json;
 use understudy_cluster::{Role, api::Consistency};
 use understudy_e2e::{
     eventually,
-    kubernetes::{Operator, Store, image, run},
+    kubernetes::{IMAGE, Operator, Store, run},
     throughout,
 };
 
@@ -47,7 +47,7 @@ async fn an_upgrade_updates_the_crd(bed: &Bed, store: &Store) -> Result<()> {
     run("cp", &["-R", "charts/understudy", &chart], "").await?;
     let definition = format!("{chart}/files/kvclusters.yaml");
     fs::write(&definition, fs::read_to_string(&definition)?.replace("Last failover", "Latest failover"))?;
-    let (next, namespace) = (format!("{}-next", image()), Operator::NAMESPACE);
+    let (next, namespace) = (format!("{IMAGE}-next"), Operator::NAMESPACE);
     let tag = next.rsplit(':').next().unwrap_or_default();
     kube.helm(&format!(
         "upgrade understudy {chart} --namespace {namespace} --reuse-values --set image.tag={tag} --wait"

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use understudy_cluster::{Role, api::Consistency};
 use understudy_e2e::{
-    kubernetes::{PATIENCE, Store, image, items},
+    kubernetes::{IMAGE, PATIENCE, Store, items},
     throughout,
     wait::within,
 };
@@ -54,7 +54,7 @@ pub async fn roll(store: &Store, component: &str, change: Value) -> Result<Vec<S
 }
 
 async fn a_new_image_resources_and_settings_reach_the_standby_first(store: &Store) -> Result<()> {
-    let (next, resources) = (format!("{}-next", image()), json!({"requests": {"cpu": "60m", "memory": "100Mi"}}));
+    let (next, resources) = (format!("{IMAGE}-next"), json!({"requests": {"cpu": "60m", "memory": "100Mi"}}));
     let order =
         roll(store, "store", json!({"image": next, "resources": resources, "standby": {"reads": true}})).await?;
     assert_eq!(order[0], "demo-standby-0", "{order:?}");

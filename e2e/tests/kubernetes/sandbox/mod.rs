@@ -1,6 +1,8 @@
-//! Tests that need what only the sandbox has: its pods' processes, its nodes' power, its classes and its network.
+//! Tests that need what only the sandbox has: its pods' processes, its nodes' power, its classes, its network,
+//! and a CRD that may be deleted.
 
 mod nodes;
+mod plain_install;
 mod s3;
 mod signals;
 mod storage;
