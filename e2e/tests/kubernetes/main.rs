@@ -8,6 +8,7 @@ mod bed;
 mod helm;
 mod monitoring;
 mod plugin;
+mod readme;
 mod rollout;
 mod sandbox;
 mod scale;

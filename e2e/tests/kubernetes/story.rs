@@ -18,14 +18,16 @@ use understudy_e2e::{
 use crate::{
     bed::{step, with_bed},
     monitoring::{metrics_follow_the_naming_rules, prometheus_shows_the_failovers, the_dashboard_and_alerts_find_data},
+    readme::{the_readme_installs_a_ready_cluster, the_readme_reads_its_value_after_a_failover},
 };
 
 #[tokio::test]
 async fn deleted_pods_fail_over_with_no_failed_request_and_prometheus_shows_it() -> Result<()> {
     with_bed(async |bed| {
         let store = &bed.store("demo");
-        step!(the_example_becomes_ready(store));
+        step!(the_readme_installs_a_ready_cluster(bed, store));
         step!(the_service_stores_and_the_standby_refuses(store));
+        step!(the_readme_reads_its_value_after_a_failover(store));
         let prometheus = &Prometheus::start(&bed.kube).await?;
         prometheus.scrape(&store.namespace).await?;
 
@@ -34,7 +36,7 @@ async fn deleted_pods_fail_over_with_no_failed_request_and_prometheus_shows_it()
         let kept = Endpoint::new(store.service_address().await?).with_token(&store.token("write").await?);
         let pause = Duration::from_millis(40);
         let quorum_load = Workload { clients: 2, pause, ..Workload::at(Consistency::Quorum) }.start(vec![kept]);
-        let promoted = step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, "demo-1"));
+        let promoted = step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, "demo-2"));
         step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &promoted.name));
         let leader = step!(the_members_name_an_active_leader(store));
         step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &leader));
@@ -42,7 +44,7 @@ async fn deleted_pods_fail_over_with_no_failed_request_and_prometheus_shows_it()
         step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &last.name));
         step!(a_deleted_standby_promotes_nothing(store));
 
-        step!(prometheus_shows_the_failovers(store, prometheus, 4));
+        step!(prometheus_shows_the_failovers(store, prometheus, 5));
         step!(the_dashboard_and_alerts_find_data(store, prometheus));
         step!(metrics_follow_the_naming_rules(store, prometheus));
         store.expect_unharmed(load).await?;
@@ -53,15 +55,6 @@ async fn deleted_pods_fail_over_with_no_failed_request_and_prometheus_shows_it()
         Ok(())
     })
     .await
-}
-
-async fn the_example_becomes_ready(store: &Store) -> Result<()> {
-    store.kubectl("apply --filename manifests/kvcluster.yaml").await?;
-    store.kubectl("wait kvcluster/demo --for=condition=Ready --timeout=4m").await?;
-    let status = store.check_ready().await?;
-    assert_eq!((&status["readyReplicas"], &status["readyStandbys"]), (&json!(3), &json!(1)));
-    assert_eq!(store.pods("zookeeper").await?.len(), 3);
-    Ok(())
 }
 
 async fn the_service_stores_and_the_standby_refuses(store: &Store) -> Result<()> {
