@@ -81,7 +81,7 @@ async fn each_token_gives_its_own_rights(store: &Store) -> Result<()> {
     Ok(())
 }
 
-/// As docs/operations.md describes it.
+/// As docs/security.md describes it.
 async fn a_token_rotates_without_a_failed_request(store: &Store) -> Result<()> {
     let (old, new) = (store.token("write").await?, "a-new-token-for-writers");
     let members = store.active_members().await?;
