@@ -55,7 +55,8 @@ spec:
                 enabled: true
               cacheSize: 64Mi
               consistency: one
-              disruptionBudgets: true
+              disruptionBudgets:
+                enabled: true
               failover:
                 heartbeatTimeout: 4s
                 rejoin: Standby
@@ -189,11 +190,17 @@ spec:
                 - all
                 type: string
               disruptionBudgets:
-                default: true
-                description: >-
-                  Whether budgets keep evictions from costing a quorum. They block a drain if
-                  there is no member to spare.
-                type: boolean
+                default:
+                  enabled: true
+                description: The PodDisruptionBudgets of the members and of ZooKeeper.
+                properties:
+                  enabled:
+                    default: true
+                    description: >-
+                      Whether budgets keep evictions from costing a quorum. They block a drain if
+                      there is no member to spare.
+                    type: boolean
+                type: object
               failover:
                 default:
                   heartbeatTimeout: 4s
