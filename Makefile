@@ -5,7 +5,7 @@ TEST_THREADS ?= 4
 SIMULATION := --profile simulation --package understudy-simulation --features paused-clock
 
 .PHONY: help build release zookeeper lint test test-faults test-heavy simulate mutants local chaos bench-promotion
-.PHONY: test-extras lint-extras test-image
+.PHONY: test-extras lint-extras test-image test-installed
 .PHONY: bench demo e2e bench-failover bench-memory generate
 
 help: ## List these targets
@@ -54,6 +54,9 @@ test-extras: zookeeper build ## Run the tests that need Chromium, Python package
 test-image: zookeeper ## Build the Dockerfile on a Docker engine of its own, and run the Compose test with that image
 	cargo test --workspace --test extras --no-run
 	env -u UNDERSTUDY_BIN_DIR e2e/compose/engine cargo test --offline --workspace --test extras compose::
+
+test-installed: zookeeper ## Install the programs from packaged crates and from Git, and test them there
+	e2e/installed
 
 lint-extras: ## Type-check and lint the JavaScript and the Python
 	e2e/extras/lint
