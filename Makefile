@@ -62,7 +62,7 @@ lint-extras: ## Type-check and lint the JavaScript and the Python
 	e2e/extras/lint
 
 local: zookeeper ## Run a cluster as plain processes, show a failover, and serve until Ctrl-C
-	cargo build --workspace --no-default-features
+	cargo build --workspace --no-default-features --features understudy-client/cli
 	@$(TARGET)/debug/understudy-lab local
 
 chaos: zookeeper release ## Inject FAULTS (200) random faults into real processes; SEED repeats a run
