@@ -1,7 +1,9 @@
-//! The tests that need more than Rust and ZooKeeper: a browser, Python packages or Docker. See `make test-extras`.
+//! The tests that need more than Rust and ZooKeeper: a browser, curl, Python packages or Docker.
+//! See `make test-extras`.
 
 mod compose;
 mod description;
+mod getting_started;
 mod page;
 
 use std::{env, fs, path::PathBuf};
