@@ -74,6 +74,7 @@ impl Client {
 }
 
 /// Made by [`Client::batch`]. Await it.
+#[derive(Debug)]
 #[must_use = "nothing is sent until it is awaited"]
 pub struct Batch {
     client: Client,
@@ -81,6 +82,7 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
         self.client.consistency = Some(level);
         self

@@ -1,6 +1,6 @@
 //! Settings, and their checks.
 
-use std::{sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use hyper::{Uri, header::HeaderValue};
 use rustls::{
@@ -50,6 +50,13 @@ impl Default for ClientBuilder {
     }
 }
 
+/// Leaves out the token, and the endpoints, which may have been given with a password.
+impl fmt::Debug for ClientBuilder {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("ClientBuilder").field("routing", &self.routing).finish_non_exhaustive()
+    }
+}
+
 impl ClientBuilder {
     /// Adds a way into the cluster: the URL of any member, or of a Service or proxy in front of them. `host` and
     /// `host:port` mean HTTP, or HTTPS when a CA is given.
@@ -83,6 +90,7 @@ impl ClientBuilder {
         Self { consistency: Some(level), ..self }
     }
 
+    /// [`Routing::Direct`] by default.
     pub fn routing(self, routing: Routing) -> Self {
         Self { routing, ..self }
     }
@@ -107,6 +115,7 @@ impl ClientBuilder {
 
     /// Connections for the load generator, dealt out to the endpoints in turn.
     #[cfg(feature = "load")]
+    #[doc(hidden)]
     pub fn sessions(&self, count: usize) -> Result<Vec<crate::load::Http>, Error> {
         let authorization = self.token.as_deref().map(bearer).transpose()?;
         let session = |server| crate::load::Http::new(server, authorization.as_ref(), self.consistency);

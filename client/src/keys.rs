@@ -86,6 +86,7 @@ impl Client {
 }
 
 /// Made by [`Client::get`]. Await it.
+#[derive(Debug)]
 #[must_use = "nothing is sent until it is awaited"]
 pub struct Get {
     client: Client,
@@ -93,6 +94,7 @@ pub struct Get {
 }
 
 impl Get {
+    /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
         self.client.consistency = Some(level);
         self
@@ -118,6 +120,7 @@ impl IntoFuture for Get {
 }
 
 /// Made by [`Client::put`] and its kin. Await it for the write's stamp.
+#[derive(Debug)]
 #[must_use = "nothing is sent until it is awaited"]
 pub struct Put {
     client: Client,
@@ -127,6 +130,7 @@ pub struct Put {
 }
 
 impl Put {
+    /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
         self.client.consistency = Some(level);
         self
@@ -161,6 +165,7 @@ impl IntoFuture for Put {
 }
 
 /// Made by [`Client::delete`]. Await it for the tombstone's stamp.
+#[derive(Debug)]
 #[must_use = "nothing is sent until it is awaited"]
 pub struct Delete {
     client: Client,
@@ -168,6 +173,7 @@ pub struct Delete {
 }
 
 impl Delete {
+    /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
         self.client.consistency = Some(level);
         self

@@ -32,8 +32,16 @@
 //! # Features
 //!
 //! The default features build `kvctl`. For the library alone, set `default-features = false`.
+//!
+//! # Stability
+//!
+//! Later versions keep all that this documentation shows. The `load` feature and what is hidden here serve `kvctl` and
+//! the benchmarks, and may change in any version.
+
+#![warn(missing_debug_implementations)]
 
 mod admin;
+pub mod api;
 mod batch;
 mod builder;
 mod dispatch;
@@ -41,6 +49,8 @@ mod error;
 mod keys;
 mod listing;
 #[cfg(feature = "load")]
+#[doc(hidden)]
+#[expect(missing_debug_implementations)]
 pub mod load;
 mod request;
 mod routes;
@@ -54,11 +64,7 @@ pub use error::Error;
 pub use keys::{Delete, Get, Item, Put};
 pub use listing::Listing;
 pub use routes::Routing;
-pub use understudy_cluster::{
-    Entry, MemberId, Stamp, Value,
-    api::{self, Consistency},
-    znode::Answer,
-};
+pub use understudy_cluster::{Entry, MemberId, Role, Stamp, Value, api::Consistency, ids::InvalidName, znode::Answer};
 
 /// A handle on one cluster. Clones are cheap, and share their connections and what they know of the layout.
 #[derive(Clone)]
@@ -73,6 +79,7 @@ impl Client {
         Self::builder().endpoint(endpoint).build()
     }
 
+    /// For a token, HTTPS, several endpoints or other timeouts.
     pub fn builder() -> ClientBuilder {
         ClientBuilder::default()
     }

@@ -12,6 +12,7 @@ type Page<T> = (Vec<T>, Option<String>);
 ///
 /// The position is a key, so a listing goes on across a failover, and [`Listing::next_page`] can be called again
 /// after an error. It is not a snapshot: writes made meanwhile may or may not appear.
+#[derive(Debug)]
 #[must_use = "nothing is sent until a page is asked for"]
 pub struct Listing<T> {
     client: Client,
@@ -45,6 +46,7 @@ impl<T> Listing<T> {
         Self { client: client.clone(), path, parse, prefix, after: None, page_size: None, ended: false }
     }
 
+    /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
         self.client.consistency = Some(level);
         self

@@ -1,5 +1,7 @@
 //! The load generator behind `kvctl bench`. It drives anything that has a [`Session`], and checks every answer.
 //!
+//! It is public only for `kvctl` and the benchmarks, and may change in any version.
+//!
 //! It often shares its cores with what it measures, so it does little for each request: no routing, no retry, and
 //! no more parsing than the check needs.
 

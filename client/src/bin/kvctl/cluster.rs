@@ -5,11 +5,12 @@ use std::time::Duration;
 use indicatif::HumanBytes;
 use serde::Serialize;
 use serde_json::json;
-use understudy_client::{
-    Client, MemberId,
-    api::{self, LayoutInfo, PerMember},
+use understudy_client::{Client, MemberId, Role, api::PerMember};
+use understudy_cluster::{
+    Partition,
+    api::{self, LayoutInfo},
+    ids,
 };
-use understudy_cluster::{Partition, Role, ids};
 
 use crate::{
     connection::duration,

@@ -2,10 +2,8 @@
 
 use serde::Serialize;
 use serde_json::value::RawValue;
-use understudy_client::{
-    Value,
-    api::{self, Encoding},
-};
+use understudy_client::Value;
+use understudy_cluster::api::{self, Encoding};
 
 use crate::failure::Result;
 

@@ -13,8 +13,8 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use understudy_client::{Consistency, Entry, api::JsonEntry};
-use understudy_cluster::ClusterId;
+use understudy_client::{Consistency, Entry};
+use understudy_cluster::{ClusterId, api::JsonEntry};
 
 use crate::{
     digest::Sha256,

@@ -98,7 +98,7 @@ impl Backup {
         let mut total = MergeReply::default();
         for (index, part) in self.manifest.parts.iter().enumerate() {
             for batch in batches(self.read_part(index, part).await?) {
-                let MergeReply { applied, ignored } = client.merge(batch).await?;
+                let MergeReply { applied, ignored, .. } = client.merge(batch).await?;
                 total.applied += applied;
                 total.ignored += ignored;
             }
@@ -127,7 +127,7 @@ impl fmt::Display for Summary {
         let (entries, location) = (counted(self.entries, "entry", "entries"), &self.location);
         match &self.merged {
             None => write!(formatter, "{location} is whole, with {entries}"),
-            Some(MergeReply { applied, ignored }) => write!(
+            Some(MergeReply { applied, ignored, .. }) => write!(
                 formatter,
                 "Restored {entries} from {location}: {applied} written, {ignored} already there or outdated"
             ),

@@ -7,7 +7,7 @@ use serde::{
     de::{self, IgnoredAny, MapAccess, SeqAccess, Visitor},
 };
 use serde_json::{Deserializer, value::RawValue};
-use understudy_client::api::{self, Encoding};
+use understudy_cluster::api::{self, Encoding};
 
 use super::{
     Format, Record, Sink,

@@ -13,7 +13,8 @@ use std::{fs::File, path::PathBuf, time::SystemTime};
 
 use encoding_rs::Encoding;
 use serde::Serialize;
-use understudy_client::{Client, Value, api};
+use understudy_client::{Client, Value};
+use understudy_cluster::api;
 
 use self::{expiry::Expiry, store::Storer, text::Text};
 use crate::{

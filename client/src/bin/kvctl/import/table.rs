@@ -1,10 +1,8 @@
 //! CSV and its kin: finds the header, which also settles the delimiter, and turns rows into records.
 
 use serde_json::value::{RawValue, to_raw_value};
-use understudy_client::{
-    Value,
-    api::{self, Encoding},
-};
+use understudy_client::Value;
+use understudy_cluster::api::{self, Encoding};
 
 use super::{Record, Sink, expiry::Expiry, rows, text::Text};
 use crate::{
