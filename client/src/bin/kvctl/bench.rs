@@ -13,7 +13,8 @@ use understudy_client::{
 };
 
 use crate::{
-    connection::{Connection, positive_duration},
+    connection::Connection,
+    duration,
     failure::{Failure, Kind, Result},
     output::{Output, counted},
 };
@@ -24,7 +25,7 @@ const CATCH_UP_PATIENCE: Duration = Duration::from_secs(300);
 #[derive(clap::Args)]
 pub struct Args {
     /// How long to run
-    #[arg(long, env = "KVCTL_BENCH_DURATION", default_value = "10s", value_parser = positive_duration)]
+    #[arg(long, env = "KVCTL_BENCH_DURATION", default_value = "10s", value_parser = duration::positive)]
     duration: Duration,
     /// End after this many requests, if that comes first
     #[arg(long, env = "KVCTL_BENCH_REQUESTS", value_name = "N", value_parser = value_parser!(u64).range(1..))]

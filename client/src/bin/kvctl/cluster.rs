@@ -13,7 +13,7 @@ use understudy_cluster::{
 };
 
 use crate::{
-    connection::duration,
+    duration,
     failure::{Failure, Kind, Result},
     output::{Output, table},
 };
@@ -28,7 +28,7 @@ pub struct SwitchoverArgs {
     #[arg(long, env = "KVCTL_SWITCHOVER_TO", value_name = "MEMBER")]
     to: Option<MemberId>,
     /// How long to wait for the handover to end; 0 returns once it has begun
-    #[arg(long, env = "KVCTL_SWITCHOVER_WAIT", default_value = "5m", value_parser = duration)]
+    #[arg(long, env = "KVCTL_SWITCHOVER_WAIT", default_value = "5m", value_parser = duration::any)]
     wait: Duration,
 }
 

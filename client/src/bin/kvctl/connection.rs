@@ -9,7 +9,10 @@ use std::{
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use understudy_client::{Client, ClientBuilder, Consistency, Routing, load::Http};
 
-use crate::failure::{Failure, Kind, Result};
+use crate::{
+    duration,
+    failure::{Failure, Kind, Result},
+};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options")]
@@ -33,20 +36,19 @@ pub struct Connection {
     /// The name that the cluster's certificate must carry [default: the endpoint's host]
     #[arg(long, global = true, env = "KVCTL_TLS_SERVER_NAME", value_name = "NAME")]
     tls_server_name: Option<String>,
-    /// [default: the cluster's; quorum for file, export, import, backup and restore]
+    /// How many replicas must answer [default: the cluster's; quorum for file, export, import, backup and restore]
     #[arg(short, long, global = true, env = "KVCTL_CONSISTENCY", value_name = "LEVEL", ignore_case = true)]
     #[arg(value_parser = PossibleValuesParser::new(["one", "quorum", "all"]).try_map(|level| level.parse::<Consistency>()))]
     consistency: Option<Consistency>,
     /// The limit of each request, with its retries
-    #[arg(long, global = true, env = "KVCTL_TIMEOUT", default_value = "15s", value_parser = positive_duration)]
+    #[arg(long, global = true, env = "KVCTL_TIMEOUT", default_value = "15s", value_parser = duration::positive)]
     pub timeout: Duration,
 }
 
 impl Connection {
     /// For a request or two, which would gain nothing from probing the members.
     pub fn client(&self) -> Result<Client> {
-        let client = self.builder(Routing::EndpointFirst)?.build()?;
-        Ok(self.consistency.map_or(client.clone(), |level| client.with_consistency(level)))
+        Ok(self.builder(Routing::EndpointFirst)?.build()?)
     }
 
     /// For commands that move much data, and that a stale answer would mislead.
@@ -59,13 +61,15 @@ impl Connection {
     }
 
     pub fn sessions(&self, count: usize) -> Result<Vec<Http>> {
-        let builder = self.builder(Routing::Direct)?;
-        Ok(self.consistency.into_iter().fold(builder, ClientBuilder::consistency).sessions(count)?)
+        Ok(self.builder(Routing::Direct)?.sessions(count)?)
     }
 
     fn builder(&self, routing: Routing) -> Result<ClientBuilder> {
         let routing = if self.endpoint_only { Routing::EndpointOnly } else { routing };
         let mut builder = Client::builder().endpoints(&self.endpoint).routing(routing).timeout(self.timeout);
+        if let Some(level) = self.consistency {
+            builder = builder.consistency(level);
+        }
         if let Some(token) = self.token()? {
             builder = builder.token(token);
         }
@@ -94,14 +98,4 @@ fn read_setting(path: &Path) -> Result<String> {
     let text = fs::read_to_string(path)
         .map_err(|error| Failure::new(Kind::Usage, format!("cannot read {}: {error}", path.display())))?;
     Ok(text.trim_start_matches('\u{feff}').into())
-}
-
-/// Seconds, or a number with a unit.
-pub fn duration(text: &str) -> Result<Duration, String> {
-    let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
-    parsed.map_err(|_| "write seconds, or a duration such as 90s, 5m or 2h".into())
-}
-
-pub fn positive_duration(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or_else(|| "it must be more than zero".into())
 }

@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 use understudy_client::{Client, MemberId, Stamp, Value, api};
 
 use crate::{
-    connection::positive_duration,
+    duration,
     failure::{Failure, Kind, Result},
     local,
     output::{Output, printable, to_json},
@@ -31,7 +31,7 @@ pub struct PutArgs {
     #[arg(long, env = "KVCTL_PUT_RAW", conflicts_with = "json")]
     raw: bool,
     /// Let the value expire after this long, such as 90s or 2h
-    #[arg(long, env = "KVCTL_PUT_TTL", value_parser = positive_duration)]
+    #[arg(long, env = "KVCTL_PUT_TTL", value_parser = duration::positive)]
     ttl: Option<Duration>,
 }
 

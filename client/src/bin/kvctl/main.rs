@@ -6,6 +6,7 @@ mod bench;
 mod cluster;
 mod connection;
 mod digest;
+mod duration;
 mod export;
 mod failure;
 mod files;

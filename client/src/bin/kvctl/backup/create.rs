@@ -7,7 +7,7 @@ use serde::Serialize;
 use understudy_client::Client;
 
 use super::{
-    BackupArgs,
+    BackupArgs, Description,
     format::{self, MANIFEST, Manifest, Part},
     store::{self, Store},
 };
@@ -23,10 +23,8 @@ const PART_BYTES: usize = 4 << 20;
 
 #[derive(Serialize)]
 pub struct Summary {
-    name: String,
-    location: String,
-    entries: u64,
-    bytes: u64,
+    #[serde(flatten)]
+    backup: Description,
     removed: u64,
 }
 
@@ -52,8 +50,7 @@ pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> 
             .map_err(|failure| failure.at(format_args!("{folder} was written, but older backups cannot be removed")))?,
         None => 0,
     };
-    let (entries, bytes) = (manifest.entries(), manifest.bytes());
-    Ok(Summary { name: manifest.name, location: folder.to_string(), entries, bytes, removed })
+    Ok(Summary { backup: Description::new(&*folder, manifest), removed })
 }
 
 async fn write_parts(client: &Client, output: Output, folder: &dyn Store) -> Result<Vec<Part>> {
@@ -129,7 +126,7 @@ async fn remove(folder: &dyn Store) -> Result<bool> {
 
 impl fmt::Display for Summary {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { location, entries, bytes, removed, .. } = self;
+        let Self { backup: Description { location, entries, bytes, .. }, removed } = self;
         write!(
             formatter,
             "Backed up {} ({}) to {location}",

@@ -12,6 +12,7 @@ use std::{fs, num::NonZeroUsize, path::PathBuf};
 
 use serde::Serialize;
 
+use self::{format::Manifest, store::Store};
 use crate::{
     connection::Connection,
     failure::{AtPath, Failure, Result},
@@ -52,6 +53,21 @@ struct Common {
     /// When the AWS_* variables hold no credentials, ask the machine's instance metadata service for some
     #[arg(long, env = "KVCTL_S3_INSTANCE_CREDENTIALS")]
     s3_instance_credentials: bool,
+}
+
+/// What both commands say of a backup.
+#[derive(Serialize)]
+struct Description {
+    name: String,
+    location: String,
+    entries: u64,
+    bytes: u64,
+}
+
+impl Description {
+    fn new(folder: &dyn Store, manifest: Manifest) -> Self {
+        Self { location: folder.to_string(), entries: manifest.entries(), bytes: manifest.bytes(), name: manifest.name }
+    }
 }
 
 pub async fn create(connection: &Connection, output: Output, args: BackupArgs) -> Result {

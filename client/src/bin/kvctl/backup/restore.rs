@@ -9,7 +9,7 @@ use understudy_client::{
 };
 
 use super::{
-    RestoreArgs,
+    Description, RestoreArgs,
     format::{self, MANIFEST, Manifest, Part},
     store::{self, Store},
 };
@@ -23,10 +23,8 @@ const BATCH_BYTES: usize = 4 << 20;
 
 #[derive(Serialize)]
 pub struct Summary {
-    name: String,
-    location: String,
-    entries: u64,
-    bytes: u64,
+    #[serde(flatten)]
+    backup: Description,
     /// Absent in a dry run.
     #[serde(flatten)]
     merged: Option<MergeReply>,
@@ -49,9 +47,7 @@ pub async fn run(connection: &Connection, output: Output, args: &RestoreArgs) ->
         let loaded = backup.load(&client, output).await;
         merged = Some(loaded.map_err(|failure| failure.and("the restore is incomplete, and can safely be run again"))?);
     }
-    let Backup { folder, manifest } = backup;
-    let (entries, bytes) = (manifest.entries(), manifest.bytes());
-    Ok(Summary { name: manifest.name, location: folder.to_string(), entries, bytes, merged })
+    Ok(Summary { backup: Description::new(&*backup.folder, backup.manifest), merged })
 }
 
 impl Backup {
@@ -124,7 +120,7 @@ fn batches(entries: Vec<Entry>) -> Vec<Vec<Entry>> {
 
 impl fmt::Display for Summary {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (entries, location) = (counted(self.entries, "entry", "entries"), &self.location);
+        let (entries, location) = (counted(self.backup.entries, "entry", "entries"), &self.backup.location);
         match &self.merged {
             None => write!(formatter, "{location} is whole, with {entries}"),
             Some(MergeReply { applied, ignored, .. }) => write!(

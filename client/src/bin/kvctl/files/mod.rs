@@ -24,7 +24,7 @@ const WINDOW: usize = 8;
 pub enum Command {
     /// Store a file and print its SHA-256; only what the cluster lacks is sent
     Put {
-        /// - is standard input
+        /// The file to store; - is standard input
         #[arg(default_value = "-")]
         file: PathBuf,
         /// Send every chunk again, to mend a damaged file
@@ -34,7 +34,7 @@ pub enum Command {
     /// Fetch and verify a file; an interrupted fetch into a file resumes
     Get {
         sha256: Sha256,
-        /// - is standard output
+        /// Where to write; - is standard output
         #[arg(default_value = "-")]
         file: PathBuf,
     },

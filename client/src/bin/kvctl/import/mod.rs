@@ -29,10 +29,10 @@ const PREVIEW_WIDTH: usize = 200;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// - is standard input
+    /// The file to read; - is standard input
     #[arg(default_value = "-")]
     file: PathBuf,
-    /// [default: by the file's name and content]
+    /// What the file holds [default: by the file's name and content]
     #[arg(long, env = "KVCTL_IMPORT_FORMAT")]
     format: Option<Format>,
     /// A legacy code page, such as windows-1252 or shift_jis [default: UTF-8 or UTF-16]
