@@ -90,6 +90,16 @@ async fn whatever_is_passed_over_or_looks_odd_is_pointed_out() -> Result<()> {
 }
 
 #[tokio::test]
+async fn a_table_as_excel_saves_it_is_stored_and_the_assumed_code_page_is_said() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let run = Kvctl::at(&node).fed(b"key;value\r\ncaf\xe9;5 \x80\r\n").run("import").await?;
+    let said = "Line 2 is not UTF-8, so windows-1252 was assumed, which gives characters such as é €; --encoding";
+    assert!(run.code == Some(0) && run.stderr.starts_with(said), "{run}");
+    assert_eq!(node.get("café").await?, Some(json!("5 €")));
+    Ok(())
+}
+
+#[tokio::test]
 async fn an_import_that_breaks_off_says_exactly_what_was_stored() -> Result<()> {
     let node = Node::alone(&[]).await?;
     let kvctl = Kvctl::at(&node).fed(table(2500));

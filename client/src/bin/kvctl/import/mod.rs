@@ -1,5 +1,6 @@
 //! `import`: the whole file is checked before anything is stored, so a fault in it leaves the cluster untouched.
 
+mod encoding;
 mod expiry;
 mod json;
 mod rows;
@@ -35,8 +36,8 @@ pub struct Args {
     /// What the file holds [default: by the file's name and content]
     #[arg(long, env = "KVCTL_IMPORT_FORMAT")]
     format: Option<Format>,
-    /// A legacy code page, such as windows-1252 or shift_jis [default: UTF-8 or UTF-16]
-    #[arg(long, env = "KVCTL_IMPORT_ENCODING", value_parser = encoding)]
+    /// Such as windows-1252 or shift_jis; a byte-order mark goes before it [default: by the file's content]
+    #[arg(long, env = "KVCTL_IMPORT_ENCODING", value_parser = encoding::named)]
     encoding: Option<&'static Encoding>,
     /// Check the file and show its first records, without contacting the cluster
     #[arg(long, env = "KVCTL_IMPORT_DRY_RUN")]
@@ -66,6 +67,15 @@ struct Record {
 
 type Sink<'a> = &'a mut dyn FnMut(Record) -> Result;
 
+/// A file, and how it is to be read.
+struct Source<'a> {
+    file: &'a File,
+    encoding: &'static Encoding,
+    format: Format,
+    /// Says which encoding was assumed, if any was.
+    note: Option<String>,
+}
+
 #[derive(Serialize)]
 struct Summary {
     format: Format,
@@ -81,11 +91,13 @@ struct Summary {
 pub fn run(client: &Client, output: Output, args: Args) -> Result {
     let (file, now) = (local::open_rereadable(&args.file)?, SystemTime::now());
     let name = if local::is_dash(&args.file) { "standard input".into() } else { args.file.display().to_string() };
-    let mut summary = args.check(&file, output, now).map_err(|failure| failure.at(name).and("nothing was stored"))?;
+    let refusal = |failure: Failure| failure.at(&name).and("nothing was stored");
+    let source = args.recognise(&file).map_err(refusal)?;
+    let mut summary = args.check(&source, output, now).map_err(refusal)?;
     summary.notes.iter().for_each(|note| output.note(note));
     if !args.dry_run {
         let mut storer = Storer::new(client, output, summary.records - summary.expired);
-        let read = args.read(&file, summary.format, &mut |record| {
+        let read = args.read(&source, &mut |record| {
             if record.expiry.has_passed(now) { Ok(()) } else { storer.add(record) }
         });
         summary.stored = storer.finish(read.map(drop))?;
@@ -94,10 +106,15 @@ pub fn run(client: &Client, output: Output, args: Args) -> Result {
 }
 
 impl Args {
-    fn check(&self, file: &File, output: Output, now: SystemTime) -> Result<Summary> {
-        let (format, progress) = (self.format(file)?, output.count_progress("Checking", None));
+    fn recognise<'a>(&self, file: &'a File) -> Result<Source<'a>> {
+        let (encoding, note) = encoding::detect(file, self.encoding)?;
+        Ok(Source { file, encoding, format: self.format(Text::open(file, encoding)?)?, note })
+    }
+
+    fn check(&self, source: &Source, output: Output, now: SystemTime) -> Result<Summary> {
+        let progress = output.count_progress("Checking", None);
         let (mut expired, mut preview) = (0, Vec::new());
-        let mut notes = self.read(file, format, &mut |record| {
+        let passed_over = self.read(source, &mut |record| {
             progress.inc(1);
             if record.expiry.has_passed(now) {
                 expired += 1;
@@ -108,13 +125,14 @@ impl Args {
             }
             Ok(())
         })?;
+        let mut notes: Vec<_> = source.note.iter().cloned().chain(passed_over).collect();
         if progress.position() == 0 {
             notes.push("The file holds no records".into());
         }
-        Ok(Summary { format, records: progress.position(), stored: 0, expired, notes, preview })
+        Ok(Summary { format: source.format, records: progress.position(), stored: 0, expired, notes, preview })
     }
 
-    fn format(&self, file: &File) -> Result<Format> {
+    fn format(&self, text: Text) -> Result<Format> {
         let extension = self.file.extension().unwrap_or_default().to_string_lossy().to_lowercase();
         let otherwise = match (self.format, extension.as_str()) {
             (Some(format), _) => return Ok(format),
@@ -123,13 +141,13 @@ impl Args {
             (None, "json") => Format::Json,
             (None, _) => Format::Csv,
         };
-        json::recognise(Text::open(file, self.encoding)?, otherwise)
+        json::recognise(text, otherwise)
     }
 
     /// Gives every record to `sink`, and returns notes on what was passed over.
-    fn read(&self, file: &File, format: Format, sink: Sink) -> Result<Vec<String>> {
-        let text = Text::open(file, self.encoding)?;
-        match format {
+    fn read(&self, source: &Source, sink: Sink) -> Result<Vec<String>> {
+        let text = Text::open(source.file, source.encoding)?;
+        match source.format {
             Format::Jsonl => json::read_lines(text, sink).map(|()| Vec::new()),
             Format::Json => json::read_document(text, self.format.is_none(), sink).map(|()| Vec::new()),
             Format::Csv => table::read(text, &self.table, sink),
@@ -162,15 +180,4 @@ impl Summary {
         }
         Ok(text)
     }
-}
-
-fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
-    let label = match label.to_lowercase().replace('_', "-").as_str() {
-        "latin-1" => "latin1",
-        "mac-roman" | "macroman" => "macintosh",
-        "cp932" => "shift_jis",
-        _ => label,
-    };
-    Encoding::for_label_no_replacement(label.as_bytes())
-        .ok_or("use a name such as windows-1252, iso-8859-2, macintosh, shift_jis or gbk")
 }

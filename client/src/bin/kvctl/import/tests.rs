@@ -1,6 +1,7 @@
 use std::io::Write;
 
 use clap::Parser;
+use encoding_rs::{EUC_KR, GBK, MACINTOSH, SHIFT_JIS, WINDOWS_1250, WINDOWS_1251, WINDOWS_1252};
 
 use super::*;
 
@@ -25,7 +26,7 @@ fn read(arguments: &str, content: impl AsRef<[u8]>) -> Result<Vec<String>, Strin
         records.push(format!("{key}={kind}{}{}", String::from_utf8_lossy(value.bytes()), expiry.unwrap_or_default()));
         Ok(())
     };
-    args.format(&file).and_then(|format| args.read(&file, format, &mut sink)).map_err(|failure| failure.message)?;
+    args.recognise(&file).and_then(|source| args.read(&source, &mut sink)).map_err(|failure| failure.message)?;
     Ok(records)
 }
 
@@ -36,12 +37,13 @@ fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
 #[test]
 fn a_table_gives_the_same_records_however_it_was_saved() {
     let delimited = |delimiter| TABLE.replace(',', delimiter).replace(&format!("1{delimiter}5"), "1,5");
-    let variants: [(&str, Vec<u8>); 17] = [
+    let variants: [(&str, Vec<u8>); 18] = [
         ("plain", TABLE.into()),
         ("byte-order mark", format!("\u{feff}{TABLE}").into()),
         ("UTF-16LE", utf16(&format!("\u{feff}{TABLE}"), u16::to_le_bytes)),
         ("UTF-16BE", utf16(&format!("\u{feff}{TABLE}"), u16::to_be_bytes)),
         ("UTF-16 without a mark", utf16(TABLE, u16::to_le_bytes)),
+        ("Windows-1252", WINDOWS_1252.encode(TABLE).0.into()),
         ("CRLF", TABLE.replace('\n', "\r\n").into()),
         ("CR", TABLE.replace('\n', "\r").into()),
         ("no last line end", TABLE.trim_end().into()),
@@ -62,12 +64,56 @@ fn a_table_gives_the_same_records_however_it_was_saved() {
     }
 }
 
+/// A table whose line 3 has this value.
+fn table_in(encoding: &'static Encoding, value: &str) -> Vec<u8> {
+    encoding.encode(&format!("key,value\na,1\nb,{value}\n")).0.into()
+}
+
 #[test]
-fn a_legacy_code_page_is_read_when_named_and_never_guessed() {
-    let (content, ..) = encoding_rs::WINDOWS_1252.encode(TABLE);
-    assert_eq!(read("in.csv --encoding cp1252", &content).unwrap(), RECORDS);
-    let message = read("in.csv", &content).unwrap_err();
-    assert!(message.starts_with("line 3: this is not UTF-8") && message.contains("--encoding"), "{message}");
+fn a_code_page_that_the_file_bears_out_needs_no_name() {
+    let western = ["café", "Müller", "Straße", "España", "São João", "Þórður", "£5", "5 €", "20 °C", "it’s “so” – yes"];
+    let others = [
+        (WINDOWS_1250, "Zażółć gęślą jaźń w Łodzi"),
+        (WINDOWS_1251, "Москва и Санкт-Петербург"),
+        (SHIFT_JIS, "東京都の天気は晴れです"),
+        (GBK, "北京是中华人民共和国的首都"),
+    ];
+    for (encoding, value) in western.map(|value| (WINDOWS_1252, value)).into_iter().chain(others) {
+        assert_eq!(read("in.csv", table_in(encoding, value)), Ok(vec![r#"a="1""#.into(), format!("b={value:?}")]));
+    }
+    assert_eq!(read("in.json", WINDOWS_1252.encode(r#"{"a": "café"}"#).0).unwrap(), [r#"a="café""#]);
+}
+
+#[test]
+fn a_code_page_in_doubt_is_refused_until_it_is_named() {
+    for (encoding, value) in [
+        (WINDOWS_1251, "Омск"),
+        (WINDOWS_1250, "Łódź"),
+        (EUC_KR, "링굡걺 굶염"),
+        (MACINTOSH, "café"),
+        (MACINTOSH, "Müller"),
+        (MACINTOSH, "Straße"),
+    ] {
+        let (content, name) = (table_in(encoding, value), encoding.name());
+        let message = read("in.csv", &content).unwrap_err();
+        assert!(message.starts_with("line 3: this is not UTF-8, and its code page cannot be told"), "{message}");
+        assert_eq!(read(&format!("in.csv --encoding {name}"), &content).unwrap()[1], format!("b={value:?}"));
+    }
+}
+
+#[test]
+fn utf8_with_a_bad_byte_or_with_rows_in_a_code_page_is_refused() {
+    let mixed = "line 3: this is not UTF-8, though other text in the file seems to be";
+    let many_rows = b"b,caf\xe9\n".repeat(150_000);
+    for (parts, expected) in [
+        (["key,value\na,naïve café\n".as_bytes(), b"b,x\xff\n"], mixed),
+        (["key,value\na,東京\n".as_bytes(), b"b,\xe6\x9d"], mixed),
+        ([&[b"key,value\na,1\n", &many_rows[..]].concat(), "c,café\n".as_bytes()], mixed),
+        (["\u{feff}key,value\na,1\n".as_bytes(), b"b,caf\xe9\n"], "line 3: the file is read as UTF-8"),
+    ] {
+        let message = read("in.csv", parts.concat()).unwrap_err();
+        assert!(message.starts_with(expected), "{message}");
+    }
 }
 
 #[test]
@@ -154,8 +200,9 @@ fn a_fault_or_an_ambiguity_is_named_with_its_line() {
 fn a_mutated_file_gives_valid_records_or_a_refusal() {
     let lines = r#"{"key":"a","value":[1.5,{"b":"\u00e9"}],"ttl":60}
 {"key":"b","value":"aGk=","encoding":"base64","expiresAt":"2030-01-31T12:00:00Z"}"#;
-    let samples: [Vec<u8>; 6] = [
+    let samples: [Vec<u8>; 7] = [
         TABLE.into(),
+        WINDOWS_1252.encode(TABLE).0.into(),
         utf16(&format!("\u{feff}{TABLE}"), u16::to_le_bytes),
         "sep=;\nkey;value;expiresAt;encoding\na;1;1896091200000;\nb;aGk=;2030-01-31T12:00:00Z;base64\n".into(),
         lines.into(),

@@ -8,7 +8,7 @@ use std::{
     rc::Rc,
 };
 
-use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Decoder, DecoderResult, Encoding};
 use understudy_client::api::MAX_BODY_BYTES;
 
 const BUFFER_BYTES: usize = 64 << 10;
@@ -50,32 +50,29 @@ enum State {
 }
 
 impl<'a> Text<'a> {
-    /// Reads `file` from its start. A byte-order mark goes before `declared`.
-    pub fn open(mut file: &'a File, declared: Option<&'static Encoding>) -> io::Result<Self> {
+    /// Reads `file` from its start, without its byte-order mark.
+    pub fn open(mut file: &'a File, encoding: &'static Encoding) -> io::Result<Self> {
         file.rewind()?;
-        let mut source = BufReader::with_capacity(BUFFER_BYTES, file);
-        let unmarked = match (source.fill_buf()?, declared) {
-            ([0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..], _) => {
-                return Err(invalid("this is UTF-32; save it as UTF-8"));
-            }
-            ([b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..], _) => {
-                return Err(invalid("this is a workbook or a ZIP archive; save the table as CSV"));
-            }
-            ([0x1f, 0x8b, ..], _) => return Err(invalid("this is compressed with gzip; pipe it through zcat")),
-            (_, Some(declared)) => declared,
-            ([1..=255, 0, ..], _) => UTF_16LE,
-            ([0, 1..=255, ..], _) => UTF_16BE,
-            _ => UTF_8,
-        };
         Ok(Self {
-            source,
-            decoder: unmarked.new_decoder(),
+            source: BufReader::with_capacity(BUFFER_BYTES, file),
+            decoder: encoding.new_decoder_with_bom_removal(),
             decoded: Vec::new(),
             consumed: 0,
             after_carriage_return: false,
             state: State::More,
             position: Rc::default(),
         })
+    }
+
+    pub fn first_malformed_line(mut self) -> io::Result<Option<u64>> {
+        loop {
+            match self.state {
+                State::More => self.decode_more()?,
+                State::Malformed => return Ok(Some(self.position.line())),
+                State::End => return Ok(None),
+            }
+            self.consume(self.decoded.len());
+        }
     }
 
     fn decode_more(&mut self) -> io::Result<()> {
@@ -103,7 +100,7 @@ impl<'a> Text<'a> {
     }
 
     fn fault(&self, cause: &str) -> io::Error {
-        invalid(&format!("line {}: {cause}", self.position.line()))
+        io::Error::new(io::ErrorKind::InvalidData, format!("line {}: {cause}", self.position.line()))
     }
 }
 
@@ -116,12 +113,11 @@ impl BufRead for Text<'_> {
             match self.state {
                 State::More => self.decode_more()?,
                 State::End => break,
-                // A code page cannot be told from the bytes, and a wrong guess would store wrong text.
                 State::Malformed => {
                     let encoding = self.decoder.encoding().name();
-                    return Err(self.fault(&format!(
-                        "this is not {encoding} text; name the file's encoding, as in --encoding windows-1252"
-                    )));
+                    return Err(
+                        self.fault(&format!("the file is read as {encoding}, and this line is not valid in that"))
+                    );
                 }
             }
         }
@@ -142,8 +138,4 @@ impl Read for Text<'_> {
         self.consume(bytes);
         Ok(bytes)
     }
-}
-
-fn invalid(message: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, message)
 }
