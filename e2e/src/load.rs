@@ -12,19 +12,15 @@ use std::{
 use anyhow::{Result, anyhow, ensure};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
-use tokio::{
-    task::JoinSet,
-    time::{Instant, sleep},
-};
-use understudy_cluster::api::{ApiError, BatchReply, Consistency, MAX_BATCH_OPERATIONS, code};
+use tokio::{task::JoinSet, time::sleep};
+use understudy_cluster::api::{ApiError, Consistency, code};
 
 use crate::{
     Endpoint, Reply, eventually,
-    history::{History, Outcome, Read, ReadLevel, Write},
+    history::{Outcome, Read, ReadLevel, Write},
     http::{escape, never_connected},
+    recording::{Recording, as_text},
 };
-
-const VIOLATIONS_SHOWN: usize = 5;
 
 #[derive(Clone)]
 pub struct Workload {
@@ -48,19 +44,12 @@ impl Workload {
     /// Each request goes to a random endpoint. As behind a load balancer, it moves on to the next one if it could not
     /// connect or met a standby. With one endpoint, such as a Service, nothing is tried twice.
     pub fn start(self, endpoints: Vec<Endpoint>) -> Load {
-        let recording = Recording {
-            history: History::default(),
-            succeeded: 0,
-            failures: Vec::new(),
-            began: Instant::now(),
-            clock_skew: self.clock_skew,
-        };
         let shared = Arc::new(Shared {
             prefix: format!("load/{:08x}/", fastrand::u32(..)),
+            recording: Mutex::new(Recording::new(self.clock_skew)),
             workload: self,
             endpoints: Mutex::new(endpoints),
             leaving: Mutex::default(),
-            recording: Mutex::new(recording),
             stopping: AtomicBool::new(false),
         });
         let clients = (0..shared.workload.clients).map(|client| shared.clone().run_client(client)).collect();
@@ -71,16 +60,6 @@ impl Workload {
 pub struct Load {
     shared: Arc<Shared>,
     clients: JoinSet<()>,
-}
-
-#[derive(Clone)]
-pub struct Recording {
-    pub history: History,
-    pub succeeded: usize,
-    /// What became of each request that failed.
-    pub failures: Vec<String>,
-    began: Instant,
-    clock_skew: Duration,
 }
 
 struct Shared {
@@ -135,7 +114,7 @@ impl Shared {
     }
 
     fn now(&self) -> Duration {
-        self.recording.lock().began.elapsed()
+        self.recording.lock().now()
     }
 
     async fn write(&self, key: String, value: Option<String>) {
@@ -205,76 +184,5 @@ fn applied_nothing(answer: &Result<Reply>, codes: &[&str]) -> bool {
     match answer {
         Ok(reply) => reply.status == 503 && reply.json::<ApiError>().is_ok_and(|it| codes.contains(&it.code.as_str())),
         Err(error) => never_connected(error),
-    }
-}
-
-fn as_text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), String::from)
-}
-
-impl Recording {
-    fn count(&mut self, result: Result<()>) {
-        match result {
-            Ok(()) => self.succeeded += 1,
-            Err(error) => self.failures.push(format!("at {:.3?}: {error:#}", self.began.elapsed())),
-        }
-    }
-
-    pub fn expect_no_failures(&self) -> Result<()> {
-        let (failed, first) = (self.failures.len(), &self.failures[..self.failures.len().min(VIOLATIONS_SHOWN)]);
-        ensure!(failed == 0, "{failed} of {} requests failed, first: {first:#?}", failed + self.succeeded);
-        Ok(())
-    }
-
-    /// Checks the recorded reads, then waits until all `endpoints` agree on every key and no write is lost.
-    pub async fn verify(&self, endpoints: &[Endpoint]) -> Result<()> {
-        let acknowledged = self.history.writes.iter().any(|write| matches!(write.outcome, Outcome::Acknowledged(_)));
-        ensure!(
-            acknowledged && !endpoints.is_empty(),
-            "nothing to verify; the last failure: {:?}",
-            self.failures.last()
-        );
-        self.judge(&self.history)?;
-        let keys: BTreeSet<_> = self.history.writes.iter().map(|write| write.key.as_str()).collect();
-        let keys = Vec::from_iter(keys);
-        eventually("the replicas agree and hold every acknowledged write", async || {
-            let mut reads = Vec::new();
-            for endpoint in endpoints {
-                for keys in keys.chunks(MAX_BATCH_OPERATIONS) {
-                    reads.extend(self.read_back(endpoint, keys).await?);
-                }
-            }
-            self.judge(&History { writes: self.history.writes.clone(), reads })
-        })
-        .await
-    }
-
-    /// At `one`, since a quorum read would repair what it is meant to find.
-    async fn read_back(&self, endpoint: &Endpoint, keys: &[&str]) -> Result<Vec<Read>> {
-        let began = self.began.elapsed();
-        let operations: Vec<_> = keys.iter().map(|key| json!({"op": "GET", "key": key})).collect();
-        let reply: BatchReply = endpoint.at(Consistency::One).post("/batch", json!({"operations": operations})).await?;
-        ensure!(reply.results.len() == keys.len(), "{} results for {} keys", reply.results.len(), keys.len());
-        let mut reads = Vec::new();
-        for (key, result) in keys.iter().zip(reply.results) {
-            ensure!(matches!(result.status, 200 | 404), "{} gave {key} {:?}", endpoint.address(), result.error);
-            let json = result.result.and_then(|reply| reply.value);
-            let value = json.map(|json| serde_json::from_str(json.get())).transpose()?.as_ref().map(as_text);
-            reads.push(Read {
-                key: (*key).into(),
-                value,
-                level: ReadLevel::Converged,
-                began,
-                ended: self.began.elapsed(),
-            });
-        }
-        Ok(reads)
-    }
-
-    fn judge(&self, history: &History) -> Result<()> {
-        let violations = history.violations(self.clock_skew);
-        let first: Vec<_> = violations.iter().take(VIOLATIONS_SHOWN).map(ToString::to_string).collect();
-        ensure!(violations.is_empty(), "{} reads broke a promise, first:\n{}", violations.len(), first.join("\n"));
-        Ok(())
     }
 }

@@ -1,0 +1,110 @@
+//! The shape and the settings of a cluster, before it starts.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::{Cluster, Settings, Wiring};
+use crate::{
+    ZooKeeper, namespace,
+    port::Port,
+    process::{Process, program},
+    scratch::Scratch,
+};
+
+#[derive(Default)]
+pub struct Builder {
+    replicas: usize,
+    standbys: usize,
+    node_settings: Settings,
+    controller_settings: Settings,
+    private_zookeeper: bool,
+    wiring: Wiring,
+    scratch: Option<Arc<Scratch>>,
+    token: Option<String>,
+}
+
+impl Cluster {
+    /// `replicas` active nodes at factor 3, and no standby.
+    pub fn of(replicas: usize) -> Builder {
+        Builder { replicas, ..Builder::default() }
+    }
+}
+
+impl Builder {
+    pub fn standbys(self, standbys: usize) -> Self {
+        Self { standbys, ..self }
+    }
+
+    /// A flag or variable for every node; see [`Process::set`].
+    pub fn nodes_with(mut self, name: &str, value: impl ToString) -> Self {
+        self.node_settings.push((name.into(), value.to_string()));
+        self
+    }
+
+    pub fn controller_with(mut self, name: &str, value: impl ToString) -> Self {
+        self.controller_settings.push((name.into(), value.to_string()));
+        self
+    }
+
+    /// A ZooKeeper of its own, which may be stopped.
+    pub fn private_zookeeper(self) -> Self {
+        Self { private_zookeeper: true, ..self }
+    }
+
+    /// Puts relays on the nodes' links, so that they can be cut and their bytes counted.
+    pub fn relayed(self) -> Self {
+        Self { wiring: Wiring::Relayed, ..self }
+    }
+
+    /// Gives each node a host of its own, whose links can be cut. The program must have called `namespace::isolate`.
+    pub fn in_namespaces(self) -> Self {
+        Self { wiring: Wiring::Namespaces, ..self }
+    }
+
+    /// The token that requests to the nodes carry.
+    pub fn with_token(self, token: &str) -> Self {
+        Self { token: Some(token.into()), ..self }
+    }
+
+    /// For use outside a test.
+    pub fn in_scratch(self, scratch: Arc<Scratch>) -> Self {
+        Self { scratch: Some(scratch), ..self }
+    }
+
+    /// Starts everything, and waits until the cluster has settled.
+    pub async fn start(self) -> Result<Cluster> {
+        let cluster = self.prepare().await?;
+        cluster.start_all().await?;
+        Ok(cluster)
+    }
+
+    /// Starts only ZooKeeper, so that single nodes can still be given settings of their own.
+    pub async fn prepare(self) -> Result<Cluster> {
+        let scratch = self.scratch.map_or_else(Scratch::for_test, Ok)?;
+        let zookeeper = if self.wiring == Wiring::Namespaces {
+            ZooKeeper::at(scratch.clone(), Port::on_new_host(namespace::ZOOKEEPER, 2181)).await?
+        } else if self.private_zookeeper {
+            ZooKeeper::private(scratch.clone()).await?
+        } else {
+            ZooKeeper::shared().await?
+        };
+        let name = format!("cluster-{:08x}", fastrand::u32(..));
+        let controller = Process::new(program("kv-operator")?, ["standalone"], scratch.log("controller"));
+        controller.set("--zookeeper", zookeeper.port()).set("--cluster", &name).set("--replicas", self.replicas);
+        for (name, value) in &self.controller_settings {
+            controller.set(name, value);
+        }
+        let Self { replicas, node_settings, wiring, token, .. } = self;
+        let (nodes, links) = Default::default();
+        let mut cluster =
+            Cluster { controller, nodes, links, zookeeper, name, replicas, node_settings, wiring, scratch, token };
+        for index in 0..replicas {
+            cluster.add(&format!("node-{index}")).await?;
+        }
+        for index in 0..self.standbys {
+            cluster.add(&format!("standby-{index}")).await?.process.set("--standby", "");
+        }
+        Ok(cluster)
+    }
+}
