@@ -65,7 +65,7 @@ async function logIn(token) {
 const api = (key, options, query = "") =>
   fetch(`${url}/kv/${encodeURIComponent(key)}?${query}`, {
     ...options,
-    headers: { authorization: "Bearer write-token" },
+    headers: { authorization: "Bearer write-secret" },
   });
 
 /** @param {string} key */
@@ -77,7 +77,7 @@ async function itAsksForATokenAndRefusesAWrongOne() {
   await logIn("wrong");
   await sees("#login", "the token is not valid");
   await photograph("token");
-  await logIn("read-token");
+  await logIn("read-secret");
   await sees("#headline", "3 members are serving, and 1 standby is ready");
   await sees("#rates", /^[1-9]\d*\/s, none failing/);
 }
@@ -122,7 +122,7 @@ async function theKeyboardIsEnoughAndAWriteAsksForAHigherToken() {
   await tabTo("put");
   await page.keyboard.press("Enter");
   await sees("#login", "needs the write token");
-  await logIn("write-token");
+  await logIn("write-secret");
   await tabTo("put");
   await page.keyboard.press("Enter");
   await sees("#keys li", /^typed$/);
@@ -212,7 +212,7 @@ async function itSaysWhenItHasLostItsNodeAndRecovers() {
 async function aTokenCanBeForgottenAndCanComeInALink() {
   await press("Forget token");
   await sees("#login", "needs a token");
-  await page.goto(`${url}/ui/#token=read-token`);
+  await page.goto(`${url}/ui/#token=read-secret`);
   await sees("#active .card", "node-2");
   assert.equal(page.url(), `${url}/ui`);
 }

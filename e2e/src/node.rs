@@ -76,6 +76,13 @@ impl Node {
         Ok(node)
     }
 
+    /// A ready single-node store, for a test that has its scratch folder already.
+    pub async fn started(scratch: &Arc<Scratch>, id: &str) -> Result<Self> {
+        let node = Self::new(scratch, id)?;
+        node.start_ready().await?;
+        Ok(node)
+    }
+
     /// Starts it, after killing a run that is still there, and waits until it listens.
     pub async fn start(&self) -> Result<()> {
         self.process.spawn_until(async || self.send("GET", "/healthz", "").await.map(drop)).await

@@ -42,6 +42,16 @@ impl Scratch {
         self.data.path().join(name)
     }
 
+    /// Makes a folder for `--token-dir`, in which the token of each level is `<level>-secret`.
+    pub fn tokens(&self) -> Result<PathBuf> {
+        let folder = self.path("tokens");
+        fs::create_dir(&folder)?;
+        for level in ["admin", "write", "read"] {
+            fs::write(folder.join(level), format!("{level}-secret\n"))?;
+        }
+        Ok(folder)
+    }
+
     pub fn logs(&self) -> &Path {
         &self.logs
     }

@@ -11,6 +11,8 @@ use understudy_e2e::{
     scratch::Scratch,
 };
 
+use crate::report;
+
 const REQUESTS_BETWEEN_SCENES: usize = 100;
 
 pub async fn run() -> Result<()> {
@@ -73,9 +75,7 @@ async fn show_a_failover(store: &Store, prometheus: Option<&Prometheus>) -> Resu
     load.advance(REQUESTS_BETWEEN_SCENES).await?;
     let recording = load.stop().await;
     recording.verify(&store.active_members().await?).await?;
-    let (failed, sent) = (recording.failures.len(), recording.failures.len() + recording.succeeded);
-    println!("6. Failed requests: {failed} of {sent}. Every acknowledged write was read back");
-    recording.failures.iter().for_each(|failure| println!("   {failure}"));
+    println!("6. {}", report::ending(&recording));
 
     if let Some(prometheus) = prometheus {
         let pods: Vec<_> = prometheus.scrape(&store.namespace).await?.into_iter().map(|(pod, _)| pod).collect();

@@ -11,6 +11,8 @@ use understudy_e2e::{
     scratch::Scratch,
 };
 
+use crate::report;
+
 #[derive(clap::Args)]
 pub struct Options {
     /// Failovers to time for each kind of fault
@@ -42,13 +44,9 @@ pub async fn run(Options { runs }: Options) -> Result<()> {
         let recording = load.stop().await;
         recording.verify(&store.active_members().await?).await?;
 
-        let in_order: Vec<_> = times.iter().map(Duration::as_millis).collect();
-        times.sort();
-        let median = (times[(times.len() - 1) / 2] + times[times.len() / 2]) / 2;
-        let verdict = if median < target { "met" } else { "MISSED" };
-        let (failed, sent) = (recording.failures.len(), recording.failures.len() + recording.succeeded);
-        println!("{name}: median {} ms of {in_order:?}", median.as_millis());
-        println!("  target: under {} ms: {verdict}; {failed} of {sent} requests failed", target.as_millis());
+        let verdict = report::verdict(report::median(&times) < target);
+        println!("{name}: {}", report::times(&times));
+        println!("  target: under {} ms: {verdict}; {}", target.as_millis(), report::failures(&recording));
     }
     Ok(())
 }

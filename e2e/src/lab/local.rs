@@ -21,7 +21,7 @@ use understudy_e2e::{
     scratch::{Scratch, build_folder},
 };
 
-use crate::{fault::Fault, promotion::time_promotion};
+use crate::{fault::Fault, promotion::time_promotion, report};
 
 const REQUESTS_BETWEEN_SCENES: usize = 100;
 const MAX_INJECTION_BYTES: u64 = 1024;
@@ -102,12 +102,7 @@ async fn show_a_failover(cluster: &Cluster) -> Result<()> {
 
     let recording = load.stop().await;
     recording.verify(&cluster.active_endpoints().await?).await?;
-    let failed = recording.failures.len();
-    println!(
-        "5. Failed requests: {failed} of {}. Every acknowledged write was read back",
-        failed + recording.succeeded
-    );
-    recording.failures.iter().for_each(|failure| println!("   {failure}"));
+    println!("5. {}", report::ending(&recording));
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! Runs Understudy as plain processes: to try it out, to break it, and to time it.
+//! Runs Understudy, as plain processes or on Kubernetes: to try it out, to break it, and to time it.
 
 mod chaos;
 mod demo;
@@ -7,6 +7,7 @@ mod fault;
 mod local;
 mod memory;
 mod promotion;
+mod report;
 
 use anyhow::{Result, bail};
 use clap::Parser;

@@ -9,6 +9,8 @@ use understudy_e2e::{
     scratch::Scratch,
 };
 
+use crate::report;
+
 const CLUSTERS: usize = 10;
 const TARGET_MIB: f64 = 50.0;
 
@@ -29,7 +31,7 @@ pub async fn run() -> Result<()> {
         println!("  {index}: {:.1} MiB resident", procfs::resident_mib(pid().await?)?);
     }
     let peak = procfs::peak_resident_mib(pid().await?)?;
-    let verdict = if peak < TARGET_MIB { "met" } else { "MISSED" };
+    let verdict = report::verdict(peak < TARGET_MIB);
     println!("Peak: {peak:.1} MiB resident, its program's pages included. Target: under {TARGET_MIB} MiB: {verdict}");
     Ok(())
 }

@@ -11,6 +11,8 @@ use tokio::time::{sleep, timeout};
 use understudy_cluster::{Role, api::Consistency};
 use understudy_e2e::{Cluster, Dataset, Node, Workload, scratch::Scratch, wait::PATIENCE};
 
+use crate::report;
+
 const VALUE_BYTES: usize = 16 << 10;
 const POLL_EVERY: Duration = Duration::from_millis(2);
 
@@ -29,7 +31,7 @@ pub async fn run(Options { size, runs }: Options) -> Result<()> {
     let empty = median_promotion(ByteSize(0), runs.get()).await?;
     let full = median_promotion(size, runs.get()).await?;
     let allowed = empty.mul_f64(1.5).max(empty + Duration::from_millis(200));
-    let verdict = if full <= allowed { "met" } else { "MISSED" };
+    let verdict = report::verdict(full <= allowed);
     println!(
         "Target for {size}: at most {} ms (1.5 times the empty store's, or 200 ms more): {verdict}",
         allowed.as_millis()
@@ -57,12 +59,8 @@ async fn median_promotion(size: ByteSize, runs: usize) -> Result<Duration> {
     let recording = load.stop().await;
     recording.verify(&cluster.active_endpoints().await?).await?;
 
-    let in_order: Vec<_> = times.iter().map(Duration::as_millis).collect();
-    times.sort();
-    let median = (times[(runs - 1) / 2] + times[runs / 2]) / 2;
-    let (failed, succeeded) = (recording.failures.len(), recording.succeeded);
-    println!("  median {} ms of {in_order:?}; {failed} of {} requests failed", median.as_millis(), failed + succeeded);
-    Ok(median)
+    println!("  {}; {}", report::times(&times), report::failures(&recording));
+    Ok(report::median(&times))
 }
 
 /// The standby forwards from the moment it is promoted; this waits for the end of the change, which needs its own copy.

@@ -15,7 +15,7 @@ const FUZZING_PATIENCE: Duration = Duration::from_secs(900);
 async fn run(node: &Node, program: &Path, arguments: &[&str]) -> Result<String> {
     let mut command = Command::from(command(program)?);
     command.args(arguments).current_dir(node.scratch.path("")).kill_on_drop(true);
-    command.env("URL", format!("http://{}", node.address())).env("TOKEN", "write-token").env("no_proxy", "*");
+    command.env("URL", format!("http://{}", node.address())).env("TOKEN", "write-secret").env("no_proxy", "*");
     let output = timeout(FUZZING_PATIENCE, command.output()).await??;
     let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
     ensure!(output.status.success(), "{} ended in {}:\n{stdout}{stderr}", program.display(), output.status);
@@ -28,7 +28,7 @@ async fn schemathesis_finds_no_request_that_the_document_is_wrong_about() -> Res
     let [node] = cluster.first();
     let settings = in_checkout("e2e/extras/schemathesis.toml").display().to_string();
     let document = format!("http://{}/openapi.json", node.address());
-    let arguments = ["--config-file", &settings, "run", &document, "--header", "Authorization: Bearer admin-token"];
+    let arguments = ["--config-file", &settings, "run", &document, "--header", "Authorization: Bearer admin-secret"];
     println!("{}", run(&node, &python_program("schemathesis")?, &arguments).await?);
     for operation in ["put", "get", "delete", "list", "batch", "admin"] {
         let accepted = node.metric(&format!(r#"requests_total{{operation="{operation}",status="200"}}"#)).await?;

@@ -6,7 +6,7 @@ mod description;
 mod getting_started;
 mod page;
 
-use std::{env, fs, path::PathBuf};
+use std::{env, path::PathBuf};
 
 use anyhow::{Context, Result};
 use understudy_e2e::{Cluster, cluster::Builder, scratch::Scratch};
@@ -16,14 +16,10 @@ fn python_program(name: &str) -> Result<PathBuf> {
     Ok(PathBuf::from(env::var("E2E_PYTHON").context("run this through `make test-extras`")?).join(name))
 }
 
-/// Starts a cluster that takes the tokens `admin-token`, `write-token` and `read-token`.
+/// Starts a cluster that takes the tokens `admin-secret`, `write-secret` and `read-secret`.
 async fn start_with_tokens(builder: Builder) -> Result<Cluster> {
     let scratch = Scratch::for_test()?;
-    let folder = scratch.path("tokens");
-    fs::create_dir(&folder)?;
-    for level in ["admin", "write", "read"] {
-        fs::write(folder.join(level), format!("{level}-token"))?;
-    }
-    let cluster = builder.in_scratch(scratch).nodes_with("--token-dir", folder.display()).with_token("admin-token");
+    let folder = scratch.tokens()?;
+    let cluster = builder.in_scratch(scratch).nodes_with("--token-dir", folder.display()).with_token("admin-secret");
     cluster.start().await
 }

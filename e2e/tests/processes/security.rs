@@ -17,10 +17,7 @@ const ROLES: [&str; 3] = ["read", "write", "admin"];
 
 async fn guarded_node() -> Result<Node> {
     let node = Node::new(&Scratch::for_test()?, "solo")?;
-    let tokens = node.scratch.path("tokens");
-    fs::create_dir(&tokens)?;
-    ROLES.iter().try_for_each(|role| fs::write(tokens.join(role), format!("{role}-secret\n")))?;
-    node.process.set("--token-dir", tokens.display()).set("--log-level", "debug");
+    node.process.set("--token-dir", node.scratch.tokens()?.display()).set("--log-level", "debug");
     node.start_ready().await?;
     Ok(node)
 }

@@ -145,8 +145,7 @@ async fn inspect_prints_logs_and_snapshots_in_the_form_that_sync_takes() -> Resu
     assert_eq!(inspect(&snapshot(&node).await?).await?.len(), 3);
     node.put("after", 1).await?;
 
-    let copy = Node::new(&node.scratch, "copy")?;
-    copy.start_ready().await?;
+    let copy = Node::started(&node.scratch, "copy").await?;
     let merged: MergeReply = copy.peer().post("/sync", json!(inspect(&node.data_dir).await?)).await?;
     assert_eq!(merged.applied, 4);
     assert_eq!(copy.fetch::<Value>("/admin/entries").await?, node.fetch::<Value>("/admin/entries").await?);

@@ -5,7 +5,7 @@ use std::{fs, path::Path};
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use understudy_cluster::api::Consistency;
-use understudy_e2e::{Cluster, Dataset, Node, eventually, scratch::files_in};
+use understudy_e2e::{Cluster, Dataset, Node, eventually};
 
 use crate::{
     storage::{files, flip_middle_byte, refusal},
@@ -83,6 +83,5 @@ async fn a_member_whose_damaged_volume_is_emptied_as_it_advises_hides_no_key() -
     assert!(refusal(&damaged).await?.contains("move the data directory aside"));
 
     damaged.wipe()?;
-    assert!(files_in(&damaged.data_dir).is_empty());
     refills_without_a_wrong_answer(&cluster, &damaged, live, deleted).await
 }

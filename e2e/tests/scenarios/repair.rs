@@ -1,3 +1,5 @@
+//! Replicas that differ in a way that no log records.
+
 use std::time::Duration;
 
 use anyhow::{Result, ensure};

@@ -1,3 +1,5 @@
+//! A ring that grows and shrinks under load, with or without faults.
+
 use std::sync::Arc;
 
 use anyhow::{Context, Result};

@@ -57,8 +57,7 @@ async fn a_backup_restores_into_a_cluster_of_another_size_with_every_stamp() -> 
     kvctl.text(&format!("restore backups/{name}")).await?;
     assert_eq!(kvctl.text("get pretty --consistency all").await?, "newer");
 
-    let smaller = Node::new(&cluster.scratch, "smaller")?;
-    smaller.start_ready().await?;
+    let smaller = Node::started(&cluster.scratch, "smaller").await?;
     backed_up(&kvctl, "backups").await?;
     Kvctl::at(&smaller).text("restore backups").await?;
     assert_eq!(entries_of(&smaller).await?, entries_of(&target).await?);
@@ -69,8 +68,7 @@ async fn a_backup_restores_into_a_cluster_of_another_size_with_every_stamp() -> 
 #[tokio::test]
 async fn a_damaged_or_partial_backup_is_refused_before_anything_is_written() -> Result<()> {
     let source = Node::alone(&[]).await?;
-    let target = Node::new(&source.scratch, "target")?;
-    target.start_ready().await?;
+    let target = Node::started(&source.scratch, "target").await?;
     let kvctl = Kvctl::at(&target);
     let older = backed_up(&Kvctl::at(&source), "backups").await?;
     fill(&client_of(source.address())?).await?;
@@ -102,8 +100,7 @@ async fn a_damaged_or_partial_backup_is_refused_before_anything_is_written() -> 
 #[tokio::test]
 async fn retention_removes_only_this_clusters_surplus_and_only_after_a_success() -> Result<()> {
     let node = Node::alone(&[]).await?;
-    let other = Node::new(&node.scratch, "other")?;
-    other.start_ready().await?;
+    let other = Node::started(&node.scratch, "other").await?;
     let (kvctl, folder) = (Kvctl::at(&node), node.scratch.path("backups"));
     for litter in ["20200101T000000.000Z-dead/part-000000", "photos/part-000000"].map(|name| folder.join(name)) {
         fs::create_dir_all(litter.parent().context("no parent")?)?;

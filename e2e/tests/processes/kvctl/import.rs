@@ -20,8 +20,7 @@ fn table(rows: usize) -> String {
 #[tokio::test]
 async fn export_and_import_carry_every_value_and_expiry() -> Result<()> {
     let source = Node::alone(&[]).await?;
-    let target = Node::new(&source.scratch, "target")?;
-    target.start_ready().await?;
+    let target = Node::started(&source.scratch, "target").await?;
     let (from, to) = (client_of(source.address())?, client_of(target.address())?);
     let texts =
         ["null", "\"007\"", "1.10e400", "{\"b\": 1, \"a\": \"\\n\u{2028}\"}"].map(|json| Value::Json(json.into()));

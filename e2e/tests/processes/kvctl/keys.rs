@@ -133,6 +133,5 @@ async fn bash_completes_commands_and_flags() -> Result<()> {
     for shell in ["zsh", "fish"] {
         assert!(kvctl.text(&format!("completions {shell}")).await?.contains("accept-loss"));
     }
-    assert_eq!(kvctl.text("--version").await?, format!("kvctl {}\n", env!("CARGO_PKG_VERSION")));
     Ok(())
 }

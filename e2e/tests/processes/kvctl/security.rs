@@ -11,11 +11,8 @@ use super::{Kvctl, exit};
 #[tokio::test]
 async fn each_command_works_with_the_weakest_token_that_should_do() -> Result<()> {
     let node = Node::new(&Scratch::for_test()?, "solo")?;
-    let (anonymous, tokens) = (Kvctl::at(&node), node.scratch.path("tokens"));
-    fs::create_dir(&tokens)?;
-    for role in ["admin", "write", "read"] {
-        fs::write(tokens.join(role), format!("{role}-secret\n{role}-older\n"))?;
-    }
+    let (anonymous, tokens) = (Kvctl::at(&node), node.scratch.tokens()?);
+    fs::write(tokens.join("write"), "write-secret\nwrite-older\n")?;
     node.process.set("--token-dir", tokens.display());
     node.start_ready().await?;
 
