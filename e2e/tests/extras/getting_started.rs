@@ -12,10 +12,11 @@ use understudy_e2e::{
 
 const MANUAL: &str = include_str!("../../../docs/getting-started.md");
 
-/// The block of shell commands that has these words.
-fn block(words: &str) -> Result<&'static str> {
+/// The block of shell commands that has these words, without its installing: the programs are built already.
+fn block(words: &str) -> Result<String> {
     let mut blocks = MANUAL.split("```sh\n").skip(1).filter_map(|rest| Some(rest.split_once("```")?.0));
-    blocks.find(|block| block.contains(words)).with_context(|| format!("no block has {words:?}"))
+    let block = blocks.find(|block| block.contains(words)).with_context(|| format!("no block has {words:?}"))?;
+    Ok(block.lines().filter(|line| !line.starts_with("cargo install ")).collect::<Vec<_>>().join("\n").trim().into())
 }
 
 /// Runs `script` in the scratch folder, with the programs on the path as if they were installed.
@@ -30,9 +31,8 @@ fn shell(scratch: &Scratch, name: &str, script: &str) -> Result<Process> {
 #[tokio::test]
 async fn one_node_stores_lists_and_inspects_a_key_with_every_default() -> Result<()> {
     let scratch = Scratch::for_test()?;
-    let start = block("--id solo")?.lines().filter(|line| !line.starts_with("cargo install ")).collect::<Vec<_>>();
     let wait = "until curl -fs localhost:8080/readyz; do sleep 0.1; done";
-    let script = ["ip link set lo up", &start.join("\n"), wait, block("kvctl list")?].join("\n");
+    let script = ["ip link set lo up", &block("--id solo")?, wait, &block("kvctl list")?].join("\n");
     let user = shell(&scratch, "user", &script)?;
     // In its own namespaces the default ports are free, and the node ends with the shell.
     user.wrap(&["unshare", "--map-root-user", "--net", "--pid", "--kill-child"]);
