@@ -30,7 +30,7 @@ pub const RESIDENT: Metric = Metric::new("Resident, MiB", 1);
 /// The one metric that is summed over the runs.
 pub const ERRORS: Metric = Metric::new("Errors", 0);
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Figures {
     pub hardware: String,
     pub date: String,
@@ -39,7 +39,7 @@ pub struct Figures {
     pub rows: Vec<Row>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Row {
     pub name: String,
     runs: BTreeMap<String, Vec<f64>>,
@@ -70,6 +70,10 @@ impl Figures {
             runs if metric == ERRORS => runs.iter().sum(),
             runs => (runs[(runs.len() - 1) / 2] + runs[runs.len() / 2]) / 2.0,
         }
+    }
+
+    pub fn errors(&self) -> f64 {
+        self.rows.iter().flat_map(|row| self.runs(&row.name, ERRORS)).sum()
     }
 
     pub fn save(&self, section: &str) -> Result<()> {

@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use tokio::time::sleep;
 use understudy_e2e::procfs::{field, mebibytes};
 
@@ -52,19 +52,33 @@ pub fn cpu_seconds(pids: &[u32]) -> Result<f64> {
 pub async fn wait_until_quiet(patience: Duration) -> Result<()> {
     let began = Instant::now();
     while began.elapsed() < patience {
-        let (idle_before, all_before) = machine_ticks()?;
+        let before = Ticks::now()?;
         sleep(QUIET_WINDOW).await;
-        let (idle, all) = machine_ticks()?;
-        if idle - idle_before >= QUIET_IDLE_SHARE * (all - all_before) {
+        if before.share_since(|ticks| ticks.idle)? >= QUIET_IDLE_SHARE {
             break;
         }
     }
     Ok(())
 }
 
-/// The idle ones, and all.
-fn machine_ticks() -> Result<(f64, f64)> {
-    let stat = fs::read_to_string("/proc/stat")?;
-    let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<Vec<f64>, _>>()?;
-    Ok((*ticks.get(3).context("/proc/stat has no idle time")?, ticks.iter().sum()))
+/// How the machine's processors have spent their time.
+pub struct Ticks {
+    idle: f64,
+    /// By the host of a virtual machine, for its other guests.
+    pub stolen: f64,
+    all: f64,
+}
+
+impl Ticks {
+    pub fn now() -> Result<Self> {
+        let stat = fs::read_to_string("/proc/stat")?;
+        let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<Vec<f64>, _>>()?;
+        let [_, _, _, idle, _, _, _, stolen] = ticks[..] else { bail!("/proc/stat has too few times") };
+        Ok(Self { idle, stolen, all: ticks.iter().sum() })
+    }
+
+    pub fn share_since(&self, kind: fn(&Self) -> f64) -> Result<f64> {
+        let now = Self::now()?;
+        Ok((kind(&now) - kind(self)) / (now.all - self.all))
+    }
 }

@@ -15,7 +15,7 @@ use understudy_client::load::{self, Data, MAX_KEYS, Order, Report, Workload};
 
 use crate::{
     figures::{ERRORS, Figures, GENERATOR_CPU, P50, P99, P999, RATE, SECONDS, SERVER_CPU},
-    host,
+    host::{self, Ticks},
     report::number,
     systems::{System, TIMEOUT},
 };
@@ -23,6 +23,8 @@ use crate::{
 pub const CONNECTIONS: usize = 64;
 pub const VALUE_BYTES: usize = 256;
 const LONGEST_WAIT_FOR_QUIET: Duration = Duration::from_secs(2);
+const MAX_STOLEN_SHARE: f64 = 0.03;
+const MAX_TRIES: usize = 4;
 const LONGEST_PASS: Duration = Duration::from_secs(180);
 const LONGEST_TRIAL: Duration = Duration::from_secs(1);
 
@@ -89,13 +91,32 @@ impl Meter {
 
     /// One run of the set length, on the usual number of connections.
     pub async fn run<S: System>(&mut self, row: &str, system: &S, way: S::Way, work: &Workload) -> Result<Report> {
-        self.wait_until_quiet().await?;
-        let duration = self.settings.duration;
-        let end = async {
-            sleep(duration).await;
-            Ok(())
-        };
-        self.run_until(row, system, system.sessions(way, CONNECTIONS).await?, work, end).await
+        self.undisturbed(async |meter| {
+            meter.wait_until_quiet().await?;
+            let duration = meter.settings.duration;
+            let end = async {
+                sleep(duration).await;
+                Ok(())
+            };
+            meter.run_until(row, system, system.sessions(way, CONNECTIONS).await?, work, end).await
+        })
+        .await
+    }
+
+    /// Measures again, and forgets the first figures, if a virtual machine's host took its processors away meanwhile.
+    pub async fn undisturbed<T>(&mut self, mut measure: impl AsyncFnMut(&mut Self) -> Result<T>) -> Result<T> {
+        for _ in 1..MAX_TRIES {
+            let (figures, ticks) = (self.figures.clone(), Ticks::now()?);
+            let measured = measure(self).await?;
+            let stolen = ticks.share_since(|ticks| ticks.stolen)?;
+            // Failed requests are never forgotten.
+            if stolen <= MAX_STOLEN_SHARE || self.figures.errors() > figures.errors() {
+                return Ok(measured);
+            }
+            println!("  again, since the host took {:.0}% of the processors", 100.0 * stolen);
+            self.figures = figures;
+        }
+        measure(self).await
     }
 
     /// One run that lasts until `end` has done its work, or the workload has no more requests.

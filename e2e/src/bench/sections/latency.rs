@@ -42,9 +42,12 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
         meter.run(ETCD, &etcd, etcd_way, &work).await?;
         meter.run(ONE, &store, One, &work).await?;
         meter.run(QUORUM, &store, Quorum, &work).await?;
-        during_snapshots(meter, &store, &work).await?;
-        during_rescale(meter, GROWING, &mut store, 4, &work).await?;
-        during_rescale(meter, SHRINKING, &mut store, 3, &work).await?;
+        meter.undisturbed(async |meter| during_snapshots(meter, &store, &work).await).await?;
+        let there_and_back = async |meter: &mut Meter| {
+            during_rescale(meter, GROWING, &mut store, 4, &work).await?;
+            during_rescale(meter, SHRINKING, &mut store, 3, &work).await
+        };
+        meter.undisturbed(there_and_back).await?;
     }
     Ok(())
 }
