@@ -22,6 +22,7 @@ pub struct Stamp {
 
 impl Stamp {
     /// The field that decides between two stamps, for the log line of a conflict.
+    #[doc(hidden)]
     pub fn deciding_field(&self, other: &Stamp) -> &'static str {
         if self.millis != other.millis {
             "timestamp"

@@ -9,12 +9,14 @@ use crate::MemberId;
 /// The answer to a request that one member passes on to all: a status, a snapshot or a repair.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct PerMember<T> {
     pub members: Vec<MemberResult<T>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct MemberResult<T> {
     pub id: MemberId,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -25,6 +27,7 @@ pub struct MemberResult<T> {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct SnapshotInfo {
     pub seq: u64,
     pub entries: u64,
@@ -34,6 +37,7 @@ pub struct SnapshotInfo {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct RepairInfo {
     pub differing_partitions: usize,
     pub repaired_entries: u64,

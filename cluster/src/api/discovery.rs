@@ -10,6 +10,7 @@ use crate::{Layout, MemberId, Role};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct ClusterInfo {
     pub leader: Option<MemberId>,
     pub layout_version: u64,
@@ -20,6 +21,7 @@ pub struct ClusterInfo {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct MemberInfo {
     pub id: MemberId,
     /// The client port, as `host:port`.
@@ -31,6 +33,7 @@ pub struct MemberInfo {
 /// The answer to `GET /leader`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct LeaderInfo {
     pub leader: MemberId,
     pub address: String,
@@ -52,6 +55,7 @@ pub struct LayoutInfo {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "camelCase")]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct NodeStatus {
     pub node_id: MemberId,
     /// Seconds.

@@ -94,6 +94,7 @@ impl TryFrom<Entry> for JsonEntry {
 /// The answer to `POST /sync` in JSON and to `POST /admin/entries`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct MergeReply {
     pub applied: usize,
     /// Entries that were there already, or lost to a higher stamp.

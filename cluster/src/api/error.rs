@@ -8,6 +8,7 @@ use super::code;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[error("{message}")]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct ApiError {
     pub code: String,
     pub message: String,
