@@ -93,7 +93,6 @@ spec:
                 retention: Retain
                 size: 1Gi
                 snapshotInterval: 1h
-                snapshotSize: 64Mi
                 syncInterval: 0s
               tls:
                 certificateLifetime: 2160h
@@ -174,7 +173,7 @@ spec:
                   rule: self.destination.startsWith('s3://') != has(self.claimName)
               cacheSize:
                 default: 64Mi
-                description: Each member's block cache.
+                description: Each member's memory for cached data.
                 maxLength: 24
                 pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|k|M|G|T)?$
                 type: string
@@ -1889,7 +1888,6 @@ spec:
                   retention: Retain
                   size: 1Gi
                   snapshotInterval: 1h
-                  snapshotSize: 64Mi
                   syncInterval: 0s
                 description: Each member's volume, log and snapshots.
                 properties:
@@ -1929,9 +1927,11 @@ spec:
                     - message: write an interval of at least 1s, such as 1h
                       rule: duration(self) >= duration('1s')
                   snapshotSize:
-                    default: 64Mi
-                    description: The least growth of the log that causes a snapshot.
+                    description: >-
+                      The least growth of the log that causes a snapshot. Without it, a sixteenth of
+                      the volume, up to 256Mi.
                     maxLength: 24
+                    nullable: true
                     pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|k|M|G|T)?$
                     type: string
                     x-kubernetes-validations:

@@ -39,7 +39,34 @@ pub struct Entry {
     pub expires_at: Option<u64>,
 }
 
+/// All that a store must know of an entry to replace it. Ordered as `Entry::precedence` says.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version {
+    pub stamp: Stamp,
+    pub is_tombstone: bool,
+    pub fingerprint: u64,
+    pub expires_at: Option<u64>,
+    pub size: usize,
+}
+
+impl Version {
+    pub fn dead_since(&self) -> Option<u64> {
+        dead_since(&self.stamp, self.is_tombstone, self.expires_at)
+    }
+}
+
+fn dead_since(stamp: &Stamp, is_tombstone: bool, expires_at: Option<u64>) -> Option<u64> {
+    if is_tombstone { Some(stamp.millis) } else { expires_at.map(|expiry| expiry.max(stamp.millis)) }
+}
+
 impl Entry {
+    #[doc(hidden)]
+    pub fn version(&self) -> Version {
+        let (stamp, is_tombstone, expires_at) = (self.stamp.clone(), self.value.is_none(), self.expires_at);
+        Version { stamp, is_tombstone, fingerprint: self.fingerprint(), expires_at, size: self.size() }
+    }
+
+    #[doc(hidden)]
     pub fn partition(&self) -> Partition {
         Partition::of(&self.key)
     }
@@ -49,11 +76,9 @@ impl Entry {
     }
 
     /// The time from which the entry only hides older ones. `None` for a value that never expires.
+    #[doc(hidden)]
     pub fn dead_since(&self) -> Option<u64> {
-        match self.value {
-            None => Some(self.stamp.millis),
-            Some(_) => self.expires_at.map(|expiry| expiry.max(self.stamp.millis)),
-        }
+        dead_since(&self.stamp, self.value.is_none(), self.expires_at)
     }
 
     /// Bytes of key and value.
@@ -62,6 +87,7 @@ impl Entry {
     }
 
     /// A hash of the whole entry. Replicas compare these, so the definition is part of the peer protocol.
+    #[doc(hidden)]
     pub fn fingerprint(&self) -> u64 {
         let (kind, value): (u64, &[u8]) = match &self.value {
             None => (0, &[]),
@@ -77,11 +103,14 @@ impl Entry {
 
     /// Last writer wins. Entries from outside can share a stamp and differ, so content breaks that tie, a tombstone
     /// first: otherwise the order of delivery would decide, and replicas would never agree.
+    #[doc(hidden)]
     pub fn precedence(&self, other: &Entry) -> Ordering {
-        self.stamp
-            .cmp(&other.stamp)
-            .then_with(|| self.value.is_none().cmp(&other.value.is_none()))
-            .then_with(|| self.fingerprint().cmp(&other.fingerprint()))
+        self.precedence_over(&other.version())
+    }
+
+    #[doc(hidden)]
+    pub fn precedence_over(&self, other: &Version) -> Ordering {
+        self.stamp.cmp(&other.stamp).then_with(|| self.version().cmp(other))
     }
 }
 

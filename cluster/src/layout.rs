@@ -215,11 +215,16 @@ impl Layout {
         if self.target().slot_of(member).is_some() { Role::Active } else { Role::Standby }
     }
 
+    /// The partitions that `member` owns in either placement.
+    pub fn owned_by(&self, member: &MemberId) -> PartitionSet {
+        PartitionSet::union(self.placements().map(|placement| placement.owned_by(member)))
+    }
+
     /// The partitions whose writes `member` receives.
     pub fn held_by(&self, member: &MemberId) -> PartitionSet {
         match self.members.get(member) {
             Some(Member { duty: Duty::Mirror, .. }) => PartitionSet::ALL,
-            _ => PartitionSet::union(self.placements().map(|placement| placement.owned_by(member))),
+            _ => self.owned_by(member),
         }
     }
 

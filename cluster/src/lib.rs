@@ -18,7 +18,7 @@ pub mod process;
 #[cfg(feature = "server")]
 pub mod zookeeper;
 
-pub use entry::{Entry, Value};
+pub use entry::{Entry, Value, Version};
 pub use ids::{ClusterId, Incarnation, MemberId, VolumeId};
 pub use layout::{Layout, LayoutVersion, Role};
 pub use partition::{PARTITIONS, Partition, PartitionSet};

@@ -36,7 +36,7 @@ pub struct Config {
     /// The level of a request that names none: one, quorum or all
     #[arg(long, env = "UNDERSTUDY_CONSISTENCY", value_name = "LEVEL", default_value = "one")]
     pub consistency: Consistency,
-    /// error, warn, info or debug
+    /// error, warn, info, debug or trace
     #[arg(long, env = "UNDERSTUDY_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub log_level: String,
 
@@ -80,9 +80,10 @@ pub struct Config {
     /// Sync the log this often instead of with every batch. A power cut then loses that much of the writes at `one`
     #[arg(long, env = "UNDERSTUDY_SYNC_INTERVAL", value_name = "DURATION", default_value = "0s", value_parser = duration, help_heading = "Storage")]
     sync_interval: Duration,
-    /// Take a snapshot when the log has grown by this, or by the last snapshot's size if that is more
-    #[arg(long, env = "UNDERSTUDY_SNAPSHOT_SIZE", value_name = "SIZE", default_value = "64MiB", value_parser = positive_size, help_heading = "Storage")]
-    snapshot_size: u64,
+    /// Take a snapshot when the log has grown by this, or by the last snapshot's size if that is more [default: 256MiB,
+    /// or a sixteenth of the volume if that is less]
+    #[arg(long, env = "UNDERSTUDY_SNAPSHOT_SIZE", value_name = "SIZE", value_parser = positive_size, help_heading = "Storage")]
+    snapshot_size: Option<u64>,
     /// Take a snapshot at least this often, if anything has changed
     #[arg(long, env = "UNDERSTUDY_SNAPSHOT_INTERVAL", value_name = "DURATION", default_value = "1h", value_parser = positive_duration, help_heading = "Storage")]
     snapshot_interval: Duration,
@@ -91,7 +92,7 @@ pub struct Config {
     log_retention: u64,
     /// Memory for caching the state
     #[arg(long, env = "UNDERSTUDY_CACHE_SIZE", value_name = "SIZE", default_value = "64MiB", value_parser = size, help_heading = "Storage")]
-    pub cache_size: u64,
+    cache_size: u64,
     /// The volume's size, for the warning about a standby that will outgrow it [default: its file system's]
     #[arg(long, env = "UNDERSTUDY_VOLUME_SIZE", value_name = "SIZE", value_parser = positive_size, help_heading = "Storage")]
     pub volume_size: Option<u64>,
@@ -147,10 +148,17 @@ pub struct Config {
 }
 
 impl Config {
-    pub fn storage(&self) -> storage::Settings {
+    /// The part of `--cache-size` that holds the table's blocks. The rest holds entries.
+    pub fn block_cache_bytes(&self) -> u64 {
+        self.cache_size / 4
+    }
+
+    pub fn storage(&self, file_system_bytes: Option<u64>) -> storage::Settings {
+        let share_of_volume = self.volume_size.or(file_system_bytes).map_or(u64::MAX, |bytes| bytes / 16);
         storage::Settings {
             sync_interval: self.sync_interval,
-            snapshot_bytes: self.snapshot_size,
+            snapshot_bytes: self.snapshot_size.unwrap_or(share_of_volume.clamp(1 << 20, 256 << 20)),
+            cache_bytes: self.cache_size - self.block_cache_bytes(),
             snapshot_interval: self.snapshot_interval,
             retention_bytes: self.log_retention,
         }

@@ -1,9 +1,13 @@
-use std::{io, path::PathBuf, process::ExitCode};
+use std::{io, path::PathBuf, process::ExitCode, thread};
 
 use anyhow::Context;
 use clap::Parser;
 use understudy_cluster::process::init_logging;
 use understudy_node::{config::Config, inspect::inspect, process};
+
+/// Most of what one thread allocates another frees, which the C library's allocator is slow at.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -59,9 +63,15 @@ fn serve(config: Config) -> ! {
         runtime.shutdown_background();
         outcome
     };
-    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(run);
+    let outcome = runtime().map_err(Into::into).and_then(run);
     if let Err(error) = &outcome {
         tracing::error!("{error:#}");
     }
     std::process::exit(outcome.is_err().into())
+}
+
+/// Leaves a core to the writer. On few cores, threads that hand each other work cost more than they bring.
+fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    let workers = thread::available_parallelism().map_or(1, |cores| cores.get().max(2) - 1);
+    tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()
 }

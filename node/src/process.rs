@@ -18,7 +18,7 @@ use crate::{
     metrics::Metrics,
     replication::{Parts, Replica, Standing},
     routing::Coordinator,
-    storage::{Directory, Host, Store, Threads, document::Identity},
+    storage::{Directory, Host, Store, Threads, disk::Disk, document::Identity},
 };
 
 /// For each of the steps of a stop that depend on others: the handover, the last requests, and the flush.
@@ -68,7 +68,7 @@ impl Node {
         let transport = Arc::new(HttpTransport::new(config.peer_tls_dir.as_deref())?);
         let max_connections = config.max_connections.get().min(raise_file_limit());
 
-        let disk = Arc::new(Directory::lock(data_dir, config.cache_size)?);
+        let disk = Arc::new(Directory::lock(data_dir, config.block_cache_bytes())?);
         let (client_socket, peer_socket) =
             (bind("--listen", &config.listen).await?, bind("--peer-listen", &config.peer_listen).await?);
         let settings = config.replication(client_socket.local_addr()?, peer_socket.local_addr()?)?;
@@ -80,9 +80,10 @@ impl Node {
         let Identity { volume, .. } = Identity::claim(disk.as_ref(), &id, config.cluster.as_deref())?;
         let (clock, metrics) =
             (Arc::new(SystemClock { skew_ms: config.simulate_skew_ms }), Arc::new(Metrics::default()));
+        let storage = config.storage(disk.space().ok().map(|space| space.capacity_bytes));
         let (host, incarnation) =
             (Host { disk, clock: clock.clone(), threads: Threads::Dedicated }, Incarnation::random());
-        let store = Store::open(host, config.storage(), id.clone(), incarnation, metrics.clone())?;
+        let store = Store::open(host, storage, id.clone(), incarnation, metrics.clone())?;
         let zone = config.zone().await;
         let replica = Replica::start(Parts { id, volume, incarnation, settings, store, clock, transport, metrics })?;
         let coordinator = Arc::new(Coordinator::new(replica.clone(), config.standby_reads));
@@ -109,7 +110,7 @@ impl Node {
         let peers = Server::start(peer_listener, http::peer_router(api.clone()), peer_tls, MAX_PEER_CONNECTIONS);
         let clients = Server::start(
             listen("--listen", client_socket)?,
-            http::client_router(api.clone()),
+            http::ClientPort::new(api.clone()),
             client_tls,
             max_connections,
         );

@@ -2,7 +2,16 @@
 
 #![cfg(test)]
 
-use std::{fs, path::Path, sync::Arc, time::Duration};
+use std::{
+    fs,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    thread,
+    time::Duration,
+};
 
 use proptest::{
     prelude::*,
@@ -20,15 +29,23 @@ use understudy_node::{
 
 const SEGMENT: &str = "log-00000000000000000001";
 
-fn open(path: &Path) -> Store {
-    let disk = Arc::new(Directory::lock(path, 1 << 20).unwrap());
-    let host = Host { disk, clock: Arc::new(SystemClock { skew_ms: 0 }), threads: Threads::Inline };
-    let settings = Settings {
+fn settings() -> Settings {
+    Settings {
         sync_interval: Duration::ZERO,
         snapshot_bytes: 1 << 30,
         snapshot_interval: Duration::MAX,
         retention_bytes: 0,
-    };
+        cache_bytes: 1 << 20,
+    }
+}
+
+fn open(path: &Path) -> Store {
+    open_with(path, settings(), Threads::Inline)
+}
+
+fn open_with(path: &Path, settings: Settings, threads: Threads) -> Store {
+    let disk = Arc::new(Directory::lock(path, 1 << 20).unwrap());
+    let host = Host { disk, clock: Arc::new(SystemClock { skew_ms: 0 }), threads };
     Store::open(host, settings, "a".parse().unwrap(), Incarnation::random(), Arc::default()).unwrap()
 }
 
@@ -102,6 +119,56 @@ async fn any_flipped_byte_is_reported_with_its_file_and_batch_and_the_log_is_lef
         assert_eq!((file.ends_with(SEGMENT), Some(offset as usize)), (true, start), "byte {position}");
         assert!(fs::read(folder.path().join(SEGMENT)).unwrap() == damaged, "byte {position}: the log was changed");
     }
+}
+
+#[tokio::test]
+async fn the_zeros_ahead_of_a_busy_log_hide_no_write_and_no_damage() {
+    let (first, second) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    let store = open(first.path());
+    for _ in 0..100 {
+        write(&store, &["k"]).await;
+    }
+    let (mut log, end) = (fs::read(first.path().join(SEGMENT)).unwrap(), store.log_bytes() as usize);
+    assert!(log.len() > end, "the log has no zeros ahead");
+    assert_eq!(keys_in(second.path(), &log).unwrap(), "k".repeat(100));
+    log[end - 10] ^= 0x40;
+    assert!(matches!(keys_in(second.path(), &log), Err(Error::Damaged { .. })));
+
+    store.close().await.unwrap();
+    assert_eq!(fs::metadata(first.path().join(SEGMENT)).unwrap().len(), store.log_bytes());
+}
+
+/// With a cache of a few entries, and threads that read while the flushes take entries out of it.
+#[tokio::test(flavor = "multi_thread")]
+async fn reads_and_scans_never_go_back_to_a_version_that_a_write_has_replaced() {
+    const KEYS: usize = 16;
+    const ROUNDS: u64 = 40;
+    let folder = TempDir::new().unwrap();
+    let settings = Settings { snapshot_bytes: 1 << 10, cache_bytes: 1 << 10, ..settings() };
+    let store = Arc::new(open_with(folder.path(), settings, Threads::Dedicated));
+    let written: Arc<[AtomicU64; KEYS]> = Arc::default();
+    let round_of = |entry: Option<Entry>| entry.and_then(|it| it.expires_at).unwrap_or(0);
+    let readers = [false, false, true].map(|scans| {
+        let (store, written) = (store.clone(), written.clone());
+        thread::spawn(move || {
+            for key in (0..KEYS).cycle().take_while(|_| written[KEYS - 1].load(SeqCst) < ROUNDS) {
+                let (at_least, name) = (written[key].load(SeqCst), format!("{key:02}"));
+                let found = if scans { store.view().entries(&name, None).next().transpose() } else { store.get(&name) };
+                assert!(round_of(found.unwrap()) >= at_least, "key {key} went back from round {at_least}");
+                thread::yield_now();
+            }
+        })
+    });
+    for (round, key) in (1..=ROUNDS).flat_map(|round| (0..KEYS).map(move |key| (round, key))) {
+        let (name, value) = (format!("{key:02}"), Some(Value::Raw("value".into())));
+        let put = Change::Write { key: name, value, expires_at: Some(round), above: None };
+        store.apply(vec![put], Durability::Policy).await.unwrap();
+        written[key].store(round, SeqCst);
+    }
+    readers.into_iter().for_each(|reader| reader.join().unwrap());
+    // A snapshot fails unless the entries add up to the digests.
+    assert_eq!(store.snapshot().await.unwrap().entries, KEYS as u64);
+    assert_eq!(store.view().dead(None, u64::MAX).count(), KEYS);
 }
 
 /// Few distinct times, counters and nodes, so that most pairs tie in some of them.

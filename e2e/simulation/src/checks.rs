@@ -15,7 +15,7 @@ use understudy_cluster::{
     znode::{Action, Heartbeat},
 };
 use understudy_e2e::history::ReadLevel;
-use understudy_node::{clock::Clock, storage::state::State};
+use understudy_node::clock::Clock;
 
 use crate::{faults, machine::Machine, trace, workload, world::World};
 
@@ -129,8 +129,7 @@ fn disagreement(world: &World) -> Option<String> {
 }
 
 fn entries(machine: &Machine) -> BTreeMap<String, Entry> {
-    let state = State::open(Box::new(machine.volume.clone()));
-    let view = state.expect("the node has this state open").view();
+    let Some(view) = machine.node().map(|node| node.replica().store.view()) else { return BTreeMap::new() };
     view.entries("", None).map(|entry| entry.map(|it| (it.key.clone(), it)).expect("the node wrote this row")).collect()
 }
 

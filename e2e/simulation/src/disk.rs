@@ -43,6 +43,14 @@ pub struct Contents {
 struct File {
     bytes: Vec<u8>,
     synced: usize,
+    /// Zeros follow the bytes up to this length.
+    padded: usize,
+}
+
+impl File {
+    fn with_padding(&self) -> Vec<u8> {
+        [&self.bytes[..], &vec![0; self.padded.saturating_sub(self.bytes.len())]].concat()
+    }
 }
 
 impl Volume {
@@ -77,8 +85,12 @@ impl Volume {
         undo.drain(kept..).rev().for_each(|batch| drop(apply(rows, batch)));
     }
 
-    /// Any tail of what was not synced is gone, or reads as zeros.
+    /// Any tail of what was not synced is gone, or reads as zeros. Now and then the table does not survive.
     pub fn lose_power(&self) {
+        if chance(10) {
+            let contents = &mut self.0.lock().contents;
+            (contents.rows, contents.undo) = Default::default();
+        }
         for file in self.0.lock().contents.files.values_mut() {
             let length = file.bytes.len();
             let kept = if chance(50) { file.synced } else { fastrand::usize(file.synced..=length) };
@@ -120,12 +132,14 @@ impl Disk for Volume {
 
     fn read(&self, name: &str, offset: u64) -> io::Result<(Box<dyn Read + Send>, u64)> {
         let device = self.0.lock();
-        let bytes = &device.contents.files.get(name).ok_or(ErrorKind::NotFound)?.bytes;
+        let bytes = device.contents.files.get(name).ok_or(ErrorKind::NotFound)?.with_padding();
         Ok((Box::new(Cursor::new(bytes.get(offset as usize..).unwrap_or_default().to_vec())), bytes.len() as u64))
     }
 
     fn append(&self, name: &str) -> io::Result<Box<dyn AppendFile>> {
-        self.change()?.files.entry(name.into()).or_default();
+        let files = &mut self.change()?.files;
+        let file = files.entry(name.into()).or_default();
+        file.bytes = file.with_padding();
         Ok(Box::new(OpenFile { volume: self.clone(), name: name.into() }))
     }
 
@@ -180,6 +194,10 @@ impl AppendFile for OpenFile {
         self.edit(|file| file.bytes.extend_from_slice(bytes))
     }
 
+    fn pad(&mut self, length: u64) -> io::Result<()> {
+        self.edit(|file| file.padded = length as usize)
+    }
+
     fn sync(&mut self) -> io::Result<()> {
         self.edit(|file| file.synced = file.bytes.len())
     }
@@ -187,7 +205,7 @@ impl AppendFile for OpenFile {
     fn truncate(&mut self, length: u64) -> io::Result<()> {
         self.edit(|file| {
             file.bytes.truncate(length as usize);
-            file.synced = file.synced.min(file.bytes.len());
+            (file.synced, file.padded) = (file.synced.min(file.bytes.len()), 0);
         })
     }
 }
@@ -223,12 +241,8 @@ impl Table for Volume {
 struct View(Arc<Map>);
 
 impl TableView for View {
-    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
-        Ok(self.0.get(key).cloned())
-    }
-
-    fn scan(&self, first: &[u8]) -> Rows {
-        let (rows, mut from) = (self.0.clone(), Bound::Included(Bytes::copy_from_slice(first)));
+    fn scan(self: Box<Self>, first: &[u8]) -> Rows {
+        let (rows, mut from) = (self.0, Bound::Included(Bytes::copy_from_slice(first)));
         Box::new(std::iter::from_fn(move || {
             let (key, row) = rows.range::<Bytes, _>((from.as_ref(), Bound::Unbounded)).next()?;
             from = Bound::Excluded(key.clone());

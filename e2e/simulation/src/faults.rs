@@ -19,7 +19,7 @@ use crate::{
 const FAULTY_TIME: Duration = Duration::from_secs(20);
 const HOUR_MS: i64 = 3_600_000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Fault {
     Crash,
     CrashWhileWriting,
@@ -42,35 +42,6 @@ pub enum Fault {
     GiveUp,
     Wipe,
     RollBack,
-}
-
-impl Fault {
-    pub const ALL: [Fault; 21] = {
-        use Fault::*;
-        [
-            Crash,
-            CrashWhileWriting,
-            PowerCutEverywhere,
-            Stop,
-            Freeze,
-            FullDisk,
-            Noise,
-            CutOneWay,
-            Split,
-            MissTheNews,
-            ClockJump,
-            SessionExpiry,
-            ZooKeeperOutage,
-            ZooKeeperLosesData,
-            ControllerRestart,
-            Rescale,
-            CrashNewOwners,
-            Switchover,
-            GiveUp,
-            Wipe,
-            RollBack,
-        ]
-    };
 }
 
 /// Faults overlap, and each ends by itself. Returns when the last has.

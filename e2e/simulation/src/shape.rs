@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use clap::ValueEnum;
 use understudy_cluster::{api::Consistency, planner::Rejoin};
 use understudy_node::storage;
 
@@ -56,8 +57,8 @@ impl Size {
 impl Shape {
     pub fn draw() -> Self {
         use Consistency::{All, One, Quorum};
-        let mut faults: Vec<_> = Fault::ALL.into_iter().filter(|_| chance(45)).collect();
-        faults.push(one_of(Fault::ALL));
+        let mut faults: Vec<_> = Fault::value_variants().iter().copied().filter(|_| chance(45)).collect();
+        faults.extend(fastrand::choice(Fault::value_variants()));
         Self {
             size: Size::draw(),
             has_roster: chance(70),
@@ -66,6 +67,7 @@ impl Shape {
             storage: storage::Settings {
                 sync_interval: if chance(15) { millis(20..500) } else { Duration::ZERO },
                 snapshot_bytes: one_of([2 << 10, 16 << 10, 1 << 20]),
+                cache_bytes: one_of([0, 1 << 10, 1 << 20]),
                 snapshot_interval: millis(3_000..60_000),
                 retention_bytes: one_of([0, 8 << 10, 1 << 20]),
             },

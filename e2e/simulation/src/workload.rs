@@ -156,7 +156,11 @@ impl Clients {
 /// False unless every key was answered.
 pub async fn read(world: &World, node: Rc<Node>, keys: Vec<String>, level: Consistency, as_level: ReadLevel) -> bool {
     let (start, asked) = (world.ledger.borrow().start(world), keys.clone());
-    let results = on(node, async move |node| node.coordinator.read(asked, level).await).await.unwrap_or_default();
+    let read = async move |node: &Node| match &asked[..] {
+        [key] => vec![node.coordinator.read_key(key, level).await],
+        _ => node.coordinator.read(asked, level).await,
+    };
+    let results = on(node, read).await.unwrap_or_default();
     let answers: Vec<_> = keys.iter().zip(results).filter_map(|(key, result)| Some((key, result.ok()?))).collect();
     for (key, entry) in &answers {
         world.ledger.borrow_mut().note_read(world, start, key, as_level, entry.as_ref());

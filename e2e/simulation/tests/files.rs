@@ -45,6 +45,7 @@ fn start(disk: &Volume, threads: Threads) -> Result<Arc<Replica>> {
     let (clock, metrics) = (Arc::new(SystemClock { skew_ms: 0 }), Arc::default());
     let volume = Identity::claim(disk, &id, Some("fuzzed"))?.volume;
     let storage = storage::Settings {
+        cache_bytes: 1 << 20,
         sync_interval: Duration::ZERO,
         snapshot_bytes: 1 << 20,
         snapshot_interval: NEVER,

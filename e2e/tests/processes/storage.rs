@@ -211,6 +211,7 @@ async fn a_data_directory_in_the_first_format_opens_whole_with_its_state_and_wit
         assert_eq!(node.send("GET", "/kv/bytes?raw", "").await?.body, [0, 255][..]);
         assert_eq!(node.fetch::<Value>("/kv/expiring").await?["expiresAt"], 4_951_306_015_527u64);
         assert_eq!((node.get("deleted").await?, node.status().await?.keys), (None, 5));
+        assert!(!node.process.log().contains("state_rebuilt"), "the state was not taken as it is");
         node.wipe()?;
     }
     Ok(())

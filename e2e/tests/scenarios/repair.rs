@@ -19,12 +19,12 @@ pub async fn tamper(cluster: &Cluster, node: &Node, keys: impl IntoIterator<Item
     node.process.stop().await?;
     {
         let directory = Directory::lock(&node.data_dir, CACHE_BYTES)?;
-        let state = State::open(directory.open_table()?)?;
+        let state = State::open(directory.open_table()?, CACHE_BYTES, u64::from(u32::MAX))?;
         let applied = state.summary().applied;
-        let mut batch = state.batch();
+        let mut batch = state.batch(0);
         keys.into_iter().try_for_each(|key| batch.apply(Record::Remove { key }))?;
-        batch.commit(applied)?;
-        state.table().persist()?;
+        batch.commit(applied);
+        state.persist(&directory)?;
     }
     // A process that another test was starting just now may have kept the lock open for a moment.
     eventually("it starts again", async || node.start_ready().await).await?;

@@ -41,7 +41,7 @@ impl Access {
 }
 
 /// A browser lets any page send a POST anywhere, and with no tokens nothing else would stop it.
-pub(super) fn check_site(request: &Request) -> Result<(), ApiError> {
+pub(super) fn check_site<B>(request: &Request<B>) -> Result<(), ApiError> {
     match request.headers().get("sec-fetch-site") {
         Some(site) if !request.method().is_safe() && (site == "cross-site" || site == "same-site") => {
             Err(ApiError::new(code::FORBIDDEN, "a web page of another origin may not change anything here"))

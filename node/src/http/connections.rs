@@ -2,6 +2,8 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use axum::body::{Body, HttpBody};
+use hyper::{Request, body::Incoming};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
@@ -70,6 +72,14 @@ impl Drop for Admitted {
 }
 
 impl Connection {
+    /// Lets whoever reads the request's body find this connection.
+    pub fn adopt(self: &Arc<Self>, mut request: Request<Incoming>) -> Request<Body> {
+        if !request.body().is_end_stream() {
+            request.extensions_mut().insert(self.clone());
+        }
+        request.map(Body::new)
+    }
+
     pub fn set_working(&self, is_working: bool) {
         *self.waiting_since.lock() = (!is_working).then(Instant::now);
     }

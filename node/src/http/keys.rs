@@ -34,13 +34,13 @@ const PUT_SHAPE: &str = r#"{"value": <any JSON>}, unless the request has ?raw"#;
     responses((status = 200, description = "The write's stamp", body = KeyReply)),
 )]
 pub async fn put(State(api): State<Arc<Api>>, request: Request) -> Result<Json<KeyReply>> {
-    let uri = request.uri().clone();
-    let (key, params) = (params::key(&uri)?, Params::of(&uri, &["consistency", "raw", "ttl"])?);
+    let (key, params) = (params::key(request.uri())?, Params::of(request.uri(), &["consistency", "raw", "ttl"])?);
     let (level, is_raw) = (params.consistency(api.settings.consistency)?, params.raw()?);
+    let ttl = params.ttl();
     api.admit(false)?;
     let body = api.budget.receive(request, MAX_BODY_BYTES).await?;
     let value = Some(if is_raw { raw_value(&body)? } else { json_value(&body)? });
-    let expires_at = params.expires_at(api.coordinator.replica.clock.now_ms())?;
+    let expires_at = ttl.map(|ttl| params::expiry(ttl, api.coordinator.replica.clock.now_ms())).transpose()?;
     write(&api, Write { key, value, expires_at, stamp: None }, level).await
 }
 
@@ -77,8 +77,7 @@ pub async fn get(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
     let (key, params) = (params::key(&uri)?, Params::of(&uri, &["consistency", "raw"])?);
     let (level, is_raw) = (params.consistency(api.settings.consistency)?, params.raw()?);
     api.admit(true)?;
-    let found = api.coordinator.read(vec![key], level).await.pop().transpose()?.flatten();
-    let entry = found.ok_or_else(not_found)?;
+    let entry = api.coordinator.read_key(&key, level).await?.ok_or_else(not_found)?;
     if !is_raw {
         return Ok(api.budget.send_json(&read_reply(entry)?)?);
     }

@@ -1,6 +1,7 @@
 //! Both ports: the client API, and the routes that peers call.
 
 mod admin;
+mod attendant;
 mod auth;
 mod batch;
 mod body;
@@ -25,7 +26,7 @@ use std::{sync::Arc, time::Duration};
 pub use auth::{Access, Tokens};
 pub use peer::peer_router;
 pub use reload::Reloading;
-pub use routes::{Route, client_router, routes};
+pub use routes::{ClientPort, Route, routes};
 pub use server::{MAX_BACKLOG, Server};
 pub use transport::HttpTransport;
 use understudy_cluster::{

@@ -61,8 +61,9 @@ impl<'a> Params<'a> {
         }
     }
 
-    pub fn expires_at(&self, now_ms: u64) -> Result<Option<u64>, ApiError> {
-        self.get("ttl").map(|seconds| expiry(seconds.parse().unwrap_or(0), now_ms)).transpose()
+    /// What is no number reads as 0, which `expiry` refuses.
+    pub fn ttl(&self) -> Option<u64> {
+        self.get("ttl").map(|seconds| seconds.parse().unwrap_or(0))
     }
 
     pub fn limit(&self) -> Result<usize, ApiError> {

@@ -1,27 +1,24 @@
 //! Every route of the client port, with the token that it needs. Nothing is served that is not in this table.
 
-use std::{
-    sync::{Arc, atomic::Ordering},
-    time::Instant,
-};
+use std::sync::Arc;
 
 use axum::{
     Router,
     extract::{Request, State},
     handler::Handler,
-    http::{HeaderValue, Method, header},
+    http::Method,
     middleware::{Next, from_fn_with_state},
-    response::{IntoResponse, Response},
+    response::Response,
     routing::{MethodFilter, MethodRouter, on},
 };
+use hyper::body::Incoming;
 
 use super::{
-    Access, Api, admin, auth, batch, discovery,
-    error::{self, Failure, Referral},
-    keys, listing, monitoring, openapi, ui,
+    Access, Api, admin, attendant::Attendant, batch, connections::Connection, discovery, error, keys, listing,
+    monitoring, openapi, server::Port, ui,
 };
 
-const DATA_OPERATIONS: [&str; 5] = ["put", "get", "delete", "list", "batch"];
+const KEY_PATH: &str = "/kv/{*key}";
 
 pub struct Route {
     pub method: Method,
@@ -52,9 +49,9 @@ fn route<H: Handler<T, Arc<Api>>, T: 'static>(
 pub fn routes() -> Vec<Route> {
     use Access::{Admin, Open, Read, Write};
     vec![
-        route(Method::PUT, "/kv/{*key}", Write, "put", keys::put),
-        route(Method::GET, "/kv/{*key}", Read, "get", keys::get),
-        route(Method::DELETE, "/kv/{*key}", Write, "delete", keys::delete),
+        route(Method::PUT, KEY_PATH, Write, "put", keys::put),
+        route(Method::GET, KEY_PATH, Read, "get", keys::get),
+        route(Method::DELETE, KEY_PATH, Write, "delete", keys::delete),
         // The pattern above does not match an empty key, which deserves a better answer than "no such route".
         route(Method::PUT, "/kv/", Write, "put", keys::put),
         route(Method::GET, "/kv/", Read, "get", keys::get),
@@ -83,44 +80,56 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
-pub fn client_router(api: Arc<Api>) -> Router {
-    let add = |router: Router<Arc<Api>>, Route { path, access, operation, handler, .. }| {
-        router.route(path, handler.route_layer(from_fn_with_state((api.clone(), access, operation), attend)))
-    };
-    let router = routes().into_iter().fold(Router::new(), add);
-    router.fallback(error::no_such_route).method_not_allowed_fallback(error::method_not_allowed).with_state(api)
+/// Takes the requests for one key straight to their handlers, since the router would cost as much as a read does.
+pub struct ClientPort {
+    api: Arc<Api>,
+    router: Router,
+    get: Arc<Attendant>,
+    put: Arc<Attendant>,
 }
 
-/// What is done around every handler.
-async fn attend(
-    State((api, needed, operation)): State<(Arc<Api>, Access, Option<&'static str>)>,
-    mut request: Request,
-    handler: Next,
-) -> Response {
-    let began = Instant::now();
-    let granted = match &api.settings.tokens {
-        Some(tokens) if needed != Access::Open => tokens.get().grant(request.headers()),
-        _ => Ok(Access::Admin),
-    };
-    let check = |granted: Access| granted.check(needed).and(auth::check_site(&request)).map(|()| granted);
-    let mut response = match granted.and_then(check) {
-        Ok(granted) => {
-            request.extensions_mut().insert(granted);
-            handler.run(request).await
-        }
-        Err(error) => Failure(error).into_response(),
-    };
-    if let Some(operation) = operation {
-        let metrics = &api.coordinator.replica.metrics;
-        metrics.requests.with_label_values(&[operation, response.status().as_str()]).inc();
-        metrics.request_duration.with_label_values(&[operation]).observe(began.elapsed().as_secs_f64());
-        if DATA_OPERATIONS.contains(&operation) && response.extensions().get::<Referral>().is_none() {
-            metrics.data_requests.fetch_add(1, Ordering::Relaxed);
-            metrics.failed_data_requests.fetch_add(response.status().is_server_error().into(), Ordering::Relaxed);
-        }
-        if api.is_shedding() {
-            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+impl ClientPort {
+    pub fn new(api: Arc<Api>) -> Self {
+        let attendant = |route: &Route| Arc::new(Attendant::new(api.clone(), route.access, route.operation));
+        let routes = routes();
+        let [get, put] = [Method::GET, Method::PUT].map(|method| {
+            let route = routes.iter().find(|route| route.path == KEY_PATH && route.method == method);
+            attendant(route.expect("the table has it"))
+        });
+        let add = |router: Router<Arc<Api>>, route: Route| {
+            let layer = from_fn_with_state(attendant(&route), around_handler);
+            router.route(route.path, route.handler.route_layer(layer))
+        };
+        let router = routes.into_iter().fold(Router::new(), add).fallback(error::no_such_route);
+        let router = router.method_not_allowed_fallback(error::method_not_allowed).with_state(api.clone());
+        Self { api, router, get, put }
+    }
+}
+
+impl Port for ClientPort {
+    const HEEDS_HANGING_UP: bool = false;
+
+    async fn answer(&self, request: Request<Incoming>, connection: &Arc<Connection>) -> Response {
+        let (api, is_for_key) = (&self.api, request.uri().path().starts_with("/kv/"));
+        match *request.method() {
+            Method::GET if is_for_key => {
+                let get =
+                    async |request: Request<_>, _| keys::get(State(api.clone()), request.into_parts().0.uri).await;
+                self.get.attend(request, get).await
+            }
+            Method::PUT if is_for_key => {
+                let put = async |request, _| keys::put(State(api.clone()), connection.adopt(request)).await;
+                self.put.attend(request, put).await
+            }
+            _ => self.router.answer(request, connection).await,
         }
     }
-    response
+}
+
+async fn around_handler(State(attendant): State<Arc<Attendant>>, request: Request, handler: Next) -> Response {
+    let run = async |mut request: Request, granted| {
+        request.extensions_mut().insert::<Access>(granted);
+        handler.run(request).await
+    };
+    attendant.attend(request, run).await
 }

@@ -2,7 +2,8 @@
 
 use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
 
-use axum::Router;
+use axum::{Router, response::Response};
+use futures::{StreamExt, stream::FuturesUnordered};
 use hyper::{
     Request,
     body::Incoming,
@@ -14,7 +15,7 @@ use rustls::ServerConfig;
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    sync::watch,
+    sync::{SetOnce, watch},
     time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
@@ -33,9 +34,26 @@ const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(2);
 pub const MAX_BACKLOG: usize = 4096;
 const LINGER: Duration = Duration::from_secs(1);
 
+/// What answers a port's requests.
+pub trait Port: Send + Sync + 'static {
+    /// Whether a request is dropped when its client hangs up. Watching for that costs hyper a new buffer each time.
+    const HEEDS_HANGING_UP: bool;
+
+    fn answer(&self, request: Request<Incoming>, connection: &Arc<Connection>)
+    -> impl Future<Output = Response> + Send;
+}
+
+impl Port for Router {
+    const HEEDS_HANGING_UP: bool = true;
+
+    async fn answer(&self, request: Request<Incoming>, connection: &Arc<Connection>) -> Response {
+        let Ok(response) = TowerToHyperService::new(self.clone()).call(connection.adopt(request)).await;
+        response
+    }
+}
+
 #[derive(Clone)]
 pub struct Server {
-    router: Router,
     tls: Option<Arc<Reloading<ServerConfig>>>,
     shed: watch::Sender<()>,
     closing: CancellationToken,
@@ -45,18 +63,13 @@ pub struct Server {
 impl Server {
     pub fn start(
         listener: TcpListener,
-        router: Router,
+        port: impl Port,
         tls: Option<Arc<Reloading<ServerConfig>>>,
         max_connections: usize,
     ) -> Self {
-        let server = Self {
-            router,
-            tls,
-            shed: watch::Sender::new(()),
-            closing: CancellationToken::new(),
-            tasks: TaskTracker::new(),
-        };
-        server.tasks.spawn(server.clone().accept(listener, Connections::new(max_connections)));
+        let server =
+            Self { tls, shed: watch::Sender::new(()), closing: CancellationToken::new(), tasks: TaskTracker::new() };
+        server.tasks.spawn(server.clone().accept(listener, Arc::new(port), Connections::new(max_connections)));
         server
     }
 
@@ -72,10 +85,10 @@ impl Server {
         self.tasks.wait().await;
     }
 
-    async fn accept(self, listener: TcpListener, connections: Arc<Connections>) {
+    async fn accept(self, listener: TcpListener, port: Arc<impl Port>, connections: Arc<Connections>) {
         while let Some(accepted) = self.closing.run_until_cancelled(listener.accept()).await {
             match accepted {
-                Ok((stream, _)) => self.take_on(stream, connections.admit().await),
+                Ok((stream, _)) => self.take_on(stream, port.clone(), connections.admit().await),
                 Err(error) => {
                     tracing::warn!(%error, "could not accept a connection");
                     sleep(PAUSE_AFTER_ACCEPT_ERROR).await;
@@ -86,59 +99,63 @@ impl Server {
         let backlog = listener.into_std().map(|it| it.incoming().map_while(Result::ok).take(MAX_BACKLOG).collect());
         for stream in backlog.unwrap_or_else(|_| Vec::new()) {
             if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream)) {
-                self.take_on(stream, connections.admit().await);
+                self.take_on(stream, port.clone(), connections.admit().await);
             }
         }
     }
 
-    fn take_on(&self, stream: TcpStream, admitted: Admitted) {
+    fn take_on(&self, stream: TcpStream, port: Arc<impl Port>, admitted: Admitted) {
         let server = self.clone();
         self.tasks.spawn(async move {
             tokio::select! {
-                () = server.greet(stream, &admitted.connection) => {}
-                () = admitted.connection.expired() => {}
+                biased;
+                () = seldom(admitted.connection.expired()) => {}
+                () = server.greet(stream, port.as_ref(), &admitted.connection) => {}
             }
             drop(admitted);
         });
     }
 
-    async fn greet(&self, stream: TcpStream, connection: &Arc<Connection>) {
+    async fn greet(&self, stream: TcpStream, port: &impl Port, connection: &Arc<Connection>) {
         stream.set_nodelay(true).ok();
-        let Some(tls) = &self.tls else { return self.converse(stream, connection).await };
+        let Some(tls) = &self.tls else { return self.converse(stream, port, connection).await };
         match TlsAcceptor::from(tls.get()).accept(stream).await {
-            Ok(stream) => self.converse(stream, connection).await,
+            Ok(stream) => self.converse(stream, port, connection).await,
             Err(error) => tracing::debug!(%error, "a TLS handshake failed"),
         }
     }
 
-    async fn converse(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin, connection: &Arc<Connection>) {
-        let (mut shed, has_asked) = (self.shed.subscribe(), CancellationToken::new());
-        let router = TowerToHyperService::new(self.router.clone());
-        let service = service_fn(|mut request: Request<Incoming>| {
-            has_asked.cancel();
+    async fn converse<P: Port>(
+        &self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin,
+        port: &P,
+        connection: &Arc<Connection>,
+    ) {
+        let (mut shed, has_asked) = (self.shed.subscribe(), SetOnce::new());
+        let service = service_fn(|request: Request<Incoming>| {
+            has_asked.set(()).ok();
             connection.set_working(true);
-            request.extensions_mut().insert(connection.clone());
-            let (response, connection) = (router.call(request), connection.clone());
             async move {
-                let response = response.await?;
+                let response = port.answer(request, connection).await;
                 connection.set_working(false);
                 Ok::<_, Infallible>(response)
             }
         });
         let must_end = async {
             self.closing.run_until_cancelled(shed.changed()).await;
-            timeout(FIRST_REQUEST_GRACE, has_asked.cancelled()).await.ok();
+            timeout(FIRST_REQUEST_GRACE, has_asked.wait()).await.ok();
         };
         {
             let mut http = pin!(
                 http1::Builder::new()
                     .max_buf_size(MAX_BUFFER_BYTES)
+                    .half_close(!P::HEEDS_HANGING_UP)
                     .serve_connection(TokioIo::new(&mut stream), service)
             );
             tokio::select! {
                 biased;
                 _ = &mut http => {}
-                () = must_end => {
+                () = seldom(must_end) => {
                     http.as_mut().graceful_shutdown();
                     http.await.ok();
                 }
@@ -152,4 +169,9 @@ impl Server {
         };
         self.closing.run_until_cancelled(timeout(LINGER, linger)).await;
     }
+}
+
+/// Polls `future` only when it has been woken itself, and not with each request of the task that it shares.
+async fn seldom(future: impl Future<Output = ()>) {
+    FuturesUnordered::from_iter([future]).next().await;
 }

@@ -64,15 +64,33 @@ pub struct Stretch {
 }
 
 impl Stretch {
-    pub fn covers(&self, origin: Position, partition: Partition) -> bool {
-        origin.incarnation == self.incarnation
-            && self.after < origin.seq
-            && origin.seq <= self.through
-            && self.partitions.contains(partition)
+    /// The two as one, if either begins where the other ends.
+    pub fn joined(&self, other: &Stretch) -> Option<Stretch> {
+        let is_alike = (self.incarnation, self.partitions) == (other.incarnation, other.partitions);
+        let (after, through) = (self.after.min(other.after), self.through.max(other.through));
+        (is_alike && (self.after == other.through || other.after == self.through)).then_some(Stretch {
+            after,
+            through,
+            ..*self
+        })
     }
+}
 
-    pub fn continues(&self, earlier: &Stretch) -> bool {
-        (self.incarnation, self.after, self.partitions) == (earlier.incarnation, earlier.through, earlier.partitions)
+/// Sorted by incarnation.
+pub struct Stretches(Vec<Stretch>);
+
+impl From<Vec<Stretch>> for Stretches {
+    fn from(mut stretches: Vec<Stretch>) -> Self {
+        stretches.sort_by_key(|stretch| stretch.incarnation);
+        Self(stretches)
+    }
+}
+
+impl Stretches {
+    pub fn cover(&self, origin: Position, partition: Partition) -> bool {
+        let from_its_run = &self.0[self.0.partition_point(|stretch| stretch.incarnation < origin.incarnation)..];
+        let mut of_its_run = from_its_run.iter().take_while(|stretch| stretch.incarnation == origin.incarnation);
+        of_its_run.any(|it| it.after < origin.seq && origin.seq <= it.through && it.partitions.contains(partition))
     }
 }
 

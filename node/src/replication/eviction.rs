@@ -9,7 +9,8 @@ use super::{Replica, Standing, memory::Recovery, standing::Contact};
 use crate::storage::{self, Change, Durability};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
-const REMOVALS_PER_STEP: usize = 2048;
+/// Clients' writes wait behind a step.
+const REMOVALS_PER_STEP: usize = 512;
 const SCANNED_BYTES_PER_STEP: usize = 16 << 20;
 /// How long a restored node waits for peers that are themselves just starting.
 const WAIT_FOR_PEERS: Duration = Duration::from_secs(10);
@@ -115,7 +116,7 @@ impl Replica {
         loop {
             let step = self.store.blocking(move |shared| {
                 let (mut found, mut scanned_bytes) = (Vec::new(), 0);
-                for entry in shared.state.view().entries("", after.as_deref()) {
+                for entry in shared.scan_in_background(after.as_deref()) {
                     let entry = entry?;
                     scanned_bytes += entry.size();
                     if select(&entry) {

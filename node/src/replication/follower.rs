@@ -3,14 +3,15 @@
 //! This is what makes replication certain, whoever first wrote an entry and whether or not that node still lives. As it
 //! runs all the time, catching up for a promotion takes a second's worth of log, however much is stored.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 use understudy_cluster::{Partition, PartitionSet, Stamp};
 
 use super::{
-    Replica,
-    cursor::Stretch,
+    Replica, Standing,
+    cursor::{Cursor, Stretch, Stretches},
     peer::{Goal, Peer},
     pull::{Pull, PullError},
     standing::Attained,
@@ -20,7 +21,9 @@ use crate::{metrics::PullCause, storage::Position};
 
 /// A stretch of log this long costs more to name than the digests do. Mostly it is a copy that the peer has just taken
 /// of what this node holds already.
-const COMPARE_DIGESTS_FROM_RECORDS: u64 = 256;
+const LONG_STRETCH_RECORDS: u64 = 256;
+/// The end of a busy peer's log is still on its way here, and would be fetched as well.
+const WAIT_FOR_PUSHES: Duration = Duration::from_millis(200);
 
 /// Which keys did your log store between these records, apart from the writes that I was sent?
 #[derive(Serialize, Deserialize)]
@@ -76,12 +79,19 @@ impl Replica {
             (wanted, cursors.clone())
         };
 
+        let is_long = |cursor: &Cursor| goal.position.seq.saturating_sub(cursor.position.seq) >= LONG_STRETCH_RECORDS;
+        if standing.claims.caught_up && standing.layout.is_settled() && cursors.iter().any(is_long) {
+            let mut standings = self.watch_standing();
+            let has_changed = |now: &Option<Arc<Standing>>| now.as_ref().is_none_or(|now| !Arc::ptr_eq(now, &standing));
+            timeout(WAIT_FOR_PUSHES, standings.wait_for(has_changed)).await.ok();
+        }
+
         let mut pull = Pull::new(self, peer, goal);
         let mut unread = wanted - cursors.partitions();
         for cursor in cursors.iter().filter(|cursor| cursor.position != goal.position) {
-            let differing = match goal.position.seq.saturating_sub(cursor.position.seq) {
-                ..COMPARE_DIGESTS_FROM_RECORDS => cursor.partitions,
-                _ => pull.differences(cursor.partitions).await?.into_keys().collect(),
+            let differing = match is_long(cursor) {
+                true => pull.differences(cursor.partitions).await?.into_keys().collect(),
+                false => cursor.partitions,
             };
             if differing.is_empty() || self.read_log(&mut pull, differing, cursor.position).await? {
                 self.advance(peer, cursor.partitions, goal.position).await?;
@@ -118,14 +128,14 @@ impl Replica {
     ) -> Result<bool, PullError> {
         loop {
             let until = pull.goal.position.seq;
-            let changes = Changes { after, until, partitions, received: self.received() };
+            let changes = Changes { after, until, partitions, received: self.received(partitions) };
             let Some(Changed { reached, versions }) = pull.ask(&changes).await? else { return Ok(false) };
             let lacking = self.store.blocking(move |shared| {
                 let mut lacking = Vec::new();
                 for (key, (stamp, fingerprint)) in versions {
-                    let held = shared.state.get(&key)?;
+                    let held = shared.state.version(&key)?;
                     if held.is_none_or(|held| {
-                        held.stamp < stamp || (held.stamp == stamp && held.fingerprint() != fingerprint)
+                        held.stamp < stamp || (held.stamp == stamp && held.fingerprint != fingerprint)
                     }) {
                         lacking.push(key);
                     }
@@ -140,9 +150,14 @@ impl Replica {
         }
     }
 
-    fn received(&self) -> Vec<Stretch> {
+    /// From the members that hold any of `partitions`.
+    fn received(&self, partitions: PartitionSet) -> Vec<Stretch> {
         let own = Stretch { incarnation: self.incarnation, after: 0, through: u64::MAX, partitions: PartitionSet::ALL };
-        self.progress.lock().peers.values().flat_map(|peer| &peer.received).copied().chain([own]).collect()
+        let (standing, progress) = (self.standing(), self.progress.lock());
+        let peers = standing.iter().flat_map(|standing| standing.peers.iter());
+        let writers = peers.filter(|(_, (_, held))| !(*held & partitions).is_empty());
+        let stretches = writers.filter_map(|(id, _)| progress.peers.get(id)).flat_map(|peer| &peer.received);
+        stretches.copied().chain([own]).collect()
     }
 
     async fn advance(&self, peer: &Peer, partitions: PartitionSet, position: Position) -> Result<(), PullError> {
@@ -163,16 +178,16 @@ impl Replica {
             return Ok(None);
         }
         let read = self.store.blocking(move |shared| {
+            let received = Stretches::from(received);
+            let was_sent = |origin, partition| received.cover(origin, partition);
+            let skipped = shared.recent.lock().known_through(partitions, after.seq, until, was_sent);
             let mut versions = BTreeMap::new();
-            let reached = shared.log.read(after.seq, until, 4 * BATCH_BYTES as u64, |_, record| {
+            let reached = shared.log.read(skipped, until, 4 * BATCH_BYTES as u64, |_, record| {
                 let Some(partition) = record.stored_key().map(Partition::of).filter(|it| partitions.contains(*it))
                 else {
                     return Ok(());
                 };
-                if !record
-                    .origin()
-                    .is_some_and(|origin| received.iter().any(|stretch| stretch.covers(origin, partition)))
-                {
+                if !record.origin().is_some_and(|origin| was_sent(origin, partition)) {
                     let entry = record.into_entry()?;
                     let fingerprint = entry.fingerprint();
                     versions.insert(entry.key, (entry.stamp, fingerprint));

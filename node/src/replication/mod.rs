@@ -17,6 +17,7 @@ mod probe;
 mod pull;
 mod purge;
 mod repair;
+mod ring;
 mod shipper;
 mod standing;
 mod steward;
@@ -37,6 +38,7 @@ pub use outbox::{Ack, Provenance, Verdict, Waiter};
 use parking_lot::Mutex;
 pub use peer::Peer;
 pub use repair::Mend;
+pub use ring::{Owners, Ring};
 pub use shipper::Ship;
 pub use standing::{Claims, Standing};
 use tokio::{
@@ -162,7 +164,8 @@ impl Replica {
         }
         let this = replica.clone();
         replica.spawn(async move {
-            let upkeep = futures::future::join(
+            let upkeep = futures::future::join3(
+                this.store.run_flusher(),
                 this.store.run_compactor(|| this.slowest_cursor()),
                 this.store.run_interval_sync(),
             );

@@ -45,6 +45,8 @@ pub struct Waiter {
     /// The layout that it counts by.
     pub version: LayoutVersion,
     pub acks: mpsc::Sender<Ack>,
+    /// False for a peer that is needed only if another fails.
+    pub is_urgent: bool,
 }
 
 /// How an entry came to be sent by this node.
@@ -78,6 +80,10 @@ impl Parcel {
         self.waiter.as_ref().is_some_and(|waiter| !waiter.acks.is_closed())
     }
 
+    fn is_urgent(&self) -> bool {
+        self.waiter.as_ref().is_some_and(|waiter| waiter.is_urgent)
+    }
+
     fn follows(&self, earlier: &Parcel) -> bool {
         match (earlier.span, self.span) {
             (Some((_, end)), Some((start, _))) => end == start && self.partitions == earlier.partitions,
@@ -86,16 +92,26 @@ impl Parcel {
     }
 }
 
+/// What the shipper waits for the outbox to hold.
+#[derive(Clone, Copy)]
+pub(super) enum Need {
+    Any,
+    /// An urgent write, or enough to fill a message.
+    UrgentOrFull,
+}
+
 #[derive(Default)]
 pub(super) struct Outbox {
     queue: Mutex<Queue>,
-    filled: Notify,
+    need_met: Notify,
 }
 
 #[derive(Default)]
 struct Queue {
     parcels: VecDeque<Parcel>,
     bytes: usize,
+    urgent: usize,
+    need: Option<Need>,
     last_queued: Option<(LayoutVersion, u64)>,
     in_flight: u64,
     missed: u64,
@@ -106,7 +122,15 @@ impl Queue {
     fn pop(&mut self) -> Option<Parcel> {
         let parcel = self.parcels.pop_front()?;
         self.bytes -= parcel.bytes();
+        self.urgent -= usize::from(parcel.is_urgent());
         Some(parcel)
+    }
+
+    fn meets(&self, need: Need) -> bool {
+        match need {
+            Need::Any => !self.parcels.is_empty(),
+            Need::UrgentOrFull => self.urgent > 0 || self.bytes >= BATCH_BYTES,
+        }
     }
 
     fn miss(&mut self, parcel: &Parcel) {
@@ -146,14 +170,24 @@ impl Outbox {
             return queue.miss(&parcel);
         }
         queue.bytes += parcel.bytes();
+        queue.urgent += usize::from(parcel.is_urgent());
         queue.parcels.push_back(parcel);
-        drop(queue);
-        self.filled.notify_one();
+        if queue.need.is_some_and(|need| queue.meets(need)) {
+            queue.need = None;
+            drop(queue);
+            self.need_met.notify_one();
+        }
     }
 
-    pub async fn wait_until_filled(&self) {
-        while self.queue.lock().parcels.is_empty() {
-            self.filled.notified().await;
+    /// For the one shipper, which is woken for nothing less.
+    pub async fn wait_for(&self, need: Need) {
+        let is_met = || {
+            let mut queue = self.queue.lock();
+            queue.need = (!queue.meets(need)).then_some(need);
+            queue.need.is_none()
+        };
+        while !is_met() {
+            self.need_met.notified().await;
         }
     }
 
@@ -170,14 +204,14 @@ impl Outbox {
         {
             batch.extend(queue.pop().inspect(|parcel| bytes += parcel.bytes()));
         }
-        queue.in_flight = batch.len() as u64;
+        queue.in_flight += batch.len() as u64;
         batch
     }
 
-    /// Ends the batch in flight. `failed` are those of its parcels that the peer does not hold.
-    pub fn finish_batch<'a>(&self, failed: impl Iterator<Item = &'a Parcel>) {
+    /// Ends a batch in flight. `failed` are those of its parcels that the peer does not hold.
+    pub fn finish_batch<'a>(&self, size: usize, failed: impl Iterator<Item = &'a Parcel>) {
         let mut queue = self.queue.lock();
-        queue.in_flight = 0;
+        queue.in_flight -= size as u64;
         failed.for_each(|parcel| queue.miss(parcel));
     }
 

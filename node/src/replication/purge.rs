@@ -76,8 +76,12 @@ impl Replica {
             }
 
             let found = self.store.blocking(move |shared| {
-                let rows: Vec<_> =
-                    shared.state.view().dead(after.as_ref(), floor).take(ROWS_PER_ROUND).collect::<Result<_, _>>()?;
+                let rows: Vec<_> = shared
+                    .state
+                    .view_of_dead(floor)
+                    .dead(after.as_ref(), floor)
+                    .take(ROWS_PER_ROUND)
+                    .collect::<Result<_, _>>()?;
                 let mut tombstones = Vec::new();
                 for (_, key) in rows.iter().filter(|(_, key)| led.contains(Partition::of(key))) {
                     let dead =

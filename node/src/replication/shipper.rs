@@ -3,14 +3,15 @@
 use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
+use futures::{StreamExt, stream::FuturesUnordered};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use understudy_cluster::{Entry, MemberId, Stamp};
 
 use super::{
     Replica, Standing,
     cursor::Stretch,
-    outbox::{Ack, Parcel, Provenance, Verdict, Waiter},
+    outbox::{Ack, Need, Parcel, Provenance, Verdict, Waiter},
     peer::Peer,
     wire::{Ask, Entries, Refusal, Reply},
 };
@@ -18,7 +19,15 @@ use crate::storage::{Change, Durability, Outcome, Position, Source};
 
 const MIN_BACKOFF: Duration = Duration::from_millis(20);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
-const STRETCHES_KEPT: usize = 3;
+const STRETCHES_KEPT: usize = 2 + MAX_IN_FLIGHT;
+/// A batch this long shows that the node is busy.
+const BUSY_FROM_ENTRIES: usize = 4;
+/// Batches with nothing urgent then leave at most this often, as each costs the peer a request and a sync.
+const PACE: Duration = Duration::from_millis(10);
+/// A batch that is urgent or full sets out beside one that has been under way for this long. On a slow disk it would
+/// otherwise miss the peer's next sync.
+const OVERTAKE_AFTER: Duration = Duration::from_millis(1);
+const MAX_IN_FLIGHT: usize = 4;
 
 /// The binary form of `POST /sync`.
 #[derive(Serialize, Deserialize)]
@@ -40,11 +49,23 @@ impl Replica {
     /// Queues an entry for every peer that holds its partition.
     ///
     /// Runs on the writer, which keeps the outboxes in log order. Standbys get the entry but are never waited for.
+    /// Unless `waiter` is urgent, it is made so only for as many owners as a quorum takes.
     pub fn distribute(&self, standing: &Standing, entry: &Entry, provenance: Provenance, waiter: Option<&Waiter>) {
-        let partition = entry.partition();
-        for (peer, held) in standing.peers.values().filter(|(_, held)| held.contains(partition)) {
-            let votes = |_: &&Waiter| standing.layout.placements().any(|it| it.owned_by(&peer.id).contains(partition));
-            peer.outbox.push(entry.clone(), provenance, standing.version(), *held, waiter.filter(votes).cloned());
+        let (partition, ring) = (entry.partition(), &standing.ring);
+        let mut wanted = match ring.next {
+            None if standing.claims.verified => ring.current.majority.saturating_sub(1),
+            _ => usize::MAX,
+        };
+        // Each node turns first to those after it, which spreads the urgent writes evenly.
+        let holders = ring.holders(partition);
+        let (before, after) = holders.split_at(holders.partition_point(|holder| *holder < self.id));
+        for (peer, held) in after.iter().chain(before).filter_map(|holder| standing.peers.get(holder)) {
+            let waiter = waiter.filter(|_| ring.is_owner(&peer.id, partition)).map(|waiter| {
+                let is_urgent = waiter.is_urgent || wanted > 0;
+                wanted = wanted.saturating_sub(peer.is_reachable().into());
+                Waiter { is_urgent, ..waiter.clone() }
+            });
+            peer.outbox.push(entry.clone(), provenance, standing.version(), *held, waiter);
         }
     }
 
@@ -53,13 +74,8 @@ impl Replica {
             ExponentialBuilder::new().with_min_delay(MIN_BACKOFF).with_max_delay(MAX_BACKOFF).without_max_times();
         let mut delays = backoff.build();
         loop {
-            peer.outbox.wait_until_filled().await;
-            if !self.settings.batch_window.is_zero() {
-                sleep(self.settings.batch_window).await;
-            }
-            if self.ship(peer, peer.outbox.take_batch()).await {
+            if self.ship_until_failure(peer).await {
                 delays = backoff.build();
-                continue;
             }
             // Nothing is sent twice: the peer's cursor finds it. Whoever waits is told at once.
             peer.outbox.abandon_all().iter().for_each(|parcel| tell(parcel, &peer.id, None));
@@ -73,8 +89,46 @@ impl Replica {
         }
     }
 
+    /// Returns whether any batch got through.
+    async fn ship_until_failure(&self, peer: &Peer) -> bool {
+        let (mut in_flight, mut last_sent, mut is_busy) = (FuturesUnordered::new(), Instant::now(), false);
+        let (mut has_delivered, mut has_failed) = (false, false);
+        while !(has_failed && in_flight.is_empty()) {
+            let has_room = !has_failed && in_flight.len() < MAX_IN_FLIGHT;
+            let due = self.wait_until_due(peer, last_sent, in_flight.is_empty(), is_busy);
+            tokio::select! {
+                biased;
+                Some(delivered) = in_flight.next() => {
+                    (has_delivered, has_failed) = (has_delivered || delivered, has_failed || !delivered);
+                }
+                () = due, if has_room => {
+                    let batch = peer.outbox.take_batch();
+                    (last_sent, is_busy) = (Instant::now(), batch.len() >= BUSY_FROM_ENTRIES);
+                    in_flight.push(self.ship(peer, batch));
+                }
+            }
+        }
+        has_delivered
+    }
+
+    async fn wait_until_due(&self, peer: &Peer, last_sent: Instant, is_line_free: bool, is_busy: bool) {
+        if is_line_free {
+            peer.outbox.wait_for(Need::Any).await;
+            if is_busy {
+                timeout_at(last_sent + PACE, peer.outbox.wait_for(Need::UrgentOrFull)).await.ok();
+            }
+        } else {
+            sleep_until(last_sent + OVERTAKE_AFTER).await;
+            peer.outbox.wait_for(Need::UrgentOrFull).await;
+        }
+        if !self.settings.batch_window.is_zero() {
+            sleep(self.settings.batch_window).await;
+        }
+    }
+
     async fn ship(&self, peer: &Peer, batch: Vec<Parcel>) -> bool {
         let (Some(standing), Some(first), Some(last)) = (self.standing(), batch.first(), batch.last()) else {
+            peer.outbox.finish_batch(batch.len(), batch.iter());
             return true;
         };
         let incarnation = self.incarnation;
@@ -93,7 +147,7 @@ impl Replica {
         let verdict = |index| reply.as_ref().ok().map(|reply| reply.body.get(&index).unwrap_or(&Verdict::PLAIN));
         let failed =
             batch.iter().enumerate().filter(|(index, _)| verdict(*index).is_none_or(|verdict| !verdict.stored));
-        peer.outbox.finish_batch(failed.map(|(_, parcel)| parcel));
+        peer.outbox.finish_batch(batch.len(), failed.map(|(_, parcel)| parcel));
         for (index, parcel) in batch.iter().enumerate() {
             let counts = reply
                 .as_ref()
@@ -152,16 +206,13 @@ impl Replica {
         self.last_timestamp_received.fetch_max(entries.map(|entry| entry.stamp.millis).max().unwrap_or(0), Relaxed);
     }
 
-    fn note_stretch(&self, from: &MemberId, stretch: Stretch) {
+    fn note_stretch(&self, from: &MemberId, mut stretch: Stretch) {
         let mut progress = self.progress.lock();
         let Some(received) = progress.peers.get_mut(from).map(|peer| &mut peer.received) else { return };
-        match received.last_mut().filter(|last| stretch.continues(last)) {
-            Some(last) => last.through = stretch.through,
-            None => {
-                received.drain(..received.len().saturating_sub(STRETCHES_KEPT - 1));
-                received.push(stretch);
-            }
-        }
+        // Batches that were in flight together may be stored in either order.
+        received.retain(|earlier| stretch.joined(earlier).map(|joined| stretch = joined).is_none());
+        received.drain(..received.len().saturating_sub(STRETCHES_KEPT - 1));
+        received.push(stretch);
     }
 }
 

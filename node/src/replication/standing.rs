@@ -4,12 +4,13 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet, Role};
 
-use super::{cursor::Stretch, memory::Memory, peer::Peer};
+use super::{cursor::Stretch, memory::Memory, peer::Peer, ring::Ring};
 
 /// Published whole on every change, so that a request sees one consistent picture.
 #[derive(Clone)]
 pub struct Standing {
     pub layout: Arc<Layout>,
+    pub ring: Arc<Ring>,
     /// The other members, each with the partitions that it holds.
     pub peers: Arc<BTreeMap<MemberId, (Arc<Peer>, PartitionSet)>>,
     pub claims: Claims,

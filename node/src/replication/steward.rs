@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout};
 use understudy_cluster::{Layout, MemberId, PartitionSet, Role, znode::Addresses};
 
 use super::{
-    Replica, Standing,
+    Replica, Ring, Standing,
     memory::{self, Memory},
     peer::Peer,
     standing::Progress,
@@ -176,7 +176,8 @@ impl Replica {
             peer.received.iter_mut().for_each(|stretch| stretch.partitions = stretch.partitions & held);
         }
         let claims = progress.assess(&self.id, &layout);
-        let standing = Arc::new(Standing { layout: Arc::new(layout), peers: Arc::new(peers), claims });
+        let ring = Arc::new(Ring::new(&layout, &self.id));
+        let standing = Arc::new(Standing { layout: Arc::new(layout), ring, peers: Arc::new(peers), claims });
         self.standing.send_replace(Some(standing.clone()));
 
         let is_in = |standing: Option<&Arc<Standing>>, peer: &Arc<Peer>| {

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     metrics::PullCause,
-    storage::{self, state::StateView},
+    storage::{self, Shared},
 };
 
 const MAX_WINDOW_FINGERPRINTS: usize = 8192;
@@ -104,8 +104,7 @@ impl Pull<'_> {
         let mut after = None;
         while !self.still_held(partitions).is_empty() {
             let partitions = self.still_held(partitions);
-            let mut scan =
-                replica.store.blocking(move |shared| own_window(&shared.state.view(), partitions, after)).await?;
+            let mut scan = replica.store.blocking(move |shared| own_window(shared, partitions, after)).await?;
             self.pull_window(&mut scan, cause).await?;
             after = scan.through;
             if after.is_none() {
@@ -146,9 +145,9 @@ impl Drop for Remaining<'_> {
     }
 }
 
-fn own_window(view: &StateView, partitions: PartitionSet, after: Option<String>) -> storage::Result<Scan> {
+fn own_window(shared: &Shared, partitions: PartitionSet, after: Option<String>) -> storage::Result<Scan> {
     let (mut have, mut scanned_bytes, mut through) = (Vec::new(), 0, None);
-    for entry in view.entries("", after.as_deref()) {
+    for entry in shared.scan_in_background(after.as_deref()) {
         let entry = entry?;
         scanned_bytes += entry.size() + ROW_OVERHEAD_BYTES;
         if partitions.contains(entry.partition()) {
@@ -177,7 +176,7 @@ impl Replica {
     pub(super) async fn answer_scan(&self, scan: Scan) -> Result<Scanned, Refusal> {
         let scanned = self.store.blocking(move |shared| {
             let (mut entries, mut bytes, mut scanned_bytes, mut paused_at) = (Vec::new(), 0, 0, None);
-            for entry in shared.state.view().entries("", scan.after.as_deref()) {
+            for entry in shared.scan_in_background(scan.after.as_deref()) {
                 let entry = entry?;
                 if scan.through.as_ref().is_some_and(|through| entry.key > *through) {
                     break;

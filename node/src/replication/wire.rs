@@ -33,7 +33,7 @@ pub enum CallError {
     /// The request was never delivered.
     #[error("cannot connect: {0}")]
     Unreachable(String),
-    /// The peer may have acted on it, but will not start to now.
+    /// The peer may have acted on it, or may yet: it can read a request after the connection has broken.
     #[error("the connection was lost: {0}")]
     Lost(String),
     /// The peer may have acted on it, or may yet.

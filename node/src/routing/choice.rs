@@ -29,26 +29,14 @@ pub(super) struct Choice {
 pub(super) type Handled<T> = Vec<Option<Result<T, ApiError>>>;
 
 impl Coordinator {
-    /// The partitions that `member` owns in either placement.
-    pub(super) fn owned(&self, standing: &Standing, member: &MemberId) -> PartitionSet {
-        PartitionSet::union(standing.layout.placements().map(|placement| placement.owned_by(member)))
-    }
-
     /// The partitions for which this node's own copy is as good as any.
     pub(super) fn served(&self, standing: &Standing, purpose: Purpose) -> PartitionSet {
         let claims = &standing.claims;
         let entitled = match claims.role {
             Role::Standby if purpose == Purpose::Read && self.standby_reads => claims.held,
-            _ => {
-                standing.layout.current.owned_by(&self.replica.id)
-                    | (self.owned(standing, &self.replica.id) & claims.synced)
-            }
+            _ => standing.ring.current.own | (standing.ring.own() & claims.synced),
         };
         if claims.fresh { entitled & claims.complete } else { PartitionSet::NONE }
-    }
-
-    fn own_choice(&self, standing: &Standing, purpose: Purpose) -> Choice {
-        Choice { member: self.replica.id.clone(), last_resort: false, partitions: self.served(standing, purpose) }
     }
 
     /// A node on its way out forwards, so that its last moments add nothing that it would have to hand over.
@@ -57,12 +45,24 @@ impl Coordinator {
             || standing.claims.role == Role::Active && !self.replica.is_stopping()
     }
 
-    /// Best first. `spread` rotates equally good peers, which shares out the load and keeps a key with one replica.
-    fn choices(&self, standing: &Standing, purpose: Purpose, spread: Partition) -> Vec<Choice> {
-        let mut peers: Vec<_> = standing.all_peers().map(|peer| (peer, self.owned(standing, &peer.id))).collect();
-        let turn = spread.index().checked_rem(peers.len()).unwrap_or(0);
-        peers.rotate_left(turn);
-        peers.sort_by_cached_key(|(peer, _)| peer.is_stopping() || standing.layout.role_of(&peer.id) == Role::Standby);
+    /// The partitions for which this node is its own first choice.
+    pub(super) fn served_first(&self, standing: &Standing, purpose: Purpose) -> PartitionSet {
+        if self.prefers_itself(standing, purpose) { self.served(standing, purpose) } else { PartitionSet::NONE }
+    }
+
+    /// Best first. The first partition rotates equally good peers, which shares out the load and keeps a key with one
+    /// replica.
+    fn choices(&self, standing: &Standing, purpose: Purpose, partitions: &[Partition]) -> Vec<Choice> {
+        let mut owned: BTreeMap<&MemberId, PartitionSet> = BTreeMap::new();
+        for partition in partitions {
+            let owners = standing.ring.placements().flat_map(|owners| owners.of(*partition));
+            owners.for_each(|owner| owned.entry(owner).or_default().insert(*partition));
+        }
+        let mut peers: Vec<_> = owned.into_iter().filter_map(|(id, owned)| Some((standing.peer(id)?, owned))).collect();
+        let turn = partitions.first().and_then(|first| first.index().checked_rem(peers.len()));
+        peers.rotate_left(turn.unwrap_or(0));
+        let is_leaving = |id| standing.ring.next.is_some() && standing.layout.role_of(id) == Role::Standby;
+        peers.sort_by_cached_key(|(peer, _)| peer.is_stopping() || is_leaving(&peer.id));
         let (reachable, unreachable): (Vec<_>, Vec<_>) = peers.into_iter().partition(|(peer, _)| peer.is_reachable());
         let choice =
             |member: &MemberId, last_resort, partitions| Choice { member: member.clone(), last_resort, partitions };
@@ -71,11 +71,11 @@ impl Coordinator {
             reachable.iter().map(|(peer, owned)| choice(&peer.id, false, *owned & peer.serves())).collect();
         choices.insert(
             if self.prefers_itself(standing, purpose) { 0 } else { choices.len() },
-            self.own_choice(standing, purpose),
+            choice(&self.replica.id, false, self.served(standing, purpose)),
         );
         // What a peer serves is known only as of the last probe.
         choices.extend(reachable.iter().map(|(peer, owned)| choice(&peer.id, false, *owned - peer.serves())));
-        choices.push(choice(&self.replica.id, true, self.owned(standing, &self.replica.id)));
+        choices.push(choice(&self.replica.id, true, standing.ring.own()));
         choices.extend(reachable.iter().chain(&unreachable).map(|(peer, owned)| choice(&peer.id, true, *owned)));
         choices
     }
@@ -87,11 +87,33 @@ impl Coordinator {
         purpose: Purpose,
         attempt: impl Fn(Arc<Standing>, Choice, Vec<usize>) -> F,
     ) -> Vec<Result<T, ApiError>> {
-        let mut results: Handled<T> = partitions.iter().map(|_| None).collect();
+        let mut results: Handled<T> = Vec::new();
+        // Most requests end here, without a look at the peers.
+        if let Some(standing) = self.replica.standing().filter(|_| !partitions.is_empty()) {
+            let served = self.served_first(&standing, purpose);
+            if partitions.iter().all(|partition| served.contains(*partition)) {
+                let own = Choice { member: self.replica.id.clone(), last_resort: false, partitions: served };
+                results = attempt(standing, own, (0..partitions.len()).collect()).await.unwrap_or_default();
+            }
+        }
+        results.resize_with(partitions.len(), || None);
+        if results.iter().all(Option::is_some) {
+            return results.into_iter().flatten().collect();
+        }
+        Box::pin(self.try_each_replica(partitions, purpose, attempt, results)).await
+    }
+
+    async fn try_each_replica<T, F: Future<Output = Result<Handled<T>, String>>>(
+        &self,
+        partitions: &[Partition],
+        purpose: Purpose,
+        attempt: impl Fn(Arc<Standing>, Choice, Vec<usize>) -> F,
+        mut results: Handled<T>,
+    ) -> Vec<Result<T, ApiError>> {
         let mut patience = Patience::new(&self.replica);
         let mut problem = None;
-        while let (Some(standing), Some(first)) = (self.replica.standing(), partitions.first()) {
-            let choices = self.choices(&standing, purpose, *first);
+        while let Some(standing) = self.replica.standing() {
+            let choices = self.choices(&standing, purpose, partitions);
             let mut untried_from = vec![0; partitions.len()];
             while !patience.is_over() {
                 let mut groups: BTreeMap<usize, Vec<usize>> = BTreeMap::new();

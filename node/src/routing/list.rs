@@ -17,8 +17,9 @@ use understudy_cluster::{
 use super::{
     Coordinator, Errand,
     choice::{Choice, Purpose},
+    lookup::Worth,
     patience::Patience,
-    read::{READ_TIMEOUT, Worth},
+    read::READ_TIMEOUT,
     vote::Votes,
 };
 use crate::{
@@ -26,7 +27,7 @@ use crate::{
         Standing,
         wire::{Ask, Entries, Refusal},
     },
-    storage::{self, state::StateView},
+    storage::{self, StateView},
 };
 
 /// A page is filled up to this, and always has room for one entry.
@@ -74,14 +75,14 @@ impl Ask for List {
 impl Errand for List {
     async fn run(self, coordinator: &Coordinator) -> Result<Listed, Refusal> {
         let (now_ms, partitions) = (coordinator.replica.clock.now_ms(), self.partitions);
-        let scan = coordinator.replica.store.blocking(move |shared| self.scan(&shared.state.view(), now_ms));
+        let scan = coordinator.replica.store.blocking(move |shared| self.scan(shared.state.view(), now_ms));
         let ((entries, paused_at), worth) = coordinator.appraise(scan).await?;
         Ok(Listed { entries: entries.into_iter().collect(), paused_at, partitions, worth })
     }
 }
 
 impl List {
-    fn scan(&self, view: &StateView, now_ms: u64) -> storage::Result<(Vec<Entry>, Option<String>)> {
+    fn scan(&self, view: StateView, now_ms: u64) -> storage::Result<(Vec<Entry>, Option<String>)> {
         let Range { prefix, after, limit, whole_entries } = &self.range;
         let (mut entries, mut last_key) = (Vec::new(), None);
         let (mut shown, mut bytes, mut scanned_bytes) = (0, 0, 0);
@@ -143,7 +144,7 @@ impl Coordinator {
         let mut patience = Patience::new(&self.replica);
         loop {
             let standing = &self.standing()?;
-            let owners = standing.layout.members.keys().map(|member| (member, self.owned(standing, member)));
+            let owners = standing.layout.members.keys().map(|member| (member, standing.layout.owned_by(member)));
             let ask = |(member, partitions): (&MemberId, PartitionSet)| {
                 let (member, list) = (member.clone(), List { range: range.clone(), partitions });
                 async move { (self.ask(standing, &member, list, self.replica.settings.request_timeout).await, member) }
@@ -152,7 +153,7 @@ impl Coordinator {
             let (mut scans, mut votes) = (Vec::new(), vec![Votes::default(); PartitionSet::ALL.len()]);
             let mut outlived = Box::pin(patience.outlived(standing.version()));
             let shortfall = loop {
-                let short = Partition::all().find_map(|it| votes[it.index()].shortfall(&standing.layout, it, level));
+                let short = Partition::all().find_map(|it| votes[it.index()].shortfall(&standing.ring, it, level));
                 let Some(shortfall) = short else { return Ok(scans) };
                 let answer = tokio::select! {
                     biased;

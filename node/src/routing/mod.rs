@@ -4,7 +4,9 @@
 //! quorum read is gathered by the node that was asked. Like replication, this knows nothing of HTTP.
 
 mod choice;
+mod convoy;
 mod list;
+mod lookup;
 mod patience;
 mod quorum;
 mod read;
@@ -16,7 +18,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 pub use list::{Page, Range};
-pub use read::too_much;
+pub use lookup::too_much;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 use understudy_cluster::{
@@ -26,8 +28,9 @@ use understudy_cluster::{
 pub use write::{Write, Written};
 
 use self::{
+    convoy::Convoys,
     list::List,
-    read::Read,
+    lookup::Read,
     survey::{Repair, Snapshot, Status},
     write::Forward,
 };
@@ -45,6 +48,7 @@ pub struct Coordinator {
     pub standby_reads: bool,
     started: Instant,
     writes_in_hand: TaskTracker,
+    convoys: Convoys,
 }
 
 /// A request that this node can put to itself as well as to a peer.
@@ -54,7 +58,13 @@ trait Errand: Ask + Clone {
 
 impl Coordinator {
     pub fn new(replica: Arc<Replica>, standby_reads: bool) -> Self {
-        Self { replica, standby_reads, started: Instant::now(), writes_in_hand: TaskTracker::new() }
+        Self {
+            replica,
+            standby_reads,
+            started: Instant::now(),
+            writes_in_hand: TaskTracker::new(),
+            convoys: Convoys::default(),
+        }
     }
 
     pub fn uptime(&self) -> Duration {
@@ -93,7 +103,8 @@ impl Coordinator {
         timeout: Duration,
     ) -> Result<Reply<E::Answer>, CallError> {
         match standing.peer(member) {
-            Some(peer) => self.replica.call(peer, standing.version(), &errand, timeout).await,
+            // Boxed, or the errands that this node runs itself would carry its size.
+            Some(peer) => Box::pin(self.replica.call(peer, standing.version(), &errand, timeout)).await,
             None => {
                 let answer = errand.run(self).await.map_err(|refusal| CallError::Refused(refusal.0))?;
                 Ok(self.replica.reply(Some(standing), answer))

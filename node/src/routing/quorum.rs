@@ -4,9 +4,11 @@
 //! that answer, so a second round above the highest stamp heard replaces it, whatever the clocks say. A higher stamp in
 //! the second round can only be a concurrent write's, and is let win.
 
+use std::sync::Arc;
+
 use tokio::sync::mpsc;
 use understudy_cluster::{
-    Entry, Layout, MemberId, Stamp,
+    Entry, MemberId, Stamp,
     api::{ApiError, Consistency},
 };
 
@@ -18,7 +20,7 @@ use super::{
     write::{Stored, Written, written},
 };
 use crate::{
-    replication::{Provenance, Verdict},
+    replication::{Provenance, Ring, Standing, Verdict},
     storage::{self, Change, Position, Source},
 };
 
@@ -43,17 +45,17 @@ struct Ballot {
 }
 
 impl Ballot {
-    fn count(&mut self, member: &MemberId, verdict: Verdict, layout: &Layout, level: Consistency) {
+    fn count(&mut self, member: &MemberId, verdict: Verdict, ring: &Ring, level: Consistency) {
         // A replica that refuses a stamp below its floor names a higher one, which is all that the first round asks.
         if verdict.stored || self.pending.may_restamp {
             self.votes.count(member, verdict.complete);
             self.pending.higher = self.pending.higher.take().max(verdict.higher);
         }
-        self.recount(layout, level);
+        self.recount(ring, level);
     }
 
-    fn recount(&mut self, layout: &Layout, level: Consistency) {
-        self.pending.shortfall = self.votes.shortfall(layout, self.entry.partition(), level);
+    fn recount(&mut self, ring: &Ring, level: Consistency) {
+        self.pending.shortfall = self.votes.shortfall(ring, self.entry.partition(), level);
     }
 }
 
@@ -73,7 +75,7 @@ impl Coordinator {
         while !round.is_empty() {
             let (pending, changes): (Vec<_>, Vec<_>) = std::mem::take(&mut round).into_iter().unzip();
             let indices: Vec<_> = pending.iter().map(|pending| pending.index).collect();
-            let (layout, ballots) = match self.hold_round(pending, changes, level, &patience).await {
+            let (standing, ballots) = match self.hold_round(pending, changes, level, &patience).await {
                 Ok(held) => held,
                 Err(error) => {
                     // After a first round the error must go on saying that the write may have been applied.
@@ -90,7 +92,7 @@ impl Coordinator {
             let mut fell_short = false;
             for Ballot { mut pending, entry, provenance, .. } in ballots {
                 let unsettled =
-                    pending.shortfall.unwrap_or_else(|| Shortfall::unheard(&layout, entry.partition(), level));
+                    pending.shortfall.unwrap_or_else(|| Shortfall::unheard(&standing.ring, entry.partition(), level));
                 if pending.shortfall.is_some() {
                     (results[pending.index], fell_short) = (Err(unsettled.of_write(level)), true);
                     round.push((pending, self.resend(entry, provenance)));
@@ -106,7 +108,7 @@ impl Coordinator {
                     results[pending.index] = Ok(Written { stamp: entry.stamp, applied: pending.applied });
                 }
             }
-            if fell_short && !patience.allows_another(layout.version).await {
+            if fell_short && !patience.allows_another(standing.version()).await {
                 break;
             }
         }
@@ -120,12 +122,12 @@ impl Coordinator {
         changes: Vec<Change>,
         level: Consistency,
         patience: &Patience<'_>,
-    ) -> storage::Result<(std::sync::Arc<Layout>, Vec<Ballot>)> {
+    ) -> storage::Result<(Arc<Standing>, Vec<Ballot>)> {
         // Purges do not wait for a removed member, so what it stored now could revive a deleted key when it rejoins.
         let before = self.replica.member_standing().map_err(|_| storage::Error::Stopped)?.claims;
         let (sender, mut acks) = mpsc::channel(MAX_ACKS);
-        let Stored { standing, entries } = self.store_and_send(changes, Some(sender)).await?;
-        let (layout, after) = (&standing.layout, &standing.claims);
+        let Stored { standing, entries } = self.store_and_send(changes, Some((sender, level))).await?;
+        let (ring, after) = (&standing.ring, &standing.claims);
         let counts = before.verified && after.verified && before.recoveries == after.recoveries;
 
         let mut ballots = Vec::with_capacity(entries.len());
@@ -134,13 +136,13 @@ impl Coordinator {
             let verdict = self.replica.verdict(outcome, (before.complete & after.complete).contains(entry.partition()));
             let mut ballot = Ballot { pending, entry, provenance, votes: Votes::default() };
             match counts {
-                true => ballot.count(&self.replica.id, verdict, layout, level),
-                false => ballot.recount(layout, level),
+                true => ballot.count(&self.replica.id, verdict, ring, level),
+                false => ballot.recount(ring, level),
             }
             ballots.push(ballot);
         }
         let mut short = ballots.iter().filter(|ballot| ballot.pending.shortfall.is_some()).count();
-        let mut outlived = std::pin::pin!(patience.outlived(layout.version));
+        let mut outlived = std::pin::pin!(patience.outlived(standing.version()));
         while short > 0 {
             let ack = tokio::select! {
                 biased;
@@ -150,11 +152,11 @@ impl Coordinator {
             let Some(ack) = ack else { break };
             let ballot = &mut ballots[ack.index];
             if let Some(verdict) = ack.verdict.filter(|_| ballot.pending.shortfall.is_some()) {
-                ballot.count(&ack.member, verdict, layout, level);
+                ballot.count(&ack.member, verdict, ring, level);
                 short -= usize::from(ballot.pending.shortfall.is_none());
             }
         }
-        Ok((layout.clone(), ballots))
+        Ok((standing, ballots))
     }
 
     /// Sends the entry again under the stamp that it has.

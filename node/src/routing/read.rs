@@ -3,99 +3,27 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use serde::{Deserialize, Serialize};
 use understudy_cluster::{
-    Entry, MemberId, Partition, PartitionSet, Stamp,
-    api::{ApiError, Consistency, MAX_BODY_BYTES, code},
+    Entry, MemberId, Partition, Stamp,
+    api::{ApiError, Consistency},
 };
 
 use super::{
-    Coordinator, Errand,
+    Coordinator,
     choice::{Choice, Purpose},
+    lookup::{Found, Read, Worth, too_much},
     patience::Patience,
     vote::Votes,
 };
-use crate::{
-    replication::{
-        Mend, Standing,
-        wire::{Ask, Entries, Refusal},
-    },
-    storage,
+use crate::replication::{
+    Mend, Standing,
+    wire::{CallError, Reply},
 };
 
 /// Reads can be repeated, so a replica that is this slow is passed over.
 pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(1);
 /// A quorum read first asks just enough replicas, and the rest only if those have not all answered by now.
 const HEDGE_AFTER: Duration = Duration::from_millis(50);
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Read {
-    keys: Vec<String>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) struct Found {
-    /// In the order of the keys, without those that have no entry.
-    entries: Entries,
-    /// How many of the keys were looked up before the answer was full.
-    answered: usize,
-    worth: Worth,
-}
-
-/// What a replica's copy was worth for the whole time that it was being read.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Worth {
-    pub served: PartitionSet,
-    pub whole: PartitionSet,
-}
-
-impl Ask for Read {
-    const KIND: &str = "read";
-    const MEMBERS_ONLY: bool = false;
-    type Answer = Found;
-}
-
-impl Errand for Read {
-    async fn run(self, coordinator: &Coordinator) -> Result<Found, Refusal> {
-        let store = &coordinator.replica.store;
-        let look_up = async {
-            match &self.keys[..] {
-                // One lookup costs less than handing it to another thread.
-                [key] => Ok((Vec::from_iter(store.get(key)?), 1)),
-                _ => store.blocking(move |shared| look_up_many(shared, &self.keys)).await,
-            }
-        };
-        let ((entries, answered), worth) = coordinator.appraise(look_up).await?;
-        Ok(Found { entries: entries.into_iter().collect(), answered, worth })
-    }
-}
-
-fn look_up_many(shared: &storage::Shared, keys: &[String]) -> storage::Result<(Vec<Entry>, usize)> {
-    let (mut entries, mut bytes) = (Vec::new(), 0);
-    for (index, key) in keys.iter().enumerate() {
-        let entry = shared.state.get(key)?;
-        bytes += entry.as_ref().map_or(0, Entry::size);
-        if bytes > MAX_BODY_BYTES {
-            return Ok((entries, index));
-        }
-        entries.extend(entry);
-    }
-    Ok((entries, keys.len()))
-}
-
-impl Found {
-    /// Pairs each of the keys that were asked for with its entry. The error is for a key that did not fit the answer.
-    fn into_results<'a>(
-        self,
-        keys: impl Iterator<Item = &'a String>,
-    ) -> impl Iterator<Item = Result<Option<Entry>, ApiError>> {
-        let mut entries = self.entries.without_origins().peekable();
-        keys.enumerate().map(move |(index, key)| match index < self.answered {
-            true => Ok(entries.next_if(|entry| entry.key == *key)),
-            false => Err(too_much()),
-        })
-    }
-}
 
 /// What the replicas have said of one key.
 #[derive(Default)]
@@ -134,20 +62,37 @@ impl Coordinator {
         results.into_iter().map(|result| Ok(result?.filter(|entry| entry.is_live(now_ms)))).collect()
     }
 
-    /// Runs a read of this node's copy, and says what that copy can be trusted with.
-    pub(super) async fn appraise<T>(
-        &self,
-        read: impl Future<Output = storage::Result<T>>,
-    ) -> Result<(T, Worth), Refusal> {
-        let before = self.replica.member_standing()?;
-        // Until then the volume may be an old copy, and peers that know better may be about to say so.
-        if !before.claims.fresh && !before.claims.verified {
-            return Err(Refusal("it has just started, and has yet to hear from its peers".into()));
+    /// As `read`, for one key.
+    pub async fn read_key(&self, key: &str, level: Consistency) -> Result<Option<Entry>, ApiError> {
+        match (level == Consistency::One).then(|| self.read_here(key)).flatten() {
+            Some(entry) => Ok(entry.filter(|entry| entry.is_live(self.replica.clock.now_ms()))),
+            // Boxed, or every read would carry the size of this.
+            None => Box::pin(self.read(vec![key.into()], level)).await.remove(0),
         }
-        let found = read.await?;
-        let after = self.replica.member_standing()?;
-        let served = self.served(&before, Purpose::Read) & self.served(&after, Purpose::Read);
-        Ok((found, Worth { served, whole: before.claims.complete & after.claims.complete }))
+    }
+
+    /// The short way of most reads. `None` unless this node was the first choice for the key, and nothing changed.
+    fn read_here(&self, key: &str) -> Option<Option<Entry>> {
+        let before = self.replica.member_standing().ok()?;
+        if !self.served_first(&before, Purpose::Read).contains(Partition::of(key)) {
+            return None;
+        }
+        let entry = self.replica.store.get(key).ok()?;
+        Arc::ptr_eq(&before, &self.replica.standing()?).then_some(entry)
+    }
+
+    async fn look_up_at(
+        &self,
+        standing: &Standing,
+        member: &MemberId,
+        keys: Vec<String>,
+    ) -> Result<Reply<Found>, CallError> {
+        if let (Some(peer), [key]) = (standing.peer(member), &keys[..])
+            && let Some(reply) = self.convoys.read(&self.replica, peer, standing.version(), key.clone()).await
+        {
+            return reply;
+        }
+        self.ask(standing, member, Read { keys }, self.replica.settings.request_timeout).await
     }
 
     async fn read_one(&self, keys: &[String], partitions: &[Partition]) -> Vec<Result<Option<Entry>, ApiError>> {
@@ -201,7 +146,7 @@ impl Coordinator {
             let shortfall = || {
                 gathered
                     .votes
-                    .shortfall(&standing.layout, *partition, level)
+                    .shortfall(&standing.ring, *partition, level)
                     .map_or_else(too_much, |it| it.of_read(level))
             };
             gathered.result.unwrap_or_else(|| Err(shortfall()))
@@ -220,8 +165,8 @@ impl Coordinator {
         let open = (0..keys.len()).filter(|item| gathered[*item].result.is_none());
         let [first, rest] = self.plan_waves(standing, open.map(|item| (item, partitions[item])), level);
         let ask = |(member, items): (MemberId, Vec<usize>)| async move {
-            let read = Read { keys: items.iter().map(|item| keys[*item].clone()).collect() };
-            let reply = self.ask(standing, &member, read, self.replica.settings.request_timeout).await;
+            let reply =
+                self.look_up_at(standing, &member, items.iter().map(|item| keys[*item].clone()).collect()).await;
             (member, items, reply.ok().filter(|reply| reply.counts_under(standing.version())))
         };
         let (mut asked, mut rest): (FuturesUnordered<_>, _) = (first.into_iter().map(ask).collect(), Some(rest));
@@ -244,7 +189,7 @@ impl Coordinator {
                     Err(error) => *outcome = Some(Err(error)),
                 }
                 votes.count(&member, whole.contains(partitions[*item]));
-                if outcome.is_none() && votes.shortfall(&standing.layout, partitions[*item], level).is_none() {
+                if outcome.is_none() && votes.shortfall(&standing.ring, partitions[*item], level).is_none() {
                     *outcome = Some(Ok(newest(versions).map(|(_, entry)| entry.clone())));
                 }
             }
@@ -260,18 +205,19 @@ impl Coordinator {
     ) -> [BTreeMap<MemberId, Vec<usize>>; 2] {
         let mut waves = [BTreeMap::new(), BTreeMap::new()];
         for (item, partition) in items {
-            let mut owners: Vec<_> =
-                standing.layout.placements().flat_map(|placement| placement.owners(partition)).collect();
+            let mut owners: Vec<_> = standing.ring.placements().flat_map(|owners| owners.of(partition)).collect();
             owners.sort_unstable();
             owners.dedup();
-            let turn = partition.index().checked_rem(owners.len()).unwrap_or(0);
+            // An owner always turns to the same other one, so that more of its reads share a request.
+            let own_place = owners.iter().position(|owner| **owner == self.replica.id);
+            let turn = own_place.or(partition.index().checked_rem(owners.len())).unwrap_or(0);
             owners.rotate_left(turn);
             owners.sort_by_cached_key(|owner| {
                 standing.peer(owner).map(|peer| (!peer.is_reachable(), !peer.serves().contains(partition)))
             });
             let mut hoped_for = Votes::default();
             for owner in owners {
-                let is_needed = hoped_for.shortfall(&standing.layout, partition, level).is_some();
+                let is_needed = hoped_for.shortfall(&standing.ring, partition, level).is_some();
                 waves[usize::from(!is_needed)].entry(owner.clone()).or_insert_with(Vec::new).push(item);
                 hoped_for.count(owner, true);
             }
@@ -296,11 +242,4 @@ impl Coordinator {
 fn newest(versions: &[(MemberId, Option<Entry>)]) -> Option<(&MemberId, &Entry)> {
     let held = versions.iter().filter_map(|(member, entry)| Some((member, entry.as_ref()?)));
     held.reduce(|best, other| if other.1 != best.1 && other.1.precedence(best.1).is_gt() { other } else { best })
-}
-
-pub fn too_much() -> ApiError {
-    ApiError::new(
-        code::TOO_LARGE,
-        "the values in the answer to one batch are limited to 32 MiB; ask again for this one",
-    )
 }

@@ -1,9 +1,11 @@
 //! Counts the replicas that answered for one partition against what a level needs.
 
 use understudy_cluster::{
-    Layout, MemberId, Partition,
+    MemberId, Partition,
     api::{ApiError, Consistency, code},
 };
+
+use crate::replication::{Owners, Ring};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Votes {
@@ -26,20 +28,16 @@ impl Votes {
     ///
     /// Only a majority of whole copies is sure to know of every earlier quorum write. The current placement supplies
     /// that, so an owner in the next one counts while it is still being filled.
-    pub fn shortfall(&self, layout: &Layout, partition: Partition, level: Consistency) -> Option<Shortfall> {
-        let current = (&layout.current, true, layout.current.majority());
-        let each = layout.placements().map(|placement| {
-            (
-                placement,
-                false,
-                if level == Consistency::All { placement.replication_factor } else { placement.majority() },
-            )
-        });
-        let mut needs = each.chain([current]).map(|(placement, must_be_whole, required)| {
+    pub fn shortfall(&self, ring: &Ring, partition: Partition, level: Consistency) -> Option<Shortfall> {
+        let required =
+            |owners: &Owners| if level == Consistency::All { owners.replication_factor } else { owners.majority };
+        let each = ring.placements().map(|owners| (owners, false, required(owners)));
+        let current = (&ring.current, true, ring.current.majority);
+        let mut needs = each.chain([current]).map(|(owners, must_be_whole, required)| {
             let counts = |owner: &&MemberId| {
                 self.counted.iter().any(|(member, whole)| member == *owner && (*whole || !must_be_whole))
             };
-            Shortfall { answered: placement.owners(partition).filter(counts).count(), required }
+            Shortfall { answered: owners.of(partition).iter().filter(counts).count(), required }
         });
         needs.find(|need| need.answered < need.required)
     }
@@ -55,9 +53,9 @@ impl Shortfall {
     }
 
     /// For a write that was passed to an owner, which then said nothing.
-    pub fn unheard(layout: &Layout, partition: Partition, level: Consistency) -> Self {
+    pub fn unheard(ring: &Ring, partition: Partition, level: Consistency) -> Self {
         let one = Shortfall { answered: 0, required: 1 };
-        Votes::default().shortfall(layout, partition, level).filter(|_| level != Consistency::One).unwrap_or(one)
+        Votes::default().shortfall(ring, partition, level).filter(|_| level != Consistency::One).unwrap_or(one)
     }
 
     fn error(self, level: Consistency, caveat: &str) -> ApiError {
@@ -74,7 +72,7 @@ impl Shortfall {
 #[cfg(test)]
 mod tests {
     use understudy_cluster::{
-        ClusterId, LayoutVersion, PartitionSet,
+        ClusterId, Layout, LayoutVersion, PartitionSet,
         layout::{Placement, Slot},
     };
 
@@ -105,7 +103,8 @@ mod tests {
         answers
             .chars()
             .for_each(|name| votes.count(&name.to_lowercase().to_string().parse().unwrap(), name.is_lowercase()));
-        votes.shortfall(&layout, Partition::of("k"), level).map(|it| (it.answered, it.required))
+        let ring = Ring::new(&layout, &"a".parse().unwrap());
+        votes.shortfall(&ring, Partition::of("k"), level).map(|it| (it.answered, it.required))
     }
 
     #[test]

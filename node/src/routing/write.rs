@@ -89,7 +89,7 @@ impl Errand for Forward {
         }
         let standing = coordinator.replica.member_standing()?;
         let accepted = match self.last_resort {
-            true => coordinator.owned(&standing, &coordinator.replica.id),
+            true => standing.ring.own(),
             false => coordinator.served(&standing, Purpose::Write),
         };
         let is_accepted: Vec<_> =
@@ -99,7 +99,7 @@ impl Errand for Forward {
         let mut results = match self.level {
             _ if changes.is_empty() => Vec::new(),
             Consistency::One => coordinator.write_here(changes).await,
-            level => coordinator.write_to_quorum(changes, level).await.into_iter().map(Some).collect(),
+            level => Box::pin(coordinator.write_to_quorum(changes, level)).await.into_iter().map(Some).collect(),
         }
         .into_iter();
         Ok(is_accepted
@@ -123,13 +123,14 @@ impl Coordinator {
                 last_resort: choice.last_resort,
             };
             let timeout = self.replica.settings.request_timeout + FORWARDING_MARGIN;
-            let unheard = |item: &usize| Shortfall::unheard(&standing.layout, partitions[*item], level).of_write(level);
+            let unheard = |item: &usize| Shortfall::unheard(&standing.ring, partitions[*item], level).of_write(level);
             let mut handled = match self.ask(&standing, &choice.member, forward, timeout).await {
                 Ok(reply) => reply.body,
                 Err(error @ (CallError::Unreachable(_) | CallError::Refused(_))) => return Err(error.to_string()),
-                Err(CallError::Lost(_)) => items.iter().map(|item| Some(Err(unheard(item)))).collect(),
-                // Never repeated: a frozen owner may yet stamp it, above any later write.
-                Err(CallError::TimedOut) => return Ok(items.iter().map(|item| Some(Err(unheard(item)))).collect()),
+                // Never repeated: the owner may yet stamp it, above any later write.
+                Err(CallError::Lost(_) | CallError::TimedOut) => {
+                    return Ok(items.iter().map(|item| Some(Err(unheard(item)))).collect());
+                }
             };
             // If another owner stamps it too, the forgotten copy can outrank a later write by the skew between clocks,
             // which `one` permits and quorums do not.
@@ -155,7 +156,7 @@ impl Coordinator {
                     let (partition, level) = (entry.partition(), Consistency::One);
                     Some(match standing.claims.held.contains(partition) {
                         true => Ok(written(entry, &outcome)),
-                        false => Err(Shortfall::unheard(&standing.layout, partition, level).of_write(level)),
+                        false => Err(Shortfall::unheard(&standing.ring, partition, level).of_write(level)),
                     })
                 };
                 entries.into_iter().map(result).collect()
@@ -168,7 +169,7 @@ impl Coordinator {
     pub(super) async fn store_and_send(
         &self,
         changes: Vec<Change>,
-        acks: Option<mpsc::Sender<Ack>>,
+        acks: Option<(mpsc::Sender<Ack>, Consistency)>,
     ) -> storage::Result<Stored> {
         let merged: Vec<_> = changes.iter().map(merged_entry).collect();
         let durability = if acks.is_some() { Durability::Synced } else { Durability::Policy };
@@ -184,7 +185,12 @@ impl Coordinator {
                 };
                 let op = if entry.value.is_some() { "PUT" } else { "DELETE" };
                 tracing::debug!(event = "write", op, key = entry.key, stamp = %entry.stamp, bytes = entry.size(), "stored a write");
-                let waiter = acks.clone().map(|acks| Waiter { index, version: standing.version(), acks });
+                let waiter = acks.clone().map(|(acks, level)| Waiter {
+                    index,
+                    version: standing.version(),
+                    acks,
+                    is_urgent: level == Consistency::All,
+                });
                 replica.distribute(&standing, &entry, provenance, waiter.as_ref());
                 entries.push((entry, provenance, outcome));
             }

@@ -2,12 +2,12 @@
 
 use std::cmp::Ordering;
 
-use understudy_cluster::{Entry, Incarnation, PARTITIONS, Partition, Stamp, Value, stamp::HybridClock};
+use understudy_cluster::{Entry, Incarnation, PARTITIONS, Partition, Stamp, Value, Version, stamp::HybridClock};
 
 use super::{
+    batch::Batch,
     error::Result,
     record::{Position, Record},
-    state::Batch,
 };
 
 #[derive(Clone, Debug)]
@@ -64,6 +64,15 @@ pub enum Outcome {
 }
 
 impl Change {
+    pub(super) fn key(&self) -> Option<&str> {
+        match self {
+            Change::Write { key, .. } | Change::Merge { entry: Entry { key, .. }, .. } | Change::Remove { key, .. } => {
+                Some(key)
+            }
+            Change::RaiseFloor { .. } => None,
+        }
+    }
+
     pub fn size(&self) -> usize {
         match self {
             Change::Write { key, value, .. } => key.len() + value.as_ref().map_or(0, |value| value.bytes().len()),
@@ -123,7 +132,7 @@ impl Judge {
                 (outcome, record)
             }
             Change::Remove { key, fingerprint }
-                if batch.get(&key)?.is_some_and(|held| held.fingerprint() == fingerprint) =>
+                if batch.get(&key)?.is_some_and(|held| held.fingerprint == fingerprint) =>
             {
                 self.last_removal[Partition::of(&key).index()] = seq;
                 (Outcome::Applied, Some(Record::Remove { key }))
@@ -144,13 +153,13 @@ impl Judge {
     }
 }
 
-fn resolve_conflict(incoming: &Entry, held: &Entry) -> Outcome {
-    let (winner, outcome) = match incoming.precedence(held) {
+fn resolve_conflict(incoming: &Entry, held: &Version) -> Outcome {
+    let (winner, outcome) = match incoming.precedence_over(held) {
         Ordering::Equal => return Outcome::Unchanged,
         Ordering::Greater => ("incoming", Outcome::Applied),
         Ordering::Less => ("held", Outcome::Superseded { by: held.stamp.clone() }),
     };
     let reason = incoming.stamp.deciding_field(&held.stamp);
-    tracing::debug!(event = "conflict", key = held.key, incoming = %incoming.stamp, held = %held.stamp, winner, reason, "resolved a conflict");
+    tracing::debug!(event = "conflict", key = incoming.key, incoming = %incoming.stamp, held = %held.stamp, winner, reason, "resolved a conflict");
     outcome
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use understudy_cluster::api::SnapshotInfo;
 
-use super::{Error, Result, Store, snapshot, state::unwritable, writer::Then};
+use super::{Courtesy, Error, Result, Store, error::unwritable, snapshot, writer::Then};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
@@ -29,14 +29,16 @@ impl Store {
 
     async fn take_snapshot(&self, last: &mut LastSnapshot) -> Result<SnapshotInfo> {
         self.control(Then::StartSegment).await?;
-        let view = self.shared.state.view();
+        let view = self.blocking(|shared| Ok(shared.state.view())).await?;
         // A crash must not leave a snapshot that is ahead of the log.
         self.control(Then::Continue).await?;
         let info = self
             .blocking(move |shared| {
                 let _alone = shared.writing_snapshot.lock();
-                let info = snapshot::write(shared.disk.as_ref(), &view, &view.summary()?, || shared.is_closed())?;
+                let mut courtesy = Courtesy::new(shared);
+                let info = snapshot::write(shared.disk.as_ref(), view, || courtesy.give_way())?;
                 // Otherwise a crash could leave the state behind the trimmed log, and cost a rebuild.
+                shared.state.flush(shared.disk.as_ref())?;
                 shared.state.table().persist().map_err(unwritable)?;
                 Ok(info)
             })

@@ -1,26 +1,27 @@
-//! The real disk: a directory, with the table in fjall.
+//! The real disk: a directory, with the table in a folder of its own.
 
 use std::{
     fs::{self, File, TryLockError},
-    io::{self, BufReader, Read, Seek, SeekFrom, Write},
+    io::{self, BufReader, Read, Seek, SeekFrom},
+    os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
+    thread,
+    time::Duration,
 };
 
-use bytes::Bytes;
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
-
 use super::{
-    disk::{AppendFile, Disk, Rows, Space, Table, TableView},
+    disk::{AppendFile, Disk, Space, Table},
     error::{During, Error, Result},
+    table::FjallTable,
 };
 
 const LOCK_FILE: &str = "lock";
 const TABLE_FOLDER: &str = "state";
 const READ_BUFFER_BYTES: usize = 64 << 10;
-const MEMTABLE_BYTES: u64 = 16 << 20;
-/// The least that fjall accepts. The journal is replayed at each start, so it sets the time to restart.
-const JOURNAL_BYTES: u64 = 64 << 20;
-const UNUSED_KEY: &str = "-";
+const FREED_AT_ONCE_BYTES: u64 = 1 << 20;
+const PAUSE_WHILE_FREEING: Duration = Duration::from_millis(2);
+/// Few at a time, since the kernel caches a larger write in larger pages, which each sync then has to go through.
+static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
 
 pub struct Directory {
     path: PathBuf,
@@ -69,7 +70,9 @@ impl Disk for Directory {
     }
 
     fn append(&self, name: &str) -> io::Result<Box<dyn AppendFile>> {
-        Ok(Box::new(File::options().create(true).append(true).open(self.path.join(name))?))
+        let file = File::options().create(true).write(true).truncate(false).open(self.path.join(name))?;
+        let end = file.metadata()?.len();
+        Ok(Box::new(OpenFile { file, end, padded_end: end }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -82,24 +85,27 @@ impl Disk for Directory {
         self.sync_names()
     }
 
+    /// A file system that discards freed blocks stalls the device for as long as that takes.
+    fn remove_gently(&self, name: &str) -> io::Result<()> {
+        let file = File::options().write(true).open(self.path.join(name));
+        self.remove(name)?;
+        let Ok(file) = file else { return Ok(()) };
+        let metadata = file.metadata()?;
+        // With another link it is somebody's copy.
+        let steps = if metadata.nlink() == 0 { metadata.len() / FREED_AT_ONCE_BYTES } else { 0 };
+        (1..=steps).rev().try_for_each(|step| {
+            thread::sleep(PAUSE_WHILE_FREEING);
+            file.set_len(step * FREED_AT_ONCE_BYTES)
+        })
+    }
+
     fn space(&self) -> io::Result<Space> {
         let stats = rustix::fs::statvfs(&self.path)?;
         Ok(Space { capacity_bytes: stats.f_blocks * stats.f_frsize, available_bytes: stats.f_bavail * stats.f_frsize })
     }
 
     fn open_table(&self) -> io::Result<Box<dyn Table>> {
-        // The log provides durability, so fjall's own journal is left to its buffer.
-        let database = Database::builder(self.path.join(TABLE_FOLDER))
-            .cache_size(self.cache_bytes)
-            .max_journaling_size(JOURNAL_BYTES)
-            .manual_journal_persist(true)
-            .worker_threads(2)
-            .open()
-            .map_err(to_io)?;
-        let options =
-            || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES).manual_journal_persist(true);
-        let keyspace = database.keyspace("state", options).map_err(to_io)?;
-        Ok(Box::new(FjallTable { database, keyspace }))
+        Ok(Box::new(FjallTable::open(&self.path.join(TABLE_FOLDER), self.cache_bytes)?))
     }
 
     fn destroy_table(&self) -> io::Result<()> {
@@ -119,88 +125,35 @@ impl Disk for Directory {
     }
 }
 
-impl AppendFile for File {
+struct OpenFile {
+    file: File,
+    end: u64,
+    padded_end: u64,
+}
+
+impl AppendFile for OpenFile {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.write_all(bytes)
+        self.file.write_all_at(bytes, self.end)?;
+        self.end += bytes.len() as u64;
+        Ok(())
+    }
+
+    fn pad(&mut self, length: u64) -> io::Result<()> {
+        self.padded_end = self.padded_end.max(self.end);
+        while self.padded_end < length {
+            let zeros = &ZEROS[..ZEROS.len().min((length - self.padded_end) as usize)];
+            self.file.write_all_at(zeros, self.padded_end)?;
+            self.padded_end += zeros.len() as u64;
+        }
+        Ok(())
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        self.sync_data()
+        self.file.sync_data()
     }
 
     fn truncate(&mut self, length: u64) -> io::Result<()> {
-        self.set_len(length)
-    }
-}
-
-struct FjallTable {
-    database: Database,
-    keyspace: Keyspace,
-}
-
-impl FjallTable {
-    /// fjall lets go of old versions and their files only when it seals a memtable that has later writes, which an
-    /// idle node would never have.
-    fn turn_over(&self) -> io::Result<()> {
-        (0..2).try_for_each(|_| self.keyspace.remove(UNUSED_KEY)).map_err(to_io)?;
-        self.keyspace.rotate_memtable_and_wait().map_err(to_io)
-    }
-}
-
-impl Table for FjallTable {
-    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
-        Ok(self.keyspace.get(key).map_err(to_io)?.map(Bytes::from))
-    }
-
-    fn write(&self, changes: Vec<(Bytes, Option<Bytes>)>) -> io::Result<()> {
-        let mut batch = self.database.batch();
-        for (key, value) in changes {
-            match value {
-                Some(value) => batch.insert(&self.keyspace, key, value),
-                None => batch.remove(&self.keyspace, key),
-            }
-        }
-        batch.commit().map_err(to_io)
-    }
-
-    fn view(&self) -> Box<dyn TableView> {
-        Box::new(FjallView { snapshot: self.database.snapshot(), keyspace: self.keyspace.clone() })
-    }
-
-    fn persist(&self) -> io::Result<()> {
-        self.database.persist(PersistMode::SyncData).map_err(to_io)
-    }
-
-    fn compact(&self) -> io::Result<()> {
-        self.turn_over()?;
-        self.keyspace.major_compact().map_err(to_io)?;
-        self.turn_over()
-    }
-
-    fn disk_bytes(&self) -> u64 {
-        self.database.disk_space().unwrap_or(0)
-    }
-}
-
-struct FjallView {
-    snapshot: fjall::Snapshot,
-    keyspace: Keyspace,
-}
-
-impl TableView for FjallView {
-    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
-        Ok(self.snapshot.get(&self.keyspace, key).map_err(to_io)?.map(Bytes::from))
-    }
-
-    fn scan(&self, first: &[u8]) -> Rows {
-        let rows = self.snapshot.range(&self.keyspace, first.to_vec()..);
-        Box::new(rows.map(|row| row.into_inner().map(|(key, value)| (key.into(), value.into())).map_err(to_io)))
-    }
-}
-
-fn to_io(error: fjall::Error) -> io::Error {
-    match error {
-        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error,
-        other => io::Error::other(other),
+        (self.end, self.padded_end) = (length, length);
+        self.file.set_len(length)
     }
 }

@@ -19,6 +19,10 @@ pub trait Disk: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Durable on return.
     fn remove(&self, name: &str) -> io::Result<()>;
+    /// Removes a large file that nobody reads, without holding up the syncs of others.
+    fn remove_gently(&self, name: &str) -> io::Result<()> {
+        self.remove(name)
+    }
     fn space(&self) -> io::Result<Space>;
     fn open_table(&self) -> io::Result<Box<dyn Table>>;
     /// The table must not be open.
@@ -29,6 +33,8 @@ pub trait Disk: Send + Sync {
 
 pub trait AppendFile: Send {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
+    /// Makes the file at least this long with zeros, which later appends write over.
+    fn pad(&mut self, length: u64) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
     fn truncate(&mut self, length: u64) -> io::Result<()>;
 }
@@ -55,9 +61,8 @@ pub type Rows = Box<dyn Iterator<Item = io::Result<(Bytes, Bytes)>>>;
 
 /// A table at one instant.
 pub trait TableView: Send {
-    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
     /// The rows from `first` on, in order.
-    fn scan(&self, first: &[u8]) -> Rows;
+    fn scan(self: Box<Self>, first: &[u8]) -> Rows;
 }
 
 /// Writes a file so that a crash leaves either all of it or what was there before.

@@ -39,3 +39,17 @@ impl<T> During<T> for io::Result<T> {
         })
     }
 }
+
+/// For work that can wait until there is room.
+pub(super) fn unless_disk_full(result: Result<()>) -> Result<()> {
+    result.or_else(|error| if error == Error::DiskFull { Ok(()) } else { Err(error) })
+}
+
+pub(super) fn damaged(cause: impl ToString) -> Error {
+    Error::StateDamaged(cause.to_string())
+}
+
+/// Final even on a full disk: fjall refuses every write after one has failed.
+pub(super) fn unwritable(cause: io::Error) -> Error {
+    Error::Io { action: "cannot write the state".into(), cause: cause.to_string() }
+}

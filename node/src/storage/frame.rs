@@ -122,11 +122,17 @@ pub struct FrameBuilder {
 
 impl Default for FrameBuilder {
     fn default() -> Self {
-        Self { bytes: vec![0; FRAME_HEADER_BYTES], count: 0 }
+        Self::with_capacity(0)
     }
 }
 
 impl FrameBuilder {
+    pub fn with_capacity(payload_bytes: usize) -> Self {
+        let mut bytes = Vec::with_capacity(FRAME_HEADER_BYTES + payload_bytes);
+        bytes.resize(FRAME_HEADER_BYTES, 0);
+        Self { bytes, count: 0 }
+    }
+
     pub fn push(&mut self, record: &RawRecord) {
         record.append_to(&mut self.bytes);
         self.count += 1;

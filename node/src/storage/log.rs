@@ -1,6 +1,6 @@
 //! The log: the source of durability. One writer appends frames to its last segment; any thread reads.
 
-use std::sync::Arc;
+use std::{io::Read, sync::Arc};
 
 use parking_lot::RwLock;
 
@@ -11,6 +11,11 @@ use super::{
     record::{BadRecord, RawRecord},
     segment::{self, Segment},
 };
+
+/// A sync takes less than half as long when the file need not grow, so zeros are written ahead of the frames.
+const MAX_PADDING_BYTES: u64 = 256 << 10;
+/// With room for fewer frames than this, writing the zeros costs more than it saves.
+const MIN_FRAMES_IN_PADDING: u64 = 4;
 
 pub struct Log {
     disk: Arc<dyn Disk>,
@@ -24,6 +29,8 @@ pub struct Appender {
     shown: String,
     salt: u32,
     bytes: u64,
+    /// The file may have zeros up to here.
+    padded_bytes: u64,
     segment_bytes: u64,
     pub head: u64,
     pub synced: u64,
@@ -48,24 +55,25 @@ impl Log {
             None => create_segment(disk.as_ref(), base + 1)?,
         };
         let shown = disk.describe(&last.name());
-        let (_, length) = disk.read(&last.name(), 0).during("open", &shown)?;
+        let (mut reader, mut tail) = (disk.read(&last.name(), last.bytes).during("open", &shown)?.0, Vec::new());
+        reader.read_to_end(&mut tail).during("read", &shown)?;
         let mut file = disk.append(&last.name()).during("open", &shown)?;
-        if length > last.bytes {
+        if let Some(last_written) = tail.iter().rposition(|byte| *byte != 0) {
             tracing::warn!(
                 event = "torn_write_cut",
                 file = shown,
                 offset = last.bytes,
-                bytes = length - last.bytes,
+                bytes = last_written + 1,
                 "cut a torn write off the log"
             );
-            file.truncate(last.bytes).during("truncate", &shown)?;
         }
+        file.truncate(last.bytes).during("truncate", &shown)?;
         // What a killed process wrote may still be only in the page cache.
         file.sync().during("sync", &shown)?;
         let (salt, bytes, head) = (last.salt, last.bytes, last.next_seq - 1);
         segments.push(last);
         let log = Arc::new(Log { disk, segments: RwLock::new(segments) });
-        Ok(Appender { log, file, shown, salt, bytes, segment_bytes, head, synced: head })
+        Ok(Appender { log, file, shown, salt, bytes, padded_bytes: bytes, segment_bytes, head, synced: head })
     }
 
     pub fn first_seq(&self) -> u64 {
@@ -163,7 +171,7 @@ impl Appender {
         let records = frame.count();
         let bytes = frame.finish(self.head + 1, self.synced, self.salt);
         if let Err(error) = self.file.append(&bytes).during("write", &self.shown) {
-            self.file.truncate(self.bytes).map_err(|cause| self.fatal("truncate", &cause))?;
+            self.cut_tail()?;
             return Err(error);
         }
         self.head += records;
@@ -171,6 +179,19 @@ impl Appender {
         if let Some(segment) = self.log.segments.write().last_mut() {
             segment.note_frame(records, bytes.len() as u64);
         }
+        let padding = MAX_PADDING_BYTES.min(self.bytes / 4);
+        if self.bytes >= self.padded_bytes && padding >= MIN_FRAMES_IN_PADDING * bytes.len() as u64 {
+            self.padded_bytes = self.bytes + padding;
+            // The frame is written, and the next one will report whatever is wrong with the disk.
+            self.file.pad(self.padded_bytes).ok();
+        }
+        Ok(())
+    }
+
+    /// Takes off what follows the last whole frame, which only the last segment may have.
+    fn cut_tail(&mut self) -> Result<()> {
+        self.file.truncate(self.bytes).map_err(|cause| self.fatal("truncate", &cause))?;
+        self.padded_bytes = self.bytes;
         Ok(())
     }
 
@@ -186,12 +207,13 @@ impl Appender {
         if self.log.segments.read().last().is_some_and(|last| last.first_seq == last.next_seq) {
             return Ok(());
         }
+        self.cut_tail()?;
         self.sync()?;
         let disk = self.log.disk.as_ref();
         let segment = create_segment(disk, self.head + 1)?;
         self.shown = disk.describe(&segment.name());
         self.file = disk.append(&segment.name()).map_err(|cause| self.fatal("open", &cause))?;
-        (self.salt, self.bytes) = (segment.salt, segment.bytes);
+        (self.salt, self.bytes, self.padded_bytes) = (segment.salt, segment.bytes, segment.bytes);
         self.log.segments.write().push(segment);
         Ok(())
     }
@@ -200,6 +222,7 @@ impl Appender {
     pub fn seal(&mut self) -> Result<()> {
         self.sync()?;
         self.append(FrameBuilder::default())?;
+        self.cut_tail()?;
         self.sync()
     }
 

@@ -4,21 +4,31 @@
 //! change ─► writer (judge, group commit) ─► log ─► state ─► snapshot
 //! ```
 
+mod batch;
+mod cache;
 mod change;
 mod compactor;
+mod courtesy;
 mod directory;
 pub mod disk;
 pub mod document;
 mod error;
 pub mod frame;
+mod gather;
+mod layer;
 pub mod log;
+mod packed;
+mod recent;
 pub mod record;
 mod recovery;
+mod rows;
 pub mod segment;
 mod shared;
 pub mod snapshot;
 pub mod state;
 pub mod summary;
+mod table;
+mod view;
 mod writer;
 
 use std::{
@@ -35,22 +45,25 @@ pub use record::{Position, Record};
 pub use shared::Shared;
 use tokio::{
     sync::{mpsc, oneshot},
-    time::{Instant, sleep},
+    time::{Instant, sleep, timeout},
 };
 use understudy_cluster::{Entry, Incarnation, MemberId, Partition, stamp::HybridClock};
+pub use view::StateView;
 pub use writer::{Done, Durability};
 
 use self::{
     change::Judge,
     compactor::LastSnapshot,
+    courtesy::Courtesy,
     disk::Disk,
-    error::During,
+    error::{During, unless_disk_full},
     summary::Summary,
     writer::{Job, Then, Writer},
 };
 use crate::{clock::Clock, metrics::Metrics};
 
 const MAX_QUEUED_JOBS: usize = 4096;
+const FLUSH_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -59,6 +72,18 @@ pub struct Settings {
     pub snapshot_bytes: u64,
     pub snapshot_interval: Duration,
     pub retention_bytes: u64,
+    /// For entries. The table has a cache of its own, for its blocks.
+    pub cache_bytes: u64,
+}
+
+impl Settings {
+    fn segment_bytes(&self) -> u64 {
+        (self.snapshot_bytes / 4).clamp(4 << 10, 16 << 20)
+    }
+
+    fn layer_bytes(&self) -> u64 {
+        self.snapshot_bytes.min(48 << 20)
+    }
 }
 
 /// Where background tasks, and work that waits for the disk, run.
@@ -96,8 +121,7 @@ impl Store {
         incarnation: Incarnation,
         metrics: Arc<Metrics>,
     ) -> Result<Self> {
-        let segment_bytes = (settings.snapshot_bytes / 4).clamp(4 << 10, 64 << 20);
-        let recovered = recovery::recover(&host.disk, segment_bytes)?;
+        let recovered = recovery::recover(&host.disk, &settings)?;
         let log = recovered.appender.log().clone();
         let shared = Arc::new(Shared::new(host.disk, recovered.state, log, host.clock, metrics));
         shared.note_snapshot_bytes(recovered.snapshot_bytes);
@@ -108,6 +132,7 @@ impl Store {
             judge: Judge::new(HybridClock::new(id), incarnation),
             jobs: queued,
             sync_every_batch: settings.sync_interval.is_zero(),
+            gathering: Default::default(),
         };
         match host.threads {
             Threads::Inline => drop(tokio::spawn(writer.run_as_task())),
@@ -130,6 +155,11 @@ impl Store {
         self.shared.watch_for_damage(self.shared.state.get(key))
     }
 
+    /// Reading it blocks.
+    pub fn view(&self) -> StateView {
+        self.shared.state.view()
+    }
+
     pub fn summary(&self) -> MutexGuard<'_, Summary> {
         self.shared.state.summary()
     }
@@ -146,7 +176,7 @@ impl Store {
 
     /// No record after this one stores an entry of `partition`.
     pub fn last_stored(&self, partition: Partition) -> u64 {
-        self.shared.last_stored.lock()[partition.index()]
+        self.shared.recent.lock().last_stored(partition)
     }
 
     pub fn disk(&self) -> &dyn Disk {
@@ -166,7 +196,9 @@ impl Store {
         self.jobs.try_send(Job { changes, durability, then: Then::Continue, done }).map_err(|error| match error {
             mpsc::error::TrySendError::Full(_) => Error::Overloaded,
             mpsc::error::TrySendError::Closed(_) => Error::Stopped,
-        })
+        })?;
+        self.shared.arrivals.note_one();
+        Ok(())
     }
 
     /// Returns an outcome for each change.
@@ -191,6 +223,7 @@ impl Store {
         let (sender, outcomes) = oneshot::channel();
         let done = Box::new(move |result| drop(sender.send(result)));
         self.jobs.send(Job { changes, durability, then, done }).await.map_err(|_| Error::Stopped)?;
+        self.shared.arrivals.note_one();
         outcomes.await.map_err(|_| Error::Stopped)?
     }
 
@@ -217,6 +250,20 @@ impl Store {
             Threads::Dedicated | Threads::Inline => drop(tokio::spawn(task)),
         }
         result
+    }
+
+    /// Moves what the state has buffered into its table.
+    pub async fn run_flusher(&self) {
+        while !self.shared.is_closed() {
+            if timeout(FLUSH_EVERY, self.shared.state.flush_due.notified()).await.is_err() {
+                self.shared.state.seal();
+                continue;
+            }
+            let flushed = self.blocking(|shared| shared.state.flush(shared.disk.as_ref())).await;
+            if let Err(error) = unless_disk_full(flushed) {
+                self.shared.fail(&error);
+            }
+        }
     }
 
     pub async fn run_interval_sync(&self) {

@@ -2,7 +2,7 @@
 //!
 //! It is a Protocol Buffers message behind its length, so a later version can add optional fields that this one skips.
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{Entry, Incarnation, Stamp, Value, api};
@@ -68,7 +68,8 @@ impl RawRecord {
         }
     }
 
-    fn without_key(entry: &Entry) -> Self {
+    /// For a row of the state, whose key is the row's own.
+    pub(super) fn without_key(entry: &Entry) -> Self {
         let (kind, value) = match &entry.value {
             Some(Value::Json(bytes)) => (JSON, bytes.clone()),
             Some(Value::Raw(bytes)) => (RAW, bytes.clone()),
@@ -85,13 +86,16 @@ impl RawRecord {
         }
     }
 
-    /// The value of a row of the state, whose key is the row's own.
-    pub(super) fn encode_row(entry: &Entry) -> Bytes {
-        Self::without_key(entry).encode_to_vec().into()
+    pub(super) fn row_bytes(&self) -> usize {
+        self.encoded_len()
     }
 
-    pub(super) fn decode_row(key: Bytes, row: Bytes) -> Result<Entry, BadRecord> {
-        Self { key, ..Self::decode(row).map_err(bad)? }.into_entry()
+    pub(super) fn put_row(&self, to: &mut BytesMut) {
+        self.encode(to).expect("the buffer grows to fit");
+    }
+
+    pub(super) fn decode_row(key: &[u8], row: Bytes) -> Result<Entry, BadRecord> {
+        Self::decode(row).map_err(bad)?.into_entry_of(checked_key(key)?)
     }
 
     pub fn append_to(&self, bytes: &mut Vec<u8>) {
@@ -113,13 +117,12 @@ impl RawRecord {
             .then_some(Position { incarnation: Incarnation(self.origin_incarnation), seq: self.origin_seq })
     }
 
-    fn checked_key(&self) -> Result<String, BadRecord> {
-        let key = str::from_utf8(&self.key).map_err(bad)?;
-        api::check_key(key).map(|()| key.into()).map_err(bad)
+    pub fn into_entry(self) -> Result<Entry, BadRecord> {
+        let key = checked_key(&self.key)?;
+        self.into_entry_of(key)
     }
 
-    pub fn into_entry(self) -> Result<Entry, BadRecord> {
-        let key = self.checked_key()?;
+    fn into_entry_of(self, key: String) -> Result<Entry, BadRecord> {
         let node = str::from_utf8(&self.node).map_err(bad)?.parse().map_err(bad)?;
         let value = match self.kind {
             JSON => Some(Value::Json(self.value)),
@@ -133,7 +136,7 @@ impl RawRecord {
 
     pub fn into_record(self) -> Result<Record, BadRecord> {
         Ok(match self.kind {
-            REMOVE => Record::Remove { key: self.checked_key()? },
+            REMOVE => Record::Remove { key: checked_key(&self.key)? },
             FLOOR => Record::Floor { millis: self.millis },
             _ => Record::Store { origin: self.origin(), entry: self.into_entry()? },
         })
@@ -150,6 +153,11 @@ impl From<&Record> for RawRecord {
     }
 }
 
+fn checked_key(key: &[u8]) -> Result<String, BadRecord> {
+    let key = str::from_utf8(key).map_err(bad)?;
+    api::check_key(key).map(|()| key.into()).map_err(bad)
+}
+
 fn bad(cause: impl ToString) -> BadRecord {
     BadRecord(cause.to_string())
 }
@@ -162,9 +170,9 @@ mod tests {
     fn a_field_from_a_later_version_is_skipped() {
         let stamp = Stamp { millis: 5, counter: 1, node: "a".parse().unwrap() };
         let entry = Entry { key: "k".into(), stamp, value: Some(Value::Raw("v".into())), expires_at: Some(9) };
-        let mut row = RawRecord::encode_row(&entry).to_vec();
+        let mut row = RawRecord::without_key(&entry).encode_to_vec();
         // Field 15, a varint, with the value 1.
         row.extend([15 << 3, 1]);
-        assert_eq!(RawRecord::decode_row("k".into(), row.into()).unwrap(), entry);
+        assert_eq!(RawRecord::decode_row(b"k", row.into()).unwrap(), entry);
     }
 }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::{
+    Settings,
     disk::{Disk, TEMPORARY_SUFFIX, numbered_files, numbered_name},
-    error::{During, Error, Result},
+    error::{During, Error, Result, damaged, unless_disk_full, unwritable},
     log::{Appender, Log},
     segment, snapshot,
-    state::{State, unwritable},
+    state::State,
 };
 
 /// Left by a node that found its state damaged while running.
@@ -21,14 +22,14 @@ pub(super) struct Recovered {
     pub snapshot_bytes: u64,
 }
 
-pub(super) fn recover(disk: &Arc<dyn Disk>, segment_bytes: u64) -> Result<Recovered> {
+pub(super) fn recover(disk: &Arc<dyn Disk>, settings: &Settings) -> Result<Recovered> {
     let names = disk.list().during("list", &disk.describe(""))?;
     for name in names.iter().filter(|name| name.ends_with(TEMPORARY_SUFFIX)) {
         disk.remove(name).during("remove", &disk.describe(name))?;
     }
     let snapshot = numbered_files(disk.as_ref(), snapshot::PREFIX)?.pop();
     let snapshot_seq = snapshot.unwrap_or(0);
-    let appender = Log::open(disk.clone(), snapshot_seq, segment_bytes)?;
+    let appender = Log::open(disk.clone(), snapshot_seq, settings.segment_bytes())?;
     let first_seq = appender.log().first_seq();
     let log_damaged = |problem| Error::Damaged {
         file: disk.describe(&numbered_name(segment::PREFIX, first_seq)),
@@ -43,8 +44,11 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, segment_bytes: u64) -> Result<Recove
     }
 
     let marked = names.iter().any(|name| name == REBUILD_MARKER);
-    let kept =
-        if marked { Err(Error::StateDamaged("found while running".into())) } else { reopen(disk.as_ref(), &appender) };
+    let kept = if marked {
+        Err(Error::StateDamaged("found while running".into()))
+    } else {
+        reopen(disk.as_ref(), &appender, settings)
+    };
     let state = match kept {
         Ok(state) => state,
         Err(Error::StateDamaged(reason)) => {
@@ -56,7 +60,7 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, segment_bytes: u64) -> Result<Recove
             if appender.head > 0 {
                 tracing::warn!(event = "state_rebuilt", reason, "rebuilding the state from the snapshot and the log");
             }
-            rebuild(disk.as_ref(), snapshot, &appender)?
+            rebuild(disk.as_ref(), snapshot, &appender, settings)?
         }
         Err(error) => return Err(error),
     };
@@ -68,8 +72,8 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, segment_bytes: u64) -> Result<Recove
     Ok(Recovered { appender, state, snapshot_seq, snapshot_bytes })
 }
 
-fn reopen(disk: &dyn Disk, appender: &Appender) -> Result<State> {
-    let state = State::open(disk.open_table().map_err(|error| Error::StateDamaged(error.to_string()))?)?;
+fn reopen(disk: &dyn Disk, appender: &Appender, settings: &Settings) -> Result<State> {
+    let state = State::open(disk.open_table().map_err(damaged)?, settings.cache_bytes, settings.layer_bytes())?;
     let (applied, is_empty) = {
         let summary = state.summary();
         (summary.applied, summary.occupied().is_empty())
@@ -78,31 +82,32 @@ fn reopen(disk: &dyn Disk, appender: &Appender) -> Result<State> {
     if applied > appender.head || applied + 1 < appender.log().first_seq() || (applied == 0 && !is_empty) {
         return Err(Error::StateDamaged(format!("it is at record {applied}, which the log does not continue")));
     }
-    replay(&state, appender)?;
+    replay(disk, &state, appender)?;
     Ok(state)
 }
 
-fn rebuild(disk: &dyn Disk, snapshot: Option<u64>, appender: &Appender) -> Result<State> {
+fn rebuild(disk: &dyn Disk, snapshot: Option<u64>, appender: &Appender, settings: &Settings) -> Result<State> {
     disk.destroy_table().map_err(unwritable)?;
-    let state = State::open(disk.open_table().map_err(unwritable)?)?;
+    let state = State::open(disk.open_table().map_err(unwritable)?, settings.cache_bytes, settings.layer_bytes())?;
     if let Some(seq) = snapshot {
         let header = snapshot::read(disk, &snapshot::name(seq), |records| {
-            let mut batch = state.batch();
+            let mut batch = state.batch(records.len());
             records.into_iter().try_for_each(|record| batch.apply(record))?;
-            batch.commit(0)
+            batch.commit(0);
+            state.make_room(disk)
         })?;
         if header.base != seq {
             let file = disk.describe(&snapshot::name(seq));
             return Err(Error::Damaged { file, offset: 0, problem: "its header does not match its name".into() });
         }
-        state.batch().commit(seq)?;
+        state.batch(0).commit(seq);
     }
-    replay(&state, appender)?;
-    state.table().persist().map_err(unwritable)?;
+    replay(disk, &state, appender)?;
+    unless_disk_full(state.persist(disk))?;
     Ok(state)
 }
 
-fn replay(state: &State, appender: &Appender) -> Result<()> {
+fn replay(disk: &dyn Disk, state: &State, appender: &Appender) -> Result<()> {
     let mut applied = state.summary().applied;
     while applied < appender.head {
         let mut records = Vec::new();
@@ -110,9 +115,11 @@ fn replay(state: &State, appender: &Appender) -> Result<()> {
             record.into_record().map(|record| records.push(record))
         })?;
         applied = reached.ok_or_else(|| Error::StateDamaged(format!("the log has no record after {applied}")))?;
-        let mut batch = state.batch();
+        let mut batch = state.batch(records.len());
         records.into_iter().try_for_each(|record| batch.apply(record))?;
-        batch.commit(applied)?;
+        batch.commit(applied);
+        // It was all in memory before the stop, and can stay there until the disk has room.
+        unless_disk_full(state.make_room(disk))?;
     }
     Ok(())
 }

@@ -7,12 +7,15 @@ use std::sync::{
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use understudy_cluster::{PARTITIONS, Partition};
+use understudy_cluster::Partition;
 
 use super::{
     disk::{Disk, replace_file},
     error::{Error, Result},
+    gather::Arrivals,
     log::Log,
+    recent::Recent,
+    record::Position,
     recovery::REBUILD_MARKER,
     state::State,
 };
@@ -34,7 +37,8 @@ pub struct Shared {
     pub(super) head: AtomicU64,
     pub(super) synced: AtomicU64,
     pub(super) snapshot_bytes: AtomicU64,
-    pub(super) last_stored: Mutex<Vec<u64>>,
+    pub recent: Mutex<Recent>,
+    pub(super) arrivals: Arrivals,
     closed: AtomicBool,
     bytes_until_space_check: Mutex<usize>,
 }
@@ -59,7 +63,8 @@ impl Shared {
             head: head.into(),
             synced: head.into(),
             snapshot_bytes: 0.into(),
-            last_stored: Mutex::new(vec![head; PARTITIONS]),
+            recent: Mutex::new(Recent::after(head)),
+            arrivals: Arrivals::default(),
             closed: false.into(),
             bytes_until_space_check: Mutex::new(0),
         }
@@ -74,7 +79,8 @@ impl Shared {
         if adds_a_value && bytes >= *allowance {
             let is_full = self.disk.space().is_ok_and(|space| {
                 // A value is written to the log, to the table's journal and to the table.
-                space.available_bytes < MAX_RESERVE_BYTES.min(space.capacity_bytes / 4) + 3 * bytes as u64
+                let needed_bytes = 3 * bytes as u64 + self.state.bytes_to_flush();
+                space.available_bytes < MAX_RESERVE_BYTES.min(space.capacity_bytes / 4) + needed_bytes
             });
             *allowance = if is_full { 0 } else { CHECK_SPACE_EVERY_BYTES };
             if is_full {
@@ -85,9 +91,9 @@ impl Shared {
         Ok(())
     }
 
-    pub(super) fn note_stored(&self, stored: &[(Partition, u64)]) {
-        let mut last_stored = self.last_stored.lock();
-        stored.iter().for_each(|(partition, seq)| last_stored[partition.index()] = *seq);
+    pub(super) fn note_stored(&self, stored: &[(Partition, u64, Option<Position>)]) {
+        let mut recent = self.recent.lock();
+        stored.iter().for_each(|(partition, seq, origin)| recent.note(*partition, *seq, *origin));
     }
 
     pub(super) fn note_position(&self, head: u64, synced: u64) {

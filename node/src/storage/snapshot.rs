@@ -11,30 +11,29 @@ use super::{
     error::{During, Error, Result},
     frame::{FILE_HEADER_BYTES, FileHeader, FileKind, FrameBuilder, FrameReader},
     record::{RawRecord, Record},
-    state::StateView,
-    summary::{Summary, Tally},
+    summary::Tally,
+    view::StateView,
 };
 
 pub const PREFIX: &str = "snapshot-";
-const FRAME_BYTES: usize = 256 << 10;
+const FRAME_BYTES: usize = 128 << 10;
 /// Syncing as it goes keeps the log's own syncs from waiting behind one huge flush at the end.
-const SYNC_EVERY_BYTES: u64 = 8 << 20;
+const SYNC_EVERY_BYTES: u64 = 1 << 20;
 
 pub fn name(seq: u64) -> String {
     numbered_name(PREFIX, seq)
 }
 
 /// Streams `view` to disk while writes go on, then removes the older snapshots.
-pub fn write(disk: &dyn Disk, view: &StateView, summary: &Summary, give_up: impl Fn() -> bool) -> Result<SnapshotInfo> {
+pub fn write(disk: &dyn Disk, view: StateView, mut between_frames: impl FnMut() -> Result<()>) -> Result<SnapshotInfo> {
+    let summary = view.summary.clone();
     let header = FileHeader::new(FileKind::Snapshot, summary.applied);
     let shown = disk.describe(&name(header.base));
     let info = replace_file(disk, &name(header.base), |file| {
         file.append(&header.encode()).during("write", &shown)?;
         let (mut records, mut bytes) = (0, FILE_HEADER_BYTES as u64);
         let mut flush = |frame: FrameBuilder| {
-            if give_up() {
-                return Err(Error::Stopped);
-            }
+            between_frames()?;
             let first = records;
             records += frame.count();
             let frame = frame.finish(first, 0, header.salt);
@@ -51,7 +50,7 @@ pub fn write(disk: &dyn Disk, view: &StateView, summary: &Summary, give_up: impl
                 flush(take(&mut frame))?;
             }
             let entry = entry?;
-            tallies[entry.partition().index()].add(Tally::of(&entry));
+            tallies[entry.partition().index()].add(Tally::of(&entry.version()));
             frame.push(&RawRecord::of_entry(&entry, None));
         }
         // The log is about to be dropped in favour of this file, so a state that lost rows must not get into it.
@@ -63,7 +62,7 @@ pub fn write(disk: &dyn Disk, view: &StateView, summary: &Summary, give_up: impl
         Ok(SnapshotInfo { seq: header.base, entries: records - 1, bytes })
     })?;
     for older in numbered_files(disk, PREFIX)?.into_iter().filter(|seq| *seq < header.base) {
-        disk.remove(&name(older)).during("remove", &disk.describe(&name(older)))?;
+        disk.remove_gently(&name(older)).during("remove", &disk.describe(&name(older)))?;
     }
     Ok(info)
 }

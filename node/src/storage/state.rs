@@ -1,40 +1,111 @@
 //! The state: each key's present version, in a table that the snapshot and the log can always rebuild.
 //!
-//! Rows are `k` + key for an entry, `x` + time + key for an entry that is dead from that time on, and `s` + slot for
-//! the summary.
+//! The log has every write, so the table need not have it soon. Writes gather in the cache, where each replaces the one
+//! before it. Sealing sets them aside as a layer, and a flush takes the table from one log record to a later one.
 
-use std::{
-    collections::{BTreeMap, btree_map},
-    io,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
-use parking_lot::{Mutex, MutexGuard};
-use understudy_cluster::{Entry, Partition};
+use parking_lot::{Mutex, MutexGuard, RwLock};
+use tokio::sync::Notify;
+use understudy_cluster::{Entry, Partition, Version};
 
 use super::{
-    disk::{Table, TableView},
-    error::{Error, Result},
-    record::{RawRecord, Record},
-    summary::{Delta, Summary, Tally},
+    batch::{Batch, Staged},
+    cache::{Cache, weight},
+    disk::{Disk, Table},
+    error::{Error, Result, damaged, unwritable},
+    layer::{Layer, net_changes},
+    packed::{Packed, pack},
+    record::RawRecord,
+    rows::{SUMMARY, dead_key, entry_key},
+    summary::{Summary, Tally},
+    view::StateView,
 };
 
-const ENTRY: u8 = b'k';
-const DEAD: u8 = b'x';
+/// An epoch ends when it has taken this many times what a layer may hold, which bounds the time to restart.
+const MAX_TURNOVER: u64 = 8;
+/// Every scan merges them all.
+const MAX_LAYERS: usize = 16;
+/// For what fjall writes beside the rows.
+const FLUSH_MARGIN_BYTES: u64 = 1 << 20;
+/// A larger entry would push out many, and finding it is little of what it costs to serve.
+const MAX_FILLED_BYTES: usize = 64 << 10;
 
 pub struct State {
     table: Box<dyn Table>,
+    /// Taken before `summary`.
+    memory: RwLock<Memory>,
     summary: Mutex<Summary>,
+    layer_bytes: u64,
+    flushing: Mutex<()>,
+    pub(super) flush_due: Notify,
+}
+
+struct Memory {
+    cache: Cache,
+    /// `None` until something is committed in it.
+    epoch: Option<Epoch>,
+    /// Oldest first.
+    layers: Vec<Arc<Layer>>,
+    /// As of the last layer.
+    sealed_summary: Arc<Summary>,
+}
+
+#[derive(Default)]
+struct Epoch {
+    deaths: BTreeMap<Bytes, bool>,
+    death_bytes: u64,
+    first_death: Option<u64>,
+    /// Counting the entries that were replaced, all of which a restart would have to replay.
+    taken_bytes: u64,
+}
+
+impl Memory {
+    fn open_bytes(&self) -> u64 {
+        self.cache.written_bytes() + self.epoch.as_ref().map_or(0, |epoch| epoch.death_bytes)
+    }
+
+    fn unflushed_bytes(&self) -> u64 {
+        self.open_bytes() + self.layers.iter().map(|layer| layer.bytes).sum::<u64>()
+    }
+}
+
+impl Epoch {
+    fn note_death(&mut self, key: &str, was_dead: Option<u64>, is_dead: Option<u64>) {
+        for (since, is_there) in [(was_dead, false), (is_dead, true)] {
+            if let Some(since) = since
+                && self.deaths.insert(dead_key(since, key).into(), is_there).is_none()
+            {
+                self.death_bytes += weight(key.len());
+            }
+        }
+        self.first_death = self.first_death.into_iter().chain(is_dead).min();
+    }
 }
 
 impl State {
-    pub fn open(table: Box<dyn Table>) -> Result<Self> {
-        let summary = Summary::load(table.view().as_ref()).map_err(damaged)?.unwrap_or_default();
-        Ok(Self { table, summary: Mutex::new(summary) })
-    }
-
-    pub fn table(&self) -> &dyn Table {
-        self.table.as_ref()
+    /// Writes wait for the table up to about `layer_bytes`, and twice that at most, whatever `cache_bytes` is.
+    pub fn open(table: Box<dyn Table>, cache_bytes: u64, layer_bytes: u64) -> Result<Self> {
+        let summary = match table.get(SUMMARY).map_err(damaged)? {
+            Some(row) => Summary::decode(row).ok_or_else(|| damaged("its summary cannot be read"))?,
+            None if table.view().scan(&[]).next().is_none() => Summary::default(),
+            None => return Err(damaged("it has no summary")),
+        };
+        let sealed_summary = Arc::new(summary.clone());
+        Ok(Self {
+            table,
+            memory: RwLock::new(Memory {
+                cache: Cache::new(cache_bytes),
+                epoch: None,
+                layers: Vec::new(),
+                sealed_summary,
+            }),
+            summary: Mutex::new(summary),
+            layer_bytes,
+            flushing: Mutex::new(()),
+            flush_due: Notify::new(),
+        })
     }
 
     pub fn summary(&self) -> MutexGuard<'_, Summary> {
@@ -42,135 +113,139 @@ impl State {
     }
 
     pub fn get(&self, key: &str) -> Result<Option<Entry>> {
-        let row_key = entry_key(key);
-        let row = self.table.get(&row_key).map_err(damaged)?;
-        row.map(|row| RawRecord::decode_row(row_key.slice(1..), row).map_err(damaged)).transpose()
+        let miss = match self.memory.read().cache.get(key) {
+            Ok(packed) => return Ok(packed.entry()),
+            Err(miss) => miss,
+        };
+        let found = self.in_table(key)?;
+        if let Some(entry) = found.as_ref().filter(|entry| entry.size() <= MAX_FILLED_BYTES) {
+            let mut packed = Vec::with_capacity(weight(entry.size()) as usize);
+            pack(key, Some((entry, entry.fingerprint())), &mut packed);
+            self.memory.try_write().into_iter().for_each(|mut memory| memory.cache.fill(key, &packed, miss));
+        }
+        Ok(found)
+    }
+
+    pub fn version(&self, key: &str) -> Result<Option<Version>> {
+        let cached = self.memory.read().cache.get(key).map(Packed::version);
+        cached.or_else(|_| Ok(self.in_table(key)?.as_ref().map(Entry::version)))
+    }
+
+    /// Makes the lookups of these keys that follow cheaper.
+    pub(super) fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a str>) {
+        self.memory.read().cache.prefetch(keys);
+    }
+
+    fn in_table(&self, key: &str) -> Result<Option<Entry>> {
+        let row = self.table.get(&entry_key(key)).map_err(damaged)?;
+        row.map(|row| RawRecord::decode_row(key.as_bytes(), row).map_err(damaged)).transpose()
     }
 
     pub fn view(&self) -> StateView {
-        StateView(self.table.view())
+        self.seal();
+        self.sealed_view()
+    }
+
+    /// Has every entry that was dead by `until_ms`, and may be out of date in all else.
+    pub fn view_of_dead(&self, until_ms: u64) -> StateView {
+        let first_death = self.memory.read().epoch.as_ref().and_then(|epoch| epoch.first_death);
+        if first_death.is_some_and(|since| since <= until_ms) {
+            self.seal();
+        }
+        self.sealed_view()
+    }
+
+    fn sealed_view(&self) -> StateView {
+        // Under the lock, the table can have no layer that is newer than these.
+        let memory = self.memory.read();
+        StateView { table: self.table.view(), layers: memory.layers.clone(), summary: memory.sealed_summary.clone() }
     }
 
     /// Only one batch may be open at a time.
-    pub fn batch(&self) -> Batch<'_> {
-        Batch { state: self, staged: BTreeMap::new(), floor: self.summary().floor }
-    }
-}
-
-/// The state at one instant.
-pub struct StateView(Box<dyn TableView>);
-
-impl StateView {
-    pub fn summary(&self) -> Result<Summary> {
-        Ok(Summary::load(self.0.as_ref()).map_err(damaged)?.unwrap_or_default())
+    pub fn batch(&self, expected_keys: usize) -> Batch<'_> {
+        Batch::new(self, expected_keys)
     }
 
-    /// The entries whose keys start with `prefix` and come after `after`, in order.
-    pub fn entries(&self, prefix: &str, after: Option<&str>) -> impl Iterator<Item = Result<Entry>> {
-        let wanted = entry_key(prefix);
-        let past_after = after.map_or_else(Bytes::new, |after| [&entry_key(after)[..], &[0]].concat().into());
-        let rows = self.0.scan(&past_after.max(wanted.clone()));
-        rows.take_while(move |row| row.as_ref().map_or(true, |(key, _)| key.starts_with(&wanted))).map(|row| {
-            let (key, row) = row.map_err(damaged)?;
-            RawRecord::decode_row(key.slice(1..), row).map_err(damaged)
-        })
-    }
-
-    /// The keys of tombstones and expired values with the time since which each is dead, from `after` up to `until_ms`.
-    pub fn dead(&self, after: Option<&(u64, String)>, until_ms: u64) -> impl Iterator<Item = Result<(u64, String)>> {
-        let first = after.map_or(vec![DEAD], |(since, key)| [&dead_key(*since, key)[..], &[0]].concat());
-        let rows = self.0.scan(&first).map(|row| {
-            let (row_key, _) = row.map_err(damaged)?;
-            let parts = row_key.strip_prefix(&[DEAD]).and_then(<[u8]>::split_first_chunk);
-            let (since, key) = parts.ok_or_else(|| damaged("an unknown row"))?;
-            Ok((u64::from_be_bytes(*since), String::from_utf8(key.into()).map_err(damaged)?))
-        });
-        rows.take_while(move |row| row.as_ref().map_or(true, |(since, _)| *since <= until_ms))
-    }
-}
-
-/// Changes that see each other, and are stored together or not at all.
-pub struct Batch<'a> {
-    state: &'a State,
-    staged: BTreeMap<String, Staged>,
-    floor: u64,
-}
-
-struct Staged {
-    before: Option<Entry>,
-    after: Option<Entry>,
-}
-
-impl Batch<'_> {
-    pub fn floor(&self) -> u64 {
-        self.floor
-    }
-
-    pub fn get(&mut self, key: &str) -> Result<Option<&Entry>> {
-        Ok(self.stage(key.into())?.after.as_ref())
-    }
-
-    fn stage(&mut self, key: String) -> Result<&mut Staged> {
-        Ok(match self.staged.entry(key) {
-            btree_map::Entry::Occupied(staged) => staged.into_mut(),
-            btree_map::Entry::Vacant(vacant) => {
-                let before = self.state.get(vacant.key())?;
-                vacant.insert(Staged { after: before.clone(), before })
-            }
-        })
-    }
-
-    /// Records were judged before they were logged, so applying one decides nothing.
-    pub fn apply(&mut self, record: Record) -> Result<()> {
-        match record {
-            Record::Store { entry, .. } => {
-                let staged = self.stage(entry.key.clone())?;
-                staged.after = Some(entry);
-            }
-            Record::Remove { key } => self.stage(key)?.after = None,
-            Record::Floor { millis } => self.floor = self.floor.max(millis),
-        }
-        Ok(())
-    }
-
-    /// `applied` is the last log record that the state includes afterwards.
-    pub fn commit(self, applied: u64) -> Result<()> {
-        let mut delta = Delta { applied, floor: self.floor, tallies: BTreeMap::new() };
-        let mut rows = Vec::with_capacity(self.staged.len() + 1);
-        for (key, Staged { before, after }) in
-            self.staged.into_iter().filter(|(_, staged)| staged.before != staged.after)
-        {
-            let tally = delta.tallies.entry(Partition::of(&key)).or_default();
-            before.iter().for_each(|entry| tally.subtract(Tally::of(entry)));
-            after.iter().for_each(|entry| tally.add(Tally::of(entry)));
-            let [was_dead, is_dead] = [&before, &after].map(|entry| entry.as_ref().and_then(Entry::dead_since));
+    pub(super) fn commit(&self, staged: &[Staged], applied: u64, floor: u64) {
+        let Memory { cache, epoch, .. } = &mut *self.memory.write();
+        let (epoch, mut summary, mut packed) = (epoch.get_or_insert_default(), self.summary(), Vec::new());
+        for Staged { key, before, after, entry } in staged.iter().filter(|staged| staged.before != staged.after) {
+            let tally = &mut summary.tallies[Partition::of(key).index()];
+            before.iter().for_each(|version| tally.subtract(Tally::of(version)));
+            after.iter().for_each(|version| tally.add(Tally::of(version)));
+            let [was_dead, is_dead] = [before, after].map(|version| version.as_ref().and_then(Version::dead_since));
             if was_dead != is_dead {
-                rows.extend(was_dead.map(|since| (dead_key(since, &key), None)));
-                rows.extend(is_dead.map(|since| (dead_key(since, &key), Some(Bytes::new()))));
+                epoch.note_death(key, was_dead, is_dead);
             }
-            rows.push((entry_key(&key), after.as_ref().map(RawRecord::encode_row)));
+            packed.clear();
+            pack(key, entry.as_ref().zip(after.as_ref().map(|version| version.fingerprint)), &mut packed);
+            cache.write(key, &packed);
+            epoch.taken_bytes += weight(packed.len());
         }
-        let (summary_key, summary_row) = self.state.summary().row_for(&delta);
-        rows.push((summary_key, Some(summary_row)));
-        self.state.table.write(rows).map_err(unwritable)?;
-        self.state.summary().apply(&delta);
+        (summary.applied, summary.floor) = (applied, floor);
+        cache.evict();
+    }
+
+    pub(super) fn seal(&self) {
+        let memory = &mut *self.memory.write();
+        let bytes = memory.open_bytes();
+        let Some(Epoch { deaths, .. }) = memory.epoch.take() else { return };
+        let (epoch, entries) = memory.cache.end_epoch();
+        memory.layers.push(Arc::new(Layer::new(epoch, bytes, entries, deaths)));
+        memory.sealed_summary = Arc::new(self.summary().clone());
+        self.flush_due.notify_one();
+    }
+
+    /// For whoever commits. It blocks only if flushing in the background has fallen behind.
+    pub(super) fn make_room(&self, disk: &dyn Disk) -> Result<()> {
+        let (is_full, is_behind) = {
+            let memory = self.memory.read();
+            let taken_bytes = memory.epoch.as_ref().map_or(0, |epoch| epoch.taken_bytes);
+            (
+                memory.open_bytes() >= self.layer_bytes || taken_bytes >= MAX_TURNOVER * self.layer_bytes,
+                memory.unflushed_bytes() >= 2 * self.layer_bytes || memory.layers.len() > MAX_LAYERS,
+            )
+        };
+        if is_behind {
+            self.flush(disk)?;
+        }
+        if is_full {
+            self.seal();
+        }
         Ok(())
     }
-}
 
-fn entry_key(key: &str) -> Bytes {
-    [&[ENTRY], key.as_bytes()].concat().into()
-}
+    /// The free space that flushing takes: a row is written to the table's journal, and then to the table.
+    pub(super) fn bytes_to_flush(&self) -> u64 {
+        2 * self.memory.read().unflushed_bytes()
+    }
 
-fn dead_key(since: u64, key: &str) -> Bytes {
-    [&[DEAD][..], &since.to_be_bytes(), key.as_bytes()].concat().into()
-}
+    /// Writes the layers to the table. After `DiskFull` nothing has changed, and they are still served.
+    pub(super) fn flush(&self, disk: &dyn Disk) -> Result<()> {
+        let _alone = self.flushing.lock();
+        let StateView { layers, summary, .. } = self.sealed_view();
+        let Some(last) = layers.last() else { return Ok(()) };
+        if disk.space().is_ok_and(|space| space.available_bytes < self.bytes_to_flush() + FLUSH_MARGIN_BYTES) {
+            return Err(Error::DiskFull);
+        }
+        let mut changes = net_changes(&layers);
+        changes.push((Bytes::from_static(SUMMARY), Some(summary.encode())));
+        self.table.write(changes).map_err(unwritable)?;
+        let mut memory = self.memory.write();
+        memory.layers.drain(..layers.len());
+        memory.cache.note_flushed(last.epoch);
+        memory.cache.evict();
+        Ok(())
+    }
 
-fn damaged(cause: impl ToString) -> Error {
-    Error::StateDamaged(cause.to_string())
-}
+    /// Puts all that was committed on disk, so that it need not be replayed.
+    pub fn persist(&self, disk: &dyn Disk) -> Result<()> {
+        self.seal();
+        self.flush(disk)?;
+        self.table.persist().map_err(unwritable)
+    }
 
-/// Final even on a full disk: fjall refuses every write after one has failed.
-pub(super) fn unwritable(cause: io::Error) -> Error {
-    Error::Io { action: "cannot write the state".into(), cause: cause.to_string() }
+    pub(super) fn table(&self) -> &dyn Table {
+        self.table.as_ref()
+    }
 }

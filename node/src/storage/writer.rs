@@ -3,19 +3,20 @@
 use std::{sync::Arc, time::Instant};
 
 use tokio::sync::mpsc;
-use understudy_cluster::Partition;
 
 use super::{
     Shared,
     change::{Change, Judge, Outcome},
-    error::{Error, Result},
+    error::{Error, Result, unless_disk_full},
     frame::FrameBuilder,
+    gather::Gathering,
     log::Appender,
     record::{RawRecord, Record},
-    state::unwritable,
 };
 
 const MAX_GROUP_BYTES: usize = 4 << 20;
+/// About what a record takes beside its key and value.
+const RECORD_OVERHEAD_BYTES: usize = 64;
 const MAX_GROUP_JOBS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,11 +50,13 @@ pub(super) struct Writer {
     pub judge: Judge,
     pub jobs: mpsc::Receiver<Job>,
     pub sync_every_batch: bool,
+    pub gathering: Gathering,
 }
 
 impl Writer {
     pub fn run_on_this_thread(mut self) {
         while let Some(first) = self.jobs.blocking_recv() {
+            self.gathering.wait(&self.shared.arrivals, || 1 + self.jobs.len());
             self.run_group(first);
         }
     }
@@ -85,8 +88,12 @@ impl Writer {
         }
         match self.commit(changes, durability).and_then(|outcomes| self.finish(then).map(|()| outcomes)) {
             Ok(outcomes) => {
+                self.gathering.note_group(waiting.len() + self.jobs.len(), durability == Durability::Synced);
                 let mut outcomes = outcomes.into_iter();
                 waiting.into_iter().for_each(|(count, done)| done(Ok(outcomes.by_ref().take(count).collect())));
+                if let Err(error) = unless_disk_full(self.shared.state.make_room(self.shared.disk.as_ref())) {
+                    self.shared.fail(&error);
+                }
             }
             Err(error) => {
                 if error != Error::DiskFull {
@@ -99,16 +106,18 @@ impl Writer {
 
     fn commit(&mut self, changes: Vec<Change>, durability: Durability) -> Result<Vec<Outcome>> {
         let now_ms = self.shared.clock.now_ms();
-        let mut batch = self.shared.state.batch();
-        let mut frame = FrameBuilder::default();
+        let mut batch = self.shared.state.batch(changes.len());
+        self.shared.state.prefetch(changes.iter().filter_map(Change::key));
+        let mut frame =
+            FrameBuilder::with_capacity(changes.iter().map(|change| change.size() + RECORD_OVERHEAD_BYTES).sum());
         let mut outcomes = Vec::with_capacity(changes.len());
-        let mut stored: Vec<(Partition, u64)> = Vec::new();
+        let mut stored = Vec::with_capacity(changes.len());
         for change in changes {
             let seq = self.appender.head + frame.count() + 1;
             let (outcome, record) = self.judge.judge(change, &mut batch, seq, now_ms)?;
             if let Some(record) = record {
-                if let Record::Store { entry, .. } = &record {
-                    stored.push((entry.partition(), seq));
+                if let Record::Store { entry, origin } = &record {
+                    stored.push((entry.partition(), seq, *origin));
                 }
                 frame.push(&RawRecord::from(&record));
                 batch.apply(record)?;
@@ -124,11 +133,12 @@ impl Writer {
             let began = Instant::now();
             self.appender.sync()?;
             self.shared.metrics.log_sync_duration.observe(began.elapsed().as_secs_f64());
+            self.gathering.note_sync(began.elapsed());
         }
         // Noted before the entries can be read, so that nobody sees one and takes its partition for unchanged.
         self.shared.note_stored(&stored);
         if has_records {
-            batch.commit(self.appender.head)?;
+            batch.commit(self.appender.head);
         }
         self.shared.note_position(self.appender.head, self.appender.synced);
         let conflicts = outcomes.iter().filter(|outcome| matches!(outcome, Outcome::Superseded { .. }));
@@ -138,15 +148,14 @@ impl Writer {
 
     /// The group is stored by now, so a full disk here must not be reported as its failure.
     fn finish(&mut self, then: Then) -> Result<()> {
-        let finished = match then {
+        unless_disk_full(match then {
             Then::Continue => Ok(()),
             Then::StartSegment => self.appender.roll(),
             Then::Close => {
                 self.shared.close();
                 self.jobs.close();
-                self.appender.seal().and_then(|()| self.shared.state.table().persist().map_err(unwritable))
+                self.appender.seal().and_then(|()| self.shared.state.persist(self.shared.disk.as_ref()))
             }
-        };
-        finished.or_else(|error| if error == Error::DiskFull { Ok(()) } else { Err(error) })
+        })
     }
 }

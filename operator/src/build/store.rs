@@ -84,7 +84,9 @@ fn configure(cluster: &Cluster, wiring: &mut Wiring) {
     wiring.set("UNDERSTUDY_STANDBY_READS", spec.standby.reads);
     wiring.set("UNDERSTUDY_CACHE_SIZE", spec.cache_size.get());
     wiring.set("UNDERSTUDY_SYNC_INTERVAL", &spec.storage.sync_interval);
-    wiring.set("UNDERSTUDY_SNAPSHOT_SIZE", spec.storage.snapshot_size.get());
+    if let Some(size) = &spec.storage.snapshot_size {
+        wiring.set("UNDERSTUDY_SNAPSHOT_SIZE", size.get());
+    }
     wiring.set("UNDERSTUDY_SNAPSHOT_INTERVAL", &spec.storage.snapshot_interval);
     wiring.set("UNDERSTUDY_LOG_RETENTION", spec.storage.log_retention.get());
     wiring.set("UNDERSTUDY_BATCH_WINDOW", &spec.replication.batch_window);

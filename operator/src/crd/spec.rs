@@ -81,7 +81,7 @@ section! {
         image_pull_secrets: Vec<LocalObjectReference> = Vec::new(),
         /// Each member's resources. Without it, a member requests 50m of CPU and 128Mi of memory.
         resources: Option<ResourceRequirements> = None,
-        /// Each member's block cache.
+        /// Each member's memory for cached data.
         cache_size: Size = Size::literal("64Mi"),
         /// The least severe lines that members log.
         log_level: LogLevel = LogLevel::Info,
@@ -135,8 +135,8 @@ section! {
         retention: Retention = Retention::Retain,
         /// How often to sync the log. 0s syncs each batch before acknowledging it; more can lose that much to a power cut.
         sync_interval: Span = Span::literal("0s"),
-        /// The least growth of the log that causes a snapshot.
-        snapshot_size: Size = Size::literal("64Mi"),
+        /// The least growth of the log that causes a snapshot. Without it, a sixteenth of the volume, up to 256Mi.
+        snapshot_size: Option<Size> = None,
         /// The longest time between snapshots of a store that changes.
         snapshot_interval: Span = Span::literal("1h"),
         /// How much log to keep for a member that is behind, before it needs a state transfer.

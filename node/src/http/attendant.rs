@@ -1,0 +1,86 @@
+//! What is done around every handler of the client port: checking the token, and counting the request.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
+
+use axum::{
+    http::{HeaderValue, Request, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use prometheus::{Histogram, IntCounter};
+
+use super::{
+    Access, Api, auth,
+    error::{Failure, Referral},
+};
+
+const DATA_OPERATIONS: [&str; 5] = ["put", "get", "delete", "list", "batch"];
+
+/// Serves one route.
+pub struct Attendant {
+    api: Arc<Api>,
+    needed: Access,
+    series: Option<Series>,
+}
+
+/// Looked up by their labels once, and not for each request.
+struct Series {
+    operation: &'static str,
+    is_for_data: bool,
+    succeeded: IntCounter,
+    duration: Histogram,
+}
+
+impl Attendant {
+    pub fn new(api: Arc<Api>, needed: Access, operation: Option<&'static str>) -> Self {
+        let metrics = &api.coordinator.replica.metrics;
+        let series = operation.map(|operation| Series {
+            operation,
+            is_for_data: DATA_OPERATIONS.contains(&operation),
+            succeeded: metrics.requests.with_label_values(&[operation, StatusCode::OK.as_str()]),
+            duration: metrics.request_duration.with_label_values(&[operation]),
+        });
+        Self { api, needed, series }
+    }
+
+    pub async fn attend<B, F: Future<Output: IntoResponse>>(
+        &self,
+        request: Request<B>,
+        handle: impl FnOnce(Request<B>, Access) -> F,
+    ) -> Response {
+        let began = Instant::now();
+        let granted = match &self.api.settings.tokens {
+            Some(tokens) if self.needed != Access::Open => tokens.get().grant(request.headers()),
+            _ => Ok(Access::Admin),
+        };
+        let check = |granted: Access| granted.check(self.needed).and(auth::check_site(&request)).map(|()| granted);
+        let mut response = match granted.and_then(check) {
+            Ok(granted) => handle(request, granted).await.into_response(),
+            Err(error) => Failure(error).into_response(),
+        };
+        if let Some(series) = &self.series {
+            self.count(series, &response, began);
+            if self.api.is_shedding() {
+                response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+            }
+        }
+        response
+    }
+
+    fn count(&self, series: &Series, response: &Response, began: Instant) {
+        let (metrics, status) = (&self.api.coordinator.replica.metrics, response.status());
+        match status {
+            StatusCode::OK => series.succeeded.inc(),
+            _ => metrics.requests.with_label_values(&[series.operation, status.as_str()]).inc(),
+        }
+        series.duration.observe(began.elapsed().as_secs_f64());
+        if series.is_for_data && response.extensions().get::<Referral>().is_none() {
+            metrics.data_requests.fetch_add(1, Relaxed);
+            if status.is_server_error() {
+                metrics.failed_data_requests.fetch_add(1, Relaxed);
+            }
+        }
+    }
+}

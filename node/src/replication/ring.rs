@@ -1,0 +1,63 @@
+//! The layout by partition, so that what a request costs does not grow with the number of members.
+
+use understudy_cluster::{Layout, MemberId, PARTITIONS, Partition, PartitionSet, layout::Placement};
+
+pub struct Ring {
+    pub current: Owners,
+    pub next: Option<Owners>,
+    /// For each partition, the members that receive its writes: its owners, and the standbys that mirror it.
+    holders: Vec<Vec<MemberId>>,
+}
+
+/// One placement.
+pub struct Owners {
+    pub replication_factor: usize,
+    pub majority: usize,
+    /// What this node owns in it.
+    pub own: PartitionSet,
+    by_partition: Vec<Vec<MemberId>>,
+}
+
+impl Ring {
+    pub fn new(layout: &Layout, id: &MemberId) -> Self {
+        let owners = |placement: &Placement| Owners {
+            replication_factor: placement.replication_factor,
+            majority: placement.majority(),
+            own: placement.owned_by(id),
+            by_partition: by_partition(placement.slots.iter().map(|slot| (&slot.member, slot.partitions))),
+        };
+        let holders = by_partition(layout.members.keys().map(|member| (member, layout.held_by(member))));
+        Self { current: owners(&layout.current), next: layout.next.as_ref().map(owners), holders }
+    }
+
+    pub fn placements(&self) -> impl Iterator<Item = &Owners> {
+        std::iter::once(&self.current).chain(&self.next)
+    }
+
+    /// What this node owns in either placement.
+    pub fn own(&self) -> PartitionSet {
+        PartitionSet::union(self.placements().map(|owners| owners.own))
+    }
+
+    pub fn is_owner(&self, member: &MemberId, partition: Partition) -> bool {
+        self.placements().any(|owners| owners.of(partition).contains(member))
+    }
+
+    pub fn holders(&self, partition: Partition) -> &[MemberId] {
+        &self.holders[partition.index()]
+    }
+}
+
+impl Owners {
+    pub fn of(&self, partition: Partition) -> &[MemberId] {
+        &self.by_partition[partition.index()]
+    }
+}
+
+fn by_partition<'a>(shares: impl Iterator<Item = (&'a MemberId, PartitionSet)>) -> Vec<Vec<MemberId>> {
+    let mut members = vec![Vec::new(); PARTITIONS];
+    for (member, partitions) in shares {
+        partitions.iter().for_each(|partition| members[partition.index()].push(member.clone()));
+    }
+    members
+}
