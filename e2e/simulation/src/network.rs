@@ -137,7 +137,12 @@ pub async fn run(world: Rc<World>, mut calls: mpsc::Receiver<(Call, oneshot::Sen
             world.network.writes_under_way.update(|count| count + writes);
             // The server drops a request whose connection has closed, if it hears of that.
             let hangs_up = chance(50).then_some(&mut caller);
-            if let Some(answer) = exchange(&world, call, hangs_up).await {
+            if world.network.strikes() {
+                // The caller's side is reset, and the request still arrives.
+                caller.send(Err(CallError::Lost("connection reset".into()))).ok();
+                sleep(millis(0..3_000)).await;
+                exchange(&world, call, None).await;
+            } else if let Some(answer) = exchange(&world, call, hangs_up).await {
                 caller.send(answer).ok();
             }
             world.network.writes_under_way.update(|count| count - writes);

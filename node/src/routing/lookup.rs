@@ -46,9 +46,9 @@ impl Errand for Read {
     async fn run(self, coordinator: &Coordinator) -> Result<Found, Refusal> {
         let store = &coordinator.replica.store;
         let lookup = async {
-            match self.keys.len() {
-                ..=INLINE_KEYS => look_up(&self.keys, |key| store.get(key)),
-                _ => store.blocking(move |shared| look_up(&self.keys, |key| shared.state.get(key))).await,
+            match self.keys.len() <= INLINE_KEYS && self.keys.iter().all(|key| store.is_at_hand(key)) {
+                true => look_up(&self.keys, |key| store.get(key)),
+                false => store.blocking(move |shared| look_up(&self.keys, |key| shared.state.get(key))).await,
             }
         };
         let ((entries, answered), worth) = coordinator.appraise(lookup).await?;

@@ -74,7 +74,9 @@ impl Coordinator {
     /// The short way of most reads. `None` unless this node was the first choice for the key, and nothing changed.
     fn read_here(&self, key: &str) -> Option<Option<Entry>> {
         let before = self.replica.member_standing().ok()?;
-        if !self.served_first(&before, Purpose::Read).contains(Partition::of(key)) {
+        if !self.served_first(&before, Purpose::Read).contains(Partition::of(key))
+            || !self.replica.store.is_at_hand(key)
+        {
             return None;
         }
         let entry = self.replica.store.get(key).ok()?;

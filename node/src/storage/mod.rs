@@ -155,6 +155,12 @@ impl Store {
         self.shared.watch_for_damage(self.shared.state.get(key))
     }
 
+    /// Whether `get` is likely to cost less than handing it to another thread.
+    pub fn is_at_hand(&self, key: &str) -> bool {
+        // Real time must not steer a simulation.
+        !matches!(self.threads, Threads::Dedicated) || self.shared.state.is_at_hand(key)
+    }
+
     /// Reading it blocks.
     pub fn view(&self) -> StateView {
         self.shared.state.view()
@@ -257,7 +263,6 @@ impl Store {
         while !self.shared.is_closed() {
             if timeout(FLUSH_EVERY, self.shared.state.flush_due.notified()).await.is_err() {
                 self.shared.state.seal();
-                continue;
             }
             let flushed = self.blocking(|shared| shared.state.flush(shared.disk.as_ref())).await;
             if let Err(error) = unless_disk_full(flushed) {

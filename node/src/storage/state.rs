@@ -3,7 +3,14 @@
 //! The log has every write, so the table need not have it soon. Writes gather in the cache, where each replaces the one
 //! before it. Sealing sets them aside as a layer, and a flush takes the table from one log record to a later one.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard, RwLock};
@@ -31,6 +38,8 @@ const MAX_LAYERS: usize = 16;
 const FLUSH_MARGIN_BYTES: u64 = 1 << 20;
 /// A larger entry would push out many, and finding it is little of what it costs to serve.
 const MAX_FILLED_BYTES: usize = 64 << 10;
+/// Lookups this slow are going to the disk, and not to the kernel's cache.
+const SLOW_LOOKUP: Duration = Duration::from_micros(100);
 
 pub struct State {
     table: Box<dyn Table>,
@@ -38,6 +47,8 @@ pub struct State {
     memory: RwLock<Memory>,
     summary: Mutex<Summary>,
     layer_bytes: u64,
+    /// A moving average of the lookups in the table.
+    lookup_micros: AtomicU64,
     flushing: Mutex<()>,
     pub(super) flush_due: Notify,
 }
@@ -103,6 +114,7 @@ impl State {
             }),
             summary: Mutex::new(summary),
             layer_bytes,
+            lookup_micros: 0.into(),
             flushing: Mutex::new(()),
             flush_due: Notify::new(),
         })
@@ -131,13 +143,21 @@ impl State {
         cached.or_else(|_| Ok(self.in_table(key)?.as_ref().map(Entry::version)))
     }
 
+    pub(super) fn is_at_hand(&self, key: &str) -> bool {
+        Duration::from_micros(self.lookup_micros.load(Relaxed)) < SLOW_LOOKUP
+            || self.memory.read().cache.get(key).is_ok()
+    }
+
     /// Makes the lookups of these keys that follow cheaper.
     pub(super) fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a str>) {
         self.memory.read().cache.prefetch(keys);
     }
 
     fn in_table(&self, key: &str) -> Result<Option<Entry>> {
+        let began = Instant::now();
         let row = self.table.get(&entry_key(key)).map_err(damaged)?;
+        let micros = began.elapsed().min(4 * SLOW_LOOKUP).as_micros() as u64;
+        self.lookup_micros.store((7 * self.lookup_micros.load(Relaxed) + micros) / 8, Relaxed);
         row.map(|row| RawRecord::decode_row(key.as_bytes(), row).map_err(damaged)).transpose()
     }
 
