@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::{Context, EventKind, Health, HoldKind, Plan, Rejoin, Step, roster::standby_duty, wait};
 use crate::{
-    MemberId,
+    MemberId, Role,
     layout::{Duty, Handover, Reason},
     znode::Promotion,
 };
@@ -65,8 +65,9 @@ pub(super) fn hand_over(context: &Context, index: usize, to: &MemberId, reason: 
     let mut next = layout.target().clone();
     let slot = &mut next.slots[index];
     let from = std::mem::replace(&mut slot.member, to.clone());
-    slot.held_for =
-        reason.is_failure().then(|| slot.held_for.take().unwrap_or(from.clone())).filter(|owner| owner != to);
+    // A member that has found another slot meanwhile would never come for this one.
+    let earlier = slot.held_for.take().filter(|owner| layout.role_of(owner) == Role::Standby);
+    slot.held_for = reason.is_failure().then(|| earlier.unwrap_or(from.clone())).filter(|owner| owner != to);
     layout.next = Some(next);
     for (id, duty) in [(to, Duty::Serve), (&from, standby_duty(context.spec))] {
         if let Some(member) = layout.members.get_mut(id).filter(|member| member.duty != Duty::Leave) {

@@ -139,6 +139,14 @@ async fn kubectl_tells_the_story(store: &Store) -> Result<()> {
 async fn with_rejoin_active_a_member_takes_its_slot_back(store: &Store) -> Result<()> {
     let load = store.load(Consistency::Quorum).await?;
     store.change(json!({"failover": {"rejoin": "Active"}})).await?;
+    eventually("the slots of the earlier failovers have gone back", async || {
+        let (layout, standby) = (store.layout().await?, store.first(Role::Standby).await?);
+        let mut claimants = layout.current.slots.iter().filter_map(|slot| slot.held_for.as_ref());
+        ensure!(layout.is_settled() && claimants.all(|member| layout.role_of(member) == Role::Active), "{layout:?}");
+        ensure!(layout.role_of(&standby.name.parse()?) == Role::Standby, "the labels have not followed");
+        Ok(())
+    })
+    .await?;
     store.ready().await?;
     let (victim, standby) = (store.first(Role::Active).await?, store.first(Role::Standby).await?);
     store.kubectl(&format!("delete pod {} --wait=false", victim.name)).await?;

@@ -130,6 +130,23 @@ fn with_rejoin_active_a_member_takes_its_slot_back_once_it_has_caught_up() {
 }
 
 #[test]
+fn a_slot_is_not_held_for_a_member_that_has_another() {
+    let mut world = World::settled(3, 1);
+    // n0 ends up in n1's slot, and s0 in the one that was n0's.
+    for dead in ["n0", "n1"] {
+        world.kill(dead);
+        world.settle();
+        world.start(dead);
+        world.settle();
+    }
+    world.kill("s0");
+    world.settle();
+    let slots = &world.layout().current.slots;
+    let taken_over = slots.iter().find(|slot| slot.member == id("n1")).unwrap();
+    assert_eq!(taken_over.held_for, Some(id("s0")));
+}
+
+#[test]
 fn the_layout_does_not_grow_with_the_number_of_failovers() {
     let mut world = World::settled(3, 1);
     for _ in 0..15 {
