@@ -84,9 +84,11 @@ async fn run(mut sections: Vec<Section>, settings: Settings, checkout: PathBuf) 
     for section in sections {
         let (name, began) = (section.name(), Instant::now());
         println!("== {name}");
-        let mut meter = Meter::new(settings)?;
+        let (mut meter, ticks) = (Meter::new(settings)?, host::Ticks::now()?);
         match section.measure(&mut meter).await {
             Ok(()) => {
+                let stolen = 100.0 * ticks.share_since(|ticks| ticks.stolen)?;
+                meter.note(format!("The host took {stolen:.0}% of the processors."));
                 meter.figures.save(&name)?;
                 println!("\n{}", report::summary(section, &meter.figures));
                 report::draw(&checkout)?;

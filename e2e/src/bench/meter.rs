@@ -24,7 +24,6 @@ pub const CONNECTIONS: usize = 64;
 pub const VALUE_BYTES: usize = 256;
 const LONGEST_WAIT_FOR_QUIET: Duration = Duration::from_secs(2);
 const MAX_STOLEN_SHARE: f64 = 0.03;
-const MAX_TRIES: usize = 4;
 const LONGEST_PASS: Duration = Duration::from_secs(180);
 const LONGEST_TRIAL: Duration = Duration::from_secs(1);
 
@@ -36,6 +35,9 @@ pub struct Settings {
     /// How many runs each median is taken from
     #[arg(long, env = "UNDERSTUDY_RUNS", default_value = "3")]
     pub runs: NonZeroUsize,
+    /// How often to try a run while a virtual machine's host takes the processors away
+    #[arg(long, env = "UNDERSTUDY_TRIES", default_value = "2")]
+    pub tries: NonZeroUsize,
     /// How many keys to use; `large` stores 10 and 100 times as many
     #[arg(long, env = "UNDERSTUDY_KEYS", default_value = "100000", value_parser = value_parser!(u64).range(1..=MAX_KEYS / 100))]
     pub keys: u64,
@@ -105,7 +107,7 @@ impl Meter {
 
     /// Measures again, and forgets the first figures, if a virtual machine's host took its processors away meanwhile.
     pub async fn undisturbed<T>(&mut self, mut measure: impl AsyncFnMut(&mut Self) -> Result<T>) -> Result<T> {
-        for _ in 1..MAX_TRIES {
+        for _ in 1..self.settings.tries.get() {
             let (figures, ticks) = (self.figures.clone(), Ticks::now()?);
             let measured = measure(self).await?;
             let stolen = ticks.share_since(|ticks| ticks.stolen)?;
