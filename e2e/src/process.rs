@@ -8,6 +8,8 @@ use std::{
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Output, Stdio},
+    thread,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
@@ -16,7 +18,7 @@ use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, se
 use tokio::time::timeout;
 
 use crate::{
-    eventually,
+    eventually, procfs,
     scratch::{build_folder, tail},
     wait::PATIENCE,
 };
@@ -49,6 +51,18 @@ pub fn command(program: &Path) -> Result<Command> {
 pub fn allow_many_sockets() -> Result<()> {
     let maximum = getrlimit(Resource::Nofile).maximum;
     Ok(setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
+}
+
+/// After SIGSTOP it waits for the process to stand still. Its other threads run on until the one that takes the signal
+/// gets a core, which on a busy machine is time enough to answer a request.
+pub fn send_signal(pid: Pid, signal: Signal) -> Result<()> {
+    kill_process(pid, signal)?;
+    let began = Instant::now();
+    while signal == Signal::STOP && !procfs::is_stopped(pid.as_raw_pid().cast_unsigned())? {
+        ensure!(began.elapsed() < PATIENCE, "the process {pid} does not stop");
+        thread::sleep(Duration::from_millis(1));
+    }
+    Ok(())
 }
 
 /// A process group whose leader kills it when its input closes, which happens however this program ends.
@@ -147,7 +161,7 @@ impl Process {
 
     pub fn signal(&self, signal: Signal) -> Result<()> {
         let pid = self.pid().and_then(|pid| Pid::from_raw(pid.cast_signed()));
-        Ok(kill_process(pid.with_context(|| format!("the process behind {} is gone", self.log.display()))?, signal)?)
+        send_signal(pid.with_context(|| format!("the process behind {} is gone", self.log.display()))?, signal)
     }
 
     pub fn freeze(&self) -> Result<()> {

@@ -3,10 +3,11 @@
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal};
 use serde_json::Value;
 
 use super::{items, text};
+use crate::process::send_signal;
 
 #[derive(Clone)]
 pub struct Pod {
@@ -65,6 +66,6 @@ impl Pod {
     }
 
     pub fn signal(&self, signal: Signal) -> Result<()> {
-        Ok(kill_process(self.pid()?, signal)?)
+        send_signal(self.pid()?, signal)
     }
 }

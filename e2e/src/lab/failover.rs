@@ -3,11 +3,12 @@
 use std::{num::NonZeroUsize, time::Duration};
 
 use anyhow::{Context, Result};
-use rustix::process::{Signal, kill_process};
+use rustix::process::Signal;
 use understudy_cluster::{Role, api::Consistency};
 use understudy_e2e::{
     eventually,
     kubernetes::{Kube, Operator, Store, text},
+    process::send_signal,
     scratch::Scratch,
 };
 
@@ -58,12 +59,12 @@ async fn time_failover(store: &Store, signal: Option<Signal>) -> Result<Duration
     let victim = active.pop().context("no member is active")?;
     let signal = signal.map(|signal| anyhow::Ok((victim.pid()?, signal))).transpose()?;
     let fault = async || match signal {
-        Some((pid, signal)) => Ok(kill_process(pid, signal)?),
+        Some((pid, signal)) => send_signal(pid, signal),
         None => store.kubectl(&format!("delete pod {} --wait=false", victim.name)).await.map(drop),
     };
     let took = store.time_takeover(&standby, fault).await?;
     match signal {
-        Some((pid, Signal::STOP)) => kill_process(pid, Signal::CONT)?,
+        Some((pid, Signal::STOP)) => send_signal(pid, Signal::CONT)?,
         _ => drop(store.returned(&victim).await?),
     }
     eventually("the member is the standby", async || {

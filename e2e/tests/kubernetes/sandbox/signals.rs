@@ -1,12 +1,13 @@
 //! Members and operators that are killed or frozen.
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::{Signal, kill_process};
+use rustix::process::Signal;
 use serde_json::json;
 use understudy_cluster::{Role, api::Consistency, layout::Reason};
 use understudy_e2e::{
     eventually,
     kubernetes::{Operator, Store},
+    process::send_signal,
 };
 
 use crate::{
@@ -35,18 +36,27 @@ async fn the_standby_takes_over_and_the_last_write_reaches_everyone(
 ) -> Result<()> {
     let (victim, standby) = (store.first(Role::Active).await?, store.first(Role::Standby).await?);
     let (endpoint, pid) = (store.member(&victim).await?, victim.pid()?);
-    let (unshipped, missed) = (format!("unshipped/{reason}"), format!("missed/{reason}"));
-    let fault = async || {
-        endpoint.put(&unshipped, 1).await?;
-        Ok(kill_process(pid, signal)?)
-    };
-    store.time_takeover(&standby, fault).await?;
+    let mut others = store.active_members().await?;
+    others.retain(|member| member.address() != endpoint.address());
+    let missed = format!("missed/{reason}");
+    let unshipped = eventually("the member is frozen with a write that no other has", async || {
+        let key = format!("unshipped/{}", fastrand::u64(..));
+        send_signal(pid, Signal::CONT)?;
+        endpoint.put(&key, 1).await?;
+        send_signal(pid, Signal::STOP)?;
+        for member in &others {
+            ensure!(member.get(&key).await?.is_none(), "{} has fetched it from the log", member.address());
+        }
+        Ok(key)
+    })
+    .await?;
+    store.time_takeover(&standby, async || send_signal(pid, signal)).await?;
     let handover = store.layout().await?.handovers.pop().context("there was no handover")?;
     assert_eq!((handover.from.as_str(), handover.reason), (victim.name.as_str(), reason));
     store.member(&standby).await?.at(Consistency::Quorum).put(&missed, 2).await?;
 
     if signal == Signal::STOP {
-        kill_process(pid, Signal::CONT)?;
+        send_signal(pid, Signal::CONT)?;
     }
     eventually("the member is back as the standby, and everyone has both writes", async || {
         store.check_ready().await?;
