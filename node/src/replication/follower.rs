@@ -69,7 +69,7 @@ impl Replica {
         let Some(standing) = self.standing().filter(|standing| standing.claims.verified) else { return Ok(()) };
         let (wanted, cursors) = {
             let mut progress = self.progress.lock();
-            let is_current = progress.recoveries == goal.asked_after_recoveries
+            let is_current = progress.memory.recoveries == goal.asked_after_recoveries
                 && progress.memory.layout.as_ref().is_some_and(|layout| layout.version == standing.version());
             let Some(state) = progress.peers.get_mut(&peer.id).filter(|_| is_current) else { return Ok(()) };
             let wanted = standing.claims.held & goal.stored;
@@ -106,7 +106,7 @@ impl Replica {
         }
 
         self.update(|progress| {
-            let is_current = progress.recoveries == goal.asked_after_recoveries;
+            let is_current = progress.memory.recoveries == goal.asked_after_recoveries;
             if let Some(state) = progress.peers.get_mut(&peer.id).filter(|_| is_current && pull.saw_one_layout()) {
                 let is_whole = goal.version == standing.version() && state.pulling == wanted;
                 state.attained = is_whole.then_some(Attained {

@@ -1,6 +1,6 @@
 //! What a node remembers of its cluster across restarts: the file `cluster` in its data directory.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{Incarnation, Layout, MemberId, PartitionSet, VolumeId, znode::Addresses};
@@ -20,8 +20,8 @@ pub struct Memory {
     pub complete: PartitionSet,
     /// Each start of the node with the last record before it, oldest first.
     pub runs: Vec<Position>,
-    /// Runs that are known to have lost records, and that the node has recovered from or is recovering from.
-    pub forgiven: BTreeSet<Incarnation>,
+    /// Rises each time that the node gives up its claims and refills, and past any count that a peer has seen.
+    pub recoveries: u32,
     /// Nothing is served until this is done.
     pub recovery: Option<Recovery>,
     /// How far the log was on disk when this was saved. The rest describes a log of at least that length.
@@ -43,8 +43,15 @@ pub enum Recovery {
 pub struct PeerMemory {
     pub addresses: Option<Addresses>,
     /// The furthest that the peer has said its log is on disk. A volume cannot see its own rollback; this shows it.
-    pub seen: Option<Position>,
+    pub seen: Option<Sighting>,
     pub cursors: Cursors,
+}
+
+/// Where a node said that its log ended, and its count of recoveries at the time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sighting {
+    pub position: Position,
+    pub recoveries: u32,
 }
 
 impl Memory {
@@ -61,6 +68,12 @@ impl Memory {
     pub fn has_reached(&self, position: Position, head: u64) -> bool {
         let Some(run) = self.runs.iter().position(|run| run.incarnation == position.incarnation) else { return false };
         position.seq <= self.runs[run + 1..].iter().map(|later| later.seq).fold(head, u64::min)
+    }
+
+    /// Whether `seen` shows lost records that no recovery has made up for. A refill makes up for all that was lost
+    /// before it, whichever run a peer that was away, or was itself put back, happens to remember.
+    pub fn is_rolled_back(&self, seen: Sighting, head: u64) -> bool {
+        seen.recoveries >= self.recoveries && !self.has_reached(seen.position, head)
     }
 
     pub fn forget_progress(&mut self) {
@@ -109,5 +122,16 @@ mod tests {
         assert!(!memory.has_reached(at(1, 100), 200));
         assert!(memory.has_reached(at(2, 200), 200));
         assert!(!memory.has_reached(at(3, 1), 200));
+    }
+
+    #[test]
+    fn a_recovery_covers_every_run_that_was_lost_before_it_and_none_since() {
+        let mut memory = Memory::default();
+        memory.begin_run(Incarnation(4), 0);
+        let seen = |incarnation, recoveries| Sighting { position: at(incarnation, 9), recoveries };
+        assert!(memory.is_rolled_back(seen(3, 0), 5));
+        memory.recoveries = 1;
+        assert!(!memory.is_rolled_back(seen(3, 0), 5) && !memory.is_rolled_back(seen(2, 0), 5));
+        assert!(memory.is_rolled_back(seen(4, 1), 5) && memory.is_rolled_back(seen(5, 2), 5));
     }
 }

@@ -284,7 +284,7 @@ impl Replica {
         bytes: &[u8],
         handle: impl FnOnce(MemberId, LayoutVersion, A) -> F,
     ) -> Result<Bytes, Refusal> {
-        let Request { cluster, from, to, version, position, body } = wire::decode::<Request<A>>(bytes)?;
+        let Request { cluster, from, to, version, position, recoveries, body } = wire::decode::<Request<A>>(bytes)?;
         let before = self.standing();
         if to != self.id || before.as_ref().is_some_and(|standing| standing.layout.cluster_id != cluster) {
             return Err(Refusal(format!("this is not {to} of the cluster {cluster}")));
@@ -295,7 +295,7 @@ impl Replica {
         {
             peer.probe_now.notify_one();
         }
-        sender.zip(position).into_iter().for_each(|(peer, position)| self.note_seen(peer, position));
+        sender.zip(position).into_iter().for_each(|(peer, position)| self.note_seen(peer, position, recoveries));
         let body = match sender {
             None if A::MEMBERS_ONLY => Err(Refusal(format!("{from} is not in the layout that {to} has"))),
             _ => handle(from, version, body).await,

@@ -124,7 +124,8 @@ impl Replica {
         let standing = self.standing().ok_or_else(|| CallError::Unreachable("this node has no layout".into()))?;
         let (cluster, from, to) = (standing.layout.cluster_id, self.id.clone(), peer.id.clone());
         let position = standing.claims.verified.then(|| self.position());
-        let body = wire::encode(&Request { cluster, from, to, version, position, body: ask });
+        let recoveries = standing.claims.recoveries;
+        let body = wire::encode(&Request { cluster, from, to, version, position, recoveries, body: ask });
         let bytes = self.metrics.peer_bytes.with_label_values(&[A::KIND]);
         let sent_bytes = body.len();
         let address = peer.address();
@@ -153,19 +154,20 @@ impl Replica {
             peer.probe_now.notify_one();
         }
         if let Some(position) = reply.position {
-            self.note_seen(peer, position);
+            self.note_seen(peer, position, reply.recoveries);
         }
         let Reply { version, position, recoveries, body } = reply;
         Ok(Reply { version, position, recoveries, body: body.map_err(|refusal| CallError::Refused(refusal.0))? })
     }
 
     /// Only a probe may replace what was seen of an earlier run, since it first lets the peer check against that.
-    pub(super) fn note_seen(&self, peer: &Peer, position: Position) {
+    pub(super) fn note_seen(&self, peer: &Peer, position: Position, recoveries: u32) {
         let mut progress = self.progress.lock();
         if let Some(seen) = progress.memory.peers.get_mut(&peer.id).and_then(|memory| memory.seen.as_mut())
-            && seen.incarnation == position.incarnation
+            && seen.position.incarnation == position.incarnation
         {
-            seen.seq = seen.seq.max(position.seq);
+            seen.position.seq = seen.position.seq.max(position.seq);
+            seen.recoveries = seen.recoveries.max(recoveries);
         }
     }
 }

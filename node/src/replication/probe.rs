@@ -13,12 +13,11 @@ use understudy_cluster::{Incarnation, Layout, MemberId, PartitionSet, znode::Add
 use super::{
     Replica,
     cursor::Cursors,
-    memory::Recovery,
+    memory::{Recovery, Sighting},
     peer::{Goal, Peer},
     standing::Contact,
     wire::{Ask, CallError, Refusal, Reply},
 };
-use crate::storage::Position;
 
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 /// While the peer is about to be able to give data, which takes it one probe of its own.
@@ -34,7 +33,7 @@ pub struct Probe {
     /// Left out when the other side is known to have it.
     pub layout: Option<Layout>,
     /// The furthest that the sender has seen the receiver's log.
-    pub seen: Option<Position>,
+    pub seen: Option<Sighting>,
     /// The sender's cursors into the receiver's log.
     pub cursors: Cursors,
     pub floor: u64,
@@ -107,8 +106,8 @@ impl Replica {
             if let Some(it) = progress.peers.get_mut(&peer.id) {
                 it.contact = if answer.recovering { Contact::Absent } else { Contact::Present };
                 let seen = &mut progress.memory.peers.entry(peer.id.clone()).or_default().seen;
-                if position.is_some_and(|now| seen.is_none_or(|seen| seen.incarnation != now.incarnation)) {
-                    *seen = position;
+                if position.is_some_and(|now| seen.is_none_or(|seen| seen.position.incarnation != now.incarnation)) {
+                    *seen = position.map(|position| Sighting { position, recoveries });
                 }
             }
         });
@@ -196,13 +195,12 @@ impl Replica {
         let head = self.store.head();
         self.update(|progress| {
             let memory = &mut progress.memory;
-            if let Some(seen) = probe.seen.filter(|seen| !memory.has_reached(*seen, head))
-                && memory.forgiven.insert(seen.incarnation)
-            {
-                tracing::warn!(event = "rollback", peer = %from, seen = seen.seq, head, "this volume has lost writes; refilling it");
+            if let Some(seen) = probe.seen.filter(|seen| memory.is_rolled_back(*seen, head)) {
+                tracing::warn!(event = "rollback", peer = %from, seen = seen.position.seq, head, "this volume has lost writes; refilling it");
                 // Each purge first raises every member's floor, so an unchanged floor means that none was missed.
                 let missed_purge = if probe.floor > self.floor_at_start { probe.floor } else { 0 };
                 memory.recovery = memory.recovery.max(Some(Recovery::DiscardThrough(missed_purge)));
+                memory.recoveries = seen.recoveries;
                 progress.start_over();
             }
             if let Some(peer) = progress.peers.get_mut(from) {

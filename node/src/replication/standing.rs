@@ -54,7 +54,6 @@ pub(super) struct Progress {
     pub peers: BTreeMap<MemberId, PeerProgress>,
     pub verified: bool,
     pub fresh: bool,
-    pub recoveries: u32,
 }
 
 #[derive(Default)]
@@ -131,7 +130,7 @@ impl Progress {
             fresh,
             caught_up: verified && fresh && has_pulled && (held - self.memory.complete).is_empty(),
             recovering,
-            recoveries: self.recoveries,
+            recoveries: self.memory.recoveries,
         }
     }
 
@@ -139,7 +138,7 @@ impl Progress {
     pub fn start_over(&mut self) {
         self.memory.forget_progress();
         (self.verified, self.fresh) = (false, false);
-        self.recoveries += 1;
+        self.memory.recoveries = self.memory.recoveries.saturating_add(1);
         for peer in self.peers.values_mut() {
             (peer.attained, peer.pulling) = (None, PartitionSet::NONE);
             peer.received.clear();

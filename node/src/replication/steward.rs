@@ -59,8 +59,8 @@ impl Replica {
         let _saving = self.saving.lock().await;
         let Some(claims) = self.standing().map(|standing| standing.claims) else { return Ok(()) };
         if save_anyway || !(claims.synced - claims.complete).is_empty() {
-            let edit = |progress: &Progress, memory: &mut Memory| {
-                if progress.recoveries == claims.recoveries {
+            let edit = |memory: &mut Memory| {
+                if memory.recoveries == claims.recoveries {
                     memory.complete = memory.complete | claims.synced;
                 }
             };
@@ -72,13 +72,13 @@ impl Replica {
     /// Saves the memory with `edit` applied, and only then applies it to the one in use.
     pub(super) async fn save(&self, edit: impl Fn(&mut Memory)) -> storage::Result<()> {
         let _saving = self.saving.lock().await;
-        self.save_locked(|_, memory| edit(memory)).await
+        self.save_locked(edit).await
     }
 
-    async fn save_locked(&self, edit: impl Fn(&Progress, &mut Memory)) -> storage::Result<()> {
+    async fn save_locked(&self, edit: impl Fn(&mut Memory)) -> storage::Result<()> {
         let edited = |progress: &Progress| {
             let mut memory = progress.memory.clone();
-            edit(progress, &mut memory);
+            edit(&mut memory);
             memory
         };
         let memory = edited(&self.progress.lock());

@@ -52,6 +52,7 @@ pub struct Request<T> {
     pub version: LayoutVersion,
     /// As in a reply. Whoever is sent a write can then tell if the sender's volume ever loses it.
     pub position: Option<Position>,
+    pub recoveries: u32,
     pub body: T,
 }
 
@@ -61,7 +62,7 @@ pub struct Reply<T> {
     pub version: Option<LayoutVersion>,
     /// How far its log is on disk, read after `version`. `None` while it cannot vouch for its volume.
     pub position: Option<Position>,
-    /// How often it has discarded data in this run. What was pulled across a change of this proves nothing.
+    /// Rises when it discards data. What was pulled across a change of this proves nothing.
     pub recoveries: u32,
     pub body: T,
 }
