@@ -105,7 +105,7 @@ impl Entry {
     /// first: otherwise the order of delivery would decide, and replicas would never agree.
     #[doc(hidden)]
     pub fn precedence(&self, other: &Entry) -> Ordering {
-        self.precedence_over(&other.version())
+        self.stamp.cmp(&other.stamp).then_with(|| self.precedence_over(&other.version()))
     }
 
     #[doc(hidden)]

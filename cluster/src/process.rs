@@ -24,7 +24,7 @@ fn log_filter(filter: &str) -> Result<EnvFilter, ParseError> {
         level.parse::<LevelFilter>()?;
     }
     // These libraries report routine work, such as each reconnection attempt, at the levels that people watch.
-    EnvFilter::try_new(format!("fjall=warn,lsm_tree=warn,zookeeper_client=error,hyper_util=warn,{filter}"))
+    EnvFilter::try_new(format!("lsm_tree=warn,zookeeper_client=error,hyper_util=warn,{filter}"))
 }
 
 /// Takes over SIGTERM and SIGINT at once; the future ends at the first of them.

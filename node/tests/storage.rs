@@ -171,6 +171,26 @@ async fn reads_and_scans_never_go_back_to_a_version_that_a_write_has_replaced() 
     assert_eq!(store.view().dead(None, u64::MAX).count(), KEYS);
 }
 
+#[tokio::test]
+async fn damage_that_only_a_merge_meets_has_the_state_rebuilt() {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path());
+    for key in ["a", "b", "c", "d", "e"] {
+        write(&store, &[key]).await;
+        store.snapshot().await.unwrap();
+    }
+    let file = folder.path().join("state/tables/0");
+    let mut bytes = fs::read(&file).unwrap();
+    bytes[40] ^= 1;
+    fs::write(file, bytes).unwrap();
+    tokio::select! {
+        () = store.run_merger() => {}
+        _ = store.failed() => {}
+    }
+    assert!(matches!(store.failed().await, Error::StateDamaged(_)));
+    assert!(folder.path().join("rebuild-state").exists());
+}
+
 /// Few distinct times, counters and nodes, so that most pairs tie in some of them.
 fn version() -> impl Strategy<Value = (Stamp, Option<u8>)> {
     let stamp = (1..4u64, 0..2u32, "[ab]").prop_map(|(millis, counter, node)| Stamp {

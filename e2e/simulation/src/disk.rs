@@ -9,7 +9,10 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
-use understudy_node::storage::disk::{AppendFile, Disk, Rows, Space, Table, TableView};
+use understudy_node::storage::{
+    Courtesy,
+    disk::{AppendFile, Disk, RowChange, Rows, Space, Table, TableView},
+};
 
 use crate::chance;
 
@@ -17,7 +20,6 @@ const CAPACITY_BYTES: u64 = 1 << 30;
 const SECTOR_BYTES: usize = 512;
 
 type Map = BTreeMap<Bytes, Bytes>;
-type Batch = Vec<(Bytes, Option<Bytes>)>;
 
 /// A handle: its clones are the same volume.
 #[derive(Clone, Default)]
@@ -35,8 +37,6 @@ struct Device {
 pub struct Contents {
     files: BTreeMap<String, File>,
     rows: Arc<Map>,
-    /// For each batch since the table was persisted, what undoes it.
-    undo: Vec<Batch>,
 }
 
 #[derive(Clone, Default)]
@@ -78,18 +78,10 @@ impl Volume {
         self.0.lock().fuse == Some(0)
     }
 
-    /// The table buffers its writes, so even the death of the process loses the latest.
-    pub fn lose_buffers(&self) {
-        let Contents { rows, undo, .. } = &mut self.0.lock().contents;
-        let kept = fastrand::usize(..=undo.len());
-        undo.drain(kept..).rev().for_each(|batch| drop(apply(rows, batch)));
-    }
-
     /// Any tail of what was not synced is gone, or reads as zeros. Now and then the table does not survive.
     pub fn lose_power(&self) {
         if chance(10) {
-            let contents = &mut self.0.lock().contents;
-            (contents.rows, contents.undo) = Default::default();
+            self.0.lock().contents.rows = Arc::default();
         }
         for file in self.0.lock().contents.files.values_mut() {
             let length = file.bytes.len();
@@ -113,16 +105,6 @@ impl Volume {
         }
         Ok(MutexGuard::map(device, |device| &mut device.contents))
     }
-}
-
-/// Returns what undoes it.
-fn apply(rows: &mut Arc<Map>, batch: Batch) -> Batch {
-    let rows = Arc::make_mut(rows);
-    let swap = |(key, row): (Bytes, Option<Bytes>)| match row {
-        Some(row) => (key.clone(), rows.insert(key, row)),
-        None => (key.clone(), rows.remove(&key)),
-    };
-    batch.into_iter().map(swap).collect()
 }
 
 impl Disk for Volume {
@@ -164,8 +146,7 @@ impl Disk for Volume {
     }
 
     fn destroy_table(&self) -> io::Result<()> {
-        let mut contents = self.change()?;
-        (contents.rows, contents.undo) = Default::default();
+        self.change()?.rows = Arc::default();
         Ok(())
     }
 
@@ -215,9 +196,17 @@ impl Table for Volume {
         Ok(self.0.lock().contents.rows.get(key).cloned())
     }
 
-    fn write(&self, changes: Batch) -> io::Result<()> {
-        let Contents { rows, undo, .. } = &mut *self.change()?;
-        undo.push(apply(rows, changes));
+    fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, _: Courtesy) -> io::Result<()> {
+        let mut contents = self.change()?;
+        let rows = Arc::make_mut(&mut contents.rows);
+        let mut previous = None;
+        for (key, row) in changes {
+            assert!(previous.replace(key.clone()).is_none_or(|previous| previous < key), "the keys do not ascend");
+            match row {
+                Some(row) => rows.insert(key, row),
+                None => rows.remove(&key),
+            };
+        }
         Ok(())
     }
 
@@ -225,12 +214,16 @@ impl Table for Volume {
         Box::new(View(self.0.lock().contents.rows.clone()))
     }
 
-    fn persist(&self) -> io::Result<()> {
-        self.change().map(|mut contents| contents.undo.clear())
+    fn is_behind(&self) -> bool {
+        false
     }
 
-    fn compact(&self) -> io::Result<()> {
-        self.persist()
+    fn merge(&self, _: Courtesy) -> io::Result<bool> {
+        Ok(false)
+    }
+
+    fn merge_all(&self, _: Courtesy) -> io::Result<()> {
+        self.change().map(drop)
     }
 
     fn disk_bytes(&self) -> u64 {

@@ -129,7 +129,6 @@ impl Machine {
         trace::note(format_args!("{} is gone", self.id));
         node.has_ended.set(true);
         scheduler::kill(node.process);
-        self.volume.lose_buffers();
         node.count_paths();
     }
 

@@ -1,4 +1,4 @@
-//! Disk use. The state's journal alone may take over 100 MiB, so only large amounts show anything.
+//! Disk use. Logs and the state's files go many megabytes at a time, so only large amounts show anything.
 
 use anyhow::{Context, Result, ensure};
 use understudy_cluster::api::Consistency;

@@ -5,7 +5,7 @@ mod disk_faults;
 #[path = "../scenarios/mod.rs"]
 mod scenarios;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures::future::try_join_all;
@@ -36,12 +36,19 @@ async fn seven_nodes_share_the_keys_evenly_and_an_eighth_takes_only_its_share() 
     report(format!("seven nodes hold {held:?} keys, at most {:.2}% from the mean", furthest * 100.0));
     assert!(furthest <= 0.03);
 
-    let before = cluster.peer_bytes();
+    // Probes flow whether or not anything moves, and would count for more the slower the machine is.
+    cluster.settled().await?;
+    let (before, began) = (cluster.peer_bytes(), Instant::now());
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    let idle_bytes_per_second = (cluster.peer_bytes() - before) as f64 / began.elapsed().as_secs_f64();
+
+    let (before, began) = (cluster.peer_bytes(), Instant::now());
     cluster.rescale(8).await?;
     each_holds_its_share(&cluster, data).await?;
-    let ratio = (cluster.peer_bytes() - before) as f64 / (data.bytes() * 3 / 8) as f64;
-    report(format!("for an eighth node, all traffic between nodes was {ratio:.3} times its share of the data"));
-    assert!(ratio <= 1.1);
+    let added_bytes = (cluster.peer_bytes() - before) as f64 - idle_bytes_per_second * began.elapsed().as_secs_f64();
+    let ratio = added_bytes / (data.bytes() * 3 / 8) as f64;
+    report(format!("an eighth node added {ratio:.3} times its share of the data to the traffic between nodes"));
+    assert!((1.0..=1.1).contains(&ratio));
     Ok(())
 }
 

@@ -24,7 +24,7 @@ pub async fn tamper(cluster: &Cluster, node: &Node, keys: impl IntoIterator<Item
         let mut batch = state.batch(0);
         keys.into_iter().try_for_each(|key| batch.apply(Record::Remove { key }))?;
         batch.commit(applied);
-        state.persist(&directory)?;
+        state.flush(&directory)?;
     }
     // A process that another test was starting just now may have kept the lock open for a moment.
     eventually("it starts again", async || node.start_ready().await).await?;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use understudy_cluster::{Entry, Partition, PartitionSet};
+use understudy_cluster::{Partition, PartitionSet};
 
 use super::{Replica, Standing, memory::Recovery, standing::Contact};
 use crate::storage::{self, Change, Durability};
@@ -11,7 +11,6 @@ use crate::storage::{self, Change, Durability};
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 /// Clients' writes wait behind a step.
 const REMOVALS_PER_STEP: usize = 512;
-const SCANNED_BYTES_PER_STEP: usize = 16 << 20;
 /// How long a restored node waits for peers that are themselves just starting.
 const WAIT_FOR_PEERS: Duration = Duration::from_secs(10);
 
@@ -51,8 +50,7 @@ impl Replica {
     async fn drop_leftovers(&self) -> storage::Result<()> {
         let partitions = self.handed_over();
         if !partitions.is_empty() {
-            let entries =
-                self.evict(move |entry| partitions.contains(entry.partition()), || self.handed_over()).await?;
+            let entries = self.evict(partitions, u64::MAX, || self.handed_over()).await?;
             tracing::info!(
                 event = "partitions_dropped",
                 partitions = partitions.len(),
@@ -73,7 +71,7 @@ impl Replica {
         };
         if !(self.store.summary().occupied() & partitions).is_empty() {
             // Later entries stay: nothing that could have deleted them has been purged, and peers may lack them.
-            let entries = self.evict(move |entry| entry.stamp.millis <= through, || partitions).await?;
+            let entries = self.evict(partitions, through, || partitions).await?;
             tracing::warn!(
                 event = "data_discarded",
                 entries,
@@ -106,27 +104,27 @@ impl Replica {
         }
     }
 
-    /// Removes the entries that `select` picks, if `allowed` still has their partition after they were read.
+    /// Removes the entries of `partitions` up to the time `through`, if `allowed` still has their partition after they were read.
     async fn evict(
         &self,
-        select: impl Fn(&Entry) -> bool + Copy + Send + 'static,
+        partitions: PartitionSet,
+        through: u64,
         allowed: impl Fn() -> PartitionSet,
     ) -> storage::Result<usize> {
         let (mut after, mut removed): (Option<String>, _) = (None, 0);
         loop {
             let step = self.store.blocking(move |shared| {
-                let (mut found, mut scanned_bytes) = (Vec::new(), 0);
-                for entry in shared.scan_in_background(after.as_deref()) {
-                    let entry = entry?;
-                    scanned_bytes += entry.size();
-                    if select(&entry) {
-                        found.push((entry.key.clone(), entry.fingerprint()));
+                let mut found = Vec::new();
+                let paused_at = shared.scan_in_background(after.as_deref(), |row| {
+                    if partitions.contains(row.partition()?) {
+                        let version = row.version()?;
+                        found.extend(
+                            (version.stamp.millis <= through).then_some((row.key()?.to_owned(), version.fingerprint)),
+                        );
                     }
-                    if found.len() >= REMOVALS_PER_STEP || scanned_bytes >= SCANNED_BYTES_PER_STEP {
-                        return Ok((found, Some(entry.key)));
-                    }
-                }
-                Ok((found, None))
+                    Ok(found.len() >= REMOVALS_PER_STEP)
+                })?;
+                Ok((found, paused_at))
             });
             let (found, paused_at) = step.await?;
             // No layout is adopted meanwhile, so a partition cannot come back between the check and the removal.

@@ -22,6 +22,7 @@ mod shipper;
 mod standing;
 mod steward;
 mod transfer;
+mod urgency;
 pub mod wire;
 
 use std::{
@@ -164,8 +165,9 @@ impl Replica {
         }
         let this = replica.clone();
         replica.spawn(async move {
-            let upkeep = futures::future::join3(
+            let upkeep = futures::future::join4(
                 this.store.run_flusher(),
+                this.store.run_merger(),
                 this.store.run_compactor(|| this.slowest_cursor()),
                 this.store.run_interval_sync(),
             );

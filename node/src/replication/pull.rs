@@ -8,6 +8,7 @@ use understudy_cluster::PartitionSet;
 use super::{
     Replica,
     peer::{Goal, Peer},
+    standing::Claims,
     wire::{Ask, BATCH_BYTES, CallError, Entries, Refusal},
 };
 use crate::{
@@ -17,6 +18,7 @@ use crate::{
 
 const PULL_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_KEYS_FETCHED: usize = 2048;
+const BUSY_PIECE_BYTES: usize = 64 << 10;
 /// Entries are asked for again when a purge ran while they were under way. Purges pause, so this is rarely reached.
 pub(super) const MAX_REPEATS: usize = 16;
 /// A shorter pause is not worth the timer, and would only slow a promotion.
@@ -104,16 +106,22 @@ impl<'a> Pull<'a> {
         repeats: &mut usize,
     ) -> Result<bool, PullError> {
         let replica = self.replica;
-        let claims = replica.standing().ok_or(PullError::Disturbed)?.claims;
-        if !claims.verified || claims.recoveries != self.goal.asked_after_recoveries {
-            return Err(PullError::Disturbed);
-        }
+        self.check_undisturbed()?;
         let bytes = entries.bytes();
         replica.note_received(entries.0.iter().map(|(entry, _)| entry));
-        let held = entries.without_origins().filter(|entry| claims.held.contains(entry.partition()));
-        let changes: Vec<_> = held.map(|entry| Change::Merge { entry, source: Source::Pulled { asked_at } }).collect();
-        let outcomes =
-            if changes.is_empty() { Vec::new() } else { replica.store.apply(changes, Durability::Policy).await? };
+        // Other writes wait behind a piece, so the pieces are small if there have been any.
+        let pieces = if replica.store.head() == asked_at { 1 } else { bytes.div_ceil(BUSY_PIECE_BYTES).max(1) };
+        let piece_length = entries.0.len().div_ceil(pieces);
+        let (mut entries, mut outcomes) = (entries.without_origins().peekable(), Vec::new());
+        while entries.peek().is_some() {
+            let held = self.check_undisturbed()?.held;
+            let piece = entries.by_ref().take(piece_length).filter(|entry| held.contains(entry.partition()));
+            let changes: Vec<_> =
+                piece.map(|entry| Change::Merge { entry, source: Source::Pulled { asked_at } }).collect();
+            if !changes.is_empty() {
+                outcomes.extend(replica.store.apply(changes, Durability::Policy).await?);
+            }
+        }
 
         let stored = outcomes.iter().filter(|outcome| **outcome == Outcome::Applied).count() as u64;
         self.stored_entries += stored;
@@ -125,6 +133,11 @@ impl<'a> Pull<'a> {
         let is_done = !outcomes.iter().any(|outcome| matches!(outcome, Outcome::Doubtful { .. }));
         *repeats = if is_done { 0 } else { *repeats + 1 };
         if *repeats > MAX_REPEATS { Err(PullError::Disturbed) } else { Ok(is_done) }
+    }
+
+    fn check_undisturbed(&self) -> Result<Claims, PullError> {
+        let claims = self.replica.standing().map(|standing| standing.claims);
+        claims.filter(|it| it.verified && it.recoveries == self.goal.asked_after_recoveries).ok_or(PullError::Disturbed)
     }
 
     pub fn still_held(&self, partitions: PartitionSet) -> PartitionSet {

@@ -61,3 +61,17 @@ fn by_partition<'a>(shares: impl Iterator<Item = (&'a MemberId, PartitionSet)>) 
     }
     members
 }
+
+#[cfg(test)]
+impl Ring {
+    /// As `a` sees placements whose members are named by one letter each, and own everything.
+    pub fn of_letters(current: &str, next: Option<&str>) -> Self {
+        let owners = |members: &str| Owners {
+            replication_factor: members.len(),
+            majority: members.len() / 2 + 1,
+            own: if members.contains('a') { PartitionSet::ALL } else { PartitionSet::NONE },
+            by_partition: vec![members.chars().map(|name| name.to_string().parse().unwrap()).collect(); PARTITIONS],
+        };
+        Self { current: owners(current), next: next.map(owners), holders: Vec::new() }
+    }
+}

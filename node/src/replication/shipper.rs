@@ -13,6 +13,7 @@ use super::{
     cursor::Stretch,
     outbox::{Ack, Need, Parcel, Provenance, Verdict, Waiter},
     peer::Peer,
+    urgency::Urgency,
     wire::{Ask, Entries, Refusal, Reply},
 };
 use crate::storage::{Change, Durability, Outcome, Position, Source};
@@ -20,7 +21,7 @@ use crate::storage::{Change, Durability, Outcome, Position, Source};
 const MIN_BACKOFF: Duration = Duration::from_millis(20);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 const STRETCHES_KEPT: usize = 2 + MAX_IN_FLIGHT;
-/// A batch this long shows that the node is busy.
+/// This many entries for a peer within `PACE` show that the node is busy.
 const BUSY_FROM_ENTRIES: usize = 4;
 /// Batches with nothing urgent then leave at most this often, as each costs the peer a request and a sync.
 const PACE: Duration = Duration::from_millis(10);
@@ -52,18 +53,17 @@ impl Replica {
     /// Unless `waiter` is urgent, it is made so only for as many owners as a quorum takes.
     pub fn distribute(&self, standing: &Standing, entry: &Entry, provenance: Provenance, waiter: Option<&Waiter>) {
         let (partition, ring) = (entry.partition(), &standing.ring);
-        let mut wanted = match ring.next {
-            None if standing.claims.verified => ring.current.majority.saturating_sub(1),
-            _ => usize::MAX,
-        };
+        let own = standing.claims.verified.then_some(&self.id);
+        let is_reachable = |id: &MemberId| standing.peer(id).is_some_and(|peer| peer.is_reachable());
+        let mut waiter = waiter.map(|waiter| (waiter, Urgency::new(ring, partition, own, is_reachable)));
         // Each node turns first to those after it, which spreads the urgent writes evenly.
         let holders = ring.holders(partition);
         let (before, after) = holders.split_at(holders.partition_point(|holder| *holder < self.id));
         for (peer, held) in after.iter().chain(before).filter_map(|holder| standing.peers.get(holder)) {
-            let waiter = waiter.filter(|_| ring.is_owner(&peer.id, partition)).map(|waiter| {
-                let is_urgent = waiter.is_urgent || wanted > 0;
-                wanted = wanted.saturating_sub(peer.is_reachable().into());
-                Waiter { is_urgent, ..waiter.clone() }
+            let waiter = waiter.as_mut().filter(|_| ring.is_owner(&peer.id, partition));
+            let waiter = waiter.map(|(waiter, urgency)| Waiter {
+                is_urgent: waiter.is_urgent || urgency.calls_for(&peer.id, peer.is_reachable()),
+                ..Waiter::clone(waiter)
             });
             peer.outbox.push(entry.clone(), provenance, standing.version(), *held, waiter);
         }
@@ -91,11 +91,12 @@ impl Replica {
 
     /// Returns whether any batch got through.
     async fn ship_until_failure(&self, peer: &Peer) -> bool {
-        let (mut in_flight, mut last_sent, mut is_busy) = (FuturesUnordered::new(), Instant::now(), false);
+        let (mut in_flight, mut last_sent) = (FuturesUnordered::new(), Instant::now());
+        let (mut counted_since, mut counted) = (last_sent, 0);
         let (mut has_delivered, mut has_failed) = (false, false);
         while !(has_failed && in_flight.is_empty()) {
             let has_room = !has_failed && in_flight.len() < MAX_IN_FLIGHT;
-            let due = self.wait_until_due(peer, last_sent, in_flight.is_empty(), is_busy);
+            let due = self.wait_until_due(peer, last_sent, in_flight.is_empty(), counted >= BUSY_FROM_ENTRIES);
             tokio::select! {
                 biased;
                 Some(delivered) = in_flight.next() => {
@@ -103,7 +104,11 @@ impl Replica {
                 }
                 () = due, if has_room => {
                     let batch = peer.outbox.take_batch();
-                    (last_sent, is_busy) = (Instant::now(), batch.len() >= BUSY_FROM_ENTRIES);
+                    last_sent = Instant::now();
+                    if last_sent >= counted_since + PACE {
+                        (counted_since, counted) = (last_sent, 0);
+                    }
+                    counted += batch.len();
                     in_flight.push(self.ship(peer, batch));
                 }
             }

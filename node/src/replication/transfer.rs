@@ -7,9 +7,11 @@
 use std::{
     collections::BTreeMap,
     sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
 };
 
 use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
 use understudy_cluster::{Partition, PartitionSet};
 
 use super::{
@@ -23,8 +25,10 @@ use crate::{
 };
 
 const MAX_WINDOW_FINGERPRINTS: usize = 8192;
-/// Bounds the time for which one step holds a thread and a view, when few of the keys are wanted.
-const MAX_SCANNED_BYTES: usize = 16 << 20;
+/// Long enough for a write to reach every replica.
+const COMPARE_AGAIN_AFTER: Duration = Duration::from_millis(20);
+const MAX_COMPARISONS: usize = 12;
+const MAX_BYTES_ON_THEIR_WAY: u64 = 4 << 20;
 const ROW_OVERHEAD_BYTES: usize = 128;
 
 #[derive(Serialize, Deserialize)]
@@ -68,6 +72,10 @@ pub(super) struct Difference {
     lacking_bytes: u64,
 }
 
+fn lacking_bytes(differences: &BTreeMap<Partition, Difference>) -> u64 {
+    differences.values().map(|it| it.lacking_bytes).fold(0, u64::saturating_add)
+}
+
 impl Pull<'_> {
     /// The partitions in which the peer may have something that this node has not.
     pub async fn differences(
@@ -88,16 +96,38 @@ impl Pull<'_> {
         Ok(differences.collect())
     }
 
+    /// As `differences`, without those that writes on their way cause, which must not cost a scan of all keys.
+    async fn lasting_differences(
+        &mut self,
+        partitions: PartitionSet,
+    ) -> Result<BTreeMap<Partition, Difference>, PullError> {
+        let mut differences = self.differences(partitions).await?;
+        for _ in 0..MAX_COMPARISONS {
+            if differences.is_empty() || lacking_bytes(&differences) > MAX_BYTES_ON_THEIR_WAY {
+                break;
+            }
+            let head = self.replica.store.head();
+            sleep(COMPARE_AGAIN_AFTER).await;
+            // A partition that was equal once has all that the peer held at the goal.
+            differences = self.differences(differences.into_keys().collect()).await?;
+            if self.replica.store.head() == head {
+                break;
+            }
+        }
+        Ok(differences)
+    }
+
     pub async fn transfer(&mut self, partitions: PartitionSet, cause: PullCause) -> Result<(), PullError> {
-        if self.differences(partitions).await?.is_empty() {
+        let partitions: PartitionSet = self.lasting_differences(partitions).await?.into_keys().collect();
+        if partitions.is_empty() {
             return Ok(());
         }
         // One at a time, so that a new owner does not copy the same data from three peers at once.
         let replica = self.replica;
         let _turn = replica.transfer_turn.lock().await;
-        let differences = self.differences(partitions).await?;
+        let differences = self.lasting_differences(partitions).await?;
         let remaining = Remaining(replica);
-        remaining.0.incoming_bytes.store(differences.values().map(|it| it.lacking_bytes).sum(), Relaxed);
+        remaining.0.incoming_bytes.store(lacking_bytes(&differences), Relaxed);
         let (partitions, stored_before) = (differences.into_keys().collect::<PartitionSet>(), self.stored_entries);
         *replica.filling.lock() = partitions;
 
@@ -146,18 +176,13 @@ impl Drop for Remaining<'_> {
 }
 
 fn own_window(shared: &Shared, partitions: PartitionSet, after: Option<String>) -> storage::Result<Scan> {
-    let (mut have, mut scanned_bytes, mut through) = (Vec::new(), 0, None);
-    for entry in shared.scan_in_background(after.as_deref()) {
-        let entry = entry?;
-        scanned_bytes += entry.size() + ROW_OVERHEAD_BYTES;
-        if partitions.contains(entry.partition()) {
-            have.push(entry.fingerprint());
+    let mut have = Vec::new();
+    let through = shared.scan_in_background(after.as_deref(), |row| {
+        if partitions.contains(row.partition()?) {
+            have.push(row.version()?.fingerprint);
         }
-        if have.len() >= MAX_WINDOW_FINGERPRINTS || scanned_bytes >= MAX_SCANNED_BYTES {
-            through = Some(entry.key);
-            break;
-        }
-    }
+        Ok(have.len() >= MAX_WINDOW_FINGERPRINTS)
+    })?;
     have.sort_unstable();
     Ok(Scan { partitions, after, through, have: have.into() })
 }
@@ -175,23 +200,21 @@ impl Replica {
 
     pub(super) async fn answer_scan(&self, scan: Scan) -> Result<Scanned, Refusal> {
         let scanned = self.store.blocking(move |shared| {
-            let (mut entries, mut bytes, mut scanned_bytes, mut paused_at) = (Vec::new(), 0, 0, None);
-            for entry in shared.scan_in_background(scan.after.as_deref()) {
-                let entry = entry?;
-                if scan.through.as_ref().is_some_and(|through| entry.key > *through) {
-                    break;
+            let (mut entries, mut bytes) = (Vec::new(), 0);
+            let is_past = |key: &str| scan.through.as_deref().is_some_and(|through| key > through);
+            let last = shared.scan_in_background(scan.after.as_deref(), |row| {
+                if is_past(row.key()?) {
+                    return Ok(true);
                 }
-                let size = entry.size() + ROW_OVERHEAD_BYTES;
-                let is_lacking = scan.partitions.contains(entry.partition())
-                    && scan.have.binary_search(&entry.fingerprint()).is_err();
-                scanned_bytes += size;
-                bytes += if is_lacking { size } else { 0 };
-                paused_at = (bytes >= BATCH_BYTES || scanned_bytes >= MAX_SCANNED_BYTES).then(|| entry.key.clone());
-                entries.extend(is_lacking.then_some(entry));
-                if paused_at.is_some() {
-                    break;
+                let is_lacking = scan.partitions.contains(row.partition()?)
+                    && (scan.have.is_empty() || scan.have.binary_search(&row.version()?.fingerprint).is_err());
+                if is_lacking {
+                    bytes += row.bytes() + ROW_OVERHEAD_BYTES;
+                    entries.push(row.entry()?);
                 }
-            }
+                Ok(bytes >= BATCH_BYTES)
+            })?;
+            let paused_at = last.filter(|key| !is_past(key));
             Ok(Scanned { entries: entries.into_iter().collect(), paused_at })
         });
         Ok(scanned.await?)

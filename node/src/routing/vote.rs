@@ -71,39 +71,15 @@ impl Shortfall {
 
 #[cfg(test)]
 mod tests {
-    use understudy_cluster::{
-        ClusterId, Layout, LayoutVersion, PartitionSet,
-        layout::{Placement, Slot},
-    };
-
     use super::*;
-
-    fn placement(members: &str) -> Placement {
-        let slot = |name: char| Slot {
-            member: name.to_string().parse().unwrap(),
-            zone: None,
-            partitions: PartitionSet::ALL,
-            held_for: None,
-        };
-        Placement { replication_factor: members.len(), slots: members.chars().map(slot).collect() }
-    }
 
     /// A capital letter is a member that answers without a whole copy.
     fn shortfall(current: &str, next: Option<&str>, answers: &str, level: Consistency) -> Option<(usize, usize)> {
-        let layout = Layout {
-            cluster_id: ClusterId(1),
-            version: LayoutVersion::default(),
-            members: Default::default(),
-            current: placement(current),
-            next: next.map(placement),
-            accepted_loss: None,
-            handovers: Vec::new(),
-        };
         let mut votes = Votes::default();
         answers
             .chars()
             .for_each(|name| votes.count(&name.to_lowercase().to_string().parse().unwrap(), name.is_lowercase()));
-        let ring = Ring::new(&layout, &"a".parse().unwrap());
+        let ring = Ring::of_letters(current, next);
         votes.shortfall(&ring, Partition::of("k"), level).map(|it| (it.answered, it.required))
     }
 

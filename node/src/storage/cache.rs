@@ -164,6 +164,11 @@ impl Cache {
         (self.epoch - 1, entries)
     }
 
+    /// Whether writes that wait for the table leave no room for what is read.
+    pub fn is_stuck(&self) -> bool {
+        self.is_stuck
+    }
+
     pub fn note_flushed(&mut self, epoch: u64) {
         (self.flushed_epoch, self.is_stuck) = (epoch, false);
     }

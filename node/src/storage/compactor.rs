@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use understudy_cluster::api::SnapshotInfo;
 
-use super::{Courtesy, Error, Result, Store, error::unwritable, snapshot, writer::Then};
+use super::{Error, Result, Store, snapshot, writer::Then};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
@@ -35,11 +35,10 @@ impl Store {
         let info = self
             .blocking(move |shared| {
                 let _alone = shared.writing_snapshot.lock();
-                let mut courtesy = Courtesy::new(shared);
-                let info = snapshot::write(shared.disk.as_ref(), view, || courtesy.give_way())?;
+                let (disk, state) = (shared.disk.as_ref(), &shared.state);
+                let info = snapshot::write(disk, view, state.courtesy(), || shared.is_closed())?;
                 // Otherwise a crash could leave the state behind the trimmed log, and cost a rebuild.
-                shared.state.flush(shared.disk.as_ref())?;
-                shared.state.table().persist().map_err(unwritable)?;
+                state.flush(disk)?;
                 Ok(info)
             })
             .await?;
@@ -84,7 +83,7 @@ impl Store {
         }
         if has_shrunk {
             last.peak_data_bytes = data_bytes;
-            self.blocking(|shared| shared.state.table().compact().map_err(unwritable)).await?;
+            self.blocking(|shared| shared.state.merge_all()).await?;
         }
         let (seq, retention_bytes) = (last.seq, self.settings.retention_bytes);
         if self.shared.log.bytes_after(0) > self.shared.log.bytes_after(seq) {

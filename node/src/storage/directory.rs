@@ -12,7 +12,7 @@ use std::{
 use super::{
     disk::{AppendFile, Disk, Space, Table},
     error::{During, Error, Result},
-    table::FjallTable,
+    table::LsmTable,
 };
 
 const LOCK_FILE: &str = "lock";
@@ -26,7 +26,7 @@ static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
 pub struct Directory {
     path: PathBuf,
     cache_bytes: u64,
-    lock: Option<File>,
+    _lock: Option<File>,
 }
 
 impl Directory {
@@ -39,7 +39,7 @@ impl Directory {
         File::open(parent).and_then(|parent| parent.sync_all()).ok();
         let lock = File::options().create(true).append(true).open(path.join(LOCK_FILE)).during("write in", &shown)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.into(), cache_bytes, lock: Some(lock) }),
+            Ok(()) => Ok(Self { path: path.into(), cache_bytes, _lock: Some(lock) }),
             Err(TryLockError::WouldBlock) => {
                 Err(Error::WrongDirectory(format!("{shown} is in use by another process")))
             }
@@ -49,7 +49,7 @@ impl Directory {
 
     /// For reading files while a node may be running.
     pub fn unlocked(path: &Path) -> Self {
-        Self { path: path.into(), cache_bytes: 0, lock: None }
+        Self { path: path.into(), cache_bytes: 0, _lock: None }
     }
 
     fn sync_names(&self) -> io::Result<()> {
@@ -64,10 +64,8 @@ impl Disk for Directory {
 
     fn read(&self, name: &str, offset: u64) -> io::Result<(Box<dyn Read + Send>, u64)> {
         let mut file = File::open(self.path.join(name))?;
-        if self.lock.is_none() {
-            // Tells a running node that the file is in use.
-            file.try_lock_shared().ok();
-        }
+        // Keeps it from being freed gently under the reader.
+        file.try_lock_shared().ok();
         let length = file.metadata()?.len();
         file.seek(SeekFrom::Start(offset))?;
         Ok((Box::new(BufReader::with_capacity(READ_BUFFER_BYTES, file)), length))
@@ -89,19 +87,10 @@ impl Disk for Directory {
         self.sync_names()
     }
 
-    /// A file system that discards freed blocks stalls the device for as long as that takes.
     fn remove_gently(&self, name: &str) -> io::Result<()> {
         let file = File::options().write(true).open(self.path.join(name));
         self.remove(name)?;
-        let Ok(file) = file else { return Ok(()) };
-        let metadata = file.metadata()?;
-        // With another link it is somebody's copy, and with a lock it is being inspected.
-        let steps =
-            if metadata.nlink() == 0 && file.try_lock().is_ok() { metadata.len() / FREED_AT_ONCE_BYTES } else { 0 };
-        (1..=steps).rev().try_for_each(|step| {
-            thread::sleep(PAUSE_WHILE_FREEING);
-            file.set_len(step * FREED_AT_ONCE_BYTES)
-        })
+        file.map_or(Ok(()), |file| free_gently(&file))
     }
 
     fn space(&self) -> io::Result<Space> {
@@ -110,7 +99,7 @@ impl Disk for Directory {
     }
 
     fn open_table(&self) -> io::Result<Box<dyn Table>> {
-        Ok(Box::new(FjallTable::open(&self.path.join(TABLE_FOLDER), self.cache_bytes)?))
+        Ok(Box::new(LsmTable::open(&self.path.join(TABLE_FOLDER), self.cache_bytes)?))
     }
 
     fn destroy_table(&self) -> io::Result<()> {
@@ -128,6 +117,17 @@ impl Disk for Directory {
     fn describe(&self, name: &str) -> String {
         self.path.join(name).display().to_string()
     }
+}
+
+/// Shortens a removed file bit by bit, since a file system that discards freed blocks stalls the device meanwhile.
+pub(super) fn free_gently(file: &File) -> io::Result<()> {
+    let metadata = file.metadata()?;
+    // With a link it is still in use, or somebody's copy, and with a lock it is being read.
+    let steps = if metadata.nlink() == 0 && file.try_lock().is_ok() { metadata.len() / FREED_AT_ONCE_BYTES } else { 0 };
+    (1..=steps).rev().try_for_each(|step| {
+        thread::sleep(PAUSE_WHILE_FREEING);
+        file.set_len(step * FREED_AT_ONCE_BYTES)
+    })
 }
 
 struct OpenFile {

@@ -4,7 +4,10 @@ use std::io::{self, Read};
 
 use bytes::Bytes;
 
-use super::error::{During, Error, Result};
+use super::{
+    courtesy::Courtesy,
+    error::{During, Error, Result},
+};
 
 pub(super) const TEMPORARY_SUFFIX: &str = ".tmp";
 
@@ -19,7 +22,7 @@ pub trait Disk: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Durable on return.
     fn remove(&self, name: &str) -> io::Result<()>;
-    /// Removes a large file that nobody reads, without holding up the syncs of others.
+    /// Removes a large file without holding up the syncs of others.
     fn remove_gently(&self, name: &str) -> io::Result<()> {
         self.remove(name)
     }
@@ -45,18 +48,23 @@ pub struct Space {
     pub available_bytes: u64,
 }
 
-/// An ordered map. A crash may lose the latest writes, but each is kept whole or not at all.
+/// An ordered map on disk.
 pub trait Table: Send + Sync {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
-    /// No key appears twice. `None` removes it.
-    fn write(&self, changes: Vec<(Bytes, Option<Bytes>)>) -> io::Result<()>;
+    /// The keys ascend. It is durable on return, and a crash keeps all of it or nothing.
+    fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, courtesy: Courtesy) -> io::Result<()>;
     fn view(&self) -> Box<dyn TableView>;
-    fn persist(&self) -> io::Result<()>;
+    /// Whether it must merge before it takes another write.
+    fn is_behind(&self) -> bool;
+    /// Takes one step in merging what writes have left. False if none was due.
+    fn merge(&self, courtesy: Courtesy) -> io::Result<bool>;
     /// Gives back the space of removed keys.
-    fn compact(&self) -> io::Result<()>;
+    fn merge_all(&self, courtesy: Courtesy) -> io::Result<()>;
     fn disk_bytes(&self) -> u64;
 }
 
+/// `None` removes the row.
+pub type RowChange = (Bytes, Option<Bytes>);
 pub type Rows = Box<dyn Iterator<Item = io::Result<(Bytes, Bytes)>>>;
 
 /// A table at one instant.

@@ -49,7 +49,7 @@ pub(super) fn damaged(cause: impl ToString) -> Error {
     Error::StateDamaged(cause.to_string())
 }
 
-/// Final even on a full disk: fjall refuses every write after one has failed.
+/// Final even on a full disk: the table clears away half-written files only when it is opened.
 pub(super) fn unwritable(cause: io::Error) -> Error {
     Error::Io { action: "cannot write the state".into(), cause: cause.to_string() }
 }

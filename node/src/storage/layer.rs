@@ -1,91 +1,83 @@
-//! What one epoch changed in the state. It never changes again, so views and the flush share it without a lock.
+//! What some epochs changed in the state. It never changes again, so views and the flush share it without a lock.
 
 use std::{
     cmp::Ordering,
     collections::BTreeMap,
-    mem,
-    sync::{Arc, OnceLock},
+    iter,
+    sync::{Arc, LazyLock},
 };
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::Bytes;
 use itertools::{EitherOrBoth, Itertools};
-use parking_lot::Mutex;
 
-use super::{disk::Rows, packed::Packed, record::RawRecord, rows};
+use super::{cache::weight, packed::Packed};
 
-const CHUNK_BYTES: usize = 64 << 10;
-
-/// `None` removes the row.
-type RowChange = (Bytes, Option<Bytes>);
+/// A row of the index of dead entries, and whether it is there now.
+pub(super) type Death = (Bytes, bool);
+/// In the order of the keys. It is sorted by the first to read it, and not while the writer waits.
+type Sorted<T> = LazyLock<Arc<Vec<T>>, Box<dyn FnOnce() -> Arc<Vec<T>> + Send>>;
 
 pub(super) struct Layer {
+    /// The last that it covers.
     pub epoch: u64,
     pub bytes: u64,
-    /// Given up once the rows are made, so that the cache can write over them again.
-    entries: Mutex<Vec<Packed>>,
-    /// Rows of the index of dead entries, and whether each is there now.
-    deaths: BTreeMap<Bytes, bool>,
-    rows: OnceLock<Arc<Vec<RowChange>>>,
+    entries: Sorted<Packed>,
+    deaths: Sorted<Death>,
 }
 
-/// Gives many small rows one allocation.
-#[derive(Default)]
-struct Chunks(BytesMut);
-
-impl Chunks {
-    fn put(&mut self, length: usize, write: impl FnOnce(&mut BytesMut)) -> Bytes {
-        if self.0.capacity() < length {
-            self.0 = BytesMut::with_capacity(if length > CHUNK_BYTES / 8 { length } else { CHUNK_BYTES });
-        }
-        write(&mut self.0);
-        self.0.split().freeze()
-    }
+fn lazily<T>(sort: impl FnOnce() -> Vec<T> + Send + 'static) -> Sorted<T> {
+    LazyLock::new(Box::new(|| Arc::new(sort())))
 }
 
 impl Layer {
     pub fn new(epoch: u64, bytes: u64, entries: Vec<Packed>, deaths: BTreeMap<Bytes, bool>) -> Self {
-        Self { epoch, bytes, entries: Mutex::new(entries), deaths, rows: OnceLock::new() }
+        Self { epoch, bytes, entries: lazily(|| sort(entries)), deaths: lazily(|| deaths.into_iter().collect()) }
     }
 
-    /// In the order of their keys.
-    fn rows(&self) -> &Arc<Vec<RowChange>> {
-        self.rows.get_or_init(|| {
-            let (mut keys, mut values) = (Chunks::default(), Chunks::default());
-            let to_row = |packed: Packed| {
-                let key = keys.put(1 + packed.key().len(), |to| {
-                    to.put_u8(rows::ENTRY);
-                    to.put_slice(packed.key());
-                });
-                let record = packed.entry().map(|entry| RawRecord::without_key(&entry));
-                (key, record.map(|record| values.put(record.row_bytes(), |to| record.put_row(to))))
-            };
-            let mut rows: Vec<_> = mem::take(&mut *self.entries.lock()).into_iter().map(to_row).collect();
-            rows.extend(self.deaths.iter().map(|(key, is_there)| (key.clone(), is_there.then(Bytes::new))));
-            rows.sort_unstable_by(|left, right| left.0.cmp(&right.0));
-            Arc::new(rows)
-        })
-    }
-
-    /// The rows of `older`, which begin at `first`, as this layer changes them.
-    pub fn over(&self, older: Rows, first: &[u8]) -> Rows {
-        let rows = self.rows().clone();
-        let start = rows.partition_point(|(key, _)| key[..] < *first);
-        let newer = (start..rows.len()).map(move |index| rows[index].clone());
-        let merged =
-            newer.merge_join_by(older, |(key, _), old| old.as_ref().map_or(Ordering::Greater, |old| key.cmp(&old.0)));
-        Box::new(merged.filter_map(|pair| match pair {
-            EitherOrBoth::Left((key, row)) | EitherOrBoth::Both((key, row), _) => Some(Ok((key, row?))),
-            EitherOrBoth::Right(old) => Some(old),
-        }))
+    /// One layer that changes what all of `layers` do.
+    pub fn merged(layers: &[Arc<Layer>]) -> Self {
+        let (entries, deaths): (Vec<_>, Vec<_>) = (entries(layers, &[]).collect(), deaths(layers, &[]).collect());
+        let sizes = entries.iter().map(Packed::bytes).chain(deaths.iter().map(|(key, _)| key.len()));
+        let (epoch, bytes) = (layers.last().map_or(0, |last| last.epoch), sizes.map(weight).sum());
+        Self { epoch, bytes, entries: lazily(|| entries), deaths: lazily(|| deaths) }
     }
 }
 
-/// The last change to each row in `layers`, which are oldest first, in the order of the keys.
-pub(super) fn net_changes(layers: &[Arc<Layer>]) -> Vec<RowChange> {
-    let mut changes: Vec<_> = layers.iter().rev().flat_map(|layer| layer.rows().iter().cloned()).collect();
-    if layers.len() > 1 {
-        changes.sort_by(|left, right| left.0.cmp(&right.0));
-        changes.dedup_by(|older, newer| older.0 == newer.0);
-    }
-    changes
+/// Most comparisons end within the start of a key, which is kept at hand so that they need not wait for memory.
+fn sort(entries: Vec<Packed>) -> Vec<Packed> {
+    let with_start = |packed: Packed| {
+        let mut start = [0; 16];
+        iter::zip(&mut start, packed.key()).for_each(|(to, byte)| *to = *byte);
+        (u128::from_be_bytes(start), packed)
+    };
+    let mut entries: Vec<_> = entries.into_iter().map(with_start).collect();
+    entries.sort_unstable_by(|left, right| left.0.cmp(&right.0).then_with(|| left.1.key().cmp(right.1.key())));
+    entries.into_iter().map(|(_, packed)| packed).collect()
+}
+
+/// The last change to each key from `first` on, in order. `layers` are oldest first.
+pub(super) fn entries(layers: &[Arc<Layer>], first: &[u8]) -> Box<dyn Iterator<Item = Packed>> {
+    net_changes(layers.iter().map(|layer| Arc::clone(&layer.entries)), Packed::key, first)
+}
+
+/// As `entries`, for the index of dead ones.
+pub(super) fn deaths(layers: &[Arc<Layer>], first: &[u8]) -> Box<dyn Iterator<Item = Death>> {
+    net_changes(layers.iter().map(|layer| Arc::clone(&layer.deaths)), |(key, _)| key, first)
+}
+
+fn net_changes<T: Clone + 'static>(
+    runs: impl DoubleEndedIterator<Item = Arc<Vec<T>>>,
+    key: fn(&T) -> &[u8],
+    first: &[u8],
+) -> Box<dyn Iterator<Item = T>> {
+    // Newest first, so that the large old runs pass through the fewest merges.
+    runs.rev().fold(Box::new(iter::empty()), |newer, run| {
+        let start = run.partition_point(|change| key(change) < first);
+        let older = (start..run.len()).map(move |index| run[index].clone());
+        Box::new(
+            newer
+                .merge_join_by(older, move |new, old| -> Ordering { key(new).cmp(key(old)) })
+                .map(EitherOrBoth::into_left),
+        )
+    })
 }

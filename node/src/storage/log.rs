@@ -145,7 +145,7 @@ impl Log {
         // Oldest first, so that a crash leaves no gap.
         dropped
             .iter()
-            .try_for_each(|old| self.disk.remove(&old.name()).during("remove", &self.disk.describe(&old.name())))
+            .try_for_each(|old| self.disk.remove_gently(&old.name()).during("remove", &self.disk.describe(&old.name())))
     }
 }
 

@@ -37,6 +37,7 @@ use std::{
 };
 
 pub use change::{Change, Outcome, Source};
+pub use courtesy::Courtesy;
 pub use directory::Directory;
 pub use error::{Error, Result};
 use futures::future::BoxFuture;
@@ -54,7 +55,6 @@ pub use writer::{Done, Durability};
 use self::{
     change::Judge,
     compactor::LastSnapshot,
-    courtesy::Courtesy,
     disk::Disk,
     error::{During, unless_disk_full},
     summary::Summary,
@@ -261,13 +261,25 @@ impl Store {
     /// Moves what the state has buffered into its table.
     pub async fn run_flusher(&self) {
         while !self.shared.is_closed() {
-            if timeout(FLUSH_EVERY, self.shared.state.flush_due.notified()).await.is_err() {
-                self.shared.state.seal();
+            let state = &self.shared.state;
+            let is_late = timeout(FLUSH_EVERY, state.flush_due.notified()).await.is_err();
+            if state.is_full() || (is_late && state.is_worth_flushing()) {
+                self.keep_up(|shared| shared.state.flush(shared.disk.as_ref())).await;
             }
-            let flushed = self.blocking(|shared| shared.state.flush(shared.disk.as_ref())).await;
-            if let Err(error) = unless_disk_full(flushed) {
-                self.shared.fail(&error);
-            }
+        }
+    }
+
+    /// Merges the table's files. That can take long, and flushes go on beside it.
+    pub async fn run_merger(&self) {
+        while !self.shared.is_closed() {
+            self.keep_up(|shared| shared.state.merge_while(shared.disk.as_ref(), || !shared.is_closed())).await;
+            self.shared.state.merge_due.notified().await;
+        }
+    }
+
+    async fn keep_up(&self, work: fn(&Shared) -> Result<()>) {
+        if let Err(error) = unless_disk_full(self.blocking(work).await) {
+            self.shared.fail(&error);
         }
     }
 

@@ -10,6 +10,7 @@ use understudy_cluster::{Entry, Stamp, Value, Version};
 /// `key length u16, node length u8, kind u8, counter u32, millis u64, fingerprint u64, has expiry u8, expiry u64`.
 /// The key, the node and the value follow.
 const HEADER_BYTES: usize = 33;
+const KIND_AT: usize = 3;
 /// A shorter value is copied out, which leaves its place free to be written over.
 const SHARE_FROM_BYTES: usize = 4096;
 
@@ -72,6 +73,10 @@ impl Packed {
 
     pub fn key(&self) -> &[u8] {
         &self.0[HEADER_BYTES..][..(&self.0[..]).get_u16_le().into()]
+    }
+
+    pub fn is_absent(&self) -> bool {
+        self.0[KIND_AT] == ABSENT
     }
 
     fn fields(&self) -> Option<Fields<'_>> {

@@ -2,7 +2,7 @@
 //!
 //! It is a Protocol Buffers message behind its length, so a later version can add optional fields that this one skips.
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{Entry, Incarnation, Stamp, Value, api};
@@ -86,12 +86,8 @@ impl RawRecord {
         }
     }
 
-    pub(super) fn row_bytes(&self) -> usize {
-        self.encoded_len()
-    }
-
-    pub(super) fn put_row(&self, to: &mut BytesMut) {
-        self.encode(to).expect("the buffer grows to fit");
+    pub(super) fn to_row(&self) -> Bytes {
+        self.encode_to_vec().into()
     }
 
     pub(super) fn decode_row(key: &[u8], row: Bytes) -> Result<Entry, BadRecord> {

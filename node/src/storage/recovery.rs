@@ -103,7 +103,7 @@ fn rebuild(disk: &dyn Disk, snapshot: Option<u64>, appender: &Appender, settings
         state.batch(0).commit(seq);
     }
     replay(disk, &state, appender)?;
-    unless_disk_full(state.persist(disk))?;
+    unless_disk_full(state.flush(disk))?;
     Ok(state)
 }
 

@@ -1,7 +1,18 @@
 //! The keys of the table's rows: `k` + key for an entry, `x` + time + key for an entry that is dead from that time on,
 //! and `s` for the summary.
 
-pub(super) const ENTRY: u8 = b'k';
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::{
+    disk::RowChange,
+    layer::{self, Layer},
+    record::RawRecord,
+    summary::Summary,
+};
+
+const ENTRY: u8 = b'k';
 pub(super) const DEAD: u8 = b'x';
 pub(super) const SUMMARY: &[u8] = b"s";
 
@@ -11,4 +22,14 @@ pub(super) fn entry_key(key: &str) -> Vec<u8> {
 
 pub(super) fn dead_key(since: u64, key: &str) -> Vec<u8> {
     [&[DEAD][..], &since.to_be_bytes(), key.as_bytes()].concat()
+}
+
+/// What `layers`, which end in `summary`, change in the table, in the order of the rows.
+pub(super) fn changed_by(layers: &[Arc<Layer>], summary: &Summary) -> impl Iterator<Item = RowChange> {
+    let entries = layer::entries(layers, &[]).map(|packed| {
+        let row = packed.entry().map(|entry| RawRecord::without_key(&entry).to_row());
+        ([&[ENTRY], packed.key()].concat().into(), row)
+    });
+    let deaths = layer::deaths(layers, &[]).map(|(key, is_there)| (key, is_there.then(Bytes::new)));
+    entries.chain([(Bytes::from_static(SUMMARY), Some(summary.encode()))]).chain(deaths)
 }

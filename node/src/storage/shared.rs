@@ -18,11 +18,14 @@ use super::{
     record::Position,
     recovery::REBUILD_MARKER,
     state::State,
+    view::Row,
 };
 use crate::{clock::Clock, metrics::Metrics};
 
 /// Kept free so that a full disk still has room for the table's flushes, a new layout, and deletes.
 const MAX_RESERVE_BYTES: u64 = 64 << 20;
+/// Bounds the time for which a step holds a thread and a view, when few of the keys are wanted.
+const MAX_SCAN_STEP_BYTES: u64 = 16 << 20;
 const CHECK_SPACE_EVERY_BYTES: usize = 64 << 10;
 
 pub struct Shared {
@@ -70,6 +73,24 @@ impl Shared {
         }
     }
 
+    /// One step of a scan that no client waits for: the rows after `after`, until `visit` says that it has enough.
+    /// Returns the last key visited, unless the keys have ended.
+    pub fn scan_in_background(
+        &self,
+        after: Option<&str>,
+        mut visit: impl FnMut(&Row) -> Result<bool>,
+    ) -> Result<Option<String>> {
+        let mut courtesy = self.state.courtesy();
+        for row in self.state.view().rows("", after) {
+            let row = row?;
+            courtesy.note_row(row.bytes());
+            if visit(&row)? || courtesy.done_bytes() >= MAX_SCAN_STEP_BYTES {
+                return Ok(Some(row.key()?.into()));
+            }
+        }
+        Ok(None)
+    }
+
     /// Whether the store takes a job of this size.
     pub(super) fn admit(&self, bytes: usize, adds_a_value: bool) -> Result<()> {
         if self.is_closed() {
@@ -78,8 +99,8 @@ impl Shared {
         let mut allowance = self.bytes_until_space_check.lock();
         if adds_a_value && bytes >= *allowance {
             let is_full = self.disk.space().is_ok_and(|space| {
-                // A value is written to the log, to the table's journal and to the table.
-                let needed_bytes = 3 * bytes as u64 + self.state.bytes_to_flush();
+                // A value is written to the log and to the table.
+                let needed_bytes = 2 * bytes as u64 + self.state.bytes_to_flush();
                 space.available_bytes < MAX_RESERVE_BYTES.min(space.capacity_bytes / 4) + needed_bytes
             });
             *allowance = if is_full { 0 } else { CHECK_SPACE_EVERY_BYTES };

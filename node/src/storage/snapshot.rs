@@ -7,6 +7,7 @@ use std::mem::take;
 use understudy_cluster::{PARTITIONS, api::SnapshotInfo};
 
 use super::{
+    courtesy::Courtesy,
     disk::{Disk, numbered_files, numbered_name, replace_file},
     error::{During, Error, Result},
     frame::{FILE_HEADER_BYTES, FileHeader, FileKind, FrameBuilder, FrameReader},
@@ -16,40 +17,45 @@ use super::{
 };
 
 pub const PREFIX: &str = "snapshot-";
-const FRAME_BYTES: usize = 128 << 10;
-/// Syncing as it goes keeps the log's own syncs from waiting behind one huge flush at the end.
-const SYNC_EVERY_BYTES: u64 = 1 << 20;
+const FRAME_BYTES: usize = 64 << 10;
 
 pub fn name(seq: u64) -> String {
     numbered_name(PREFIX, seq)
 }
 
 /// Streams `view` to disk while writes go on, then removes the older snapshots.
-pub fn write(disk: &dyn Disk, view: StateView, mut between_frames: impl FnMut() -> Result<()>) -> Result<SnapshotInfo> {
+pub fn write(
+    disk: &dyn Disk,
+    view: StateView,
+    mut courtesy: Courtesy,
+    is_stopped: impl Fn() -> bool,
+) -> Result<SnapshotInfo> {
     let summary = view.summary.clone();
     let header = FileHeader::new(FileKind::Snapshot, summary.applied);
     let shown = disk.describe(&name(header.base));
     let info = replace_file(disk, &name(header.base), |file| {
         file.append(&header.encode()).during("write", &shown)?;
         let (mut records, mut bytes) = (0, FILE_HEADER_BYTES as u64);
-        let mut flush = |frame: FrameBuilder| {
-            between_frames()?;
+        let mut flush = |frame: FrameBuilder, courtesy: &mut Courtesy| {
+            if is_stopped() {
+                return Err(Error::Stopped);
+            }
             let first = records;
             records += frame.count();
             let frame = frame.finish(first, 0, header.salt);
             file.append(&frame).during("write", &shown)?;
-            let crossed = (bytes + frame.len() as u64) / SYNC_EVERY_BYTES > bytes / SYNC_EVERY_BYTES;
             bytes += frame.len() as u64;
-            if crossed { file.sync().during("sync", &shown) } else { Ok(()) }
+            if courtesy.take_sync_turn() { file.sync().during("sync", &shown) } else { Ok(()) }
         };
         let mut tallies = vec![Tally::default(); PARTITIONS];
         let mut frame = FrameBuilder::default();
         frame.push(&RawRecord::from(&Record::Floor { millis: summary.floor }));
         for entry in view.entries("", None) {
             if frame.bytes() >= FRAME_BYTES {
-                flush(take(&mut frame))?;
+                flush(take(&mut frame), &mut courtesy)?;
             }
             let entry = entry?;
+            courtesy.note_row(entry.size());
             tallies[entry.partition().index()].add(Tally::of(&entry.version()));
             frame.push(&RawRecord::of_entry(&entry, None));
         }
@@ -57,8 +63,8 @@ pub fn write(disk: &dyn Disk, view: StateView, mut between_frames: impl FnMut() 
         if tallies != summary.tallies {
             return Err(Error::StateDamaged("its entries do not add up to its digests".into()));
         }
-        flush(frame)?;
-        flush(FrameBuilder::default())?;
+        flush(frame, &mut courtesy)?;
+        flush(FrameBuilder::default(), &mut courtesy)?;
         Ok(SnapshotInfo { seq: header.base, entries: records - 1, bytes })
     })?;
     for older in numbered_files(disk, PREFIX)?.into_iter().filter(|seq| *seq < header.base) {

@@ -1,132 +1,213 @@
-//! The table in fjall.
+//! The table in lsm-tree, which is fjall without its journal and threads.
+//!
+//! The log is the journal, and the state's layers are the memtables. So rows go straight into sorted files, and all
+//! work on those runs on the caller's thread, at the pace of its `Courtesy`.
 
-use std::{io, iter, path::Path, thread, time::Duration};
-
-use bytes::Bytes;
-use fjall::{
-    AnyTree, Database, Keyspace, KeyspaceCreateOptions, PersistMode,
-    config::{BloomConstructionPolicy, FilterPolicy, FilterPolicyEntry, PartitioningPolicy},
+use std::{
+    collections::BTreeSet,
+    fs::File,
+    io,
+    panic::AssertUnwindSafe,
+    path::{Path, PathBuf},
+    sync::{Arc, Weak},
 };
 
-use super::disk::{Rows, Table, TableView};
+use bytes::Bytes;
+use lsm_tree::{
+    AbstractTree, AnyTree, Cache, CompressionType, Config, Guard, SeqNo, SequenceNumberCounter, TableId,
+    compaction::{CompactionFilter, Factory, ItemAccessor, Leveled, Verdict, filter::Context},
+    config::{CompressionPolicy, PartitioningPolicy},
+};
+use parking_lot::Mutex;
 
-const MEMTABLE_BYTES: u64 = 16 << 20;
-/// The least that fjall accepts. The journal is replayed at each start, so it sets the time to restart.
-const JOURNAL_BYTES: u64 = 64 << 20;
-const FLUSH_POLL: Duration = Duration::from_millis(5);
-const UNUSED_KEY: &str = "-";
+use super::{
+    courtesy::Courtesy,
+    directory::free_gently,
+    disk::{RowChange, Rows, Table, TableView},
+};
 
-pub(super) struct FjallTable {
-    database: Database,
-    keyspace: Keyspace,
+const FILE_BYTES: u64 = 64 << 20;
+/// Each write leaves a run, which every lookup tries until it is merged. From this many on, merging makes no pause.
+const MANY_RUNS: usize = 8;
+const MAX_RUNS: usize = 16;
+/// Bounds the open files after a merge of the whole table.
+const MAX_FILES_FREED_GENTLY: usize = 64;
+
+pub(super) struct LsmTable {
+    tree: AnyTree,
+    /// One past the tree's latest version.
+    visible: SequenceNumberCounter,
+    /// The versions that views have yet to scan.
+    viewed: Mutex<Vec<Weak<SeqNo>>>,
+    merging: Mutex<()>,
+    next_merge: Arc<NextMerge>,
 }
 
-impl FjallTable {
+impl LsmTable {
     pub fn open(folder: &Path, cache_bytes: u64) -> io::Result<Self> {
-        // The log provides durability, so fjall's own journal is not synced with each write.
-        let database = Database::builder(folder)
-            .cache_size(cache_bytes)
-            .max_journaling_size(JOURNAL_BYTES)
-            .manual_journal_persist(true)
-            // With more, the first spins for as long as the others are all compacting.
-            .worker_threads(1)
+        let (next, visible, next_merge) = <(SequenceNumberCounter, SequenceNumberCounter, Arc<NextMerge>)>::default();
+        let compression = [CompressionType::None, CompressionType::None, CompressionType::Lz4];
+        let tree = Config::new(folder, next.clone(), visible.clone())
+            .use_cache(Arc::new(Cache::with_capacity_bytes(cache_bytes)))
+            // Unpartitioned, a lookup that misses the cache reads a whole file's filter and index.
+            .filter_block_partitioning_policy(PartitioningPolicy::all(true))
+            .index_block_partitioning_policy(PartitioningPolicy::all(true))
+            .data_block_compression_policy(CompressionPolicy::new(compression))
+            .with_compaction_filter_factory(Some(Arc::new(Pacing(AssertUnwindSafe(next_merge.clone())))))
             .open()
             .map_err(to_io)?;
-        // Unpartitioned, a lookup that misses the cache reads a whole file's filter and index.
-        let options = || {
-            KeyspaceCreateOptions::default()
-                .max_memtable_size(MEMTABLE_BYTES)
-                .manual_journal_persist(true)
-                .filter_policy(FilterPolicy::all(FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(10.0))))
-                .filter_block_partitioning_policy(PartitioningPolicy::all(true))
-                .index_block_partitioning_policy(PartitioningPolicy::all(true))
-        };
-        let keyspace = database.keyspace("state", options).map_err(to_io)?;
-        Ok(Self { database, keyspace })
+        let first_unused = tree.get_highest_persisted_seqno().map_or(1, |highest| highest + 1);
+        [&next, &visible].into_iter().for_each(|counter| counter.set(first_unused));
+        Ok(Self { tree, visible, viewed: Mutex::default(), merging: Mutex::default(), next_merge })
     }
 
-    /// fjall's own wait would never end if its worker failed.
-    fn flush_memtable(&self) -> io::Result<()> {
-        self.keyspace.rotate_memtable().map_err(to_io)?;
-        while self.keyspace.sealed_memtable_count() > 0 {
-            // This fails once the worker has.
-            self.database.persist(PersistMode::Buffer).map_err(to_io)?;
-            thread::sleep(FLUSH_POLL);
-        }
-        Ok(())
+    fn oldest_viewed(&self) -> SeqNo {
+        let viewed = self.viewed.lock();
+        viewed.iter().filter_map(Weak::upgrade).map(|seqno| *seqno).fold(self.visible.get(), SeqNo::min)
     }
 
-    /// fjall lets go of old versions and their files only when it seals a memtable that has later writes, which an
-    /// idle node would never have.
-    fn turn_over(&self) -> io::Result<()> {
-        (0..2).try_for_each(|_| self.keyspace.remove(UNUSED_KEY)).map_err(to_io)?;
-        self.flush_memtable()
+    fn file_ids(&self) -> BTreeSet<TableId> {
+        self.tree.current_version().iter_tables().map(lsm_tree::Table::id).collect()
+    }
+
+    /// The tree keeps its old versions, and their files, until it is told that nobody will ask for them.
+    fn forget_old_versions(&self) -> io::Result<()> {
+        let oldest = self.oldest_viewed();
+        self.tree.get_version_history_lock().maintenance(&self.tree.tree_config().path, oldest).map_err(to_io)
+    }
+
+    fn run_merge(&self, courtesy: Courtesy, merge: impl FnOnce(SeqNo) -> lsm_tree::Result<()>) -> io::Result<bool> {
+        let _alone = self.merging.lock();
+        let (files, version) = (self.file_ids(), self.tree.current_version().id());
+        *self.next_merge.lock() = Some(Pacer::new(&self.tree, courtesy));
+        let merged = merge(self.oldest_viewed());
+        // If nothing took it, it would keep the tree alive.
+        *self.next_merge.lock() = None;
+        merged.map_err(to_io)?;
+        let has_merged = self.tree.current_version().id() != version;
+
+        // Held open, so that the tree's removing them frees nothing while it keeps lookups waiting.
+        let open = |id: TableId| File::options().write(true).open(file_path(&self.tree, id)).ok();
+        let replaced: Vec<_> =
+            (&files - &self.file_ids()).into_iter().take(MAX_FILES_FREED_GENTLY).flat_map(open).collect();
+        self.forget_old_versions()?;
+        replaced.iter().try_for_each(free_gently)?;
+        Ok(has_merged)
     }
 }
 
-impl Table for FjallTable {
+impl Table for LsmTable {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
-        Ok(self.keyspace.get(key).map_err(to_io)?.map(Bytes::from))
+        Ok(self.tree.get(key, SeqNo::MAX).map_err(to_io)?.map(Bytes::from))
     }
 
-    fn write(&self, changes: Vec<(Bytes, Option<Bytes>)>) -> io::Result<()> {
-        // Handed to the kernel, so that it outlives the process.
-        let mut batch = self.database.batch().durability(Some(PersistMode::Buffer));
-        for (key, value) in changes {
-            match value {
-                Some(value) => batch.insert(&self.keyspace, key, value),
-                None => batch.remove(&self.keyspace, key),
+    fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, courtesy: Courtesy) -> io::Result<()> {
+        let mut pacer = Pacer::new(&self.tree, courtesy);
+        let mut files = self.tree.ingestion().map_err(to_io)?;
+        for (key, row) in changes {
+            pacer.note_row(key.len() + row.as_ref().map_or(0, Bytes::len))?;
+            match row {
+                Some(row) => files.write(key, row),
+                None => files.write_tombstone(key),
             }
+            .map_err(to_io)?;
         }
-        batch.commit().map_err(to_io)?;
-        // While its worker compacts, fjall itself would let the memtable grow without a bound.
-        if self.database.write_buffer_size() >= MEMTABLE_BYTES {
-            self.flush_memtable()?;
-        }
-        Ok(())
+        files.finish().map_err(to_io)
     }
 
     fn view(&self) -> Box<dyn TableView> {
-        Box::new(FjallView { snapshot: self.database.snapshot(), keyspace: self.keyspace.clone() })
+        let mut viewed = self.viewed.lock();
+        let seqno = Arc::new(self.visible.get());
+        viewed.retain(|view| view.strong_count() > 0);
+        viewed.push(Arc::downgrade(&seqno));
+        Box::new(LsmView { tree: self.tree.clone(), seqno })
     }
 
-    fn persist(&self) -> io::Result<()> {
-        self.database.persist(PersistMode::SyncData).map_err(to_io)
+    fn is_behind(&self) -> bool {
+        self.tree.l0_run_count() >= MAX_RUNS
     }
 
-    fn compact(&self) -> io::Result<()> {
-        self.turn_over()?;
-        self.keyspace.major_compact().map_err(to_io)?;
-        self.turn_over()
+    fn merge(&self, courtesy: Courtesy) -> io::Result<bool> {
+        let strategy = Arc::new(Leveled::default().with_table_target_size(FILE_BYTES));
+        self.run_merge(courtesy, |oldest| self.tree.compact(strategy, oldest))
+    }
+
+    fn merge_all(&self, courtesy: Courtesy) -> io::Result<()> {
+        self.run_merge(courtesy, |oldest| self.tree.major_compact(FILE_BYTES, oldest)).map(drop)
     }
 
     fn disk_bytes(&self) -> u64 {
-        self.database.disk_space().unwrap_or(0)
+        self.tree.disk_space()
     }
 }
 
-struct FjallView {
-    snapshot: fjall::Snapshot,
-    keyspace: Keyspace,
+struct LsmView {
+    tree: AnyTree,
+    seqno: Arc<SeqNo>,
 }
 
-impl TableView for FjallView {
-    /// The rows keep the one version of the tree that they need. The snapshot, which fjall's own iterator would hold
-    /// on to, keeps every later one too, and so each memtable that is flushed during a long scan.
+impl TableView for LsmView {
+    /// The rows keep the one version of the tree that they need, and no later one.
     fn scan(self: Box<Self>, first: &[u8]) -> Rows {
-        let AnyTree::Standard(tree) = &self.keyspace.tree else {
-            return Box::new(iter::once(Err(io::Error::other("the table is of an unknown kind"))));
-        };
-        let rows = tree.create_range::<Vec<u8>, _>(&(first.to_vec()..), self.snapshot.seqno(), None);
-        Box::new(
-            rows.map(|row| row.map(|(key, value)| (key.into(), value.into())).map_err(|error| to_io(error.into()))),
-        )
+        let rows = self.tree.range(first.., *self.seqno, None);
+        Box::new(rows.map(|row| row.into_inner().map(|(key, row)| (key.into(), row.into())).map_err(to_io)))
     }
 }
 
-fn to_io(error: fjall::Error) -> io::Error {
+/// Paces the writing of new files, and syncs them as they grow. The tree would sync each at its end, all at once.
+struct Pacer {
+    tree: AnyTree,
+    courtesy: Courtesy,
+    first_file: TableId,
+}
+
+impl Pacer {
+    fn new(tree: &AnyTree, courtesy: Courtesy) -> Self {
+        Self { tree: tree.clone(), courtesy, first_file: tree.next_table_id() }
+    }
+
+    fn note_row(&mut self, bytes: usize) -> io::Result<()> {
+        self.courtesy.note_row_unless(bytes, || self.tree.l0_run_count() >= MANY_RUNS);
+        if !self.courtesy.take_sync_turn() {
+            return Ok(());
+        }
+        // A write and a merge can run together, and the newest file may be the other's.
+        let newest = (self.first_file..self.tree.next_table_id()).rev().take(2);
+        newest.flat_map(|id| File::open(file_path(&self.tree, id))).try_for_each(|file| file.sync_data())
+    }
+}
+
+/// A filter that keeps every row is the tree's one way to run our code in the course of a merge.
+struct Pacing(AssertUnwindSafe<Arc<NextMerge>>);
+type NextMerge = Mutex<Option<Pacer>>;
+struct PacingFilter(Option<Pacer>);
+
+impl Factory for Pacing {
+    fn name(&self) -> &'static str {
+        "pacing"
+    }
+
+    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
+        Box::new(PacingFilter(self.0.lock().take()))
+    }
+}
+
+impl CompactionFilter for PacingFilter {
+    fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
+        if let Some(pacer) = &mut self.0 {
+            pacer.note_row(item.key().len() + item.value()?.len())?;
+        }
+        Ok(Verdict::Keep)
+    }
+}
+
+fn file_path(tree: &AnyTree, id: TableId) -> PathBuf {
+    tree.tree_config().path.join("tables").join(id.to_string())
+}
+
+fn to_io(error: lsm_tree::Error) -> io::Error {
     match error {
-        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error,
-        other => io::Error::other(other),
+        lsm_tree::Error::Io(error) => error,
+        other => io::Error::new(io::ErrorKind::InvalidData, other),
     }
 }

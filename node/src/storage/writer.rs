@@ -154,7 +154,7 @@ impl Writer {
             Then::Close => {
                 self.shared.close();
                 self.jobs.close();
-                self.appender.seal().and_then(|()| self.shared.state.persist(self.shared.disk.as_ref()))
+                self.appender.seal().and_then(|()| self.shared.state.flush(self.shared.disk.as_ref()))
             }
         })
     }

@@ -1,7 +1,10 @@
 //! The state: each key's present version, in a table that the snapshot and the log can always rebuild.
 //!
 //! The log has every write, so the table need not have it soon. Writes gather in the cache, where each replaces the one
-//! before it. Sealing sets them aside as a layer, and a flush takes the table from one log record to a later one.
+//! before it. Sealing sets them aside as a layer, which scans can read in order, and a flush takes the table from one
+//! log record to a later one.
+
+mod flush;
 
 use std::{
     collections::BTreeMap,
@@ -20,9 +23,10 @@ use understudy_cluster::{Entry, Partition, Version};
 use super::{
     batch::{Batch, Staged},
     cache::{Cache, weight},
-    disk::{Disk, Table},
-    error::{Error, Result, damaged, unwritable},
-    layer::{Layer, net_changes},
+    courtesy::Courtesy,
+    disk::Table,
+    error::{Result, damaged},
+    layer::Layer,
     packed::{Packed, pack},
     record::RawRecord,
     rows::{SUMMARY, dead_key, entry_key},
@@ -30,12 +34,6 @@ use super::{
     view::StateView,
 };
 
-/// An epoch ends when it has taken this many times what a layer may hold, which bounds the time to restart.
-const MAX_TURNOVER: u64 = 8;
-/// Every scan merges them all.
-const MAX_LAYERS: usize = 16;
-/// For what fjall writes beside the rows.
-const FLUSH_MARGIN_BYTES: u64 = 1 << 20;
 /// A larger entry would push out many, and finding it is little of what it costs to serve.
 const MAX_FILLED_BYTES: usize = 64 << 10;
 /// Lookups this slow are going to the disk, and not to the kernel's cache.
@@ -49,8 +47,11 @@ pub struct State {
     layer_bytes: u64,
     /// A moving average of the lookups in the table.
     lookup_micros: AtomicU64,
+    written_bytes: Arc<AtomicU64>,
+    sealing: Mutex<()>,
     flushing: Mutex<()>,
     pub(super) flush_due: Notify,
+    pub(super) merge_due: Notify,
 }
 
 struct Memory {
@@ -59,6 +60,10 @@ struct Memory {
     epoch: Option<Epoch>,
     /// Oldest first.
     layers: Vec<Arc<Layer>>,
+    /// How many of them a flush is writing.
+    flushed_layers: usize,
+    /// Since the last flush began, counting the entries that were replaced, all of which a restart would replay.
+    taken_bytes: u64,
     /// As of the last layer.
     sealed_summary: Arc<Summary>,
 }
@@ -68,8 +73,6 @@ struct Epoch {
     deaths: BTreeMap<Bytes, bool>,
     death_bytes: u64,
     first_death: Option<u64>,
-    /// Counting the entries that were replaced, all of which a restart would have to replay.
-    taken_bytes: u64,
 }
 
 impl Memory {
@@ -77,8 +80,8 @@ impl Memory {
         self.cache.written_bytes() + self.epoch.as_ref().map_or(0, |epoch| epoch.death_bytes)
     }
 
-    fn unflushed_bytes(&self) -> u64 {
-        self.open_bytes() + self.layers.iter().map(|layer| layer.bytes).sum::<u64>()
+    fn bytes_after(&self, layers: usize) -> u64 {
+        self.open_bytes() + self.layers[layers..].iter().map(|layer| layer.bytes).sum::<u64>()
     }
 }
 
@@ -110,13 +113,18 @@ impl State {
                 cache: Cache::new(cache_bytes),
                 epoch: None,
                 layers: Vec::new(),
+                flushed_layers: 0,
+                taken_bytes: 0,
                 sealed_summary,
             }),
             summary: Mutex::new(summary),
             layer_bytes,
             lookup_micros: 0.into(),
+            written_bytes: Arc::default(),
+            sealing: Mutex::new(()),
             flushing: Mutex::new(()),
             flush_due: Notify::new(),
+            merge_due: Notify::new(),
         })
     }
 
@@ -187,7 +195,8 @@ impl State {
     }
 
     pub(super) fn commit(&self, staged: &[Staged], applied: u64, floor: u64) {
-        let Memory { cache, epoch, .. } = &mut *self.memory.write();
+        let Memory { cache, epoch, taken_bytes, .. } = &mut *self.memory.write();
+        let taken_before = *taken_bytes;
         let (epoch, mut summary, mut packed) = (epoch.get_or_insert_default(), self.summary(), Vec::new());
         for Staged { key, before, after, entry } in staged.iter().filter(|staged| staged.before != staged.after) {
             let tally = &mut summary.tallies[Partition::of(key).index()];
@@ -200,69 +209,46 @@ impl State {
             packed.clear();
             pack(key, entry.as_ref().zip(after.as_ref().map(|version| version.fingerprint)), &mut packed);
             cache.write(key, &packed);
-            epoch.taken_bytes += weight(packed.len());
+            *taken_bytes += weight(packed.len());
         }
+        self.written_bytes.fetch_add(*taken_bytes - taken_before, Relaxed);
         (summary.applied, summary.floor) = (applied, floor);
         cache.evict();
     }
 
-    pub(super) fn seal(&self) {
-        let memory = &mut *self.memory.write();
+    /// Also joins the newest layers where they are of like size, which keeps them few however often it is called.
+    fn seal(&self) {
+        let _alone = self.sealing.lock();
+        let alike = {
+            let memory = &mut *self.memory.write();
+            self.end_epoch(memory);
+            let (free, mut newer_bytes) = (&memory.layers[memory.flushed_layers..], None);
+            let is_alike = |layer: &&Arc<Layer>| {
+                let newer = newer_bytes.replace(newer_bytes.unwrap_or(0) + layer.bytes);
+                newer.is_none_or(|newer| layer.bytes <= 2 * newer)
+            };
+            free[free.len() - free.iter().rev().take_while(is_alike).count()..].to_vec()
+        };
+        if alike.len() > 1 {
+            let merged = Arc::new(Layer::merged(&alike));
+            let Memory { layers, flushed_layers, .. } = &mut *self.memory.write();
+            // Unless a flush has taken them meanwhile, they are still the last.
+            if let Some(start) = layers[*flushed_layers..].iter().position(|layer| Arc::ptr_eq(layer, &alike[0])) {
+                layers.splice(*flushed_layers + start..*flushed_layers + start + alike.len(), [merged]);
+            }
+        }
+    }
+
+    fn end_epoch(&self, memory: &mut Memory) {
         let bytes = memory.open_bytes();
         let Some(Epoch { deaths, .. }) = memory.epoch.take() else { return };
         let (epoch, entries) = memory.cache.end_epoch();
         memory.layers.push(Arc::new(Layer::new(epoch, bytes, entries, deaths)));
         memory.sealed_summary = Arc::new(self.summary().clone());
-        self.flush_due.notify_one();
     }
 
-    /// For whoever commits. It blocks only if flushing in the background has fallen behind.
-    pub(super) fn make_room(&self, disk: &dyn Disk) -> Result<()> {
-        let (is_full, is_behind) = {
-            let memory = self.memory.read();
-            let taken_bytes = memory.epoch.as_ref().map_or(0, |epoch| epoch.taken_bytes);
-            (
-                memory.open_bytes() >= self.layer_bytes || taken_bytes >= MAX_TURNOVER * self.layer_bytes,
-                memory.unflushed_bytes() >= 2 * self.layer_bytes || memory.layers.len() > MAX_LAYERS,
-            )
-        };
-        if is_behind {
-            self.flush(disk)?;
-        }
-        if is_full {
-            self.seal();
-        }
-        Ok(())
-    }
-
-    /// The free space that flushing takes: a row is written to the table's journal, and then to the table.
-    pub(super) fn bytes_to_flush(&self) -> u64 {
-        2 * self.memory.read().unflushed_bytes()
-    }
-
-    /// Writes the layers to the table. After `DiskFull` nothing has changed, and they are still served.
-    pub(super) fn flush(&self, disk: &dyn Disk) -> Result<()> {
-        let _alone = self.flushing.lock();
-        let StateView { layers, summary, .. } = self.sealed_view();
-        let Some(last) = layers.last() else { return Ok(()) };
-        if disk.space().is_ok_and(|space| space.available_bytes < self.bytes_to_flush() + FLUSH_MARGIN_BYTES) {
-            return Err(Error::DiskFull);
-        }
-        let mut changes = net_changes(&layers);
-        changes.push((Bytes::from_static(SUMMARY), Some(summary.encode())));
-        self.table.write(changes).map_err(unwritable)?;
-        let mut memory = self.memory.write();
-        memory.layers.drain(..layers.len());
-        memory.cache.note_flushed(last.epoch);
-        memory.cache.evict();
-        Ok(())
-    }
-
-    /// Puts all that was committed on disk, so that it need not be replayed.
-    pub fn persist(&self, disk: &dyn Disk) -> Result<()> {
-        self.seal();
-        self.flush(disk)?;
-        self.table.persist().map_err(unwritable)
+    pub(super) fn courtesy(&self) -> Courtesy {
+        Courtesy::new(self.written_bytes.clone())
     }
 
     pub(super) fn table(&self) -> &dyn Table {

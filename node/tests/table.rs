@@ -1,0 +1,86 @@
+//! The table on a real directory, against a map in memory.
+
+#![cfg(test)]
+
+use std::{collections::BTreeMap, fs, path::Path, sync::Arc};
+
+use bytes::Bytes;
+use tempfile::TempDir;
+use understudy_node::storage::{
+    Courtesy, Directory,
+    disk::{Disk, Table, TableView},
+};
+
+type Model = BTreeMap<Bytes, Bytes>;
+
+const KEYS: u8 = 40;
+
+fn open(path: &Path) -> Box<dyn Table> {
+    Directory::unlocked(path).open_table().unwrap()
+}
+
+fn courtesy() -> Courtesy {
+    Courtesy::new(Arc::default())
+}
+
+fn key(index: u8) -> Bytes {
+    vec![index].into()
+}
+
+fn rows(view: Box<dyn TableView>) -> Model {
+    view.scan(&[]).collect::<Result<_, _>>().unwrap()
+}
+
+#[test]
+fn it_keeps_each_keys_last_row_through_merges_and_restarts_and_views_keep_their_instant() {
+    let (folder, mut random) = (TempDir::new().unwrap(), fastrand::Rng::with_seed(1));
+    let (mut table, mut model, mut views) = (open(folder.path()), Model::new(), Vec::new());
+    for step in 0..400 {
+        match random.u8(..20) {
+            0 => {
+                views.clear();
+                drop(table);
+                table = open(folder.path());
+            }
+            1 => table.merge_all(courtesy()).unwrap(),
+            2..6 => drop(table.merge(courtesy()).unwrap()),
+            6..8 => views.push((table.view(), model.clone())),
+            8..10 => views.drain(..).for_each(|(view, then)| assert_eq!(rows(view), then, "step {step}")),
+            _ => {
+                // Some writes overlap no other, and are then moved down without being merged.
+                let first = random.u8(..KEYS);
+                let keys = (first..=random.u8(first..KEYS)).map(key);
+                let changes: Vec<_> = keys.map(|key| (key, random.bool().then(|| step.to_string().into()))).collect();
+                table.write(&mut changes.iter().cloned(), courtesy()).unwrap();
+                for (key, row) in changes {
+                    model.remove(&key);
+                    model.extend(row.map(|row| (key, row)));
+                }
+            }
+        }
+        assert_eq!(rows(table.view()), model, "step {step}");
+        for key in (0..KEYS).map(key) {
+            assert_eq!(table.get(&key).unwrap().as_ref(), model.get(&key), "step {step}");
+        }
+    }
+}
+
+#[test]
+fn merging_catches_up_and_leaves_only_the_files_that_a_scan_still_reads() {
+    let folder = TempDir::new().unwrap();
+    let (table, files) = (open(folder.path()), || fs::read_dir(folder.path().join("state/tables")).unwrap().count());
+    let write = |row: u8| {
+        let mut changes = (0..KEYS).map(|index| (key(index), Some(vec![row; 64 << 10].into())));
+        table.write(&mut changes, courtesy()).unwrap();
+    };
+    write(0);
+    let scan = table.view().scan(&[]);
+    assert!((1..100).any(|row| {
+        write(row);
+        table.is_behind()
+    }));
+    while table.merge(courtesy()).unwrap() {}
+    assert_eq!((table.is_behind(), files()), (false, 2));
+    assert_eq!(scan.filter(|row| row.as_ref().unwrap().1 == vec![0; 64 << 10]).count(), usize::from(KEYS));
+    assert_eq!(files(), 1);
+}
