@@ -4,8 +4,9 @@ use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use understudy_cluster::{
+    Layout,
     layout::Reason,
-    planner::{Observer, Plan, Step, View, plan},
+    planner::{EventKind, Observer, Plan, Step, View, plan},
 };
 
 use crate::{chance, checks, millis, trace, world::World};
@@ -56,6 +57,14 @@ fn publish(world: &World, view: &View, step: &Step) {
         return;
     }
     let Step { layout, event, grants, .. } = step;
+    // Without a roster, only the administrator can know that new nodes are not all there is.
+    let is_missed = |earlier: &Layout| earlier.members.keys().any(|id| view.heartbeat(id).is_none());
+    if event.kind == EventKind::LayoutCreated
+        && !world.shape.has_roster
+        && world.layout.borrow().as_ref().is_some_and(is_missed)
+    {
+        return;
+    }
     trace::note(format_args!("layout {}: {:?}: {}", layout.version, event.kind, event.message));
     trace::count(&format!("{:?}", event.kind), 1);
     world.require(checks::check_layout(layout));

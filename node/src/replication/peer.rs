@@ -43,6 +43,8 @@ pub(super) struct Known {
     pub serves: PartitionSet,
     /// Its clock minus this node's.
     pub skew_ms: Option<i64>,
+    /// What its clock showed in its last probe.
+    pub clock_ms: u64,
     /// Its cursors into this node's log.
     pub cursors: Cursors,
 }

@@ -179,7 +179,7 @@ impl Replica {
         peer.outbox.note_read_through(cursors.slowest(*peer_holds & probe.stored & standing.claims.held));
 
         let mut known = peer.known.lock();
-        (known.cursors, known.stopping) = (cursors, probe.stopping);
+        (known.cursors, known.stopping, known.clock_ms) = (cursors, probe.stopping, probe.clock_ms);
         known.serves = if probe.fresh { probe.complete } else { PartitionSet::NONE };
         let before = known.incarnation.replace(probe.incarnation);
         if before.is_some_and(|before| before != probe.incarnation) {

@@ -7,7 +7,7 @@
 //! - an outbox, or a message still under way. The first round raises each member's floor, and a pushed entry at or
 //!   below the floor is refused unless it meets a version to compare with.
 //! - a pull still under way. It is asked again if anything was removed meanwhile (`Source::Pulled`).
-//! - a slow clock. Each member confirms that its own is past the floor, and stamps above the floor in any case.
+//! - a slow clock. Each member confirms that its own is past the tombstones, and stamps above the floor in any case.
 //! - a volume restored from before the delete. It finds the others' floor above its own, and discards (`recovery`).
 //!
 //! If the second round misses a member, repair spreads its tombstone again, and a later purge takes it.
@@ -32,6 +32,9 @@ const ROWS_PER_ROUND: usize = 2048;
 
 #[derive(Serialize, Deserialize)]
 pub struct Confirm {
+    /// The tombstones were dead by then.
+    pub due_ms: u64,
+    /// No earlier than `due_ms`. It is far ahead if every clock once was, which must not stop purges.
     pub floor: u64,
     pub tombstones: Entries,
 }
@@ -66,10 +69,13 @@ impl Replica {
         let mut after = None;
         loop {
             let standing = self.member_standing()?;
-            let skews = standing.all_peers().map(|peer| peer.skew_ms().filter(|_| peer.is_reachable()));
-            let Some(skews) = skews.collect::<Option<Vec<_>>>().filter(|_| is_steady(&standing)) else { return Ok(()) };
-            let slowest_clock = self.clock.now_ms().saturating_add_signed(skews.into_iter().fold(0, i64::min));
-            let floor = slowest_clock.saturating_sub(self.settings.tombstone_grace.as_millis() as u64);
+            // As they were last read, and not as skews, which would all jump along with this node's clock.
+            let clocks = standing.all_peers().map(|peer| peer.is_reachable().then(|| peer.known.lock().clock_ms));
+            let Some(clocks) = clocks.collect::<Option<Vec<_>>>().filter(|_| is_steady(&standing)) else {
+                return Ok(());
+            };
+            let slowest_clock = clocks.into_iter().fold(self.clock.now_ms(), u64::min);
+            let due_ms = slowest_clock.saturating_sub(self.settings.tombstone_grace.as_millis() as u64);
             let led = first_owned(&standing, self);
             if led.is_empty() {
                 return Ok(());
@@ -78,14 +84,14 @@ impl Replica {
             let found = self.store.blocking(move |shared| {
                 let rows: Vec<_> = shared
                     .state
-                    .view_of_dead(floor)
-                    .dead(after.as_ref(), floor)
+                    .view_of_dead(due_ms)
+                    .dead(after.as_ref(), due_ms)
                     .take(ROWS_PER_ROUND)
                     .collect::<Result<_, _>>()?;
                 let mut tombstones = Vec::new();
                 for (_, key) in rows.iter().filter(|(_, key)| led.contains(Partition::of(key))) {
                     let dead =
-                        shared.state.get(key)?.filter(|entry| entry.dead_since().is_some_and(|since| since <= floor));
+                        shared.state.get(key)?.filter(|entry| entry.dead_since().is_some_and(|since| since <= due_ms));
                     // Under the same stamp a tombstone wins, and it need not carry the expired value around.
                     tombstones.extend(dead.map(|entry| Entry { value: None, expires_at: None, ..entry }));
                 }
@@ -93,7 +99,7 @@ impl Replica {
             });
             let (tombstones, last_row) = found.await?;
             if !tombstones.is_empty() {
-                self.purge(&standing, floor, tombstones).await?;
+                self.purge(&standing, due_ms, tombstones).await?;
             }
             after = last_row;
             if after.is_none() {
@@ -103,11 +109,11 @@ impl Replica {
         }
     }
 
-    async fn purge(&self, standing: &Standing, floor: u64, mut tombstones: Vec<Entry>) -> Result<(), Refusal> {
+    async fn purge(&self, standing: &Standing, due_ms: u64, mut tombstones: Vec<Entry>) -> Result<(), Refusal> {
         let (version, timeout) = (standing.version(), self.settings.request_timeout);
         // Every round moves the floor, which is how a restored volume can tell that it missed one.
-        let floor = floor.max(self.store.summary().floor.saturating_add(1));
-        let confirm = Confirm { floor, tombstones: tombstones.iter().cloned().collect() };
+        let floor = due_ms.max(self.store.summary().floor.saturating_add(1));
+        let confirm = Confirm { due_ms, floor, tombstones: tombstones.iter().cloned().collect() };
         let replies = join_all(standing.all_peers().map(|peer| self.call(peer, version, &confirm, timeout))).await;
         let replies: Vec<_> =
             replies.into_iter().collect::<Result<_, CallError>>().map_err(|error| Refusal(error.to_string()))?;
@@ -130,7 +136,7 @@ impl Replica {
     ) -> Result<PartitionSet, Refusal> {
         let check = || {
             let standing = self.member_standing()?;
-            let agrees = standing.version() == version && is_steady(&standing) && self.clock.now_ms() > confirm.floor;
+            let agrees = standing.version() == version && is_steady(&standing) && self.clock.now_ms() > confirm.due_ms;
             if agrees {
                 Ok(standing.claims.held)
             } else {
