@@ -70,12 +70,6 @@ impl Memory {
         position.seq <= self.runs[run + 1..].iter().map(|later| later.seq).fold(head, u64::min)
     }
 
-    /// Whether `seen` shows lost records that no recovery has made up for. A refill makes up for all that was lost
-    /// before it, whichever run a peer that was away, or was itself put back, happens to remember.
-    pub fn is_rolled_back(&self, seen: Sighting, head: u64) -> bool {
-        seen.recoveries >= self.recoveries && !self.has_reached(seen.position, head)
-    }
-
     pub fn forget_progress(&mut self) {
         self.complete = PartitionSet::NONE;
         self.peers.values_mut().for_each(|peer| peer.cursors = Cursors::default());
@@ -122,16 +116,5 @@ mod tests {
         assert!(!memory.has_reached(at(1, 100), 200));
         assert!(memory.has_reached(at(2, 200), 200));
         assert!(!memory.has_reached(at(3, 1), 200));
-    }
-
-    #[test]
-    fn a_recovery_covers_every_run_that_was_lost_before_it_and_none_since() {
-        let mut memory = Memory::default();
-        memory.begin_run(Incarnation(4), 0);
-        let seen = |incarnation, recoveries| Sighting { position: at(incarnation, 9), recoveries };
-        assert!(memory.is_rolled_back(seen(3, 0), 5));
-        memory.recoveries = 1;
-        assert!(!memory.is_rolled_back(seen(3, 0), 5) && !memory.is_rolled_back(seen(2, 0), 5));
-        assert!(memory.is_rolled_back(seen(4, 1), 5) && memory.is_rolled_back(seen(5, 2), 5));
     }
 }

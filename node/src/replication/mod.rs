@@ -110,7 +110,6 @@ pub struct Replica {
     steward_due: Notify,
     demoted_at: Mutex<Option<Instant>>,
 
-    floor_at_start: u64,
     peer_floor: AtomicU64,
     transfer_turn: tokio::sync::Mutex<()>,
     read_repairs: Arc<Semaphore>,
@@ -131,7 +130,7 @@ impl Replica {
         document::save(store.disk(), memory::FILE, &memory)?;
         let remembered = memory.peers.iter().filter_map(|(id, peer)| Some((id.clone(), peer.addresses.clone()?)));
         let addresses = remembered.chain([(id.clone(), settings.addresses.clone())]).collect();
-        let floor_at_start = store.summary().floor;
+        let covered_floor = store.summary().floor;
         let replica = Arc::new(Self {
             id,
             volume,
@@ -141,7 +140,7 @@ impl Replica {
             clock,
             metrics,
             transport,
-            progress: Mutex::new(Progress { memory: memory.clone(), ..Progress::default() }),
+            progress: Mutex::new(Progress { memory: memory.clone(), covered_floor, ..Progress::default() }),
             standing: watch::Sender::new(None),
             addresses: Mutex::new(addresses),
             has_new_address: false.into(),
@@ -150,7 +149,6 @@ impl Replica {
             last_saved: Mutex::new(memory.clone()),
             steward_due: Notify::new(),
             demoted_at: Mutex::new(None),
-            floor_at_start,
             peer_floor: 0.into(),
             transfer_turn: tokio::sync::Mutex::new(()),
             read_repairs: Arc::new(Semaphore::new(MAX_READ_REPAIRS)),

@@ -13,7 +13,7 @@ use understudy_cluster::{Incarnation, Layout, MemberId, PartitionSet, znode::Add
 use super::{
     Replica,
     cursor::Cursors,
-    memory::{Recovery, Sighting},
+    memory::Sighting,
     peer::{Goal, Peer},
     standing::Contact,
     wire::{Ask, CallError, Refusal, Reply},
@@ -194,14 +194,10 @@ impl Replica {
     fn check_for_rollback(&self, from: &MemberId, probe: &Probe) {
         let head = self.store.head();
         self.update(|progress| {
-            let memory = &mut progress.memory;
-            if let Some(seen) = probe.seen.filter(|seen| memory.is_rolled_back(*seen, head)) {
+            if let Some(seen) = probe.seen
+                && progress.note_sighting(seen, probe.floor, head)
+            {
                 tracing::warn!(event = "rollback", peer = %from, seen = seen.position.seq, head, "this volume has lost writes; refilling it");
-                // Each purge first raises every member's floor, so an unchanged floor means that none was missed.
-                let missed_purge = if probe.floor > self.floor_at_start { probe.floor } else { 0 };
-                memory.recovery = memory.recovery.max(Some(Recovery::DiscardThrough(missed_purge)));
-                memory.recoveries = seen.recoveries;
-                progress.start_over();
             }
             if let Some(peer) = progress.peers.get_mut(from) {
                 peer.has_witnessed = true;

@@ -4,7 +4,12 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet, Role};
 
-use super::{cursor::Stretch, memory::Memory, peer::Peer, ring::Ring};
+use super::{
+    cursor::Stretch,
+    memory::{Memory, Recovery, Sighting},
+    peer::Peer,
+    ring::Ring,
+};
 
 /// Published whole on every change, so that a request sees one consistent picture.
 #[derive(Clone)]
@@ -54,6 +59,8 @@ pub(super) struct Progress {
     pub peers: BTreeMap<MemberId, PeerProgress>,
     pub verified: bool,
     pub fresh: bool,
+    /// The volume has missed no purge up to this floor: its own at the start, or what it has discarded through since.
+    pub covered_floor: u64,
 }
 
 #[derive(Default)]
@@ -134,6 +141,22 @@ impl Progress {
         }
     }
 
+    /// Starts over, and returns true, if a peer whose floor is `floor` has `seen` a loss that nothing has made up for.
+    pub fn note_sighting(&mut self, seen: Sighting, floor: u64, head: u64) -> bool {
+        // Each purge first raises every member's floor, so an unchanged floor means that none was missed.
+        let missed_purge = if floor > self.covered_floor { floor } else { 0 };
+        // A refill makes up for all records that were lost before it, whichever run a peer happens to remember.
+        let is_refilled = seen.recoveries < self.memory.recoveries;
+        if self.memory.has_reached(seen.position, head) || (is_refilled && missed_purge == 0) {
+            return false;
+        }
+        self.covered_floor = self.covered_floor.max(floor);
+        self.memory.recovery = self.memory.recovery.max(Some(Recovery::DiscardThrough(missed_purge)));
+        self.memory.recoveries = self.memory.recoveries.max(seen.recoveries);
+        self.start_over();
+        true
+    }
+
     /// The volume is not what it was taken for: every claim about its data is void.
     pub fn start_over(&mut self) {
         self.memory.forget_progress();
@@ -143,5 +166,34 @@ impl Progress {
             (peer.attained, peer.pulling) = (None, PartitionSet::NONE);
             peer.received.clear();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use understudy_cluster::Incarnation;
+
+    use super::*;
+    use crate::storage::Position;
+
+    fn lost_run(incarnation: u64, recoveries: u32) -> Sighting {
+        Sighting { position: Position { incarnation: Incarnation(incarnation), seq: 9 }, recoveries }
+    }
+
+    #[test]
+    fn a_refill_covers_every_run_that_was_lost_before_it_and_none_since() {
+        let mut progress = Progress::default();
+        assert!(progress.note_sighting(lost_run(2, 3), 0, 5));
+        assert!(!progress.note_sighting(lost_run(2, 3), 0, 5) && !progress.note_sighting(lost_run(1, 0), 0, 5));
+        assert!(progress.note_sighting(lost_run(3, 4), 0, 5));
+    }
+
+    #[test]
+    fn a_peer_that_knows_of_a_later_purge_makes_it_discard_again() {
+        let mut progress = Progress { covered_floor: 10, ..Progress::default() };
+        assert!(progress.note_sighting(lost_run(1, 0), 10, 5));
+        assert_eq!(progress.memory.recovery, Some(Recovery::DiscardThrough(0)));
+        assert!(progress.note_sighting(lost_run(2, 0), 20, 5) && !progress.note_sighting(lost_run(2, 0), 20, 5));
+        assert_eq!(progress.memory.recovery, Some(Recovery::DiscardThrough(20)));
     }
 }
