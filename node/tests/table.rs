@@ -66,6 +66,20 @@ fn it_keeps_each_keys_last_row_through_merges_and_restarts_and_views_keep_their_
 }
 
 #[test]
+fn any_flipped_byte_in_the_list_of_its_files_is_refused() {
+    let folder = TempDir::new().unwrap();
+    open(folder.path()).write(&mut [(key(0), Some(key(0)))].into_iter(), courtesy()).unwrap();
+    let file = folder.path().join("state/v1");
+    let whole = fs::read(&file).unwrap();
+    for position in 0..whole.len() {
+        let mut damaged = whole.clone();
+        damaged[position] ^= 1;
+        fs::write(&file, damaged).unwrap();
+        assert!(Directory::unlocked(folder.path()).open_table().is_err(), "byte {position}");
+    }
+}
+
+#[test]
 fn merging_catches_up_and_leaves_only_the_files_that_a_scan_still_reads() {
     let folder = TempDir::new().unwrap();
     let (table, files) = (open(folder.path()), || fs::read_dir(folder.path().join("state/tables")).unwrap().count());

@@ -12,18 +12,56 @@ use understudy_e2e::{Cluster, Dataset, Node, eventually, scratch::Scratch};
 
 const MIB: usize = 1 << 20;
 
-#[tokio::test]
-async fn a_full_disk_refuses_writes_serves_reads_and_takes_writes_again_when_there_is_room() -> Result<()> {
-    let node = Node::new(&Scratch::for_test()?, "solo")?;
+/// Starts `node` on a disk of 128 MiB, and returns the path of a file with which to fill that.
+async fn start_on_a_small_disk(node: &Node) -> Result<String> {
     fs::create_dir(&node.data_dir)?;
     let mount = r#"mount -t tmpfs -o size=128m tmpfs "$0" && exec "$@""#;
     node.process.wrap(&["unshare", "--map-root-user", "--mount", "sh", "-c", mount, &node.data_dir.to_string_lossy()]);
     node.start_ready().await?;
-    let data = Dataset::new(100, 1000);
+    Ok(format!("/proc/{}/root{}/ballast", node.process.pid().context("it is gone")?, node.data_dir.display()))
+}
+
+#[tokio::test]
+async fn a_merge_that_fills_the_disk_gives_the_space_back_and_stops_nothing() -> Result<()> {
+    let node = Node::new(&Scratch::for_test()?, "solo")?;
+    // That is also how much a flush takes.
+    node.process.set("--snapshot-size", "128KiB");
+    let (ballast, data) = (start_on_a_small_disk(&node).await?, Dataset::new(100, 100_000));
+    data.put(&node).await?;
+    node.send("POST", "/admin/snapshot", "").await?.expect(200)?;
+    let free_bytes = || rustix::fs::statvfs(&*ballast).map(|it| (it.f_bavail * it.f_frsize) as usize);
+    eventually("the log is trimmed", async || {
+        ensure!(node.metric("log_bytes").await? < MIB as f64);
+        Ok(())
+    })
+    .await?;
+    fs::write(&ballast, "")?;
+    fs::write(&ballast, vec![1; free_bytes()? - 8 * MIB])?;
+
+    // Deletes are taken until the disk is quite full.
+    eventually("a merge has failed", async || {
+        for _ in 0..50 {
+            node.send("DELETE", &format!("/kv/{:01000}", fastrand::u64(..)), "").await?;
+        }
+        ensure!(node.process.log().contains("no room to merge"));
+        Ok(())
+    })
+    .await?;
+    assert!(free_bytes()? > 2 * MIB, "the merge has left its files");
+    data.verify(&node).await?;
+
+    fs::remove_file(&ballast)?;
+    data.put(&node).await?;
+    node.send("POST", "/admin/snapshot", "").await?.expect(200)?;
+    data.verify(&node).await
+}
+
+#[tokio::test]
+async fn a_full_disk_refuses_writes_serves_reads_and_takes_writes_again_when_there_is_room() -> Result<()> {
+    let node = Node::new(&Scratch::for_test()?, "solo")?;
+    let (ballast, data) = (start_on_a_small_disk(&node).await?, Dataset::new(100, 1000));
     data.put(&node).await?;
 
-    let ballast =
-        format!("/proc/{}/root{}/ballast", node.process.pid().context("it is gone")?, node.data_dir.display());
     ensure!(fs::write(&ballast, vec![1; 128 * MIB]).is_err(), "the disk did not fill");
     let large = || node.send("PUT", "/kv/large?raw", vec![1; MIB]);
     large().await?.error(code::DISK_FULL)?;

@@ -34,7 +34,7 @@ const ROWS_PER_ROUND: usize = 2048;
 pub struct Confirm {
     /// The tombstones were dead by then.
     pub due_ms: u64,
-    /// No earlier than `due_ms`. It is far ahead if every clock once was, which must not stop purges.
+    /// No earlier than `due_ms`. It is far ahead if every clock once was, and older tombstones must still go.
     pub floor: u64,
     pub tombstones: Entries,
 }

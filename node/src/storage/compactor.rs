@@ -37,6 +37,7 @@ impl Store {
                 let _alone = shared.writing_snapshot.lock();
                 let (disk, state) = (shared.disk.as_ref(), &shared.state);
                 let info = snapshot::write(disk, view, state.courtesy(), || shared.is_closed())?;
+                state.allow_merging_again();
                 // Otherwise a crash could leave the state behind the trimmed log, and cost a rebuild.
                 state.flush(disk)?;
                 Ok(info)

@@ -51,7 +51,7 @@ pub struct Space {
 /// An ordered map on disk.
 pub trait Table: Send + Sync {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
-    /// The keys ascend. It is durable on return, and a crash keeps all of it or nothing.
+    /// The keys ascend. It is durable on return, and a crash or an error keeps all of it or nothing.
     fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, courtesy: Courtesy) -> io::Result<()>;
     fn view(&self) -> Box<dyn TableView>;
     /// Whether it must merge before it takes another write.

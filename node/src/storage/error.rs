@@ -33,10 +33,16 @@ pub(super) trait During<T> {
 
 impl<T> During<T> for io::Result<T> {
     fn during(self, verb: &str, file: &str) -> Result<T> {
-        self.map_err(|error| match error.kind() {
+        self.map_err(|error| Error::during(verb, file, &error))
+    }
+}
+
+impl Error {
+    fn during(verb: &str, file: &str, cause: &io::Error) -> Self {
+        match cause.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::DiskFull,
-            _ => Error::Io { action: format!("cannot {verb} {file}"), cause: error.to_string() },
-        })
+            _ => Error::Io { action: format!("cannot {verb} {file}"), cause: cause.to_string() },
+        }
     }
 }
 
@@ -49,7 +55,6 @@ pub(super) fn damaged(cause: impl ToString) -> Error {
     Error::StateDamaged(cause.to_string())
 }
 
-/// Final even on a full disk: the table clears away half-written files only when it is opened.
 pub(super) fn unwritable(cause: io::Error) -> Error {
-    Error::Io { action: "cannot write the state".into(), cause: cause.to_string() }
+    Error::during("write", "the state", &cause)
 }

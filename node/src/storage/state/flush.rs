@@ -1,6 +1,6 @@
 //! Moves the layers into the table, and has the table merge what that leaves.
 
-use std::io::{self, ErrorKind};
+use std::{io, sync::atomic::Ordering::Relaxed};
 
 use super::State;
 use crate::storage::{
@@ -13,8 +13,6 @@ use crate::storage::{
 const MAX_TURNOVER: u64 = 8;
 /// For what the table writes beside the rows.
 const FLUSH_MARGIN_BYTES: u64 = 1 << 20;
-/// More than a step of merging writes.
-const MAX_MERGE_BYTES: u64 = 1 << 30;
 
 impl State {
     pub(in crate::storage) fn is_full(&self) -> bool {
@@ -52,7 +50,9 @@ impl State {
     pub fn flush(&self, disk: &dyn Disk) -> Result<()> {
         let _alone = self.flushing.lock();
         unless_disk_full(self.merge_while(disk, || self.table.is_behind()))?;
-        check_room(disk, self.bytes_to_flush())?;
+        if available_bytes(disk) < self.bytes_to_flush() + FLUSH_MARGIN_BYTES {
+            return Err(Error::DiskFull);
+        }
         let (layers, summary) = {
             let memory = &mut *self.memory.write();
             self.end_epoch(memory);
@@ -60,21 +60,30 @@ impl State {
             (memory.layers.clone(), memory.sealed_summary.clone())
         };
         let Some(last) = layers.last() else { return Ok(()) };
-        self.table.write(&mut rows::changed_by(&layers, &summary), self.courtesy()).map_err(unwritable)?;
-        self.merge_due.notify_one();
+        let written = self.table.write(&mut rows::changed_by(&layers, &summary), self.courtesy());
         let mut memory = self.memory.write();
-        memory.layers.drain(..layers.len());
         memory.flushed_layers = 0;
+        written.map_err(unwritable)?;
+        self.merge_due.notify_one();
+        memory.layers.drain(..layers.len());
         memory.cache.note_flushed(last.epoch);
         memory.cache.evict();
         Ok(())
     }
 
+    /// Nobody knows beforehand how much a merge will write, so one that fills the disk waits for more room than it had.
     pub(in crate::storage) fn merge_while(&self, disk: &dyn Disk, is_wanted: impl Fn() -> bool) -> Result<()> {
         while is_wanted() {
-            let live_bytes = self.summary().total().bytes;
-            check_room(disk, self.table.disk_bytes().min(2 * live_bytes).min(MAX_MERGE_BYTES))?;
-            if !self.table.merge(self.courtesy()).map_err(unmergeable)? {
+            let room = available_bytes(disk);
+            if room <= self.too_little_to_merge.load(Relaxed) {
+                return Err(Error::DiskFull);
+            }
+            let merged = self.table.merge(self.courtesy()).map_err(unmergeable);
+            if merged == Err(Error::DiskFull) {
+                tracing::warn!(available_bytes = room, "the disk has no room to merge the state; enlarge it");
+                self.too_little_to_merge.store(room + FLUSH_MARGIN_BYTES, Relaxed);
+            }
+            if !merged? {
                 break;
             }
         }
@@ -84,19 +93,21 @@ impl State {
     pub(in crate::storage) fn merge_all(&self) -> Result<()> {
         self.table.merge_all(self.courtesy()).map_err(unmergeable)
     }
+
+    /// For the end of a snapshot, which may itself have taken the room that a merge lacked.
+    pub(in crate::storage) fn allow_merging_again(&self) {
+        self.too_little_to_merge.store(0, Relaxed);
+    }
 }
 
-fn check_room(disk: &dyn Disk, bytes: u64) -> Result<()> {
-    match disk.space() {
-        Ok(space) if space.available_bytes < bytes + FLUSH_MARGIN_BYTES => Err(Error::DiskFull),
-        _ => Ok(()),
-    }
+fn available_bytes(disk: &dyn Disk) -> u64 {
+    disk.space().map_or(u64::MAX / 2, |space| space.available_bytes)
 }
 
 /// A merge reads too. Damage that was not marked as such would stop the node again after each start.
 fn unmergeable(cause: io::Error) -> Error {
-    match cause.kind() {
-        ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound => damaged(cause),
-        _ => unwritable(cause),
+    match unwritable(cause) {
+        Error::Io { cause, .. } => damaged(cause),
+        full => full,
     }
 }

@@ -48,6 +48,8 @@ pub struct State {
     /// A moving average of the lookups in the table.
     lookup_micros: AtomicU64,
     written_bytes: Arc<AtomicU64>,
+    /// The free bytes with which a merge has failed.
+    too_little_to_merge: AtomicU64,
     sealing: Mutex<()>,
     flushing: Mutex<()>,
     pub(super) flush_due: Notify,
@@ -121,6 +123,7 @@ impl State {
             layer_bytes,
             lookup_micros: 0.into(),
             written_bytes: Arc::default(),
+            too_little_to_merge: 0.into(),
             sealing: Mutex::new(()),
             flushing: Mutex::new(()),
             flush_due: Notify::new(),

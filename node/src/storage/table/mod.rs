@@ -3,23 +3,26 @@
 //! The log is the journal, and the state's layers are the memtables. So rows go straight into sorted files, and all
 //! work on those runs on the caller's thread, at the pace of its `Courtesy`.
 
+mod pacing;
+
 use std::{
     collections::BTreeSet,
-    fs::File,
+    fs::{self, File},
     io,
-    panic::AssertUnwindSafe,
     path::{Path, PathBuf},
     sync::{Arc, Weak},
 };
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use lsm_tree::{
     AbstractTree, AnyTree, Cache, CompressionType, Config, Guard, SeqNo, SequenceNumberCounter, TableId,
-    compaction::{CompactionFilter, Factory, ItemAccessor, Leveled, Verdict, filter::Context},
+    compaction::Leveled,
     config::{CompressionPolicy, PartitioningPolicy},
 };
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
+use xxhash_rust::xxh3::xxh3_128;
 
+use self::pacing::{NextMerge, Pacer, Pacing};
 use super::{
     courtesy::Courtesy,
     directory::free_gently,
@@ -27,9 +30,10 @@ use super::{
 };
 
 const FILE_BYTES: u64 = 64 << 20;
-/// Each write leaves a run, which every lookup tries until it is merged. From this many on, merging makes no pause.
-const MANY_RUNS: usize = 8;
-const MAX_RUNS: usize = 16;
+/// Each write leaves a run, which every lookup tries until it is merged. From this many on, a write waits for a merge.
+const TOO_MANY_RUNS: usize = 16;
+/// The tree counts them in one byte.
+const MAX_RUNS: usize = 250;
 /// Bounds the open files after a merge of the whole table.
 const MAX_FILES_FREED_GENTLY: usize = 64;
 
@@ -40,11 +44,14 @@ pub(super) struct LsmTable {
     /// The versions that views have yet to scan.
     viewed: Mutex<Vec<Weak<SeqNo>>>,
     merging: Mutex<()>,
+    /// Shared by whatever makes new files.
+    making_files: RwLock<()>,
     next_merge: Arc<NextMerge>,
 }
 
 impl LsmTable {
     pub fn open(folder: &Path, cache_bytes: u64) -> io::Result<Self> {
+        check_version_file(folder)?;
         let (next, visible, next_merge) = <(SequenceNumberCounter, SequenceNumberCounter, Arc<NextMerge>)>::default();
         let compression = [CompressionType::None, CompressionType::None, CompressionType::Lz4];
         let tree = Config::new(folder, next.clone(), visible.clone())
@@ -53,12 +60,19 @@ impl LsmTable {
             .filter_block_partitioning_policy(PartitioningPolicy::all(true))
             .index_block_partitioning_policy(PartitioningPolicy::all(true))
             .data_block_compression_policy(CompressionPolicy::new(compression))
-            .with_compaction_filter_factory(Some(Arc::new(Pacing(AssertUnwindSafe(next_merge.clone())))))
+            .with_compaction_filter_factory(Some(Arc::new(Pacing::of(&next_merge))))
             .open()
             .map_err(to_io)?;
         let first_unused = tree.get_highest_persisted_seqno().map_or(1, |highest| highest + 1);
         [&next, &visible].into_iter().for_each(|counter| counter.set(first_unused));
-        Ok(Self { tree, visible, viewed: Mutex::default(), merging: Mutex::default(), next_merge })
+        Ok(Self {
+            tree,
+            visible,
+            viewed: Mutex::default(),
+            merging: Mutex::default(),
+            making_files: RwLock::default(),
+            next_merge,
+        })
     }
 
     fn oldest_viewed(&self) -> SeqNo {
@@ -76,14 +90,25 @@ impl LsmTable {
         self.tree.get_version_history_lock().maintenance(&self.tree.tree_config().path, oldest).map_err(to_io)
     }
 
+    /// Takes away what `make` has left if it fails, which the tree itself would do only when it is next opened.
+    fn make_files(&self, make: impl FnOnce() -> lsm_tree::Result<()>) -> io::Result<()> {
+        let (shared, first) = (self.making_files.read(), self.tree.next_table_id());
+        let Err(error) = make() else { return Ok(()) };
+        drop(shared);
+        let (_alone, in_use) = (self.making_files.write(), self.file_ids());
+        let left = (first..self.tree.next_table_id()).filter(|id| !in_use.contains(id));
+        left.for_each(|id| drop(fs::remove_file(file_path(&self.tree, id))));
+        Err(to_io(error))
+    }
+
     fn run_merge(&self, courtesy: Courtesy, merge: impl FnOnce(SeqNo) -> lsm_tree::Result<()>) -> io::Result<bool> {
         let _alone = self.merging.lock();
         let (files, version) = (self.file_ids(), self.tree.current_version().id());
         *self.next_merge.lock() = Some(Pacer::new(&self.tree, courtesy));
-        let merged = merge(self.oldest_viewed());
+        let merged = self.make_files(|| merge(self.oldest_viewed()));
         // If nothing took it, it would keep the tree alive.
         *self.next_merge.lock() = None;
-        merged.map_err(to_io)?;
+        merged?;
         let has_merged = self.tree.current_version().id() != version;
 
         // Held open, so that the tree's removing them frees nothing while it keeps lookups waiting.
@@ -102,17 +127,21 @@ impl Table for LsmTable {
     }
 
     fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, courtesy: Courtesy) -> io::Result<()> {
-        let mut pacer = Pacer::new(&self.tree, courtesy);
-        let mut files = self.tree.ingestion().map_err(to_io)?;
-        for (key, row) in changes {
-            pacer.note_row(key.len() + row.as_ref().map_or(0, Bytes::len))?;
-            match row {
-                Some(row) => files.write(key, row),
-                None => files.write_tombstone(key),
-            }
-            .map_err(to_io)?;
+        if self.tree.l0_run_count() >= MAX_RUNS {
+            return Err(io::ErrorKind::StorageFull.into());
         }
-        files.finish().map_err(to_io)
+        self.make_files(|| {
+            let mut pacer = Pacer::new(&self.tree, courtesy);
+            let mut files = self.tree.ingestion()?;
+            for (key, row) in changes {
+                pacer.note_row(key.len() + row.as_ref().map_or(0, Bytes::len))?;
+                match row {
+                    Some(row) => files.write(key, row)?,
+                    None => files.write_tombstone(key)?,
+                }
+            }
+            files.finish()
+        })
     }
 
     fn view(&self) -> Box<dyn TableView> {
@@ -124,7 +153,7 @@ impl Table for LsmTable {
     }
 
     fn is_behind(&self) -> bool {
-        self.tree.l0_run_count() >= MAX_RUNS
+        self.tree.l0_run_count() >= TOO_MANY_RUNS
     }
 
     fn merge(&self, courtesy: Courtesy) -> io::Result<bool> {
@@ -154,50 +183,16 @@ impl TableView for LsmView {
     }
 }
 
-/// Paces the writing of new files, and syncs them as they grow. The tree would sync each at its end, all at once.
-struct Pacer {
-    tree: AnyTree,
-    courtesy: Courtesy,
-    first_file: TableId,
-}
-
-impl Pacer {
-    fn new(tree: &AnyTree, courtesy: Courtesy) -> Self {
-        Self { tree: tree.clone(), courtesy, first_file: tree.next_table_id() }
-    }
-
-    fn note_row(&mut self, bytes: usize) -> io::Result<()> {
-        self.courtesy.note_row_unless(bytes, || self.tree.l0_run_count() >= MANY_RUNS);
-        if !self.courtesy.take_sync_turn() {
-            return Ok(());
-        }
-        // A write and a merge can run together, and the newest file may be the other's.
-        let newest = (self.first_file..self.tree.next_table_id()).rev().take(2);
-        newest.flat_map(|id| File::open(file_path(&self.tree, id))).try_for_each(|file| file.sync_data())
-    }
-}
-
-/// A filter that keeps every row is the tree's one way to run our code in the course of a merge.
-struct Pacing(AssertUnwindSafe<Arc<NextMerge>>);
-type NextMerge = Mutex<Option<Pacer>>;
-struct PacingFilter(Option<Pacer>);
-
-impl Factory for Pacing {
-    fn name(&self) -> &'static str {
-        "pacing"
-    }
-
-    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
-        Box::new(PacingFilter(self.0.lock().take()))
-    }
-}
-
-impl CompactionFilter for PacingFilter {
-    fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
-        if let Some(pacer) = &mut self.0 {
-            pacer.note_row(item.key().len() + item.value()?.len())?;
-        }
-        Ok(Verdict::Keep)
+/// The tree does not check the file that says which rows are the newer, though `current` has its checksum.
+fn check_version_file(folder: &Path) -> io::Result<()> {
+    let mut current = match fs::read(folder.join("current")) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        read => Bytes::from(read?),
+    };
+    let (id, checksum) = (current.try_get_u64_le()?, current.try_get_u128_le()?);
+    match xxh3_128(&fs::read(folder.join(format!("v{id}")))?) == checksum {
+        true => Ok(()),
+        false => Err(io::Error::other(format!("the file v{id} fails its checksum"))),
     }
 }
 
@@ -208,6 +203,6 @@ fn file_path(tree: &AnyTree, id: TableId) -> PathBuf {
 fn to_io(error: lsm_tree::Error) -> io::Error {
     match error {
         lsm_tree::Error::Io(error) => error,
-        other => io::Error::new(io::ErrorKind::InvalidData, other),
+        other => io::Error::other(other),
     }
 }
