@@ -100,10 +100,29 @@ impl Memory {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     fn at(incarnation: u64, seq: u64) -> Position {
         Position { incarnation: Incarnation(incarnation), seq }
+    }
+
+    /// The fixture of a data directory is a single node's, and has none of this.
+    #[test]
+    fn what_the_first_format_stores_of_peers_and_recoveries_is_read_whole() {
+        let position = json!({"incarnation": "00000000000000a1", "seq": 7});
+        let peer = json!({
+            "addresses": {"client": "b:8080", "peer": "b:8081", "peerFallback": "b.demo:8081"},
+            "seen": {"position": position, "recoveries": 1},
+            "cursors": [{"partitions": "f0".repeat(128), "position": position}],
+        });
+        for recovery in [json!({"discardThrough": 5}), json!("discardAll")] {
+            let stored = json!({"recoveries": 2, "recovery": recovery, "peers": {"b": peer}});
+            let memory: Memory = serde_json::from_value(stored.clone()).unwrap();
+            let again = serde_json::to_value(memory).unwrap();
+            stored.as_object().unwrap().iter().for_each(|(field, value)| assert_eq!(again[field], *value));
+        }
     }
 
     #[test]
