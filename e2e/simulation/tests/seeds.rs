@@ -4,7 +4,7 @@ use std::process::Command;
 
 /// Each once broke a promise. A seed takes another course when the code changes, so the bugs that mattered most are
 /// also kept in `mutants/`.
-const ONCE_FAILED: &[u64] = &[49, 59, 83, 106, 121, 184, 192, 392, 417, 747, 4069, 4311, 8639];
+const ONCE_FAILED: &[u64] = &[49, 59, 83, 106, 121, 184, 192, 392, 417, 747, 4069, 4311, 5325, 8639];
 
 /// Returns what was printed, and fails with the end of it.
 fn simulate(arguments: &str) -> String {

@@ -194,8 +194,9 @@ impl Replica {
     fn check_for_rollback(&self, from: &MemberId, probe: &Probe) {
         let head = self.store.head();
         self.update(|progress| {
+            let is_first_word = progress.peers.get(from).is_some_and(|peer| !peer.has_witnessed);
             if let Some(seen) = probe.seen
-                && progress.note_sighting(seen, probe.floor, head)
+                && progress.note_sighting(seen, probe.floor, head, is_first_word)
             {
                 tracing::warn!(event = "rollback", peer = %from, seen = seen.position.seq, head, "this volume has lost writes; refilling it");
             }

@@ -61,6 +61,8 @@ pub(super) struct Progress {
     pub fresh: bool,
     /// The volume has missed no purge up to this floor: its own at the start, or what it has discarded through since.
     pub covered_floor: u64,
+    /// In this run.
+    pub has_found_loss: bool,
 }
 
 #[derive(Default)]
@@ -142,14 +144,18 @@ impl Progress {
     }
 
     /// Starts over, and returns true, if a peer whose floor is `floor` has `seen` a loss that nothing has made up for.
-    pub fn note_sighting(&mut self, seen: Sighting, floor: u64, head: u64) -> bool {
+    pub fn note_sighting(&mut self, seen: Sighting, floor: u64, head: u64, is_first_word: bool) -> bool {
         // Each purge first raises every member's floor, so an unchanged floor means that none was missed.
         let missed_purge = if floor > self.covered_floor { floor } else { 0 };
         // A refill makes up for all records that were lost before it, whichever run a peer happens to remember.
         let is_refilled = seen.recoveries < self.memory.recoveries;
-        if self.memory.has_reached(seen.position, head) || (is_refilled && missed_purge == 0) {
+        // But the peer that showed the loss may have been put back too. Only another's first word can tell, since
+        // floors rise again afterwards.
+        let knows_more = self.has_found_loss && is_first_word && missed_purge > 0;
+        if self.memory.has_reached(seen.position, head) || (is_refilled && !knows_more) {
             return false;
         }
+        self.has_found_loss = true;
         self.covered_floor = self.covered_floor.max(floor);
         self.memory.recovery = self.memory.recovery.max(Some(Recovery::DiscardThrough(missed_purge)));
         self.memory.recoveries = self.memory.recoveries.max(seen.recoveries);
@@ -183,17 +189,20 @@ mod tests {
     #[test]
     fn a_refill_covers_every_run_that_was_lost_before_it_and_none_since() {
         let mut progress = Progress::default();
-        assert!(progress.note_sighting(lost_run(2, 3), 0, 5));
-        assert!(!progress.note_sighting(lost_run(2, 3), 0, 5) && !progress.note_sighting(lost_run(1, 0), 0, 5));
-        assert!(progress.note_sighting(lost_run(3, 4), 0, 5));
+        assert!(progress.note_sighting(lost_run(2, 3), 0, 5, true));
+        assert!(
+            !progress.note_sighting(lost_run(2, 3), 0, 5, true) && !progress.note_sighting(lost_run(1, 0), 0, 5, true)
+        );
+        assert!(progress.note_sighting(lost_run(3, 4), 0, 5, true));
     }
 
     #[test]
-    fn a_peer_that_knows_of_a_later_purge_makes_it_discard_again() {
+    fn a_peer_that_knows_of_a_later_purge_makes_it_discard_again_once() {
         let mut progress = Progress { covered_floor: 10, ..Progress::default() };
-        assert!(progress.note_sighting(lost_run(1, 0), 10, 5));
+        assert!(progress.note_sighting(lost_run(1, 0), 10, 5, true));
         assert_eq!(progress.memory.recovery, Some(Recovery::DiscardThrough(0)));
-        assert!(progress.note_sighting(lost_run(2, 0), 20, 5) && !progress.note_sighting(lost_run(2, 0), 20, 5));
+        assert!(progress.note_sighting(lost_run(2, 0), 20, 5, true));
+        assert!(!progress.note_sighting(lost_run(2, 0), 30, 5, false));
         assert_eq!(progress.memory.recovery, Some(Recovery::DiscardThrough(20)));
     }
 }
