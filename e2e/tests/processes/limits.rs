@@ -66,7 +66,7 @@ async fn too_many_large_bodies_at_once_get_a_503_with_retry_after_while_small_re
         }
     };
     refused.error(code::OVERLOADED)?;
-    assert_eq!(refused.header("retry-after"), Some("1"));
+    assert_eq!((refused.header("retry-after"), refused.header("connection")), (Some("1"), Some("close")));
     node.put("small", 1).await?;
 
     drop(senders);

@@ -1,6 +1,10 @@
 //! Reads bodies within a limit for each, and a budget for all together.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use axum::{
     body::{Body, HttpBody},
@@ -61,7 +65,10 @@ impl Budget {
         let _waiting = connection.as_deref().map(Connection::wait_for_client);
         let timed_out =
             |_| ApiError::invalid(format!("the body did not arrive within {} seconds", BODY_TIMEOUT.as_secs()));
-        tokio::time::timeout(BODY_TIMEOUT, self.collect(request.into_body(), limit)).await.map_err(timed_out)?
+        let body = self.collect(request.into_body(), limit);
+        let received = tokio::time::timeout(BODY_TIMEOUT, body).await.map_err(timed_out)??;
+        connection.iter().for_each(|connection| connection.has_unread_body.store(false, Relaxed));
+        Ok(received)
     }
 
     /// Takes from the budget as bytes arrive, so that announcing a large body and sending nothing reserves nothing.

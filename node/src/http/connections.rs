@@ -1,6 +1,10 @@
 //! Bounds the open connections of a port. At the limit, the one that has kept the node waiting longest makes room.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 use axum::body::{Body, HttpBody};
 use hyper::{Request, body::Incoming};
@@ -22,6 +26,8 @@ pub struct Connection {
     /// `None` while the node works on a request.
     waiting_since: Mutex<Option<Instant>>,
     evicted: CancellationToken,
+    /// Of the request in hand.
+    pub has_unread_body: AtomicBool,
 }
 
 /// Holds one of the port's places until it is dropped.
@@ -58,8 +64,11 @@ impl Connections {
             open.remove(&longest)?.evicted.cancel();
         }
         *last_number += 1;
-        let connection =
-            Arc::new(Connection { waiting_since: Mutex::new(Some(Instant::now())), evicted: CancellationToken::new() });
+        let connection = Arc::new(Connection {
+            waiting_since: Mutex::new(Some(Instant::now())),
+            evicted: CancellationToken::new(),
+            has_unread_body: false.into(),
+        });
         open.insert(*last_number, connection.clone());
         Some(Admitted { connection, number: *last_number, connections: self.clone() })
     }

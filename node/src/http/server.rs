@@ -1,12 +1,18 @@
 //! Accepts the connections of one port, and closes them in good order.
 
-use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    pin::pin,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use axum::{Router, response::Response};
 use futures::{StreamExt, stream::FuturesUnordered};
 use hyper::{
     Request,
-    body::Incoming,
+    body::{Body, Incoming},
+    header::{CONNECTION, HeaderValue},
     server::conn::http1,
     service::{Service, service_fn},
 };
@@ -135,8 +141,13 @@ impl Server {
         let service = service_fn(|request: Request<Incoming>| {
             has_asked.set(()).ok();
             connection.set_working(true);
+            connection.has_unread_body.store(!request.body().is_end_stream(), Relaxed);
             async move {
-                let response = port.answer(request, connection).await;
+                let mut response = port.answer(request, connection).await;
+                // hyper would close without saying so, and the client would lose its next request.
+                if connection.has_unread_body.load(Relaxed) {
+                    response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+                }
                 connection.set_working(false);
                 Ok::<_, Infallible>(response)
             }
