@@ -4,9 +4,9 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 TEST_THREADS ?= 4
 SIMULATION := --profile simulation --package understudy-simulation --features paused-clock
 
-.PHONY: help build release zookeeper lint test test-faults test-heavy simulate mutants local chaos bench-promotion
+.PHONY: help build release zookeeper last-release lint test test-faults test-heavy simulate mutants local chaos bench-promotion
 .PHONY: test-extras lint-extras test-image test-installed
-.PHONY: bench demo e2e bench-failover bench-memory generate
+.PHONY: bench demo e2e soak bench-failover bench-memory generate
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -20,6 +20,10 @@ release: ## Build the optimised programs
 zookeeper:
 	@e2e/zookeeper/install >/dev/null
 
+# After `build`, whose dependencies it uses.
+last-release: build
+	@e2e/release/install >/dev/null
+
 lint: ## Check formatting, and run clippy, shellcheck and helm lint
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --test extras --test heavy --test kubernetes --locked \
@@ -28,7 +32,7 @@ lint: ## Check formatting, and run clippy, shellcheck and helm lint
 	PATH="$$PATH:$$(command -v helm >/dev/null || e2e/sandbox/sandbox tools)" helm lint --strict charts/understudy
 	e2e/sandbox/sandbox lint
 
-test: zookeeper build ## Run the unit, property, fuzz and process tests, and the simulation on fixed seeds
+test: zookeeper last-release ## Run the unit, property, fuzz and process tests, and the simulation on fixed seeds
 	cargo test --workspace -- --test-threads $(TEST_THREADS)
 	cargo test $(SIMULATION) --test seeds
 
@@ -77,7 +81,7 @@ bench-promotion: zookeeper release ## Time promotions with SIZE (2GiB) stored an
 demo: ## Install on a local Kubernetes, show a failover, and leave it running
 	@e2e/demo
 
-e2e: zookeeper build ## Run the Kubernetes tests in a new sandbox, or on the disposable cluster that CONTEXT names
+e2e: zookeeper last-release ## Run the Kubernetes tests in a new sandbox, or on the disposable cluster that CONTEXT names
 ifdef CONTEXT
 	UNDERSTUDY_CONTEXT=$(CONTEXT) cargo test --workspace --test kubernetes -- --test-threads 1 --nocapture --skip sandbox::
 else
@@ -87,6 +91,10 @@ else
 	UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/sandbox/once \
 		cargo test --offline --workspace --test kubernetes -- --test-threads 1 --nocapture $(ONLY)
 endif
+
+soak: release ## Apply FAULTS (100) random faults in a row to one cluster in a new sandbox; takes SEED, and ONLY some kinds
+	UNDERSTUDY_BIN_DIR=$(TARGET)/release e2e/sandbox/once $(TARGET)/release/understudy-lab soak \
+		$(FAULTS:%=--faults %) $(SEED:%=--seed %) $(ONLY:%=--only %)
 
 bench-failover: release ## Time failovers in a new sandbox over RUNS (10) runs, and then run bench-promotion
 	UNDERSTUDY_BIN_DIR=$(TARGET)/release e2e/sandbox/once $(TARGET)/release/understudy-lab failover $(RUNS:%=--runs %)

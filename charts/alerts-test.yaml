@@ -132,3 +132,24 @@ tests:
       - expr: count(ALERTS{alertname="UnderstudyBackupFailing",alertstate="firing"})
         eval_time: 70m
         exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - series: understudy_operator_single_point_of_failure{kvcluster_namespace="shop",kvcluster="demo",kind="machine",name="node-1"}
+        values: 0x10 1x5 0x15 1x60
+      - series: understudy_operator_zookeeper_single_point_of_failure{kvcluster_namespace="shop",kvcluster="demo",kind="zone",name="a"}
+        values: 0x30 1x60
+      - series: understudy_operator_single_point_of_failure{kvcluster_namespace="shop",kvcluster="idle",kind="machine",name="node-1"}
+        values: 1x90
+      - series: understudy_operator_stopped{kvcluster_namespace="shop",kvcluster="idle"}
+        values: 1x90
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="UnderstudySinglePointOfFailure"})
+        eval_time: 29m
+    alert_rule_test:
+      - alertname: UnderstudySinglePointOfFailure
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {severity: warning, kvcluster_namespace: shop, kvcluster: demo, kind: machine, name: node-1}
+            exp_annotations: {summary: Losing the machine node-1 would cost shop/demo a quorum.}
+          - exp_labels: {severity: warning, kvcluster_namespace: shop, kvcluster: demo, kind: zone, name: a}
+            exp_annotations: {summary: Losing the zone a would cost shop/demo a quorum.}

@@ -12,6 +12,7 @@ spec:
   failover:
     heartbeatTimeout: 4s
     rejoin: Standby
+    rebalance: true
   storage:
     size: 1Gi
   zookeeper:

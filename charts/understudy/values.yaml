@@ -5,8 +5,9 @@ image:
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
-# Replicas share a Lease. With two, a failover does not have to wait for the operator's own pod to return.
-replicas: 1
+# The replica that holds the Lease reconciles, and any of them can fail a member over. With one, nothing fails over
+# while its machine is down. Two still fit on one node.
+replicas: 2
 
 # The namespaces whose clusters the operator runs, with no rights anywhere else. Empty means all.
 watchNamespaces: []
@@ -19,8 +20,8 @@ crds:
 
 rbac:
   create: true
-  # Whether an operator with watchNamespaces may read nodes, to learn their zones. It needs no such right where
-  # Kubernetes copies the zone label to pods (1.35 and later).
+  # Whether an operator with watchNamespaces may read nodes: to find a free one for a pod that a drain has crowded,
+  # and before Kubernetes 1.35 to learn their zones.
   readNodes: false
 
 serviceAccount:

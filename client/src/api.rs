@@ -7,3 +7,4 @@ pub use understudy_cluster::api::{
     MAX_PAGE_KEYS, MAX_TTL_SECONDS, MAX_VALUE_BYTES, MemberInfo, MemberResult, MergeReply, NodeStatus, PerMember,
     RepairInfo, SnapshotInfo, code,
 };
+pub use understudy_cluster::failure_domain::{DomainKind, FailureDomain};

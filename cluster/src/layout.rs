@@ -7,7 +7,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterId, MemberId, Partition, PartitionSet, VolumeId};
+use crate::{ClusterId, MemberId, Partition, PartitionSet, VolumeId, capability::Capabilities};
 
 /// The epoch rises when a layout is restored from members' volumes, and is compared first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -58,6 +58,10 @@ pub struct Layout {
     /// The latest handovers of a slot, oldest first.
     #[serde(default)]
     pub handovers: Vec<Handover>,
+    /// The capabilities that every member has, and so may use.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    #[cfg_attr(feature = "openapi", schema(value_type = BTreeSet<String>))]
+    pub features: Capabilities,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -105,6 +109,9 @@ pub struct Slot {
     /// The zone that the partitions were placed for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,
+    /// The machine that the partitions were placed for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub machine: Option<String>,
     pub partitions: PartitionSet,
     /// The member that lost this slot in a failover, and takes it back under `rejoin: Active`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -136,20 +143,40 @@ pub enum Reason {
     /// It was told to stop, and said so in its heartbeat.
     Stopping,
     HeartbeatLost,
+    /// Its peers' connections are refused. On Kubernetes that is `ContainerExited`.
+    ProcessExited,
+    /// Its heartbeats go on, and say that its disk does not answer.
+    DiskStalled,
+    /// Its heartbeats go on, but it and the majority cannot reach each other.
+    CutOff,
     Switchover,
     Failback,
+    /// The standby shares its machine or zone with fewer active members.
+    Rebalance,
     /// A later version's. Members act on no reason, so a new one must not keep them from reading the layout.
     #[serde(other)]
     Unknown,
 }
 
 impl Reason {
-    pub const FAILURES: [Reason; 4] =
-        [Reason::PodDeleted, Reason::ContainerExited, Reason::Stopping, Reason::HeartbeatLost];
+    pub const FAILURES: [Reason; 7] = [
+        Reason::PodDeleted,
+        Reason::ContainerExited,
+        Reason::Stopping,
+        Reason::HeartbeatLost,
+        Reason::ProcessExited,
+        Reason::DiskStalled,
+        Reason::CutOff,
+    ];
 
     /// Whether the member was lost, as opposed to a handover between two healthy ones.
     pub fn is_failure(self) -> bool {
-        !matches!(self, Reason::Switchover | Reason::Failback)
+        !matches!(self, Reason::Switchover | Reason::Failback | Reason::Rebalance)
+    }
+
+    /// Whether the member was lost without having been told to go.
+    pub fn is_unplanned(self) -> bool {
+        self.is_failure() && !matches!(self, Reason::PodDeleted | Reason::Stopping)
     }
 }
 
@@ -159,7 +186,21 @@ impl fmt::Display for Reason {
     }
 }
 
+impl Slot {
+    /// One that has no partitions yet, and no known location.
+    pub fn new(member: MemberId) -> Self {
+        Self { member, zone: None, machine: None, partitions: PartitionSet::NONE, held_for: None }
+    }
+}
+
 impl Placement {
+    /// Whether the two differ in no owner, but at most in where the owners are said to run.
+    pub fn has_owners_of(&self, other: &Placement) -> bool {
+        let is_same = |(own, other): (&Slot, &Slot)| own.member == other.member && own.partitions == other.partitions;
+        (self.replication_factor, self.slots.len()) == (other.replication_factor, other.slots.len())
+            && self.slots.iter().zip(&other.slots).all(is_same)
+    }
+
     pub fn slot_of(&self, member: &MemberId) -> Option<usize> {
         self.slots.iter().position(|slot| slot.member == *member)
     }
@@ -235,6 +276,13 @@ impl Layout {
             let (before, after) = (self.current.owned_by(member), next.owned_by(member));
             (before - after) | (after - before)
         }))
+    }
+
+    /// The one that gave the member its present role, if it is still on record.
+    pub fn last_handover_of(&self, member: &MemberId) -> Option<&Handover> {
+        let joined = self.members.get(member)?.joined.version;
+        let last = self.handovers.iter().rfind(|handover| handover.from == *member || handover.to == *member);
+        last.filter(|handover| handover.layout_version > joined)
     }
 
     pub fn last_failover(&self) -> Option<&Handover> {

@@ -2,7 +2,9 @@
 //! HTTP API, and the planner that decides each layout change.
 
 pub mod api;
+pub mod capability;
 pub mod entry;
+pub mod failure_domain;
 pub mod ids;
 pub mod layout;
 pub mod partition;

@@ -1,4 +1,4 @@
-//! Spreads partitions over slots: in different zones where they can be, evenly within that, and moving little.
+//! Spreads partitions over slots: over zones, then over machines, evenly within that, and moving little.
 //!
 //! Each partition first keeps the owners that it can and fills up from the emptiest slots. Copies then pass from full
 //! slots to empty ones, directly or along a chain, until no chain joins two slots that differ by two.
@@ -30,6 +30,10 @@ struct Ring {
     zone_of: Vec<usize>,
     /// The fewest and the most copies of one partition that each zone takes.
     zone_bounds: Vec<(usize, usize)>,
+    /// The first slot on the same machine.
+    machine_of: Vec<usize>,
+    /// The most copies of one partition that a machine takes.
+    machine_bound: usize,
     before: Vec<PartitionSet>,
     held: Vec<Vec<Partition>>,
     owners: Vec<Vec<usize>>,
@@ -44,10 +48,15 @@ impl Ring {
         let sizes: Vec<_> = (0..zones.len()).map(|zone| zone_of.iter().filter(|of| **of == zone).count()).collect();
         let fits = |depth: &usize| sizes.iter().map(|size| size.min(depth)).sum::<usize>() >= factor;
         let depth = (1..=factor).find(fits).unwrap_or(1);
+        let zone_bounds: Vec<_> = sizes.iter().map(|size| ((depth - 1).min(*size), depth.min(*size))).collect();
+        let machine_of = machines(slots);
+        let machine_bound = least_machine_bound(&zone_of, &zone_bounds, &machine_of, factor);
         let mut ring = Self {
             factor,
             zone_of,
-            zone_bounds: sizes.iter().map(|size| ((depth - 1).min(*size), depth.min(*size))).collect(),
+            zone_bounds,
+            machine_of,
+            machine_bound,
             before: slots.iter().map(|slot| slot.partitions).collect(),
             held: vec![Vec::new(); slots.len()],
             owners: vec![Vec::new(); PARTITIONS],
@@ -72,8 +81,12 @@ impl Ring {
         self.held[slot].retain(|held| *held != partition);
     }
 
-    /// Whether `owners` keeps the zone rule, or can by gaining more.
+    /// Whether `owners` keeps the bounds of the zones and the machines, or can by gaining more.
     fn allows(&self, owners: impl Iterator<Item = usize> + Clone) -> bool {
+        let beside = |slot: usize| owners.clone().filter(|it| self.machine_of[*it] == self.machine_of[slot]).count();
+        if owners.clone().any(|owner| beside(owner) > self.machine_bound) {
+            return false;
+        }
         let mut needed = 0;
         for (zone, (fewest, most)) in self.zone_bounds.iter().enumerate() {
             let copies = owners.clone().filter(|owner| self.zone_of[*owner] == zone).count();
@@ -91,7 +104,7 @@ impl Ring {
             && self.allows(owners.iter().copied().filter(|owner| Some(*owner) != instead_of).chain([slot]))
     }
 
-    /// Drops the copies that the factor or the zone rule has no room for, from the fullest slots.
+    /// Drops the copies that the factor or the bounds have no room for, from the fullest slots.
     fn trim(&mut self, partition: Partition) {
         let mut candidates = self.owners[partition.index()].clone();
         candidates.sort_by_key(|slot| (self.load(*slot), scatter(partition, *slot)));
@@ -198,6 +211,36 @@ impl Ring {
         // New copies sit at the end of a slot's list, so a short look finds one if there is any.
         candidates.by_ref().take(8).min_by_key(|partition| (Reverse(is_free(*partition)), scatter(*partition, to)))
     }
+}
+
+/// For each slot, the first one on its machine. Unless every machine is known, each slot counts as having its own:
+/// the few that are known would otherwise push their partitions onto the rest, which may share a machine as well.
+fn machines(slots: &[Slot]) -> Vec<usize> {
+    if slots.iter().any(|slot| slot.machine.is_none()) {
+        return (0..slots.len()).collect();
+    }
+    let first_beside = |slot: &Slot| slots.iter().position(|it| (&it.zone, &it.machine) == (&slot.zone, &slot.machine));
+    slots.iter().filter_map(first_beside).collect()
+}
+
+/// The lowest limit on a machine's copies under which the zones can still take their share of `factor`.
+fn least_machine_bound(
+    zone_of: &[usize],
+    zone_bounds: &[(usize, usize)],
+    machine_of: &[usize],
+    factor: usize,
+) -> usize {
+    let fits = |bound: &usize| {
+        let mut room = vec![0; zone_bounds.len()];
+        for (slot, machine) in machine_of.iter().enumerate() {
+            let earlier = machine_of[..slot].iter().filter(|other| *other == machine).count();
+            room[zone_of[slot]] += usize::from(earlier < *bound);
+        }
+        let zones = || room.iter().zip(zone_bounds);
+        zones().all(|(room, (fewest, _))| room >= fewest)
+            && zones().map(|(room, (_, most))| room.min(most)).sum::<usize>() >= factor
+    };
+    (1..=factor).find(fits).unwrap_or(factor)
 }
 
 /// Breaks ties without a pattern, so that a slot shares its partitions with many others and not with two neighbours.

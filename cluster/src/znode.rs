@@ -3,13 +3,16 @@
 //! A controller is usually newer than its members, since upgrading the operator restarts none. So readers ignore the
 //! fields and the reasons that they do not know, and a new field needs a default. A member also drops such a field from
 //! the layouts that it stores and passes on. A role or a duty that it does not know makes it refuse the whole layout.
-//! Before a controller relies on anything new, every member must therefore have said in its heartbeat that it knows it.
+//! Before a controller relies on anything new, it must therefore be a feature: see [`crate::capability`].
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterId, Incarnation, Layout, LayoutVersion, MemberId, PartitionSet, Role, VolumeId, layout::Reason};
+use crate::{
+    ClusterId, Incarnation, Layout, LayoutVersion, MemberId, PartitionSet, Role, VolumeId, capability::Capabilities,
+    failure_domain::Location, layout::Reason,
+};
 
 /// Paths below a cluster's root.
 pub mod path {
@@ -62,6 +65,13 @@ pub struct Heartbeat {
     pub addresses: Addresses,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub machine: Option<String>,
+    /// The program's, for people. Decisions go by `capabilities`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<String>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub capabilities: Capabilities,
     pub mode: Role,
     /// The role to give it when it joins.
     pub asks: Role,
@@ -73,12 +83,35 @@ pub struct Heartbeat {
     /// Milliseconds since the Unix epoch. For people: the controller times heartbeats by its own clock.
     pub timestamp: u64,
     pub stopping: bool,
+    /// A write to its disk has made no progress for the heartbeat timeout.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub disk_stalled: bool,
+    /// The peers that do not answer it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub unreachable: BTreeMap<MemberId, Unreachable>,
     pub cluster_id: Option<ClusterId>,
     pub layout_version: Option<LayoutVersion>,
     pub progress: Progress,
     /// Its layout, sent only while ZooKeeper has none or an older one, so that the controller can restore it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub layout: Option<Box<Layout>>,
+}
+
+impl Heartbeat {
+    pub fn location(&self) -> Location {
+        Location { zone: self.zone.clone(), machine: self.machine.clone() }
+    }
+}
+
+/// What a member says of a peer that does not answer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Unreachable {
+    /// Since the peer's last answer.
+    pub silent_ms: u64,
+    /// The run of the peer that last answered, if its address now refuses connections.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub refused: Option<Incarnation>,
 }
 
 /// How far a member has come under the layout version in its heartbeat.

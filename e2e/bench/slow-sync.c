@@ -1,4 +1,5 @@
 // Preloaded into a server, this makes each sync take SLOW_SYNC_MICROS longer, as it would on a cloud disk.
+// While the file that SLOW_SYNC_HANG_WHILE names exists, no sync returns at all.
 
 #include <stdlib.h>
 #include <sys/prctl.h>
@@ -14,6 +15,10 @@ static int slowly(long call, int file) {
     prctl(PR_SET_TIMERSLACK, 1L);
     // Only a signal ends the sleep early, and it leaves the remainder in `delay`.
     while (micros > 0 && nanosleep(&delay, &delay) != 0) {
+    }
+    const char *marker = getenv("SLOW_SYNC_HANG_WHILE");
+    while (marker && access(marker, F_OK) == 0) {
+        usleep(10000);
     }
     return syscall(call, file);
 }

@@ -79,6 +79,7 @@ async function itAsksForATokenAndRefusesAWrongOne() {
   await photograph("token");
   await logIn("read-secret");
   await sees("#headline", "3 members are serving, and 1 standby is ready");
+  await sees("#at-risk", "Losing the machine laptop would cost a quorum.");
   await sees("#rates", /^[1-9]\d*\/s, none failing/);
 }
 

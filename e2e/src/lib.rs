@@ -17,6 +17,7 @@ pub mod port;
 pub mod process;
 pub mod procfs;
 pub mod recording;
+pub mod release;
 pub mod scratch;
 pub mod wait;
 pub mod zookeeper;

@@ -6,10 +6,10 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::{task::JoinSet, time::sleep};
@@ -20,6 +20,7 @@ use crate::{
     history::{Outcome, Read, ReadLevel, Write},
     http::{escape, never_connected},
     recording::{Recording, as_text},
+    wait::within,
 };
 
 #[derive(Clone)]
@@ -30,6 +31,8 @@ pub struct Workload {
     pub keys: usize,
     /// Between one client's requests.
     pub pause: Duration,
+    /// Whether a client sends its next request without waiting for an answer, so that one which hangs hides no others.
+    pub is_open_loop: bool,
     pub timeout: Duration,
     /// The most by which the nodes' clocks differ.
     pub clock_skew: Duration,
@@ -38,7 +41,7 @@ pub struct Workload {
 impl Workload {
     pub fn at(consistency: Consistency) -> Self {
         let (pause, timeout) = (Duration::from_millis(20), Duration::from_secs(30));
-        Self { consistency, clients: 3, keys: 100, pause, timeout, clock_skew: Duration::ZERO }
+        Self { consistency, clients: 3, keys: 100, pause, is_open_loop: false, timeout, clock_skew: Duration::ZERO }
     }
 
     /// Each request goes to a random endpoint. As behind a load balancer, it moves on to the next one if it could not
@@ -50,6 +53,7 @@ impl Workload {
             workload: self,
             endpoints: Mutex::new(endpoints),
             leaving: Mutex::default(),
+            requests: Mutex::default(),
             stopping: AtomicBool::new(false),
         });
         let clients = (0..shared.workload.clients).map(|client| shared.clone().run_client(client)).collect();
@@ -70,6 +74,8 @@ struct Shared {
     /// The addresses that last answered with `Connection: close`.
     leaving: Mutex<BTreeSet<String>>,
     recording: Mutex<Recording>,
+    /// When each began, in order, and whether it has succeeded.
+    requests: Mutex<Vec<(Instant, bool)>>,
     stopping: AtomicBool,
 }
 
@@ -89,6 +95,20 @@ impl Load {
         .await
     }
 
+    /// Waits until `requests` in a row, all begun from now on, have succeeded. Returns when the last one before them
+    /// that has not was begun.
+    pub async fn recovered(&self, requests: usize, patience: Duration) -> Result<Option<Instant>> {
+        let first = self.shared.requests.lock().len();
+        within(patience, &format!("{requests} requests in a row succeed"), async || {
+            let all = self.shared.requests.lock();
+            let run = all[first..].windows(requests).position(|run| run.iter().all(|(_, succeeded)| *succeeded));
+            let run =
+                run.with_context(|| format!("the last failure: {:?}", self.shared.recording.lock().failures.last()))?;
+            Ok(all[..first + run].iter().rfind(|(_, succeeded)| !succeeded).map(|(began, _)| *began))
+        })
+        .await
+    }
+
     /// Lets the requests in flight end.
     pub async fn stop(self) -> Recording {
         self.shared.stopping.store(true, Ordering::Relaxed);
@@ -99,25 +119,41 @@ impl Load {
 
 impl Shared {
     async fn run_client(self: Arc<Self>, client: usize) {
-        for request in 0u64.. {
-            if self.stopping.load(Ordering::Relaxed) {
-                return;
+        // The timeout bounds how many there are.
+        let mut in_flight = JoinSet::new();
+        for number in (0u64..).take_while(|_| !self.stopping.load(Ordering::Relaxed)) {
+            let request = self.clone().request(format!("{client}-{number}"));
+            match self.workload.is_open_loop {
+                true => drop(in_flight.spawn(request)),
+                false => request.await,
             }
-            let key = format!("{}{}", self.prefix, fastrand::usize(..self.workload.keys));
-            match fastrand::u8(..10) {
-                0 => self.write(key, None).await,
-                1..=4 => self.write(key, Some(format!("{client}-{request}"))).await,
-                _ => self.read(key).await,
-            }
+            while in_flight.try_join_next().is_some() {}
             sleep(self.workload.pause).await;
         }
+        in_flight.join_all().await;
+    }
+
+    async fn request(self: Arc<Self>, unique_value: String) {
+        let index = {
+            let mut requests = self.requests.lock();
+            requests.push((Instant::now(), false));
+            requests.len() - 1
+        };
+        let key = format!("{}{}", self.prefix, fastrand::usize(..self.workload.keys));
+        let result = match fastrand::u8(..10) {
+            0 => self.write(key, None).await,
+            1..=4 => self.write(key, Some(unique_value)).await,
+            _ => self.read(key).await,
+        };
+        self.requests.lock()[index].1 = result.is_ok();
+        self.recording.lock().count(result);
     }
 
     fn now(&self) -> Duration {
         self.recording.lock().now()
     }
 
-    async fn write(&self, key: String, value: Option<String>) {
+    async fn write(&self, key: String, value: Option<String>) -> Result<()> {
         let began = self.now();
         let answer = match &value {
             Some(value) => self.send("PUT", &key, json!({"value": value}).to_string()).await,
@@ -128,21 +164,19 @@ impl Shared {
             _ if applied_nothing(&answer, &[code::STANDBY, code::UNAVAILABLE, code::OVERLOADED]) => Outcome::Refused,
             _ => Outcome::Unknown,
         };
-        let mut recording = self.recording.lock();
-        recording.history.writes.push(Write { key, value, level: self.workload.consistency, began, outcome });
-        recording.count(answer.and_then(|reply| reply.expect(200).map(drop)));
+        let write = Write { key, value, level: self.workload.consistency, began, outcome };
+        self.recording.lock().history.writes.push(write);
+        answer?.expect(200).map(drop)
     }
 
-    async fn read(&self, key: String) {
+    async fn read(&self, key: String) -> Result<()> {
         let began = self.now();
         let value = self.send("GET", &key, String::new()).await.and_then(|reply| match reply.status {
             404 => reply.error(code::NOT_FOUND).map(|_| None),
             _ => Ok(Some(as_text(&reply.ok::<Value>()?["value"]))),
         });
         let (ended, level) = (self.now(), ReadLevel::At(self.workload.consistency));
-        let mut recording = self.recording.lock();
-        let recorded = value.map(|value| recording.history.reads.push(Read { key, value, level, began, ended }));
-        recording.count(recorded);
+        value.map(|value| self.recording.lock().history.reads.push(Read { key, value, level, began, ended }))
     }
 
     async fn send(&self, method: &str, key: &str, body: String) -> Result<Reply> {

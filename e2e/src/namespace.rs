@@ -18,7 +18,7 @@ const ISOLATED: &str = "E2E_ISOLATED";
 pub const ZOOKEEPER: Ipv4Addr = Ipv4Addr::new(10, 77, 0, 2);
 const FIRST_HOST: u8 = 10;
 /// Frames for it reach the bridge and nobody takes them, so the sender hears nothing, as on a dead link.
-const NOBODY: &str = "02:00:00:00:00:00";
+pub(crate) const NOBODY: &str = "02:00:00:00:00:00";
 
 /// Starts this program again inside a new namespace, unless it is there already, and makes the bridge.
 pub fn isolate() -> Result<()> {

@@ -13,13 +13,14 @@ use std::{
 };
 
 use anyhow::Result;
+use futures::{FutureExt, future::select};
 use tokio::{
     io::{self, AsyncReadExt, AsyncWriteExt},
     net::{
         TcpListener, TcpStream,
         tcp::{ReadHalf, WriteHalf},
     },
-    sync::watch,
+    sync::{Notify, watch},
     task::JoinSet,
 };
 
@@ -31,6 +32,7 @@ pub struct Relay {
     address: SocketAddr,
     blocked: watch::Sender<Blocked>,
     bytes: Arc<AtomicU64>,
+    resets: Arc<Notify>,
     _accepting: JoinSet<()>,
 }
 
@@ -40,16 +42,18 @@ impl Relay {
         let address = listener.local_addr()?;
         let (blocked, rules) = watch::channel(Blocked::new());
         let bytes = Arc::new(AtomicU64::new(0));
-        let counter = bytes.clone();
+        let (counter, resets) = (bytes.clone(), Arc::new(Notify::new()));
+        let told = resets.clone();
         let mut accepting = JoinSet::new();
         accepting.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
                 while connections.try_join_next().is_some() {}
-                connections.spawn(serve(stream, target, rules.clone(), counter.clone()));
+                let served = Box::pin(serve(stream, target, rules.clone(), counter.clone()));
+                connections.spawn(select(served, Box::pin(told.clone().notified_owned())).map(drop));
             }
         });
-        Ok(Self { address, blocked, bytes, _accepting: accepting })
+        Ok(Self { address, blocked, bytes, resets, _accepting: accepting })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -59,6 +63,11 @@ impl Relay {
     /// Silences the connections that `source` opens, in this run and in later ones.
     pub fn block(&self, source: &Arc<Process>) {
         self.blocked.send_modify(|blocked| blocked.push(source.clone()));
+    }
+
+    /// Closes the connections that are open now.
+    pub fn reset(&self) {
+        self.resets.notify_waiters();
     }
 
     pub fn heal(&self) {

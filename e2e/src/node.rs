@@ -117,6 +117,19 @@ impl Node {
         Endpoint::new(&self.peer_port)
     }
 
+    /// Until `resume_disk`, none of its syncs returns. It needs a cluster `with_faulty_disks`.
+    pub fn hang_disk(&self) -> Result<()> {
+        Ok(fs::write(self.hang_marker(), "")?)
+    }
+
+    pub fn resume_disk(&self) -> Result<()> {
+        Ok(fs::remove_file(self.hang_marker())?)
+    }
+
+    pub(crate) fn hang_marker(&self) -> PathBuf {
+        self.scratch.path(&format!("{}.hangs", self.id))
+    }
+
     /// Kills it and deletes its data directory.
     pub fn wipe(&self) -> Result<()> {
         self.process.kill();

@@ -47,6 +47,15 @@ pub fn command(program: &Path) -> Result<Command> {
     Ok(command)
 }
 
+/// Runs one of the install scripts under `e2e/`, and returns the path that it prints.
+pub async fn install(script: &str, arguments: &[&str]) -> Result<PathBuf> {
+    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join(script);
+    let child = tokio::process::Command::new(&script).args(arguments).stdout(Stdio::piped()).spawn();
+    let output = child.with_context(|| format!("running {}", script.display()))?.wait_with_output().await?;
+    ensure!(output.status.success(), "{} {arguments:?} ended in {}", script.display(), output.status);
+    Ok(String::from_utf8(output.stdout)?.trim().into())
+}
+
 /// Raises the limit on open files as far as it goes, for this program and those that it starts.
 pub fn allow_many_sockets() -> Result<()> {
     let maximum = getrlimit(Resource::Nofile).maximum;
@@ -81,7 +90,7 @@ fn doomed_group() -> Result<i32> {
 
 /// A server that can be started again and again, with its output appended to one log. Dropping it kills it.
 pub struct Process {
-    program: PathBuf,
+    program: Mutex<PathBuf>,
     arguments: Vec<OsString>,
     log: PathBuf,
     settings: Mutex<BTreeMap<String, String>>,
@@ -93,7 +102,14 @@ impl Process {
     /// Does not start it.
     pub fn new(program: PathBuf, arguments: impl IntoIterator<Item = impl Into<OsString>>, log: PathBuf) -> Self {
         let arguments = arguments.into_iter().map(Into::into).collect();
-        Self { program, arguments, log, settings: Mutex::default(), wrapper: Mutex::default(), child: Mutex::default() }
+        Self {
+            program: program.into(),
+            arguments,
+            log,
+            settings: Mutex::default(),
+            wrapper: Mutex::default(),
+            child: Mutex::default(),
+        }
     }
 
     /// From the next start on, passes a `--flag` (alone if `value` is empty) or sets a `VARIABLE`.
@@ -107,6 +123,12 @@ impl Process {
         self
     }
 
+    /// From the next start on, runs this program instead.
+    pub fn use_program(&self, program: PathBuf) -> &Self {
+        *self.program.lock() = program;
+        self
+    }
+
     /// From the next start on, runs it through a command that ends by executing its remaining arguments.
     pub fn wrap(&self, wrapper: &[&str]) {
         *self.wrapper.lock() = wrapper.iter().map(Into::into).collect();
@@ -115,7 +137,7 @@ impl Process {
     /// Starts it without waiting for anything, after killing the previous run if that is still there.
     pub fn spawn(&self) -> Result<()> {
         self.kill();
-        let words = [&self.wrapper.lock()[..], &[self.program.clone().into()], &self.arguments].concat();
+        let words = [&self.wrapper.lock()[..], &[self.program.lock().clone().into()], &self.arguments].concat();
         let mut command = command(words[0].as_ref())?;
         command.args(&words[1..]);
         for (name, value) in self.settings.lock().iter() {
@@ -136,7 +158,7 @@ impl Process {
         self.spawn()?;
         let what = format!("the process behind {} answers", self.log.display());
         eventually(&what, async || if self.is_running() { probe().await } else { Ok(()) }).await?;
-        ensure!(self.is_running(), "{} exited at its start:\n{}", self.program.display(), tail(&self.log));
+        ensure!(self.is_running(), "{} exited at its start:\n{}", self.program.lock().display(), tail(&self.log));
         Ok(())
     }
 

@@ -40,7 +40,7 @@ pub struct Config {
     #[arg(long, env = "UNDERSTUDY_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub log_level: String,
 
-    /// ZooKeeper's servers, as host:port,host:port. Without them this is a single-node store
+    /// ZooKeeper's servers, as host:port,host:port[/chroot]. Without them this is a single-node store
     #[arg(long, env = "UNDERSTUDY_ZOOKEEPER", value_name = "HOSTS", help_heading = "Cluster")]
     zookeeper: Option<String>,
     /// The cluster's name, which the data directory is tied to
@@ -67,10 +67,16 @@ pub struct Config {
     /// A file with the zone, or `-` for none. The node waits up to 10 seconds for it to be filled
     #[arg(long, env = "UNDERSTUDY_ZONE_FILE", value_name = "FILE", conflicts_with = "zone", help_heading = "Cluster")]
     zone_file: Option<PathBuf>,
+    /// The machine that it runs on; replicas are put on different ones too [default: the host name]
+    #[arg(long, env = "UNDERSTUDY_MACHINE", value_name = "NAME", help_heading = "Cluster")]
+    machine: Option<String>,
+    /// A file that says `true` while a load balancer sends clients here; a standby then passes their requests on
+    #[arg(long, env = "UNDERSTUDY_IN_SERVICE_FILE", value_name = "FILE", help_heading = "Cluster")]
+    pub in_service_file: Option<PathBuf>,
     /// Where the cluster's znodes are [default: /understudy/NAME]
     #[arg(long, env = "UNDERSTUDY_ZOOKEEPER_ROOT", value_name = "PATH", help_heading = "Cluster")]
     zookeeper_root: Option<String>,
-    /// How long a member may be silent before it is replaced; give the controller the same
+    /// How long a member may be silent, or its disk, before it is replaced; give the controller the same
     #[arg(long, env = "UNDERSTUDY_HEARTBEAT_TIMEOUT", value_name = "DURATION", default_value = "4s", value_parser = positive_duration, help_heading = "Cluster")]
     heartbeat_timeout: Duration,
     /// How long a stopping or demoted node passes on what still reaches it
@@ -170,6 +176,7 @@ impl Config {
             addresses: self.addresses(client, peer)?,
             batch_window: self.batch_window,
             request_timeout: self.request_timeout,
+            stall_timeout: self.heartbeat_timeout,
             transfer_bytes_per_second: self.transfer_rate,
             repair_interval: self.repair_interval,
             tombstone_grace: self.tombstone_grace,
@@ -212,6 +219,11 @@ impl Config {
         };
         let (root, secret_file) = (self.zookeeper_root.as_deref(), self.zookeeper_secret_file.as_deref());
         Ok(Some(zookeeper::Config::from_flags(hosts, cluster, root, secret_file, self.heartbeat_timeout)?))
+    }
+
+    pub fn machine(&self) -> Option<String> {
+        let name = self.machine.clone().or_else(|| fs::read_to_string("/proc/sys/kernel/hostname").ok());
+        name.map(|name| name.trim().to_owned()).filter(|name| !name.is_empty())
     }
 
     pub async fn zone(&self) -> Option<String> {

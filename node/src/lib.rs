@@ -15,4 +15,5 @@ pub mod metrics;
 pub mod process;
 pub mod replication;
 pub mod routing;
+pub mod shutdown;
 pub mod storage;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     net::{TcpListener, TcpSocket, lookup_host},
-    time::{sleep, sleep_until, timeout},
+    time::{sleep_until, timeout},
 };
 use understudy_cluster::{Incarnation, Role, process::stop_signal};
 
@@ -16,13 +16,12 @@ use crate::{
     http::{self, Api, HttpTransport, Server, Tokens, tls},
     membership::{Membership, Profile},
     metrics::Metrics,
-    replication::{Parts, Replica, Standing},
+    replication::{Parts, Replica},
     routing::Coordinator,
+    shutdown::drain_and_close,
     storage::{Directory, Host, Store, Threads, disk::Disk, document::Identity},
 };
 
-/// For each of the steps of a stop that depend on others: the handover, the last requests, and the flush.
-const STOP_PATIENCE: Duration = Duration::from_secs(5);
 const MAX_PEER_CONNECTIONS: usize = 4096;
 /// Kept for the store, ZooKeeper and peers when the limit on open files leaves no room for `--max-connections`.
 const RESERVED_FILES: u64 = 512;
@@ -95,8 +94,8 @@ impl Node {
                 let asks = if config.standby { Role::Standby } else { Role::Active };
                 Membership::join(
                     coordinator.clone(),
-                    Profile { asks, zone, volume_bytes: config.volume_size },
-                    zookeeper,
+                    Profile { asks, zone, machine: config.machine(), volume_bytes: config.volume_size },
+                    Arc::new(zookeeper),
                 )?
             }
             None => Membership::alone(&replica).await,
@@ -105,7 +104,12 @@ impl Node {
         let api = Arc::new(Api::new(
             coordinator,
             membership,
-            http::Settings { consistency: config.consistency, drain_period, tokens },
+            http::Settings {
+                consistency: config.consistency,
+                drain_period,
+                in_service_file: config.in_service_file,
+                tokens,
+            },
         ));
         let peers = Server::start(peer_listener, http::peer_router(api.clone()), peer_tls, MAX_PEER_CONNECTIONS);
         let clients = Server::start(
@@ -136,19 +140,7 @@ impl Node {
     }
 
     async fn stop(&self) -> Result<()> {
-        let replica = &self.api.coordinator.replica;
-        tracing::info!(event = "stopping", "handing over, and finishing the last requests");
-        replica.announce_stop();
-        sleep(self.drain_period).await;
-        // The member that takes over may need this one's copy to catch up: at factor 1 there is no other.
-        let is_needed =
-            |now: &Standing| now.claims.role == Role::Standby && now.layout.current.slot_of(&replica.id).is_some();
-        timeout(STOP_PATIENCE, replica.watch_standing().wait_for(|now| !now.as_deref().is_some_and(is_needed)))
-            .await
-            .ok();
-        timeout(STOP_PATIENCE, self.clients.close()).await.ok();
-        timeout(STOP_PATIENCE, self.api.coordinator.finish_writes()).await.ok();
-        replica.flush_and_close(STOP_PATIENCE).await?;
+        drain_and_close(&self.api.coordinator, self.drain_period, self.clients.close()).await?;
         timeout(Duration::from_millis(200), self.peers.close()).await.ok();
         tracing::info!(event = "stopped", "stopped");
         Ok(())

@@ -7,16 +7,19 @@ use understudy_cluster::{
     planner::{self, Roster},
 };
 
-use crate::crd::{KvClusterSpec, KvClusterStatus, Rejoin};
+use crate::crd::{KvClusterSpec, KvClusterStatus, Pod, Rejoin};
 
 pub const CLUSTER_LABEL: &str = "understudy.dev/cluster";
 pub const ROLE_LABEL: &str = "understudy.dev/role";
+/// `true` on the pods that the Service reaches.
+pub const SERVING_LABEL: &str = "understudy.dev/serving";
 pub const SET_LABEL: &str = "understudy.dev/set";
 pub const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
 pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
 pub const MANAGER: &str = "kv-operator";
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 pub const ZONE_ANNOTATION: &str = "understudy.dev/zone";
+pub const NO_ZONE: &str = "-";
 /// Any change to a pod makes the kubelet refresh its Secrets at once, instead of within a minute or two.
 pub const SECRETS_ANNOTATION: &str = "understudy.dev/secrets";
 /// In the Secrets `<name>-ca` and `<name>-peer`.
@@ -116,6 +119,18 @@ impl Cluster {
         }
     }
 
+    /// Whether the quorums outlast a pod that is told to stop.
+    pub fn can_spare_a_pod(&self, set: Set) -> bool {
+        let KvClusterSpec { replicas, replication_factor, standby, zookeeper, .. } = &self.spec;
+        match set {
+            Set::Zookeeper => zookeeper.replicas >= 3,
+            // With fewer than three copies a quorum is all of them, so a standby must already hold the data to step in.
+            Set::Active | Set::Standby => {
+                *replication_factor.min(replicas) >= 3 || (standby.replicas > 0 && standby.prefetch)
+            }
+        }
+    }
+
     pub fn runs_zookeeper(&self) -> bool {
         self.spec.zookeeper.external.is_none()
     }
@@ -148,6 +163,11 @@ impl Cluster {
         tls.enabled.then(|| tls.secret_name.clone().unwrap_or_else(|| self.part("tls")))
     }
 
+    /// The settings of a set's pods.
+    pub fn pod(&self, set: Set) -> &Pod {
+        self.spec.zookeeper.pod.as_ref().filter(|_| set == Set::Zookeeper).unwrap_or(&self.spec.pod)
+    }
+
     pub fn scheme(&self) -> &'static str {
         if self.spec.tls.enabled { "https" } else { "http" }
     }
@@ -169,6 +189,7 @@ impl Cluster {
                 Rejoin::Standby => planner::Rejoin::Standby,
                 Rejoin::Active => planner::Rejoin::Active,
             },
+            rebalance: self.spec.failover.rebalance,
             heartbeat_timeout: self.spec.failover.heartbeat_timeout.get(),
             roster: Some(Roster { active: members(Set::Active), standby: members(Set::Standby) }),
         }

@@ -1,14 +1,23 @@
 //! The operator's metrics. Each cluster has its own set, which goes when the cluster does.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeSet, HashMap},
     sync::atomic::{AtomicU64, Ordering},
 };
 
+use parking_lot::Mutex;
 use prometheus::{
-    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder, core::Collector,
+    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+    core::Collector,
 };
-use understudy_cluster::{Layout, Role, controller::Report, layout::Reason, planner::HoldKind, process::unix_millis};
+use understudy_cluster::{
+    Layout, Role,
+    controller::Report,
+    failure_domain::FailureDomain,
+    layout::{Reason, Slot},
+    planner::HoldKind,
+    process::unix_millis,
+};
 
 const FAILOVER_BUCKETS_SECONDS: [f64; 12] = [0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 120.0, 600.0];
 
@@ -26,8 +35,11 @@ impl Metrics {
         Ok(Self { registry, leader })
     }
 
+    /// Every replica follows every cluster, but only the leader shows their series, so that sums count each once.
     pub fn render(&self) -> prometheus::Result<String> {
-        TextEncoder::new().encode_to_string(&self.registry.gather())
+        let mut families = self.registry.gather();
+        families.retain(|family| self.leader.get() == 1 || family.name() == "understudy_operator_leader");
+        TextEncoder::new().encode_to_string(&families)
     }
 
     pub fn for_cluster(&self, namespace: &str, name: &str) -> prometheus::Result<ClusterMetrics> {
@@ -42,6 +54,8 @@ impl Metrics {
             reconcile_errors: set.add(IntCounter::with_opts, "reconcile_errors_total", "Reconciles that failed.")?,
             backup_failing: set.gauge("backup_failing", "Whether the latest scheduled backup failed.")?,
             last_backup: set.gauge("last_backup_timestamp_seconds", "When a scheduled backup last succeeded, or 0.")?,
+            zookeeper_at_risk: set
+                .by_domain("zookeeper_single_point_of_failure", "Whether losing it would cost ZooKeeper its quorum.")?,
             _registration: set,
         })
     }
@@ -80,6 +94,31 @@ impl Registration {
     fn gauge(&mut self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
         self.add(IntGauge::with_opts, name, help)
     }
+
+    fn by_domain(&mut self, name: &str, help: &str) -> prometheus::Result<DomainGauges> {
+        let gauges = self.add(|opts| IntGaugeVec::new(opts, &["kind", "name"]), name, help)?;
+        Ok(DomainGauges { gauges, shown: Mutex::default() })
+    }
+}
+
+/// A series for each machine and zone that is in use.
+pub struct DomainGauges {
+    gauges: IntGaugeVec,
+    shown: Mutex<BTreeSet<FailureDomain>>,
+}
+
+impl DomainGauges {
+    /// Series are removed one by one, since a scrape that found none would restart an alert's timer.
+    pub fn show(&self, in_use: impl Iterator<Item = FailureDomain>, vital: &[FailureDomain]) {
+        let (in_use, mut shown): (BTreeSet<_>, _) = (in_use.collect(), self.shown.lock());
+        for domain in shown.difference(&in_use) {
+            self.gauges.remove_label_values(&[domain.kind.as_str(), &domain.name]).ok();
+        }
+        for domain in &in_use {
+            self.gauges.with_label_values(&[domain.kind.as_str(), &domain.name]).set(vital.contains(domain).into());
+        }
+        *shown = in_use;
+    }
 }
 
 impl Drop for Registration {
@@ -95,6 +134,7 @@ pub struct ResourceMetrics {
     pub reconcile_errors: IntCounter,
     pub backup_failing: IntGauge,
     pub last_backup: IntGauge,
+    pub zookeeper_at_risk: DomainGauges,
     _registration: Registration,
 }
 
@@ -108,6 +148,7 @@ pub struct ClusterMetrics {
     undersized_standbys: IntGauge,
     quorum_lost: IntGauge,
     move_progress: Gauge,
+    members_at_risk: DomainGauges,
     /// Handovers that ended before this time were an earlier controller's to count.
     since_ms: u64,
     counted_version: AtomicU64,
@@ -131,6 +172,8 @@ impl ClusterMetrics {
             undersized_standbys: set.gauge("undersized_standbys", "Standbys about to outgrow their volume.")?,
             quorum_lost: set.gauge("quorum_lost", "Whether some partitions have too few owners with their data.")?,
             move_progress: set.add(Gauge::with_opts, "move_progress_ratio", "Progress of a layout change, or 1.")?,
+            members_at_risk: set
+                .by_domain("single_point_of_failure", "Whether losing it would cost some partition its quorum.")?,
             since_ms: unix_millis(),
             counted_version: AtomicU64::new(0),
             _registration: set,
@@ -153,6 +196,9 @@ impl ClusterMetrics {
         self.quorum_lost.set(report.hold.as_ref().is_some_and(|hold| hold.kind == HoldKind::TooFewOwners).into());
         self.move_progress.set(f64::from(report.progress_percent.unwrap_or(100)) / 100.0);
         if let Some(layout) = &report.layout {
+            let locations: Vec<_> = layout.target().slots.iter().map(Slot::location).collect();
+            let in_use = locations.iter().flat_map(|location| location.domains());
+            self.members_at_risk.show(in_use, &layout.target().single_points_of_failure());
             self.count_failovers(layout);
         }
     }

@@ -1,13 +1,14 @@
 //! `kv-operator standalone`: the planner for one cluster of plain processes.
 
-use std::{collections::BTreeMap, num::NonZeroUsize, path::PathBuf};
+use std::{num::NonZeroUsize, path::PathBuf, sync::Arc};
 
 use clap::ArgAction;
 use tokio::sync::{mpsc, watch};
 use understudy_cluster::{
-    controller::{Controller, Inputs, Report},
+    controller::{Controller, Report},
     ids::parse_name,
-    planner::{self, Spec},
+    planner::{self, Inputs, Spec},
+    process::unix_millis,
     zookeeper,
 };
 
@@ -15,7 +16,7 @@ use crate::{http::Readiness, metrics::Metrics};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// ZooKeeper's servers, as host:port,host:port
+    /// ZooKeeper's servers, as host:port,host:port[/chroot]
     #[arg(long, env = "UNDERSTUDY_ZOOKEEPER", value_name = "HOSTS")]
     zookeeper: String,
     /// The cluster's name, as given to its nodes
@@ -33,7 +34,10 @@ pub struct Options {
     /// Whether standbys mirror all data, or stay empty until they are promoted
     #[arg(long, env = "UNDERSTUDY_PREFETCH", default_value = "true", action = ArgAction::Set)]
     prefetch: bool,
-    /// How long a member may be silent before it is replaced; give the nodes the same
+    /// Whether a standby takes the slot of a member that shares its machine or zone with more active members
+    #[arg(long, env = "UNDERSTUDY_REBALANCE", default_value = "true", action = ArgAction::Set)]
+    rebalance: bool,
+    /// How long a member may be silent or cut off before it is replaced; give the nodes the same
     #[arg(long, env = "UNDERSTUDY_HEARTBEAT_TIMEOUT", value_name = "DURATION", default_value = "4s")]
     heartbeat_timeout: humantime::Duration,
     /// Where the cluster's znodes are [default: /understudy/NAME]
@@ -62,6 +66,7 @@ impl Options {
                 Rejoin::Standby => planner::Rejoin::Standby,
                 Rejoin::Active => planner::Rejoin::Active,
             },
+            rebalance: self.rebalance,
             heartbeat_timeout: *self.heartbeat_timeout,
             roster: None,
         }
@@ -75,11 +80,12 @@ impl Options {
 
 /// Runs until it is dropped.
 pub async fn run(options: Options, metrics: Metrics, ready: watch::Sender<Readiness>) -> anyhow::Result<()> {
-    let (_inputs, inputs) = watch::channel(Inputs { spec: options.spec(), pod_faults: BTreeMap::new() });
+    let (_inputs, inputs) = watch::channel(Inputs::from(options.spec()));
     let (reports, mut latest) = watch::channel(Report::default());
     // The controller logs its events, and here there is nobody else to tell.
     let (events, _) = mpsc::channel(1);
-    let controller = Controller { zookeeper: options.zookeeper()?, inputs, reports, events };
+    let controller =
+        Controller { zookeeper: Arc::new(options.zookeeper()?), inputs, reports, events, clock: unix_millis };
     let cluster_metrics = metrics.for_cluster("", &options.cluster)?;
     metrics.leader.set(1);
 

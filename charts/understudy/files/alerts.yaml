@@ -47,10 +47,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.kvcluster_namespace }}/{{ $labels.kvcluster }} has not been as its spec asks for half an hour."
+      - alert: UnderstudySinglePointOfFailure
+        expr: |-
+          (understudy_operator_single_point_of_failure == 1 or understudy_operator_zookeeper_single_point_of_failure == 1)
+            unless on (kvcluster_namespace, kvcluster) understudy_operator_stopped == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Losing the {{ $labels.kind }} {{ $labels.name }} would cost {{ $labels.kvcluster_namespace }}/{{ $labels.kvcluster }} a quorum."
       - alert: UnderstudyFailoversFrequent
         expr: |-
           sum by (kvcluster_namespace, kvcluster) (
-            increase(understudy_operator_failovers_total{reason=~"ContainerExited|HeartbeatLost"}[30m])
+            increase(understudy_operator_failovers_total{reason=~"ContainerExited|ProcessExited|HeartbeatLost|DiskStalled|CutOff"}[30m])
           ) > 2.5
         for: 1m
         labels: {severity: warning}

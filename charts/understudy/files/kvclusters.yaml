@@ -59,6 +59,7 @@ spec:
                 enabled: true
               failover:
                 heartbeatTimeout: 4s
+                rebalance: true
                 rejoin: Standby
               imagePullPolicy: IfNotPresent
               imagePullSecrets: []
@@ -203,18 +204,25 @@ spec:
               failover:
                 default:
                   heartbeatTimeout: 4s
+                  rebalance: true
                   rejoin: Standby
                 description: When a member is replaced, and what becomes of it.
                 properties:
                   heartbeatTimeout:
                     default: 4s
-                    description: How long a member may be silent before it is replaced, from 1s to 60s.
+                    description: >-
+                      How long a member may be silent, cut off, or waiting for its disk before it is
+                      replaced, from 1s to 60s.
                     maxLength: 24
                     pattern: ^([0-9]{1,6}(ms|s|m|h))+$
                     type: string
                     x-kubernetes-validations:
                     - message: write a timeout from 1s to 60s
                       rule: duration(self) >= duration('1s') && duration(self) <= duration('60s')
+                  rebalance:
+                    default: true
+                    description: "Whether to spread again after faults and drains: a better-placed standby takes a slot, and a crowded pod moves."
+                    type: boolean
                   rejoin:
                     default: Standby
                     description: >-
@@ -2004,14 +2012,16 @@ spec:
                 properties:
                   external:
                     description: >-
-                      An ensemble that you run, as `host:2181,host:2181`. The other fields here are
-                      then unused.
+                      An ensemble that you run, as `host:2181,host:2181`, with an optional chroot
+                      such as `/app`. The other fields here are then unused.
                     maxLength: 2048
                     nullable: true
                     type: string
                     x-kubernetes-validations:
-                    - message: write host:port,host:port, with no spaces and no path
-                      rule: self.matches('^[^ ,/]+:[0-9]+(,[^ ,/]+:[0-9]+)*$')
+                    - message: >-
+                        write host:port,host:port, with no spaces, and a chroot such as /app only after
+                        the last host
+                      rule: self.matches('^[^ ,/]+:[0-9]+(,[^ ,/]+:[0-9]+)*(/[^ ,/]+)*$')
                   image:
                     default: zookeeper:3.9
                     description: An image with bash and `zkServer.sh` on its path.
@@ -3394,7 +3404,7 @@ spec:
             properties:
               conditions:
                 default: []
-                description: "`Ready`, `Available`, `StorageReady`, `StandbyVolumeSufficient` and, with a schedule, `BackupSucceeded`."
+                description: "`Ready`, `Available`, `StorageReady`, `StandbyVolumeSufficient`, `FaultTolerant` and, with a schedule, `BackupSucceeded`."
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -3488,7 +3498,7 @@ spec:
                     description: The member that went down.
                     type: string
                   reason:
-                    description: "`PodDeleted`, `ContainerExited`, `Stopping` or `HeartbeatLost`."
+                    description: "`PodDeleted`, `ContainerExited`, `Stopping`, `HeartbeatLost`, `DiskStalled` or `CutOff`."
                     type: string
                   startedAt:
                     description: When the standby was told to take over.

@@ -27,6 +27,8 @@ spec:
             - weight: 100
               podAffinityTerm:
                 topologyKey: kubernetes.io/hostname
+                # Otherwise the old pods of an upgrade make every node look taken.
+                matchLabelKeys: [pod-template-hash]
                 labelSelector:
                   matchLabels:
                     {{- include "understudy.selector" . | nindent 20 }}

@@ -32,7 +32,7 @@
 {{- define "understudy.nodeRules" -}}
 - apiGroups: [""]
   resources: [nodes]
-  verbs: [get]
+  verbs: [get, list]
 {{- end }}
 
 {{- define "understudy.leaseRules" -}}

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Layout, MemberId, Role};
+use crate::{Layout, MemberId, Role, failure_domain::FailureDomain};
 
 /// The answer to `GET /cluster`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -17,6 +17,9 @@ pub struct ClusterInfo {
     /// No layout change is under way.
     pub settled: bool,
     pub members: Vec<MemberInfo>,
+    /// The machines and zones whose loss would cost some partition its quorum.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub single_points_of_failure: Vec<FailureDomain>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -84,4 +87,10 @@ pub struct NodeStatus {
     /// Those of them that it answered with a 5xx.
     #[serde(default)]
     pub failed_requests: u64,
+    /// The program's version. Version 0.1.0 gives none.
+    #[serde(default)]
+    pub version: Option<String>,
+    /// A write to its disk has made no progress for the heartbeat timeout.
+    #[serde(default)]
+    pub disk_stalled: bool,
 }

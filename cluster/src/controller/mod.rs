@@ -3,41 +3,39 @@
 mod report;
 mod znodes;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{sync::Arc, time::Duration};
 
+use futures::StreamExt;
 pub use report::{MemberReport, Report};
 use tokio::{
     sync::{mpsc, watch},
     time::{Instant, sleep},
 };
-use zookeeper_client::{AddWatchMode, EventType};
 
 use self::znodes::Znodes;
 use crate::{
-    MemberId,
-    layout::Reason,
-    planner::{Event, Observer, Plan, Spec, plan},
-    process::unix_millis,
-    zookeeper::{Config, Error, Session, reconnect_delays},
+    LayoutVersion,
+    planner::{Event, Inputs, Observer, Plan, plan, plan_failover},
+    zookeeper::{ClientError, Depth, Ensemble, Error, reconnect_delays},
 };
 
-/// Changes arrive by watch. Only silence has no event, so the loop also wakes this often to time heartbeats.
+/// Silence has no event, so the loop also wakes this often to time heartbeats.
 const TICK: Duration = Duration::from_millis(200);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Inputs {
-    pub spec: Spec,
-    /// Members whose pod is being deleted (`PodDeleted`) or whose container has exited (`ContainerExited`).
-    pub pod_faults: BTreeMap<MemberId, Reason>,
-}
+/// All znodes are read this often, whatever the watch says. Lost events would otherwise look like dead members.
+const READS_PER_TIMEOUT: u32 = 4;
+const MAX_NOTICES_AT_ONCE: usize = 1024;
+/// How long a backup leaves a step to the controller in charge, which knows more of the cause.
+pub const BACKUP_DELAY: Duration = Duration::from_millis(500);
 
 pub struct Controller {
-    pub zookeeper: Config,
+    pub zookeeper: Arc<dyn Ensemble>,
     pub inputs: watch::Receiver<Inputs>,
     /// Changes only when something that a person would notice does.
     pub reports: watch::Sender<Report>,
     /// One for each layout that was written. They are dropped when the channel is full.
     pub events: mpsc::Sender<Event>,
+    /// Gives milliseconds since the Unix epoch.
+    pub clock: fn() -> u64,
 }
 
 impl Controller {
@@ -50,67 +48,79 @@ impl Controller {
             if self.inputs.has_changed().is_err() {
                 return;
             }
-            let first = self.reports.send_if_modified(|report| {
+            let is_news = self.reports.send_if_modified(|report| {
                 // The last layout stays in the report: roles do not change while ZooKeeper is away.
-                let unchanged = report.zookeeper_error.is_some();
                 report.connected = false;
-                report.zookeeper_error.get_or_insert_with(|| error.to_string());
-                !unchanged
+                report.zookeeper_error.replace(error.to_string()) != report.zookeeper_error
             });
-            if first {
-                tracing::warn!(%error, root = self.zookeeper.root, "no ZooKeeper session; retrying");
+            if is_news {
+                tracing::warn!(%error, root = self.zookeeper.root(), "no ZooKeeper session; retrying");
             }
-            if began.elapsed() > self.zookeeper.session_timeout {
+            if began.elapsed() > self.zookeeper.session_timeout() {
                 delays = reconnect_delays();
             }
             sleep(delays.next().unwrap_or(TICK)).await;
         }
     }
 
-    /// Any break in the connection ends the session: watches may have missed events, and heartbeats went unseen.
+    /// Any break in the connection ends the session: the watch is lost, and heartbeats went unseen.
     async fn run_session(&mut self) -> Result<(), Error> {
-        let session = Session::connect(&self.zookeeper).await?;
-        let mut watcher = session.client.watch("/", AddWatchMode::PersistentRecursive).await?;
+        let session = self.zookeeper.connect().await?;
+        let mut notices = session.watch("/", Depth::Subtree).await?.ready_chunks(MAX_NOTICES_AT_ONCE);
         let mut znodes = Znodes::read(session).await?;
-        let mut observer = Observer::default();
-        let mut connected_at = Instant::now();
+        let (mut observer, mut connected_at) = (Observer::default(), Instant::now());
         let mut last_turn = connected_at;
+        let mut left_to_leader: Option<(LayoutVersion, Instant)> = None;
         loop {
             let inputs = self.inputs.borrow_and_update().clone();
             let timeout = inputs.spec.heartbeat_timeout;
+            if znodes.read_at.elapsed() >= timeout / READS_PER_TIMEOUT {
+                znodes.reread().await?;
+                znodes.wake_deaf_members().await?;
+            }
             if last_turn.elapsed() > TICK + timeout / 2 {
                 // The controller or ZooKeeper stalled, so the silence that was measured is not the members'.
                 (observer, connected_at) = (Observer::default(), Instant::now());
             }
             last_turn = Instant::now();
-            let view = observer.view(&znodes.seen, &inputs.pod_faults, timeout, connected_at.elapsed(), unix_millis());
-            let plan = plan(&inputs.spec, &view);
-            send_if_changed(&self.reports, Report::new(&inputs.spec, &view, &plan));
+            let view = observer.view(&znodes.seen, &inputs, connected_at.elapsed(), (self.clock)());
+            let plan = if inputs.is_backup { plan_failover(&inputs.spec, &view) } else { plan(&inputs.spec, &view) };
+            send_if_changed(&self.reports, Report::new(&inputs, &view, &plan));
 
-            if matches!(plan, Plan::Publish(_) | Plan::Refuse { .. }) {
-                match (znodes.write(&plan).await, plan) {
-                    (Ok(()), Plan::Publish(step)) => {
-                        let Event { kind, message } = &step.event;
-                        let root = &self.zookeeper.root;
-                        tracing::info!(event = ?kind, layout_version = %step.layout.version, root, "{message}");
-                        self.events.try_send(step.event).ok();
-                    }
-                    (Ok(()), _) => {}
-                    (Err(error), _) if error.is_passing() => sleep(TICK / 10).await,
-                    (Err(error), _) => return Err(error),
+            left_to_leader = match &plan {
+                Plan::Publish(step) if inputs.is_backup => {
+                    let version = step.layout.version;
+                    left_to_leader.filter(|(left, _)| *left == version).or(Some((version, last_turn)))
                 }
+                _ => None,
+            };
+            let is_due = left_to_leader.is_none_or(|(_, since)| since.elapsed() >= BACKUP_DELAY);
+            if is_due && matches!(plan, Plan::Publish(_) | Plan::Refuse { .. }) {
+                self.carry_out(plan, &znodes).await?;
                 znodes.reread().await?;
                 continue;
             }
             tokio::select! {
-                event = watcher.changed() => match event.event_type {
-                    EventType::Session => return Err(zookeeper_client::Error::ConnectionLoss.into()),
-                    _ => znodes.refresh(&event.path).await?,
-                },
+                biased;
                 changed = self.inputs.changed() => if changed.is_err() { return Ok(()) },
+                notices = notices.next() => znodes.follow(&notices.ok_or(ClientError::ConnectionLoss)?).await?,
                 () = sleep(TICK) => {}
             }
         }
+    }
+
+    async fn carry_out(&self, plan: Plan, znodes: &Znodes) -> Result<(), Error> {
+        match (znodes.write(&plan).await, plan) {
+            (Ok(()), Plan::Publish(step)) => {
+                let (Event { kind, message }, root) = (&step.event, self.zookeeper.root());
+                tracing::info!(event = ?kind, layout_version = %step.layout.version, root, "{message}");
+                self.events.try_send(step.event).ok();
+            }
+            (Ok(()), _) => {}
+            (Err(error), _) if error.is_passing() => sleep(TICK / 10).await,
+            (Err(error), _) => return Err(error),
+        }
+        Ok(())
     }
 }
 

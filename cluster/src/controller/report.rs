@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::{
     Incarnation, Layout, MemberId, Role,
     layout::{Duty, Reason},
-    planner::{Health, Hold, Plan, Spec, View, progress_percent},
+    planner::{Health, Hold, Inputs, Plan, Spec, View, progress_percent},
 };
 
 /// A volume holds the state, a snapshot, the next one while it is written, and a log as large as a snapshot.
@@ -19,7 +19,7 @@ pub struct Report {
     pub layout: Option<Layout>,
     /// Every member that is in the layout or has a heartbeat.
     pub members: BTreeMap<MemberId, MemberReport>,
-    /// The spec that this report was made for.
+    /// The spec that this report was made for. A backup, which does not work towards one, gives none.
     pub spec: Option<Spec>,
     /// The layout is what the spec asks, and the planner has nothing to do or wait for.
     pub idle: bool,
@@ -40,6 +40,8 @@ pub struct MemberReport {
     pub mode: Option<Role>,
     /// Why it counts as down; `None` while it is up.
     pub down: Option<Reason>,
+    /// Whether `down` can be acted on. Neither a fresh silence nor a heartbeat of unknown age can.
+    pub is_certain: bool,
     pub caught_up: bool,
     pub zone: Option<String>,
     /// Changes with each start of its process.
@@ -47,14 +49,15 @@ pub struct MemberReport {
 }
 
 impl Report {
-    pub fn new(spec: &Spec, view: &View, plan: &Plan) -> Self {
+    pub fn new(inputs: &Inputs, view: &View, plan: &Plan) -> Self {
         let layout = view.layout.as_ref();
         let members = view.members.iter().map(|(id, health)| {
             let heartbeat = view.heartbeat(id);
             let report = MemberReport {
                 role: layout.filter(|layout| layout.members.contains_key(id)).map(|layout| layout.role_of(id)),
                 mode: heartbeat.map(|heartbeat| heartbeat.mode),
-                down: if let Health::Down { reason, .. } = health { Some(*reason) } else { None },
+                down: view.why_down(id),
+                is_certain: matches!(health, Health::Up { is_proven: true, .. }) || view.is_surely_down(id),
                 caught_up: view.is_caught_up(id),
                 zone: heartbeat.and_then(|heartbeat| heartbeat.zone.clone()),
                 incarnation: heartbeat.map(|heartbeat| heartbeat.incarnation),
@@ -66,7 +69,7 @@ impl Report {
             zookeeper_error: None,
             layout: layout.cloned(),
             members: members.collect(),
-            spec: Some(spec.clone()),
+            spec: (!inputs.is_backup).then(|| inputs.spec.clone()),
             idle: *plan == Plan::Idle,
             hold: if let Plan::Wait(hold) = plan { Some(hold.clone()) } else { None },
             progress_percent: layout.and_then(|layout| progress_percent(layout, view)),

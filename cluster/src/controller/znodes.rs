@@ -1,32 +1,43 @@
 //! The controller's copy of a cluster's znodes, and its writes to them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use zookeeper_client::{CreateMode, MultiWriter, Stat};
+use tokio::time::Instant;
 
 use crate::{
     MemberId,
     planner::{Plan, Seen},
     znode::{Answer, Heartbeat, Request, path},
-    zookeeper::{Error, Session, to_json},
+    zookeeper::{ClientError, Error, Notice, Session, Stat, Write},
 };
+
+/// Reading everything takes about this many round trips, and reading one znode takes one.
+const ROUND_TRIPS_TO_REREAD: usize = 4;
 
 pub(super) struct Znodes {
     session: Session,
     pub seen: Seen,
+    /// When all of them were last read.
+    pub read_at: Instant,
     layout_version: Option<i32>,
     request_versions: BTreeMap<MemberId, i32>,
+    /// The transaction that wrote the layout.
+    layout_zxid: i64,
+    /// The members that `wake_deaf_members` has woken for that layout.
+    woken: BTreeSet<MemberId>,
 }
 
 impl Znodes {
     pub async fn read(session: Session) -> Result<Self, Error> {
+        let (seen, layout_version, request_versions, layout_zxid, woken) = Default::default();
         let mut znodes =
-            Self { session, seen: Seen::default(), layout_version: None, request_versions: BTreeMap::new() };
+            Self { session, seen, read_at: Instant::now(), layout_version, request_versions, layout_zxid, woken };
         znodes.reread().await?;
         Ok(znodes)
     }
 
     pub async fn reread(&mut self) -> Result<(), Error> {
+        self.read_at = Instant::now();
         self.seen.heartbeats.clear();
         for (name, heartbeat, stat) in self.session.read_children(path::MEMBERS).await? {
             self.note_heartbeat(&name, heartbeat, stat);
@@ -35,8 +46,23 @@ impl Znodes {
         self.read_layout().await
     }
 
-    /// Reads again the znode that a watch named.
-    pub async fn refresh(&mut self, changed: &str) -> Result<(), Error> {
+    /// Reads again what the watch has named. Fails if the connection broke.
+    pub async fn follow(&mut self, notices: &[Notice]) -> Result<(), Error> {
+        let mut paths = BTreeSet::new();
+        for notice in notices {
+            let Notice::Changed(path) = notice else { return Err(ClientError::ConnectionLoss.into()) };
+            paths.insert(path);
+        }
+        if paths.len() > ROUND_TRIPS_TO_REREAD {
+            return self.reread().await;
+        }
+        for path in paths {
+            self.refresh(path).await?;
+        }
+        Ok(())
+    }
+
+    async fn refresh(&mut self, changed: &str) -> Result<(), Error> {
         match changed.rsplit_once('/') {
             Some((path::MEMBERS, name)) => {
                 self.seen.heartbeats.retain(|member, _| member.as_str() != name);
@@ -61,6 +87,10 @@ impl Znodes {
 
     async fn read_layout(&mut self) -> Result<(), Error> {
         let layout = self.session.read(path::LAYOUT).await?;
+        let zxid = layout.as_ref().map_or(0, |(_, stat)| stat.mzxid);
+        if std::mem::replace(&mut self.layout_zxid, zxid) != zxid {
+            self.woken.clear();
+        }
         (self.seen.layout, self.layout_version) = layout.map(|(layout, stat)| (layout, stat.version)).unzip();
         Ok(())
     }
@@ -77,39 +107,51 @@ impl Znodes {
         Ok(())
     }
 
-    /// Writes all of a plan or none of it, and none if the layout has changed since it was read.
-    pub async fn write(&self, plan: &Plan) -> Result<(), Error> {
-        let client = &self.session.client;
-        let persistent = self.session.options(CreateMode::Persistent);
-        let mut transaction = client.new_multi_writer();
-        match plan {
-            Plan::Idle | Plan::Wait(_) => {}
-            Plan::Refuse { asked_by, answer } => self.add_answer(&mut transaction, asked_by, answer.clone())?,
-            Plan::Publish(step) => {
-                match self.layout_version {
-                    None => transaction.add_create(path::LAYOUT, &to_json(&step.layout), &persistent)?,
-                    expected => transaction.add_set_data(path::LAYOUT, &to_json(&step.layout), expected)?,
-                }
-                if let Some(promotion) = &step.promotion {
-                    let path = path::promote(&promotion.node_id);
-                    match client.check_stat(&path).await? {
-                        None => transaction.add_create(&path, &to_json(promotion), &persistent)?,
-                        Some(_) => transaction.add_set_data(&path, &to_json(promotion), None)?,
-                    }
-                }
-                if let Some(asked_by) = &step.grants {
-                    let answer = Answer { accepted: true, message: step.event.message.clone() };
-                    self.add_answer(&mut transaction, asked_by, answer)?;
-                }
+    /// A member of version 0.1.0 loses its watches when it reconnects, and then hears of no layout. It does read
+    /// everything again if it finds that its heartbeat was written by another, so that is done for it, unchanged.
+    pub async fn wake_deaf_members(&mut self) -> Result<(), Error> {
+        let Some(layout) = &self.seen.layout else { return Ok(()) };
+        for (member, (heartbeat, zxid)) in &self.seen.heartbeats {
+            // Only one that has written since is woken, so that no dead member's heartbeat is made to look fresh.
+            let has_missed_it = *zxid > self.layout_zxid && heartbeat.layout_version < Some(layout.version);
+            if heartbeat.version.is_some() || !has_missed_it || self.woken.contains(member) {
+                continue;
+            }
+            let path = path::member(member);
+            let Some((data, stat)) = self.session.get(&path).await? else { continue };
+            match self.session.commit(vec![Write::Set { path, data, version: Some(stat.version) }]).await {
+                Ok(()) => drop(self.woken.insert(member.clone())),
+                Err(error) if error.is_passing() => {}
+                Err(error) => return Err(error),
             }
         }
-        transaction.commit().await?;
         Ok(())
     }
 
-    fn add_answer(&self, transaction: &mut MultiWriter<'_>, asked_by: &MemberId, answer: Answer) -> Result<(), Error> {
-        let Some(action) = self.seen.requests.get(asked_by).cloned() else { return Ok(()) };
-        let data = to_json(&Request { action, answer: Some(answer) });
-        Ok(transaction.add_set_data(&path::request(asked_by), &data, self.request_versions.get(asked_by).copied())?)
+    /// Writes all of a plan or none of it, and none if the layout has changed since it was read.
+    pub async fn write(&self, plan: &Plan) -> Result<(), Error> {
+        let mut writes = Vec::new();
+        match plan {
+            Plan::Idle | Plan::Wait(_) => {}
+            Plan::Refuse { asked_by, answer } => writes.extend(self.answer(asked_by, answer.clone())),
+            Plan::Publish(step) => {
+                writes.push(Write::replace(path::LAYOUT, &step.layout, self.layout_version));
+                if let Some(promotion) = &step.promotion {
+                    let path = path::promote(&promotion.node_id);
+                    let version = self.session.stat(&path).await?.map(|stat| stat.version);
+                    writes.push(Write::replace(&path, promotion, version));
+                }
+                if let Some(asked_by) = &step.grants {
+                    writes
+                        .extend(self.answer(asked_by, Answer { accepted: true, message: step.event.message.clone() }));
+                }
+            }
+        }
+        self.session.commit(writes).await
+    }
+
+    fn answer(&self, asked_by: &MemberId, answer: Answer) -> Option<Write> {
+        let request = Request { action: self.seen.requests.get(asked_by)?.clone(), answer: Some(answer) };
+        Some(Write::set(&path::request(asked_by), &request, self.request_versions.get(asked_by).copied()))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{EventKind, HoldKind, Plan, Spec, Step, View, roster, wait};
+use super::{EventKind, HoldKind, Plan, Spec, Step, View, features, roster, wait};
 use crate::{
     ClusterId, Layout, LayoutVersion, PartitionSet, Role, ids,
     layout::{Duty, Member, Slot},
@@ -37,14 +37,15 @@ fn create(spec: &Spec, view: &View) -> Plan {
             member.clone(),
             Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume },
         );
-        slots.push(Slot { member, zone: heartbeat.zone.clone(), partitions: PartitionSet::NONE, held_for: None });
+        slots.push(Slot { zone: heartbeat.zone.clone(), machine: heartbeat.machine.clone(), ..Slot::new(member) });
     }
     let current = place(slots, spec.replication_factor);
     let message = format!("{} hold the data at factor {}", ids::list(current.members()), current.replication_factor);
     // Volume ids are random, so this is too, and the planner stays a pure function.
     let cluster_id = ClusterId(active.iter().fold(0, |id, heartbeat| id ^ heartbeat.volume.0).max(1));
-    let layout =
-        Layout { cluster_id, version, members, current, next: None, accepted_loss: None, handovers: Vec::new() };
+    let (next, accepted_loss, handovers) = Default::default();
+    let features = features::shared_by(active.into_iter());
+    let layout = Layout { cluster_id, version, members, current, next, accepted_loss, handovers, features };
     Step::new(layout, EventKind::LayoutCreated, message).into()
 }
 

@@ -1,12 +1,13 @@
-//! Passes one slot to a standby: failover, failback and switchover.
+//! Passes one slot to a standby: failover, failback, switchover and rebalance.
 
 use std::cmp::Reverse;
 
-use super::{Context, EventKind, Health, HoldKind, Plan, Rejoin, Step, roster::standby_duty, wait};
+use super::{Context, EventKind, HoldKind, Plan, Rejoin, Step, rebalance, roster::standby_duty, wait};
 use crate::{
-    MemberId, Role,
-    layout::{Duty, Handover, Reason},
-    znode::Promotion,
+    Layout, MemberId, Role,
+    layout::{Duty, Handover, Placement, Reason},
+    placement::place,
+    znode::{Heartbeat, Promotion},
 };
 
 const HANDOVERS_KEPT: usize = 10;
@@ -16,15 +17,16 @@ pub(super) fn fail_over(context: &Context) -> Plan {
     let mut plan = Plan::Idle;
     for (index, slot) in context.layout.target().slots.iter().enumerate() {
         let member = &slot.member;
-        let Some(Health::Down { reason, since }) = context.view.members.get(member) else { continue };
-        if !context.view.trusts(*reason, *since) {
+        let Some(reason) = context.view.why_down(member) else { continue };
+        if !context.view.is_surely_down(member) {
             let cause =
                 if context.view.mass_outage { "most members went at once" } else { "the controller just connected" };
             plan = wait(HoldKind::UntrustedView, format!("{member} is down, but {cause}; holding the failover"));
         } else if let Some(standby) = best_standby(context, index) {
-            return hand_over(context, index, standby, *reason).into();
+            return hand_over(context, index, standby, reason).into();
         } else {
-            plan = wait(HoldKind::NoStandby, format!("{member} is down and no standby is free; its slot waits for it"));
+            let message = format!("{member} is down ({reason}) and no standby is free; its slot waits for it");
+            plan = wait(HoldKind::NoStandby, message);
         }
     }
     plan
@@ -49,13 +51,17 @@ pub(super) fn is_free_standby(context: &Context, member: &MemberId) -> bool {
         && context.layout.members.get(member).is_some_and(|member| matches!(member.duty, Duty::Mirror | Duty::Spare))
 }
 
-/// One that has the data, then one in the slot's zone, so that nothing has to move afterwards.
-pub(super) fn best_standby<'a>(context: &Context<'a>, slot: usize) -> Option<&'a MemberId> {
-    let slot = &context.layout.target().slots[slot];
-    let free = context.view.heartbeats().filter(|heartbeat| is_free_standby(context, &heartbeat.node_id));
-    let best = free.min_by_key(|heartbeat| {
-        let has_data = (slot.partitions - heartbeat.progress.complete).is_empty();
-        Reverse((has_data, heartbeat.zone == slot.zone, heartbeat.progress.caught_up))
+pub(super) fn free_standbys<'a>(context: &Context<'a>) -> impl Iterator<Item = &'a Heartbeat> {
+    context.view.heartbeats().filter(|heartbeat| is_free_standby(context, &heartbeat.node_id))
+}
+
+/// One that has the data, then the best placed, then one in the slot's zone, so that nothing has to move afterwards.
+pub(super) fn best_standby<'a>(context: &Context<'a>, index: usize) -> Option<&'a MemberId> {
+    let slot = &context.layout.target().slots[index];
+    let best = free_standbys(context).min_by_key(|standby| {
+        let has_data = (slot.partitions - standby.progress.complete).is_empty();
+        let gain = rebalance::gain(context, index, standby);
+        Reverse((has_data, gain, standby.zone == slot.zone, standby.progress.caught_up))
     });
     best.map(|heartbeat| &heartbeat.node_id)
 }
@@ -68,15 +74,14 @@ pub(super) fn hand_over(context: &Context, index: usize, to: &MemberId, reason: 
     // A member that has found another slot meanwhile would never come for this one.
     let earlier = slot.held_for.take().filter(|owner| layout.role_of(owner) == Role::Standby);
     slot.held_for = reason.is_failure().then(|| earlier.unwrap_or(from.clone())).filter(|owner| owner != to);
-    layout.next = Some(next);
-    for (id, duty) in [(to, Duty::Serve), (&from, standby_duty(context.spec))] {
+    layout.next = Some(relocated(context, next, index));
+    for (id, duty) in [(to, Duty::Serve), (&from, standby_duty(context, &from))] {
         if let Some(member) = layout.members.get_mut(id).filter(|member| member.duty != Duty::Leave) {
             member.duty = duty;
         }
     }
 
     let (epoch, layout_version, now) = (layout.version.epoch, layout.version.version, context.view.now_ms);
-    layout.handovers.drain(..layout.handovers.len().saturating_sub(HANDOVERS_KEPT - 1));
     layout.handovers.push(Handover {
         from: from.clone(),
         to: to.clone(),
@@ -85,9 +90,29 @@ pub(super) fn hand_over(context: &Context, index: usize, to: &MemberId, reason: 
         started_at: now,
         completed_at: None,
     });
+    trim_history(&mut layout);
     let kind = if reason.is_failure() { EventKind::FailoverStarted } else { EventKind::SwitchoverStarted };
     let message = format!("promoting {to} to the slot of {from} ({reason})");
     let promotion =
         Promotion { node_id: to.clone(), slot: index, replaces: from, epoch, layout_version, reason, timestamp: now };
     Step { promotion: Some(promotion), ..Step::new(layout, kind, message) }
+}
+
+/// Notes where the slot's new member runs, unless partitions would have to move for that. The handover must not wait
+/// for such a move, which follows as a rescale.
+fn relocated(context: &Context, placement: Placement, index: usize) -> Placement {
+    let mut noted = placement.clone();
+    noted.slots[index].set_location(context.view.location(&placement.slots[index]));
+    let factor = placement.replication_factor;
+    let moves_nothing =
+        noted == placement || factor == noted.slots.len() || place(noted.slots.clone(), factor) == noted;
+    if moves_nothing { noted } else { placement }
+}
+
+/// Keeps the latest handovers, and the older switchovers that still keep a member from being rebalanced.
+fn trim_history(layout: &mut Layout) {
+    let binding = layout.members.keys().filter_map(|member| rebalance::switchover_of(layout, member));
+    let binding: Vec<_> = binding.map(|handover| handover.layout_version).collect();
+    let old = ..layout.handovers.len().saturating_sub(HANDOVERS_KEPT);
+    layout.handovers.extract_if(old, |handover| !binding.contains(&handover.layout_version)).for_each(drop);
 }

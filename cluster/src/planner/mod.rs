@@ -7,21 +7,49 @@
 
 mod bootstrap;
 mod change;
+mod features;
 mod handover;
+mod observer;
+mod reachability;
+mod rebalance;
 mod requests;
 mod rescale;
 mod roster;
 mod view;
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 pub use change::progress_percent;
-pub use view::{Health, Observer, Seen, View};
+pub use observer::{Observer, Seen};
+pub use view::{Health, View};
 
 use crate::{
     Layout, MemberId,
+    failure_domain::Location,
+    layout::Reason,
     znode::{Answer, Promotion},
 };
+
+/// What the planner is told by its host, beside what it reads in ZooKeeper.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Inputs {
+    pub spec: Spec,
+    /// Members whose pod is being deleted (`PodDeleted`) or whose container has exited (`ContainerExited`).
+    pub pod_faults: BTreeMap<MemberId, Reason>,
+    /// Where Kubernetes says that the members run. It overrides what they say themselves.
+    pub locations: BTreeMap<MemberId, Location>,
+    /// Another controller is in charge, and this one only stands in for it: see [`plan_failover`].
+    pub is_backup: bool,
+}
+
+impl From<Spec> for Inputs {
+    fn from(spec: Spec) -> Self {
+        Self { spec, pod_faults: BTreeMap::new(), locations: BTreeMap::new(), is_backup: false }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Spec {
@@ -31,14 +59,17 @@ pub struct Spec {
     /// Whether standbys hold every partition, or nothing.
     pub prefetch: bool,
     pub rejoin: Rejoin,
+    /// Whether a slot passes to a standby that is better placed than its member.
+    pub rebalance: bool,
     pub heartbeat_timeout: Duration,
     /// Who belongs to the cluster. Without it, whoever has a heartbeat does, up to `replicas` active members.
     pub roster: Option<Roster>,
 }
 
 impl Spec {
+    /// How long a member must be gone before it is given up on, and not just restarting.
     fn patience(&self) -> Duration {
-        view::patience(self.heartbeat_timeout)
+        self.heartbeat_timeout * 5
     }
 }
 
@@ -93,6 +124,7 @@ pub enum EventKind {
     LayoutCreated,
     LayoutRestored,
     MembersChanged,
+    FeaturesChanged,
     FailoverStarted,
     FailoverCompleted,
     SwitchoverStarted,
@@ -121,14 +153,14 @@ pub enum HoldKind {
     /// Quorum requests for some partitions fail until an owner returns or the loss is accepted.
     TooFewOwners,
     HandingOver,
+    /// A better-placed standby is about to take a slot.
+    Rebalancing,
 }
 
 pub fn plan(spec: &Spec, view: &View) -> Plan {
     let Some(layout) = view.layout.as_ref().filter(|layout| !bootstrap::is_behind_members(layout, view)) else {
         return bootstrap::plan(spec, view);
     };
-    let context = Context { spec, view, layout, roster: roster::resolve(spec, view, Some(layout)) };
-    // In order of urgency. The first rule with something to write wins; otherwise the first reason to wait is told.
     let rules = [
         handover::fail_over,
         requests::answer,
@@ -136,8 +168,25 @@ pub fn plan(spec: &Spec, view: &View) -> Plan {
         roster::update_members,
         rescale::start,
         handover::fail_back,
+        features::update,
+        rebalance::start,
         change::check_copies,
     ];
+    apply(spec, view, layout, &rules)
+}
+
+/// The steps that replace a failed member, and no others. They hardly depend on the spec, so a controller whose spec
+/// may be out of date can take them without undoing the work of one that has the latest.
+pub fn plan_failover(spec: &Spec, view: &View) -> Plan {
+    match view.layout.as_ref().filter(|layout| !bootstrap::is_behind_members(layout, view)) {
+        Some(layout) => apply(spec, view, layout, &[handover::fail_over, change::finish]),
+        None => Plan::Idle,
+    }
+}
+
+/// `rules` are in order of urgency. The first with something to write wins; otherwise the first reason to wait is told.
+fn apply(spec: &Spec, view: &View, layout: &Layout, rules: &[fn(&Context) -> Plan]) -> Plan {
+    let context = Context { spec, view, layout, roster: roster::resolve(spec, view, Some(layout)) };
     let mut waiting = Plan::Idle;
     for rule in rules {
         match rule(&context) {

@@ -1,4 +1,4 @@
-//! Starts the change that brings the slots, the factor and the zones to what the spec asks.
+//! Starts the change that brings the slots, the factor and the spread over zones and machines to what the spec asks.
 
 use std::collections::BTreeSet;
 
@@ -29,6 +29,12 @@ pub(super) fn start(context: &Context) -> Plan {
     }
     let mut draft = context.draft();
     let next = place(slots, factor);
+    if next.has_owners_of(&layout.current) {
+        let moved = next.slots.iter().zip(&layout.current.slots).filter(|(now, before)| now != before);
+        let message = format!("noted the machine and the zone of {}", ids::list(moved.map(|(now, _)| &now.member)));
+        draft.current = next;
+        return Step::new(draft, EventKind::MembersChanged, message).into();
+    }
     let members = ids::list(next.members());
     draft.next = Some(next);
     let message = format!("moving {} partitions, to {members} at factor {factor}", draft.moving().len());
@@ -56,12 +62,10 @@ pub(super) fn choose_slots(context: &Context, leaving: &BTreeSet<MemberId>, recr
     let mut vacated = vacated.into_iter();
     for member in recruits.into_iter().take(spec.replicas - slots.len()) {
         let partitions = vacated.next().map_or(PartitionSet::NONE, |slot| slot.partitions);
-        slots.push(Slot { member: member.clone(), zone: None, partitions, held_for: None });
+        slots.push(Slot { partitions, ..Slot::new(member.clone()) });
     }
     for slot in &mut slots {
-        if let Some(heartbeat) = view.heartbeat(&slot.member) {
-            slot.zone.clone_from(&heartbeat.zone);
-        }
+        slot.set_location(view.location(slot));
     }
     slots
 }

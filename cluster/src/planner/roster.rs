@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::{Context, EventKind, HoldKind, Plan, Roster, Spec, Step, View, wait};
 use crate::{
     Layout, MemberId, Role, ids,
-    layout::{Duty, Member},
+    layout::{Duty, Member, Reason},
 };
 
 impl Roster {
@@ -14,8 +14,11 @@ impl Roster {
     }
 }
 
-pub(super) fn standby_duty(spec: &Spec) -> Duty {
-    if spec.prefetch { Duty::Mirror } else { Duty::Spare }
+/// A member that is cut off goes on serving its own clients at `one`, so it must keep its data even without prefetch.
+pub(super) fn standby_duty(context: &Context, member: &MemberId) -> Duty {
+    let is_cut_off = context.view.why_down(member) == Some(Reason::CutOff);
+    let keeps_data = is_cut_off && !context.layout.held_by(member).is_empty();
+    if context.spec.prefetch || keeps_data { Duty::Mirror } else { Duty::Spare }
 }
 
 /// The spec's roster, or else all who asked to be standbys and `replicas` of the others: members before newcomers,
@@ -69,17 +72,19 @@ pub(super) fn update_members(context: &Context) -> Plan {
     }
 }
 
-/// A live member leaves once the owners hold all that it has. A dead one may only be restarting, so it gets time.
+/// A live member leaves once the owners hold all that it has. A dead one may only be restarting, so it gets time. One
+/// that is cut off or whose disk has stalled still runs, and is waited for, since it may hold writes that no other has.
 fn may_remove(context: &Context, id: &MemberId) -> bool {
     let Context { layout, view, roster, spec } = context;
     !roster.contains(id)
+        && !matches!(view.why_down(id), Some(Reason::CutOff | Reason::DiskStalled))
         && layout.members[id].duty == Duty::Leave
         && layout.current.slot_of(id).is_none()
         && (view.progress(id).is_some_and(|progress| !progress.leftovers) || view.is_gone_for(id, spec.patience()))
 }
 
 fn assign_duties(context: &Context, layout: &mut Layout, story: &mut Vec<String>) {
-    let Context { roster, spec, .. } = context;
+    let Context { roster, .. } = context;
     let mut free: Vec<_> =
         layout.members.iter().filter(|(id, _)| roster.contains(id) && layout.target().slot_of(id).is_none()).collect();
     // Standbys keep their job, since a new one would have to copy everything.
@@ -93,7 +98,8 @@ fn assign_duties(context: &Context, layout: &mut Layout, story: &mut Vec<String>
         let (duty, told) = if !roster.contains(id) {
             (Duty::Leave, "is to leave")
         } else if standbys.contains(id) {
-            (standby_duty(spec), if spec.prefetch { "is a standby" } else { "is a spare" })
+            let duty = standby_duty(context, id);
+            (duty, if duty == Duty::Mirror { "is a standby" } else { "is a spare" })
         } else {
             (Duty::Serve, "is to serve")
         };

@@ -1,8 +1,8 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use proptest::{collection::vec, prelude::*};
 use understudy_cluster::{
-    PARTITIONS, Partition, PartitionSet,
+    PARTITIONS, Partition, PartitionSet, failure_domain,
     layout::{Placement, Slot},
     placement::place,
 };
@@ -13,7 +13,7 @@ const KEYS: usize = 100_000;
 
 fn slot(number: usize, zone: Option<usize>) -> Slot {
     let (member, zone) = (format!("node-{number}").parse().unwrap(), zone.map(|zone| format!("zone-{zone}")));
-    Slot { member, zone, partitions: PartitionSet::NONE, held_for: None }
+    Slot { zone, ..Slot::new(member) }
 }
 
 fn fresh(nodes: usize, factor: usize) -> Placement {
@@ -116,6 +116,33 @@ fn growing_one_node_at_a_time_to_a_hundred_moves_data_only_to_the_new_node() {
     }
 }
 
+/// Each is a zone and a machine in it.
+fn housed(places: &[(Option<usize>, usize)]) -> Vec<Slot> {
+    let machine = |zone: &Option<usize>, machine| {
+        Some(format!("m{machine}{}", zone.map_or(String::new(), |it| format!("-{it}"))))
+    };
+    let slots = places.iter().enumerate();
+    slots.map(|(number, (zone, host))| Slot { machine: machine(zone, host), ..slot(number, *zone) }).collect()
+}
+
+#[test]
+fn without_zones_no_machine_holds_a_quorum_if_there_are_three() {
+    let vital = |machines: &[usize]| {
+        let places: Vec<_> = machines.iter().map(|machine| (None, *machine)).collect();
+        failure_domain::list(&place(housed(&places), 3).single_points_of_failure())
+    };
+    assert_eq!([&[0, 1, 2][..], &[0, 0, 1, 2], &[0, 0, 0, 1, 1, 2]].map(vital), [""; 3]);
+    assert_eq!([&[0, 1, 0][..], &[0, 0, 0]].map(vital), ["the machine m0"; 2]);
+    assert_eq!(vital(&[0, 0, 1, 1]), "the machine m0 or the machine m1");
+}
+
+#[test]
+fn machines_count_only_once_all_are_known() {
+    let mut slots = housed(&[(None, 0); 5]);
+    slots[4].machine = None;
+    assert_even(&place(slots, 3).slots);
+}
+
 #[test]
 fn no_slots_hold_nothing() {
     assert_eq!(place(Vec::new(), 3), Placement::default());
@@ -159,6 +186,28 @@ proptest! {
             assert_factor(&placement, factor);
             assert_spread(&placement);
             prop_assert_eq!(&place(placement.slots.clone(), factor), &placement);
+        }
+    }
+
+    #[test]
+    fn copies_share_no_machine_where_the_zones_leave_a_choice(
+        places in vec((0..3usize, 0..4usize), 1..=14),
+        factor in 1..=5usize,
+    ) {
+        let slots = housed(&Vec::from_iter(places.iter().map(|(zone, machine)| (Some(*zone), *machine))));
+        let placement = place(slots, factor);
+        assert_factor(&placement, factor);
+        prop_assert_eq!(&place(placement.slots.clone(), factor), &placement);
+        let machines_in = |zone: &Option<String>| {
+            BTreeSet::from_iter(placement.slots.iter().filter(|slot| slot.zone == *zone).map(|slot| &slot.machine)).len()
+        };
+        let all_zones = BTreeSet::from_iter(placement.slots.iter().map(|slot| &slot.zone));
+        let has_choice = all_zones.iter().all(|zone| machines_in(zone) >= factor.div_ceil(all_zones.len()));
+        for partition in Partition::all() {
+            let owners = || placement.slots.iter().filter(|slot| slot.partitions.contains(partition));
+            let (zones, machines) = (BTreeSet::from_iter(owners().map(|it| &it.zone)), BTreeSet::from_iter(owners().map(|it| &it.machine)));
+            prop_assert_eq!(zones.len(), factor.min(all_zones.len()));
+            prop_assert!(!has_choice || machines.len() == placement.replication_factor, "{partition:?} in {placement:?}");
         }
     }
 

@@ -77,30 +77,46 @@ product_programs() {
   ) 9>&-
 }
 
-# The second tag gives upgrade tests something to roll to.
-build_product_image() {
-  local root=$STATE/images/root version folder program
-  version=$(product_version)
-  folder=$(product_programs)
+# pack_programs FOLDER ARCHIVE TAG...
+pack_programs() {
+  local root=$STATE/images/root folder=$1 program
   new_root "$root"
   for program in "${PROGRAMS[@]}"; do
     [[ -x $folder/$program ]] || die "$folder has no program named $program"
     install "$folder/$program" "$root/usr/local/bin"
   done
   add_libraries "$root" "$root"/usr/local/bin/*
-  pack_image "$root" "$STATE/images/product.tar" '{"User": "65532:65532", "Env": ["PATH=/usr/local/bin"]}' \
-    "understudy:$version" "understudy:$version-next"
+  pack_image "$root" "$2" '{"User": "65532:65532", "Env": ["PATH=/usr/local/bin"]}' "${@:3}"
+}
+
+# The second tag gives rollout tests something to roll to.
+build_product_image() {
+  local version folder
+  version=$(product_version)
+  folder=$(product_programs)
+  pack_programs "$folder" "$STATE/images/product.tar" "understudy:$version" "understudy:$version-next"
+}
+
+reload_product_image() {
+  load_into_running_nodes "$STATE/images/product.tar"
+  say "Loaded understudy:$(product_version). Running containers keep the old image until they restart."
+}
+
+# load_programs FOLDER TAG
+load_programs() {
+  [[ $2 =~ ^[[:alnum:]][[:alnum:]._-]*$ ]] || die "'$2' is not an image's tag"
+  pack_programs "$1" "$STATE/images/product-$2.tar" "understudy:$2"
+  load_into_running_nodes "$STATE/images/product-$2.tar"
 }
 
 # A stopped node loads every image when it boots.
-reload_product_image() {
+load_into_running_nodes() {
   local node
   for node in $(node_names); do
     if node_is_running "$node"; then
-      load_image "$node" "$STATE/images/product.tar"
+      load_image "$node" "$1"
     fi
   done
-  say "Loaded understudy:$(product_version). Running containers keep the old image until they restart."
 }
 
 load_image() { node_ctr "$1" images import "$2" >/dev/null; }

@@ -2,25 +2,35 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    rc::Rc,
     time::Duration,
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use tokio::time::{Instant, sleep};
 use understudy_cluster::{
-    Entry, Layout, MemberId, Partition, PartitionSet, Stamp,
+    Entry, Layout, MemberId, Partition, PartitionSet, Role, Stamp,
     api::Consistency,
     layout::Placement,
-    planner::{HoldKind, Plan},
+    planner::HoldKind,
     znode::{Action, Heartbeat},
 };
 use understudy_e2e::history::ReadLevel;
 use understudy_node::clock::Clock;
 
-use crate::{faults, machine::Machine, trace, workload, world::World};
+use crate::{
+    faults::{self, Fault},
+    machine::Machine,
+    one_of,
+    shape::Size,
+    trace, workload,
+    world::World,
+};
 
 /// For each of the waits after the faults: twice the longest time limit in the node.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// Two failed probes, the longest heartbeat timeout, and time to spare.
+const LAST_FAULT_TIME: Duration = Duration::from_secs(9);
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// A stamp further ahead than this is from a wild clock, and its tombstone rightly stays.
 const NEAR_FUTURE_MS: u64 = 10_000;
@@ -69,12 +79,16 @@ pub fn check_no_quorum_lacks(world: &World, key: &str, stamp: &Stamp) -> Result<
 
 /// What keeps the cluster from being as its spec asks, with every member whole.
 pub fn unsettled(world: &World) -> Option<String> {
-    let (spec, znodes) = (world.spec(), world.zookeeper.znodes.borrow());
-    let Some(layout) = &znodes.layout else { return Some(format!("no layout: {:?}", world.plan.borrow())) };
+    let (spec, layout, report) = (world.spec(), world.zookeeper.layout(), world.leader.reports.borrow());
+    let Some(layout) = &*layout else { return Some(format!("no layout: {:?}", report.hold)) };
+    let is_idle = report.connected
+        && report.idle
+        && report.spec.as_ref() == Some(&spec)
+        && report.layout.as_ref() == Some(layout);
     let size = (layout.current.slots.len(), layout.current.replication_factor);
     let is_as_asked = size == (spec.replicas, spec.replication_factor.min(spec.replicas));
-    if *world.plan.borrow() != Plan::Idle || !layout.is_settled() || !is_as_asked || !znodes.requests.is_empty() {
-        return Some(format!("the planner is at {:?} with {layout:?}", world.plan.borrow()));
+    if !is_idle || !layout.is_settled() || !is_as_asked || world.zookeeper.has_open_requests() {
+        return Some(format!("the planner is at {:?} with {layout:?}", report.hold));
     }
     layout.members.keys().find_map(|id| {
         let Some(node) = world.node(id) else { return Some(format!("{id} is down")) };
@@ -82,6 +96,7 @@ pub fn unsettled(world: &World) -> Option<String> {
         let is_whole = *standing.layout == *layout
             && standing.claims.caught_up
             && standing.all_peers().all(|peer| peer.is_reachable())
+            && world.leader_finds_up(id)
             && !node.replica().is_stopping()
             && !node.replica().has_leftovers(&standing);
         (!is_whole).then(|| format!("{id} has layout {} and {:?}", standing.version(), standing.claims))
@@ -92,17 +107,54 @@ pub fn unsettled(world: &World) -> Option<String> {
 pub async fn wait_until_settled(world: &World) -> Result<()> {
     let mut stuck_since = Instant::now();
     let settled = wait_for(|| {
-        let is_stuck = matches!(&*world.plan.borrow(), Plan::Wait(hold) if hold.kind == HoldKind::TooFewOwners);
+        let is_stuck =
+            world.leader.reports.borrow().hold.as_ref().is_some_and(|hold| hold.kind == HoldKind::TooFewOwners);
         if !is_stuck {
             stuck_since = Instant::now();
         } else if stuck_since.elapsed() > PATIENCE / 4 && world.ledger.borrow().has_lost_data() {
             trace::count("needed_an_administrator", 1);
-            faults::ask(world, &world.machines[0], Action::AcceptLoss { members: BTreeSet::new() });
+            world.zookeeper.ask(&world.machines[0].id, Action::AcceptLoss { members: BTreeSet::new() });
             stuck_since = Instant::now();
         }
         unsettled(world)
     });
     settled.await.context("NeverSettled")
+}
+
+/// Whatever the cluster has been through, one more fault of an active member must still make a standby take over.
+pub async fn fail_over_once_more(world: &Rc<World>) -> Result<()> {
+    world.size.update(|size| Size { standbys: size.standbys.max(1), ..size });
+    wait_until_settled(world).await?;
+    // A cluster that has just come back from an outage rightly holds failovers for two timeouts.
+    sleep(world.shape.heartbeat_timeout * 2).await;
+    wait_until_settled(world).await?;
+    let layout = world.layout.borrow().clone().context("no layout")?;
+    let id = fastrand::choice(layout.current.members().collect::<Vec<_>>()).context("no member is active")?;
+    let victim = world.machine(id.as_str()).context("the member has no machine")?;
+    // One active member and its standby are an even split, in which neither is replaced.
+    let can_be_outvoted = layout.current.slots.len() > 1;
+    let fault = one_of([
+        Fault::Stop,
+        Fault::Freeze,
+        Fault::HungDisk,
+        if can_be_outvoted { Fault::CutOff } else { Fault::Freeze },
+    ]);
+    trace::note(format_args!("the last fault: {fault:?} at {id}"));
+    let healed = Instant::now() + LAST_FAULT_TIME;
+    faults::strike(world, fault, victim, LAST_FAULT_TIME);
+    // A disk is found to hang only when something is written to it.
+    victim.node().into_iter().for_each(workload::touch_disk);
+    let was_standby = |machine: &&&Rc<Machine>| layout.role_of(&machine.id) == Role::Standby;
+    let is_active = |machine: &&Rc<Machine>| machine.standing().is_some_and(|it| it.claims.role == Role::Active);
+    while !world.members().iter().filter(was_standby).any(is_active) {
+        ensure!(
+            Instant::now() < healed,
+            "NoFailover: after {fault:?} at {id}, with {:?}",
+            world.leader.reports.borrow().hold
+        );
+        sleep(LOOK_EVERY).await;
+    }
+    wait_until_settled(world).await
 }
 
 pub async fn wait_until_replicas_agree(world: &World) -> Result<()> {

@@ -27,15 +27,20 @@ pub enum Fault {
     Stop,
     Freeze,
     FullDisk,
+    HungDisk,
     Noise,
     CutOneWay,
     Split,
+    CutOff,
     MissTheNews,
     ClockJump,
     SessionExpiry,
+    ZooKeeperElection,
+    LostWatches,
     ZooKeeperOutage,
     ZooKeeperLosesData,
     ControllerRestart,
+    ControllerFreeze,
     Rescale,
     CrashNewOwners,
     Switchover,
@@ -74,7 +79,7 @@ pub async fn inject(world: &Rc<World>) {
     trace::note(format_args!("the faults have ended"));
 }
 
-fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Duration) {
+pub fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Duration) {
     let (until, zookeeper) = (Instant::now() + time, &world.zookeeper);
     match fault {
         Fault::Crash => {
@@ -99,6 +104,7 @@ fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Duration
                 volume.set_full(false);
             });
         }
+        Fault::HungDisk => machine.node().iter().for_each(|node| scheduler::hang_disk(node.process, until)),
         Fault::Noise => world.network.noise.set((one_of([2, 10, 25]), until)),
         Fault::CutOneWay => {
             let is_outward = chance(50);
@@ -108,33 +114,36 @@ fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Duration
             }
         }
         Fault::Split => split(world, machine, until),
+        Fault::CutOff => world.machines.iter().for_each(|other| {
+            world.network.cut(&machine.id, &other.id, until);
+            world.network.cut(&other.id, &machine.id, until);
+        }),
         Fault::MissTheNews => miss_the_news(world, machine, time),
         Fault::ClockJump => {
             let skew_ms = if chance(20) { one_of([-HOUR_MS, HOUR_MS]) } else { fastrand::i64(-3_000..3_000) };
             machine.clock.skew_ms.store(skew_ms, Relaxed);
             world.ledger.borrow_mut().note_skew(skew_ms);
         }
-        Fault::SessionExpiry => drop(zookeeper.cut_off_until.borrow_mut().insert(machine.id.clone(), until)),
+        Fault::SessionExpiry => zookeeper.cut_off(&machine.id, until),
+        Fault::ZooKeeperElection => zookeeper.break_connections(),
+        Fault::LostWatches => zookeeper.forget_watches(),
         Fault::ZooKeeperOutage => zookeeper.down_until.set(until),
         Fault::ZooKeeperLosesData => {
             zookeeper.down_until.set(Instant::now() + time / 4 + Duration::from_millis(700));
             zookeeper.lose_data();
         }
-        Fault::ControllerRestart => world.controller_down_until.set(until),
+        Fault::ControllerRestart => world.leader.kill(time),
+        Fault::ControllerFreeze => one_of([&world.leader, &world.backup]).freeze(until),
         Fault::Rescale => world.size.set(Size::draw()),
         Fault::CrashNewOwners => {
             world.size.set(Size::draw());
             scheduler::spawn_in(Process::OUTSIDE, crash_new_owners(world.clone(), until));
         }
-        Fault::Switchover => ask(world, machine, Action::Switchover { member: machine.id.clone(), to: None }),
+        Fault::Switchover => zookeeper.ask(&machine.id, Action::Switchover { member: machine.id.clone(), to: None }),
         Fault::GiveUp => give_up(world, machine, time),
         Fault::Wipe if may_lose_a_volume(world) => replace_volume(world, machine, Contents::default(), time),
         Fault::Wipe | Fault::RollBack => {}
     }
-}
-
-pub fn ask(world: &World, through: &Machine, action: Action) {
-    world.zookeeper.znodes.borrow_mut().requests.insert(through.id.clone(), action);
 }
 
 /// As soon as a change begins, and for long enough that the planner may give it up.
@@ -163,7 +172,7 @@ fn split(world: &World, machine: &Machine, until: Instant) {
             world.network.cut(&other.id, &one.id, healed);
         }
         if loses_zookeeper {
-            world.zookeeper.cut_off_until.borrow_mut().insert(one.id.clone(), heals());
+            world.zookeeper.cut_off(&one.id, heals());
         }
     }
 }
@@ -171,7 +180,7 @@ fn split(world: &World, machine: &Machine, until: Instant) {
 /// A node is replaced and goes on taking writes, which reach one peer at most. It hears from ZooKeeper first.
 fn miss_the_news(world: &World, machine: &Machine, time: Duration) {
     let (now, spared) = (Instant::now(), fastrand::choice(world.members()).filter(|_| chance(60)));
-    world.zookeeper.cut_off_until.borrow_mut().insert(machine.id.clone(), now + time.mul_f64(0.7));
+    world.zookeeper.cut_off(&machine.id, now + time.mul_f64(0.7));
     world.network.lose_probes(&machine.id, now + time);
     for other in world.machines.iter().filter(|other| spared.is_none_or(|spared| spared.id != other.id)) {
         world.network.cut(&machine.id, &other.id, now + time);
@@ -211,7 +220,7 @@ fn give_up(world: &Rc<World>, machine: &Rc<Machine>, time: Duration) {
     let (world, machine) = (world.clone(), machine.clone());
     scheduler::spawn_in(Process::OUTSIDE, async move {
         sleep(time / 2).await;
-        ask(&world, &machine, Action::AcceptLoss { members: [machine.id.clone()].into() });
+        world.zookeeper.ask(&machine.id, Action::AcceptLoss { members: [machine.id.clone()].into() });
     });
 }
 

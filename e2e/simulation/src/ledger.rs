@@ -7,10 +7,14 @@ use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Result, bail};
 use tokio::time::Instant;
-use understudy_cluster::{Entry, LayoutVersion, MemberId, Stamp, api::Consistency};
+use understudy_cluster::{Entry, LayoutVersion, MemberId, Role, Stamp, api::Consistency};
 use understudy_e2e::history::{History, Outcome, Read, ReadLevel, Write};
 
-use crate::{machine::Machine, trace, world::World};
+use crate::{
+    machine::{Machine, Node},
+    trace,
+    world::World,
+};
 
 pub struct Ledger {
     began: Instant,
@@ -57,6 +61,13 @@ impl Ledger {
     pub fn start(&self, world: &World) -> Start {
         let anyone_given_up = world.machines.iter().any(|machine| self.is_given_up(machine));
         Start { at: self.began.elapsed(), calm: self.calm(world), anyone_given_up }
+    }
+
+    /// A member that has been replaced is no owner, and so is not promised a write at `all`.
+    pub fn start_read(&self, world: &World, through: &Node) -> Start {
+        let is_active = through.replica().standing().is_some_and(|standing| standing.claims.role == Role::Active);
+        let start = self.start(world);
+        Start { calm: start.calm.filter(|_| is_active), ..start }
     }
 
     fn calm(&self, world: &World) -> Calm {

@@ -1,7 +1,7 @@
-//! Runs Understudy's own storage, replication, routing and planner on a simulated clock, network, disk and ZooKeeper.
+//! Runs Understudy's own node and controller, without HTTP, on a simulated clock, network, disk and ZooKeeper.
 //!
 //! One seed decides the cluster's [`shape`], the [`workload`], the [`faults`] and the order in which tasks run. Once
-//! the faults stop, [`checks`] waits for the cluster to settle and holds it to its promises.
+//! the faults stop, [`checks`] waits for the cluster to settle, makes it fail over once more, and holds it to its promises.
 
 mod checks;
 mod controller;
@@ -37,6 +37,7 @@ pub async fn simulate(seed: u64) -> Result<()> {
         clients.finish().await?;
         world.network.wait_for_late_writes().await;
         checks::wait_until_settled(&world).await?;
+        checks::fail_over_once_more(&world).await?;
         checks::wait_until_replicas_agree(&world).await?;
         checks::hold_to_promises(&world).await
     })

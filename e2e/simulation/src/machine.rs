@@ -10,28 +10,28 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::Instant;
 use understudy_cluster::{Incarnation, MemberId, Role, znode::Addresses};
 use understudy_node::{
     clock::Clock,
-    membership::Profile,
+    membership::{Membership, Profile},
     metrics::Metrics,
     replication::{self, Parts, Replica, Standing},
     routing::Coordinator,
+    shutdown::drain_and_close,
     storage::{self, Host, Store, Threads, document::Identity},
 };
 
 use crate::{
     disk::{Contents, Volume},
-    millis,
     scheduler::{self, Process},
+    shape::Shape,
     trace,
     world::World,
-    zookeeper,
+    zookeeper::Connector,
 };
 
 const EPOCH_MS: u64 = 1_800_000_000_000;
-const STOP_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Machine {
     pub id: MemberId,
@@ -40,13 +40,17 @@ pub struct Machine {
     pub clock: Arc<SkewedClock>,
     /// The node is not started before then.
     pub down_until: Cell<Instant>,
+    pub has_power: Cell<bool>,
     pub backup: RefCell<Option<Contents>>,
     node: RefCell<Option<Rc<Node>>>,
 }
 
 pub struct Node {
     pub process: Process,
-    pub coordinator: Coordinator,
+    pub coordinator: Arc<Coordinator>,
+    membership: Membership,
+    drain_period: Duration,
+    is_told_to_stop: Cell<bool>,
     /// It has stopped, or its store has failed, and the process is about to end.
     pub has_ended: Cell<bool>,
 }
@@ -63,15 +67,18 @@ impl Clock for SkewedClock {
 }
 
 impl Machine {
-    pub fn new(asks: Role, ordinal: usize, zones: usize) -> Self {
+    pub fn new(asks: Role, ordinal: usize, shape: &Shape) -> Self {
         let name = format!("{}{ordinal}", if asks == Role::Active { "node" } else { "standby" });
-        let zone = ordinal.checked_rem(zones).map(|zone| format!("zone{zone}"));
+        let zone = ordinal.checked_rem(shape.zones).map(|zone| format!("zone{zone}"));
+        let host = (ordinal / shape.zones.max(1)).checked_rem(shape.hosts);
+        let machine = host.map(|host| format!("{}host{host}", zone.as_deref().unwrap_or_default()));
         Self {
             id: name.parse().expect("letters and digits are a name"),
-            profile: Profile { asks, zone, volume_bytes: None },
+            profile: Profile { asks, zone, machine, volume_bytes: None },
             volume: Volume::default(),
             clock: Arc::new(SkewedClock { began: Instant::now(), skew_ms: 0.into() }),
             down_until: Instant::now().into(),
+            has_power: true.into(),
             backup: None.into(),
             node: None.into(),
         }
@@ -87,17 +94,22 @@ impl Machine {
 
     pub fn start(self: &Rc<Self>, world: &Rc<World>) -> storage::Result<()> {
         let node = scheduler::launch(self.id.as_str(), |process| {
-            let coordinator = self.assemble(world).inspect_err(|_| scheduler::kill(process))?;
-            Ok(Rc::new(Node { process, coordinator, has_ended: false.into() }))
+            let coordinator = Arc::new(self.assemble(world).inspect_err(|_| scheduler::kill(process))?);
+            let zookeeper = Connector { name: self.id.to_string(), session_timeout: world.shape.heartbeat_timeout };
+            let (membership, work) =
+                Membership::with_task(coordinator.clone(), self.profile.clone(), Arc::new(zookeeper));
+            scheduler::spawn_in(process, work);
+            let (drain_period, (is_told_to_stop, has_ended)) = (world.shape.drain_period, Default::default());
+            Ok(Rc::new(Node { process, coordinator, membership, drain_period, is_told_to_stop, has_ended }))
         })?;
+        self.has_power.set(true);
         trace::note(format_args!("{} starts", self.id));
-        scheduler::spawn_in(node.process, zookeeper::keep_present(world.clone(), self.clone(), node.clone()));
         let watched = node.clone();
         scheduler::spawn_in(node.process, async move {
             let error = watched.replica().store.failed().await;
             let is_injected = matches!(error, storage::Error::Io { .. });
             scheduler::fail_unless(if is_injected { Ok(()) } else { Err(error.into()) });
-            watched.has_ended.set(true);
+            watched.exit().await;
         });
         self.node.replace(Some(node));
         Ok(())
@@ -107,13 +119,14 @@ impl Machine {
         let (id, shape, clock) = (self.id.clone(), &world.shape, self.clock.clone());
         let Identity { volume, .. } = Identity::claim(&self.volume, &id, Some("simulated"))?;
         let (incarnation, metrics) = (Incarnation::random(), Arc::new(Metrics::default()));
-        let threads = Threads::Scheduled(scheduler::spawn);
+        let threads = Threads::Scheduled { spawn: scheduler::spawn, disk_ready: scheduler::disk_ready };
         let host = Host { disk: Arc::new(self.volume.clone()), clock: clock.clone(), threads };
         let store = Store::open(host, shape.storage.clone(), id.clone(), incarnation, metrics.clone())?;
         let settings = replication::Settings {
             addresses: Addresses { client: id.to_string(), peer: id.to_string(), peer_fallback: None },
             batch_window: shape.batch_window,
             request_timeout: shape.request_timeout,
+            stall_timeout: shape.heartbeat_timeout,
             transfer_bytes_per_second: 64 << 10,
             repair_interval: shape.repair_interval,
             tombstone_grace: shape.tombstone_grace,
@@ -142,18 +155,19 @@ impl Node {
         &self.coordinator.replica
     }
 
-    /// The steps that `kv-node` takes on SIGTERM.
+    /// SIGTERM.
     pub fn stop(self: Rc<Self>) {
-        if self.replica().is_stopping() {
-            return;
+        if !self.is_told_to_stop.replace(true) {
+            scheduler::spawn_in(self.process, async move {
+                drain_and_close(&self.coordinator, self.drain_period, async {}).await.ok();
+                self.exit().await;
+            });
         }
-        self.replica().announce_stop();
-        scheduler::spawn_in(self.process, async move {
-            sleep(millis(0..1_000)).await;
-            timeout(STOP_PATIENCE, self.coordinator.finish_writes()).await.ok();
-            self.replica().flush_and_close(STOP_PATIENCE).await.ok();
-            self.has_ended.set(true);
-        });
+    }
+
+    async fn exit(&self) {
+        self.membership.leave().await;
+        self.has_ended.set(true);
     }
 
     /// Adds the rare paths that show only in the node's metrics.

@@ -16,7 +16,7 @@ use tokio::{
 };
 use understudy_cluster::MemberId;
 use understudy_e2e::fuzz;
-use understudy_node::replication::wire::{CallError, Transport};
+use understudy_node::replication::wire::{CallError, Rejection, Transport};
 
 use crate::{
     chance, millis,
@@ -163,7 +163,8 @@ async fn exchange(world: &World, call: Call, hangs_up: Option<&mut oneshot::Send
     }
     travel(world, &from, &machine.id).await?;
     let Some(node) = machine.node() else {
-        return Some(Err(CallError::Unreachable("connection refused".into())));
+        // A host that has lost its power says nothing.
+        return machine.has_power.get().then_some(Err(CallError::PortClosed));
     };
     let body = network.deliver(body);
     let (mut answered, answer) = oneshot::channel();
@@ -173,7 +174,11 @@ async fn exchange(world: &World, call: Call, hangs_up: Option<&mut oneshot::Send
             answer = node.coordinator.answer(kind, &body) => answer,
             () = answered.closed() => return,
         };
-        answered.send(answer.map_err(|refusal| CallError::Unreachable(refusal.0))).ok();
+        let as_heard = |rejection| match rejection {
+            Rejection::Misdirected(cause) => CallError::Unreachable(cause),
+            Rejection::Unsupported(cause) => CallError::Unsupported(cause),
+        };
+        answered.send(answer.map_err(as_heard)).ok();
     });
     let answer = match hangs_up {
         None => answer.await,

@@ -16,7 +16,7 @@ use std::{
 use anyhow::{Result, anyhow};
 use futures::future::{BoxFuture, LocalBoxFuture};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::{chance, millis};
 
@@ -47,6 +47,7 @@ struct Scheduler {
     /// Woken, but stalled or frozen until then.
     held: BTreeSet<(Instant, u64)>,
     frozen_until: BTreeMap<Process, Instant>,
+    disk_hung_until: BTreeMap<Process, Instant>,
     names: Vec<String>,
     running: Process,
     stalls_per_thousand: u32,
@@ -190,6 +191,20 @@ pub fn kill(process: Process) {
 
 pub fn freeze(process: Process, until: Instant) {
     SCHEDULER.with_borrow_mut(|it| it.frozen_until.insert(process, until));
+}
+
+pub fn hang_disk(process: Process, until: Instant) {
+    SCHEDULER.with_borrow_mut(|it| it.disk_hung_until.insert(process, until));
+}
+
+/// What the node's code awaits before it touches its disk.
+pub fn disk_ready() -> BoxFuture<'static, ()> {
+    Box::pin(async {
+        let hung_until = || SCHEDULER.with_borrow(|it| it.disk_hung_until.get(&it.running).copied());
+        while let Some(until) = hung_until().filter(|until| *until > Instant::now()) {
+            sleep_until(until).await;
+        }
+    })
 }
 
 pub fn running_name() -> String {

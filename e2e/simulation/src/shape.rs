@@ -17,6 +17,9 @@ pub struct Shape {
     /// As under the operator, which names the members and sees their containers exit. Otherwise as `standalone`.
     pub has_roster: bool,
     pub zones: usize,
+    /// In each zone. With none, the members do not know their machines.
+    pub hosts: usize,
+    pub drain_period: Duration,
     pub heartbeat_timeout: Duration,
     pub storage: storage::Settings,
     pub batch_window: Duration,
@@ -63,6 +66,8 @@ impl Shape {
             size: Size::draw(),
             has_roster: chance(70),
             zones: one_of([0, 0, 2, 3]),
+            hosts: one_of([0, 1, 2, 3]),
+            drain_period: millis(0..1_000),
             heartbeat_timeout: one_of([1, 1, 2].map(Duration::from_secs)),
             storage: storage::Settings {
                 sync_interval: if chance(15) { millis(20..500) } else { Duration::ZERO },

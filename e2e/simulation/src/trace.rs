@@ -39,7 +39,7 @@ pub fn end() -> Record {
     RECORD.take()
 }
 
-fn elapsed_ms() -> u64 {
+pub(crate) fn elapsed_ms() -> u64 {
     RECORD.with_borrow_mut(|record| record.began.get_or_insert_with(Instant::now).elapsed().as_millis() as u64)
 }
 

@@ -12,7 +12,10 @@ use understudy_cluster::{
     api::{ApiError, Consistency, code},
 };
 use understudy_e2e::history::{Outcome, ReadLevel};
-use understudy_node::routing::{Range, Write};
+use understudy_node::{
+    routing::{Range, Write},
+    storage::Durability,
+};
 
 use crate::{
     chance, checks,
@@ -63,8 +66,17 @@ pub fn start(world: &Rc<World>) -> Rc<Clients> {
 
 fn serves(node: &Node) -> bool {
     let replica = node.replica();
-    replica.standing().is_some_and(|standing| standing.claims.role == Role::Active)
+    replica
+        .standing()
+        .is_some_and(|standing| standing.claims.role == Role::Active || node.coordinator.is_stranded(&standing))
         || replica.demoted_at().is_some_and(|at| at.elapsed() < DRAIN_PERIOD)
+}
+
+pub fn touch_disk(node: Rc<Node>) {
+    scheduler::spawn_in(
+        node.process,
+        async move { drop(node.replica().store.apply(Vec::new(), Durability::Synced).await) },
+    );
 }
 
 impl Clients {
@@ -133,7 +145,7 @@ impl Clients {
     /// A listing counts as a read of every key.
     async fn list(&self, node: Rc<Node>, level: Consistency) {
         let (world, limit) = (&self.world, fastrand::usize(4..40));
-        let start = world.ledger.borrow().start(world);
+        let start = world.ledger.borrow().start_read(world, &node);
         let listing = on(node, async move |node| {
             let (mut entries, mut after) = (Vec::new(), None);
             loop {
@@ -155,7 +167,7 @@ impl Clients {
 
 /// False unless every key was answered.
 pub async fn read(world: &World, node: Rc<Node>, keys: Vec<String>, level: Consistency, as_level: ReadLevel) -> bool {
-    let (start, asked) = (world.ledger.borrow().start(world), keys.clone());
+    let (start, asked) = (world.ledger.borrow().start_read(world, &node), keys.clone());
     let read = async move |node: &Node| match &asked[..] {
         [key] => vec![node.coordinator.read_key(key, level).await],
         _ => node.coordinator.read(asked, level).await,

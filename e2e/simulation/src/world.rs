@@ -2,14 +2,14 @@
 
 use std::{
     cell::{Cell, RefCell},
-    rc::Rc,
+    rc::{Rc, Weak},
     time::Duration,
 };
 
 use tokio::time::{Instant, sleep};
 use understudy_cluster::{
     Layout, MemberId, Role,
-    planner::{Plan, Roster, Spec},
+    planner::{Roster, Spec},
 };
 use understudy_node::storage;
 
@@ -33,17 +33,27 @@ pub struct World {
     pub machines: Vec<Rc<Machine>>,
     pub network: Network,
     pub zookeeper: ZooKeeper,
-    pub controller_down_until: Cell<Instant>,
+    pub leader: controller::Host,
+    /// Runs only under an operator.
+    pub backup: controller::Host,
     /// The last that was published, even if ZooKeeper has lost it since.
     pub layout: RefCell<Option<Layout>>,
-    pub plan: RefCell<Plan>,
     pub ledger: RefCell<Ledger>,
 }
 
+thread_local! {
+    static CURRENT: RefCell<Weak<World>> = RefCell::default();
+}
+
 impl World {
+    /// For code that the node calls from futures that must be `Send`, and so cannot hold the world.
+    pub fn current() -> Rc<Self> {
+        CURRENT.with_borrow(Weak::upgrade).expect("tasks run only while the world exists")
+    }
+
     pub fn start(shape: Shape) -> Rc<Self> {
-        let active = (0..MAX_ACTIVE).map(|ordinal| Machine::new(Role::Active, ordinal, shape.zones));
-        let standbys = (0..MAX_STANDBYS).map(|ordinal| Machine::new(Role::Standby, ordinal, shape.zones));
+        let active = (0..MAX_ACTIVE).map(|ordinal| Machine::new(Role::Active, ordinal, &shape));
+        let standbys = (0..MAX_STANDBYS).map(|ordinal| Machine::new(Role::Standby, ordinal, &shape));
         let machines = active.chain(standbys).map(Rc::new).collect();
         let (network, calls) = Network::new();
         let world = Rc::new(Self {
@@ -52,13 +62,13 @@ impl World {
             machines,
             network,
             zookeeper: ZooKeeper::new(),
-            controller_down_until: Instant::now().into(),
+            leader: controller::Host::new(false),
+            backup: controller::Host::new(true),
             layout: None.into(),
-            plan: Plan::Idle.into(),
             ledger: Ledger::new().into(),
         });
+        CURRENT.set(Rc::downgrade(&world));
         scheduler::spawn_in(Process::OUTSIDE, network::run(world.clone(), calls));
-        scheduler::spawn_in(Process::OUTSIDE, controller::run(world.clone()));
         scheduler::spawn_in(Process::OUTSIDE, world.clone().supervise());
         world
     }
@@ -83,6 +93,10 @@ impl World {
         self.layout.borrow().as_ref().is_some_and(|layout| layout.members.contains_key(&machine.id))
     }
 
+    pub fn leader_finds_up(&self, id: &MemberId) -> bool {
+        self.leader.reports.borrow().members.get(id).is_some_and(|member| member.down.is_none())
+    }
+
     /// Ends the run if `check` failed, unless messages are being garbled, when nothing is promised.
     pub fn require(&self, check: anyhow::Result<()>) {
         if !self.network.garbles.get() {
@@ -103,6 +117,7 @@ impl World {
             replication_factor: factor,
             prefetch,
             rejoin,
+            rebalance: true,
             heartbeat_timeout: self.shape.heartbeat_timeout,
             roster: self.shape.has_roster.then_some(roster),
         }
@@ -117,6 +132,10 @@ impl World {
         loop {
             self.zookeeper.expire_sessions(self.shape.heartbeat_timeout);
             self.machines.iter().for_each(|machine| self.look_after(machine));
+            self.leader.look_after(&self);
+            if self.shape.has_roster {
+                self.backup.look_after(&self);
+            }
             sleep(SUPERVISE_EVERY).await;
         }
     }
@@ -131,10 +150,7 @@ impl World {
             return self.crash(machine, chance(70));
         }
         match machine.node() {
-            Some(node) if node.has_ended.get() => {
-                machine.kill();
-                self.zookeeper.end_session(&machine.id);
-            }
+            Some(node) if node.has_ended.get() => machine.kill(),
             Some(node) if !is_wanted => node.stop(),
             None if is_wanted && machine.down_until.get() <= Instant::now() => match machine.start(self) {
                 Ok(()) | Err(storage::Error::DiskFull) => {}
@@ -148,6 +164,7 @@ impl World {
     pub fn crash(&self, machine: &Machine, loses_power: bool) {
         machine.kill();
         if loses_power {
+            machine.has_power.set(false);
             machine.volume.lose_power();
             if !self.shape.storage.sync_interval.is_zero() {
                 self.ledger.borrow_mut().note_loss(self, &machine.id);

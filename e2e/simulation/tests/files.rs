@@ -7,7 +7,7 @@ use anyhow::Result;
 use bytes::{Buf, Bytes};
 use futures::future::BoxFuture;
 use understudy_cluster::{
-    ClusterId, Entry, Incarnation, Layout, LayoutVersion, PartitionSet, Role, Value,
+    ClusterId, Entry, Incarnation, Layout, LayoutVersion, Role, Value,
     layout::{Duty, Member, Slot},
     placement::place,
 };
@@ -57,6 +57,7 @@ fn start(disk: &Volume, threads: Threads) -> Result<Arc<Replica>> {
         addresses: Default::default(),
         batch_window: Duration::ZERO,
         request_timeout: NEVER,
+        stall_timeout: NEVER,
         transfer_bytes_per_second: 1,
         repair_interval: NEVER,
         tombstone_grace: NEVER,
@@ -68,7 +69,7 @@ fn start(disk: &Volume, threads: Threads) -> Result<Arc<Replica>> {
 fn layout() -> Result<Layout> {
     let (version, ids) = (LayoutVersion { epoch: 1, version: 1 }, ["a".parse()?, "b".parse()?]);
     let member = Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume: None };
-    let slots = ids.clone().map(|member| Slot { member, zone: None, partitions: PartitionSet::NONE, held_for: None });
+    let slots = ids.clone().map(Slot::new);
     let (members, current) = (ids.map(|id| (id, member.clone())).into(), place(slots.into(), 2));
     Ok(Layout {
         cluster_id: ClusterId(1),
@@ -78,6 +79,7 @@ fn layout() -> Result<Layout> {
         next: None,
         accepted_loss: None,
         handovers: vec![],
+        features: Default::default(),
     })
 }
 
@@ -117,7 +119,7 @@ fn start_from_mutated(prefix: &str, reseal: fn(&mut Vec<u8>), check: fn(&[Option
         disk.restore(intact.clone());
         disk.remove(&name)?;
         disk.append(&name)?.append(&bytes)?;
-        let replica = start(&disk, Threads::Scheduled(drop))?;
+        let replica = start(&disk, Threads::Scheduled { spawn: drop, disk_ready: || Box::pin(async {}) })?;
         entries.iter().map(|entry| Ok(replica.store.get(&entry.key)?)).collect()
     };
     assert!(start_from(sample.clone())?.iter().flatten().eq(&entries), "the file must be good before it is mutated");

@@ -8,7 +8,7 @@ use super::{Cluster, Settings, Wiring};
 use crate::{
     ZooKeeper, namespace,
     port::Port,
-    process::{Process, program},
+    process::{Process, install, program},
     scratch::Scratch,
 };
 
@@ -18,7 +18,9 @@ pub struct Builder {
     standbys: usize,
     node_settings: Settings,
     controller_settings: Settings,
-    private_zookeeper: bool,
+    /// Zero for the shared one.
+    zookeeper_servers: u16,
+    has_faulty_disks: bool,
     wiring: Wiring,
     scratch: Option<Arc<Scratch>>,
     token: Option<String>,
@@ -49,7 +51,17 @@ impl Builder {
 
     /// A ZooKeeper of its own, which may be stopped.
     pub fn private_zookeeper(self) -> Self {
-        Self { private_zookeeper: true, ..self }
+        Self { zookeeper_servers: 1, ..self }
+    }
+
+    /// Three ZooKeeper servers of its own.
+    pub fn ensemble(self) -> Self {
+        Self { zookeeper_servers: 3, ..self }
+    }
+
+    /// Lets [`crate::Node::hang_disk`] work.
+    pub fn with_faulty_disks(self) -> Self {
+        Self { has_faulty_disks: true, ..self }
     }
 
     /// Puts relays on the nodes' links, so that they can be cut and their bytes counted.
@@ -82,20 +94,25 @@ impl Builder {
     /// Starts only ZooKeeper, so that single nodes can still be given settings of their own.
     pub async fn prepare(self) -> Result<Cluster> {
         let scratch = self.scratch.map_or_else(Scratch::for_test, Ok)?;
-        let zookeeper = if self.wiring == Wiring::Namespaces {
-            ZooKeeper::at(scratch.clone(), Port::on_new_host(namespace::ZOOKEEPER, 2181)).await?
-        } else if self.private_zookeeper {
-            ZooKeeper::private(scratch.clone()).await?
-        } else {
-            ZooKeeper::shared().await?
+        let port = |index| match self.wiring {
+            Wiring::Namespaces => Ok(Port::on_new_host(namespace::ZOOKEEPER, 2181 + index)),
+            Wiring::Direct | Wiring::Relayed => Port::reserve(),
+        };
+        let zookeeper = match self.zookeeper_servers.max((self.wiring == Wiring::Namespaces).into()) {
+            0 => ZooKeeper::shared().await?,
+            servers => ZooKeeper::at(scratch.clone(), (0..servers).map(port).collect::<Result<_>>()?).await?,
         };
         let name = format!("cluster-{:08x}", fastrand::u32(..));
         let controller = Process::new(program("kv-operator")?, ["standalone"], scratch.log("controller"));
-        controller.set("--zookeeper", zookeeper.port()).set("--cluster", &name).set("--replicas", self.replicas);
+        controller.set("--zookeeper", zookeeper.hosts()).set("--cluster", &name).set("--replicas", self.replicas);
         for (name, value) in &self.controller_settings {
             controller.set(name, value);
         }
-        let Self { replicas, node_settings, wiring, token, .. } = self;
+        let Self { replicas, mut node_settings, wiring, token, .. } = self;
+        if self.has_faulty_disks {
+            let shim = install("bench/install", &["slow-sync.so"]).await?;
+            node_settings.push(("LD_PRELOAD".into(), shim.display().to_string()));
+        }
         let (nodes, links) = Default::default();
         let mut cluster =
             Cluster { controller, nodes, links, zookeeper, name, replicas, node_settings, wiring, scratch, token };

@@ -29,7 +29,8 @@ impl Cluster {
         Ok(())
     }
 
-    fn cut(&self, from: &Node, to: &Node) -> Result<()> {
+    /// Loses what `from` sends to `to`.
+    pub fn cut(&self, from: &Node, to: &Node) -> Result<()> {
         match (self.links.get(&from.id), self.links.get(&to.id)) {
             (_, Some(Links::Relays { from_peers, .. })) => from_peers.block(&from.process),
             (Some(Links::Host(from)), Some(Links::Host(to))) => from.lose_packets_to(to.address)?,
@@ -44,6 +45,15 @@ impl Cluster {
             Links::Host(host) => host.lose_packets_to(namespace::ZOOKEEPER)?,
         }
         Ok(())
+    }
+
+    /// Closes every node's connection to ZooKeeper. The nodes can reconnect at once, so their sessions live on.
+    pub fn reset_zookeeper_connections(&self) {
+        for links in self.links.values() {
+            if let Links::Relays { to_zookeeper, .. } = links {
+                to_zookeeper.reset();
+            }
+        }
     }
 
     pub fn heal(&self) -> Result<()> {

@@ -55,7 +55,8 @@ impl Cluster {
             Node::new(&self.scratch, id)?
         };
         let node = Arc::new(node.presenting(self.token.as_deref()));
-        node.process.set("--zookeeper", self.zookeeper.port()).set("--cluster", &self.name);
+        node.process.set("--zookeeper", self.zookeeper.hosts()).set("--cluster", &self.name);
+        node.process.set("SLOW_SYNC_HANG_WHILE", node.hang_marker().display());
         if self.wiring == Wiring::Relayed {
             let from_peers = Relay::to(node.peer_port.address()).await?;
             let to_zookeeper = Relay::to(self.zookeeper.port().address()).await?;
@@ -118,7 +119,7 @@ impl Cluster {
         self.nodes.iter().filter(|node| node.process.is_running())
     }
 
-    async fn session(&self) -> Result<Session> {
+    pub async fn session(&self) -> Result<Session> {
         self.zookeeper.session(&path::standalone_root(&self.name)).await
     }
 

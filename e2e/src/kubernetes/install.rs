@@ -1,6 +1,6 @@
 //! The Helm release of the operator, and a ZooKeeper for clusters to share.
 
-use std::sync::Arc;
+use std::{path::Path, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
@@ -15,6 +15,7 @@ exec zkServer.sh start-foreground /tmp/zoo.cfg";
 /// The image of this checkout's programs, and the chart's default.
 pub const IMAGE: &str = concat!("understudy:", env!("CARGO_PKG_VERSION"));
 
+#[derive(Clone)]
 pub struct Operator {
     kube: Arc<Kube>,
 }
@@ -24,13 +25,16 @@ impl Operator {
 
     /// Installs the chart as it is released, or upgrades it to its defaults and these `--set` values.
     pub async fn install(kube: &Arc<Kube>, values: &[&str]) -> Result<Self> {
+        let folder = kube.scratch.path("package");
+        kube.helm(&format!("package charts/understudy --destination {}", folder.display())).await?;
+        Self::install_chart(kube, &files_in(&folder).pop().context("helm packaged nothing")?, values).await
+    }
+
+    pub async fn install_chart(kube: &Arc<Kube>, package: &Path, values: &[&str]) -> Result<Self> {
         let namespace = Self::NAMESPACE;
         if !kube.exists("", &format!("namespaces/{namespace}")).await? {
             Self::make_namespace(kube, namespace, json!({})).await?;
         }
-        let folder = kube.scratch.path("package");
-        kube.helm(&format!("package charts/understudy --destination {}", folder.display())).await?;
-        let package = files_in(&folder).pop().context("helm packaged nothing")?;
         let values: String = values.iter().map(|value| format!(" --set {value}")).collect();
         kube.helm(&format!(
             "upgrade --install understudy {} --namespace {namespace} --reset-values --wait --history-max 2{values}",

@@ -2,14 +2,16 @@
 //!
 //! What a user would do goes through `kubectl` and `helm`. Polling goes through one `kubectl proxy`, which is cheaper.
 
+mod fault;
 mod install;
 mod pod;
 mod prometheus;
+mod soak;
 mod store;
 mod tunnel;
 
 use std::{
-    env,
+    env, fs,
     path::{Path, PathBuf},
     process::Stdio,
     sync::Arc,
@@ -17,10 +19,12 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+pub use fault::Fault;
 pub use install::{IMAGE, Operator};
 pub use pod::Pod;
 pub use prometheus::Prometheus;
 use serde_json::Value;
+pub use soak::{Outcome, Soak};
 pub use store::Store;
 use tokio::{io::AsyncWriteExt, process::Command, sync::OnceCell, time::timeout};
 use tunnel::Tunnel;
@@ -148,6 +152,20 @@ impl Kube {
     pub async fn delete(&self, namespace: &str, object: &str) -> Result<()> {
         let reply = self.api.send("DELETE", &path(namespace, object), "").await?;
         ensure!(matches!(reply.status, 200 | 202 | 404), "{reply}");
+        Ok(())
+    }
+
+    /// Puts what the namespaces hold, and their pods' logs, beside this run's own logs.
+    pub async fn save_state(&self, namespaces: &[&str]) -> Result<()> {
+        for namespace in namespaces {
+            let described = self.kubectl(&format!("describe kvclusters,pods,jobs --namespace {namespace}")).await?;
+            fs::write(self.scratch.log(namespace), described)?;
+            for pod in self.pods(namespace, "").await? {
+                let log =
+                    self.api.send("GET", &format!("/api/v1/namespaces/{namespace}/pods/{}/log", pod.name), "").await?;
+                fs::write(self.scratch.log(&format!("{namespace}.{}", pod.name)), log.body)?;
+            }
+        }
         Ok(())
     }
 

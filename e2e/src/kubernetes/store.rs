@@ -14,11 +14,11 @@ use understudy_cluster::{
     Layout, Role,
     api::Consistency,
     znode::path,
-    zookeeper::{Config, Session},
+    zookeeper::{Config, Ensemble},
 };
 
 use super::{Kube, Operator, PATIENCE, Pod, items, text};
-use crate::{Endpoint, Load, Workload, eventually, wait::within};
+use crate::{Endpoint, Load, Reply, Workload, eventually, wait::within, zookeeper::mode};
 
 const CLIENT_PORT: u16 = 8080;
 const TAKEOVER_POLL: Duration = Duration::from_millis(5);
@@ -129,6 +129,13 @@ impl Store {
         .await
     }
 
+    /// Asks as a drain does. The answer is 201, or 429 if a budget forbids it.
+    pub async fn evict(&self, pod: &str) -> Result<Reply> {
+        let eviction = json!({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}});
+        let path = format!("/api/v1/namespaces/{}/pods/{pod}/eviction", self.namespace);
+        self.kube.api.with_header("content-type", "application/json").send("POST", &path, eviction.to_string()).await
+    }
+
     /// One key of the Secret `<name>-<part>`.
     pub async fn secret(&self, part: &str, key: &str) -> Result<String> {
         let secret = self.get(&format!("secrets/{}-{part}", self.name)).await?;
@@ -202,6 +209,21 @@ impl Store {
         Ok(tokio::try_join!(fault(), watched)?.1)
     }
 
+    /// Waits until all three servers of its own ensemble serve.
+    pub async fn zookeeper_leader(&self) -> Result<Pod> {
+        eventually("the ensemble has one leader and two followers", async || {
+            let mut servers = Vec::new();
+            for server in self.pods("zookeeper").await? {
+                servers.push((mode(self.kube.reach(&server.address, 2181).await?).await?, server));
+            }
+            servers.sort_by(|left, right| left.0.cmp(&right.0));
+            let modes: Vec<_> = servers.iter().map(|(mode, _)| mode.as_str()).collect();
+            ensure!(modes == ["follower", "follower", "leader"], "{modes:?}");
+            Ok(servers.remove(2).1)
+        })
+        .await
+    }
+
     /// How the operator reaches its znodes: on its own ensemble, or else on the shared one.
     pub async fn zookeeper(&self) -> Result<Config> {
         let mut servers = self.pods("zookeeper").await?;
@@ -219,7 +241,7 @@ impl Store {
 
     pub async fn znode<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         eventually(&format!("ZooKeeper has {path}"), async || {
-            let session = Session::connect(&self.zookeeper().await?).await?;
+            let session = self.zookeeper().await?.connect().await?;
             Ok(session.read(path).await?.context("there is no such znode")?.0)
         })
         .await

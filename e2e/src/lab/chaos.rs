@@ -1,4 +1,4 @@
-//! Random faults on nodes in network namespaces, often two at once, under loads at `one` and `quorum` whose
+//! Random faults on nodes in network namespaces, often two at once, and on ZooKeeper's leader, under loads at `one` and `quorum` whose
 //! histories go to the checker.
 
 use std::time::Duration;
@@ -8,14 +8,14 @@ use clap::ValueEnum;
 use fastrand::Rng;
 use futures::future::join_all;
 use tokio::time::sleep;
-use understudy_cluster::api::Consistency;
+use understudy_cluster::{Layout, Role, api::Consistency};
 use understudy_e2e::{Cluster, Dataset, Load, Workload, namespace, scratch::Scratch};
 
 use crate::fault::Fault;
 
 /// Short, so that about half of the faults outlast it and the rest end before any failover.
 const HEARTBEAT_TIMEOUT: &str = "2s";
-const LONGEST_FAULT_MS: u64 = 4000;
+const LONGEST_FAULT_MS: u64 = 6000;
 const MOST_SKEW_MS: i64 = 5000;
 const MOST_REPLICAS: usize = 5;
 /// Each round has new keys, since every delete of unknown outcome blunts the check of its key for good.
@@ -41,7 +41,7 @@ pub async fn run(Options { faults, seed }: Options) -> Result<()> {
     namespace::isolate()?;
     let (seed, scratch) = (seed.unwrap_or_else(|| fastrand::u64(..1_000_000)), Scratch::named("chaos")?);
     println!("Seed {seed}; logs are in {}", scratch.logs().display());
-    let builder = Cluster::of(3).standbys(1).in_namespaces().in_scratch(scratch);
+    let builder = Cluster::of(3).standbys(1).in_namespaces().ensemble().with_faulty_disks().in_scratch(scratch);
     let builder = builder.nodes_with("--heartbeat-timeout", HEARTBEAT_TIMEOUT);
     let builder = builder.controller_with("--heartbeat-timeout", HEARTBEAT_TIMEOUT);
     // Snapshots, trimmed logs, purges and repairs then all happen within a round.
@@ -74,13 +74,30 @@ impl Chaos {
             loads[1].advance(20).await?;
             self.strike(&loads).await?;
         }
-        self.cluster.settled().await?;
+        self.fail_over().await?;
         let active = self.cluster.active_endpoints().await?;
         for recording in join_all(loads.map(Load::stop)).await {
             recording.verify(&active).await?;
             println!("     checked {} requests; {} more failed", recording.succeeded, recording.failures.len());
         }
         untouched.verify(&active.first().context("no node is active")?.at(Consistency::Quorum)).await
+    }
+
+    /// Whatever the round did, one more fault must still make the standby take over.
+    async fn fail_over(&mut self) -> Result<()> {
+        let layout = self.cluster.settled().await?;
+        let victim = self.random.choice(Vec::from_iter(layout.current.members())).context("no node is active")?;
+        let (victim, fault) = (self.cluster.node(victim)?, self.any_fault()?);
+        println!("     {fault:?} of {} until it is replaced", victim.id);
+        fault.begin(&self.cluster, &victim).await?;
+        let is_replaced = |now: &Layout| now.is_settled() && now.role_of(&victim.id) == Role::Standby;
+        self.cluster.layout_where("the standby has taken over", is_replaced).await?;
+        fault.end(&self.cluster, &victim).await?;
+        self.cluster.settled().await.map(drop)
+    }
+
+    fn any_fault(&mut self) -> Result<Fault> {
+        self.random.choice(Fault::value_variants()).copied().context("there are no faults")
     }
 
     async fn strike(&mut self, loads: &[Load]) -> Result<()> {
@@ -90,13 +107,19 @@ impl Chaos {
             self.cluster.rescale(replicas).await?;
             loads.iter().for_each(|load| load.set_endpoints(self.cluster.endpoints()));
         }
+        let zookeeper = self.cluster.zookeeper.clone();
+        let mut deposed = None;
+        if self.random.u8(..4) == 0 {
+            self.tell("Kill of ZooKeeper's leader".into());
+            deposed.insert(zookeeper.leader().await?).kill();
+        }
         let mut victims = self.cluster.nodes().to_vec();
         self.random.shuffle(&mut victims);
         victims.truncate(self.random.usize(1..=2));
         let duration = Duration::from_millis(self.random.u64(..LONGEST_FAULT_MS));
         let mut begun = Vec::new();
         for node in victims {
-            let fault = *self.random.choice(Fault::value_variants()).context("there are no faults")?;
+            let fault = self.any_fault()?;
             let mut told = format!("{fault:?} of {} for {duration:?}", node.id);
             if matches!(fault, Fault::Kill | Fault::Stop) && self.random.bool() {
                 let skew_ms = self.random.i64(-MOST_SKEW_MS..=MOST_SKEW_MS);
@@ -110,6 +133,9 @@ impl Chaos {
         sleep(duration).await;
         for (fault, node) in begun {
             fault.end(&self.cluster, &node).await?;
+        }
+        if let Some(server) = deposed {
+            server.start().await?;
         }
         for node in self.cluster.nodes() {
             ensure!(node.process.is_running(), "{} exited by itself", node.id);

@@ -68,7 +68,7 @@ async fn show_a_failover(store: &Store, prometheus: Option<&Prometheus>) -> Resu
     println!("   The operator wrote {znode}: {}", serde_json::to_string(&store.znode::<Promotion>(&znode).await?)?);
     println!("   {} caught up and took over; failover time: {} ms", standby.name, took.as_millis());
 
-    println!("5. {} returns as the standby", victim.name);
+    println!("5. {} returns as the standby, and takes a slot again if it is better placed", victim.name);
     store.returned(&victim).await?;
     store.ready().await?;
     show(store, "get pods --selector understudy.dev/role --label-columns understudy.dev/role").await?;

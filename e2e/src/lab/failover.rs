@@ -67,8 +67,8 @@ async fn time_failover(store: &Store, signal: Option<Signal>) -> Result<Duration
         Some((pid, Signal::STOP)) => send_signal(pid, Signal::CONT)?,
         _ => drop(store.returned(&victim).await?),
     }
-    eventually("the member is the standby", async || {
-        anyhow::ensure!(store.first(Role::Standby).await?.name == victim.name);
+    eventually("the member is back", async || {
+        store.member(&store.pod(&victim.name).await?).await?.ready().await?;
         store.check_ready().await
     })
     .await?;

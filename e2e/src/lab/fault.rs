@@ -12,6 +12,8 @@ pub enum Fault {
     Stop,
     /// SIGSTOP
     Freeze,
+    /// Make its syncs hang
+    HangDisk,
     /// Cut it off from the other nodes
     Partition,
     /// Cut it off from ZooKeeper
@@ -27,6 +29,7 @@ impl Fault {
             }
             Fault::Stop => node.process.stop().await,
             Fault::Freeze => node.process.freeze(),
+            Fault::HangDisk => node.hang_disk(),
             Fault::Partition => cluster.partition(&[node]),
             Fault::NoZookeeper => cluster.cut_from_zookeeper(node),
         }
@@ -36,6 +39,7 @@ impl Fault {
         match self {
             Fault::Kill | Fault::Stop => node.start().await,
             Fault::Freeze => node.process.resume(),
+            Fault::HangDisk => node.resume_disk(),
             Fault::Partition | Fault::NoZookeeper => cluster.heal(),
         }
     }

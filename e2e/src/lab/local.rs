@@ -3,6 +3,7 @@
 use std::{fs, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::{
@@ -50,8 +51,14 @@ pub async fn run() -> Result<()> {
 
     println!("1. Starting ZooKeeper, the controller, three active nodes and a standby");
     let name = socket.file_stem().unwrap_or_default().to_string_lossy();
-    let cluster =
-        Cluster::of(3).standbys(1).private_zookeeper().relayed().in_scratch(Scratch::named(&name)?).start().await?;
+    let cluster = Cluster::of(3)
+        .standbys(1)
+        .private_zookeeper()
+        .relayed()
+        .with_faulty_disks()
+        .in_scratch(Scratch::named(&name)?)
+        .start()
+        .await?;
     print!("{}", members(&cluster).await?);
     show_the_basics(&cluster).await?;
     show_a_failover(&cluster).await?;
@@ -88,7 +95,7 @@ async fn show_a_failover(cluster: &Cluster) -> Result<()> {
     println!("3. Sending {} SIGTERM, under a steady load of quorum reads and writes", victim.id);
     let load = Workload::at(Consistency::Quorum).start(cluster.endpoints());
     load.advance(REQUESTS_BETWEEN_SCENES).await?;
-    let took = time_promotion(&victim, &standby).await?;
+    let took = time_promotion(&victim, &standby, Signal::TERM).await?;
     let order: Promotion = cluster.znode(&path::promote(&standby.id)).await?.context("there is no promote znode")?;
     println!("   The controller wrote {}: {}", path::promote(&standby.id), serde_json::to_string(&order)?);
     println!("   {} caught up and took over; failover time: {} ms", standby.id, took.as_millis());

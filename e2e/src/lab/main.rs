@@ -8,6 +8,7 @@ mod local;
 mod memory;
 mod promotion;
 mod report;
+mod soak;
 
 use anyhow::{Result, bail};
 use clap::Parser;
@@ -36,6 +37,8 @@ enum Command {
     Demo,
     /// On the sandbox: time failovers after a deleted pod, SIGKILL and SIGSTOP (`make bench-failover`)
     Failover(failover::Options),
+    /// On the sandbox: apply random faults in a row to one cluster (`make soak`)
+    Soak(soak::Options),
     /// On the sandbox: measure the operator's memory with ten clusters (`make bench-memory`)
     Memory,
 }
@@ -53,6 +56,7 @@ async fn main() -> Result<()> {
             Command::Promotion(options) => promotion::run(options).await,
             Command::Demo => demo::run().await,
             Command::Failover(options) => failover::run(options).await,
+            Command::Soak(options) => soak::run(options).await,
             Command::Memory => memory::run().await,
         }
     };

@@ -1,4 +1,4 @@
-//! Shows whether the time of a promotion depends on how much is stored.
+//! Shows whether the time of a promotion depends on how much is stored, and how soon a killed node is replaced.
 
 use std::{
     num::NonZeroUsize,
@@ -7,6 +7,7 @@ use std::{
 
 use anyhow::Result;
 use bytesize::ByteSize;
+use rustix::process::Signal;
 use tokio::time::{sleep, timeout};
 use understudy_cluster::{Role, api::Consistency};
 use understudy_e2e::{Cluster, Dataset, Node, Workload, scratch::Scratch, wait::PATIENCE};
@@ -14,6 +15,7 @@ use understudy_e2e::{Cluster, Dataset, Node, Workload, scratch::Scratch, wait::P
 use crate::report;
 
 const VALUE_BYTES: usize = 16 << 10;
+const AFTER_A_KILL: Duration = Duration::from_millis(500);
 const POLL_EVERY: Duration = Duration::from_millis(2);
 
 #[derive(clap::Args)]
@@ -28,18 +30,21 @@ pub struct Options {
 
 pub async fn run(Options { size, runs }: Options) -> Result<()> {
     println!("From SIGTERM of an active node until the standby has caught up and replaced it, under a quorum load");
-    let empty = median_promotion(ByteSize(0), runs.get()).await?;
-    let full = median_promotion(size, runs.get()).await?;
+    let empty = median_promotion(ByteSize(0), runs.get(), Signal::TERM).await?;
+    let full = median_promotion(size, runs.get(), Signal::TERM).await?;
     let allowed = empty.mul_f64(1.5).max(empty + Duration::from_millis(200));
     let verdict = report::verdict(full <= allowed);
     println!(
         "Target for {size}: at most {} ms (1.5 times the empty store's, or 200 ms more): {verdict}",
         allowed.as_millis()
     );
+    println!("The same from SIGKILL");
+    let killed = median_promotion(ByteSize(0), runs.get(), Signal::KILL).await?;
+    println!("Target: at most {} ms: {}", AFTER_A_KILL.as_millis(), report::verdict(killed <= AFTER_A_KILL));
     Ok(())
 }
 
-async fn median_promotion(size: ByteSize, runs: usize) -> Result<Duration> {
+async fn median_promotion(size: ByteSize, runs: usize, signal: Signal) -> Result<Duration> {
     let scratch = Scratch::named("promotion")?;
     let cluster = Cluster::of(3).standbys(1).private_zookeeper().in_scratch(scratch).start().await?;
     let [first, mut active, _, mut standby] = cluster.first();
@@ -51,7 +56,7 @@ async fn median_promotion(size: ByteSize, runs: usize) -> Result<Duration> {
     for _ in 0..runs {
         cluster.settled().await?;
         load.advance(200).await?;
-        times.push(time_promotion(&active, &standby).await?);
+        times.push(time_promotion(&active, &standby, signal).await?);
         active.process.exited().await?;
         active.start().await?;
         std::mem::swap(&mut active, &mut standby);
@@ -64,9 +69,9 @@ async fn median_promotion(size: ByteSize, runs: usize) -> Result<Duration> {
 }
 
 /// The standby forwards from the moment it is promoted; this waits for the end of the change, which needs its own copy.
-pub async fn time_promotion(active: &Node, standby: &Node) -> Result<Duration> {
+pub async fn time_promotion(active: &Node, standby: &Node, signal: Signal) -> Result<Duration> {
     let began = Instant::now();
-    active.process.terminate()?;
+    active.process.signal(signal)?;
     let has_taken_over = async {
         loop {
             let seen = standby.cluster().await?;

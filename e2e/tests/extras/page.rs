@@ -19,7 +19,7 @@ const STEP_PATIENCE: Duration = Duration::from_secs(600);
 
 #[tokio::test]
 async fn the_page_follows_a_failover_and_a_rescale_and_browses_keys() -> Result<()> {
-    let mut cluster = start_with_tokens(Cluster::of(3).standbys(1)).await?;
+    let mut cluster = start_with_tokens(Cluster::of(3).standbys(1).nodes_with("--machine", "laptop")).await?;
     let [node] = cluster.first();
     Dataset::new(2000, 500).put(&node.at(Consistency::All)).await?;
     let _load =

@@ -36,6 +36,7 @@ async fn impossible_clusters_are_refused(bed: &Bed) -> Result<()> {
         ("demo", json!({"failover": {"heartbeatTimeout": "10ms"}}), "from 1s to 60s"),
         ("demo", json!({"storage": {"size": "1Ki"}}), "at least 1Mi"),
         ("demo", json!({"zookeeper": {"external": "zk"}}), "write host:port"),
+        ("demo", json!({"zookeeper": {"external": "a:2181/app,b:2181/app"}}), "only after the last host"),
         ("demo", json!({"tls": {"secretName": "mine"}}), "set tls.enabled: true"),
         ("demo", json!({"backup": {"schedule": "daily", "destination": "s3://b"}}), "five cron fields"),
         ("demo", json!({"backup": {"schedule": "@daily", "destination": "folder"}}), "its claimName"),

@@ -1,6 +1,6 @@
 //! What every test starts from: the operator with its default values, and an empty namespace.
 
-use std::{fs, panic::AssertUnwindSafe, sync::Arc, time::Instant};
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Instant};
 
 use anyhow::{Context, Result};
 use futures::FutureExt;
@@ -97,17 +97,8 @@ impl Bed {
     }
 
     async fn save(&self) -> Result<()> {
-        let kube = &self.kube;
-        for namespace in namespaces(kube).await?.iter().map(String::as_str).chain([Operator::NAMESPACE]) {
-            let described = kube.kubectl(&format!("describe kvclusters,pods,jobs --namespace {namespace}")).await?;
-            fs::write(kube.scratch.log(namespace), described)?;
-            for pod in kube.pods(namespace, "").await? {
-                let log =
-                    kube.api.send("GET", &format!("/api/v1/namespaces/{namespace}/pods/{}/log", pod.name), "").await?;
-                fs::write(kube.scratch.log(&format!("{namespace}.{}", pod.name)), log.body)?;
-            }
-        }
-        Ok(())
+        let own = namespaces(&self.kube).await?;
+        self.kube.save_state(&Vec::from_iter(own.iter().map(String::as_str).chain([Operator::NAMESPACE]))).await
     }
 }
 

@@ -13,7 +13,7 @@ use understudy_e2e::{
 
 use crate::{
     bed::{Bed, incarnations, new_namespace, single, step, with_bed},
-    story::a_deleted_pod_is_replaced_and_returns_as_the_standby,
+    story::a_deleted_pod_is_replaced_and_returns,
     tenancy::gone,
 };
 
@@ -34,7 +34,7 @@ async fn the_operator_is_upgraded_removed_and_confined_without_disturbing_a_clus
         assert_eq!(incarnations(store).await?, members);
         // Its rights in the one namespace are enough for the whole job.
         let victim = store.first(Role::Active).await?;
-        step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &victim.name));
+        step!(a_deleted_pod_is_replaced_and_returns(store, &victim.name));
         store.expect_unharmed(load).await
     })
     .await

@@ -16,7 +16,7 @@ async fn the_alert_rules_pass_their_tests() -> Result<()> {
 
 pub async fn prometheus_shows_the_failovers(store: &Store, prometheus: &Prometheus, count: u32) -> Result<()> {
     let scraped = prometheus.scrape(&store.namespace).await?;
-    assert_eq!(scraped.len(), 5, "four members and the operator: {scraped:?}");
+    assert_eq!(scraped.len(), 6, "four members and two replicas of the operator: {scraped:?}");
     let ours = format!(r#"{{kvcluster_namespace="{}"}}"#, store.namespace);
     prometheus.shows(&format!("sum(understudy_operator_failovers_total{ours}) == {count}")).await?;
     prometheus.shows(&format!("understudy_operator_failover_duration_seconds_count{ours} == {count}")).await?;

@@ -4,10 +4,9 @@ use std::{env, fs, net::TcpListener};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
-use understudy_cluster::Role;
 use understudy_e2e::kubernetes::{Operator, Store, run};
 
-use crate::bed::Bed;
+use crate::{bed::Bed, story::it_is_the_standby_unless_it_was_better_placed};
 
 const README: &str = include_str!("../../../README.md");
 
@@ -57,8 +56,7 @@ pub async fn the_readme_reads_its_value_after_a_failover(store: &Store) -> Resul
     ensure!(printed.contains(r#"{"value":"hello","#), "{printed}");
     store.returned(&victim).await?;
     assert_eq!(store.ready().await?["lastFailover"]["from"], victim.name);
-    assert_eq!(store.first(Role::Standby).await?.name, victim.name);
-    Ok(())
+    it_is_the_standby_unless_it_was_better_placed(store, &victim.name).await
 }
 
 #[test]

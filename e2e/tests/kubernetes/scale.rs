@@ -13,14 +13,16 @@ use understudy_e2e::{
 
 use crate::{
     bed::{incarnations, step, with_bed},
-    story::a_deleted_pod_is_replaced_and_returns_as_the_standby,
+    story::a_deleted_pod_is_replaced_and_returns,
 };
 
 #[tokio::test]
 async fn a_cluster_scales_under_load_after_a_failover_has_moved_the_roles() -> Result<()> {
     with_bed(async |bed| {
         // Slow transfers make a move last long enough to be seen.
-        let spec = json!({"replicas": 5, "storage": {"size": "4Mi"}, "replication": {"transferRate": "128Ki"}});
+        let mut spec = json!({"replicas": 5, "storage": {"size": "4Mi"}, "replication": {"transferRate": "128Ki"}});
+        // The standby's pod is to keep the slot that the failover gives it.
+        spec["failover"] = json!({"rebalance": false});
         let store = &bed.demo(spec).await?;
         let service = &store.service().await?.at(Consistency::Quorum);
         let (kept, deleted) = (Dataset::new(1500, 1000), Dataset { prefix: "deleted/", ..Dataset::new(100, 10) });
@@ -31,7 +33,7 @@ async fn a_cluster_scales_under_load_after_a_failover_has_moved_the_roles() -> R
         step!(the_replicas_of_a_partition_are_in_different_zones(store));
 
         let load = store.load(Consistency::Quorum).await?;
-        step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, "demo-1"));
+        step!(a_deleted_pod_is_replaced_and_returns(store, "demo-1"));
         let volume = store.get("persistentvolumeclaims/data-demo-4").await?["metadata"]["uid"].take();
         let stayers = incarnations(store).await?[..3].to_vec();
         step!(kubectl_scale_moves_the_data_and_shows_its_progress(store, 3));

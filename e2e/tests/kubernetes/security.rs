@@ -10,7 +10,7 @@ use understudy_cluster::{
     Role,
     api::{Consistency, code},
     znode::path,
-    zookeeper::Session,
+    zookeeper::Ensemble,
 };
 use understudy_e2e::{
     Endpoint, eventually,
@@ -21,7 +21,7 @@ use zookeeper_client::{Acls, CreateMode};
 use crate::{
     backup::{a_backup_on_request_shows_in_the_status, to_a_new_claim},
     bed::{Bed, incarnations, single, step, with_bed},
-    story::a_deleted_pod_is_replaced_and_returns_as_the_standby,
+    story::a_deleted_pod_is_replaced_and_returns,
 };
 
 const LIFETIME: Duration = Duration::from_secs(60);
@@ -56,7 +56,7 @@ async fn credentials_are_required_and_change_without_a_restart() -> Result<()> {
         step!(the_client_port_speaks_only_https(https, authority));
         // The new pod shakes hands with members that started with certificates that have now expired.
         let victim = store.first(Role::Active).await?;
-        step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &victim.name));
+        step!(a_deleted_pod_is_replaced_and_returns(store, &victim.name));
         store.expect_unharmed(load).await
     })
     .await
@@ -147,7 +147,7 @@ async fn the_peer_port_refuses_plain_http(store: &Store) -> Result<()> {
 
 async fn znodes_are_closed_without_the_clusters_secret(store: &Store) -> Result<()> {
     let ours = store.zookeeper().await?;
-    Session::connect(&ours).await?.client.get_data(path::LAYOUT).await?;
+    ensure!(ours.connect().await?.get(path::LAYOUT).await?.is_some());
     let anonymous = zookeeper_client::Client::connect(&ours.hosts).await?;
     let options = CreateMode::Persistent.with_acls(Acls::anyone_all());
     let at = |path: &str| format!("{}{path}", ours.root);

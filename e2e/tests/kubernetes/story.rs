@@ -36,12 +36,14 @@ async fn deleted_pods_fail_over_with_no_failed_request_and_prometheus_shows_it()
         let kept = Endpoint::new(store.service_address().await?).with_token(&store.token("write").await?);
         let pause = Duration::from_millis(40);
         let quorum_load = Workload { clients: 2, pause, ..Workload::at(Consistency::Quorum) }.start(vec![kept]);
-        let promoted = step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, "demo-2"));
-        step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &promoted.name));
+        // The standby's neighbour is no better placed than the standby, so the roles then stay as the failover left them.
+        let neighbour = neighbour_of_the_standby(store).await?;
+        let promoted = step!(a_deleted_pod_is_replaced_and_returns(store, &neighbour.name));
+        step!(a_deleted_pod_is_replaced_and_returns(store, &promoted.name));
         let leader = step!(the_members_name_an_active_leader(store));
-        step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &leader));
+        step!(a_deleted_pod_is_replaced_and_returns(store, &leader));
         let last = store.with_role(Role::Active).await?.pop().context("no member is active")?;
-        step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &last.name));
+        step!(a_deleted_pod_is_replaced_and_returns(store, &last.name));
         step!(a_deleted_standby_promotes_nothing(store));
 
         step!(prometheus_shows_the_failovers(store, prometheus, 5));
@@ -57,6 +59,12 @@ async fn deleted_pods_fail_over_with_no_failed_request_and_prometheus_shows_it()
     .await
 }
 
+/// Or any active member, if the standby has a node to itself.
+async fn neighbour_of_the_standby(store: &Store) -> Result<Pod> {
+    let (standby, active) = (store.first(Role::Standby).await?, store.with_role(Role::Active).await?);
+    active.into_iter().max_by_key(|pod| pod.node == standby.node).context("no member is active")
+}
+
 async fn the_service_stores_and_the_standby_refuses(store: &Store) -> Result<()> {
     let service = store.service().await?.at(Consistency::Quorum);
     service.put("greeting", "hello").await?;
@@ -65,7 +73,9 @@ async fn the_service_stores_and_the_standby_refuses(store: &Store) -> Result<()>
     assert_eq!(service.get("greeting").await?, None);
 
     let standby = store.member(&store.first(Role::Standby).await?).await?;
-    let refusal = standby.send("GET", "/kv/greeting", "").await?.error(code::STANDBY)?;
+    // The kubelet tells the member of its label a moment after the operator has set it.
+    let refused = async || standby.send("GET", "/kv/greeting", "").await?.error(code::STANDBY);
+    let refusal = eventually("the standby refuses", refused).await?;
     let active: Vec<_> =
         store.with_role(Role::Active).await?.iter().map(|pod| format!("{}:8080", pod.address)).collect();
     ensure!(refusal.active.as_ref().is_some_and(|it| active.contains(it)), "{refusal:?} names none of {active:?}");
@@ -73,7 +83,7 @@ async fn the_service_stores_and_the_standby_refuses(store: &Store) -> Result<()>
 }
 
 /// Returns the promoted pod.
-pub async fn a_deleted_pod_is_replaced_and_returns_as_the_standby(store: &Store, name: &str) -> Result<Pod> {
+pub async fn a_deleted_pod_is_replaced_and_returns(store: &Store, name: &str) -> Result<Pod> {
     let (victim, standby) = (store.pod(name).await?, store.first(Role::Standby).await?);
     let delete = async || store.kubectl(&format!("delete pod {name} --wait=false")).await.map(drop);
     store.time_takeover(&standby, delete).await?;
@@ -86,9 +96,22 @@ pub async fn a_deleted_pod_is_replaced_and_returns_as_the_standby(store: &Store,
     let failover = &store.ready().await?["lastFailover"];
     assert_eq!((text(&failover["from"]), text(&failover["to"])), (name, standby.name.as_str()));
     ensure!(failover["durationMilliseconds"].is_u64(), "{failover}");
-    assert_eq!(store.first(Role::Standby).await?.name, name);
+    it_is_the_standby_unless_it_was_better_placed(store, name).await?;
     the_service_reaches_just_the_active_members(store).await?;
     Ok(standby)
+}
+
+/// For a member that was just replaced, in a cluster that is Ready again.
+pub async fn it_is_the_standby_unless_it_was_better_placed(store: &Store, name: &str) -> Result<()> {
+    let (standby, active) = (store.first(Role::Standby).await?, store.with_role(Role::Active).await?);
+    let last = store.layout().await?.handovers.pop().context("there was no handover")?;
+    let is_rebalanced = last.reason == Reason::Rebalance && last.to.as_str() == name;
+    assert_eq!(standby.name != name, is_rebalanced, "{} is the standby after {last:?}", standby.name);
+    if store.resource().await?["spec"]["failover"]["rebalance"] == true {
+        let on = |node: &str| active.iter().filter(|pod| pod.node == node).count();
+        ensure!(active.iter().all(|pod| on(&pod.node) <= on(&standby.node) + 1), "{} is better placed", standby.name);
+    }
+    Ok(())
 }
 
 pub async fn the_service_reaches_just_the_active_members(store: &Store) -> Result<()> {
@@ -130,6 +153,7 @@ async fn kubectl_tells_the_story(store: &Store) -> Result<()> {
     for words in ["promoting demo-standby-0 to the slot of demo-1", "FailoverStarted", "FailoverCompleted"] {
         ensure!(described.contains(words), "{words:?} is not in {described}");
     }
+    ensure!(!described.contains("RescaleStarted"), "{described}");
     let table = store.kubectl("get kvc demo").await?;
     let words: Vec<_> = table.split_whitespace().collect();
     assert_eq!(words[..13].join(" "), "NAME REPLICAS ACTIVE STANDBY STATUS LAST FAILOVER AGE demo 3 3 1 Ready");
@@ -166,9 +190,10 @@ async fn what_is_deleted_or_edited_is_put_back(store: &Store) -> Result<()> {
     let (kube, namespace) = (&store.kube, &store.namespace);
     let standby = store.first(Role::Standby).await?;
     let edits = [
-        ("services/demo".into(), json!({"spec": {"selector": {"understudy.dev/role": "standby"}}})),
+        ("services/demo".into(), json!({"spec": {"selector": {"understudy.dev/serving": "false"}}})),
         ("poddisruptionbudgets/demo".into(), json!({"spec": {"maxUnavailable": 3}})),
         (format!("pods/{}", standby.name), json!({"metadata": {"labels": {"understudy.dev/role": "active"}}})),
+        (format!("pods/{}", standby.name), json!({"metadata": {"labels": {"understudy.dev/serving": "true"}}})),
     ];
     for (object, edit) in edits {
         let before = store.get(&object).await?;

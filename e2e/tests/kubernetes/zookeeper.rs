@@ -1,21 +1,14 @@
 //! The ensemble that the operator runs, and starting from cold.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use serde_json::json;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-};
 use understudy_cluster::{Role, api::Consistency};
-use understudy_e2e::{
-    Dataset, eventually,
-    kubernetes::{Pod, Store},
-};
+use understudy_e2e::{Dataset, kubernetes::Store};
 
 use crate::{
     bed::{incarnations, step, with_bed},
     rollout::roll,
-    story::a_deleted_pod_is_replaced_and_returns_as_the_standby,
+    story::a_deleted_pod_is_replaced_and_returns,
 };
 
 #[tokio::test]
@@ -35,50 +28,28 @@ async fn the_ensemble_rolls_and_heals_and_all_data_returns_from_cold() -> Result
         step!(all_data_returns_after_every_pod_is_deleted(store, data));
         step!(a_stopped_cluster_keeps_its_volumes_and_starts_again(store, data));
         let victim = store.first(Role::Active).await?;
-        step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &victim.name));
+        step!(a_deleted_pod_is_replaced_and_returns(store, &victim.name));
         step!(a_cluster_made_again_with_a_smaller_ensemble_has_its_data(store, data));
         Ok(())
     })
     .await
 }
 
-async fn mode(store: &Store, server: &Pod) -> Result<String> {
-    let mut stream = TcpStream::connect(store.kube.reach(&server.address, 2181).await?).await?;
-    stream.write_all(b"srvr").await?;
-    let mut answer = String::new();
-    stream.read_to_string(&mut answer).await?;
-    Ok(answer.lines().find_map(|line| line.strip_prefix("Mode: ")).context(answer.clone())?.into())
-}
-
-async fn leader(store: &Store) -> Result<Pod> {
-    eventually("the ensemble has one leader and two followers", async || {
-        let mut servers = Vec::new();
-        for server in store.pods("zookeeper").await? {
-            servers.push((mode(store, &server).await?, server));
-        }
-        servers.sort_by(|left, right| left.0.cmp(&right.0));
-        let modes: Vec<_> = servers.iter().map(|(mode, _)| mode.as_str()).collect();
-        ensure!(modes == ["follower", "follower", "leader"], "{modes:?}");
-        Ok(servers.remove(2).1)
-    })
-    .await
-}
-
 async fn servers_roll_with_the_leader_last(store: &Store) -> Result<()> {
-    let leader = leader(store).await?;
+    let leader = store.zookeeper_leader().await?;
     let order = roll(store, "zookeeper", json!({"zookeeper": {"resources": {"requests": {"cpu": "60m"}}}})).await?;
     assert_eq!(order[2], leader.name, "{order:?}");
     Ok(())
 }
 
 async fn a_server_that_lost_its_volume_joins_again(store: &Store) -> Result<()> {
-    let (server, layout) = (leader(store).await?, store.layout().await?);
+    let (server, layout) = (store.zookeeper_leader().await?, store.layout().await?);
     let claim = format!("persistentvolumeclaims/data-{}", server.name);
     let volume = store.get(&claim).await?["spec"]["volumeName"].take();
     store.kubectl(&format!("delete {claim} pod/{}", server.name)).await?;
     store.returned(&server).await?;
     assert_ne!(store.get(&claim).await?["spec"]["volumeName"], volume);
-    leader(store).await?;
+    store.zookeeper_leader().await?;
     store.ready().await?;
     assert_eq!(store.layout().await?.version.epoch, layout.version.epoch, "the ensemble lost the layout");
     Ok(())
@@ -100,7 +71,7 @@ async fn the_store_serves_while_zookeeper_is_down(store: &Store) -> Result<()> {
     store.kubectl("delete quota no-more-pods").await?;
     // This spares the wait for the StatefulSet controller's back-off.
     store.kubectl("annotate statefulset demo-zookeeper retry=now").await?;
-    leader(store).await?;
+    store.zookeeper_leader().await?;
     store.ready().await?;
     assert_eq!(store.layout().await?.handovers, handovers, "an outage of ZooKeeper is no failure of a member");
     Ok(())

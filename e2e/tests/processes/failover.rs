@@ -69,6 +69,7 @@ async fn a_killed_node_is_replaced_and_on_its_return_hands_over_the_writes_that_
     victim.process.kill();
     cluster.heal()?;
     standby.becomes(Role::Active).await?;
+    // The relay in front of its port still takes connections, so its peers see no refusal.
     assert_eq!(promotion_of(&cluster, &standby).await?.reason, Reason::HeartbeatLost);
     assert_eq!(standby.get("unshipped").await?, None);
     survivor.put("missed", 2).await?;

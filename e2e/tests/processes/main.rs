@@ -5,11 +5,13 @@
 mod api;
 mod consistency;
 mod failover;
+mod health;
 mod kvctl;
 mod lab;
 mod limits;
 mod manual;
 mod outages;
+mod rebalance;
 mod replication;
 mod rescale;
 #[path = "../scenarios/mod.rs"]
@@ -19,4 +21,6 @@ mod settings;
 mod standby;
 mod storage;
 mod tombstones;
+mod upgrade;
 mod volumes;
+mod zookeeper;

@@ -9,7 +9,7 @@ use understudy_cluster::{
 };
 use understudy_e2e::{Cluster, Dataset, Node, Workload, cluster::HEARTBEAT_TIMEOUT, eventually, throughout};
 
-async fn notices_zookeeper(node: &Node, connected: bool) -> Result<()> {
+pub async fn notices_zookeeper(node: &Node, connected: bool) -> Result<()> {
     eventually(&format!("{} reports zookeeper_connected {connected}", node.id), async || {
         ensure!(node.metric("zookeeper_connected").await? == f64::from(connected));
         Ok(())

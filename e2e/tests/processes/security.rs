@@ -8,7 +8,7 @@ use serde_json::json;
 use understudy_cluster::{
     api::{Consistency, code},
     znode::path,
-    zookeeper::{Config, Session},
+    zookeeper::{Config, Ensemble},
 };
 use understudy_e2e::{Cluster, Node, Workload, cluster::HEARTBEAT_TIMEOUT, eventually, scratch::Scratch};
 use understudy_node::http::{routes, tls::PEER_NAME};
@@ -151,6 +151,6 @@ async fn a_session_without_the_secret_can_neither_read_the_layout_nor_join_nor_p
     assert_eq!(stranger.get_data(&format!("{root}/layout")).await.err(), Some(zookeeper_client::Error::NoAuth));
 
     let config = Config { hosts, root, secret: Some("hush".into()), session_timeout: HEARTBEAT_TIMEOUT * 5 };
-    assert!(Session::connect(&config).await?.client.get_data(path::LAYOUT).await.is_ok());
+    assert!(config.connect().await?.get(path::LAYOUT).await?.is_some());
     Ok(())
 }

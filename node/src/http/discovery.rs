@@ -27,7 +27,9 @@ pub async fn cluster(State(api): State<Arc<Api>>) -> Result<Json<ClusterInfo>> {
     let mut members: Vec<_> = layout.members.keys().map(describe).collect();
     members.sort_by(|left, right| left.id.natural_cmp(&right.id));
     let leader = api.membership.leader(&standing);
-    Ok(Json(ClusterInfo { leader, layout_version: layout.version.version, settled: layout.is_settled(), members }))
+    let (layout_version, settled) = (layout.version.version, layout.is_settled());
+    let single_points_of_failure = layout.target().single_points_of_failure();
+    Ok(Json(ClusterInfo { leader, layout_version, settled, members, single_points_of_failure }))
 }
 
 /// Name the leader

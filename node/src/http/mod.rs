@@ -21,7 +21,7 @@ pub mod tls;
 mod transport;
 mod ui;
 
-use std::{sync::Arc, time::Duration};
+use std::{fs, path::PathBuf, sync::Arc, time::Duration};
 
 pub use auth::{Access, Tokens};
 pub use peer::peer_router;
@@ -40,6 +40,8 @@ use crate::{membership::Membership, replication::Standing, routing::Coordinator}
 pub struct Settings {
     pub consistency: Consistency,
     pub drain_period: Duration,
+    /// It says `true` while a load balancer sends clients here.
+    pub in_service_file: Option<PathBuf>,
     /// `None` lets everyone do everything.
     pub tokens: Option<Arc<Reloading<Tokens>>>,
 }
@@ -65,10 +67,19 @@ impl Api {
         if standing.claims.role == Role::Active || was_just_active || (only_reads && self.coordinator.standby_reads) {
             return Ok(());
         }
+        if self.coordinator.is_stranded(&standing) || self.is_in_service() {
+            return Ok(());
+        }
         let active = self.active_address(&standing);
         let advice =
             active.as_ref().map_or("an active member".into(), |address| format!("an active member, such as {address}"));
         Err(ApiError { active, ..ApiError::new(code::STANDBY, format!("{} is a standby; ask {advice}", replica.id)) })
+    }
+
+    /// A pod starts out in the Service, so that the Service has endpoints even with no operator to label them.
+    fn is_in_service(&self) -> bool {
+        let file = self.settings.in_service_file.as_ref();
+        file.and_then(|file| fs::read_to_string(file).ok()).is_some_and(|text| text.trim() == "true")
     }
 
     fn active_address(&self, standing: &Standing) -> Option<String> {

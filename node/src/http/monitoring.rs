@@ -47,6 +47,10 @@ fn readiness(api: &Api) -> std::result::Result<(), ApiError> {
     let (replica, claims) = (&api.coordinator.replica, api.coordinator.standing()?.claims);
     let problem = match claims {
         _ if replica.is_stopping() => "is stopping",
+        // Until it is replaced it stays ready, or storage that stalls under every member would stop reads too.
+        _ if replica.store.watchdog().is_stalled() && replica.has_unsaved_layout() => {
+            "cannot take the new layout, since its disk does not answer"
+        }
         claims if !claims.is_member => "is not in the layout",
         claims if !claims.fresh => "is catching up",
         _ => return Ok(()),
@@ -88,6 +92,7 @@ fn gauges(api: &Api) -> Registry {
     gauge("active", "Whether this node holds a slot.", (status.mode == Role::Active).into());
     gauge("ready", "Whether /readyz passes.", readiness(api).is_ok().into());
     gauge("caught_up", "Whether this node holds all that it should.", status.caught_up.into());
+    gauge("disk_stalled", "Whether a write to the disk has stopped making progress.", status.disk_stalled.into());
     gauge("leader", "Whether discovery names this node.", is_leader.into());
     gauge("uptime_seconds", "Time since the start.", status.uptime);
     gauge("last_applied_seq", "The last record of this node's log.", status.last_applied_seq);

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use axum::{
-    Router,
+    Json, Router,
     extract::{Path, Request, State},
-    http::header,
+    http::{StatusCode, header},
     response::{IntoResponse, Response},
     routing::post,
 };
@@ -14,7 +14,7 @@ use understudy_cluster::api::{ApiError, Consistency};
 use super::{Api, admin, body::Budget, error};
 use crate::replication::{
     Ship,
-    wire::{Ask, MAX_MESSAGE_BYTES},
+    wire::{Ask, MAX_MESSAGE_BYTES, Rejection},
 };
 
 pub(super) const MESSAGE_TYPE: &str = "application/vnd.msgpack";
@@ -51,6 +51,11 @@ async fn other(
 
 async fn answer(port: &PeerPort, kind: &str, request: Request) -> error::Result<Response> {
     let body = port.budget.receive(request, MAX_MESSAGE_BYTES).await?;
-    let reply = port.api.coordinator.answer(kind, &body.bytes).await.map_err(|refusal| ApiError::invalid(refusal.0))?;
-    Ok(([(header::CONTENT_TYPE, MESSAGE_TYPE)], reply).into_response())
+    match port.api.coordinator.answer(kind, &body.bytes).await {
+        Ok(reply) => Ok(([(header::CONTENT_TYPE, MESSAGE_TYPE)], reply).into_response()),
+        Err(Rejection::Misdirected(cause)) => Err(ApiError::invalid(cause).into()),
+        Err(Rejection::Unsupported(cause)) => {
+            Ok((StatusCode::NOT_IMPLEMENTED, Json(ApiError::new("unsupported", cause))).into_response())
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! Calls peers over HTTP/1.1, with kept connections.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{error::Error, io, iter, path::Path, sync::Arc, time::Duration};
 
 use axum::http::{Request, StatusCode, header};
 use bytes::Bytes;
@@ -23,6 +23,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// Shorter than the server's, so that it is never the server that closes a connection as a request sets out.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_IDLE_PER_PEER: usize = 256;
+/// Version 0.1.0 answers these with a 400, as it does a request that is meant for another member.
+const UNSUPPORTED_IN_0_1: [&str; 2] = ["no such request", "a peer message cannot be read"];
 
 type Pool = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
 
@@ -64,23 +66,41 @@ impl Transport for HttpTransport {
         Box::pin(async move {
             let request = request.map_err(|error| CallError::Unreachable(error.to_string()))?;
             let response = pool.request(request).await.map_err(|error| match error.is_connect() {
+                true if is_refused(&error) => CallError::PortClosed,
                 true => CallError::Unreachable(root_cause(&error)),
                 false => CallError::Lost(root_cause(&error)),
             })?;
             let status = response.status();
             let body = Limited::new(response.into_body(), MAX_MESSAGE_BYTES).collect().await;
             let body = body.map_err(|error| CallError::Lost(root_cause(error.as_ref())))?.to_bytes();
-            let said = || format!("{status}: {:.300}", String::from_utf8_lossy(&body));
-            match status {
-                StatusCode::OK => Ok(body),
-                StatusCode::SERVICE_UNAVAILABLE => Err(CallError::Refused(said())),
-                // Whatever listens there is not the peer, and has done nothing.
-                _ => Err(CallError::Unreachable(said())),
-            }
+            if status == StatusCode::OK { Ok(body) } else { Err(failure(status, &String::from_utf8_lossy(&body))) }
         })
     }
 }
 
-fn root_cause(error: &dyn std::error::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
+fn failure(status: StatusCode, body: &str) -> CallError {
+    let said = format!("{status}: {body:.300}");
+    match status {
+        StatusCode::SERVICE_UNAVAILABLE => CallError::Refused(said),
+        StatusCode::NOT_IMPLEMENTED => CallError::Unsupported(said),
+        StatusCode::BAD_REQUEST if UNSUPPORTED_IN_0_1.iter().any(|words| body.contains(words)) => {
+            CallError::Unsupported(said)
+        }
+        // Whatever listens there is not the peer, and has done nothing.
+        _ => CallError::Unreachable(said),
+    }
+}
+
+fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    iter::successors(Some(error), |error| (*error).source())
+}
+
+fn is_refused(error: &(dyn Error + 'static)) -> bool {
+    causes(error)
+        .filter_map(|it| it.downcast_ref::<io::Error>())
+        .any(|it| it.kind() == io::ErrorKind::ConnectionRefused)
+}
+
+fn root_cause(error: &(dyn Error + 'static)) -> String {
+    causes(error).last().unwrap_or(error).to_string()
 }

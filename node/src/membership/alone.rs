@@ -44,7 +44,7 @@ fn first_layout(replica: &Replica) -> Layout {
     let version = LayoutVersion { epoch: 1, version: 1 };
     let member =
         Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume: Some(replica.volume) };
-    let slot = Slot { member: replica.id.clone(), zone: None, partitions: PartitionSet::ALL, held_for: None };
+    let slot = Slot { partitions: PartitionSet::ALL, ..Slot::new(replica.id.clone()) };
     Layout {
         cluster_id: ClusterId(replica.volume.0),
         version,
@@ -53,5 +53,6 @@ fn first_layout(replica: &Replica) -> Layout {
         next: None,
         accepted_loss: None,
         handovers: Vec::new(),
+        features: BTreeSet::new(),
     }
 }

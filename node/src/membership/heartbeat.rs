@@ -1,7 +1,7 @@
 //! What a node says of itself.
 
 use understudy_cluster::{
-    Layout, LayoutVersion, Role,
+    Layout, LayoutVersion, Role, capability,
     znode::{Heartbeat, Progress},
 };
 
@@ -12,6 +12,7 @@ use crate::routing::Coordinator;
 pub struct Profile {
     pub asks: Role,
     pub zone: Option<String>,
+    pub machine: Option<String>,
     /// For a volume that is smaller than its file system.
     pub volume_bytes: Option<u64>,
 }
@@ -37,10 +38,14 @@ impl Profile {
             progress.synced = claims.synced & claims.complete;
             progress.leftovers = replica.has_leftovers(standing);
         }
+        let peers = standing.iter().flat_map(|standing| standing.all_peers());
         Heartbeat {
             node_id: replica.id.clone(),
             addresses: replica.settings.addresses.clone(),
             zone: self.zone.clone(),
+            machine: self.machine.clone(),
+            version: Some(env!("CARGO_PKG_VERSION").into()),
+            capabilities: capability::supported(),
             mode: standing.as_ref().map_or(Role::Standby, |standing| standing.claims.role),
             asks: self.asks,
             volume: replica.volume,
@@ -49,6 +54,8 @@ impl Profile {
             uptime: coordinator.uptime().as_secs(),
             timestamp: replica.clock.now_ms(),
             stopping: replica.is_stopping(),
+            disk_stalled: replica.store.watchdog().is_stalled(),
+            unreachable: peers.filter_map(|peer| Some((peer.id.clone(), peer.unreachable()?))).collect(),
             cluster_id: layout.map(|layout| layout.cluster_id),
             layout_version: layout.map(|layout| layout.version),
             progress,

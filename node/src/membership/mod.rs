@@ -4,12 +4,14 @@
 //! ever waits for it.
 
 mod alone;
+mod election;
 mod heartbeat;
 mod presence;
 mod request;
 
 use std::{io, sync::Arc, time::Duration};
 
+use futures::StreamExt;
 pub use heartbeat::Profile;
 use tokio::{
     sync::{Mutex, watch},
@@ -18,7 +20,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use understudy_cluster::{
     ClusterId, MemberId, Role,
-    zookeeper::{Config, Session, reconnect_delays},
+    zookeeper::{Ensemble, Session, reconnect_delays},
 };
 
 use self::presence::{Ended, Presence};
@@ -57,16 +59,28 @@ pub struct ForeignCluster {
 }
 
 impl Membership {
-    pub fn join(coordinator: Arc<Coordinator>, profile: Profile, zookeeper: Config) -> io::Result<Self> {
+    /// Starts the thread.
+    pub fn join(coordinator: Arc<Coordinator>, profile: Profile, zookeeper: Arc<dyn Ensemble>) -> io::Result<Self> {
+        let (membership, work) = Self::with_task(coordinator, profile, zookeeper);
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        std::thread::Builder::new().name("membership".into()).spawn(move || runtime.block_on(work))?;
+        Ok(membership)
+    }
+
+    /// As `join`, but the caller runs the work.
+    pub fn with_task(
+        coordinator: Arc<Coordinator>,
+        profile: Profile,
+        zookeeper: Arc<dyn Ensemble>,
+    ) -> (Self, impl Future<Output = ()> + Send) {
         let (publish, view) = watch::channel(View::default());
         let membership = Self::new(coordinator.replica.id.clone(), view, true);
         let (leave, left) = (membership.leave.clone(), membership.left.clone().drop_guard());
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        std::thread::Builder::new().name("membership".into()).spawn(move || {
-            runtime.block_on(keep_present(&coordinator, &profile, &zookeeper, &publish, &leave));
+        let work = async move {
+            keep_present(&coordinator, &profile, zookeeper.as_ref(), &publish, &leave).await;
             drop(left);
-        })?;
-        Ok(membership)
+        };
+        (membership, work)
     }
 
     fn new(id: MemberId, view: watch::Receiver<View>, has_controller: bool) -> Self {
@@ -109,18 +123,18 @@ impl Membership {
 async fn keep_present(
     coordinator: &Coordinator,
     profile: &Profile,
-    zookeeper: &Config,
+    zookeeper: &dyn Ensemble,
     view: &watch::Sender<View>,
     leave: &CancellationToken,
 ) {
-    let (mut delays, mut has_warned) = (reconnect_delays(), false);
+    let (mut delays, mut warned_of) = (reconnect_delays(), None);
     loop {
         let began = Instant::now();
-        let Some(connected) = leave.run_until_cancelled(Session::connect(zookeeper)).await else { return };
+        let Some(connected) = leave.run_until_cancelled(zookeeper.connect()).await else { return };
         let error = match connected {
             Ok(session) => {
-                let mut state = session.client.state_watcher();
-                let presence = Presence::new(session, coordinator, profile, view, zookeeper.session_timeout);
+                let mut states = session.states();
+                let presence = Presence::new(session, coordinator, profile, view, zookeeper.session_timeout());
                 let ended = leave.run_until_cancelled(presence.run()).await;
                 view.send_modify(|view| view.session = None);
                 match ended {
@@ -128,20 +142,18 @@ async fn keep_present(
                     Some(Ended::Foreign(foreign)) => return view.send_modify(|view| view.foreign = Some(foreign)),
                     None => {
                         // Dropping the last handle closes the session, on this thread's runtime.
-                        while !state.state().is_terminated() {
-                            state.changed().await;
-                        }
+                        while states.next().await.is_some_and(|state| !state.is_terminated()) {}
                         return;
                     }
                 }
             }
             Err(error) => error,
         };
-        if began.elapsed() > zookeeper.session_timeout * 2 {
-            (delays, has_warned) = (reconnect_delays(), false);
+        if began.elapsed() > zookeeper.session_timeout() * 2 {
+            (delays, warned_of) = (reconnect_delays(), None);
         }
-        if !std::mem::replace(&mut has_warned, true) {
-            tracing::warn!(%error, hosts = zookeeper.hosts, "no ZooKeeper session; serving by the last layout, and retrying");
+        if warned_of.replace(error.to_string()) != warned_of {
+            tracing::warn!(%error, hosts = zookeeper.hosts(), "no ZooKeeper session; serving by the last layout, and retrying");
         }
         sleep(delays.next().unwrap_or(LEAVE_TIMEOUT)).await;
     }

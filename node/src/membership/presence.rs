@@ -1,16 +1,23 @@
 //! One ZooKeeper session, from its first heartbeat until it is lost.
+//!
+//! Each turn asks ZooKeeper which of four znodes have changed, reads those, and writes the heartbeat. Watches only bring
+//! the next turn forward, so a lost event costs one heartbeat period and no more.
 
 use std::{convert::Infallible, time::Duration};
 
+use futures::{
+    FutureExt, StreamExt,
+    future::try_join_all,
+    stream::{BoxStream, SelectAll, select_all},
+};
 use tokio::{sync::watch, time::sleep};
 use understudy_cluster::{
     Layout, LayoutVersion, Role,
-    znode::{Candidate, Heartbeat, Promotion, path},
-    zookeeper::{Error, Session, to_json},
+    znode::{Heartbeat, Promotion, path},
+    zookeeper::{ClientError, CreateMode, Depth, Error, Notice, Session, SessionState, Write},
 };
-use zookeeper_client::{AddWatchMode, CreateMode, EventType, SessionState, Stat};
 
-use super::{ForeignCluster, Profile, View};
+use super::{ForeignCluster, Profile, View, election};
 use crate::routing::Coordinator;
 
 const HEARTBEATS_PER_TIMEOUT: u32 = 4;
@@ -27,16 +34,8 @@ impl<E: Into<Error>> From<E> for Ended {
     }
 }
 
-/// What has changed since it was last read.
-#[derive(Clone, Copy)]
-struct Stale {
-    layout: bool,
-    promotion: bool,
-    members: bool,
-    election: bool,
-}
-
-const ALL_STALE: Stale = Stale { layout: true, promotion: true, members: true, election: true };
+/// The last transactions that changed a znode's data and its list of children. `None` if it does not exist.
+type Revision = Option<(i64, i64)>;
 
 pub(super) struct Presence<'a> {
     session: Session,
@@ -44,7 +43,12 @@ pub(super) struct Presence<'a> {
     profile: &'a Profile,
     view: &'a watch::Sender<View>,
     heartbeat_every: Duration,
-    stale: Stale,
+    /// The members, the layout, this node's promotion and the election.
+    paths: [String; 4],
+    /// Of `paths`, as of the last turn that ended well.
+    revisions: Vec<Revision>,
+    notices: SelectAll<BoxStream<'static, Notice>>,
+    is_watching: bool,
     published: Option<LayoutVersion>,
     /// The version of the heartbeat's znode, once this session owns it.
     heartbeat_version: Option<i32>,
@@ -60,89 +64,105 @@ impl<'a> Presence<'a> {
         view: &'a watch::Sender<View>,
         heartbeat_timeout: Duration,
     ) -> Self {
-        // The server may have granted a shorter session than was asked for; its own pings keep that alive.
-        let heartbeat_every = heartbeat_timeout / HEARTBEATS_PER_TIMEOUT;
-        let (published, heartbeat_version, is_candidate, has_met_namesake) = Default::default();
+        let promote = path::promote(&coordinator.replica.id);
         Self {
             session,
             coordinator,
             profile,
             view,
-            heartbeat_every,
-            stale: ALL_STALE,
-            published,
-            heartbeat_version,
-            is_candidate,
-            has_met_namesake,
+            // The server may have granted a shorter session than was asked for; its own pings keep that alive.
+            heartbeat_every: heartbeat_timeout / HEARTBEATS_PER_TIMEOUT,
+            paths: [path::MEMBERS.into(), path::LAYOUT.into(), promote, path::ELECTION.into()],
+            revisions: Vec::new(),
+            notices: SelectAll::new(),
+            is_watching: false,
+            published: None,
+            heartbeat_version: None,
+            is_candidate: false,
+            has_met_namesake: false,
         }
     }
 
     pub async fn run(mut self) -> Ended {
         let (session, view) = (self.session.clone(), self.view);
         let Err(ended) = tokio::select! {
-            ended = self.keep_up() => ended,
+            biased;
             ended = follow_connection(session, view) => ended,
+            ended = self.keep_up() => ended,
         };
         ended
     }
 
     async fn keep_up(&mut self) -> Result<Infallible, Ended> {
-        let client = self.session.client.clone();
-        let watch = async |path: &str| client.watch(path, AddWatchMode::Persistent).await;
-        let promote = path::promote(&self.coordinator.replica.id);
-        let (mut layout, mut promotion, mut members, mut election) =
-            tokio::try_join!(watch(path::LAYOUT), watch(&promote), watch(path::MEMBERS), watch(path::ELECTION))?;
-        let mut standing = self.coordinator.replica.watch_standing();
-        tracing::info!(event = "zookeeper_session", session = %client.session_id(), "connected to ZooKeeper");
+        let replica = &self.coordinator.replica;
+        let (mut standing, mut peers) = (replica.watch_standing(), replica.watch_reachability());
+        let mut disk = replica.store.watchdog().subscribe();
+        let session = format!("{:#x}", self.session.id());
+        tracing::info!(event = "zookeeper_session", %session, "connected to ZooKeeper");
         loop {
             standing.mark_unchanged();
+            peers.mark_unchanged();
+            disk.mark_unchanged();
             let pause = match self.take_turn().await {
                 Ok(()) => self.heartbeat_every,
                 Err(Ended::Session(error)) if error.is_passing() => {
-                    (self.stale, self.heartbeat_version) = (ALL_STALE, None);
+                    (self.revisions, self.heartbeat_version) = (Vec::new(), None);
                     RETRY_AFTER
                 }
                 Err(ended) => return Err(ended),
             };
-            let (event, stale) = tokio::select! {
-                event = layout.changed() => (event, &mut self.stale.layout),
-                event = promotion.changed() => (event, &mut self.stale.promotion),
-                event = members.changed() => (event, &mut self.stale.members),
-                event = election.changed() => (event, &mut self.stale.election),
-                _ = standing.changed() => continue,
-                () = sleep(pause) => continue,
-            };
-            // Each watch also reports every reconnection, across which it may have missed a change.
-            *stale = true;
-            if event.event_type == EventType::Session && event.session_state.is_terminated() {
-                return Err(zookeeper_client::Error::SessionExpired.into());
+            tokio::select! {
+                biased;
+                Some(notice) = self.notices.next() => self.note(&notice),
+                _ = standing.changed() => {}
+                _ = peers.changed() => {}
+                _ = disk.changed() => {}
+                () = sleep(pause) => {}
+            }
+            while let Some(notice) = self.notices.next().now_or_never().flatten() {
+                self.note(&notice);
             }
         }
     }
 
+    fn note(&mut self, notice: &Notice) {
+        self.is_watching &= !matches!(notice, Notice::Session(_));
+    }
+
     async fn take_turn(&mut self) -> Result<(), Ended> {
+        if !self.is_watching {
+            // The old watches are dropped only now, or the client would have the server remove the new ones.
+            let watches = self.paths.iter().map(|path| self.session.watch(path, Depth::Znode));
+            (self.notices, self.is_watching) = (select_all(try_join_all(watches).await?), true);
+        }
+        let stats = try_join_all(self.paths.iter().map(|path| self.session.stat(path))).await?;
+        let revisions: Vec<_> = stats.into_iter().map(|stat| stat.map(|stat| (stat.mzxid, stat.pzxid))).collect();
+        let [members, layout, promotion, candidates] =
+            std::array::from_fn(|index| self.revisions.get(index) != revisions.get(index));
         // Addresses come first, so that the peers of a new layout can be called at once.
-        if std::mem::take(&mut self.stale.members) {
+        if members {
             self.read_addresses().await?;
         }
-        if self.stale.layout || self.stale.promotion {
-            self.stale.layout = false;
+        if layout || promotion {
             self.read_layout().await?;
         }
-        if std::mem::take(&mut self.stale.promotion) {
+        if promotion {
             self.read_promotion().await?;
         }
         self.beat().await?;
-        let replica = &self.coordinator.replica;
-        let stands =
-            !replica.is_stopping() && replica.standing().is_some_and(|standing| standing.claims.role == Role::Active);
-        if std::mem::take(&mut self.stale.election) || stands != self.is_candidate {
-            self.take_part_in_election(stands && self.heartbeat_version.is_some()).await?;
+        let (replica, owns_name) = (&self.coordinator.replica, self.heartbeat_version.is_some());
+        let is_active = replica.standing().is_some_and(|standing| standing.claims.role == Role::Active);
+        let stands = is_active && owns_name && !replica.is_stopping();
+        if candidates || stands != self.is_candidate {
+            let candidates = election::take_part(&self.session, &replica.id, stands, owns_name).await?;
+            self.view.send_modify(|view| view.candidates = candidates);
+            self.is_candidate = stands;
         }
+        self.revisions = revisions;
         Ok(())
     }
 
-    async fn read_addresses(&self) -> Result<(), Error> {
+    async fn read_addresses(&mut self) -> Result<(), Error> {
         let replica = &self.coordinator.replica;
         let own_cluster = replica.standing().map(|standing| standing.layout.cluster_id);
         for (_, heartbeat, _) in self.session.read_children::<Heartbeat>(path::MEMBERS).await? {
@@ -169,7 +189,7 @@ impl<'a> Presence<'a> {
     }
 
     /// The order is written with the layout that agrees with it, and it is the layout that the node acts on.
-    async fn read_promotion(&self) -> Result<(), Error> {
+    async fn read_promotion(&mut self) -> Result<(), Error> {
         let Some((order, _)) = self.session.read::<Promotion>(&path::promote(&self.coordinator.replica.id)).await?
         else {
             return Ok(());
@@ -183,13 +203,13 @@ impl<'a> Presence<'a> {
 
     async fn beat(&mut self) -> Result<(), Error> {
         let heartbeat = self.profile.heartbeat(self.coordinator, self.published);
-        let (path, data) = (path::member(&heartbeat.node_id), to_json(&heartbeat));
+        let path = path::member(&heartbeat.node_id);
         if self.heartbeat_version.is_none() {
             self.heartbeat_version = self.claim(&path, &heartbeat).await?;
         }
-        if self.heartbeat_version.is_some() {
-            self.heartbeat_version =
-                Some(self.session.client.set_data(&path, &data, self.heartbeat_version).await?.version);
+        if let Some(version) = self.heartbeat_version {
+            self.session.commit(vec![Write::set(&path, &heartbeat, Some(version))]).await?;
+            self.heartbeat_version = Some(version.wrapping_add(1));
             let (mode, last_applied_seq, caught_up) =
                 (heartbeat.mode.as_str(), heartbeat.last_applied_seq, heartbeat.progress.caught_up);
             tracing::debug!(event = "heartbeat", mode, last_applied_seq, caught_up, "wrote a heartbeat");
@@ -199,12 +219,12 @@ impl<'a> Presence<'a> {
 
     /// Makes the heartbeat's znode this session's, unless another process may be using the name.
     async fn claim(&mut self, path: &str, heartbeat: &Heartbeat) -> Result<Option<i32>, Error> {
-        let mut transaction = self.session.client.new_multi_writer();
+        let mut writes = Vec::new();
         match self.session.read::<Heartbeat>(path).await? {
-            Some((_, stat)) if self.owns(&stat) => return Ok(Some(stat.version)),
+            Some((_, stat)) if stat.ephemeral_owner == self.session.id() => return Ok(Some(stat.version)),
             // The volume is locked, so whoever wrote this has ended, and only its session has not.
             Some((earlier, stat)) if earlier.volume == heartbeat.volume => {
-                transaction.add_delete(path, Some(stat.version))?
+                writes.push(Write::delete(path, Some(stat.version)));
             }
             Some((other, _)) => {
                 if !std::mem::replace(&mut self.has_met_namesake, true) {
@@ -218,51 +238,17 @@ impl<'a> Presence<'a> {
             }
             None => {}
         }
-        transaction.add_create(path, &to_json(heartbeat), &self.session.options(CreateMode::Ephemeral))?;
-        transaction.commit().await?;
+        writes.push(Write::create(path, heartbeat, CreateMode::Ephemeral));
+        self.session.commit(writes).await?;
         Ok(Some(0))
-    }
-
-    async fn take_part_in_election(&mut self, stands: bool) -> Result<(), Error> {
-        let (client, id) = (&self.session.client, &self.coordinator.replica.id);
-        let (mut candidates, mut is_candidate) = (Vec::new(), false);
-        for (name, Candidate { node_id }, stat) in self.session.read_children(path::ELECTION).await? {
-            let is_kept = stands && !is_candidate && self.owns(&stat);
-            // A predecessor's, or a second one from a create whose answer was lost.
-            if node_id == *id && !is_kept && self.heartbeat_version.is_some() {
-                client.delete(&format!("{}/{name}", path::ELECTION), None).await?;
-            } else {
-                is_candidate |= node_id == *id && is_kept;
-                candidates.push(node_id);
-            }
-        }
-        if stands && !is_candidate {
-            let candidate = to_json(&Candidate { node_id: id.clone() });
-            client
-                .create(
-                    &format!("{}/n-", path::ELECTION),
-                    &candidate,
-                    &self.session.options(CreateMode::EphemeralSequential),
-                )
-                .await?;
-        }
-        self.is_candidate = stands;
-        self.view.send_modify(|view| view.candidates = candidates);
-        Ok(())
-    }
-
-    fn owns(&self, stat: &Stat) -> bool {
-        stat.ephemeral_owner == self.session.client.session_id().0
     }
 }
 
 /// Shows others the session while it is connected. The client reconnects by itself until the session has expired.
 async fn follow_connection(session: Session, view: &watch::Sender<View>) -> Result<Infallible, Ended> {
-    let mut states = session.client.state_watcher();
-    let mut state = states.state();
-    while !state.is_terminated() {
+    let mut states = session.states();
+    while let Some(state) = states.next().await.filter(|state| !state.is_terminated()) {
         view.send_modify(|view| view.session = (state == SessionState::SyncConnected).then(|| session.clone()));
-        state = states.changed().await;
     }
-    Err(zookeeper_client::Error::SessionExpired.into())
+    Err(ClientError::SessionExpired.into())
 }

@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use understudy_cluster::{
     api::{ApiError, code},
     znode::{Action, Answer, Request, path},
-    zookeeper::{Error, Session, to_json},
+    zookeeper::{Error, Session, Write},
 };
-use zookeeper_client::CreateMode;
 
 use super::Membership;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
+const READ_EVERY: Duration = Duration::from_millis(20);
 
 impl Membership {
     pub async fn request(&self, action: Action) -> Result<Answer, ApiError> {
@@ -29,7 +29,7 @@ impl Membership {
         // Its own task, so that the request is withdrawn even if the client has gone: it must not be granted hours later.
         let exchange = tokio::spawn(async move {
             let answer = timeout(ANSWER_TIMEOUT, ask(&session, &path, action)).await;
-            timeout(ANSWER_TIMEOUT, session.client.delete(&path, None)).await.ok();
+            timeout(ANSWER_TIMEOUT, session.commit(vec![Write::delete(&path, None)])).await.ok();
             drop(turn);
             answer
         });
@@ -45,16 +45,12 @@ impl Membership {
 }
 
 async fn ask(session: &Session, path: &str, action: Action) -> Result<Answer, Error> {
-    let (client, request) = (&session.client, to_json(&Request { action, answer: None }));
-    match client.create(path, &request, &session.options(CreateMode::Persistent)).await {
-        Err(zookeeper_client::Error::NodeExists) => client.set_data(path, &request, None).await.map(drop)?,
-        created => created.map(drop)?,
-    }
+    let version = session.stat(path).await?.map(|stat| stat.version);
+    session.commit(vec![Write::replace(path, &Request { action, answer: None }, version)]).await?;
     loop {
-        let (_, watcher) = client.check_and_watch_stat(path).await?;
+        sleep(READ_EVERY).await;
         if let Some((Request { answer: Some(answer), .. }, _)) = session.read(path).await? {
             return Ok(answer);
         }
-        watcher.changed().await;
     }
 }

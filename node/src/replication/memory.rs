@@ -6,9 +6,8 @@ use serde::{Deserialize, Serialize};
 use understudy_cluster::{Incarnation, Layout, MemberId, PartitionSet, VolumeId, znode::Addresses};
 
 use super::cursor::Cursors;
-use crate::storage::Position;
+use crate::storage::{Position, document::Document};
 
-pub const FILE: &str = "cluster";
 /// A peer that last saw this node more starts ago than this takes it for rolled back, which is safe but costs a refill.
 const RUNS_KEPT: usize = 256;
 
@@ -52,6 +51,11 @@ pub struct PeerMemory {
 pub struct Sighting {
     pub position: Position,
     pub recoveries: u32,
+}
+
+impl Document for Memory {
+    const FILE: &str = "cluster";
+    const FORMAT: u32 = 1;
 }
 
 impl Memory {

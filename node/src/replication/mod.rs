@@ -1,14 +1,16 @@
 //! Keeps this node's copy in step with its peers', through every change of layout.
 //!
-//! For each peer three loops run. The **shipper** pushes this node's own writes at once, and carries the
+//! For each peer three loops move data. The **shipper** pushes this node's own writes at once, and carries the
 //! acknowledgements of quorums. The **prober** swaps standings once a second. The **follower** then reads the peer's
 //! log from a cursor and fetches whatever the shippers did not bring, or takes a state transfer where it has no cursor.
-//! Catching up for a layout change, refilling a volume and handing over a partition are all that same pull.
+//! Catching up for a layout change, refilling a volume and handing over a partition are all that same pull. A fourth
+//! loop only notices when the peer's process ends.
 //!
 //! Nothing here knows HTTP or ZooKeeper: the clock, the disk and the network are handed in.
 
 mod cursor;
 mod eviction;
+mod exit_watch;
 mod follower;
 mod memory;
 mod outbox;
@@ -50,6 +52,7 @@ use tokio_util::sync::CancellationToken;
 use understudy_cluster::{Incarnation, Layout, LayoutVersion, MemberId, PartitionSet, VolumeId, znode::Addresses};
 
 use self::{
+    exit_watch::ExitWatch,
     follower::Changes,
     memory::Memory,
     probe::Probe,
@@ -57,7 +60,7 @@ use self::{
     purge::{Confirm, Purge},
     standing::Progress,
     transfer::{Digests, Scan},
-    wire::{Ask, Refusal, Reply, Request, Transport},
+    wire::{Ask, Refusal, Rejection, Reply, Request, Transport},
 };
 use crate::{
     clock::Clock,
@@ -72,6 +75,8 @@ pub struct Settings {
     pub addresses: Addresses,
     pub batch_window: Duration,
     pub request_timeout: Duration,
+    /// How long one sync may take before the disk counts as stalled.
+    pub stall_timeout: Duration,
     pub transfer_bytes_per_second: u64,
     pub repair_interval: Duration,
     pub tombstone_grace: Duration,
@@ -102,6 +107,8 @@ pub struct Replica {
     /// Taken before `addresses` and any peer's own lock.
     progress: Mutex<Progress>,
     standing: watch::Sender<Option<Arc<Standing>>>,
+    /// Changes when a peer stops answering, refuses connections, or answers again.
+    reachability: watch::Sender<()>,
     addresses: Mutex<BTreeMap<MemberId, Addresses>>,
     has_new_address: AtomicBool,
     offered: Mutex<Option<Layout>>,
@@ -124,10 +131,10 @@ impl Replica {
     /// Resumes from what the volume remembers, and starts the background work.
     pub fn start(parts: Parts) -> storage::Result<Arc<Self>> {
         let Parts { id, volume, incarnation, settings, store, clock, transport, metrics } = parts;
-        let mut memory: Memory = document::load(store.disk(), memory::FILE)?.unwrap_or_default();
+        let mut memory: Memory = document::load(store.disk())?.unwrap_or_default();
         memory.begin_run(incarnation, store.head());
         memory.synced_seq = store.synced();
-        document::save(store.disk(), memory::FILE, &memory)?;
+        document::save(store.disk(), &memory)?;
         let remembered = memory.peers.iter().filter_map(|(id, peer)| Some((id.clone(), peer.addresses.clone()?)));
         let addresses = remembered.chain([(id.clone(), settings.addresses.clone())]).collect();
         let covered_floor = store.summary().floor;
@@ -142,6 +149,7 @@ impl Replica {
             transport,
             progress: Mutex::new(Progress { memory: memory.clone(), covered_floor, ..Progress::default() }),
             standing: watch::Sender::new(None),
+            reachability: watch::Sender::new(()),
             addresses: Mutex::new(addresses),
             has_new_address: false.into(),
             offered: Mutex::new(None),
@@ -161,6 +169,9 @@ impl Replica {
         if let Some(layout) = memory.layout {
             replica.install(&mut replica.progress.lock(), layout);
         }
+        // Not ended by `halt`, since closing the store can stall too.
+        let this = replica.clone();
+        replica.store.spawn(async move { this.store.run_watchdog(this.settings.stall_timeout).await });
         let this = replica.clone();
         replica.spawn(async move {
             let upkeep = futures::future::join4(
@@ -188,6 +199,10 @@ impl Replica {
 
     pub fn watch_standing(&self) -> watch::Receiver<Option<Arc<Standing>>> {
         self.standing.subscribe()
+    }
+
+    pub fn watch_reachability(&self) -> watch::Receiver<()> {
+        self.reachability.subscribe()
     }
 
     /// The standing of a node that may store and serve data.
@@ -253,8 +268,9 @@ impl Replica {
     }
 
     /// Answers a peer's request, or returns `None` if its kind is not one of replication's.
-    pub async fn answer(self: &Arc<Self>, kind: &str, bytes: &[u8]) -> Option<Result<Bytes, Refusal>> {
+    pub async fn answer(self: &Arc<Self>, kind: &str, bytes: &[u8]) -> Option<Result<Bytes, Rejection>> {
         Some(match kind {
+            ExitWatch::KIND => self.serve(bytes, |_, _, _: ExitWatch| self.answer_exit_watch()).await,
             Ship::KIND => self.serve(bytes, |from, _, ship: Ship| async move { self.receive(&from, ship).await }).await,
             Changes::KIND => self.serve(bytes, |_, _, changes: Changes| self.answer_changes(changes)).await,
             Fetch::KIND => self.serve(bytes, |_, _, fetch: Fetch| self.answer_fetch(fetch)).await,
@@ -283,11 +299,12 @@ impl Replica {
         &self,
         bytes: &[u8],
         handle: impl FnOnce(MemberId, LayoutVersion, A) -> F,
-    ) -> Result<Bytes, Refusal> {
-        let Request { cluster, from, to, version, position, recoveries, body } = wire::decode::<Request<A>>(bytes)?;
+    ) -> Result<Bytes, Rejection> {
+        let Request { cluster, from, to, version, position, recoveries, body } =
+            wire::decode::<Request<A>>(bytes).map_err(|refusal| Rejection::Unsupported(refusal.0))?;
         let before = self.standing();
         if to != self.id || before.as_ref().is_some_and(|standing| standing.layout.cluster_id != cluster) {
-            return Err(Refusal(format!("this is not {to} of the cluster {cluster}")));
+            return Err(Rejection::Misdirected(format!("this is not {to} of the cluster {cluster}")));
         }
         let sender = before.as_ref().and_then(|standing| standing.peer(&from));
         if let Some(peer) =

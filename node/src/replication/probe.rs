@@ -8,10 +8,14 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
-use understudy_cluster::{Incarnation, Layout, MemberId, PartitionSet, znode::Addresses};
+use understudy_cluster::{
+    Incarnation, Layout, MemberId, PartitionSet,
+    capability::{self, Capabilities},
+    znode::Addresses,
+};
 
 use super::{
-    Replica,
+    Replica, Standing,
     cursor::Cursors,
     memory::Sighting,
     peer::{Goal, Peer},
@@ -24,6 +28,9 @@ const PROBE_EVERY: Duration = Duration::from_secs(1);
 const PROBE_AGAIN_SOON: Duration = Duration::from_millis(100);
 const MIN_PAUSE: Duration = Duration::from_millis(5);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+/// A process that is ending breaks its connections one by one, and only then refuses new ones.
+const QUICK_RETRIES: u32 = 5;
+const QUICK_RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 /// The request and its answer have the same form.
 #[derive(Serialize, Deserialize)]
@@ -45,6 +52,8 @@ pub struct Probe {
     pub recovering: bool,
     pub stopping: bool,
     pub clock_ms: u64,
+    #[serde(default)]
+    pub capabilities: Capabilities,
 }
 
 impl Ask for Probe {
@@ -55,7 +64,7 @@ impl Ask for Probe {
 
 impl Replica {
     pub(super) async fn run_prober(self: &Arc<Self>, peer: &Peer) {
-        let (began, mut failures) = (Instant::now(), 0);
+        let (began, mut failures) = (Instant::now(), 0_u32);
         loop {
             let pause = match self.probe(peer).await {
                 Ok(pause) => {
@@ -63,7 +72,7 @@ impl Replica {
                     pause
                 }
                 Err(error) => {
-                    failures += 1;
+                    failures = failures.saturating_add(1);
                     tracing::debug!(peer = %peer.id, %error, "a probe failed");
                     // A node that has just started must not give up on a peer before it has tried the right address.
                     let may_be_elsewhere = match &peer.known.lock().addresses {
@@ -80,7 +89,8 @@ impl Replica {
                     if failures > 1 {
                         peer.goal.send_replace(None);
                     }
-                    PROBE_EVERY
+                    let is_ending = matches!(error, CallError::Lost(_)) && failures <= QUICK_RETRIES;
+                    if is_ending { QUICK_RETRY_PAUSE } else { PROBE_EVERY }
                 }
             };
             sleep(MIN_PAUSE).await;
@@ -98,6 +108,7 @@ impl Replica {
         // Whatever went wrong, the next one carries the layout, in case the peer has none.
         peer.known.lock().version = reply.as_ref().ok().and_then(|reply| reply.version);
         let Reply { version, position, recoveries, body: answer } = reply?;
+        peer.note_answered_by(answer.incarnation);
         let midway_ms = probe.clock_ms + began.elapsed().as_millis() as u64 / 2;
         peer.known.lock().skew_ms = Some(answer.clock_ms.wrapping_sub(midway_ms) as i64);
         self.hear(&peer.id, &answer).await;
@@ -156,12 +167,17 @@ impl Replica {
             recovering: standing.claims.recovering || !standing.claims.is_member,
             stopping: self.is_stopping(),
             clock_ms: self.clock.now_ms(),
+            capabilities: capability::supported(),
         })
     }
 
     async fn hear(self: &Arc<Self>, from: &MemberId, probe: &Probe) {
         if let Some(layout) = &probe.layout {
-            self.adopt(layout).await;
+            self.offer_layout(layout.clone());
+            // On a slow disk, a probe that waited for the layout to be saved would make this node look unreachable.
+            let is_taken =
+                |now: &Option<Arc<Standing>>| now.as_ref().is_some_and(|now| now.version() >= layout.version);
+            timeout(PROBE_TIMEOUT / 2, self.watch_standing().wait_for(is_taken)).await.ok();
         }
         let Some(standing) = self.standing() else { return };
         let Some((peer, peer_holds)) = standing.peers.get(from) else { return };
@@ -180,6 +196,7 @@ impl Replica {
 
         let mut known = peer.known.lock();
         (known.cursors, known.stopping, known.clock_ms) = (cursors, probe.stopping, probe.clock_ms);
+        known.capabilities.clone_from(&probe.capabilities);
         known.serves = if probe.fresh { probe.complete } else { PartitionSet::NONE };
         let before = known.incarnation.replace(probe.incarnation);
         if before.is_some_and(|before| before != probe.incarnation) {

@@ -9,26 +9,29 @@ use std::{
 use tokio::time::{Instant, timeout};
 use understudy_cluster::{Layout, MemberId, PartitionSet, Role, znode::Addresses};
 
-use super::{
-    Replica, Ring, Standing,
-    memory::{self, Memory},
-    peer::Peer,
-    standing::Progress,
-};
+use super::{Replica, Ring, Standing, memory::Memory, peer::Peer, standing::Progress};
 use crate::storage::{self, Change, Durability, document};
 
 /// Cursors may lag on disk: after a restart the node only reads a little log again.
 const SAVE_EVERY: Duration = Duration::from_secs(2);
 const RETRY_EVERY: Duration = Duration::from_millis(500);
+/// The file and its folder.
+const SYNCS_IN_A_SAVE: u32 = 2;
 
 impl Replica {
     /// Hands over a layout from any thread. It takes effect once it is on disk.
     pub fn offer_layout(&self, layout: Layout) {
         let mut offered = self.offered.lock();
-        if offered.as_ref().is_none_or(|offered| offered.version < layout.version) {
+        // One of another cluster, from before this node had its own, must not keep out later ones.
+        if offered.as_ref().is_none_or(|it| it.version < layout.version || it.cluster_id != layout.cluster_id) {
             *offered = Some(layout);
+            self.steward_due.notify_one();
         }
-        self.steward_due.notify_one();
+    }
+
+    pub fn has_unsaved_layout(&self) -> bool {
+        let offered = self.offered.lock().as_ref().map(|layout| layout.version);
+        offered > self.standing().map(|standing| standing.version())
     }
 
     pub(super) async fn run_steward(self: &Arc<Self>) {
@@ -36,7 +39,7 @@ impl Replica {
         loop {
             let offered = self.offered.lock().clone();
             if let Some(layout) = offered {
-                self.adopt(&layout).await;
+                self.save_and_install(layout).await;
             }
             let is_due = self.has_new_address.swap(false, Relaxed) || last_saved.elapsed() >= SAVE_EVERY;
             if is_due {
@@ -93,29 +96,14 @@ impl Replica {
             memory.peers.entry(id.clone()).or_default().addresses = self.addresses_of(id);
         }
         if *self.last_saved.lock() != memory {
-            let write = move |shared: &storage::Shared| {
-                document::save(shared.disk.as_ref(), memory::FILE, &memory).map(|()| memory)
-            };
+            let write = move |shared: &storage::Shared| document::save(shared.disk.as_ref(), &memory).map(|()| memory);
+            let _step = self.store.watchdog().documents.begin(SYNCS_IN_A_SAVE);
             *self.last_saved.lock() = self.store.blocking(write).await?;
         }
         Ok(())
     }
 
-    pub(super) async fn adopt(self: &Arc<Self>, layout: &Layout) {
-        let is_newer = || {
-            self.standing()
-                .is_none_or(|now| now.layout.cluster_id == layout.cluster_id && now.version() < layout.version)
-        };
-        if !is_newer() {
-            return;
-        }
-        // Its own task, because the request that brought the layout may be dropped at any await.
-        let (replica, layout) = (self.clone(), layout.clone());
-        self.spawn(async move { replica.save_and_install(layout).await }).await.ok();
-    }
-
     async fn save_and_install(self: &Arc<Self>, layout: Layout) {
-        let _saving = self.saving.lock().await;
         let before = self.standing();
         if before
             .as_ref()
@@ -123,6 +111,7 @@ impl Replica {
         {
             return;
         }
+        let _saving = self.saving.lock().await;
         let mut memory = self.progress.lock().memory.clone();
         memory.adopt(&layout, &self.id, self.volume);
         if let Err(error) = self.write_memory(memory).await {
@@ -197,10 +186,11 @@ impl Replica {
         let replica = self.clone();
         self.spawn(async move {
             // The follower comes first, so that it is listening before the prober sets the first goal.
-            let tasks = futures::future::join3(
+            let tasks = futures::future::join4(
                 replica.run_follower(&peer),
                 replica.run_prober(&peer),
                 replica.run_shipper(&peer),
+                replica.run_exit_watch(&peer),
             );
             peer.removed.run_until_cancelled(tasks).await;
         });

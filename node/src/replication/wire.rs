@@ -25,6 +25,8 @@ pub trait Ask: Serialize + DeserializeOwned + Send + Sync {
     const KIND: &'static str;
     /// A removed member may hold anything, so it gets only the news, and what it passes on for its last clients.
     const MEMBERS_ONLY: bool = true;
+    /// The capability that a peer needs, for a kind that version 0.1.0 lacks.
+    const NEEDS: Option<&'static str> = None;
     type Answer: Serialize + DeserializeOwned + Send;
 }
 
@@ -33,6 +35,9 @@ pub enum CallError {
     /// The request was never delivered.
     #[error("cannot connect: {0}")]
     Unreachable(String),
+    /// The request was never delivered: the peer's host is up, and nothing listens on the port.
+    #[error("cannot connect: connection refused")]
+    PortClosed,
     /// The peer may have acted on it, or may yet: it can read a request after the connection has broken.
     #[error("the connection was lost: {0}")]
     Lost(String),
@@ -41,6 +46,25 @@ pub enum CallError {
     TimedOut,
     #[error("{0}")]
     Refused(String),
+    /// The peer is up, and has done nothing: it is of another version, which does not know the request.
+    #[error("the peer's version does not support this request: {0}")]
+    Unsupported(String),
+}
+
+impl CallError {
+    /// Whether the peer itself answered.
+    pub fn is_answer(&self) -> bool {
+        matches!(self, Self::Refused(_) | Self::Unsupported(_))
+    }
+}
+
+/// Why a request was not even opened.
+#[derive(Debug)]
+pub enum Rejection {
+    /// It is for another member or another cluster, so its sender must take its peer for unreachable.
+    Misdirected(String),
+    /// Its kind or its form is unknown to this version.
+    Unsupported(String),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -36,7 +36,14 @@ impl Coordinator {
             Role::Standby if purpose == Purpose::Read && self.standby_reads => claims.held,
             _ => standing.ring.current.own | (standing.ring.own() & claims.synced),
         };
-        if claims.fresh { entitled & claims.complete } else { PartitionSet::NONE }
+        let is_current = claims.fresh && !self.replica.store.watchdog().is_stalled();
+        if is_current { entitled & claims.complete } else { PartitionSet::NONE }
+    }
+
+    /// The partitions for which this node's copy will do at `one` if no other can be had.
+    pub(super) fn served_last(&self, standing: &Standing) -> PartitionSet {
+        let kept = if self.is_stranded(standing) { standing.claims.complete } else { PartitionSet::NONE };
+        standing.ring.own() | kept
     }
 
     /// A node on its way out forwards, so that its last moments add nothing that it would have to hand over.
@@ -75,7 +82,7 @@ impl Coordinator {
         );
         // What a peer serves is known only as of the last probe.
         choices.extend(reachable.iter().map(|(peer, owned)| choice(&peer.id, false, *owned - peer.serves())));
-        choices.push(choice(&self.replica.id, true, standing.ring.own()));
+        choices.push(choice(&self.replica.id, true, self.served_last(standing)));
         choices.extend(reachable.iter().chain(&unreachable).map(|(peer, owned)| choice(&peer.id, true, *owned)));
         choices
     }

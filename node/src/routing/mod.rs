@@ -22,8 +22,9 @@ pub use lookup::too_much;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 use understudy_cluster::{
-    MemberId,
+    MemberId, Role,
     api::{ApiError, code},
+    layout::{Handover, Reason},
 };
 pub use write::{Write, Written};
 
@@ -37,7 +38,7 @@ use self::{
 use crate::{
     replication::{
         Replica, Standing,
-        wire::{Ask, CallError, Refusal, Reply},
+        wire::{Ask, CallError, Refusal, Rejection, Reply},
     },
     storage,
 };
@@ -78,7 +79,7 @@ impl Coordinator {
     }
 
     /// Answers a peer's request of any kind. Fails, having done nothing, if the request is not for this node.
-    pub async fn answer(&self, kind: &str, bytes: &[u8]) -> Result<Bytes, Refusal> {
+    pub async fn answer(&self, kind: &str, bytes: &[u8]) -> Result<Bytes, Rejection> {
         match kind {
             Forward::KIND => self.serve::<Forward>(bytes).await,
             Read::KIND => self.serve::<Read>(bytes).await,
@@ -86,11 +87,14 @@ impl Coordinator {
             Status::KIND => self.serve::<Status>(bytes).await,
             Snapshot::KIND => self.serve::<Snapshot>(bytes).await,
             Repair::KIND => self.serve::<Repair>(bytes).await,
-            _ => self.replica.answer(kind, bytes).await.unwrap_or_else(|| Err(Refusal("no such request".into()))),
+            _ => {
+                let unknown = || Err(Rejection::Unsupported("no such request".into()));
+                self.replica.answer(kind, bytes).await.unwrap_or_else(unknown)
+            }
         }
     }
 
-    async fn serve<E: Errand>(&self, bytes: &[u8]) -> Result<Bytes, Refusal> {
+    async fn serve<E: Errand>(&self, bytes: &[u8]) -> Result<Bytes, Rejection> {
         self.replica.serve(bytes, |_, _, errand: E| errand.run(self)).await
     }
 
@@ -106,10 +110,32 @@ impl Coordinator {
             // Boxed, or the errands that this node runs itself would carry its size.
             Some(peer) => Box::pin(self.replica.call(peer, standing.version(), &errand, timeout)).await,
             None => {
-                let answer = errand.run(self).await.map_err(|refusal| CallError::Refused(refusal.0))?;
+                let answer = tokio::select! {
+                    biased;
+                    answer = errand.run(self) => answer.map_err(|refusal| CallError::Refused(refusal.0))?,
+                    () = self.stalled_after(timeout) => return Err(CallError::TimedOut),
+                };
                 Ok(self.replica.reply(Some(standing), answer))
             }
         }
+    }
+
+    /// Work on this node's own disk may take any time while that makes progress.
+    async fn stalled_after(&self, timeout: Duration) {
+        tokio::time::sleep(timeout).await;
+        self.replica.store.watchdog().subscribe().wait_for(|is_stalled| *is_stalled).await.ok();
+    }
+
+    /// Whether this node was replaced for being out of touch, and still reaches none of the active members. Its clients
+    /// may reach none either, so it goes on serving them at `one`, and its peers fetch those writes once they can.
+    pub fn is_stranded(&self, standing: &Standing) -> bool {
+        let (layout, id) = (&standing.layout, &self.replica.id);
+        let was_out_of_touch =
+            |it: &Handover| it.from == *id && matches!(it.reason, Reason::CutOff | Reason::HeartbeatLost);
+        let mut active = layout.target().members().filter_map(|member| standing.peer(member));
+        standing.claims.role == Role::Standby
+            && layout.last_handover_of(id).is_some_and(was_out_of_touch)
+            && active.all(|peer| !peer.is_reachable())
     }
 
     pub fn standing(&self) -> Result<Arc<Standing>, ApiError> {

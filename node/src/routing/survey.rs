@@ -79,6 +79,8 @@ impl Coordinator {
             missing_partitions: claims.map_or(0, |claims| (claims.held - claims.complete).len()),
             requests: replica.metrics.data_requests.load(Ordering::Relaxed),
             failed_requests: replica.metrics.failed_data_requests.load(Ordering::Relaxed),
+            version: Some(env!("CARGO_PKG_VERSION").into()),
+            disk_stalled: replica.store.watchdog().is_stalled(),
         }
     }
 

@@ -87,8 +87,12 @@ impl Errand for Forward {
         if coordinator.writes_in_hand.is_closed() {
             return Err(Refusal("it is stopping".into()));
         }
+        if coordinator.replica.store.watchdog().is_stalled() {
+            return Err(Refusal("its disk does not answer".into()));
+        }
         let standing = coordinator.replica.member_standing()?;
         let accepted = match self.last_resort {
+            true if self.level == Consistency::One => coordinator.served_last(&standing),
             true => standing.ring.own(),
             false => coordinator.served(&standing, Purpose::Write),
         };
@@ -126,11 +130,16 @@ impl Coordinator {
             let unheard = |item: &usize| Shortfall::unheard(&standing.ring, partitions[*item], level).of_write(level);
             let mut handled = match self.ask(&standing, &choice.member, forward, timeout).await {
                 Ok(reply) => reply.body,
-                Err(error @ (CallError::Unreachable(_) | CallError::Refused(_))) => return Err(error.to_string()),
                 // Never repeated: the owner may yet stamp it, above any later write.
                 Err(CallError::Lost(_) | CallError::TimedOut) => {
                     return Ok(items.iter().map(|item| Some(Err(unheard(item)))).collect());
                 }
+                Err(
+                    error @ (CallError::Unreachable(_)
+                    | CallError::PortClosed
+                    | CallError::Refused(_)
+                    | CallError::Unsupported(_)),
+                ) => return Err(error.to_string()),
             };
             // If another owner stamps it too, the forgotten copy can outrank a later write by the skew between clocks,
             // which `one` permits and quorums do not.

@@ -9,6 +9,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use super::watchdog::Activity;
+
 /// For each unit of time that the work has taken. The fewer the cores, the likelier that a write waits for this one.
 static PAUSE_FACTOR: LazyLock<u32> =
     LazyLock::new(|| (16 / thread::available_parallelism().map_or(1, usize::from)).clamp(2, 8) as u32);
@@ -39,6 +41,7 @@ pub struct Courtesy {
     has_paused_since_sync: bool,
     resumed: Instant,
     busy_until: Instant,
+    progress: Option<Arc<Activity>>,
 }
 
 impl Courtesy {
@@ -54,7 +57,12 @@ impl Courtesy {
             has_paused_since_sync: false,
             resumed: Instant::now(),
             busy_until: Instant::now(),
+            progress: None,
         }
+    }
+
+    pub(super) fn reporting_to(self, activity: Arc<Activity>) -> Self {
+        Self { progress: Some(activity), ..self }
     }
 
     pub fn done_bytes(&self) -> u64 {
@@ -71,6 +79,7 @@ impl Courtesy {
         if self.done_bytes - self.done_at_step < STEP_BYTES {
             return;
         }
+        self.progress.iter().for_each(|activity| activity.note_progress());
         let written = self.written_bytes.load(Relaxed);
         if written != self.written_at_step {
             self.busy_until = Instant::now() + BUSY_FOR;

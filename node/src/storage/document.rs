@@ -8,17 +8,23 @@ use understudy_cluster::{MemberId, VolumeId};
 use super::{
     disk::{Disk, numbered_files, replace_file},
     error::{During, Error, Result},
-    frame::FORMAT,
     segment,
 };
 
-const IDENTITY_FILE: &str = "identity";
 const MAX_DOCUMENT_BYTES: u64 = 64 << 20;
 
-pub fn load<T: DeserializeOwned>(disk: &dyn Disk, name: &str) -> Result<Option<T>> {
-    let file = disk.describe(name);
+/// Each file has a format number of its own. Some are rewritten at every start, so a number that they shared with the
+/// log would forbid a rollback as soon as a node with a newer log format had merely started.
+pub trait Document: Serialize + DeserializeOwned {
+    const FILE: &'static str;
+    /// It rises only for a change that an older node cannot safely ignore.
+    const FORMAT: u32;
+}
+
+pub fn load<T: Document>(disk: &dyn Disk) -> Result<Option<T>> {
+    let file = disk.describe(T::FILE);
     let mut bytes = Vec::new();
-    match disk.read(name, 0) {
+    match disk.read(T::FILE, 0) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         opened => opened
             .and_then(|(reader, _)| reader.take(MAX_DOCUMENT_BYTES).read_to_end(&mut bytes))
@@ -26,8 +32,8 @@ pub fn load<T: DeserializeOwned>(disk: &dyn Disk, name: &str) -> Result<Option<T
     };
     let damaged = |problem: String| Error::Damaged { file: file.clone(), offset: 0, problem };
     let (format, body) = verify(&bytes).ok_or_else(|| damaged("its checksum does not match".into()))?;
-    if format > FORMAT {
-        return Err(Error::NewerFormat { file, found: format, known: FORMAT });
+    if format > T::FORMAT {
+        return Err(Error::NewerFormat { file, found: format, known: T::FORMAT });
     }
     serde_json::from_str(body).map_err(|error| damaged(error.to_string()))
 }
@@ -38,11 +44,11 @@ fn verify(bytes: &[u8]) -> Option<(u32, &str)> {
     (u32::from_str_radix(crc, 16).ok()? == crc32fast::hash(body.as_bytes())).then_some((format.parse().ok()?, body))
 }
 
-pub fn save(disk: &dyn Disk, name: &str, value: &impl Serialize) -> Result<()> {
-    let file = disk.describe(name);
+pub fn save<T: Document>(disk: &dyn Disk, value: &T) -> Result<()> {
+    let file = disk.describe(T::FILE);
     let body = serde_json::to_string(value).map_err(io::Error::from).during("encode", &file)? + "\n";
-    let text = format!("understudy {FORMAT} {:08x}\n{body}", crc32fast::hash(body.as_bytes()));
-    replace_file(disk, name, |new| new.append(text.as_bytes()).during("write", &file))
+    let text = format!("understudy {} {:08x}\n{body}", T::FORMAT, crc32fast::hash(body.as_bytes()));
+    replace_file(disk, T::FILE, |new| new.append(text.as_bytes()).during("write", &file))
 }
 
 /// Whose data directory this is. Written once.
@@ -55,19 +61,25 @@ pub struct Identity {
     pub volume: VolumeId,
 }
 
+impl Document for Identity {
+    const FILE: &str = "identity";
+    const FORMAT: u32 = 1;
+}
+
 impl Identity {
     /// Claims an unused directory, or checks that a used one is this node's.
     pub fn claim(disk: &dyn Disk, node_id: &MemberId, cluster: Option<&str>) -> Result<Self> {
         let directory = disk.describe("");
-        let Some(found) = load::<Self>(disk, IDENTITY_FILE)? else {
+        let Some(found) = load::<Self>(disk)? else {
             if !numbered_files(disk, segment::PREFIX)?.is_empty() {
                 return Err(Error::WrongDirectory(format!(
-                    "{directory} has a log but no `{IDENTITY_FILE}` file to say whose it is"
+                    "{directory} has a log but no `{}` file to say whose it is",
+                    Self::FILE
                 )));
             }
             let identity =
                 Self { node_id: node_id.clone(), cluster: cluster.map(Into::into), volume: VolumeId::random() };
-            return save(disk, IDENTITY_FILE, &identity).map(|()| identity);
+            return save(disk, &identity).map(|()| identity);
         };
         let name =
             |cluster: Option<&str>| cluster.map_or("a single-node store".into(), |name| format!("the cluster {name}"));

@@ -19,7 +19,7 @@ use super::{
     record::RawRecord,
 };
 
-pub const FORMAT: u32 = 1;
+const FORMAT: u32 = 1;
 pub const FILE_HEADER_BYTES: usize = 28;
 pub const FRAME_HEADER_BYTES: usize = 36;
 const FRAME_MAGIC: &[u8; 4] = b"FRME";

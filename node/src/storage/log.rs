@@ -164,8 +164,13 @@ impl Appender {
     }
 
     /// After `DiskFull` the log is as it was. After any other error it must not be used again.
+    /// Whether the next append starts a new segment.
+    pub fn is_full(&self) -> bool {
+        self.bytes >= self.segment_bytes
+    }
+
     pub fn append(&mut self, frame: FrameBuilder) -> Result<()> {
-        if self.bytes >= self.segment_bytes {
+        if self.is_full() {
             self.roll()?;
         }
         let records = frame.count();

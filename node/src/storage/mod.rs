@@ -29,6 +29,7 @@ pub mod state;
 pub mod summary;
 mod table;
 mod view;
+mod watchdog;
 mod writer;
 
 use std::{
@@ -40,7 +41,7 @@ pub use change::{Change, Outcome, Source};
 pub use courtesy::Courtesy;
 pub use directory::Directory;
 pub use error::{Error, Result};
-use futures::future::BoxFuture;
+use futures::{FutureExt, future::BoxFuture};
 use parking_lot::MutexGuard;
 pub use record::{Position, Record};
 pub use shared::Shared;
@@ -50,6 +51,7 @@ use tokio::{
 };
 use understudy_cluster::{Entry, Incarnation, MemberId, Partition, stamp::HybridClock};
 pub use view::StateView;
+pub use watchdog::Watchdog;
 pub use writer::{Done, Durability};
 
 use self::{
@@ -92,8 +94,12 @@ pub enum Threads {
     Dedicated,
     /// On the async runtime, for tests that need every step in a repeatable order.
     Inline,
-    /// As tasks that are given to this function, for a simulation that decides which of them runs when.
-    Scheduled(fn(BoxFuture<'static, ()>)),
+    /// As tasks that are given to `spawn`, for a simulation that decides which of them runs when. Its disk cannot
+    /// block the one thread, so work on the disk first awaits `disk_ready`.
+    Scheduled {
+        spawn: fn(BoxFuture<'static, ()>),
+        disk_ready: fn() -> BoxFuture<'static, ()>,
+    },
 }
 
 /// What a store takes from its surroundings.
@@ -135,8 +141,8 @@ impl Store {
             gathering: Default::default(),
         };
         match host.threads {
-            Threads::Inline => drop(tokio::spawn(writer.run_as_task())),
-            Threads::Scheduled(spawn) => spawn(Box::pin(writer.run_as_task())),
+            Threads::Inline => drop(tokio::spawn(writer.run_as_task(|| Box::pin(async {})))),
+            Threads::Scheduled { spawn, disk_ready } => spawn(Box::pin(writer.run_as_task(disk_ready))),
             Threads::Dedicated => {
                 let thread = std::thread::Builder::new().name("writer".into());
                 thread.spawn(|| writer.run_on_this_thread()).during("start", "the writer thread")?;
@@ -187,6 +193,10 @@ impl Store {
 
     pub fn disk(&self) -> &dyn Disk {
         self.shared.disk.as_ref()
+    }
+
+    pub fn watchdog(&self) -> &Watchdog {
+        &self.shared.state.watchdog
     }
 
     pub fn log_bytes(&self) -> u64 {
@@ -243,7 +253,9 @@ impl Store {
         match self.threads {
             Threads::Inline => work(),
             Threads::Dedicated => tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?,
-            Threads::Scheduled(_) => self.spawn(async { work() }).await.map_err(|_| Error::Stopped)?,
+            Threads::Scheduled { disk_ready, .. } => {
+                self.spawn(disk_ready().map(|()| work())).await.map_err(|_| Error::Stopped)?
+            }
         }
     }
 
@@ -252,7 +264,7 @@ impl Store {
         let (sender, result) = oneshot::channel();
         let task = async move { drop(sender.send(task.await)) };
         match self.threads {
-            Threads::Scheduled(spawn) => spawn(Box::pin(task)),
+            Threads::Scheduled { spawn, .. } => spawn(Box::pin(task)),
             Threads::Dedicated | Threads::Inline => drop(tokio::spawn(task)),
         }
         result
@@ -280,6 +292,15 @@ impl Store {
     async fn keep_up(&self, work: fn(&Shared) -> Result<()>) {
         if let Err(error) = unless_disk_full(self.blocking(work).await) {
             self.shared.fail(&error);
+        }
+    }
+
+    /// Ends when the writer has.
+    pub async fn run_watchdog(&self, stall_timeout: Duration) {
+        tokio::select! {
+            biased;
+            () = self.watchdog().run(stall_timeout) => {}
+            () = self.shared.writer_ended.cancelled() => {}
         }
     }
 

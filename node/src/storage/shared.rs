@@ -7,6 +7,7 @@ use std::sync::{
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 use understudy_cluster::Partition;
 
 use super::{
@@ -42,6 +43,7 @@ pub struct Shared {
     pub(super) snapshot_bytes: AtomicU64,
     pub recent: Mutex<Recent>,
     pub(super) arrivals: Arrivals,
+    pub(super) writer_ended: CancellationToken,
     closed: AtomicBool,
     bytes_until_space_check: Mutex<usize>,
 }
@@ -68,6 +70,7 @@ impl Shared {
             snapshot_bytes: 0.into(),
             recent: Mutex::new(Recent::after(head)),
             arrivals: Arrivals::default(),
+            writer_ended: CancellationToken::new(),
             closed: false.into(),
             bytes_until_space_check: Mutex::new(0),
         }

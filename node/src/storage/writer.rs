@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Instant};
 
+use futures::future::BoxFuture;
 use tokio::sync::mpsc;
 
 use super::{
@@ -18,6 +19,8 @@ const MAX_GROUP_BYTES: usize = 4 << 20;
 /// About what a record takes beside its key and value.
 const RECORD_OVERHEAD_BYTES: usize = 64;
 const MAX_GROUP_JOBS: usize = 1024;
+/// Starting a segment syncs the old one, the new one and their folder.
+const SYNCS_IN_A_ROLL: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Durability {
@@ -59,12 +62,17 @@ impl Writer {
             self.gathering.wait(&self.shared.arrivals, || 1 + self.jobs.len());
             self.run_group(first);
         }
+        self.shared.writer_ended.cancel();
     }
 
-    pub async fn run_as_task(mut self) {
+    pub async fn run_as_task(mut self, disk_ready: fn() -> BoxFuture<'static, ()>) {
         while let Some(first) = self.jobs.recv().await {
+            let step = self.shared.state.watchdog.log.begin(1);
+            disk_ready().await;
+            drop(step);
             self.run_group(first);
         }
+        self.shared.writer_ended.cancel();
     }
 
     /// Takes whatever queued up during the last sync, so the busier the node, the more writes share one.
@@ -127,11 +135,12 @@ impl Writer {
 
         let has_records = frame.count() > 0;
         if has_records {
-            self.appender.append(frame)?;
+            let syncs = if self.appender.is_full() { SYNCS_IN_A_ROLL } else { 1 };
+            self.shared.state.watchdog.log.run(syncs, || self.appender.append(frame))?;
         }
         if self.appender.synced < self.appender.head && (self.sync_every_batch || durability == Durability::Synced) {
             let began = Instant::now();
-            self.appender.sync()?;
+            self.shared.state.watchdog.log.run(1, || self.appender.sync())?;
             self.shared.metrics.log_sync_duration.observe(began.elapsed().as_secs_f64());
             self.gathering.note_sync(began.elapsed());
         }
@@ -150,11 +159,13 @@ impl Writer {
     fn finish(&mut self, then: Then) -> Result<()> {
         unless_disk_full(match then {
             Then::Continue => Ok(()),
-            Then::StartSegment => self.appender.roll(),
+            Then::StartSegment => self.shared.state.watchdog.log.run(SYNCS_IN_A_ROLL, || self.appender.roll()),
             Then::Close => {
                 self.shared.close();
                 self.jobs.close();
-                self.appender.seal().and_then(|()| self.shared.state.flush(self.shared.disk.as_ref()))
+                let state = &self.shared.state;
+                let sealed = state.watchdog.log.run(2, || self.appender.seal());
+                sealed.and_then(|()| state.flush_for_writer(self.shared.disk.as_ref()))
             }
         })
     }

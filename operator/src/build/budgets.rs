@@ -6,24 +6,20 @@ use super::{Kind, Object, selector};
 use crate::cluster::{Cluster, Set};
 
 pub fn budgets(cluster: &Cluster) -> Vec<Object> {
-    let spec = &cluster.spec;
-    if !spec.disruption_budgets.enabled {
+    if !cluster.spec.disruption_budgets.enabled {
         return Vec::new();
     }
-    let budget = |set: Set, can_spare_one: bool| {
+    let budget = |set: Set| {
         let spec = json!({
             "selector": {"matchLabels": selector(cluster, set.component())},
-            "maxUnavailable": u8::from(can_spare_one),
+            "maxUnavailable": u8::from(cluster.can_spare_a_pod(set)),
             // A pod that is not ready is already counted as lost, and must not block a drain.
             "unhealthyPodEvictionPolicy": "AlwaysAllow",
         });
         Object::new(cluster, Kind::PodDisruptionBudget, cluster.set_name(set), set.component(), json!({"spec": spec}))
     };
-    // With fewer than three copies a quorum is all of them, so a standby must already hold the data to step in.
-    let keeps_quorum =
-        spec.replication_factor.min(spec.replicas) >= 3 || (spec.standby.replicas > 0 && spec.standby.prefetch);
-    let mut budgets = vec![budget(Set::Active, keeps_quorum)];
-    budgets.extend(cluster.runs_zookeeper().then(|| budget(Set::Zookeeper, spec.zookeeper.replicas >= 3)));
+    let mut budgets = vec![budget(Set::Active)];
+    budgets.extend(cluster.runs_zookeeper().then(|| budget(Set::Zookeeper)));
     budgets
 }
 

@@ -11,7 +11,9 @@ use kube::Resource;
 use serde_json::{Value, json};
 
 use crate::{
-    cluster::{CLUSTER_LABEL, COMPONENT_LABEL, Cluster, Component, MANAGED_BY_LABEL, MANAGER, SET_LABEL, Set},
+    cluster::{
+        CLUSTER_LABEL, COMPONENT_LABEL, Cluster, Component, MANAGED_BY_LABEL, MANAGER, SERVING_LABEL, SET_LABEL, Set,
+    },
     crd::KvCluster,
 };
 
@@ -74,9 +76,36 @@ pub fn reference(name: &str, uid: &str) -> Value {
     json!({"apiVersion": KvCluster::api_version(&()), "kind": KvCluster::kind(&()), "name": name, "uid": uid})
 }
 
+/// Which operator's pod template a set of members has. A change of the template restarts every member, which an upgrade
+/// of the operator must not, so a set keeps its version until its pods are to be replaced anyway.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum TemplateVersion {
+    /// That of 0.1.0.
+    V1,
+    /// Pods start out in the Service.
+    V2,
+}
+
+impl TemplateVersion {
+    pub const LATEST: Self = Self::V2;
+
+    /// `live` is null if there is no such StatefulSet yet.
+    pub fn of(set: Set, live: &Value) -> Self {
+        let is_v1 = live["spec"]["template"]["metadata"]["labels"][SERVING_LABEL].is_null();
+        if set != Set::Zookeeper && !live.is_null() && is_v1 { Self::V1 } else { Self::LATEST }
+    }
+}
+
 /// `claim_template` is that of the live StatefulSet, if there is one: it cannot change, so claims grow one by one.
-pub fn stateful_set(cluster: &Cluster, set: Set, replicas: u32, claim_template: Option<&Value>) -> Object {
-    let template = if set == Set::Zookeeper { zookeeper::template(cluster) } else { store::template(cluster, set) };
+pub fn stateful_set(
+    cluster: &Cluster,
+    set: Set,
+    version: TemplateVersion,
+    replicas: u32,
+    claim_template: Option<&Value>,
+) -> Object {
+    let template =
+        if set == Set::Zookeeper { zookeeper::template(cluster) } else { store::template(cluster, set, version) };
     let spec = json!({
         "replicas": replicas,
         "serviceName": cluster.headless_name(set),
@@ -147,7 +176,7 @@ mod tests {
     use crate::cluster::ROLE_LABEL;
 
     fn template(spec: Value, set: Set) -> PodTemplateSpec {
-        let object = stateful_set(&Cluster::example(spec), set, 1, None);
+        let object = stateful_set(&Cluster::example(spec), set, TemplateVersion::LATEST, 1, None);
         serde_json::from_value::<StatefulSet>(object.body).unwrap().spec.unwrap().template
     }
 
@@ -157,7 +186,7 @@ mod tests {
             "replicas": 7,
             "replicationFactor": 5,
             "standby": {"replicas": 2, "prefetch": false},
-            "failover": {"rejoin": "Active"},
+            "failover": {"rejoin": "Active", "rebalance": false},
             "storage": {"size": "9Gi", "retention": "Delete"},
             "service": {"type": "NodePort"},
             "tls": {"certificateLifetime": "1h"},
@@ -170,10 +199,20 @@ mod tests {
 
     #[test]
     fn extra_labels_cannot_replace_those_that_select_and_route() {
-        let labels = json!({"team": "a", CLUSTER_LABEL: "other", ROLE_LABEL: "active"});
+        let labels = json!({"team": "a", CLUSTER_LABEL: "other", ROLE_LABEL: "active", SERVING_LABEL: "false"});
         let labels = template(json!({"pod": {"labels": labels}}), Set::Standby).metadata.unwrap().labels.unwrap();
         assert_eq!((labels["team"].as_str(), labels[CLUSTER_LABEL].as_str()), ("a", "demo"));
-        assert!(!labels.contains_key(ROLE_LABEL), "{labels:?}");
+        assert!(!labels.contains_key(ROLE_LABEL) && labels[SERVING_LABEL] == "true", "{labels:?}");
+    }
+
+    #[test]
+    fn the_version_of_a_live_template_is_recognised() {
+        let cluster = Cluster::example(json!({"pod": {"labels": {SERVING_LABEL: "true"}}}));
+        for version in [TemplateVersion::V1, TemplateVersion::V2] {
+            let live = stateful_set(&cluster, Set::Active, version, 1, None).body;
+            assert_eq!(TemplateVersion::of(Set::Active, &live), version);
+        }
+        assert_eq!(TemplateVersion::of(Set::Active, &Value::Null), TemplateVersion::LATEST);
     }
 
     #[test]

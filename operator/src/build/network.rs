@@ -7,17 +7,20 @@ use super::{
     zookeeper::{ELECTION_PORT, QUORUM_PORT},
 };
 use crate::cluster::{
-    CLIENT_PORT, CLUSTER_LABEL, COMPONENT_LABEL, Cluster, Component, PEER_PORT, ROLE_LABEL, Set, ZOOKEEPER_PORT,
+    CLIENT_PORT, CLUSTER_LABEL, COMPONENT_LABEL, Cluster, Component, PEER_PORT, ROLE_LABEL, SERVING_LABEL, Set,
+    ZOOKEEPER_PORT,
 };
 
-pub fn services(cluster: &Cluster) -> Vec<Object> {
+/// Version 0.1.0 selected pods by their role. Its Service goes on doing so until `by_serving_label`.
+pub fn services(cluster: &Cluster, by_serving_label: bool) -> Vec<Object> {
+    let reached = if by_serving_label { json!({SERVING_LABEL: "true"}) } else { json!({ROLE_LABEL: "active"}) };
     let service = &cluster.spec.service;
     let client_port = json!({"name": cluster.scheme(), "port": CLIENT_PORT, "targetPort": CLIENT_PORT});
     let front = json!({
         "metadata": {"labels": service.labels, "annotations": service.annotations},
         "spec": {
             "type": service.r#type,
-            "selector": merged(selector(cluster, Component::Store), json!({ROLE_LABEL: "active"})),
+            "selector": merged(selector(cluster, Component::Store), reached),
             "ports": [client_port],
         },
     });

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{labels, merged, selector, set_selector};
 use crate::{
-    cluster::{Cluster, Component, ROLE_LABEL, Set, ZONE_LABEL},
+    cluster::{Cluster, Component, ROLE_LABEL, SERVING_LABEL, Set, ZONE_LABEL},
     crd,
 };
 
@@ -14,7 +14,7 @@ pub(super) const STORE_UID: u32 = 65532;
 /// A pod template with one container, to which the caller adds what is its own.
 pub(super) fn template(cluster: &Cluster, component: Component, pod: &crd::Pod, uid: u32, container: Value) -> Value {
     let mut extra_labels = pod.labels.clone();
-    extra_labels.remove(ROLE_LABEL);
+    extra_labels.retain(|name, _| ![ROLE_LABEL, SERVING_LABEL].contains(&name.as_str()));
     let user = match &pod.security_context {
         Some(context) => json!(context),
         None => json!({"runAsUser": uid, "runAsGroup": uid, "fsGroup": uid}),

@@ -3,19 +3,22 @@
 use serde_json::{Value, json};
 
 use super::{
-    merged,
+    TemplateVersion, merged,
     pod::{self, STORE_UID, Wiring, verbatim},
 };
-use crate::cluster::{CLIENT_PORT, Cluster, Component, PEER_PORT, Set, ZONE_ANNOTATION, ZOOKEEPER_SECRET_KEY};
+use crate::cluster::{
+    CLIENT_PORT, Cluster, Component, PEER_PORT, SERVING_LABEL, Set, ZONE_ANNOTATION, ZOOKEEPER_SECRET_KEY,
+};
 
 /// kube-proxy pauses for a second between changes, so a member gets requests for that long after it is demoted.
 const DRAIN_PERIOD: &str = "3s";
 
 /// Nothing here depends on the number of members or the size of their volumes, so changing those restarts nobody.
-pub(super) fn template(cluster: &Cluster, set: Set) -> Value {
+pub(super) fn template(cluster: &Cluster, set: Set, version: TemplateVersion) -> Value {
     let spec = &cluster.spec;
     let mut wiring = Wiring::default();
     identify(cluster, set, &mut wiring);
+    mount_pod_facts(version, &mut wiring);
     configure(cluster, &mut wiring);
     mount_credentials(cluster, &mut wiring);
     let probe = |path: &str, period: u32, timeout: u32, failures: u32| {
@@ -47,7 +50,11 @@ pub(super) fn template(cluster: &Cluster, set: Set) -> Value {
         "prometheus.io/scheme": cluster.scheme(),
     });
     let own = json!({
-        "metadata": {"annotations": spec.monitoring.scrape_annotations.then_some(scrape)},
+        "metadata": {
+            // With no operator to label it, a new pod is better in the Service than out: as a standby it forwards.
+            "labels": {SERVING_LABEL: (version >= TemplateVersion::V2).then_some("true")},
+            "annotations": spec.monitoring.scrape_annotations.then_some(scrape),
+        },
         "spec": {"volumes": wiring.volumes},
     });
     let template = pod::template(cluster, Component::Store, &spec.pod, STORE_UID, container);
@@ -69,9 +76,17 @@ fn identify(cluster: &Cluster, set: Set, wiring: &mut Wiring) {
     // Below the volume's root, which may hold a lost+found and belong to another user.
     wiring.mount_claim_template();
     wiring.set("UNDERSTUDY_DATA_DIR", "/data/store");
-    let zone = json!({"path": "zone", "fieldRef": {"fieldPath": format!("metadata.annotations['{ZONE_ANNOTATION}']")}});
-    wiring.mount("pod", "/etc/understudy/pod", json!({"downwardAPI": {"items": [zone]}}));
-    wiring.set("UNDERSTUDY_ZONE_FILE", "/etc/understudy/pod/zone");
+}
+
+fn mount_pod_facts(version: TemplateVersion, wiring: &mut Wiring) {
+    const FOLDER: &str = "/etc/understudy/pod";
+    let mut files = vec![("UNDERSTUDY_ZONE_FILE", "zone", format!("metadata.annotations['{ZONE_ANNOTATION}']"))];
+    if version >= TemplateVersion::V2 {
+        files.push(("UNDERSTUDY_IN_SERVICE_FILE", "serving", format!("metadata.labels['{SERVING_LABEL}']")));
+    }
+    let items = files.iter().map(|(_, file, field)| json!({"path": file, "fieldRef": {"fieldPath": field}}));
+    wiring.mount("pod", FOLDER, json!({"downwardAPI": {"items": Vec::from_iter(items)}}));
+    files.iter().for_each(|(variable, file, _)| wiring.set(variable, format!("{FOLDER}/{file}")));
 }
 
 fn configure(cluster: &Cluster, wiring: &mut Wiring) {

@@ -33,7 +33,7 @@ const JVM_FLAGS: &str = "-Xmx256m -XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:+
 
 pub(super) fn template(cluster: &Cluster) -> Value {
     let zookeeper = &cluster.spec.zookeeper;
-    let pod = zookeeper.pod.as_ref().unwrap_or(&cluster.spec.pod);
+    let pod = cluster.pod(Set::Zookeeper);
     // A KvCluster made again over old volumes may have another ensemble size, and its members restore the layout.
     let data_dir = format!("/data/{}", cluster.uid);
     let mut wiring = Wiring::default();

@@ -72,8 +72,8 @@ const RULES: &[(&str, &str, &str)] = &[
     ),
     (
         "spec.zookeeper.external",
-        "self.matches('^[^ ,/]+:[0-9]+(,[^ ,/]+:[0-9]+)*$')",
-        "write host:port,host:port, with no spaces and no path",
+        "self.matches('^[^ ,/]+:[0-9]+(,[^ ,/]+:[0-9]+)*(/[^ ,/]+)*$')",
+        "write host:port,host:port, with no spaces, and a chroot such as /app only after the last host",
     ),
     ("spec.zookeeper.storage.size", AT_LEAST_1_MI, "write a size of at least 1Mi, such as 1Gi"),
     ("spec.zookeeper.storage", SAME_CLASS, "the class cannot change: keep the one that the cluster was made with"),

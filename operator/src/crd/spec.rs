@@ -117,10 +117,12 @@ section! {
 
 section! {
     Failover {
-        /// How long a member may be silent before it is replaced, from 1s to 60s.
+        /// How long a member may be silent, cut off, or waiting for its disk before it is replaced, from 1s to 60s.
         heartbeat_timeout: Span = Span::literal("4s"),
         /// Whether a replaced member returns as the standby, or takes its slot back once it has caught up.
         rejoin: Rejoin = Rejoin::Standby,
+        /// Whether to spread again after faults and drains: a better-placed standby takes a slot, and a crowded pod moves.
+        rebalance: bool = true,
     }
 }
 
@@ -159,7 +161,7 @@ section! {
     Zookeeper {
         /// Servers in the ensemble: 1, 3, 5 or 7. It cannot change.
         replicas: u32 = 3,
-        /// An ensemble that you run, as `host:2181,host:2181`. The other fields here are then unused.
+        /// An ensemble that you run, as `host:2181,host:2181`, with an optional chroot such as `/app`. The other fields here are then unused.
         #[schemars(length(max = 2048))]
         external: Option<String> = None,
         /// An image with bash and `zkServer.sh` on its path.

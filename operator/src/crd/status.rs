@@ -12,7 +12,7 @@ pub struct KvClusterStatus {
     pub observed_generation: Option<i64>,
     /// `Ready`, or in one word why not.
     pub phase: String,
-    /// `Ready`, `Available`, `StorageReady`, `StandbyVolumeSufficient` and, with a schedule, `BackupSucceeded`.
+    /// `Ready`, `Available`, `StorageReady`, `StandbyVolumeSufficient`, `FaultTolerant` and, with a schedule, `BackupSucceeded`.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
     /// Members that hold a slot.
@@ -62,7 +62,7 @@ pub struct FailoverStatus {
     pub from: String,
     /// The standby that took its slot.
     pub to: String,
-    /// `PodDeleted`, `ContainerExited`, `Stopping` or `HeartbeatLost`.
+    /// `PodDeleted`, `ContainerExited`, `Stopping`, `HeartbeatLost`, `DiskStalled` or `CutOff`.
     pub reason: String,
     /// When the standby was told to take over.
     pub started_at: Time,

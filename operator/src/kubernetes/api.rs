@@ -1,10 +1,15 @@
 //! The requests that the operator makes, on objects as plain JSON.
 
+use std::collections::BTreeMap;
+
 use anyhow::anyhow;
-use k8s_openapi::{apimachinery::pkg::apis::meta::v1::MicroTime, jiff::Timestamp};
+use k8s_openapi::{api::core::v1::Node, apimachinery::pkg::apis::meta::v1::MicroTime, jiff::Timestamp};
 use kube::{
-    Api, Client,
-    api::{ApiResource, DeleteParams, DynamicObject, GroupVersionKind, Patch, PatchParams, PostParams, Preconditions},
+    Api, Client, ResourceExt,
+    api::{
+        ApiResource, DeleteParams, DynamicObject, GroupVersionKind, ListParams, Patch, PatchParams, PostParams,
+        Preconditions,
+    },
 };
 use serde_json::{Value, json};
 
@@ -14,6 +19,9 @@ use crate::{
     crd::{KvCluster, KvClusterSpec, KvClusterStatus},
     plan::status::shortened,
 };
+
+/// One free node is all that is looked for.
+const MAX_NODES_LISTED: u32 = 50;
 
 pub fn resource(api_version: &str, kind: &str) -> ApiResource {
     let (group, version) = api_version.split_once('/').unwrap_or(("", api_version));
@@ -91,6 +99,19 @@ impl Requests {
     pub async fn node_labels(&self, name: &str) -> anyhow::Result<Value> {
         let nodes = Api::<DynamicObject>::all_with(self.client.clone(), &resource("v1", "Node"));
         Ok(json!(nodes.get_metadata(name).await.map_err(plain)?.metadata.labels))
+    }
+
+    /// Some of the nodes with these labels that are ready and take any pod.
+    pub async fn schedulable_nodes(&self, labels: &BTreeMap<String, String>) -> anyhow::Result<Vec<String>> {
+        let selector = Vec::from_iter(labels.iter().map(|(name, value)| format!("{name}={value}"))).join(",");
+        let wanted = ListParams::default().labels(&selector).fields("spec.unschedulable=false").limit(MAX_NODES_LISTED);
+        let nodes = Api::<Node>::all(self.client.clone()).list(&wanted).await.map_err(plain)?;
+        // A node that is not ready is tainted.
+        let is_untainted = |node: &Node| {
+            let mut taints = node.spec.iter().flat_map(|spec| spec.taints.iter().flatten());
+            taints.all(|taint| taint.effect == "PreferNoSchedule")
+        };
+        Ok(nodes.into_iter().filter(is_untainted).map(|node| node.name_any()).collect())
     }
 
     pub async fn apply(&self, kind: Kind, name: &str, body: &Value) -> anyhow::Result<Value> {

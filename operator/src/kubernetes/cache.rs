@@ -19,6 +19,9 @@ use crate::{build::Kind, plan::pods::PodFacts};
 
 /// Lists arrive in pages of this many objects, which bounds the memory that starting up takes.
 const PAGE_SIZE: u32 = 50;
+/// Each watch is renewed this often, from the last version that it saw. That reads whatever a connection which died
+/// silently has swallowed, and costs nothing if nothing has changed.
+const WATCH_SECONDS: u32 = 20;
 
 /// A namespace and a name.
 pub type Key = (String, String);
@@ -83,7 +86,7 @@ impl<T: Clone + PartialEq> Table<T> {
     {
         let url = api.resource_url().to_owned();
         let key = |object: &K| (object.namespace().unwrap_or_default(), object.name_any());
-        let mut events = pin!(watcher(api, config.page_size(PAGE_SIZE)).default_backoff());
+        let mut events = pin!(watcher(api, config.page_size(PAGE_SIZE).timeout(WATCH_SECONDS)).default_backoff());
         let mut listing = BTreeMap::new();
         while let Some(event) = events.next().await {
             let mut touched = Vec::new();

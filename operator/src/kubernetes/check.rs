@@ -7,7 +7,7 @@ use kube::{
     api::{ApiResource, DynamicObject, ListParams},
 };
 
-use super::{LEASE_SECONDS, Options, api};
+use super::{Options, api, lease::LEASE_SECONDS};
 use crate::{build::Kind, crd::KvCluster};
 
 /// Succeeds if the CRD is there, the operator may see all that it watches, and a replica is acting.

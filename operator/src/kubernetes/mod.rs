@@ -1,38 +1,34 @@
 //! The operator's edge: it watches Kubernetes, and writes what `plan` and `build` decide.
 //!
 //! Each cluster has its own tasks, so that one which is broken or unreachable delays no other. One task reconciles.
-//! Another runs the failover path, from a pod's change through the planner to the role labels, and waits for nothing.
+//! Another runs the failover path, from a pod's change through the planner to the pods' labels, and waits for nothing.
+//!
+//! Only the replica that holds the Lease reconciles. The others run the failover path as backups, so that a machine
+//! which takes the leader with it is failed over before the Lease has run out.
 
 mod api;
 mod cache;
 mod check;
 mod claims;
 mod failover;
+mod lease;
 mod objects;
 mod pods;
 mod reconcile;
 mod rollout;
 mod scope;
+mod spread;
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
 
 use anyhow::Context as _;
 pub use check::check;
 use futures::future::join_all;
 use kube::Client;
-use kube_lease_manager::{LeaseManager, LeaseManagerBuilder};
-use tokio::{
-    sync::watch,
-    time::{sleep, timeout},
-};
+use tokio::sync::watch;
 
+use self::lease::Lease;
 use crate::{http::Readiness, metrics::Metrics};
-
-/// A replica that dies holding the Lease delays failovers by this much at most.
-const LEASE_SECONDS: u64 = 8;
-const LEASE_RENEWAL_SECONDS_BEFORE_END: u64 = 5;
-const LEASE_RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
-const API_RETRY: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[group(id = "kubernetes")]
@@ -67,6 +63,7 @@ struct Context {
     client: Client,
     metrics: Metrics,
     default_image: String,
+    is_leader: watch::Receiver<bool>,
 }
 
 pub async fn run(
@@ -79,61 +76,22 @@ pub async fn run(
         .await
         .context("cannot find a Kubernetes cluster; without one, use `kv-operator standalone`")?;
     let mut stop = std::pin::pin!(stop);
-    let (mut is_holder, lease_task) = tokio::select! {
-        lease = open_lease(&client, &options, &ready) => lease.watch().await,
+    let mut lease = tokio::select! {
+        lease = Lease::open(&client, &options, &ready) => lease,
         () = &mut stop => return Ok(()),
     };
     // A replica that waits for the Lease is ready too, or a rolling update of the operator would never end.
     ready.send_modify(|ready| *ready = Ok(()));
 
-    let namespaces = options.namespaces();
-    let context = Context { client, metrics, default_image: options.default_image.clone() };
+    let (namespaces, (lead, is_leader)) = (options.namespaces(), watch::channel(false));
+    let context = Context { client, metrics, default_image: options.default_image.clone(), is_leader };
     let result = tokio::select! {
-        result = act_while_holding(&mut is_holder, &context, &namespaces) => result,
+        result = lease.follow(&lead, &context.metrics) => result,
+        _ = join_all(namespaces.iter().map(|namespace| scope::run(&context, *namespace))) => Ok(()),
         () = stop => Ok(()),
     };
-    // This gives the Lease up, so that the next replica need not wait for it to run out.
-    drop(is_holder);
-    timeout(LEASE_RELEASE_TIMEOUT, lease_task).await.ok();
+    lease.release().await;
     result
-}
-
-async fn open_lease(client: &Client, options: &Options, ready: &watch::Sender<Readiness>) -> LeaseManager {
-    loop {
-        let mut builder = LeaseManagerBuilder::new(client.clone(), &options.lease)
-            .with_namespace(client.default_namespace())
-            .with_duration(LEASE_SECONDS)
-            .with_grace(LEASE_RENEWAL_SECONDS_BEFORE_END);
-        if let Some(identity) = &options.identity {
-            builder = builder.with_identity(identity);
-        }
-        match builder.build().await {
-            Ok(lease) => return lease,
-            Err(error) => {
-                tracing::warn!(%error, lease = options.lease, "cannot open the Lease; retrying");
-                ready.send_modify(|ready| *ready = Err(format!("cannot open the Lease: {error}")));
-            }
-        }
-        sleep(API_RETRY).await;
-    }
-}
-
-/// Two replicas may both act for a moment. That is safe, since every write of a layout is a compare-and-set.
-async fn act_while_holding(
-    is_holder: &mut watch::Receiver<bool>,
-    context: &Context,
-    namespaces: &BTreeSet<Option<&str>>,
-) -> anyhow::Result<()> {
-    loop {
-        is_holder.wait_for(|holds| *holds).await.context("the Lease is no longer renewed")?;
-        tracing::info!("holding the Lease");
-        context.metrics.leader.set(1);
-        tokio::select! {
-            _ = join_all(namespaces.iter().map(|namespace| scope::run(context, *namespace))) => {}
-            _ = is_holder.wait_for(|holds| !holds) => tracing::warn!("lost the Lease"),
-        }
-        context.metrics.leader.set(0);
-    }
 }
 
 #[cfg(test)]

@@ -23,14 +23,13 @@ pub struct NotOurs {
 
 pub struct Objects<'a> {
     shared: &'a Shared,
-    uid: String,
     /// Digests of what was last sent, and of what the API server made of it. While both hold there is nothing to do.
     applied: HashMap<(Kind, String), (u64, u64)>,
 }
 
 impl<'a> Objects<'a> {
-    pub fn new(shared: &'a Shared, uid: String) -> Self {
-        Self { shared, uid, applied: HashMap::new() }
+    pub fn new(shared: &'a Shared) -> Self {
+        Self { shared, applied: HashMap::new() }
     }
 
     /// Asks the API server about an object that the watch does not have, since it may only lack our labels.
@@ -42,14 +41,9 @@ impl<'a> Objects<'a> {
             }
         };
         match live {
-            Some(live) if !self.owns(&live) => Err(NotOurs { kind, name: name.into() }.into()),
+            Some(live) if !self.shared.owns(&live) => Err(NotOurs { kind, name: name.into() }.into()),
             live => Ok(live),
         }
-    }
-
-    fn owns(&self, live: &Value) -> bool {
-        let mut owners = live["metadata"]["ownerReferences"].as_array().into_iter().flatten();
-        owners.any(|owner| owner["uid"] == self.uid.as_str())
     }
 
     /// Returns the object as it then is.
@@ -68,7 +62,9 @@ impl<'a> Objects<'a> {
 
     pub async fn delete_all_but(&self, wanted: &[Object]) -> anyhow::Result<()> {
         for kind in OPTIONAL {
-            for live in self.shared.cache.owned(kind).of(&self.shared.key).into_iter().filter(|live| self.owns(live)) {
+            for live in
+                self.shared.cache.owned(kind).of(&self.shared.key).into_iter().filter(|live| self.shared.owns(live))
+            {
                 let [name, uid] = ["name", "uid"].map(|field| live["metadata"][field].as_str().unwrap_or_default());
                 if !wanted.iter().any(|object| object.kind == kind && object.name == name) {
                     let deleted = self.shared.requests.delete(&api::owned_resource(kind), name, uid).await;

@@ -7,20 +7,18 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{api, scope::Shared};
 use crate::{
-    cluster::{Component, SECRETS_ANNOTATION, ZONE_ANNOTATION, ZONE_LABEL},
+    cluster::{Component, NO_ZONE, SECRETS_ANNOTATION, ZONE_ANNOTATION, ZONE_LABEL},
     plan::pods::PodFacts,
 };
-
-const NO_ZONE: &str = "-";
 
 /// `secret_versions` changes whenever one of the Secrets does.
 pub async fn annotate(shared: &Shared, pods: &[PodFacts], secret_versions: &str) -> anyhow::Result<()> {
     let secrets = &format!("{:016x}", xxh3_64(secret_versions.as_bytes()));
     let members = pods.iter().filter(|pod| pod.is(Component::Store) && !pod.terminating);
-    let stale = members.filter(|pod| !pod.has_zone_annotation || pod.secrets_annotation.as_ref() != Some(secrets));
+    let stale = members.filter(|pod| pod.zone_annotation.is_none() || pod.secrets_annotation.as_ref() != Some(secrets));
     let patches = stale.filter_map(|pod| Some((pod, pod.node.as_ref()?))).map(|(pod, node)| async move {
         let mut annotations = json!({SECRETS_ANNOTATION: secrets});
-        if !pod.has_zone_annotation {
+        if pod.zone_annotation.is_none() {
             annotations[ZONE_ANNOTATION] = zone(shared, pod, node).await?.into();
         }
         let change = json!({"metadata": {"annotations": annotations}});

@@ -7,23 +7,24 @@ use k8s_openapi::jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
-use understudy_cluster::{controller::send_if_changed, process::unix_millis};
+use understudy_cluster::process::unix_millis;
 
 use super::{
     api,
     claims::{self, Claims},
-    failover::Target,
     objects::{NotOurs, Objects},
     pods,
-    rollout::{Rollout, replicas_of},
+    rollout::{Rollout, is_wholly_outdated, replicas_of},
     scope::Shared,
+    spread,
 };
 use crate::{
-    build::{self, Kind, Object, backup, budgets, network},
-    cluster::{Cluster, Set},
+    build::{self, Kind, Object, TemplateVersion, backup, budgets, network},
+    cluster::{Cluster, Component, SERVING_LABEL, Set},
     crd::{KvClusterSpec, KvClusterStatus},
     plan::{
         scale, secrets,
+        spread::{domains_of_each, single_points_of_failure},
         status::{self, BACKUP_SUCCEEDED, Findings, Observed, Problem},
     },
 };
@@ -31,7 +32,8 @@ use crate::{
 /// Changes come in bursts, and the watches need a moment to show the operator's own writes.
 const PAUSE: Duration = Duration::from_millis(100);
 const RECONCILE_TIMEOUT: Duration = Duration::from_secs(60);
-const LONGEST_SLEEP: Duration = Duration::from_secs(600);
+/// A pass over a settled cluster reads only the cache.
+const LONGEST_SLEEP: Duration = Duration::from_secs(30);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
 /// ZooKeeper's modes have no watch.
 const ROLLOUT_CHECK: Duration = Duration::from_secs(2);
@@ -49,10 +51,23 @@ const WARNINGS: [&str; 9] = [
     "ZooKeeperUnavailable",
 ];
 
-pub async fn run(shared: Arc<Shared>, uid: String) {
+/// Reconciles whenever this replica holds the Lease.
+pub async fn run(shared: Arc<Shared>) {
+    let mut is_leader = shared.context.is_leader.clone();
+    while is_leader.wait_for(|leads| *leads).await.is_ok() {
+        tokio::select! {
+            () = lead(&shared) => return,
+            () = async { is_leader.wait_for(|leads| !leads).await.map(drop).unwrap_or_default() } => {}
+        }
+    }
+}
+
+/// Ends when the resource has gone.
+async fn lead(shared: &Shared) {
+    let (mut changed, mut reports) = (shared.changed.subscribe(), shared.report.subscribe());
     let mut reconciler = Reconciler {
-        shared: &shared,
-        objects: Objects::new(&shared, uid.clone()),
+        shared,
+        objects: Objects::new(shared),
         claims: Claims::default(),
         rollout: Rollout::default(),
         written: None,
@@ -60,7 +75,9 @@ pub async fn run(shared: Arc<Shared>, uid: String) {
     let backoff = ExponentialBuilder::new().with_min_delay(PAUSE).with_max_delay(LONGEST_RETRY).without_max_times();
     let mut retries = backoff.build();
     let (namespace, name) = &shared.key;
-    while let Some(resource) = shared.cache.clusters.get(namespace, name).filter(|it| it["metadata"]["uid"] == *uid) {
+    while let Some(resource) =
+        shared.cache.clusters.get(namespace, name).filter(|it| it["metadata"]["uid"] == *shared.uid)
+    {
         let wait = match timeout(RECONCILE_TIMEOUT, reconciler.reconcile(resource)).await.map_err(Into::into).flatten()
         {
             Ok(wait) => {
@@ -75,8 +92,14 @@ pub async fn run(shared: Arc<Shared>, uid: String) {
                 retries.next().unwrap_or(LONGEST_RETRY)
             }
         };
-        timeout(wait, shared.changed.notified()).await.ok();
+        tokio::select! {
+            _ = changed.changed() => {}
+            _ = reports.changed() => {}
+            () = sleep(wait) => {}
+        }
         sleep(PAUSE).await;
+        changed.mark_unchanged();
+        reports.mark_unchanged();
     }
 }
 
@@ -113,6 +136,9 @@ impl Reconciler<'_> {
         let (report, pods) = (shared.report.borrow().clone(), shared.cache.pods.of(&shared.key));
         let observed = Observed { cluster: &cluster, report: &report, pods: &pods };
 
+        let vital = single_points_of_failure(&cluster, Component::Zookeeper, &report, &pods);
+        shared.resource_metrics.zookeeper_at_risk.show(domains_of_each(Component::Zookeeper, &pods), &vital);
+
         let mut findings = Findings::default();
         let acted = self.act(&observed, &mut findings).await;
         match &acted {
@@ -133,7 +159,7 @@ impl Reconciler<'_> {
         let (secret_versions, renew_in) = self.apply_secrets(cluster).await?;
         pods::annotate(self.shared, pods, &secret_versions).await?;
 
-        let mut wanted = network::services(cluster);
+        let mut wanted = network::services(cluster, self.selects_by_serving_label(observed).await?);
         wanted.extend(network::policies(cluster, self.shared.context.client.default_namespace()));
         wanted.extend(budgets::budgets(cluster));
         for object in &wanted {
@@ -147,6 +173,7 @@ impl Reconciler<'_> {
 
         let checks = [
             findings.rollout.as_ref().map(|_| ROLLOUT_CHECK),
+            self.rollout.spread.is_waiting().then_some(spread::LIST_NODES_EVERY),
             findings.storage.as_ref().map(|_| claims::ASK_AGAIN_AFTER),
         ];
         Ok(checks.into_iter().flatten().fold(renew_in.min(LONGEST_SLEEP), Duration::min))
@@ -163,10 +190,15 @@ impl Reconciler<'_> {
         for secret in &planned.objects {
             versions += &self.objects.apply(secret).await?["metadata"]["resourceVersion"].to_string();
         }
-        // The controller ends before the pods do, so that stopping a cluster is no failover.
-        let target = (!cluster.spec.stopped).then(|| Target::new(cluster, planned.zookeeper_secret));
-        send_if_changed(&self.shared.target, target);
         Ok((versions, planned.renew_in))
+    }
+
+    /// A Service of version 0.1.0 changes its selector once every pod has the label, or it would lose endpoints.
+    async fn selects_by_serving_label(&self, observed: &Observed<'_>) -> anyhow::Result<bool> {
+        let live = self.objects.live(Kind::Service, &observed.cluster.name).await?;
+        let mut members = observed.pods.iter().filter(|pod| pod.is(Component::Store));
+        Ok(live.is_none_or(|live| !live["spec"]["selector"][SERVING_LABEL].is_null())
+            || members.all(|pod| pod.serving.is_some()))
     }
 
     async fn apply_stateful_sets(&mut self, observed: &Observed<'_>) -> anyhow::Result<Vec<(Set, Value)>> {
@@ -175,8 +207,14 @@ impl Reconciler<'_> {
         for set in cluster.sets() {
             let live = self.objects.live(Kind::StatefulSet, &cluster.set_name(set)).await?.unwrap_or_default();
             let replicas = scale::replicas(cluster, set, replicas_of(&live), report, pods);
-            let object = build::stateful_set(cluster, set, replicas, live.pointer("/spec/volumeClaimTemplates/0"));
-            sets.push((set, self.objects.apply(&object).await?));
+            let claim_template = live.pointer("/spec/volumeClaimTemplates/0");
+            let object = |version| build::stateful_set(cluster, set, version, replicas, claim_template);
+            let version = TemplateVersion::of(set, &live);
+            let mut applied = self.objects.apply(&object(version)).await?;
+            if version < TemplateVersion::LATEST && is_wholly_outdated(&applied, pods) {
+                applied = self.objects.apply(&object(TemplateVersion::LATEST)).await?;
+            }
+            sets.push((set, applied));
         }
         Ok(sets)
     }

@@ -1,4 +1,5 @@
 //! Gathers what `plan::rollout` needs, and deletes the pod that it picks. ZooKeeper rolls before the members.
+//! When no pod is outdated, one that is crowded may be deleted under the same rules.
 
 use std::time::Duration;
 
@@ -12,9 +13,10 @@ use tokio::{
 };
 use understudy_cluster::Role;
 
-use super::{api, scope::Shared};
+use super::{api, scope::Shared, spread::Spread};
 use crate::{
-    cluster::{Set, ZOOKEEPER_PORT},
+    build::TemplateVersion,
+    cluster::{Component, SET_LABEL, Set, ZOOKEEPER_PORT},
     plan::{
         is_current,
         pods::PodFacts,
@@ -30,6 +32,7 @@ const MAX_SRVR_BYTES: u64 = 4096;
 pub struct Rollout {
     /// Until the watch shows this pod going, what it shows of the others cannot be acted on.
     last_deleted_uid: Option<String>,
+    pub spread: Spread,
 }
 
 impl Rollout {
@@ -48,26 +51,67 @@ impl Rollout {
         if let Some(pod) = pods.find(|pod| Some(&pod.uid) == self.last_deleted_uid.as_ref() && !pod.terminating) {
             return rolling(format!("replacing {}", pod.name));
         }
-        let zookeeper = rollout::next(&servers(observed, sets).await, true);
-        let at_rest = zookeeper == Step::Done && observed.report.idle && is_current(observed.report, observed.cluster);
-        let step = match (zookeeper, rollout::next(&members(observed, sets), at_rest)) {
-            (Step::Replace(name), _) | (_, Step::Replace(name)) => Step::Replace(name),
-            (Step::Done, step) | (step, _) => step,
-        };
-        match step {
-            Step::Done => Ok(None),
+        match next_step(observed, sets, &[]).await {
+            Step::Done => self.move_a_crowded_pod(shared, observed, sets).await,
             Step::Wait(Some(name)) => rolling(format!("waiting for {name} before replacing the next pod")),
             Step::Wait(None) => rolling("waiting for the layout to settle before replacing the next pod".into()),
             Step::Replace(name) => {
-                let pod = observed.pods.iter().find(|pod| pod.name == name).context("the pod to replace is gone")?;
-                let deleted = shared.requests.delete(&api::resource("v1", "Pod"), &name, &pod.uid).await;
-                deleted.with_context(|| format!("deleting the outdated pod {name}"))?;
-                self.last_deleted_uid = Some(pod.uid.clone());
+                self.delete(shared, observed, &name).await?;
                 tracing::info!(pod = name, "replacing an outdated pod");
                 shared.requests.tell(false, "ReplacingPod", &format!("replacing {name}, which is outdated")).await;
                 rolling(format!("replacing {name}"))
             }
         }
+    }
+
+    async fn move_a_crowded_pod(
+        &mut self,
+        shared: &Shared,
+        observed: &Observed<'_>,
+        sets: &[(Set, Value)],
+    ) -> anyhow::Result<Option<Problem>> {
+        // An upgrade of the operator restarts nothing, however it finds the pods.
+        let is_upgraded = sets.iter().all(|(set, live)| TemplateVersion::of(*set, live) == TemplateVersion::LATEST);
+        let is_whole = expected(observed, sets, |_| true, &[]).iter().all(|(_, pod)| pod.is_some_and(|pod| pod.ready));
+        if !(is_upgraded && is_whole && is_at_rest(observed)) {
+            return Ok(None);
+        }
+        let crowded = self.spread.candidates(shared, observed).await?;
+        let Step::Replace(name) = next_step(observed, sets, &crowded).await else { return Ok(None) };
+        let pod = self.delete(shared, observed, &name).await?;
+        self.spread.note_move(pod.is(Component::Zookeeper));
+        let message =
+            format!("moving {name} off {}, since another node is free", pod.node.as_deref().unwrap_or_default());
+        tracing::info!(pod = name, "{message}");
+        shared.requests.tell(false, "MovingPod", &message).await;
+        Ok(Some(Problem::new("Rebalancing", message)))
+    }
+
+    async fn delete<'a>(
+        &mut self,
+        shared: &Shared,
+        observed: &Observed<'a>,
+        name: &str,
+    ) -> anyhow::Result<&'a PodFacts> {
+        let pod = observed.pods.iter().find(|pod| pod.name == name).context("the pod to replace is gone")?;
+        let deleted = shared.requests.delete(&api::resource("v1", "Pod"), name, &pod.uid).await;
+        deleted.with_context(|| format!("deleting the pod {name}"))?;
+        self.last_deleted_uid = Some(pod.uid.clone());
+        Ok(pod)
+    }
+}
+
+fn is_at_rest(observed: &Observed) -> bool {
+    observed.report.idle && is_current(observed.report, observed.cluster)
+}
+
+/// The pods in `also_due` count as outdated.
+async fn next_step(observed: &Observed<'_>, sets: &[(Set, Value)], also_due: &[String]) -> Step {
+    let zookeeper = rollout::next(&servers(observed, sets, also_due).await, true);
+    let at_rest = zookeeper == Step::Done && is_at_rest(observed);
+    match (zookeeper, rollout::next(&members(observed, sets, also_due), at_rest)) {
+        (Step::Replace(name), _) | (_, Step::Replace(name)) => Step::Replace(name),
+        (Step::Done, step) | (step, _) => step,
     }
 }
 
@@ -76,12 +120,13 @@ fn expected<'a>(
     observed: &Observed<'a>,
     sets: &[(Set, Value)],
     matches: impl Fn(Set) -> bool,
+    also_due: &[String],
 ) -> Vec<(Candidate, Option<&'a PodFacts>)> {
     let mut found = Vec::new();
     for (set, live) in sets.iter().filter(|(set, _)| matches(*set)) {
         for name in observed.cluster.pod_names(*set, replicas_of(live)) {
             let pod = observed.pods.iter().find(|pod| pod.name == name && pod.is(set.component()));
-            let outdated = pod.is_some_and(|pod| pod.revision.as_deref() != live["status"]["updateRevision"].as_str());
+            let outdated = pod.is_some_and(|pod| is_outdated(pod, live) || also_due.contains(&name));
             let candidate = Candidate { name, outdated, health: Health::Unsure, goes_last: false };
             found.push((candidate, pod.filter(|pod| !pod.terminating)));
         }
@@ -89,13 +134,26 @@ fn expected<'a>(
     found
 }
 
+fn is_outdated(pod: &PodFacts, stateful_set: &Value) -> bool {
+    pod.revision.as_deref() != stateful_set["status"]["updateRevision"].as_str()
+}
+
+/// Whether a further change to the set's template would restart no pod that is not to be restarted already.
+pub fn is_wholly_outdated(stateful_set: &Value, pods: &[PodFacts]) -> bool {
+    let name = stateful_set["spec"]["selector"]["matchLabels"][SET_LABEL].as_str();
+    let own: Vec<_> = pods.iter().filter(|pod| pod.set.as_deref() == name).collect();
+    stateful_set["status"]["observedGeneration"] == stateful_set["metadata"]["generation"]
+        && own.len() >= replicas_of(stateful_set) as usize
+        && own.iter().all(|pod| is_outdated(pod, stateful_set))
+}
+
 pub fn replicas_of(stateful_set: &Value) -> u32 {
     stateful_set["spec"]["replicas"].as_u64().and_then(|count| count.try_into().ok()).unwrap_or_default()
 }
 
-fn members(observed: &Observed, sets: &[(Set, Value)]) -> Vec<Candidate> {
+fn members(observed: &Observed, sets: &[(Set, Value)], also_due: &[String]) -> Vec<Candidate> {
     let report = observed.report;
-    let judged = expected(observed, sets, |set| set != Set::Zookeeper).into_iter().map(|(candidate, pod)| {
+    let judged = expected(observed, sets, |set| set != Set::Zookeeper, also_due).into_iter().map(|(candidate, pod)| {
         let Some(pod) = pod else { return candidate };
         let seen = pod.name.parse().ok().and_then(|id| report.members.get(&id)).filter(|_| report.connected);
         let health = Health::of(pod.ready, seen.is_some_and(|seen| seen.caught_up));
@@ -104,8 +162,8 @@ fn members(observed: &Observed, sets: &[(Set, Value)]) -> Vec<Candidate> {
     judged.collect()
 }
 
-async fn servers(observed: &Observed<'_>, sets: &[(Set, Value)]) -> Vec<Candidate> {
-    let servers = expected(observed, sets, |set| set == Set::Zookeeper);
+async fn servers(observed: &Observed<'_>, sets: &[(Set, Value)], also_due: &[String]) -> Vec<Candidate> {
+    let servers = expected(observed, sets, |set| set == Set::Zookeeper, also_due);
     if !servers.iter().any(|(candidate, _)| candidate.outdated) {
         return Vec::new();
     }

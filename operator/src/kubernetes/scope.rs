@@ -1,6 +1,6 @@
 //! Watches one namespace, or all, and keeps a pair of tasks running for each `KvCluster` there.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use k8s_openapi::api::core::v1::Pod;
@@ -11,7 +11,10 @@ use kube::{
 };
 use parking_lot::Mutex;
 use serde_json::Value;
-use tokio::sync::{Notify, watch};
+use tokio::{
+    sync::{Notify, watch},
+    time::timeout,
+};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 use understudy_cluster::controller::Report;
@@ -20,8 +23,7 @@ use super::{
     Context,
     api::{self, Requests},
     cache::{Cache, Key},
-    failover::{self, Target},
-    reconcile,
+    failover, reconcile,
 };
 use crate::{
     build::Kind,
@@ -29,6 +31,9 @@ use crate::{
     crd::KvCluster,
     metrics::{ClusterMetrics, ResourceMetrics},
 };
+
+/// A cluster whose tasks could not be started is tried again after this.
+const SUPERVISE_EVERY: Duration = Duration::from_secs(10);
 
 /// What a cluster's two tasks share.
 pub struct Shared {
@@ -38,16 +43,20 @@ pub struct Shared {
     pub requests: Requests,
     pub metrics: ClusterMetrics,
     pub resource_metrics: ResourceMetrics,
+    pub uid: String,
     /// Any of its objects changed.
-    pub changed: Notify,
-    pub pods_changed: watch::Sender<()>,
-    /// `None` until the cluster's Secrets exist, and while it is stopped.
-    pub target: watch::Sender<Option<Target>>,
+    pub changed: watch::Sender<()>,
     pub report: watch::Sender<Report>,
 }
 
+impl Shared {
+    pub fn owns(&self, live: &Value) -> bool {
+        let mut owners = live["metadata"]["ownerReferences"].as_array().into_iter().flatten();
+        owners.any(|owner| owner["uid"] == self.uid.as_str())
+    }
+}
+
 struct Worker {
-    uid: String,
     shared: Arc<Shared>,
     tasks: [AbortOnDropHandle<()>; 2],
 }
@@ -59,7 +68,8 @@ pub async fn run(context: &Context, namespace: Option<&str>) {
     let client = || context.client.clone();
     let api = |resource: ApiResource| api::scoped(&context.client, namespace, &resource);
     let ours = || Config::default().labels(&format!("{MANAGED_BY_LABEL}={MANAGER},{CLUSTER_LABEL}"));
-    let wake = |key: &Key| workers.lock().get(key).into_iter().for_each(|worker| worker.shared.changed.notify_one());
+    let wake =
+        |key: &Key| workers.lock().get(key).into_iter().for_each(|worker| worker.shared.changed.send_replace(()));
     let by_label = |object: DynamicObject| (cluster_of(&object), api::to_json(object));
 
     // As plain JSON, so that one resource which cannot be parsed does not fail the watch of all.
@@ -76,10 +86,7 @@ pub async fn run(context: &Context, namespace: Option<&str>) {
         namespace.map_or_else(|| Api::<Pod>::all(client()), |namespace| Api::namespaced(client(), namespace)),
         ours(),
         |pod| (cluster_of(&pod), pod.into()),
-        |key| {
-            workers.lock().get(key).into_iter().for_each(|worker| worker.shared.pods_changed.send_replace(()));
-            wake(key);
-        },
+        wake,
     );
     let tables = Kind::ALL.map(|kind| (cache.owned(kind), api::owned_resource(kind)));
     let tables = tables.into_iter().chain([(&cache.claims, api::resource("v1", "PersistentVolumeClaim"))]);
@@ -89,7 +96,7 @@ pub async fn run(context: &Context, namespace: Option<&str>) {
         cache.until_listed().await;
         loop {
             match_workers(context, &cache, &workers).await;
-            clusters_changed.notified().await;
+            timeout(SUPERVISE_EVERY, clusters_changed.notified()).await.ok();
         }
     };
     tokio::join!(clusters, pods, others, supervise);
@@ -105,7 +112,8 @@ async fn match_workers(context: &Context, cache: &Arc<Cache>, workers: &Workers)
         let metadata = &cluster["metadata"];
         metadata["uid"].as_str().filter(|_| metadata["deletionTimestamp"].is_null()).map(str::to_owned)
     });
-    let ended: Vec<_> = workers.lock().extract_if(.., |key, worker| living.get(key) != Some(&worker.uid)).collect();
+    let ended: Vec<_> =
+        workers.lock().extract_if(.., |key, worker| living.get(key) != Some(&worker.shared.uid)).collect();
     // A successor of the same name can register its metrics only once these tasks are gone.
     for task in ended.into_iter().flat_map(|(_, worker)| worker.tasks) {
         task.abort();
@@ -132,15 +140,14 @@ fn start_worker(context: &Context, cache: &Arc<Cache>, key: &Key, uid: String) -
         requests: Requests::new(context.client.clone(), namespace, name, &uid),
         metrics: context.metrics.for_cluster(namespace, name)?,
         resource_metrics: context.metrics.for_resource(namespace, name)?,
-        changed: Notify::new(),
-        pods_changed: watch::Sender::default(),
-        target: watch::Sender::default(),
+        uid,
+        changed: watch::Sender::default(),
         report: watch::Sender::default(),
     });
     let span = tracing::error_span!("kvcluster", namespace, cluster = name);
     let tasks = [
-        tokio::spawn(reconcile::run(shared.clone(), uid.clone()).instrument(span.clone())),
+        tokio::spawn(reconcile::run(shared.clone()).instrument(span.clone())),
         tokio::spawn(failover::run(shared.clone()).instrument(span)),
     ];
-    Ok(Worker { uid, shared, tasks: tasks.map(AbortOnDropHandle::new) })
+    Ok(Worker { shared, tasks: tasks.map(AbortOnDropHandle::new) })
 }

@@ -3,11 +3,12 @@
 pub mod backups;
 pub mod certificates;
 pub mod faults;
+pub mod labels;
 pub mod pods;
-pub mod roles;
 pub mod rollout;
 pub mod scale;
 pub mod secrets;
+pub mod spread;
 pub mod status;
 pub mod storage;
 
@@ -23,7 +24,7 @@ pub fn is_current(report: &Report, cluster: &Cluster) -> bool {
 #[cfg(test)]
 pub(crate) mod examples {
     use understudy_cluster::{
-        ClusterId, Layout, LayoutVersion, PartitionSet, Role,
+        ClusterId, Layout, LayoutVersion, Role,
         controller::MemberReport,
         layout::{Duty, Member, Slot},
         placement::place,
@@ -36,20 +37,31 @@ pub(crate) mod examples {
     pub fn report(cluster: &Cluster, active: &[&str], standby: &[&str]) -> Report {
         let version = LayoutVersion { epoch: 1, version: 1 };
         let ids = || active.iter().chain(standby).map(|name| name.parse().unwrap());
-        let slot = |member| Slot { member, zone: None, partitions: PartitionSet::NONE, held_for: None };
         let member = Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume: None };
         let layout = Layout {
             cluster_id: ClusterId(1),
             version,
             members: ids().map(|id| (id, member.clone())).collect(),
-            current: place(ids().take(active.len()).map(slot).collect(), active.len().min(3)),
+            current: place(ids().take(active.len()).map(Slot::new).collect(), active.len().min(3)),
             next: None,
             accepted_loss: None,
             handovers: Vec::new(),
+            features: Default::default(),
         };
         let members = ids().map(|id| {
             let role = Some(layout.role_of(&id));
-            (id, MemberReport { role, mode: role, down: None, caught_up: true, zone: None, incarnation: None })
+            (
+                id,
+                MemberReport {
+                    role,
+                    mode: role,
+                    down: None,
+                    is_certain: true,
+                    caught_up: true,
+                    zone: None,
+                    incarnation: None,
+                },
+            )
         });
         let (members, spec) = (members.collect(), Some(cluster.planner_spec()));
         Report { connected: true, idle: true, members, spec, layout: Some(layout), ..Report::default() }

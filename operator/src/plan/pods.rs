@@ -5,9 +5,11 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::Time,
 };
 use kube::ResourceExt;
+use understudy_cluster::failure_domain::Location;
 
 use crate::cluster::{
-    COMPONENT_LABEL, Component, ROLE_LABEL, SECRETS_ANNOTATION, SET_LABEL, ZONE_ANNOTATION, ZONE_LABEL,
+    COMPONENT_LABEL, Component, NO_ZONE, ROLE_LABEL, SECRETS_ANNOTATION, SERVING_LABEL, SET_LABEL, ZONE_ANNOTATION,
+    ZONE_LABEL,
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -20,11 +22,13 @@ pub struct PodFacts {
     pub set: Option<String>,
     pub revision: Option<String>,
     pub role: Option<String>,
+    /// `None` without the label, or with a value that is neither `true` nor `false`.
+    pub serving: Option<bool>,
     pub node: Option<String>,
     pub address: Option<String>,
     /// Its node's zone, which recent versions of Kubernetes copy to the pod.
     pub zone_label: Option<String>,
-    pub has_zone_annotation: bool,
+    pub zone_annotation: Option<String>,
     pub secrets_annotation: Option<String>,
     pub terminating: bool,
     pub running: bool,
@@ -46,6 +50,14 @@ pub struct Ending {
 impl PodFacts {
     pub fn is_ready(&self) -> bool {
         self.ready && !self.terminating
+    }
+
+    pub fn location(&self) -> Location {
+        let zone = self.zone_annotation.as_ref().or(self.zone_label.as_ref());
+        Location {
+            zone: zone.filter(|zone| !["", NO_ZONE].contains(&zone.as_str())).cloned(),
+            machine: self.node.clone(),
+        }
     }
 
     pub fn is(&self, component: Component) -> bool {
@@ -74,10 +86,11 @@ impl From<Pod> for PodFacts {
             set,
             revision: label("controller-revision-hash"),
             role: label(ROLE_LABEL),
+            serving: label(SERVING_LABEL).and_then(|value| value.parse().ok()),
             node: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()),
             address: status.pod_ip.clone(),
             zone_label: label(ZONE_LABEL),
-            has_zone_annotation: pod.annotations().contains_key(ZONE_ANNOTATION),
+            zone_annotation: pod.annotations().get(ZONE_ANNOTATION).cloned(),
             secrets_annotation: pod.annotations().get(SECRETS_ANNOTATION).cloned(),
             terminating: pod.metadata.deletion_timestamp.is_some(),
             running,

@@ -19,7 +19,6 @@ const PEER_NAME: &str = "understudy-peer";
 pub struct Secrets {
     /// In the order in which to write them: an authority before what it signed.
     pub objects: Vec<Object>,
-    pub zookeeper_secret: String,
     pub renew_in: Duration,
 }
 
@@ -68,11 +67,12 @@ pub fn plan(cluster: &Cluster, live: impl Fn(&str) -> Option<Value>, now: u64) -
         let fields = json!({"metadata": {"resourceVersion": version}, "data": data});
         Object::new(cluster, Kind::Secret, cluster.part(part), Component::Store, fields)
     });
-    Ok(Secrets {
-        objects: objects.collect(),
-        zookeeper_secret,
-        renew_in: Duration::from_secs(renew_at.saturating_sub(now)),
-    })
+    Ok(Secrets { objects: objects.collect(), renew_in: Duration::from_secs(renew_at.saturating_sub(now)) })
+}
+
+/// The one that closes the cluster's znodes, from the JSON of the Secret `<name>-ca` or `<name>-peer`.
+pub fn zookeeper_secret(secret: &Value) -> Option<String> {
+    decode(secret).remove(ZOOKEEPER_SECRET_KEY)
 }
 
 /// `localhost` is for `kubectl port-forward`.
@@ -124,7 +124,10 @@ mod tests {
         let cluster = Cluster::example(json!({}));
         let first = replan(&cluster, &[]);
         for kept in 0..2 {
-            assert_eq!(replan(&cluster, &first.objects[kept..=kept]).zookeeper_secret, first.zookeeper_secret);
+            let original = zookeeper_secret(&first.objects[kept].body).unwrap();
+            for copy in &replan(&cluster, &first.objects[kept..=kept]).objects[..2] {
+                assert_eq!(zookeeper_secret(&copy.body).as_ref(), Some(&original));
+            }
         }
     }
 

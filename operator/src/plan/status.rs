@@ -4,15 +4,18 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
     jiff::Timestamp,
 };
-use understudy_cluster::{Layout, MemberId, PartitionSet, Role, controller::Report, ids, planner::HoldKind};
+use understudy_cluster::{
+    Layout, MemberId, PartitionSet, Role, controller::Report, failure_domain, ids, planner::HoldKind,
+};
 
-use super::{backups, is_current, pods::PodFacts};
+use super::{backups, is_current, pods::PodFacts, spread};
 use crate::{
     cluster::{CLUSTER_LABEL, Cluster, Component, ROLE_LABEL, Set},
     crd::{FailoverStatus, KvClusterStatus, MemberStatus},
 };
 
 pub const BACKUP_SUCCEEDED: &str = "BackupSucceeded";
+const FAULT_TOLERANT: &str = "FaultTolerant";
 pub const RESTORING: &str = "Restoring";
 const MAX_MESSAGE_BYTES: usize = 1000;
 
@@ -74,6 +77,7 @@ impl Observed<'_> {
             checks.push((BACKUP_SUCCEEDED, failure, "the latest backup succeeded"));
         }
         let layout = report.layout.as_ref();
+        checks.extend(self.fault_tolerance().map(|risk| (FAULT_TOLERANT, risk, "any one machine or zone can be lost")));
         KvClusterStatus {
             observed_generation: cluster.generation,
             phase: not_ready.map_or("Ready".into(), |problem| problem.reason),
@@ -155,7 +159,10 @@ impl Observed<'_> {
         let expected: Vec<_> = cluster.sets().flat_map(|set| cluster.pod_names(set, cluster.wanted(set))).collect();
         let is_ready = |name: &str| {
             let Some(pod) = self.pod(name).filter(|pod| pod.is_ready()) else { return false };
-            let serves = |member: &MemberStatus| member.ready && pod.role.as_ref() == Some(&member.role);
+            let serves = |member: &MemberStatus| {
+                let is_active = member.role == Role::Active.as_str();
+                member.ready && pod.role.as_ref() == Some(&member.role) && pod.serving == Some(is_active)
+            };
             pod.is(Set::Zookeeper.component()) || members.iter().any(|member| member.name == name && serves(member))
         };
         let unready: Vec<_> = expected.iter().map(String::as_str).filter(|name| !is_ready(name)).collect();
@@ -188,6 +195,22 @@ impl Observed<'_> {
         let served = layout.placements().flat_map(|it| it.members().filter(is_ready).map(|member| it.owned_by(member)));
         let unserved = (PartitionSet::ALL - PartitionSet::union(served)).len();
         (unserved > 0).then(|| Problem::new("PartitionsUnserved", format!("{unserved} partitions have no ready owner")))
+    }
+
+    /// `None` while it is not known where the members run. Then what was last said stands, if anything was.
+    fn fault_tolerance(&self) -> Option<Option<Problem>> {
+        let Self { cluster, report, pods } = self;
+        if report.layout.is_none() {
+            let before = cluster.status.conditions.iter().find(|it| it.type_ == FAULT_TOLERANT)?;
+            return Some((before.status != "True").then(|| Problem::new(&before.reason, &before.message)));
+        }
+        let quorums = [(Component::Store, "a quorum of the members"), (Component::Zookeeper, "ZooKeeper's quorum")];
+        let risks = quorums.into_iter().filter_map(|(component, quorum)| {
+            let domains = spread::single_points_of_failure(cluster, component, report, pods);
+            (!domains.is_empty()).then(|| format!("losing {} would cost {quorum}", failure_domain::list(&domains)))
+        });
+        let message = Vec::from_iter(risks).join("; ");
+        Some((!message.is_empty()).then(|| Problem::new("SinglePointOfFailure", message)))
     }
 
     fn undersized(&self) -> Option<Problem> {
@@ -244,7 +267,8 @@ mod tests {
     fn settled(mut spec: Value) -> (Cluster, Report, Vec<PodFacts>) {
         (spec["replicas"], spec["zookeeper"]) = (json!(1), json!({"external": "zk:2181"}));
         let cluster = Cluster::example(spec);
-        let pod = |name, role: &str| PodFacts { role: Some(role.into()), ..ready_pod(name) };
+        let pod =
+            |name, role: &str| PodFacts { role: Some(role.into()), serving: Some(role == "active"), ..ready_pod(name) };
         let report = report(&cluster, &["demo-standby-0"], &["demo-0"]);
         (cluster, report, vec![pod("demo-0", "standby"), pod("demo-standby-0", "active")])
     }
@@ -267,6 +291,19 @@ mod tests {
         let (cluster, report, mut pods) = settled(json!({}));
         pods[1].role = None;
         assert_eq!(status(&cluster, &report, &pods).phase, "WaitingForPods");
+    }
+
+    #[test]
+    fn a_cluster_on_one_machine_is_ready_and_is_told_of_the_machine() {
+        let (mut cluster, mut report, pods) = settled(json!({}));
+        report.layout.as_mut().unwrap().current.slots[0].machine = Some("node-1".into());
+        cluster.status = status(&cluster, &report, &pods);
+        assert_eq!(cluster.status.phase, "Ready");
+        for report in [report, Report::default()] {
+            let last = status(&cluster, &report, &pods).conditions.pop().unwrap();
+            assert_eq!((last.type_.as_str(), last.status.as_str()), ("FaultTolerant", "False"));
+            assert_eq!(last.message, "losing the machine node-1 would cost a quorum of the members");
+        }
     }
 
     #[test]

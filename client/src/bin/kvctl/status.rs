@@ -4,9 +4,9 @@ use indicatif::HumanBytes;
 use serde::Serialize;
 use understudy_client::{
     Client, MemberId,
-    api::{MemberInfo, MemberResult, NodeStatus},
+    api::{FailureDomain, MemberInfo, MemberResult, NodeStatus},
 };
-use understudy_cluster::{Layout, PARTITIONS};
+use understudy_cluster::{Layout, PARTITIONS, failure_domain};
 
 use crate::{
     failure::Result,
@@ -22,6 +22,7 @@ struct Status {
     replication_factor: usize,
     moving_partitions: usize,
     members: Vec<Member>,
+    single_points_of_failure: Vec<FailureDomain>,
 }
 
 #[derive(Serialize)]
@@ -49,8 +50,14 @@ pub async fn show(client: &Client, output: Output) -> Result {
         replication_factor: layout.target().replication_factor,
         moving_partitions: layout.moving().len(),
         members,
+        single_points_of_failure: cluster.single_points_of_failure,
     };
-    output.result(&status, describe(&status))
+    output.result(&status, describe(&status))?;
+    if !status.single_points_of_failure.is_empty() {
+        let domains = failure_domain::list(&status.single_points_of_failure);
+        output.note(format_args!("\nWarning: losing {domains} would cost a quorum."));
+    }
+    Ok(())
 }
 
 fn member(info: MemberInfo, layout: &Layout, reports: &[MemberResult<NodeStatus>]) -> Member {
@@ -72,6 +79,7 @@ fn describe(status: &Status) -> String {
     };
     let rows = status.members.iter().map(|Member { info, share, lag, status, .. }| {
         let state = match status {
+            Some(status) if status.disk_stalled => "disk stalled",
             Some(status) if status.caught_up => "ready",
             Some(_) => "catching up",
             None if info.alive => "not answering",

@@ -2,8 +2,11 @@
 
 mod bootstrap;
 mod failover;
+mod features;
 mod guards;
+mod health;
 mod random;
+mod rebalance;
 mod requests;
 mod rescale;
 mod world;

@@ -62,7 +62,7 @@ fn apply(world: &mut World, happening: Happening) {
 }
 
 fn assert_sound(before: &Layout, after: &Layout) {
-    let kept_or_retired = after.current == before.current || Some(&after.current) == before.next.as_ref();
+    let kept_or_retired = after.current.has_owners_of(&before.current) || Some(&after.current) == before.next.as_ref();
     assert!(kept_or_retired, "owners changed without a change being published: {before:#?} to {after:#?}");
     for placement in after.placements() {
         let members: BTreeSet<_> = placement.members().collect();

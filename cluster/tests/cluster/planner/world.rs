@@ -5,8 +5,10 @@ use std::{collections::BTreeMap, time::Duration};
 use understudy_cluster::{
     Incarnation, Layout, MemberId, PartitionSet, Role, VolumeId, ids,
     layout::{Duty, Reason},
-    planner::{EventKind, HoldKind, Observer, Plan, Rejoin, Roster, Seen, Spec, Step, View, plan},
-    znode::{Action, Addresses, Heartbeat, Progress},
+    planner::{
+        EventKind, HoldKind, Inputs, Observer, Plan, Rejoin, Roster, Seen, Spec, Step, View, plan, plan_failover,
+    },
+    znode::{Action, Addresses, Heartbeat, Progress, Unreachable},
 };
 
 pub const TIMEOUT: Duration = Duration::from_secs(4);
@@ -30,6 +32,7 @@ pub struct World {
     pub spec: Spec,
     pub seen: Seen,
     pub pod_faults: BTreeMap<MemberId, Reason>,
+    pub is_backup: bool,
     members: BTreeMap<MemberId, Member>,
     observer: Observer,
     connected_for: Duration,
@@ -52,11 +55,13 @@ impl World {
                 replication_factor: 3,
                 prefetch: true,
                 rejoin,
+                rebalance: true,
                 heartbeat_timeout: TIMEOUT,
                 roster: None,
             },
             seen: Seen::default(),
             pod_faults: BTreeMap::new(),
+            is_backup: false,
             members: BTreeMap::new(),
             observer: Observer::default(),
             connected_for: Duration::ZERO,
@@ -80,14 +85,19 @@ impl World {
             node_id: id(name),
             addresses: Addresses::default(),
             zone: None,
+            machine: None,
+            version: None,
+            capabilities: Default::default(),
             mode: Role::Standby,
             asks: if name.starts_with('s') { Role::Standby } else { Role::Active },
             volume: VolumeId((self.writes as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15)),
             incarnation: Incarnation(1),
             last_applied_seq: 0,
-            uptime: 0,
+            uptime: 3600,
             timestamp: 0,
             stopping: false,
+            disk_stalled: false,
+            unreachable: BTreeMap::new(),
             cluster_id: None,
             layout_version: None,
             progress: Progress::default(),
@@ -101,6 +111,31 @@ impl World {
     pub fn start_in(&mut self, name: &str, zone: &str) {
         self.start(name);
         self.report(name, |heartbeat| heartbeat.zone = Some(zone.into()));
+    }
+
+    pub fn start_on(&mut self, name: &str, machine: &str) {
+        self.start(name);
+        self.report(name, |heartbeat| heartbeat.machine = Some(machine.into()));
+    }
+
+    /// Each of `reporters` says that `silent` has not answered it for this long.
+    pub fn miss(&mut self, reporters: &[&str], silent: &[&str], time: Duration) {
+        let report = Unreachable { silent_ms: time.as_millis() as u64, refused: None };
+        for reporter in reporters {
+            self.report(reporter, |heartbeat| {
+                heartbeat.unreachable.extend(silent.iter().map(|name| (id(name), report)))
+            });
+        }
+    }
+
+    /// The two sides have not reached each other for the heartbeat timeout.
+    pub fn split(&mut self, one: &[&str], other: &[&str]) {
+        self.miss(one, other, TIMEOUT);
+        self.miss(other, one, TIMEOUT);
+    }
+
+    pub fn heal(&mut self) {
+        self.running().iter().for_each(|name| self.report(name, |heartbeat| heartbeat.unreachable.clear()));
     }
 
     /// Its session ends, and its heartbeat goes.
@@ -178,13 +213,14 @@ impl World {
 
     pub fn view(&mut self) -> View {
         let now = self.connected_for;
-        self.observer.view(&self.seen, &self.pod_faults, TIMEOUT, now, now.as_millis() as u64)
+        let inputs = Inputs { pod_faults: self.pod_faults.clone(), ..self.spec.clone().into() };
+        self.observer.view(&self.seen, &inputs, now, now.as_millis() as u64)
     }
 
     /// Plans once, and writes what the plan says.
     pub fn step(&mut self) -> Plan {
         let view = self.view();
-        let plan = plan(&self.spec, &view);
+        let plan = if self.is_backup { plan_failover(&self.spec, &view) } else { plan(&self.spec, &view) };
         match &plan {
             Plan::Publish(step) => {
                 assert!(Some(step.layout.version) > view.layout.map(|layout| layout.version), "{step:#?}");
@@ -202,6 +238,17 @@ impl World {
         match self.step() {
             Plan::Publish(step) if step.event.kind == kind => *step,
             other => panic!("expected {kind:?}, but the plan is {other:#?}"),
+        }
+    }
+
+    /// Returns who took whose slot, and why.
+    #[track_caller]
+    pub fn promotes(&mut self) -> String {
+        match self.step() {
+            Plan::Publish(ref step) if let Some(it) = &step.promotion => {
+                format!("{} for {}: {}", it.node_id, it.replaces, it.reason)
+            }
+            other => panic!("expected a promotion, but the plan is {other:#?}"),
         }
     }
 

@@ -9,8 +9,7 @@ mod routed;
 mod understudy;
 
 use std::{
-    path::{Path, PathBuf},
-    process::Stdio,
+    path::PathBuf,
     time::{Duration, Instant},
 };
 
@@ -18,7 +17,7 @@ use anyhow::{Context, Result, ensure};
 pub use constant::{Constant, serve_constant};
 pub use etcd::Etcd;
 pub use redis::{Redis, RedisWay};
-use tokio::{process::Command, time::sleep};
+use tokio::time::sleep;
 pub use understudy::{Traffic, Understudy};
 use understudy_client::load::{self, Data, Session};
 use understudy_e2e::{process::Process, wait::PATIENCE};
@@ -56,10 +55,7 @@ pub async fn slow_sync(delay: Duration) -> Result<Variables> {
 }
 
 async fn install(tool: &str) -> Result<PathBuf> {
-    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("bench/install");
-    let output = Command::new(&script).arg(tool).stdout(Stdio::piped()).spawn()?.wait_with_output().await?;
-    ensure!(output.status.success(), "{} {tool} ended in {}", script.display(), output.status);
-    Ok(String::from_utf8(output.stdout)?.trim().into())
+    understudy_e2e::process::install("bench/install", &[tool]).await
 }
 
 fn pids<'a>(processes: impl IntoIterator<Item = &'a Process>) -> Result<Vec<u32>> {

@@ -10,7 +10,7 @@ use understudy_e2e::kubernetes::in_checkout;
 
 use crate::{
     bed::{Bed, step, with_bed},
-    story::a_deleted_pod_is_replaced_and_returns_as_the_standby,
+    story::a_deleted_pod_is_replaced_and_returns,
 };
 
 const CRD: &str = "crd/kvclusters.understudy.dev";
@@ -40,6 +40,6 @@ async fn install_and_fail_over(bed: &Bed, file: &str) -> Result<()> {
     bed.kube.kubectl(&format!("wait {CRD} --for=condition=Established --timeout=1m")).await?;
     let store = &bed.demo(json!({})).await?;
     let load = store.load(Consistency::Quorum).await?;
-    step!(a_deleted_pod_is_replaced_and_returns_as_the_standby(store, "demo-1"));
+    step!(a_deleted_pod_is_replaced_and_returns(store, "demo-1"));
     store.expect_unharmed(load).await
 }

@@ -12,15 +12,16 @@ use understudy_e2e::{
 
 use crate::{
     bed::{Bed, step, with_bed},
-    story::a_deleted_pod_is_replaced_and_returns_as_the_standby,
+    story::a_deleted_pod_is_replaced_and_returns,
 };
 
 #[tokio::test]
 async fn a_killed_or_frozen_member_is_replaced_and_its_unshipped_writes_survive() -> Result<()> {
     with_bed(async |bed| {
         // The window keeps a write on its member for a second after it is acknowledged.
-        // The long timeout leaves the kubelet to be the first with the news of an exit.
-        let spec = json!({"replication": {"batchWindow": "1s"}, "failover": {"heartbeatTimeout": "15s"}});
+        // The long timeout leaves the peers or the kubelet to be the first with the news of an exit.
+        let spec =
+            json!({"replication": {"batchWindow": "1s"}, "failover": {"heartbeatTimeout": "15s", "rebalance": false}});
         let store = &bed.demo(spec).await?;
         step!(the_standby_takes_over_and_the_last_write_reaches_everyone(store, Signal::KILL, Reason::ContainerExited));
         step!(the_standby_takes_over_and_the_last_write_reaches_everyone(store, Signal::STOP, Reason::HeartbeatLost));
@@ -75,7 +76,7 @@ async fn the_standby_takes_over_and_the_last_write_reaches_everyone(
 async fn a_failover_outlives_the_operator() -> Result<()> {
     with_bed(async |bed| {
         // A frozen standby must not count as down while it holds the failover up.
-        let store = &bed.demo(json!({"failover": {"heartbeatTimeout": "60s"}})).await?;
+        let store = &bed.demo(json!({"failover": {"heartbeatTimeout": "60s", "rebalance": false}})).await?;
         let load = store.load(Consistency::Quorum).await?;
         step!(an_operator_killed_in_a_failover_finishes_it_once(bed, store));
         step!(the_other_replica_fails_over_when_the_holder_of_the_lease_is_lost(bed, store));
@@ -87,7 +88,8 @@ async fn a_failover_outlives_the_operator() -> Result<()> {
 
 async fn an_operator_killed_in_a_failover_finishes_it_once(bed: &Bed, store: &Store) -> Result<()> {
     let (victim, standby) = (store.first(Role::Active).await?, store.first(Role::Standby).await?);
-    let operator = bed.operator.acting().await?;
+    // With no other replica to finish it.
+    let operator = Operator::install(&bed.kube, &["replicas=1"]).await?.acting().await?;
     standby.signal(Signal::STOP)?;
     store.kubectl(&format!("delete pod {} --wait=false", victim.name)).await?;
     eventually("the failover has begun", async || {
@@ -110,7 +112,7 @@ async fn an_operator_killed_in_a_failover_finishes_it_once(bed: &Bed, store: &St
 }
 
 async fn the_other_replica_fails_over_when_the_holder_of_the_lease_is_lost(bed: &Bed, store: &Store) -> Result<()> {
-    let operator = Operator::install(&bed.kube, &["replicas=2"]).await?;
+    let operator = Operator::install(&bed.kube, &[]).await?;
     let holder = operator.acting().await?;
     // Frozen first, so that it cannot give the Lease up. If it were only killed, its own restart would resume the Lease.
     holder.signal(Signal::STOP)?;
@@ -121,5 +123,5 @@ async fn the_other_replica_fails_over_when_the_holder_of_the_lease_is_lost(bed: 
     })
     .await?;
     let victim = store.first(Role::Active).await?;
-    a_deleted_pod_is_replaced_and_returns_as_the_standby(store, &victim.name).await.map(drop)
+    a_deleted_pod_is_replaced_and_returns(store, &victim.name).await.map(drop)
 }

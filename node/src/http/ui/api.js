@@ -14,10 +14,15 @@
  * @property {Handover[]} handovers
  *
  * @typedef {{nodeId: string, layout: Layout, addresses: Record<string, string>}} LayoutInfo
- * @typedef {{leader: string | null, members: {id: string, alive: boolean}[]}} ClusterInfo
+ *
+ * @typedef {object} ClusterInfo
+ * @property {string | null} leader
+ * @property {{id: string, alive: boolean}[]} members
+ * @property {{kind: string, name: string}[]} [singlePointsOfFailure]
  *
  * @typedef {object} NodeStatus
  * @property {boolean} caughtUp
+ * @property {boolean} diskStalled
  * @property {Record<string, number>} replicationLagPerPeer
  * @property {number} missingPartitions
  * @property {number} keys

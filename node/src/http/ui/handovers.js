@@ -12,6 +12,10 @@ const REASONS = {
   ContainerExited: "Its container exited",
   Stopping: "It was told to stop",
   HeartbeatLost: "Its heartbeat was lost",
+  ProcessExited: "Its process exited",
+  DiskStalled: "Its disk stopped answering",
+  CutOff: "It was cut off from its peers",
+  Rebalance: "The standby was better placed",
   Switchover: "A planned switchover",
   Failback: "The slot's own member returned",
 };

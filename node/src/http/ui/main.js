@@ -10,7 +10,7 @@ import { listKeys, startKeyBrowser } from "./keys.js";
 import { showMembers } from "./members.js";
 import { showRing } from "./ring.js";
 import { latestRates, showTraffic } from "./traffic.js";
-import { describeMembers, headline, progress } from "./view.js";
+import { describeMembers, headline, progress, risk } from "./view.js";
 
 const LAYOUT_PAUSE_MS = 400;
 const REPORTS_PAUSE_MS = 1000;
@@ -34,6 +34,9 @@ function show() {
   setText(part("headline"), sentence);
   part("summary").dataset.tone = tone;
   if (part("lost").hidden) document.title = `${sentence} · Understudy`;
+  const warning = risk(known.cluster);
+  setText(part("at-risk"), warning);
+  part("at-risk").hidden = !warning;
 
   const change = progress(members);
   part("change").hidden = !change;

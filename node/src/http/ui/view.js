@@ -71,6 +71,7 @@ export function describeMembers({ layout, addresses }, cluster, reports) {
  */
 function stateOf(layout, id, slot, report) {
   if (report && !report.result) return ["not answering", "bad"];
+  if (report?.result?.diskStalled) return ["disk stalled", "bad"];
   if (pendingHandover(layout)?.to === id) return ["stepping in", "busy"];
   if (layout.members[id]?.duty === "leave") return ["leaving", "busy"];
   if (!report?.result?.caughtUp) return ["catching up", "busy"];
@@ -105,6 +106,15 @@ export function headline(layout, members) {
   const lead = news ? `${news.to} stepped in for ${news.from}. ` : "";
   const serving = `${lead}${counted(to, "member is", "members are")} serving`;
   return standbys.length ? [`${serving}, and ${cover}`, ready ? "good" : "busy"] : [serving, "good"];
+}
+
+/**
+ * Names the machines and zones that the cluster cannot lose. Empty if there are none.
+ * @param {ClusterInfo} cluster
+ */
+export function risk({ singlePointsOfFailure = [] }) {
+  const names = singlePointsOfFailure.map(({ kind, name }) => `the ${kind} ${name}`).join(" or ");
+  return names && `Losing ${names} would cost a quorum.`;
 }
 
 /**

@@ -4,6 +4,7 @@ use std::{io, sync::atomic::Ordering::Relaxed};
 
 use super::State;
 use crate::storage::{
+    courtesy::Courtesy,
     disk::Disk,
     error::{Error, Result, damaged, unless_disk_full, unwritable},
     rows,
@@ -13,6 +14,8 @@ use crate::storage::{
 const MAX_TURNOVER: u64 = 8;
 /// For what the table writes beside the rows.
 const FLUSH_MARGIN_BYTES: u64 = 1 << 20;
+/// The new file, the list of files, and their folders.
+const SYNCS_ENDING_A_FLUSH: u32 = 5;
 
 impl State {
     pub(in crate::storage) fn is_full(&self) -> bool {
@@ -31,15 +34,20 @@ impl State {
     pub(in crate::storage) fn make_room(&self, disk: &dyn Disk) -> Result<()> {
         let is_behind = || self.bytes_to_flush() >= 2 * self.layer_bytes;
         if is_behind() {
-            drop(self.flushing.lock());
+            self.watchdog.flush.run(SYNCS_ENDING_A_FLUSH, || drop(self.flushing.lock()));
             if is_behind() {
-                return self.flush(disk);
+                return self.flush_for_writer(disk);
             }
         }
         if self.is_full() {
             self.flush_due.notify_one();
         }
         Ok(())
+    }
+
+    /// As `flush`, under the eye of the watchdog.
+    pub(in crate::storage) fn flush_for_writer(&self, disk: &dyn Disk) -> Result<()> {
+        self.watchdog.flush.run(SYNCS_ENDING_A_FLUSH, || self.flush(disk))
     }
 
     pub(in crate::storage) fn bytes_to_flush(&self) -> u64 {
@@ -60,7 +68,7 @@ impl State {
             (memory.layers.clone(), memory.sealed_summary.clone())
         };
         let Some(last) = layers.last() else { return Ok(()) };
-        let written = self.table.write(&mut rows::changed_by(&layers, &summary), self.courtesy());
+        let written = self.table.write(&mut rows::changed_by(&layers, &summary), self.table_courtesy());
         let mut memory = self.memory.write();
         memory.flushed_layers = 0;
         written.map_err(unwritable)?;
@@ -78,7 +86,7 @@ impl State {
             if room <= self.too_little_to_merge.load(Relaxed) {
                 return Err(Error::DiskFull);
             }
-            let merged = self.table.merge(self.courtesy()).map_err(unmergeable);
+            let merged = self.table.merge(self.table_courtesy()).map_err(unmergeable);
             if merged == Err(Error::DiskFull) {
                 tracing::warn!(available_bytes = room, "the disk has no room to merge the state; enlarge it");
                 self.too_little_to_merge.store(room + FLUSH_MARGIN_BYTES, Relaxed);
@@ -91,12 +99,16 @@ impl State {
     }
 
     pub(in crate::storage) fn merge_all(&self) -> Result<()> {
-        self.table.merge_all(self.courtesy()).map_err(unmergeable)
+        self.table.merge_all(self.table_courtesy()).map_err(unmergeable)
     }
 
     /// For the end of a snapshot, which may itself have taken the room that a merge lacked.
     pub(in crate::storage) fn allow_merging_again(&self) {
         self.too_little_to_merge.store(0, Relaxed);
+    }
+
+    fn table_courtesy(&self) -> Courtesy {
+        self.courtesy().reporting_to(self.watchdog.flush.clone())
     }
 }
 

@@ -32,6 +32,7 @@ use super::{
     rows::{SUMMARY, dead_key, entry_key},
     summary::{Summary, Tally},
     view::StateView,
+    watchdog::Watchdog,
 };
 
 /// A larger entry would push out many, and finding it is little of what it costs to serve.
@@ -52,6 +53,7 @@ pub struct State {
     too_little_to_merge: AtomicU64,
     sealing: Mutex<()>,
     flushing: Mutex<()>,
+    pub watchdog: Watchdog,
     pub(super) flush_due: Notify,
     pub(super) merge_due: Notify,
 }
@@ -126,6 +128,7 @@ impl State {
             too_little_to_merge: 0.into(),
             sealing: Mutex::new(()),
             flushing: Mutex::new(()),
+            watchdog: Watchdog::default(),
             flush_due: Notify::new(),
             merge_due: Notify::new(),
         })

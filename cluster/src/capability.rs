@@ -1,0 +1,18 @@
+//! What a member can do beyond version 0.1.0, which names no capability.
+//!
+//! A member lists its capabilities in its heartbeat and in its probes. One that every member has becomes a *feature* in
+//! the layout, and members use only features. If a member without it joins or is rolled back, the controller turns the
+//! feature off again; until then that member answers "unsupported", which does not count against it.
+
+use std::collections::BTreeSet;
+
+/// Text and not an enum, so that a later version's can be read and passed on.
+pub type Capabilities = BTreeSet<String>;
+
+/// It holds a peer's request open, so that the peer learns of its death from the broken connection.
+pub const EXIT_WATCH: &str = "exit-watch";
+
+/// Those of this version.
+pub fn supported() -> Capabilities {
+    [EXIT_WATCH].map(String::from).into()
+}

@@ -1,0 +1,41 @@
+//! Members of different versions.
+
+use understudy_cluster::{capability, planner::EventKind::*};
+
+use super::world::*;
+
+fn upgrade(world: &mut World, name: &str) {
+    world.report(name, |heartbeat| {
+        heartbeat.capabilities = capability::supported();
+        heartbeat.capabilities.insert("of-a-later-version".into());
+    });
+}
+
+#[test]
+fn a_feature_is_on_only_while_every_member_has_it() {
+    let mut world = World::settled(3, 1);
+    ["n0", "n1", "n2"].into_iter().for_each(|name| upgrade(&mut world, name));
+    world.is_idle();
+    world.kill("s0");
+    world.is_idle();
+
+    world.start("s0");
+    upgrade(&mut world, "s0");
+    assert_eq!(world.settle(), [FeaturesChanged]);
+    assert_eq!(world.layout().features, capability::supported());
+    world.kill("s0");
+    world.is_idle();
+
+    world.start("s0");
+    world.report("s0", |heartbeat| heartbeat.capabilities.clear());
+    assert_eq!(world.settle(), [FeaturesChanged]);
+    assert!(world.layout().features.is_empty());
+}
+
+#[test]
+fn a_new_cluster_has_its_features_from_the_first_layout() {
+    let mut world = World::empty(1);
+    world.start("n0");
+    upgrade(&mut world, "n0");
+    assert_eq!(world.publishes(LayoutCreated).layout.features, capability::supported());
+}

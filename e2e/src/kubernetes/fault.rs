@@ -1,0 +1,215 @@
+//! What can be done to a cluster on the sandbox, and how it is undone.
+
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
+use fastrand::Rng;
+use rustix::process::Signal;
+use serde_json::json;
+use understudy_cluster::Role;
+
+use super::{Operator, PATIENCE, Pod, Store, run, sandbox, text};
+use crate::{eventually, namespace::NOBODY, process::Process, wait::within};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
+pub enum Fault {
+    /// Delete an active member's pod
+    Delete,
+    /// SIGKILL an active member
+    Kill,
+    /// SIGSTOP an active member
+    Freeze,
+    /// Make an active member's syncs hang
+    HangDisk,
+    /// Cut an active member off from the other members
+    CutOff,
+    /// Cut a machine's power
+    Power,
+    /// Cut the power of a machine that has both ZooKeeper's leader and the operator's
+    PowerOfLeaders,
+    /// SIGKILL ZooKeeper's leader
+    ZookeeperLeader,
+    /// SIGKILL the operator's leader
+    Operator,
+    /// Drain a machine
+    Drain,
+    /// Change a setting that replaces every member's pod
+    Rollout,
+    /// Change the number of active members
+    Rescale,
+}
+
+/// A fault whose victim has been chosen.
+pub(super) struct Strike<'a> {
+    fault: Fault,
+    store: &'a Store,
+    /// For a fault of a machine, a pod on it.
+    victim: Pod,
+    replicas: u64,
+    tracer: Option<Process>,
+}
+
+impl Fault {
+    /// Whether no request may fail.
+    pub fn is_harmless(self) -> bool {
+        use Fault::{Delete, Drain, Operator, Rescale, Rollout, ZookeeperLeader};
+        matches!(self, Delete | ZookeeperLeader | Operator | Drain | Rollout | Rescale)
+    }
+}
+
+impl<'a> Strike<'a> {
+    /// `machine` is for a fault of a machine or of a member. Without it, one is drawn.
+    pub async fn prepare(
+        fault: Fault,
+        machine: Option<&str>,
+        store: &'a Store,
+        operator: &Operator,
+        random: &mut Rng,
+    ) -> Result<Self> {
+        let mut active = store.with_role(Role::Active).await?;
+        let sizes = (3..=5).filter(|size| *size != active.len() as u64);
+        let replicas = random.choice(Vec::from_iter(sizes)).context("there is no other size")?;
+        active.retain(|pod| machine.is_none_or(|machine| pod.node == machine));
+        let victim = match fault {
+            Fault::PowerOfLeaders | Fault::ZookeeperLeader => store.zookeeper_leader().await?,
+            Fault::Operator => operator.acting().await?,
+            _ => random.choice(active).context("no member is active there")?,
+        };
+        if fault == Fault::PowerOfLeaders {
+            lead_from(store, operator, &victim.node).await?;
+        }
+        Ok(Self { fault, store, victim, replicas, tracer: None })
+    }
+
+    pub fn describe(&self) -> String {
+        let Self { fault, victim, replicas, .. } = self;
+        match fault {
+            Fault::Power | Fault::PowerOfLeaders | Fault::Drain => format!("{fault:?} of {}", victim.node),
+            Fault::Rollout => "Rollout".into(),
+            Fault::Rescale => format!("Rescale to {replicas}"),
+            _ => format!("{fault:?} of {}", victim.name),
+        }
+    }
+
+    /// Returns once the fault is in effect. One that is an operation has run to its end by then.
+    pub async fn begin(&mut self) -> Result<()> {
+        let Self { store, victim, .. } = self;
+        match self.fault {
+            Fault::Delete => {
+                store.kubectl(&format!("delete pod {} --wait=false", victim.name)).await?;
+                store.returned(victim).await?;
+            }
+            Fault::Kill | Fault::ZookeeperLeader | Fault::Operator => victim.signal(Signal::KILL)?,
+            Fault::Freeze => victim.signal(Signal::STOP)?,
+            Fault::HangDisk => self.tracer = Some(hang_syncs(store, victim).await?),
+            Fault::CutOff => {
+                for peer in peers_of(store, victim).await? {
+                    ip(victim, &format!("neighbour replace {peer} dev eth0 lladdr {NOBODY} nud permanent")).await?;
+                    ip(victim, &format!("route add {peer} dev eth0")).await?;
+                }
+            }
+            Fault::Power | Fault::PowerOfLeaders => drop(sandbox(&["node-stop", &victim.node]).await?),
+            Fault::Drain => {
+                store.kubectl(&format!("drain {} --delete-emptydir-data --force --timeout=4m", victim.node)).await?;
+                store.ready().await?;
+            }
+            Fault::Rollout => {
+                let before = store.pods("store").await?;
+                let generation = store.resource().await?["metadata"]["generation"].to_string();
+                store.change(json!({"pod": {"annotations": {"soak": generation}}})).await?;
+                for pod in &before {
+                    store.returned(pod).await?;
+                }
+            }
+            Fault::Rescale => {
+                store.kubectl(&format!("scale kvc {} --replicas {}", store.name, self.replicas)).await?;
+                store.ready().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the cause away, and mends nothing.
+    pub async fn end(self) -> Result<()> {
+        let Self { store, victim, .. } = &self;
+        match self.fault {
+            Fault::Freeze => victim.signal(Signal::CONT)?,
+            Fault::CutOff => {
+                for peer in peers_of(store, victim).await? {
+                    ip(victim, &format!("route delete {peer} dev eth0")).await?;
+                    ip(victim, &format!("neighbour delete {peer} dev eth0")).await?;
+                }
+            }
+            Fault::Power | Fault::PowerOfLeaders => drop(sandbox(&["node-start", &victim.node]).await?),
+            Fault::Drain => drop(store.kubectl(&format!("uncordon {}", victim.node)).await?),
+            Fault::Kill | Fault::ZookeeperLeader | Fault::Operator => {
+                let namespace = text(&victim.json["metadata"]["namespace"]);
+                Store::at(&store.kube, namespace, "").returned(victim).await?;
+            }
+            Fault::HangDisk => drop(self.tracer),
+            Fault::Delete | Fault::Rollout | Fault::Rescale => {}
+        }
+        Ok(())
+    }
+}
+
+/// A pod's image has no library to preload, so strace holds the calls back until it is killed.
+async fn hang_syncs(store: &Store, pod: &Pod) -> Result<Process> {
+    let pid = pod.pid()?.to_string();
+    let arguments =
+        ["-f", "-qq", "-p", &pid, "-e", "trace=fsync,fdatasync", "-e", "inject=fsync,fdatasync:delay_enter=1000s"];
+    let tracer = Process::new("strace".into(), arguments, store.kube.scratch.log("strace"));
+    let is_traced = async || {
+        ensure!(!fs::read_to_string(format!("/proc/{pid}/status"))?.contains("TracerPid:\t0\n"), "it is not traced");
+        Ok(())
+    };
+    tracer.spawn_until(is_traced).await?;
+    Ok(tracer)
+}
+
+async fn peers_of(store: &Store, pod: &Pod) -> Result<Vec<String>> {
+    Ok(store
+        .pods("store")
+        .await?
+        .into_iter()
+        .filter(|other| other.name != pod.name)
+        .map(|other| other.address)
+        .collect())
+}
+
+/// Runs `ip` in the pod's network namespace.
+async fn ip(pod: &Pod, command: &str) -> Result<()> {
+    let line = format!("--target {} --net ip {command}", pod.pid()?);
+    run("nsenter", &Vec::from_iter(line.split(' ')), "").await.map(drop)
+}
+
+/// Brings one of the operator's replicas to `node`, and the Lease to that replica.
+async fn lead_from(store: &Store, operator: &Operator, node: &str) -> Result<()> {
+    let leader = operator.acting().await?;
+    if leader.node == node {
+        return Ok(());
+    }
+    let pods = operator.pods().await?;
+    if let Some(backup) = pods.iter().find(|pod| pod.name != leader.name && pod.node != node) {
+        let others = format!("--selector kubernetes.io/hostname!={node}");
+        store.kubectl(&format!("cordon {others}")).await?;
+        store.kube.delete(Operator::NAMESPACE, &format!("pods/{}", backup.name)).await?;
+        let moved = within(PATIENCE, "a replica of the operator is ready there", async || {
+            ensure!(operator.pods().await?.iter().any(|pod| pod.node == node && pod.ready));
+            operator.acting().await
+        });
+        let moved = moved.await;
+        store.kubectl(&format!("uncordon {others}")).await?;
+        moved?;
+    }
+    leader.signal(Signal::STOP)?;
+    let passed = eventually("the Lease has passed to that replica", async || {
+        ensure!(![leader.name.as_str(), ""].contains(&operator.lease_holder().await?.as_str()));
+        Ok(())
+    });
+    let passed = passed.await;
+    leader.signal(Signal::CONT)?;
+    passed?;
+    ensure!(operator.acting().await?.node == node, "the Lease did not stay on {node}");
+    Ok(())
+}

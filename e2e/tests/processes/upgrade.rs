@@ -1,0 +1,169 @@
+//! Members and controllers of the latest release, beside those of this checkout.
+
+use std::{
+    path::{Path, PathBuf},
+    process::Stdio,
+};
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use serde_json::{Value, json};
+use understudy_cluster::{
+    Layout, Role,
+    api::Consistency,
+    capability,
+    znode::{Heartbeat, path},
+};
+use understudy_e2e::{
+    Cluster, Dataset, Load, Node, Workload, eventually,
+    process::{command, program},
+    release::Release,
+    scratch::Scratch,
+};
+use understudy_node::{
+    http::HttpTransport,
+    replication::wire::{CallError, Transport},
+};
+
+fn present() -> Result<PathBuf> {
+    Ok(program("kv-node")?.parent().context("it has no folder")?.into())
+}
+
+/// Each node in turn is stopped, and started from `programs` over its data directory.
+async fn roll(cluster: &Cluster, load: &Load, programs: &Path, version: Option<&str>) -> Result<()> {
+    for node in cluster.nodes() {
+        node.process.stop().await?;
+        node.process.use_program(programs.join("kv-node"));
+        node.start().await?;
+        cluster.settled().await?;
+        let heartbeat: Heartbeat = cluster.znode(&path::member(&node.id)).await?.context("no heartbeat")?;
+        assert_eq!(heartbeat.version.as_deref(), version);
+        load.advance(50).await?;
+        eventually("every node finds every other up", async || {
+            for node in cluster.nodes() {
+                let seen = node.cluster().await?;
+                ensure!(seen.members.iter().all(|member| member.alive), "{} sees {seen:?}", node.id);
+            }
+            Ok(())
+        })
+        .await?;
+    }
+    Ok(())
+}
+
+async fn upgrade_and_roll_back(has_new_controller: bool) -> Result<()> {
+    let (release, new) = (Release::latest().await?.programs(), present()?);
+    // Small snapshots, so that each version also starts from the other's.
+    let cluster = Cluster::of(3).standbys(1).nodes_with("--snapshot-size", "64KiB").prepare().await?;
+    for node in cluster.nodes() {
+        node.process.use_program(release.join("kv-node"));
+    }
+    cluster.controller.use_program(release.join("kv-operator"));
+    cluster.start_all().await?;
+    let (before, between) = (Dataset::new(300, 500), Dataset { prefix: "between/", ..Dataset::new(300, 500) });
+    before.put(&cluster.active_endpoints().await?[0].at(Consistency::Quorum)).await?;
+    let load = Workload::at(Consistency::Quorum).start(cluster.endpoints());
+    if has_new_controller {
+        cluster.controller.use_program(new.join("kv-operator")).spawn()?;
+    }
+
+    roll(&cluster, &load, &new, Some(env!("CARGO_PKG_VERSION"))).await?;
+    let features = if has_new_controller { capability::supported() } else { Default::default() };
+    cluster.layout_where("the features follow the controller", |layout| layout.features == features).await?;
+    between.put(&cluster.active_endpoints().await?[0].at(Consistency::Quorum)).await?;
+
+    roll(&cluster, &load, &release, None).await?;
+    cluster.layout_where("the features are off", |layout| layout.features.is_empty()).await?;
+    let recording = load.stop().await;
+    recording.expect_no_failures()?;
+    recording.verify(&cluster.active_endpoints().await?).await?;
+
+    // Wholly back on the release, with znodes that the newer controller may have written, it still fails over.
+    cluster.controller.use_program(release.join("kv-operator")).spawn()?;
+    let victim = cluster.node(&cluster.settled().await?.current.slots[0].member)?;
+    victim.process.kill();
+    cluster
+        .layout_where("it is replaced", |it: &Layout| it.is_settled() && it.role_of(&victim.id) == Role::Standby)
+        .await?;
+    cluster.settled().await?;
+    for endpoint in cluster.active_endpoints().await? {
+        before.verify(&endpoint).await?;
+        between.verify(&endpoint).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn nodes_are_upgraded_and_rolled_back_under_the_releases_controller_with_no_failed_request() -> Result<()> {
+    upgrade_and_roll_back(false).await
+}
+
+#[tokio::test]
+async fn nodes_are_upgraded_and_rolled_back_under_the_new_controller_with_no_failed_request() -> Result<()> {
+    upgrade_and_roll_back(true).await
+}
+
+#[tokio::test]
+async fn the_new_controller_fails_over_nodes_of_the_release_that_have_lost_their_watches() -> Result<()> {
+    let release = Release::latest().await?.programs();
+    let cluster = Cluster::of(3).standbys(1).relayed().prepare().await?;
+    for node in cluster.nodes() {
+        node.process.use_program(release.join("kv-node"));
+    }
+    cluster.start_all().await?;
+    let [_, second, _, standby] = cluster.first();
+    for (victim, successor) in [(&second, &standby), (&standby, &second)] {
+        cluster.reset_zookeeper_connections();
+        crate::zookeeper::fail_over(&cluster, victim, successor).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_releases_kvctl_works_against_new_nodes() -> Result<()> {
+    let kvctl = Release::latest().await?.programs().join("kvctl");
+    let cluster = Cluster::of(3).standbys(1).start().await?;
+    let [first, killed, _, standby] = cluster.first();
+    // The layout then has a feature, a machine and a reason that the release does not know.
+    killed.process.kill();
+    standby.becomes(Role::Active).await?;
+    killed.start().await?;
+    cluster.settled().await?;
+    let load = Workload::at(Consistency::Quorum).start(cluster.endpoints());
+    let run = async |line: &str| {
+        let mut command = tokio::process::Command::from(command(&kvctl)?);
+        command.args(line.split(' ')).env("KVCTL_ENDPOINT", first.address()).current_dir(cluster.scratch.path(""));
+        let output = command.stdin(Stdio::null()).output().await?;
+        ensure!(output.status.success(), "kvctl {line}: {output:?}");
+        Ok(String::from_utf8(output.stdout)?)
+    };
+
+    run("put greeting hello --consistency quorum").await?;
+    assert_eq!(run("get greeting --consistency quorum").await?.trim(), "hello");
+    assert_eq!(run("list greet --consistency quorum").await?.trim(), "greeting");
+    let status: Value = serde_json::from_str(&run("status -o json").await?)?;
+    assert_eq!((status["members"].as_array().map(Vec::len), &status["settled"]), (Some(4), &json!(true)));
+    run(&format!("switchover {}", standby.id)).await?;
+    killed.becomes(Role::Active).await?;
+    run("backup backups").await?;
+    run("delete greeting --consistency quorum").await?;
+    assert_eq!(first.at(Consistency::Quorum).get("greeting").await?, None);
+    let recording = load.stop().await;
+    recording.expect_no_failures()?;
+    recording.verify(&cluster.active_endpoints().await?).await
+}
+
+#[tokio::test]
+async fn either_version_is_heard_to_say_unsupported_to_a_request_that_it_does_not_know() -> Result<()> {
+    let (scratch, transport) = (Scratch::for_test()?, HttpTransport::new(None)?);
+    for (name, programs) in [("old", Release::latest().await?.programs()), ("new", present()?)] {
+        let node = Node::new(&scratch, name)?;
+        node.process.use_program(programs.join("kv-node"));
+        node.start_ready().await?;
+        for kind in ["of_a_later_version", "probe"] {
+            let answer = transport.call(&node.peer_port.to_string(), kind, Bytes::from_static(b"\x80")).await;
+            assert!(matches!(answer, Err(CallError::Unsupported(_))), "{name} answers {kind} with {answer:?}");
+        }
+    }
+    Ok(())
+}
