@@ -106,12 +106,14 @@ pub struct Placement {
 #[serde(rename_all = "camelCase")]
 pub struct Slot {
     pub member: MemberId,
-    /// The zone that the partitions were placed for.
+    /// Where its member runs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,
-    /// The machine that the partitions were placed for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub machine: Option<String>,
+    /// A handover has taken it to another zone or machine than its partitions were placed for.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub displaced: bool,
     pub partitions: PartitionSet,
     /// The member that lost this slot in a failover, and takes it back under `rejoin: Active`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -189,7 +191,7 @@ impl fmt::Display for Reason {
 impl Slot {
     /// One that has no partitions yet, and no known location.
     pub fn new(member: MemberId) -> Self {
-        Self { member, zone: None, machine: None, partitions: PartitionSet::NONE, held_for: None }
+        Self { member, zone: None, machine: None, displaced: false, partitions: PartitionSet::NONE, held_for: None }
     }
 }
 

@@ -98,15 +98,19 @@ pub(super) fn hand_over(context: &Context, index: usize, to: &MemberId, reason: 
     Step { promotion: Some(promotion), ..Step::new(layout, kind, message) }
 }
 
-/// Notes where the slot's new member runs, unless partitions would have to move for that. The handover must not wait
-/// for such a move, which follows as a rescale.
-fn relocated(context: &Context, placement: Placement, index: usize) -> Placement {
-    let mut noted = placement.clone();
-    noted.slots[index].set_location(context.view.location(&placement.slots[index]));
-    let factor = placement.replication_factor;
-    let moves_nothing =
-        noted == placement || factor == noted.slots.len() || place(noted.slots.clone(), factor) == noted;
-    if moves_nothing { noted } else { placement }
+/// Notes where the slot's new member runs, and whether partitions should move for that. The handover must not wait for
+/// such a move, which follows as a rescale.
+fn relocated(context: &Context, mut placement: Placement, index: usize) -> Placement {
+    let location = context.view.location(&placement.slots[index]);
+    if location != placement.slots[index].location() {
+        placement.slots[index].set_location(location);
+        let (slots, factor) = (&placement.slots, placement.replication_factor);
+        match factor == slots.len() || place(slots.clone(), factor) == placement {
+            true => placement.slots.iter_mut().for_each(|slot| slot.displaced = false),
+            false => placement.slots[index].displaced = true,
+        }
+    }
+    placement
 }
 
 /// Keeps the latest handovers, and the older switchovers that still keep a member from being rebalanced.

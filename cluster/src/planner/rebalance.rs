@@ -17,6 +17,8 @@ use crate::{
 /// keeps failing does not keep getting its slot back.
 const LEAST_UPTIME: Duration = Duration::from_secs(5);
 const MOST_DOUBLINGS: usize = 3;
+/// How long a displaced slot waits for its member before its partitions are placed anew.
+const RETURN_PATIENCE: Duration = Duration::from_secs(120);
 const RECENT_MS: u64 = 10 * 60 * 1000;
 
 pub(super) fn start(context: &Context) -> Plan {
@@ -41,6 +43,22 @@ pub(super) fn start(context: &Context) -> Plan {
     let from = &layout.current.slots[slot].member;
     let message = format!("{to} is better placed than {from}, and takes its slot once it has caught up and stayed up");
     wait(HoldKind::Rebalancing, message)
+}
+
+/// A pod that restarts is back in seconds. Moving partitions for its absence, and again for its return, could take hours.
+pub(super) fn instead_of_moving_data(context: &Context) -> Option<Plan> {
+    let Context { layout, view, spec, roster } = context;
+    let is_expected = |member: &&MemberId| {
+        let is_lately_down =
+            matches!(view.members.get(*member), Some(Health::Down { since, .. }) if *since < RETURN_PATIENCE);
+        spec.rebalance && roster.contains(member) && is_lately_down
+    };
+    let displaced = layout.current.slots.iter().filter(|slot| slot.displaced);
+    let expected = displaced.filter_map(|slot| slot.held_for.as_ref()).find(is_expected);
+    let message = |member| format!("waiting up to {RETURN_PATIENCE:?} for {member} to return before moving partitions");
+    Some(start(context))
+        .filter(|plan| *plan != Plan::Idle)
+        .or(expected.map(|member| wait(HoldKind::Rebalancing, message(member))))
 }
 
 /// With how many fewer active members `standby` would share a zone, and a machine, than the member of `slot` does.

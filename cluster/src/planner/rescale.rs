@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Context, EventKind, HoldKind, Plan, Step, wait};
+use super::{Context, EventKind, HoldKind, Plan, Step, rebalance, wait};
 use crate::{
     MemberId, PartitionSet, ids,
     layout::{Duty, Slot},
@@ -26,6 +26,13 @@ pub(super) fn start(context: &Context) -> Plan {
     let factor = spec.replication_factor.min(slots.len());
     if slots == layout.current.slots && factor == layout.current.replication_factor {
         return Plan::Idle;
+    }
+    let only_displaced = layout.current.slots.iter().map(|slot| Slot { displaced: false, ..slot.clone() });
+    if only_displaced.eq(slots.iter().cloned())
+        && factor == layout.current.replication_factor
+        && let Some(hold) = rebalance::instead_of_moving_data(context)
+    {
+        return hold;
     }
     let mut draft = context.draft();
     let next = place(slots, factor);
@@ -66,6 +73,7 @@ pub(super) fn choose_slots(context: &Context, leaving: &BTreeSet<MemberId>, recr
     }
     for slot in &mut slots {
         slot.set_location(view.location(slot));
+        slot.displaced = false;
     }
     slots
 }

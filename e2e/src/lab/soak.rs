@@ -1,6 +1,6 @@
 //! Random faults in a row on one default cluster on the sandbox, and for how long each made requests fail.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, fs::File, io::Write, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
@@ -32,7 +32,9 @@ pub async fn run(Options { faults, only, seed }: Options) -> Result<()> {
     store.kubectl("apply --filename manifests/kvcluster.yaml").await?;
     store.ready().await?;
     let seed = seed.unwrap_or_else(|| fastrand::u64(..1_000_000));
-    println!("Seed {seed}");
+    let log = kube.scratch.log("failed-requests");
+    println!("Seed {seed}; the requests that fail are listed in {}", log.display());
+    let mut failures = File::create(log)?;
 
     let (mut soak, mut random) = (Soak::start(&store, &operator, seed).await?, Rng::with_seed(seed));
     // Each kind comes once, in a random order, before any comes again.
@@ -50,7 +52,7 @@ pub async fn run(Options { faults, only, seed }: Options) -> Result<()> {
         let outcome = outcome.with_context(|| format!("at fault {number}; see {}", kube.scratch.logs().display()))?;
         let Outcome { description, outage, recording, .. } = &outcome;
         println!("{number:>4} {description}: {} ms; {}", outage.as_millis(), report::failures(recording));
-        recording.failures.last().into_iter().for_each(|failure| println!("       the last, {failure}"));
+        recording.failures.iter().try_for_each(|failure| writeln!(failures, "{number} {failure}"))?;
         outcomes.entry(fault).or_default().push(outcome);
     }
     soak.finish().await?;

@@ -144,11 +144,34 @@ fn a_member_that_names_no_machine_is_not_taken_to_have_one_of_its_own() {
     world.is_idle();
 }
 
-#[test]
-fn a_larger_ring_moves_partitions_off_a_shared_machine_and_back() {
+/// A ring of four whose failover has put two slots on the machine a.
+fn displaced() -> World {
     let mut world = on_machines("abcd", "a");
     world.kill("n1");
-    assert_eq!(world.settle(), [FailoverStarted, FailoverCompleted, RescaleStarted, RescaleCompleted]);
+    world.publishes(FailoverStarted);
+    world.all_catch_up();
+    world.publishes(FailoverCompleted);
+    assert_eq!(vital(&world), "the machine a");
+    assert!(world.holds(Rebalancing).contains("for n1 to return"));
+    world
+}
+
+#[test]
+fn a_larger_ring_moves_no_partition_for_a_member_that_is_soon_back() {
+    let mut world = displaced();
+    world.pass(PATIENCE * 5);
+    world.holds(Rebalancing);
+    world.start("n1");
+    world.all_catch_up();
+    wait_for_rebalance(&mut world);
+    assert_eq!((world.active().as_str(), vital(&world).as_str()), ("n0, n1, n2, n3", ""));
+}
+
+#[test]
+fn a_larger_ring_moves_partitions_off_a_shared_machine_if_the_member_stays_away() {
+    let mut world = displaced();
+    world.pass(PATIENCE * 6);
+    assert_eq!(world.settle(), [RescaleStarted, RescaleCompleted]);
     assert_eq!(vital(&world), "");
     world.start("n1");
     world.all_catch_up();
