@@ -8,9 +8,14 @@ is_inside() { [[ /proc/self/ns/net -ef $NETNS ]]; }
 create_network() {
   [[ -d /proc/sys/net/bridge ]] || modprobe br_netfilter ||
     die "the kernel lacks br_netfilter, which Services need"
+  [[ -e /proc/sys/net/netfilter/nf_conntrack_max ]] || modprobe nf_conntrack ||
+    die "the kernel lacks nf_conntrack, which Services need"
   ip netns add "$NAME"
   inside ip link set lo up
   inside tee /proc/sys/net/{ipv4/ip_forward,bridge/bridge-nf-call-iptables} <<<1 >/dev/null
+  # A connection attempt to a dead pod keeps its source port bound to that pod for this long, 120 s by default. A load
+  # that comes round to the port again would fail there, long after the fault and during an unrelated one.
+  inside tee /proc/sys/net/netfilter/nf_conntrack_tcp_timeout_syn_sent <<<15 >/dev/null
   add_bridge control 0
   # Service addresses are rewritten before they leave, but connect() first needs some route to them.
   inside ip route add "$SERVICE_RANGE" dev control

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use serde_json::json;
 use understudy_cluster::Role;
 
-use super::{Operator, PATIENCE, Pod, Store, run, sandbox, text};
+use super::{Operator, PATIENCE, Pod, Store, sandbox, text};
 use crate::{eventually, namespace::NOBODY, process::Process, wait::within};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
@@ -104,8 +104,8 @@ impl<'a> Strike<'a> {
             Fault::HangDisk => self.tracer = Some(hang_syncs(store, victim).await?),
             Fault::CutOff => {
                 for peer in peers_of(store, victim).await? {
-                    ip(victim, &format!("neighbour replace {peer} dev eth0 lladdr {NOBODY} nud permanent")).await?;
-                    ip(victim, &format!("route add {peer} dev eth0")).await?;
+                    victim.ip(&format!("neighbour replace {peer} dev eth0 lladdr {NOBODY} nud permanent")).await?;
+                    victim.ip(&format!("route add {peer} dev eth0")).await?;
                 }
             }
             Fault::Power | Fault::PowerOfLeaders => drop(sandbox(&["node-stop", &victim.node]).await?),
@@ -136,8 +136,8 @@ impl<'a> Strike<'a> {
             Fault::Freeze => victim.signal(Signal::CONT)?,
             Fault::CutOff => {
                 for peer in peers_of(store, victim).await? {
-                    ip(victim, &format!("route delete {peer} dev eth0")).await?;
-                    ip(victim, &format!("neighbour delete {peer} dev eth0")).await?;
+                    victim.ip(&format!("route delete {peer} dev eth0")).await?;
+                    victim.ip(&format!("neighbour delete {peer} dev eth0")).await?;
                 }
             }
             Fault::Power | Fault::PowerOfLeaders => drop(sandbox(&["node-start", &victim.node]).await?),
@@ -175,12 +175,6 @@ async fn peers_of(store: &Store, pod: &Pod) -> Result<Vec<String>> {
         .filter(|other| other.name != pod.name)
         .map(|other| other.address)
         .collect())
-}
-
-/// Runs `ip` in the pod's network namespace.
-async fn ip(pod: &Pod, command: &str) -> Result<()> {
-    let line = format!("--target {} --net ip {command}", pod.pid()?);
-    run("nsenter", &Vec::from_iter(line.split(' ')), "").await.map(drop)
 }
 
 /// Brings one of the operator's replicas to `node`, and the Lease to that replica.

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal};
 use serde_json::Value;
 
-use super::{items, text};
+use super::{items, run, text};
 use crate::process::send_signal;
 
 #[derive(Clone)]
@@ -63,6 +63,12 @@ impl Pod {
             fs::read_to_string(format!("/proc/{pid}/cgroup")).is_ok_and(|groups| groups.contains(id))
         });
         inside.next().and_then(Pid::from_raw).with_context(|| format!("{} has no process", self.name))
+    }
+
+    /// Runs `ip` in its network namespace.
+    pub async fn ip(&self, command: &str) -> Result<()> {
+        let line = format!("--target {} --net ip {command}", self.pid()?);
+        run("nsenter", &Vec::from_iter(line.split(' ')), "").await.map(drop)
     }
 
     pub fn signal(&self, signal: Signal) -> Result<()> {

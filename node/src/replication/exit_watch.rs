@@ -31,9 +31,9 @@ impl Replica {
         loop {
             if let Some(standing) = self.standing().filter(|_| peer.is_reachable() && !peer.is_stopping()) {
                 // Not through `call`: a request that a partition swallowed long ago says nothing of the peer now.
-                match self.exchange(peer, standing.version(), &ExitWatch {}, HELD_FOR * 2).await {
-                    Err(CallError::Lost(_) | CallError::PortClosed) => peer.probe_now.notify_one(),
-                    Ok(_) | Err(_) => {}
+                let ended = self.exchange(peer, standing.version(), &ExitWatch {}, HELD_FOR * 2).await;
+                if matches!(ended, Err(CallError::Lost(_) | CallError::PortClosed)) {
+                    peer.probe_now.notify_one();
                 }
             }
             sleep(PAUSE).await;

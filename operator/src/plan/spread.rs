@@ -34,8 +34,8 @@ pub fn domains_of_each(component: Component, pods: &[PodFacts]) -> impl Iterator
     pods.iter().filter(move |pod| pod.is(component)).flat_map(|pod| Vec::from_iter(pod.location().domains()))
 }
 
-/// The pods of `set` that share a machine which the cluster cannot lose. The scheduler would put any one of them on
-/// another machine, if there is a free one and the pod's volume can follow.
+/// The pods of `set` that share a machine, while there is one that the cluster cannot lose. The scheduler would put any
+/// one of them on another, if there is a free one and the pod's volume can follow.
 pub fn crowded<'a>(cluster: &Cluster, set: Set, report: &Report, pods: &'a [PodFacts]) -> Vec<&'a PodFacts> {
     let settings = cluster.pod(set);
     // With rules of the user's own there is no telling where the scheduler would put it.
@@ -45,10 +45,13 @@ pub fn crowded<'a>(cluster: &Cluster, set: Set, report: &Report, pods: &'a [PodF
     }
     let in_set = || pods.iter().filter(|pod| pod.set == Some(cluster.set_name(set)));
     let vital = single_points_of_failure(cluster, set.component(), report, pods);
-    let machines = vital.into_iter().filter(|domain| domain.kind == DomainKind::Machine);
-    let groups =
-        machines.map(|machine| Vec::from_iter(in_set().filter(|pod| pod.node.as_ref() == Some(&machine.name))));
-    groups.filter(|group| group.len() > 1).flatten().collect()
+    let vital: Vec<_> = vital.into_iter().filter(|it| it.kind == DomainKind::Machine).map(|it| Some(it.name)).collect();
+    let sharing =
+        in_set().filter(|pod| !vital.is_empty() && in_set().filter(|other| other.node == pod.node).count() > 1);
+    // The scheduler keeps apart only the pods of one set, and those may be paired elsewhere than the quorum is. One of
+    // them then goes to the free machine, and takes a slot from there.
+    let (on_vital, elsewhere): (Vec<_>, Vec<_>) = sharing.partition(|pod| vital.contains(&pod.node));
+    if on_vital.is_empty() { elsewhere } else { on_vital }
 }
 
 pub fn has_free_machine(component: Component, schedulable: &[String], pods: &[PodFacts]) -> bool {
@@ -98,6 +101,15 @@ mod tests {
         assert_eq!(crowded_names(json!({}), "aba", Set::Active), ["demo-0", "demo-2"]);
         assert_eq!(crowded_names(json!({}), "abb", Set::Zookeeper), ["demo-zookeeper-1", "demo-zookeeper-2"]);
         assert_eq!(crowded_names(json!({}), "abc", Set::Active), [""; 0]);
+    }
+
+    #[test]
+    fn pods_that_share_a_machine_may_move_when_the_quorum_is_on_another() {
+        let (cluster, mut report, pods) = placed(json!({}), "aab");
+        // The standby's pod, beside demo-2, has the slot of demo-0.
+        report.layout.as_mut().unwrap().current.slots[0].machine = Some("b".into());
+        let names = Vec::from_iter(crowded(&cluster, Set::Active, &report, &pods).iter().map(|pod| pod.name.as_str()));
+        assert_eq!(names, ["demo-0", "demo-1"]);
     }
 
     #[test]

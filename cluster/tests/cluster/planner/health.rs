@@ -13,7 +13,7 @@ fn refused(world: &mut World, reporters: &[&str], member: &str, run: u64) {
     let report = Unreachable { silent_ms: 0, refused: Some(Incarnation(run)) };
     reporters
         .iter()
-        .for_each(|name| world.report(name, |heartbeat| drop(heartbeat.unreachable.insert(id(member), report))));
+        .for_each(|name| world.report(name, |heartbeat| heartbeat.unreachable.extend([(id(member), report)])));
 }
 
 #[test]

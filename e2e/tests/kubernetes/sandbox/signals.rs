@@ -5,14 +5,14 @@ use rustix::process::Signal;
 use serde_json::json;
 use understudy_cluster::{Role, api::Consistency, layout::Reason};
 use understudy_e2e::{
-    eventually,
-    kubernetes::{Operator, Store},
+    Endpoint, eventually,
+    kubernetes::{Operator, Pod, Store, text},
     process::send_signal,
 };
 
 use crate::{
     bed::{Bed, step, with_bed},
-    story::a_deleted_pod_is_replaced_and_returns,
+    story::{a_deleted_pod_is_replaced_and_returns, the_service_reaches_just_the_active_members},
 };
 
 #[tokio::test]
@@ -80,6 +80,8 @@ async fn a_failover_outlives_the_operator() -> Result<()> {
         let load = store.load(Consistency::Quorum).await?;
         step!(an_operator_killed_in_a_failover_finishes_it_once(bed, store));
         step!(the_other_replica_fails_over_when_the_holder_of_the_lease_is_lost(bed, store));
+        step!(a_leader_that_loses_the_api_server_steps_down(bed));
+        step!(a_failover_needs_no_holder_of_the_lease(bed, store));
         load.advance(20).await?;
         load.stop().await.verify(&store.active_members().await?).await
     })
@@ -124,4 +126,54 @@ async fn the_other_replica_fails_over_when_the_holder_of_the_lease_is_lost(bed: 
     .await?;
     let victim = store.first(Role::Active).await?;
     a_deleted_pod_is_replaced_and_returns(store, &victim.name).await.map(drop)
+}
+
+async fn stops_leading(replica: &Pod) -> Result<()> {
+    eventually("the replica does not lead", async || {
+        ensure!(Endpoint::new(format!("{}:8080", replica.address)).metric("operator_leader").await? == 0.0);
+        Ok(())
+    })
+    .await
+}
+
+/// It still reaches ZooKeeper, and would otherwise plan by its last spec for ever.
+async fn a_leader_that_loses_the_api_server_steps_down(bed: &Bed) -> Result<()> {
+    let (leader, service) = (bed.operator.acting().await?, bed.kube.get("default", "services/kubernetes").await?);
+    let route = format!("blackhole {}", text(&service["spec"]["clusterIP"]));
+    leader.ip(&format!("route add {route}")).await?;
+    let stepped_down = stops_leading(&leader).await;
+    leader.ip(&format!("route delete {route}")).await?;
+    stepped_down
+}
+
+async fn a_failover_needs_no_holder_of_the_lease(bed: &Bed, store: &Store) -> Result<()> {
+    let hold = async |holder: &str, seconds: u32| {
+        let spec = json!({"spec": {"holderIdentity": holder, "leaseDurationSeconds": seconds}});
+        bed.kube.patch(Operator::NAMESPACE, "leases/understudy", spec).await
+    };
+    let (replicas, victim) = (bed.operator.pods().await?, store.first(Role::Active).await?);
+    hold("a-replica-on-a-dead-machine", 3600).await?;
+    let without_a_leader = async {
+        for replica in &replicas {
+            stops_leading(replica).await?;
+        }
+        let delete = async || store.kubectl(&format!("delete pod {} --wait=false", victim.name)).await.map(drop);
+        store.time_takeover(&store.first(Role::Standby).await?, delete).await?;
+        store.returned(&victim).await?;
+        eventually("its new pod is labelled", async || {
+            ensure!(store.first(Role::Standby).await?.name == victim.name);
+            Ok(())
+        })
+        .await?;
+        the_service_reaches_just_the_active_members(store).await?;
+        ensure!(bed.operator.lease_holder().await? == "a-replica-on-a-dead-machine");
+        Ok(())
+    };
+    let outcome = without_a_leader.await;
+    // The replicas sleep until the hour is over, so new ones must find the Lease run out.
+    hold("a-replica-on-a-dead-machine", 1).await?;
+    for replica in replicas {
+        bed.kube.delete(Operator::NAMESPACE, &format!("pods/{}", replica.name)).await?;
+    }
+    bed.operator.acting().await.and(outcome)
 }
