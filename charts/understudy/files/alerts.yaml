@@ -28,7 +28,7 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: "No Understudy operator is acting, so nothing fails over."
+          summary: "No Understudy operator holds the Lease, so nothing is reconciled. If none runs, nothing fails over."
       - alert: UnderstudyZooKeeperUnreachable
         expr: understudy_operator_zookeeper_connected == 0 unless understudy_operator_stopped == 1
         for: 5m

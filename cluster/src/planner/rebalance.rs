@@ -1,7 +1,8 @@
 //! Passes a slot to a standby that is better placed than its member.
 //!
 //! A failover takes whichever standby there is, and so can leave two owners on one machine. Each handover here lowers
-//! the number of pairs of active members that share a zone, or else a machine, so the handovers come to an end.
+//! the number of pairs of active members that share a zone, or else a machine, or undoes one failover. So the handovers
+//! come to an end.
 
 use std::{cmp::Reverse, time::Duration};
 
@@ -22,43 +23,53 @@ const RETURN_PATIENCE: Duration = Duration::from_secs(120);
 const RECENT_MS: u64 = 10 * 60 * 1000;
 
 pub(super) fn start(context: &Context) -> Plan {
-    let Context { layout, view, spec, .. } = context;
-    if !spec.rebalance || !layout.is_settled() || !layout.current.members().all(|member| view.is_up(member)) {
-        return Plan::Idle;
-    }
-    let is_movable = |member: &MemberId| switchover_of(layout, member).is_none();
-    let standbys = handover::free_standbys(context).filter(|standby| is_movable(&standby.node_id));
-    let slots = || layout.current.members().enumerate().filter(|(_, member)| is_movable(member));
-    let moves =
-        standbys.flat_map(|standby| slots().map(move |(slot, _)| (gain(context, slot, standby), slot, standby)));
-    // Among equal gains, the slot that the standby lost: it may still have that slot's data, and no other.
-    let best = moves.filter(|(gain, ..)| *gain > [0, 0]).min_by_key(|(gain, slot, standby)| {
-        let was_its_own = layout.current.slots[*slot].held_for.as_ref() == Some(&standby.node_id);
-        Reverse((*gain, is_steady(context, &standby.node_id), was_its_own))
-    });
-    let Some((_, slot, Heartbeat { node_id: to, .. })) = best else { return Plan::Idle };
+    let Some((slot, to)) = best_move(context) else { return Plan::Idle };
     if is_steady(context, to) {
         return handover::hand_over(context, slot, to, Reason::Rebalance).into();
     }
-    let from = &layout.current.slots[slot].member;
+    let from = &context.layout.current.slots[slot].member;
     let message = format!("{to} is better placed than {from}, and takes its slot once it has caught up and stayed up");
     wait(HoldKind::Rebalancing, message)
+}
+
+/// A slot, and the standby that should have it.
+fn best_move<'a>(context: &Context<'a>) -> Option<(usize, &'a MemberId)> {
+    let Context { layout, view, spec, .. } = context;
+    if !spec.rebalance || !layout.is_settled() || !layout.current.members().all(|member| view.is_up(member)) {
+        return None;
+    }
+    let is_movable = |member: &MemberId| switchover_of(layout, member).is_none();
+    let mut moves = Vec::new();
+    for standby in handover::free_standbys(context).filter(|standby| is_movable(&standby.node_id)) {
+        for (index, slot) in layout.current.slots.iter().enumerate().filter(|(_, slot)| is_movable(&slot.member)) {
+            let (gain, was_its_own) = (gain(context, index, standby), slot.held_for.as_ref() == Some(&standby.node_id));
+            // A displaced slot goes back for no gain too, since its partitions then need not move.
+            if gain > [0, 0] || (gain == [0, 0] && slot.displaced && was_its_own) {
+                // Among equals, the slot that the standby lost: it may still have that slot's data, and no other.
+                moves.push(((gain, is_steady(context, &standby.node_id), was_its_own), (index, &standby.node_id)));
+            }
+        }
+    }
+    moves.into_iter().min_by_key(|(merit, _)| Reverse(*merit)).map(|(_, best)| best)
 }
 
 /// A pod that restarts is back in seconds. Moving partitions for its absence, and again for its return, could take hours.
 pub(super) fn instead_of_moving_data(context: &Context) -> Option<Plan> {
     let Context { layout, view, spec, roster } = context;
+    let is_worth_waiting_for = |member: &MemberId| {
+        let is_new = |(Health::Up { since, .. } | Health::Down { since, .. }): &Health| *since < RETURN_PATIENCE;
+        view.members.get(member).is_some_and(is_new) || is_steady(context, member)
+    };
+    if best_move(context).is_some_and(|(_, standby)| is_worth_waiting_for(standby)) {
+        return Some(start(context));
+    }
     let is_expected = |member: &&MemberId| {
-        let is_lately_down =
-            matches!(view.members.get(*member), Some(Health::Down { since, .. }) if *since < RETURN_PATIENCE);
-        spec.rebalance && roster.contains(member) && is_lately_down
+        spec.rebalance && roster.contains(member) && !view.is_up(member) && is_worth_waiting_for(member)
     };
     let displaced = layout.current.slots.iter().filter(|slot| slot.displaced);
-    let expected = displaced.filter_map(|slot| slot.held_for.as_ref()).find(is_expected);
-    let message = |member| format!("waiting up to {RETURN_PATIENCE:?} for {member} to return before moving partitions");
-    Some(start(context))
-        .filter(|plan| *plan != Plan::Idle)
-        .or(expected.map(|member| wait(HoldKind::Rebalancing, message(member))))
+    let member = displaced.filter_map(|slot| slot.held_for.as_ref()).find(is_expected)?;
+    let message = format!("waiting up to {RETURN_PATIENCE:?} for {member} to return before moving partitions");
+    Some(wait(HoldKind::Rebalancing, message))
 }
 
 /// With how many fewer active members `standby` would share a zone, and a machine, than the member of `slot` does.

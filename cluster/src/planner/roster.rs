@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::{Context, EventKind, HoldKind, Plan, Roster, Spec, Step, View, wait};
+use super::{Context, EventKind, Health, HoldKind, Plan, Roster, Spec, Step, View, wait};
 use crate::{
     Layout, MemberId, Role, ids,
     layout::{Duty, Member, Reason},
@@ -14,11 +14,23 @@ impl Roster {
     }
 }
 
-/// A member that is cut off goes on serving its own clients at `one`, so it must keep its data even without prefetch.
 pub(super) fn standby_duty(context: &Context, member: &MemberId) -> Duty {
-    let is_cut_off = context.view.why_down(member) == Some(Reason::CutOff);
-    let keeps_data = is_cut_off && !context.layout.held_by(member).is_empty();
-    if context.spec.prefetch || keeps_data { Duty::Mirror } else { Duty::Spare }
+    if context.spec.prefetch || may_be_stranded(context, member) { Duty::Mirror } else { Duty::Spare }
+}
+
+/// A member that is cut off goes on serving its own clients at `one`, so it must keep its data even without prefetch.
+fn may_be_stranded(context: &Context, member: &MemberId) -> bool {
+    let Context { layout, view, spec, .. } = context;
+    let was_cut_off =
+        layout.last_handover_of(member).is_some_and(|it| it.from == *member && it.reason == Reason::CutOff);
+    !layout.held_by(member).is_empty()
+        && match view.members.get(member) {
+            // Behind a firewall that rejects connections, it seems at first to have exited.
+            Some(Health::Down { reason: Reason::CutOff | Reason::ProcessExited | Reason::ContainerExited, .. }) => true,
+            // After a restart it takes a timeout to show that it is still cut off.
+            Some(Health::Up { since, .. }) => was_cut_off && *since < spec.heartbeat_timeout * 2,
+            _ => was_cut_off,
+        }
 }
 
 /// The spec's roster, or else all who asked to be standbys and `replicas` of the others: members before newcomers,

@@ -138,24 +138,29 @@ async fn a_member_that_reaches_no_peer_is_replaced_and_both_sides_take_writes_at
 }
 
 #[tokio::test]
-async fn one_bad_link_and_an_even_split_replace_nobody() -> Result<()> {
+async fn one_bad_link_replaces_nobody() -> Result<()> {
     let cluster = Cluster::of(3).standbys(1).relayed().start().await?;
-    let [first, second, third, standby] = cluster.first();
+    let [first, second] = cluster.first();
     cluster.cut(&first, &second)?;
     cluster.cut(&second, &first)?;
     nobody_is_replaced_over(&cluster, &first, &second).await?;
     for node in [&first, &second] {
         node.at(Consistency::Quorum).put("k", 1).await?;
     }
+    Ok(())
+}
 
-    cluster.heal()?;
-    cluster.partition(&[&first, &second])?;
-    nobody_is_replaced_over(&cluster, &third, &first).await?;
-    third.put("far", 1).await?;
+#[tokio::test]
+async fn an_even_split_replaces_nobody_and_both_sides_take_writes_at_one() -> Result<()> {
+    let cluster = Cluster::of(2).standbys(2).relayed().start().await?;
+    let [first, second, standby] = cluster.first();
+    cluster.partition(&[&first, &standby])?;
+    nobody_is_replaced_over(&cluster, &second, &first).await?;
+    second.put("far", 1).await?;
     first.put("near", 2).await?;
     cluster.heal()?;
     first.comes_to_hold("far", Some(json!(1))).await?;
-    third.comes_to_hold("near", Some(json!(2))).await?;
+    second.comes_to_hold("near", Some(json!(2))).await?;
     assert_eq!(cluster.settled().await?.role_of(&standby.id), Role::Standby);
     Ok(())
 }

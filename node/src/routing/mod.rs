@@ -24,7 +24,7 @@ use tokio_util::task::TaskTracker;
 use understudy_cluster::{
     MemberId, Role,
     api::{ApiError, code},
-    layout::{Handover, Reason},
+    layout::Handover,
 };
 pub use write::{Write, Written};
 
@@ -130,8 +130,8 @@ impl Coordinator {
     /// may reach none either, so it goes on serving them at `one`, and its peers fetch those writes once they can.
     pub fn is_stranded(&self, standing: &Standing) -> bool {
         let (layout, id) = (&standing.layout, &self.replica.id);
-        let was_out_of_touch =
-            |it: &Handover| it.from == *id && matches!(it.reason, Reason::CutOff | Reason::HeartbeatLost);
+        // Behind a firewall that rejects connections, it is even taken to have exited.
+        let was_out_of_touch = |it: &Handover| it.from == *id && it.reason.is_unplanned();
         let mut active = layout.target().members().filter_map(|member| standing.peer(member));
         standing.claims.role == Role::Standby
             && layout.last_handover_of(id).is_some_and(was_out_of_touch)

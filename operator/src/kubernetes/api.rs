@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::anyhow;
 use k8s_openapi::{api::core::v1::Node, apimachinery::pkg::apis::meta::v1::MicroTime, jiff::Timestamp};
 use kube::{
-    Api, Client, ResourceExt,
+    Api, Client,
     api::{
         ApiResource, DeleteParams, DynamicObject, GroupVersionKind, ListParams, Patch, PatchParams, PostParams,
         Preconditions,
@@ -101,17 +101,15 @@ impl Requests {
         Ok(json!(nodes.get_metadata(name).await.map_err(plain)?.metadata.labels))
     }
 
-    /// Some of the nodes with these labels that are ready and take any pod.
-    pub async fn schedulable_nodes(&self, labels: &BTreeMap<String, String>) -> anyhow::Result<Vec<String>> {
+    /// Some of the nodes with these labels that are not cordoned.
+    pub async fn nodes(&self, labels: &BTreeMap<String, String>) -> anyhow::Result<Vec<Node>> {
         let selector = Vec::from_iter(labels.iter().map(|(name, value)| format!("{name}={value}"))).join(",");
         let wanted = ListParams::default().labels(&selector).fields("spec.unschedulable=false").limit(MAX_NODES_LISTED);
-        let nodes = Api::<Node>::all(self.client.clone()).list(&wanted).await.map_err(plain)?;
-        // A node that is not ready is tainted.
-        let is_untainted = |node: &Node| {
-            let mut taints = node.spec.iter().flat_map(|spec| spec.taints.iter().flatten());
-            taints.all(|taint| taint.effect == "PreferNoSchedule")
-        };
-        Ok(nodes.into_iter().filter(is_untainted).map(|node| node.name_any()).collect())
+        Ok(Api::<Node>::all(self.client.clone()).list(&wanted).await.map_err(plain)?.items)
+    }
+
+    pub async fn node(&self, name: &str) -> anyhow::Result<Option<Node>> {
+        Api::<Node>::all(self.client.clone()).get_opt(name).await.map_err(plain)
     }
 
     pub async fn apply(&self, kind: Kind, name: &str, body: &Value) -> anyhow::Result<Value> {

@@ -2,10 +2,12 @@
 
 use std::time::{Duration, Instant};
 
+use k8s_openapi::api::core::v1::Node;
+
 use super::{api, scope::Shared};
 use crate::{
     cluster::Set,
-    plan::{spread, status::Observed},
+    plan::{pods::PodFacts, spread, status::Observed},
 };
 
 /// Nodes are not watched, since they matter only while pods are crowded.
@@ -43,11 +45,9 @@ impl Spread {
                 continue;
             }
             crowding.next_look = Instant::now() + LIST_NODES_EVERY;
-            match shared.requests.schedulable_nodes(&cluster.pod(set).node_selector).await {
-                Ok(nodes) if spread::has_free_machine(set.component(), &nodes, pods) => {
-                    return Ok(crowded.into_iter().map(|pod| pod.name.clone()).collect());
-                }
-                Ok(_) => {}
+            match movable(shared, observed, set, crowded).await {
+                Ok(names) if names.is_empty() => {}
+                Ok(names) => return Ok(names),
                 // An operator that is confined to namespaces may not be allowed to list nodes.
                 Err(error) if api::has_code(&error, 403) => crowding.next_look = Instant::now() + FIRST_PAUSE,
                 Err(error) => return Err(error.context("listing the nodes")),
@@ -63,4 +63,25 @@ impl Spread {
             crowding.moves = crowding.moves.saturating_add(1);
         }
     }
+}
+
+/// A pod whose volume is tied to its node must be able to go back there, so that node has to take pods as well. That
+/// also leaves alone the pods of a node that is being drained.
+async fn movable(
+    shared: &Shared,
+    observed: &Observed<'_>,
+    set: Set,
+    crowded: Vec<&PodFacts>,
+) -> anyhow::Result<Vec<String>> {
+    let settings = observed.cluster.pod(set);
+    let takes_pods = |node: &Node| spread::takes_pods(node, &settings.tolerations);
+    let nodes = shared.requests.nodes(&settings.node_selector).await?;
+    let open: Vec<_> = nodes.into_iter().filter(takes_pods).filter_map(|node| node.metadata.name).collect();
+    let mut names = Vec::new();
+    if spread::has_free_machine(set.component(), &open, observed.pods) {
+        for (pod, node) in crowded.into_iter().filter_map(|pod| Some((pod, pod.node.as_ref()?))).collect::<Vec<_>>() {
+            names.extend(shared.requests.node(node).await?.filter(takes_pods).map(|_| pod.name.clone()));
+        }
+    }
+    Ok(names)
 }

@@ -5,9 +5,11 @@
 
 use std::collections::BTreeSet;
 
+use k8s_openapi::api::core::v1::{Node, Taint, Toleration};
 use understudy_cluster::{
     controller::Report,
     failure_domain::{DomainKind, FailureDomain},
+    layout::Reason,
 };
 
 use super::pods::PodFacts;
@@ -48,10 +50,36 @@ pub fn crowded<'a>(cluster: &Cluster, set: Set, report: &Report, pods: &'a [PodF
     let vital: Vec<_> = vital.into_iter().filter(|it| it.kind == DomainKind::Machine).map(|it| Some(it.name)).collect();
     let sharing =
         in_set().filter(|pod| !vital.is_empty() && in_set().filter(|other| other.node == pod.node).count() > 1);
+    // Deleting the pod of either party would undo an administrator's switchover.
+    let was_switched = |pod: &&PodFacts| {
+        let last =
+            report.layout.as_ref().zip(pod.name.parse().ok()).and_then(|(layout, id)| layout.last_handover_of(&id));
+        last.is_some_and(|handover| handover.reason == Reason::Switchover)
+    };
+    let sharing = sharing.filter(|pod| !was_switched(pod));
     // The scheduler keeps apart only the pods of one set, and those may be paired elsewhere than the quorum is. One of
     // them then goes to the free machine, and takes a slot from there.
     let (on_vital, elsewhere): (Vec<_>, Vec<_>) = sharing.partition(|pod| vital.contains(&pod.node));
     if on_vital.is_empty() { elsewhere } else { on_vital }
+}
+
+/// A node that is not ready counts as taking none, even for a pod that would tolerate it.
+pub fn takes_pods(node: &Node, tolerations: &[Toleration]) -> bool {
+    let is_tolerated = |taint: &Taint| {
+        tolerations.iter().any(|it| {
+            let is_wild_or =
+                |given: &Option<String>, actual: &str| ["", actual].contains(&given.as_deref().unwrap_or_default());
+            let takes_value = it.operator.as_deref() == Some("Exists")
+                || it.value.as_deref().unwrap_or_default() == taint.value.as_deref().unwrap_or_default();
+            is_wild_or(&it.key, &taint.key) && is_wild_or(&it.effect, &taint.effect) && takes_value
+        })
+    };
+    let is_harmless = |taint: &Taint| {
+        taint.effect == "PreferNoSchedule" || (is_tolerated(taint) && !taint.key.starts_with("node.kubernetes.io/"))
+    };
+    node.spec
+        .as_ref()
+        .is_none_or(|spec| spec.unschedulable != Some(true) && spec.taints.iter().flatten().all(is_harmless))
 }
 
 pub fn has_free_machine(component: Component, schedulable: &[String], pods: &[PodFacts]) -> bool {
@@ -117,6 +145,39 @@ mod tests {
         let cannot_spare_one = json!({"replicationFactor": 2, "standby": {"replicas": 0}});
         for spec in [json!({"failover": {"rebalance": false}}), json!({"pod": {"affinity": {}}}), cannot_spare_one] {
             assert_eq!(crowded_names(spec, "aba", Set::Active), [""; 0]);
+        }
+    }
+
+    #[test]
+    fn the_pods_of_a_switchover_stay() {
+        let (cluster, mut report, pods) = placed(json!({}), "aba");
+        let handover =
+            json!({"from": "demo-9", "to": "demo-2", "reason": "Switchover", "layoutVersion": 2, "startedAt": 0});
+        report.layout.as_mut().unwrap().handovers.push(serde_json::from_value(handover).unwrap());
+        assert_eq!(
+            Vec::from_iter(crowded(&cluster, Set::Active, &report, &pods).iter().map(|pod| &pod.name)),
+            ["demo-0"]
+        );
+    }
+
+    #[test]
+    fn a_node_takes_pods_that_tolerate_its_taints_unless_it_is_cordoned_or_unwell() {
+        let taint = |key: &str| json!({"taints": [{"key": key, "value": "db", "effect": "NoSchedule"}]});
+        for (spec, toleration, takes) in [
+            (json!({}), json!({"key": "other"}), true),
+            (json!({"unschedulable": true}), json!({"operator": "Exists"}), false),
+            (taint("pool"), json!({"key": "pool", "value": "db"}), true),
+            (taint("pool"), json!({"key": "pool", "value": "web"}), false),
+            (taint("pool"), json!({"key": "pool", "operator": "Exists", "effect": "NoExecute"}), false),
+            (taint("pool"), json!({"operator": "Exists"}), true),
+            (taint("node.kubernetes.io/not-ready"), json!({"operator": "Exists"}), false),
+        ] {
+            let node = serde_json::from_value(json!({"spec": spec})).unwrap();
+            assert_eq!(
+                takes_pods(&node, &[serde_json::from_value(toleration.clone()).unwrap()]),
+                takes,
+                "{spec} {toleration}"
+            );
         }
     }
 

@@ -153,7 +153,14 @@ fn without_prefetch_a_member_keeps_its_data_for_as_long_as_it_is_cut_off() {
     world.split(&["n1"], &["n0", "n2", "s0"]);
     assert_eq!(world.settle(), [FailoverStarted, FailoverCompleted]);
     assert_eq!(world.duty("n1"), Some(Duty::Mirror));
+    world.kill("n1");
+    world.is_idle();
+    world.start("n1");
+    world.report("n1", |heartbeat| (heartbeat.incarnation, heartbeat.uptime) = (Incarnation(2), 0));
+    world.is_idle();
+
     world.heal();
+    world.pass(TIMEOUT * 2);
     world.settle();
     assert_eq!(world.duty("n1"), Some(Duty::Spare));
 }

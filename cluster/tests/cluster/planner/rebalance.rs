@@ -179,3 +179,27 @@ fn a_larger_ring_moves_partitions_off_a_shared_machine_if_the_member_stays_away(
     assert_eq!(world.settle(), [SwitchoverStarted, SwitchoverCompleted, RescaleStarted, RescaleCompleted]);
     assert_eq!(world.active(), "n0, n1, n2, n3");
 }
+
+#[test]
+fn a_displaced_slot_goes_back_to_a_member_that_is_no_better_placed() {
+    let mut world = on_machines("aabbc", "c");
+    let before = world.layout().current.clone();
+    world.kill("n0");
+    world.publishes(FailoverStarted);
+    world.all_catch_up();
+    world.publishes(FailoverCompleted);
+    world.start("n0");
+    world.all_catch_up();
+    wait_for_rebalance(&mut world);
+    assert_eq!(world.layout().current, before);
+}
+
+#[test]
+fn a_standby_that_never_catches_up_does_not_keep_partitions_on_a_shared_machine() {
+    let mut world = displaced();
+    world.start("n1");
+    world.pass(PATIENCE * 5);
+    world.holds(Rebalancing);
+    world.pass(PATIENCE);
+    world.publishes(RescaleStarted);
+}

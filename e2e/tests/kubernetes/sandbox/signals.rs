@@ -152,11 +152,18 @@ async fn a_failover_needs_no_holder_of_the_lease(bed: &Bed, store: &Store) -> Re
         bed.kube.patch(Operator::NAMESPACE, "leases/understudy", spec).await
     };
     let (replicas, victim) = (bed.operator.pods().await?, store.first(Role::Active).await?);
-    hold("a-replica-on-a-dead-machine", 3600).await?;
     let without_a_leader = async {
-        for replica in &replicas {
-            stops_leading(replica).await?;
-        }
+        // The holder's last renewal puts its own duration back, after which a replica would take the Lease again.
+        eventually("the Lease is another's for an hour", async || {
+            hold("a-replica-on-a-dead-machine", 3600).await?;
+            for replica in &replicas {
+                stops_leading(replica).await?;
+            }
+            let spec = &bed.kube.get(Operator::NAMESPACE, "leases/understudy").await?["spec"];
+            ensure!(spec["holderIdentity"] == "a-replica-on-a-dead-machine" && spec["leaseDurationSeconds"] == 3600);
+            Ok(())
+        })
+        .await?;
         let delete = async || store.kubectl(&format!("delete pod {} --wait=false", victim.name)).await.map(drop);
         store.time_takeover(&store.first(Role::Standby).await?, delete).await?;
         store.returned(&victim).await?;
