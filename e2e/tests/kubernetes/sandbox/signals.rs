@@ -1,6 +1,9 @@
 //! Members and operators that are killed or frozen.
 
+use std::{cell::Cell, time::Duration};
+
 use anyhow::{Context, Result, ensure};
+use futures::FutureExt;
 use rustix::process::Signal;
 use serde_json::json;
 use understudy_cluster::{Role, api::Consistency, layout::Reason};
@@ -147,23 +150,31 @@ async fn a_leader_that_loses_the_api_server_steps_down(bed: &Bed) -> Result<()> 
 }
 
 async fn a_failover_needs_no_holder_of_the_lease(bed: &Bed, store: &Store) -> Result<()> {
-    let hold = async |holder: &str, seconds: u32| {
-        let spec = json!({"spec": {"holderIdentity": holder, "leaseDurationSeconds": seconds}});
+    const ABSENT: &str = "a-replica-on-a-dead-machine";
+    let renew_in = async |year: u32| {
+        let time = format!("{year}-01-01T00:00:00.000000Z");
+        let spec = json!({"spec": {"holderIdentity": ABSENT, "leaseDurationSeconds": 8, "renewTime": time}});
         bed.kube.patch(Operator::NAMESPACE, "leases/understudy", spec).await
     };
+    // Again and again, since a replica renews without looking, and its last renewal may arrive late.
+    let is_over = Cell::new(false);
+    let hold = async {
+        while !is_over.get() {
+            renew_in(2100).await?;
+            tokio::time::sleep(Duration::from_millis(500)).await;
+        }
+        anyhow::Ok(())
+    };
+    let transitions = async || {
+        anyhow::Ok(bed.kube.get(Operator::NAMESPACE, "leases/understudy").await?["spec"]["leaseTransitions"].clone())
+    };
+    bed.operator.acting().await?;
     let (replicas, victim) = (bed.operator.pods().await?, store.first(Role::Active).await?);
     let without_a_leader = async {
-        // The holder's last renewal puts its own duration back, after which a replica would take the Lease again.
-        eventually("the Lease is another's for an hour", async || {
-            hold("a-replica-on-a-dead-machine", 3600).await?;
-            for replica in &replicas {
-                stops_leading(replica).await?;
-            }
-            let spec = &bed.kube.get(Operator::NAMESPACE, "leases/understudy").await?["spec"];
-            ensure!(spec["holderIdentity"] == "a-replica-on-a-dead-machine" && spec["leaseDurationSeconds"] == 3600);
-            Ok(())
-        })
-        .await?;
+        for replica in &replicas {
+            stops_leading(replica).await?;
+        }
+        let before = transitions().await?;
         let delete = async || store.kubectl(&format!("delete pod {} --wait=false", victim.name)).await.map(drop);
         store.time_takeover(&store.first(Role::Standby).await?, delete).await?;
         store.returned(&victim).await?;
@@ -173,14 +184,14 @@ async fn a_failover_needs_no_holder_of_the_lease(bed: &Bed, store: &Store) -> Re
         })
         .await?;
         the_service_reaches_just_the_active_members(store).await?;
-        ensure!(bed.operator.lease_holder().await? == "a-replica-on-a-dead-machine");
+        ensure!(before.is_number() && transitions().await? == before, "a replica took the Lease");
         Ok(())
     };
-    let outcome = without_a_leader.await;
-    // The replicas sleep until the hour is over, so new ones must find the Lease run out.
-    hold("a-replica-on-a-dead-machine", 1).await?;
+    let (held, outcome) = tokio::join!(hold, without_a_leader.inspect(|_| is_over.set(true)));
+    // The replicas sleep until the end that they saw, so new ones must find the Lease run out.
+    renew_in(2000).await?;
     for replica in replicas {
         bed.kube.delete(Operator::NAMESPACE, &format!("pods/{}", replica.name)).await?;
     }
-    bed.operator.acting().await.and(outcome)
+    bed.operator.acting().await.and(held).and(outcome)
 }
