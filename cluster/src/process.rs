@@ -14,7 +14,8 @@ use tracing_subscriber::{
 /// Writes JSON lines to standard error. `filter` is a list of levels and `target=level` directives.
 pub fn init_logging(filter: &str) -> Result<(), ParseError> {
     let lines = tracing_subscriber::fmt().json().flatten_event(true).with_span_list(false);
-    lines.with_env_filter(log_filter(filter)?).with_writer(io::stderr).init();
+    // A line that cannot be written is dropped. Reporting that on standard error too would panic, and end the process.
+    lines.log_internal_errors(false).with_env_filter(log_filter(filter)?).with_writer(io::stderr).init();
     Ok(())
 }
 

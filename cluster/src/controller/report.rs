@@ -44,6 +44,8 @@ pub struct MemberReport {
     pub is_certain: bool,
     pub caught_up: bool,
     pub zone: Option<String>,
+    /// Where its heartbeat says that peers reach it.
+    pub peer_address: Option<String>,
     /// Changes with each start of its process.
     pub incarnation: Option<Incarnation>,
 }
@@ -60,6 +62,7 @@ impl Report {
                 is_certain: matches!(health, Health::Up { is_proven: true, .. }) || view.is_surely_down(id),
                 caught_up: view.is_caught_up(id),
                 zone: heartbeat.and_then(|heartbeat| heartbeat.zone.clone()),
+                peer_address: heartbeat.map(|heartbeat| heartbeat.addresses.peer.clone()),
                 incarnation: heartbeat.map(|heartbeat| heartbeat.incarnation),
             };
             (id.clone(), report)

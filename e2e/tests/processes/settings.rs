@@ -30,6 +30,17 @@ async fn a_bad_setting_stops_the_node_with_a_message_that_names_it() -> Result<(
 }
 
 #[tokio::test]
+async fn a_node_serves_although_its_log_lines_cannot_be_written() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    node.process.stop().await?;
+    node.process.wrap(&["sh", "-c", r#"exec "$@" 2>/dev/full"#, "sh"]);
+    node.start().await?;
+    node.put("key", 1).await?;
+    assert_eq!(node.get("key").await?, Some(json!(1)));
+    Ok(())
+}
+
+#[tokio::test]
 async fn every_flag_has_a_variable() -> Result<()> {
     for (program, arguments) in [("kv-node", &["--help"][..]), ("kv-operator", &["standalone", "--help"])] {
         let help = String::from_utf8(run(program, arguments).await?.stdout)?;

@@ -1,6 +1,9 @@
 //! The labels of each member's pod: its role, and whether the Service reaches it.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, SocketAddr},
+};
 
 use understudy_cluster::{Layout, MemberId, Role, controller::Report, layout::Reason};
 
@@ -44,8 +47,17 @@ fn wanted(report: &Report, last_roles: &BTreeMap<String, String>, pod: &PodFacts
     let was_dropped = pod.role.as_ref() == Some(&role) && pod.serving == Some(false);
     // A pod that does not run is unready anyway, and only the leader knows why its member is down.
     let is_dropped = if pod.running { is_dropped(report, layout, &id, was_dropped) } else { was_dropped };
-    let serving = role == Role::Active.as_str() && !is_dropped;
+    let joins_too_soon = pod.serving == Some(false) && has_outdated_address(report, &id, pod);
+    let serving = role == Role::Active.as_str() && !is_dropped && !joins_too_soon;
     Some(Labels { role, serving })
+}
+
+/// After a reboot a member can be back, at a new address, seconds before its kubelet says so. Until then the pod looks
+/// ready at the old one, and the Service would send requests there.
+fn has_outdated_address(report: &Report, id: &MemberId, pod: &PodFacts) -> bool {
+    let actual = report.members.get(id).and_then(|it| it.peer_address.as_ref()?.parse::<SocketAddr>().ok());
+    let listed = pod.address.as_ref().and_then(|address| address.parse::<IpAddr>().ok());
+    actual.zip(listed).is_some_and(|(actual, listed)| actual.ip() != listed)
 }
 
 /// An active member that has failed leaves the Service even if no standby can replace it, since Kubernetes takes most
@@ -117,6 +129,21 @@ mod tests {
         report.connected = false;
         assert_eq!(told(changes(&report, &BTreeMap::new(), pods())), [""; 0]);
         assert_eq!(told(changes(&report, &BTreeMap::new(), vec![labelled("demo-1", "standby")])), [""; 0]);
+    }
+
+    #[test]
+    fn a_member_joins_the_service_only_once_its_pod_shows_its_new_address() {
+        let mut report = report(&Cluster::example(json!({})), &["demo-0", "demo-1"], &[]);
+        for (old, new, peer) in [("10.0.0.1", "10.0.0.2", "10.0.0.2:8081"), ("fd00::1", "fd00::2", "[fd00::2]:8081")] {
+            report.members.get_mut(&"demo-0".parse().unwrap()).unwrap().peer_address = Some(peer.into());
+            let changes_at = |role, address: &str| {
+                let pod = PodFacts { serving: Some(false), address: Some(address.into()), ..labelled("demo-0", role) };
+                told(changes(&report, &BTreeMap::new(), vec![pod, labelled("demo-1", "active")]))
+            };
+            assert_eq!(changes_at("active", old), [""; 0]);
+            assert_eq!(changes_at("standby", old), ["demo-0 active, not serving"]);
+            assert_eq!(changes_at("active", new), ["demo-0 active"]);
+        }
     }
 
     #[test]

@@ -53,6 +53,7 @@ pub(crate) mod examples {
             (
                 id,
                 MemberReport {
+                    peer_address: None,
                     role,
                     mode: role,
                     down: None,
