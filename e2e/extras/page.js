@@ -96,7 +96,7 @@ async function theStandbyStepsInAndTheLostMemberReturnsAsTheStandby() {
   await sees("#headline", "standby-0 stepped in for node-1");
   await sees("#active .card", /standby-0serving.*Requests[1-9]/);
   await sees("#standby .card", "node-1down");
-  await sees("#handovers li", /standby-0 for node-1, took \d.*heartbeat was lost/);
+  await sees("#handovers li", /standby-0 for node-1, took \d.*process exited/);
   const panels = await page.locator("#history").boundingBox();
   assert.ok(panels && panels.y + panels.height < 1.1 * WIDE.height, "the live panels do not fit on one screen");
   assert.equal(await radius("standby-0"), slotRadius);

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use understudy_cluster::{
     Role,
     api::{KeyReply, MAX_KEY_BYTES, MAX_VALUE_BYTES, MergeReply, code, header},
+    process::unix_millis,
 };
 use understudy_e2e::{Dataset, Node};
 
@@ -148,7 +149,9 @@ async fn a_batch_has_a_result_for_each_operation_and_one_bad_one_stops_no_other(
 #[tokio::test]
 async fn synced_entries_end_the_same_in_any_order_and_applying_them_again_changes_nothing() -> Result<()> {
     let node = Node::alone(&[]).await?;
-    let entry = |op, key: &str, timestamp, id| json!({"operation": op, "key": key, "value": format!("{timestamp}{id}"), "timestamp": timestamp, "nodeId": id, "seq": 1});
+    // Recent, since the node would purge an old tombstone, and that too is a record of its log.
+    let start = unix_millis() - 2000;
+    let entry = |op, key: &str, after: u64, id| json!({"operation": op, "key": key, "value": format!("{after}{id}"), "timestamp": start + after, "nodeId": id, "seq": 1});
     for order in [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]] {
         let (tied, deleted) = (format!("tied{order:?}"), format!("deleted{order:?}"));
         let rounds = [
@@ -167,7 +170,7 @@ async fn synced_entries_end_the_same_in_any_order_and_applying_them_again_change
         assert_eq!((node.get(&tied).await?, node.get(&deleted).await?), (Some(json!("2000b")), None), "{order:?}");
         assert_eq!(node.status().await?.last_applied_seq, seq);
     }
-    assert_eq!(node.status().await?.last_timestamp_received, Some(2000));
+    assert_eq!(node.status().await?.last_timestamp_received, Some(start + 2000));
     node.peer().send("POST", "/sync", r#"[{"op":"PUT"}]"#).await?.expect(400)?;
     Ok(())
 }
