@@ -36,7 +36,8 @@ async fn the_page_follows_a_failover_and_a_rescale_and_browses_keys() -> Result<
         answers.write_all(b"done\n").await?;
     }
     ensure!(script.wait().await?.success(), "page.js failed, and says why above");
-    assert_eq!(node.at(Consistency::Quorum).get("typed").await?, Some(json!("by keyboard")));
+    let active = cluster.active_endpoints().await?;
+    assert_eq!(active[0].at(Consistency::Quorum).get("typed").await?, Some(json!("by keyboard")));
     Ok(())
 }
 
