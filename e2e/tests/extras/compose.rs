@@ -54,8 +54,7 @@ async fn all_read(members: &[Endpoint], key: &str, expected: &str) -> Result<()>
 async fn the_compose_cluster_rides_out_both_fault_scripts_and_keeps_its_data() -> Result<()> {
     ensure!(env::var_os("E2E_OWN_DOCKER").is_some(), "run this under e2e/compose/engine, away from your containers");
     let members = [8080, 8081, 8082, 8083].map(|port| Endpoint::without_keep_alive(format!("127.0.0.1:{port}")));
-    let [first, _, third, standby] = members.clone();
-    let active = [first.clone(), third.clone(), standby];
+    let [first, second, third, standby] = members.clone();
     up(&members).await?;
 
     let load = Workload::at(Consistency::Quorum).start(members.to_vec());
@@ -65,7 +64,7 @@ async fn the_compose_cluster_rides_out_both_fault_scripts_and_keeps_its_data() -
     let roles = [layout.role_of(&"standby-0".parse()?), layout.role_of(&"node-1".parse()?)];
     assert_eq!(roles, [Role::Active, Role::Standby], "{status}");
     load.advance(50).await?;
-    load.stop().await.verify(&active).await?;
+    load.stop().await.verify(&[first.clone(), third.clone(), standby.clone()]).await?;
 
     let write_on_both_sides = async {
         eventually("node-2 is cut off", async || {
@@ -79,7 +78,10 @@ async fn the_compose_cluster_rides_out_both_fault_scripts_and_keeps_its_data() -
         third.put("contested", "later").await
     };
     tokio::try_join!(fault("simulate_partition.sh", "node-2", "25s"), write_on_both_sides)?;
-    all_read(&active, "contested", "later").await?;
+    // The member that was cut off has been replaced, and its peers must still get what it took meanwhile.
+    let LayoutInfo { layout, .. } = first.fetch("/cluster/layout").await?;
+    assert_eq!([layout.role_of(&"node-1".parse()?), layout.role_of(&"node-2".parse()?)], [Role::Active, Role::Standby]);
+    all_read(&[first.clone(), second, standby], "contested", "later").await?;
 
     let complaint = fault("kill_node.sh", "node-9", "1s").await.unwrap_err().to_string();
     assert!(complaint.contains("no node named node-9"), "{complaint}");
