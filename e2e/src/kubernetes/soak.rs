@@ -9,7 +9,6 @@ use understudy_cluster::api::Consistency;
 use super::{Fault, Operator, PATIENCE, Store, fault::Strike, items};
 use crate::{Dataset, Recording, Workload, wait::within};
 
-const REQUEST_EVERY: Duration = Duration::from_millis(25);
 /// A request that takes longer has failed.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// If one member of five failed only its writes, so many would pass in a row less than once in 10,000 times.
@@ -21,6 +20,7 @@ pub struct Soak {
     store: Store,
     operator: Operator,
     random: Rng,
+    request_every: Duration,
     untouched: Dataset,
     recordings: Vec<Recording>,
 }
@@ -36,11 +36,11 @@ pub struct Outcome {
 
 impl Soak {
     /// `store` is a Ready cluster with an ensemble of its own.
-    pub async fn start(store: &Store, operator: &Operator, seed: u64) -> Result<Self> {
+    pub async fn start(store: &Store, operator: &Operator, seed: u64, request_every: Duration) -> Result<Self> {
         let untouched = Dataset::new(500, 100);
         untouched.put(&store.service().await?.at(Consistency::Quorum)).await?;
         let (store, operator) = (store.clone(), operator.clone());
-        Ok(Self { store, operator, random: Rng::with_seed(seed), untouched, recordings: Vec::new() })
+        Ok(Self { store, operator, random: Rng::with_seed(seed), request_every, untouched, recordings: Vec::new() })
     }
 
     /// Requests must succeed again while the fault lasts, and the cluster must become whole once it has ended.
@@ -49,7 +49,7 @@ impl Soak {
         let mut strike = Strike::prepare(fault, machine, store, &self.operator, &mut self.random).await?;
         self.become_whole().await?;
         let description = strike.describe();
-        let (pause, timeout) = (REQUEST_EVERY, REQUEST_TIMEOUT);
+        let (pause, timeout) = (self.request_every, REQUEST_TIMEOUT);
         let workload = Workload { clients: 1, is_open_loop: true, pause, timeout, ..Workload::at(Consistency::Quorum) };
         let load = workload.start(vec![store.service().await?]);
         load.advance(20).await?;

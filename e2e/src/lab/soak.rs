@@ -12,6 +12,8 @@ use understudy_e2e::{
 
 use crate::report;
 
+const REQUEST_EVERY: Duration = Duration::from_millis(25);
+
 #[derive(clap::Args)]
 pub struct Options {
     /// How many faults to apply
@@ -36,7 +38,7 @@ pub async fn run(Options { faults, only, seed }: Options) -> Result<()> {
     println!("Seed {seed}; the requests that fail are listed in {}", log.display());
     let mut failures = File::create(log)?;
 
-    let (mut soak, mut random) = (Soak::start(&store, &operator, seed).await?, Rng::with_seed(seed));
+    let (mut soak, mut random) = (Soak::start(&store, &operator, seed, REQUEST_EVERY).await?, Rng::with_seed(seed));
     // Each kind comes once, in a random order, before any comes again.
     let order = std::iter::repeat_with(|| {
         let mut kinds = if only.is_empty() { Fault::value_variants().to_vec() } else { only.clone() };

@@ -1,5 +1,7 @@
 //! A short soak: the faults that need the sandbox, one after another on one default cluster.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use understudy_cluster::Role;
@@ -7,11 +9,14 @@ use understudy_e2e::kubernetes::{Fault, Soak, Store};
 
 use crate::bed::{named, with_bed};
 
+/// The load does not wait for answers, so it must stay well below what unoptimised programs can serve on two cores.
+const REQUEST_EVERY: Duration = Duration::from_millis(70);
+
 #[tokio::test]
 async fn one_cluster_outlasts_fault_after_fault() -> Result<()> {
     with_bed(async |bed| {
         let store = &bed.demo(json!({"zookeeper": {"replicas": 3}})).await?;
-        let mut soak = Soak::start(store, &bed.operator, 1).await?;
+        let mut soak = Soak::start(store, &bed.operator, 1, REQUEST_EVERY).await?;
         // Where the standby is not, it takes over; beside it, the member can only leave the Service.
         for (fault, beside_the_standby, reason) in [
             (Fault::Delete, false, None),
