@@ -49,6 +49,11 @@ impl Builder {
         self
     }
 
+    /// For the nodes and the controller, which must agree on it.
+    pub fn heartbeat_timeout(self, timeout: &str) -> Self {
+        self.nodes_with("--heartbeat-timeout", timeout).controller_with("--heartbeat-timeout", timeout)
+    }
+
     /// A ZooKeeper of its own, which may be stopped.
     pub fn private_zookeeper(self) -> Self {
         Self { zookeeper_servers: 1, ..self }

@@ -42,8 +42,7 @@ pub async fn run(Options { faults, seed }: Options) -> Result<()> {
     let (seed, scratch) = (seed.unwrap_or_else(|| fastrand::u64(..1_000_000)), Scratch::named("chaos")?);
     println!("Seed {seed}; logs are in {}", scratch.logs().display());
     let builder = Cluster::of(3).standbys(1).in_namespaces().ensemble().with_faulty_disks().in_scratch(scratch);
-    let builder = builder.nodes_with("--heartbeat-timeout", HEARTBEAT_TIMEOUT);
-    let builder = builder.controller_with("--heartbeat-timeout", HEARTBEAT_TIMEOUT);
+    let builder = builder.heartbeat_timeout(HEARTBEAT_TIMEOUT);
     // Snapshots, trimmed logs, purges and repairs then all happen within a round.
     let eager = [
         ("--snapshot-size", "64KiB"),

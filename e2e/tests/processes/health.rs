@@ -168,9 +168,7 @@ async fn an_even_split_replaces_nobody_and_both_sides_take_writes_at_one() -> Re
 #[tokio::test]
 async fn killed_processes_are_replaced_without_waiting_for_the_heartbeat_timeout() -> Result<()> {
     // Longer than any wait here, so that only the peers' reports can cause the failovers.
-    let timeout = ("--heartbeat-timeout", "110s");
-    let builder = Cluster::of(3).standbys(1).nodes_with(timeout.0, timeout.1).controller_with(timeout.0, timeout.1);
-    let cluster = builder.start().await?;
+    let cluster = Cluster::of(3).standbys(1).heartbeat_timeout("110s").start().await?;
     let victims: [Arc<Node>; 4] = cluster.first();
     for victim in &victims[1..] {
         victim.process.kill();

@@ -116,9 +116,7 @@ async fn a_batch_window_gathers_writes_into_fewer_messages() -> Result<()> {
 
 #[tokio::test]
 async fn a_longer_heartbeat_timeout_rides_out_a_freeze_that_the_default_would_not() -> Result<()> {
-    let timeout = ("--heartbeat-timeout", "100s");
-    let builder = Cluster::of(1).standbys(1).nodes_with(timeout.0, timeout.1).controller_with(timeout.0, timeout.1);
-    let cluster = builder.start().await?;
+    let cluster = Cluster::of(1).standbys(1).heartbeat_timeout("100s").start().await?;
     let [active] = cluster.first();
     active.process.freeze()?;
     throughout(Duration::from_secs(7), "nothing is promoted and the heartbeat stays", async || {

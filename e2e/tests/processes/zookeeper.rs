@@ -43,9 +43,7 @@ async fn nodes_hear_of_failovers_after_reconnecting_within_their_sessions() -> R
 #[tokio::test]
 async fn a_node_keeps_its_session_when_its_server_falls_silent_under_a_request() -> Result<()> {
     // The client gives a silent server up after 6 s, and a heartbeat is sent within 5.
-    let timeout = ("--heartbeat-timeout", "20s");
-    let cluster =
-        Cluster::of(1).relayed().nodes_with(timeout.0, timeout.1).controller_with(timeout.0, timeout.1).start().await?;
+    let cluster = Cluster::of(1).relayed().heartbeat_timeout("20s").start().await?;
     let [node] = cluster.first();
     cluster.cut_from_zookeeper(&node)?;
     notices_zookeeper(&node, false).await?;
