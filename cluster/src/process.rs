@@ -1,11 +1,16 @@
-//! What both servers need as processes: logs, signals and the time.
+//! What both servers need as processes: logs, sockets, signals and the time.
 
 use std::{
     io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use tokio::signal::unix::{SignalKind, signal};
+use socket2::SockRef;
+use tokio::{
+    net::TcpSocket,
+    signal::unix::{SignalKind, signal},
+};
 use tracing_subscriber::{
     EnvFilter,
     filter::{LevelFilter, ParseError},
@@ -26,6 +31,22 @@ fn log_filter(filter: &str) -> Result<EnvFilter, ParseError> {
     }
     // These libraries report routine work, such as each reconnection attempt, at the levels that people watch.
     EnvFilter::try_new(format!("lsm_tree=warn,zookeeper_client=error,hyper_util=warn,{filter}"))
+}
+
+/// With `dual_stack`, `0.0.0.0` takes IPv6 connections too, unless the kernel was started without IPv6.
+pub fn bind(mut address: SocketAddr, dual_stack: bool) -> io::Result<TcpSocket> {
+    let socket = match (dual_stack && address.ip() == Ipv4Addr::UNSPECIFIED).then(TcpSocket::new_v6) {
+        Some(Ok(socket)) => {
+            SockRef::from(&socket).set_only_v6(false)?;
+            address.set_ip(Ipv6Addr::UNSPECIFIED.into());
+            socket
+        }
+        _ if address.is_ipv4() => TcpSocket::new_v4()?,
+        _ => TcpSocket::new_v6()?,
+    };
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    Ok(socket)
 }
 
 /// Takes over SIGTERM and SIGINT at once; the future ends at the first of them.

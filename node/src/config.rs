@@ -13,7 +13,10 @@ use axum::http::uri::Authority;
 use bytesize::ByteSize;
 use understudy_cluster::{MemberId, api::Consistency, ids::parse_name, znode::Addresses, zookeeper};
 
-use crate::{replication, storage};
+use crate::{
+    memory::{self, MemoryPlan},
+    replication, storage,
+};
 
 /// Keeps sums of times far from overflowing.
 const LONGEST_DURATION: Duration = Duration::from_secs(10 * 365 * 86_400);
@@ -33,6 +36,12 @@ pub struct Config {
     /// The port for other members
     #[arg(long, env = "UNDERSTUDY_PEER_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:8081")]
     pub peer_listen: String,
+    /// Let 0.0.0.0 in --listen and --peer-listen take IPv6 connections too, where the kernel has IPv6
+    #[arg(long, env = "UNDERSTUDY_DUAL_STACK")]
+    pub dual_stack: bool,
+    /// The memory to fit the cache and the buffers into [default: the cgroup's limit, if it has one]
+    #[arg(long, env = "UNDERSTUDY_MEMORY_LIMIT", value_name = "SIZE", value_parser = positive_size)]
+    memory_limit: Option<u64>,
     /// The level of a request that names none: one, quorum or all
     #[arg(long, env = "UNDERSTUDY_CONSISTENCY", value_name = "LEVEL", default_value = "one")]
     pub consistency: Consistency,
@@ -96,7 +105,7 @@ pub struct Config {
     /// How much log to keep before the snapshot for a peer that lags
     #[arg(long, env = "UNDERSTUDY_LOG_RETENTION", value_name = "SIZE", default_value = "64MiB", value_parser = size, help_heading = "Storage")]
     log_retention: u64,
-    /// Memory for caching the state
+    /// Memory for caching the state, as far as --memory-limit has room for it
     #[arg(long, env = "UNDERSTUDY_CACHE_SIZE", value_name = "SIZE", default_value = "64MiB", value_parser = size, help_heading = "Storage")]
     cache_size: u64,
     /// The volume's size, for the warning about a standby that will outgrow it [default: its file system's]
@@ -154,17 +163,27 @@ pub struct Config {
 }
 
 impl Config {
-    /// The part of `--cache-size` that holds the table's blocks. The rest holds entries.
-    pub fn block_cache_bytes(&self) -> u64 {
-        self.cache_size / 4
+    pub fn memory(&self) -> Result<MemoryPlan> {
+        let plan = MemoryPlan::within(self.memory_limit.or_else(memory::cgroup_limit), self.cache_size)?;
+        if plan.cache_bytes < self.cache_size {
+            let (limit_bytes, cache_bytes) = (plan.limit_bytes, plan.cache_bytes);
+            tracing::info!(
+                event = "cache_reduced",
+                limit_bytes,
+                cache_bytes,
+                "the memory limit has no room for all of --cache-size"
+            );
+        }
+        Ok(plan)
     }
 
-    pub fn storage(&self, file_system_bytes: Option<u64>) -> storage::Settings {
+    pub fn storage(&self, memory: &MemoryPlan, file_system_bytes: Option<u64>) -> storage::Settings {
         let share_of_volume = self.volume_size.or(file_system_bytes).map_or(u64::MAX, |bytes| bytes / 16);
         storage::Settings {
             sync_interval: self.sync_interval,
             snapshot_bytes: self.snapshot_size.unwrap_or(share_of_volume.clamp(1 << 20, 256 << 20)),
-            cache_bytes: self.cache_size - self.block_cache_bytes(),
+            cache_bytes: memory.cache_bytes - memory.block_cache_bytes(),
+            flush_bytes: memory.flush_bytes,
             snapshot_interval: self.snapshot_interval,
             retention_bytes: self.log_retention,
         }

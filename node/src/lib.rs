@@ -11,6 +11,7 @@ pub mod config;
 pub mod http;
 pub mod inspect;
 pub mod membership;
+pub mod memory;
 pub mod metrics;
 pub mod process;
 pub mod replication;

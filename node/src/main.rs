@@ -3,7 +3,7 @@ use std::{io, path::PathBuf, process::ExitCode, thread};
 use anyhow::Context;
 use clap::Parser;
 use understudy_cluster::process::init_logging;
-use understudy_node::{config::Config, inspect::inspect, process};
+use understudy_node::{config::Config, inspect::inspect, memory::MemoryPlan, process};
 
 /// Most of what one thread allocates another frees, which the C library's allocator is slow at.
 #[global_allocator]
@@ -58,12 +58,12 @@ fn serve(config: Config) -> ! {
         tracing::error!(%panic, "the node met a bug, and stops");
         std::process::abort();
     }));
-    let run = |runtime: tokio::runtime::Runtime| {
-        let outcome = runtime.block_on(process::run(config));
+    let outcome = config.memory().and_then(|memory| {
+        let runtime = runtime(&memory)?;
+        let outcome = runtime.block_on(process::run(config, memory));
         runtime.shutdown_background();
         outcome
-    };
-    let outcome = runtime().map_err(Into::into).and_then(run);
+    });
     if let Err(error) = &outcome {
         tracing::error!("{error:#}");
     }
@@ -71,7 +71,11 @@ fn serve(config: Config) -> ! {
 }
 
 /// Leaves a core to the writer. On few cores, threads that hand each other work cost more than they bring.
-fn runtime() -> io::Result<tokio::runtime::Runtime> {
+fn runtime(memory: &MemoryPlan) -> io::Result<tokio::runtime::Runtime> {
     let workers = thread::available_parallelism().map_or(1, |cores| cores.get().max(2) - 1);
-    tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(workers.min(memory.max_worker_threads))
+        .max_blocking_threads(memory.max_blocking_threads)
+        .enable_all()
+        .build()
 }

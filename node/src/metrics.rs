@@ -19,6 +19,7 @@ pub struct Metrics {
     pub peer_bytes: IntCounterVec,
     pub repaired_entries: IntCounterVec,
     pub purged_entries: IntCounter,
+    pub expired_values_freed: IntCounter,
     pub promotions: IntCounter,
     /// For `NodeStatus`. Unlike the labels of `requests`, these tell a standby's 503 from a failure.
     pub data_requests: AtomicU64,
@@ -68,6 +69,10 @@ impl Default for Metrics {
             ),
             repaired_entries: counters("repaired_entries_total", "Entries pulled from peers and stored.", &["cause"]),
             purged_entries: counter("purged_entries_total", "Tombstones and expired values purged."),
+            expired_values_freed: counter(
+                "expired_values_freed_total",
+                "Expired values that became tombstones since the purge was late.",
+            ),
             promotions: counter("promotions_total", "Times that this node took over a slot."),
             data_requests: AtomicU64::new(0),
             failed_data_requests: AtomicU64::new(0),

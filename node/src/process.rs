@@ -8,13 +8,17 @@ use tokio::{
     net::{TcpListener, TcpSocket, lookup_host},
     time::{sleep_until, timeout},
 };
-use understudy_cluster::{Incarnation, Role, process::stop_signal};
+use understudy_cluster::{
+    Incarnation, Role,
+    process::{self, stop_signal},
+};
 
 use crate::{
     clock::SystemClock,
     config::Config,
     http::{self, Api, HttpTransport, Server, Tokens, tls},
     membership::{Membership, Profile},
+    memory::MemoryPlan,
     metrics::Metrics,
     replication::{Parts, Replica},
     routing::Coordinator,
@@ -34,10 +38,10 @@ struct Node {
 }
 
 /// Runs until it is told to stop, or must.
-pub async fn run(config: Config) -> Result<()> {
+pub async fn run(config: Config, memory: MemoryPlan) -> Result<()> {
     let mut stop = Box::pin(stop_signal()?);
     let node = tokio::select! {
-        node = Node::start(config) => node?,
+        node = Node::start(config, memory) => node?,
         () = &mut stop => return Ok(()),
     };
     let replica = &node.api.coordinator.replica;
@@ -57,7 +61,7 @@ pub async fn run(config: Config) -> Result<()> {
 }
 
 impl Node {
-    async fn start(config: Config) -> Result<Self> {
+    async fn start(config: Config, memory: MemoryPlan) -> Result<Self> {
         let id = config.id.clone().context("--id is missing; `kv-node --help` has examples")?;
         let data_dir = config.data_dir.as_deref().context("--data-dir is missing; `kv-node --help` has examples")?;
         let zookeeper = config.zookeeper()?;
@@ -65,11 +69,13 @@ impl Node {
         let client_tls = config.tls_dir.as_deref().map(tls::for_client_port).transpose().context("--tls-dir")?;
         let peer_tls = config.peer_tls_dir.as_deref().map(tls::for_peer_port).transpose().context("--peer-tls-dir")?;
         let transport = Arc::new(HttpTransport::new(config.peer_tls_dir.as_deref())?);
-        let max_connections = config.max_connections.get().min(raise_file_limit());
+        let max_connections = config.max_connections.get().min(raise_file_limit()).min(memory.max_connections);
 
-        let disk = Arc::new(Directory::lock(data_dir, config.block_cache_bytes())?);
-        let (client_socket, peer_socket) =
-            (bind("--listen", &config.listen).await?, bind("--peer-listen", &config.peer_listen).await?);
+        let disk = Arc::new(Directory::lock(data_dir, memory.block_cache_bytes())?);
+        let (client_socket, peer_socket) = (
+            bind("--listen", &config.listen, config.dual_stack).await?,
+            bind("--peer-listen", &config.peer_listen, config.dual_stack).await?,
+        );
         let settings = config.replication(client_socket.local_addr()?, peer_socket.local_addr()?)?;
         if tokens.is_some() && peer_tls.is_none() && !peer_socket.local_addr()?.ip().is_loopback() {
             tracing::warn!(
@@ -79,7 +85,7 @@ impl Node {
         let Identity { volume, .. } = Identity::claim(disk.as_ref(), &id, config.cluster.as_deref())?;
         let (clock, metrics) =
             (Arc::new(SystemClock { skew_ms: config.simulate_skew_ms }), Arc::new(Metrics::default()));
-        let storage = config.storage(disk.space().ok().map(|space| space.capacity_bytes));
+        let storage = config.storage(&memory, disk.space().ok().map(|space| space.capacity_bytes));
         let (host, incarnation) =
             (Host { disk, clock: clock.clone(), threads: Threads::Dedicated }, Incarnation::random());
         let store = Store::open(host, storage, id.clone(), incarnation, metrics.clone())?;
@@ -109,6 +115,7 @@ impl Node {
                 drain_period,
                 in_service_file: config.in_service_file,
                 tokens,
+                memory,
             },
         ));
         let peers = Server::start(peer_listener, http::peer_router(api.clone()), peer_tls, MAX_PEER_CONNECTIONS);
@@ -148,13 +155,10 @@ impl Node {
 }
 
 /// Does not listen yet: while the store opens, a connection is better refused than left waiting.
-async fn bind(flag: &str, address: &str) -> Result<TcpSocket> {
+async fn bind(flag: &str, address: &str, dual_stack: bool) -> Result<TcpSocket> {
     let bound = async {
         let address = lookup_host(address).await?.next().context("the name has no address")?;
-        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        anyhow::Ok(socket)
+        anyhow::Ok(process::bind(address, dual_stack)?)
     };
     bound.await.with_context(|| format!("{flag}: cannot listen on {address}"))
 }

@@ -22,7 +22,7 @@ use understudy_cluster::{Entry, Incarnation, Stamp, Value};
 use understudy_node::{
     clock::SystemClock,
     storage::{
-        Change, Directory, Durability, Error, Host, Outcome, Record, Settings, Source, Store, Threads,
+        Change, Directory, Durability, Error, Host, Outcome, Position, Record, Settings, Source, Store, Threads,
         frame::FILE_HEADER_BYTES, log::Log,
     },
 };
@@ -36,6 +36,7 @@ fn settings() -> Settings {
         snapshot_interval: Duration::MAX,
         retention_bytes: 0,
         cache_bytes: 1 << 20,
+        flush_bytes: 48 << 20,
     }
 }
 
@@ -228,4 +229,27 @@ fn versions_end_as_the_highest_stamp_in_any_order_and_however_often_they_arrive(
         prop_assert_eq!(runtime.block_on(store.apply(vec![removal], Durability::Policy)).unwrap(), [Outcome::Applied]);
         prop_assert_eq!(merge(&key, &second).0, winner);
     });
+}
+
+#[tokio::test]
+async fn a_late_tombstone_does_not_let_a_late_push_revive_a_purged_key() {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path());
+    let version = |millis, value: Option<&'static str>| Entry {
+        key: "k".into(),
+        stamp: Stamp { millis, counter: 0, node: "b".parse().unwrap() },
+        value: value.map(|text| Value::Raw(text.into())),
+        expires_at: None,
+    };
+    let (first_delete, put, second_delete) = (version(1, None), version(2, Some("deleted since")), version(3, None));
+    let changes = vec![
+        Change::Merge { entry: second_delete.clone(), source: Source::Imported },
+        Change::RaiseFloor { millis: 3 },
+        Change::Remove { key: "k".into(), fingerprint: second_delete.fingerprint() },
+        // The first round of an earlier purge, and then the push, both held up until now.
+        Change::Merge { entry: first_delete.clone(), source: Source::Imported },
+        Change::Merge { entry: put, source: Source::Shipped(Position { incarnation: Incarnation(7), seq: 1 }) },
+    ];
+    assert_eq!(store.apply(changes, Durability::Policy).await.unwrap()[4], Outcome::Doubtful { floor: 3 });
+    assert_eq!(store.get("k").unwrap(), Some(first_delete));
 }

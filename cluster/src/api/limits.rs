@@ -1,4 +1,4 @@
-//! How large a request may be.
+//! How large a request may be, and how small a member.
 
 use super::{ApiError, code};
 use crate::Value;
@@ -12,6 +12,9 @@ pub const DEFAULT_PAGE_KEYS: usize = 1000;
 pub const MAX_PAGE_KEYS: usize = 10_000;
 /// A hundred years.
 pub const MAX_TTL_SECONDS: u64 = 100 * 365 * 86_400;
+/// March 1973. An earlier time of expiry was surely written in seconds.
+pub const MIN_EXPIRY_MILLIS: u64 = 100_000_000_000;
+pub const MIN_MEMORY_LIMIT_BYTES: u64 = 64 << 20;
 
 pub fn check_key(key: &str) -> Result<(), ApiError> {
     let message = match key.len() {
@@ -23,11 +26,12 @@ pub fn check_key(key: &str) -> Result<(), ApiError> {
 }
 
 pub fn check_value(value: &Value) -> Result<(), ApiError> {
+    let form = if matches!(value, Value::Json(_)) { " as JSON, with its quotes and escapes" } else { "" };
     match value.bytes().len() {
         0..=MAX_VALUE_BYTES => Ok(()),
         bytes => Err(ApiError::new(
             code::TOO_LARGE,
-            format!("the value is {bytes} bytes long, and the limit is {MAX_VALUE_BYTES} (16 MiB)"),
+            format!("the value is {bytes} bytes long{form}, and the limit is {MAX_VALUE_BYTES} (16 MiB)"),
         )),
     }
 }

@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     io::{self, Cursor, ErrorKind, Read},
-    ops::Bound,
+    ops::{Bound, Range},
     sync::Arc,
 };
 
@@ -45,9 +45,15 @@ struct File {
     synced: usize,
     /// Zeros follow the bytes up to this length.
     padded: usize,
+    /// What a failed sync left in the page cache alone. As on Linux, no later sync writes it.
+    unwritten: Range<usize>,
 }
 
 impl File {
+    fn lose_unwritten(&mut self) {
+        self.bytes[std::mem::take(&mut self.unwritten)].fill(0);
+    }
+
     fn with_padding(&self) -> Vec<u8> {
         [&self.bytes[..], &vec![0; self.padded.saturating_sub(self.bytes.len())]].concat()
     }
@@ -78,12 +84,17 @@ impl Volume {
         self.0.lock().fuse == Some(0)
     }
 
+    pub fn has_unwritten_bytes(&self) -> bool {
+        self.0.lock().contents.files.values().any(|file| !file.unwritten.is_empty())
+    }
+
     /// Any tail of what was not synced is gone, or reads as zeros. Now and then the table does not survive.
     pub fn lose_power(&self) {
         if chance(10) {
             self.0.lock().contents.rows = Arc::default();
         }
         for file in self.0.lock().contents.files.values_mut() {
+            file.lose_unwritten();
             let length = file.bytes.len();
             let kept = if chance(50) { file.synced } else { fastrand::usize(file.synced..=length) };
             if chance(70) {
@@ -116,6 +127,12 @@ impl Disk for Volume {
         let device = self.0.lock();
         let bytes = device.contents.files.get(name).ok_or(ErrorKind::NotFound)?.with_padding();
         Ok((Box::new(Cursor::new(bytes.get(offset as usize..).unwrap_or_default().to_vec())), bytes.len() as u64))
+    }
+
+    fn uncache(&self, name: &str) -> io::Result<()> {
+        let mut file = OpenFile { volume: self.clone(), name: name.into() };
+        file.sync()?;
+        file.edit(File::lose_unwritten)
     }
 
     fn append(&self, name: &str) -> io::Result<Box<dyn AppendFile>> {
@@ -180,13 +197,20 @@ impl AppendFile for OpenFile {
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        self.edit(|file| file.synced = file.bytes.len())
+        self.edit(|file| file.synced = file.bytes.len()).inspect_err(|_| {
+            // Otherwise the process died just before the sync, and the kernel still writes the pages.
+            let files = &mut self.volume.0.lock().contents.files;
+            if let Some(file) = files.get_mut(&self.name).filter(|file| file.unwritten.is_empty() && chance(50)) {
+                (file.unwritten, file.synced) = (file.synced..file.bytes.len(), file.bytes.len());
+            }
+        })
     }
 
     fn truncate(&mut self, length: u64) -> io::Result<()> {
         self.edit(|file| {
             file.bytes.truncate(length as usize);
             (file.synced, file.padded) = (file.synced.min(file.bytes.len()), 0);
+            file.unwritten = file.unwritten.start.min(file.bytes.len())..file.unwritten.end.min(file.bytes.len());
         })
     }
 }

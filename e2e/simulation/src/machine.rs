@@ -174,6 +174,7 @@ impl Node {
     pub fn count_paths(&self) {
         let metrics = &self.replica().metrics;
         trace::count("purged", metrics.purged_entries.get());
+        trace::count("expired_values_freed", metrics.expired_values_freed.get());
         for cause in ["log", "transfer", "digest", "read"] {
             trace::count(&format!("pulled_by_{cause}"), metrics.repaired_entries.with_label_values(&[cause]).get());
         }

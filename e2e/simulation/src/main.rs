@@ -30,6 +30,7 @@ const RARE_PATHS: &[&str] = &[
     "cursor_lost",
     "data_discarded",
     "duplicated",
+    "expired_values_freed",
     "fenced",
     "handover_CutOff",
     "handover_DiskStalled",

@@ -73,6 +73,7 @@ impl Shape {
                 sync_interval: if chance(15) { millis(20..500) } else { Duration::ZERO },
                 snapshot_bytes: one_of([2 << 10, 16 << 10, 1 << 20]),
                 cache_bytes: one_of([0, 1 << 10, 1 << 20]),
+                flush_bytes: 48 << 20,
                 snapshot_interval: millis(3_000..60_000),
                 retention_bytes: one_of([0, 8 << 10, 1 << 20]),
             },

@@ -166,9 +166,9 @@ impl World {
         if loses_power {
             machine.has_power.set(false);
             machine.volume.lose_power();
-            if !self.shape.storage.sync_interval.is_zero() {
-                self.ledger.borrow_mut().note_loss(self, &machine.id);
-            }
+        }
+        if (loses_power || machine.volume.has_unwritten_bytes()) && !self.shape.storage.sync_interval.is_zero() {
+            self.ledger.borrow_mut().note_loss(self, &machine.id);
         }
     }
 }

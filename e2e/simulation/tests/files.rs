@@ -46,6 +46,7 @@ fn start(disk: &Volume, threads: Threads) -> Result<Arc<Replica>> {
     let volume = Identity::claim(disk, &id, Some("fuzzed"))?.volume;
     let storage = storage::Settings {
         cache_bytes: 1 << 20,
+        flush_bytes: 48 << 20,
         sync_interval: Duration::ZERO,
         snapshot_bytes: 1 << 20,
         snapshot_interval: NEVER,
@@ -179,4 +180,29 @@ fn nonsense_behind_good_checksums_in_a_log_or_snapshot_causes_no_panic() -> Resu
 #[test]
 fn nonsense_behind_a_good_checksum_in_a_document_causes_no_panic() -> Result<()> {
     ["cluster", "identity"].into_iter().try_for_each(|file| start_from_mutated(file, reseal_document, holds_all))
+}
+
+#[tokio::test]
+async fn what_a_failed_sync_left_in_the_page_cache_does_not_cost_later_writes() -> Result<()> {
+    let put = |key: &str| {
+        vec![Change::Write { key: key.into(), value: Some(Value::Raw("v".into())), expires_at: None, above: None }]
+    };
+    let disk = loop {
+        let disk = Volume::default();
+        let replica = start(&disk, Threads::Inline)?;
+        replica.halt();
+        // The append succeeds, and the sync does not.
+        disk.fail_after(Some(2));
+        assert!(replica.store.apply(put("doubtful"), Durability::Synced).await.is_err());
+        disk.fail_after(None);
+        if disk.has_unwritten_bytes() {
+            break disk;
+        }
+    };
+    let restarted = start(&disk, Threads::Inline)?;
+    restarted.store.apply(put("acknowledged"), Durability::Synced).await?;
+    restarted.halt();
+    disk.lose_power();
+    assert!(start(&disk, Threads::Inline)?.store.get("acknowledged")?.is_some());
+    Ok(())
 }

@@ -222,6 +222,47 @@ async fn a_value_may_be_nested_to_any_depth() -> Result<()> {
 }
 
 #[tokio::test]
+async fn a_request_that_would_be_misread_leaves_the_value_alone() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    node.put("k", "0123456789").await?;
+    let in_seconds = json!([{"op": "PUT", "key": "k", "value": 1, "expiresAt": 1_797_744_000}]);
+    let result = &node.post::<Value>("/batch", in_seconds).await?["results"][0];
+    assert!(result["status"] == 400 && result.to_string().contains("milliseconds"), "{result}");
+    let fragment = node.with_header("content-range", "bytes 5-9/10").send("PUT", "/kv/k?raw", "56789").await?;
+    assert!(fragment.error(code::INVALID_REQUEST)?.message.contains("Content-Range"));
+    let compressed = node.send("PUT", "/kv/k", &b"\x1f\x8b\x08\0"[..]).await?;
+    assert!(compressed.error(code::INVALID_JSON)?.message.contains("gzip"));
+    assert_eq!(node.get("k").await?, Some(json!("0123456789")));
+    Ok(())
+}
+
+#[tokio::test]
+async fn over_plain_http_the_origin_decides_and_a_proxy_can_vouch_for_it() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let (batch, entries) = (
+        r#"[{"op": "PUT", "key": "k", "value": 1}]"#,
+        r#"[{"op": "PUT", "key": "k", "value": 1, "timestamp": 5, "nodeId": "a"}]"#,
+    );
+    for origin in ["http://other.example", "http://127.0.0.1:1", "null"] {
+        node.with_header("origin", origin).send("POST", "/batch", batch).await?.error(code::FORBIDDEN)?;
+        node.peer().with_header("origin", origin).send("POST", "/sync", entries).await?.error(code::FORBIDDEN)?;
+    }
+    assert_eq!(node.get("k").await?, None);
+    let proxied = node.with_header("origin", "http://kv.example");
+    for own in [
+        node.with_header("origin", &format!("http://{}", node.address())),
+        proxied.with_header("x-forwarded-host", "kv.example, inner.example"),
+        proxied.with_header("x-requested-with", "understudy"),
+    ] {
+        own.send("POST", "/batch", batch).await?.expect(200)?;
+    }
+    // A browser sends that header for another origin only if this is granted.
+    let preflight = proxied.with_header("access-control-request-headers", "x-requested-with");
+    assert_eq!(preflight.send("OPTIONS", "/batch", "").await?.header("access-control-allow-origin"), None);
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_page_of_another_origin_cannot_write() -> Result<()> {
     let node = Node::alone(&[]).await?;
     let batch = r#"[{"op": "PUT", "key": "k", "value": 1}]"#;

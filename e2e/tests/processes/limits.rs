@@ -1,6 +1,7 @@
 //! More than a node was set up for.
 
 use anyhow::{Result, ensure};
+use futures::future::try_join_all;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -10,6 +11,8 @@ use understudy_e2e::{
     Cluster, Node, Workload, cluster::HEARTBEAT_TIMEOUT, eventually, process::allow_many_sockets, scratch::Scratch,
     throughout,
 };
+
+use crate::storage::refusal;
 
 /// A node whose heap and stacks together cannot pass 512 MiB.
 async fn capped_node() -> Result<Node> {
@@ -94,4 +97,26 @@ async fn thousands_of_idle_and_slow_connections_starve_neither_clients_nor_heart
     .await?;
     load.advance(20).await?;
     load.stop().await.expect_no_failures()
+}
+
+#[tokio::test]
+async fn under_a_memory_limit_large_requests_take_turns_and_one_too_small_is_refused() -> Result<()> {
+    let cluster = Cluster::of(3).nodes_with("--memory-limit", "64MiB").start().await?;
+    let [node] = cluster.first();
+    assert_eq!(node.metric("memory_limit_bytes").await?, f64::from(64 << 20));
+    let quorum = &node.at(Consistency::Quorum);
+    let exchange = async |index: usize, bytes: usize| {
+        let path = format!("/kv/{index}?raw");
+        quorum.send("PUT", &path, vec![1; bytes]).await?.expect(200)?;
+        ensure!(quorum.send("GET", &path, "").await?.expect(200)?.body.len() == bytes);
+        Ok(())
+    };
+    // Together these are several times the budget for bodies, and the last is over it alone.
+    try_join_all((0..16).map(|index| exchange(index, 500_000))).await?;
+    exchange(16, 3_000_000).await?;
+
+    node.process.set("--memory-limit", "63MiB");
+    let said = refusal(&node).await?;
+    assert!(said.contains("63.0 MiB is too little") && said.contains("at least 64.0 MiB"), "{said}");
+    Ok(())
 }

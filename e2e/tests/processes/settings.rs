@@ -10,7 +10,7 @@ use understudy_cluster::{
     process::unix_millis,
     znode::{Heartbeat, path},
 };
-use understudy_e2e::{Cluster, Node, eventually, process::run, throughout};
+use understudy_e2e::{Cluster, Endpoint, Node, eventually, port::Port, process::run, scratch::Scratch, throughout};
 
 const HOUR_MS: u64 = 3_600_000;
 const SYNCS: &str = "log_sync_duration_seconds_count";
@@ -38,6 +38,17 @@ async fn a_node_serves_although_its_log_lines_cannot_be_written() -> Result<()> 
     node.put("key", 1).await?;
     assert_eq!(node.get("key").await?, Some(json!(1)));
     Ok(())
+}
+
+#[tokio::test]
+async fn with_dual_stack_a_node_on_every_address_answers_over_both_families() -> Result<()> {
+    let (node, reserved) = (Node::new(&Scratch::for_test()?, "solo")?, Port::reserve()?);
+    let port = reserved.address().port();
+    let [v4, v6] = ["127.0.0.1", "[::1]"].map(|host| Endpoint::new(format!("{host}:{port}")));
+    node.process.set("--listen", format!("0.0.0.0:{port}")).spawn_until(async || v4.ready().await).await?;
+    assert!(v6.ready().await.is_err());
+    node.process.set("--dual-stack", "").spawn_until(async || v6.ready().await).await?;
+    v4.ready().await
 }
 
 #[tokio::test]

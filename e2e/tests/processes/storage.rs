@@ -1,9 +1,13 @@
 //! What a node keeps on disk, and what it makes of that after a crash or damage.
 
-use std::{fs, path::PathBuf, process::Command, time::Duration};
+use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf, process::Command, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
 use understudy_cluster::api::{Consistency, MergeReply};
 use understudy_e2e::{
     Dataset, Node, Workload, eventually,
@@ -220,4 +224,77 @@ async fn a_data_directory_in_the_first_format_opens_whole_with_its_state_and_wit
 #[tokio::test]
 async fn copies_that_differ_behind_the_logs_back_converge_by_digests() -> Result<()> {
     scenarios::repair_of_ten_keys(Dataset::new(3000, 1000), 0.1).await
+}
+
+#[tokio::test]
+async fn a_lack_of_open_files_stops_nothing_and_is_never_taken_for_damage() -> Result<()> {
+    let node = Node::alone(&[("--snapshot-size", "256KiB")]).await?;
+    let data = Dataset::new(300, 1000);
+    data.put(&node).await?;
+    let limit_files = |limit: &str| {
+        let pid = node.process.pid().context("the node has stopped")?;
+        ensure!(
+            Command::new("prlimit").args([format!("--pid={pid}"), format!("--nofile={limit}:")]).status()?.success()
+        );
+        Ok(())
+    };
+    // The node can accept no other while it has no files.
+    let mut connection = TcpStream::connect(node.address()).await?;
+    let mut ask = async |line: &str| {
+        connection.write_all(format!("{line} HTTP/1.1\r\n\r\n").as_bytes()).await?;
+        let mut answer = Vec::with_capacity(4096);
+        while !answer.ends_with(b"}") {
+            ensure!(connection.read_buf(&mut answer).await? > 0, "the node hung up");
+        }
+        Ok(String::from_utf8(answer)?)
+    };
+    for _ in 0..2 {
+        assert!(ask("DELETE /kv/before").await?.starts_with("HTTP/1.1 200"));
+        limit_files("3")?;
+        let refused = ask("POST /admin/snapshot").await?;
+        assert!(refused.contains("Too many open files"), "{refused}");
+        let read = ask(&format!("GET /kv/{}", data.key(7))).await?;
+        assert!(read.contains(&data.value(7)), "{read}");
+        limit_files("1024")?;
+        snapshot(&node).await?;
+    }
+
+    node.process.stop().await?;
+    let mut refusals = String::new();
+    for limit in 10.. {
+        node.process.wrap(&["prlimit", &format!("--nofile={limit}")]);
+        let earlier = node.process.log().len();
+        node.process.spawn()?;
+        let has_started = eventually("the node starts or exits", async || {
+            let has_started = node.process.log()[earlier..].contains(r#""event":"started""#);
+            ensure!(has_started || !node.process.is_running());
+            Ok(has_started)
+        });
+        if has_started.await? {
+            break;
+        }
+        refusals += &node.process.log()[earlier..];
+        ensure!(limit < 100, "{refusals}");
+    }
+    assert!(refusals.contains("cannot use the state: Too many open files"), "{refusals}");
+    assert!(!node.process.log().contains("state_rebuilt"), "{refusals}");
+    node.process.wrap(&[]);
+    node.start_ready().await?;
+    data.verify(&node).await
+}
+
+#[tokio::test]
+async fn a_volume_that_belongs_to_someone_else_is_named_with_the_remedy() -> Result<()> {
+    let node = Node::new(&Scratch::for_test()?, "solo")?;
+    fs::create_dir(&node.data_dir)?;
+    fs::set_permissions(&node.data_dir, fs::Permissions::from_mode(0o555))?;
+    node.process.set("--data-dir", node.data_dir.join("store").display());
+    // Root would otherwise write there all the same.
+    if rustix::process::geteuid().is_root() {
+        node.process.wrap(&["setpriv", "--bounding-set=-dac_override"]);
+    }
+    let said = refusal(&node).await?;
+    let cause = format!("{} belongs to", node.data_dir.display());
+    assert!([&cause, "mode 555", "chown", "fsGroup"].iter().all(|words| said.contains(words)), "{said}");
+    Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use understudy_cluster::api::Consistency;
 use understudy_e2e::{Cluster, Dataset, Node, cluster::Builder, eventually, throughout};
@@ -98,4 +98,65 @@ async fn expired_values_are_purged_from_every_member() -> Result<()> {
     purged_down_to(&[&first, &second, &standby], 1).await?;
     assert_eq!(second.list("", 10).await?, ["lasting"]);
     Ok(())
+}
+
+async fn put_expiring(node: &Node, prefix: &str, ttl: u64) -> Result<()> {
+    for index in 0..20 {
+        let path = format!("/kv/{prefix}{index}?raw&ttl={ttl}");
+        node.at(Consistency::Quorum).send("PUT", &path, vec![1; 100_000]).await?.expect(200)?;
+    }
+    Ok(())
+}
+
+async fn comes_to_show(node: &Node, metric: &str, is_right: impl Fn(f64) -> bool) -> Result<()> {
+    eventually(&format!("{metric} of {} is right", node.id), async || {
+        let value = node.metric(metric).await?;
+        ensure!(is_right(value), "it is {value}");
+        Ok(())
+    })
+    .await
+}
+
+#[tokio::test]
+async fn expired_values_give_their_room_back_while_a_member_is_away_and_the_metric_names_it() -> Result<()> {
+    let cluster = eager(3).standbys(1).start().await?;
+    let [first, second, third, standby] = cluster.first();
+    for round in 0..2 {
+        first.at(Consistency::All).put("brief/0", "an older value, which the standby keeps").await?;
+        comes_to_show(&standby, "keys", |keys| keys == 1.0).await?;
+        standby.process.kill();
+        put_expiring(&first, "brief/", 1).await.with_context(|| format!("in round {round}"))?;
+        for node in [&first, &second, &third] {
+            comes_to_show(node, "tombstones", |count| count == 20.0).await?;
+            comes_to_show(node, "disk_used_bytes", |bytes| bytes < 200_000.0).await?;
+            comes_to_show(node, r#"purge_blocked{peer="standby-0"}"#, |blocked| blocked == 1.0).await?;
+            assert_eq!(node.metric("purge_blocked").await?, 1.0, "a member that is there is blamed");
+        }
+        standby.start().await?;
+        purged_down_to(&[&first, &second, &third, &standby], 0).await?;
+        comes_to_show(&first, "purge_blocked", |blocked| blocked == 0.0).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_fast_clock_frees_no_live_value_whether_its_peers_are_there_or_not() -> Result<()> {
+    let cluster = eager(3).start().await?;
+    let [first, second, fast] = cluster.first();
+    put_expiring(&first, "live/", 3600).await?;
+    comes_to_show(&fast, "keys", |keys| keys == 20.0).await?;
+    let keeps_them = async |what| {
+        throughout(Duration::from_secs(3), what, async || {
+            ensure!(fast.metric("keys").await? == 20.0);
+            Ok(())
+        })
+        .await
+    };
+    fast.process.set("SIMULATE_SKEW_MS", 86_400_000);
+    fast.start_ready().await?;
+    keeps_them("its peers' clocks protect the values").await?;
+    [&first, &second].iter().for_each(|node| node.process.kill());
+    keeps_them("its peers' last known clocks protect the values").await?;
+    fast.start().await?;
+    keeps_them("its own clock alone decides nothing").await
 }

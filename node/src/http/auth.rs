@@ -42,12 +42,24 @@ impl Access {
 
 /// A browser lets any page send a POST anywhere, and with no tokens nothing else would stop it.
 pub(super) fn check_site<B>(request: &Request<B>) -> Result<(), ApiError> {
-    match request.headers().get("sec-fetch-site") {
-        Some(site) if !request.method().is_safe() && (site == "cross-site" || site == "same-site") => {
-            Err(ApiError::new(code::FORBIDDEN, "a web page of another origin may not change anything here"))
-        }
-        _ => Ok(()),
+    if request.method().is_safe() || !is_from_another_origin(request.headers()) {
+        return Ok(());
     }
+    let advice = "behind a proxy, pass on Host or set X-Forwarded-Host";
+    Err(ApiError::new(code::FORBIDDEN, format!("a web page of another origin may not change anything here; {advice}")))
+}
+
+fn is_from_another_origin(headers: &HeaderMap) -> bool {
+    if let Some(site) = headers.get("sec-fetch-site") {
+        return site == "cross-site" || site == "same-site";
+    }
+    // Over plain HTTP a browser sends only this.
+    let Some(origin) = headers.get(header::ORIGIN) else { return false };
+    let origin = origin.to_str().ok().and_then(|origin| Some(origin.split_once("://")?.1));
+    let hosts = ["host", "x-forwarded-host"].into_iter().filter_map(|name| headers.get(name)?.to_str().ok());
+    let is_own = |host: &str| origin.is_some_and(|origin| origin.eq_ignore_ascii_case(host.trim()));
+    // A page of another origin cannot add a header, since no preflight request is ever granted here.
+    !hosts.flat_map(|hosts| hosts.split(',')).any(is_own) && !headers.contains_key("x-requested-with")
 }
 
 pub struct Tokens(Vec<(Access, Vec<u8>)>);

@@ -8,7 +8,10 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use understudy_cluster::{
-    api::{self, ApiError, BatchOperation, BatchReply, BatchResult, Consistency, KeyReply, MAX_BODY_BYTES, Op},
+    api::{
+        self, ApiError, BatchOperation, BatchReply, BatchResult, Consistency, KeyReply, MAX_BODY_BYTES,
+        MIN_EXPIRY_MILLIS, Op,
+    },
     stamp::MAX_MILLIS,
 };
 
@@ -53,20 +56,28 @@ pub async fn post(
     let only_reads = operations.iter().all(|operation: &BatchOperation| operation.op == Op::Get);
     granted.check(if only_reads { Access::Read } else { Access::Write })?;
     api.admit(only_reads)?;
+    if !only_reads {
+        // `overloaded` says that nothing was applied, so it cannot be the answer to writes that were.
+        return Ok(axum::Json(run_all(&api, operations, level).await).into_response());
+    }
+    // A request that waits for the budget must hold none of it. Only keys are kept, and those are small.
+    let operations: Vec<_> = operations.into_iter().map(|get| BatchOperation { value: None, ..get }).collect();
+    drop(body);
+    Ok(api.budget.answer_with(|| async { Ok(run_all(&api, operations.clone(), level).await) }).await?)
+}
 
+async fn run_all(api: &Api, operations: Vec<BatchOperation>, level: Consistency) -> BatchReply {
     let mut outcomes: Vec<Outcome> = vec![Err(too_much()); operations.len()];
     let stages = plan(operations, api.coordinator.replica.clock.now_ms(), &mut outcomes);
     let mut room = MAX_BODY_BYTES;
     for stage in stages {
-        run(&api, stage, level, &mut room, &mut outcomes).await;
+        run(api, stage, level, &mut room, &mut outcomes).await;
     }
     let result = |outcome: Outcome| match outcome {
         Ok(reply) => BatchResult { status: 200, result: Some(reply), error: None },
         Err(error) => BatchResult { status: error.status(), result: None, error: Some(error) },
     };
-    let reply = BatchReply { results: outcomes.into_iter().map(result).collect() };
-    // `overloaded` says that nothing was applied, so it cannot be the answer to writes that were.
-    Ok(if only_reads { api.budget.send_json(&reply)? } else { axum::Json(reply).into_response() })
+    BatchReply { results: outcomes.into_iter().map(result).collect() }
 }
 
 /// Puts each operation in the stage after the last one that has its key, so that those of one key run in order.
@@ -99,8 +110,9 @@ fn to_write(operation: BatchOperation, now_ms: u64) -> std::result::Result<Optio
         (Op::Get, ..) => return Ok(None),
         (Op::Delete, ..) => (None, None),
         (Op::Put, Some(_), Some(_)) => return Err(ApiError::invalid("give ttl or expiresAt, not both")),
-        (Op::Put, _, Some(at)) if at > MAX_MILLIS => {
-            return Err(ApiError::invalid(format!("expiresAt is milliseconds since 1970, at most {MAX_MILLIS}")));
+        (Op::Put, _, Some(at)) if !(MIN_EXPIRY_MILLIS..=MAX_MILLIS).contains(&at) => {
+            let range = format!("from {MIN_EXPIRY_MILLIS} to {MAX_MILLIS}");
+            return Err(ApiError::invalid(format!("expiresAt is {at}; it must be milliseconds since 1970, {range}")));
         }
         (Op::Put, ..) => (
             Some(api::decode_value(value, encoding)?),

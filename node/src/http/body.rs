@@ -10,56 +10,35 @@ use axum::{
     body::{Body, HttpBody},
     extract::Request,
     http::header,
-    response::{IntoResponse, Response},
 };
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use serde::{
-    Deserialize, Deserializer, Serialize,
+    Deserialize, Deserializer,
     de::{IgnoredAny, SeqAccess, Visitor},
 };
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use understudy_cluster::api::{ApiError, MAX_BATCH_OPERATIONS, code};
 
-use super::connections::Connection;
+use super::{
+    budget::{Budget, FREE_BYTES, Share},
+    connections::Connection,
+};
 
-const BUDGET_BYTES: usize = 128 << 20;
-/// A body up to this size is always taken, so large ones cannot shut out small ones. The connection limit bounds these.
-const FREE_BYTES: usize = 16 << 10;
+/// The most that a body reserves before it has arrived. A body up to this size waits its turn, and then cannot be refused.
+const MAX_RESERVED_BYTES: usize = 2 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
-
-pub struct Budget(Arc<Semaphore>);
 
 /// A request's body, which counts against the budget for as long as this lives.
 pub struct Received {
     pub bytes: Bytes,
-    _share: Option<OwnedSemaphorePermit>,
-}
-
-struct Sent {
-    bytes: Bytes,
-    _share: OwnedSemaphorePermit,
-}
-
-impl AsRef<[u8]> for Sent {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
-impl Default for Budget {
-    fn default() -> Self {
-        Self(Arc::new(Semaphore::new(BUDGET_BYTES)))
-    }
+    _share: Share,
 }
 
 impl Budget {
-    fn take(&self, bytes: usize) -> Result<OwnedSemaphorePermit, ApiError> {
-        let share = self.0.clone().try_acquire_many_owned(bytes.try_into().unwrap_or(u32::MAX));
-        share.map_err(|_| ApiError::new(code::OVERLOADED, "this node has too many large requests in hand; try again"))
-    }
-
     pub async fn receive(&self, request: Request, limit: usize) -> Result<Received, ApiError> {
+        if request.headers().contains_key(header::CONTENT_RANGE) {
+            return Err(ApiError::invalid("Content-Range is not supported: send the whole value in one request"));
+        }
         let connection = request.extensions().get::<Arc<Connection>>().cloned();
         // While the client is the one to act, the connection may be closed to make room.
         let _waiting = connection.as_deref().map(Connection::wait_for_client);
@@ -79,43 +58,28 @@ impl Budget {
                 format!("the body is over the limit of {} MiB, and a value is at most 16 MiB", limit >> 20),
             )
         };
-        if body.size_hint().lower() > limit as u64 {
+        let announced = body.size_hint().exact();
+        if announced > Some(limit as u64) {
             return Err(too_large());
         }
-        let (mut bytes, mut share): (Vec<u8>, Option<OwnedSemaphorePermit>) = (Vec::new(), None);
+        let reserved = announced.map_or(MAX_RESERVED_BYTES, |bytes| MAX_RESERVED_BYTES.min(bytes as usize));
+        let (mut bytes, mut share) = (Vec::new(), Share::default());
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|error| ApiError::invalid(format!("the body broke off: {error}")))?;
             let Ok(chunk) = frame.into_data() else { continue };
             if bytes.len() + chunk.len() > limit {
                 return Err(too_large());
             }
-            if bytes.len() + chunk.len() > FREE_BYTES {
-                let more = self.take(chunk.len())?;
-                match &mut share {
-                    Some(share) => share.merge(more),
-                    None => share = Some(more),
-                }
+            if bytes.len() + chunk.len() > FREE_BYTES && share.is_empty() {
+                share = self.wait_for(reserved).await?;
+                bytes.reserve_exact(reserved - bytes.len());
             }
+            self.grow(&mut share, bytes.len() + chunk.len())?;
             bytes.extend_from_slice(&chunk);
         }
         // A raw value is kept as it is, in outboxes too, and those count its length.
         bytes.shrink_to_fit();
         Ok(Received { bytes: bytes.into(), _share: share })
-    }
-
-    /// An answer that counts against the budget until the client has taken it.
-    pub fn send(&self, content_type: &'static str, bytes: Bytes) -> Result<Response, ApiError> {
-        let bytes = if bytes.len() > FREE_BYTES {
-            Bytes::from_owner(Sent { _share: self.take(bytes.len())?, bytes })
-        } else {
-            bytes
-        };
-        Ok(([(header::CONTENT_TYPE, content_type)], bytes).into_response())
-    }
-
-    pub fn send_json(&self, value: &impl Serialize) -> Result<Response, ApiError> {
-        let json = serde_json::to_vec(value).map_err(|error| ApiError::new(code::STORAGE_FAILED, error.to_string()))?;
-        self.send("application/json", json.into())
     }
 }
 
@@ -149,6 +113,9 @@ impl Received {
 
     /// `shape` shows the client what was expected.
     pub fn json<'a, T: Deserialize<'a>>(&'a self, shape: &str) -> Result<T, ApiError> {
+        if self.text().starts_with(b"\x1f\x8b") {
+            return Err(ApiError::new(code::INVALID_JSON, "the body is compressed with gzip; send it uncompressed"));
+        }
         if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = self.text() {
             return Err(ApiError::new(code::INVALID_JSON, "the body is UTF-16, and JSON must be UTF-8"));
         }

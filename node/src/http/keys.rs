@@ -5,8 +5,8 @@ use std::sync::Arc;
 use axum::{
     Json,
     extract::{Request, State},
-    http::{HeaderName, HeaderValue, Uri},
-    response::Response,
+    http::{HeaderName, HeaderValue, Uri, header::CONTENT_TYPE},
+    response::{IntoResponse, Response},
 };
 use understudy_cluster::{
     Entry, Stamp, Value,
@@ -77,14 +77,19 @@ pub async fn get(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
     let (key, params) = (params::key(&uri)?, Params::of(&uri, &["consistency", "raw"])?);
     let (level, is_raw) = (params.consistency(api.settings.consistency)?, params.raw()?);
     api.admit(true)?;
-    let entry = api.coordinator.read_key(&key, level).await?.ok_or_else(not_found)?;
+    let read = || async { api.coordinator.read_key(&key, level).await?.ok_or_else(not_found) };
     if !is_raw {
-        return Ok(api.budget.send_json(&read_reply(entry)?)?);
+        return Ok(api.budget.answer_with(|| async { read_reply(read().await?) }).await?);
     }
-    let mut response = match entry.value.ok_or_else(not_found)? {
-        Value::Json(bytes) => api.budget.send("application/json", bytes)?,
-        Value::Raw(bytes) => api.budget.send("application/octet-stream", bytes)?,
+    let read_raw = || async {
+        let mut entry = read().await?;
+        Ok(match entry.value.take().ok_or_else(not_found)? {
+            Value::Json(bytes) => ((entry, "application/json"), bytes),
+            Value::Raw(bytes) => ((entry, "application/octet-stream"), bytes),
+        })
     };
+    let ((entry, content_type), bytes) = api.budget.read(read_raw).await?;
+    let mut response = ([(CONTENT_TYPE, content_type)], bytes).into_response();
     let fields = [
         (header::TIMESTAMP, Some(entry.stamp.millis.into())),
         (header::COUNTER, Some(entry.stamp.counter.into())),

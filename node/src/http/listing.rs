@@ -20,8 +20,11 @@ use crate::routing::{Page, Range};
     responses((status = 200, description = "One page", body = KeyPage)),
 )]
 pub async fn keys(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
-    let Page { entries, next } = page(&api, &uri, false).await?;
-    Ok(api.budget.send_json(&KeyPage { keys: entries.into_iter().map(|entry| entry.key).collect(), next })?)
+    let read = || async {
+        let Page { entries, next } = page(&api, &uri, false).await?;
+        Ok(KeyPage { keys: entries.into_iter().map(|entry| entry.key).collect(), next })
+    };
+    Ok(api.budget.answer_with(read).await?)
 }
 
 /// List entries with their stamps, tombstones too
@@ -31,9 +34,12 @@ pub async fn keys(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
     responses((status = 200, description = "One page", body = EntryPage)),
 )]
 pub async fn entries(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
-    let Page { entries, next } = page(&api, &uri, true).await?;
-    let entries = entries.into_iter().map(JsonEntry::try_from).collect::<std::result::Result<_, _>>()?;
-    Ok(api.budget.send_json(&EntryPage { entries, next })?)
+    let read = || async {
+        let Page { entries, next } = page(&api, &uri, true).await?;
+        let entries = entries.into_iter().map(JsonEntry::try_from).collect::<std::result::Result<_, _>>()?;
+        Ok(EntryPage { entries, next })
+    };
+    Ok(api.budget.answer_with(read).await?)
 }
 
 async fn page(api: &Api, uri: &Uri, whole_entries: bool) -> std::result::Result<Page, ApiError> {

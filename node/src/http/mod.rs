@@ -5,6 +5,7 @@ mod attendant;
 mod auth;
 mod batch;
 mod body;
+mod budget;
 mod connections;
 mod discovery;
 mod error;
@@ -34,8 +35,8 @@ use understudy_cluster::{
     api::{ApiError, Consistency, code},
 };
 
-use self::body::Budget;
-use crate::{membership::Membership, replication::Standing, routing::Coordinator};
+use self::budget::Budget;
+use crate::{membership::Membership, memory::MemoryPlan, replication::Standing, routing::Coordinator};
 
 pub struct Settings {
     pub consistency: Consistency,
@@ -44,6 +45,7 @@ pub struct Settings {
     pub in_service_file: Option<PathBuf>,
     /// `None` lets everyone do everything.
     pub tokens: Option<Arc<Reloading<Tokens>>>,
+    pub memory: MemoryPlan,
 }
 
 /// What every handler has.
@@ -56,7 +58,7 @@ pub struct Api {
 
 impl Api {
     pub fn new(coordinator: Arc<Coordinator>, membership: Membership, settings: Settings) -> Self {
-        Self { coordinator, membership, settings, budget: Budget::default() }
+        Self { coordinator, membership, budget: Budget::new(settings.memory.body_bytes), settings }
     }
 
     /// Turns a request for data away from a standby. One that was active a moment ago still passes it on.

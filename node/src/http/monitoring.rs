@@ -1,6 +1,6 @@
 //! Probes and metrics. They need no token, and so say nothing of keys.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use axum::{
     Json,
@@ -103,7 +103,7 @@ fn gauges(api: &Api) -> Registry {
         layout.is_some_and(|layout| layout.is_settled()).into(),
     );
     gauge("partitions", "Partitions held.", status.partitions as u64);
-    gauge("keys", "Values stored, counting expired ones until they are purged.", status.keys);
+    gauge("keys", "Values stored, counting expired ones until their bytes are freed.", status.keys);
     gauge("tombstones", "Deletes that have yet to be purged.", status.tombstones);
     gauge("data_bytes", "Size of the keys and values stored.", status.data_bytes);
     gauge("log_bytes", "Size of the log.", replica.store.log_bytes());
@@ -115,6 +115,9 @@ fn gauges(api: &Api) -> Registry {
         "An estimate of what the running transfer has left to copy.",
         status.incoming_bytes,
     );
+    if let Some(bytes) = api.settings.memory.limit_bytes {
+        gauge("memory_limit_bytes", "The limit that the cache and the buffers were fitted into.", bytes);
+    }
     if let Some(is_connected) = api.membership.is_connected() {
         gauge("zookeeper_connected", "Whether this node has a ZooKeeper session.", is_connected.into());
     }
@@ -130,6 +133,9 @@ fn gauges(api: &Api) -> Registry {
     });
     for_each_peer("replication_lag_entries", "This node's writes that a peer is not known to hold.", |peer| {
         Some(peer.lag() as f64)
+    });
+    for_each_peer("purge_blocked", "Whether tombstones that are due cannot be purged because of a peer.", |peer| {
+        Some(peer.blocks_purge.load(Relaxed).into())
     });
     for_each_peer("clock_skew_seconds", "A peer's clock minus this node's.", |peer| {
         Some(peer.skew_ms()? as f64 / 1000.0)

@@ -11,7 +11,7 @@ use axum::{
 };
 use understudy_cluster::api::{ApiError, Consistency};
 
-use super::{Api, admin, body::Budget, error};
+use super::{Api, admin, auth, budget::Budget, error};
 use crate::replication::{
     Ship,
     wire::{Ask, MAX_MESSAGE_BYTES, Rejection},
@@ -21,20 +21,23 @@ pub(super) const MESSAGE_TYPE: &str = "application/vnd.msgpack";
 
 struct PeerPort {
     api: Arc<Api>,
-    /// Its own, so that clients cannot hold up replication.
-    budget: Budget,
+    /// Apart from the clients' budget and from `others`, since the writes that hold those wait for these.
+    pushes: Budget,
+    others: Budget,
 }
 
 pub fn peer_router(api: Arc<Api>) -> Router {
+    let [pushes, others] = [api.settings.memory.body_bytes; 2].map(Budget::new);
     Router::new()
         .route("/sync", post(sync))
         .route("/peer/{kind}", post(other))
         .fallback(error::no_such_route)
         .method_not_allowed_fallback(error::method_not_allowed)
-        .with_state(Arc::new(PeerPort { api, budget: Budget::default() }))
+        .with_state(Arc::new(PeerPort { api, pushes, others }))
 }
 
 async fn sync(State(port): State<Arc<PeerPort>>, request: Request) -> error::Result<Response> {
+    auth::check_site(&request)?;
     match request.headers().get(header::CONTENT_TYPE).is_some_and(|given| given == MESSAGE_TYPE) {
         true => answer(&port, Ship::KIND, request).await,
         false => Ok(admin::merge(&port.api, request, Consistency::One).await?.into_response()),
@@ -46,11 +49,13 @@ async fn other(
     Path(kind): Path<String>,
     request: Request,
 ) -> error::Result<Response> {
+    auth::check_site(&request)?;
     answer(&port, &kind, request).await
 }
 
 async fn answer(port: &PeerPort, kind: &str, request: Request) -> error::Result<Response> {
-    let body = port.budget.receive(request, MAX_MESSAGE_BYTES).await?;
+    let budget = if kind == Ship::KIND { &port.pushes } else { &port.others };
+    let body = budget.receive(request, MAX_MESSAGE_BYTES).await?;
     match port.api.coordinator.answer(kind, &body.bytes).await {
         Ok(reply) => Ok(([(header::CONTENT_TYPE, MESSAGE_TYPE)], reply).into_response()),
         Err(Rejection::Misdirected(cause)) => Err(ApiError::invalid(cause).into()),

@@ -11,6 +11,7 @@
 mod cursor;
 mod eviction;
 mod exit_watch;
+mod expiry;
 mod follower;
 mod memory;
 mod outbox;
@@ -183,7 +184,7 @@ impl Replica {
             futures::future::join5(
                 this.run_steward(),
                 this.run_evictor(),
-                this.run_purger(),
+                futures::future::join(this.run_purger(), this.run_expirer()),
                 this.run_repair(),
                 upkeep,
             )

@@ -40,6 +40,8 @@ pub struct Peer {
     /// Ends the calls that wait on a process that is no more.
     pub(super) restarted: Notify,
     pub(super) removed: CancellationToken,
+    /// Tombstones are due, and cannot be purged because of it.
+    pub blocks_purge: AtomicBool,
     reachable: AtomicBool,
     link: Mutex<Link>,
 }
@@ -69,6 +71,7 @@ pub(super) struct Known {
     pub skew_ms: Option<i64>,
     /// What its clock showed in its last probe.
     pub clock_ms: u64,
+    pub clock_read_at: Option<Instant>,
     /// Its cursors into this node's log.
     pub cursors: Cursors,
 }
@@ -95,6 +98,7 @@ impl Peer {
             probe_now: Notify::new(),
             restarted: Notify::new(),
             removed: CancellationToken::new(),
+            blocks_purge: false.into(),
             reachable: true.into(),
             link: Mutex::new(Link { last_answer: Instant::now(), failed_probes: 0, answered_by: None, refused: None }),
         }
@@ -124,6 +128,12 @@ impl Peer {
 
     pub fn skew_ms(&self) -> Option<i64> {
         self.known.lock().skew_ms
+    }
+
+    /// What its clock should show by now. Counted on the monotonic clock, so a jump of this node's own changes nothing.
+    pub(super) fn clock_now_ms(&self) -> Option<u64> {
+        let known = self.known.lock();
+        known.clock_read_at.map(|at| known.clock_ms.saturating_add(at.elapsed().as_millis() as u64))
     }
 
     /// How many of this node's writes the peer is not known to hold.

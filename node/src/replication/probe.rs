@@ -196,6 +196,7 @@ impl Replica {
 
         let mut known = peer.known.lock();
         (known.cursors, known.stopping, known.clock_ms) = (cursors, probe.stopping, probe.clock_ms);
+        known.clock_read_at = Some(Instant::now());
         known.capabilities.clone_from(&probe.capabilities);
         known.serves = if probe.fresh { probe.complete } else { PartitionSet::NONE };
         let before = known.incarnation.replace(probe.incarnation);

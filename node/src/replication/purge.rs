@@ -5,30 +5,32 @@
 //! - a replica's state. In the first round every holder stores the tombstone, and every other member says that it has
 //!   nothing of the partition. An absent member blocks the round; a removed one starts clean.
 //! - an outbox, or a message still under way. The first round raises each member's floor, and a pushed entry at or
-//!   below the floor is refused unless it meets a version to compare with.
+//!   below the floor is refused.
 //! - a pull still under way. It is asked again if anything was removed meanwhile (`Source::Pulled`).
 //! - a slow clock. Each member confirms that its own is past the tombstones, and stamps above the floor in any case.
 //! - a volume restored from before the delete. It finds the others' floor above its own, and discards (`recovery`).
 //!
 //! If the second round misses a member, repair spreads its tombstone again, and a later purge takes it.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
-use understudy_cluster::{Entry, LayoutVersion, Partition, PartitionSet};
+use understudy_cluster::{Entry, LayoutVersion, MemberId, Partition, PartitionSet};
 
 use super::{
     Replica, Standing,
     wire::{Ask, CallError, Entries, Refusal},
 };
-use crate::storage::{Change, Durability, Outcome, Source};
+use crate::storage::{Change, Durability, Outcome, Shared, Source};
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 /// Leaves room between rounds for clients, and for pulls that a removal would send back.
 const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(20);
 const ROWS_PER_ROUND: usize = 2048;
+/// A clock that is this far behind counts as holding purges up.
+const SLOW_CLOCK_MS: u64 = 60_000;
 
 #[derive(Serialize, Deserialize)]
 pub struct Confirm {
@@ -59,13 +61,30 @@ impl Replica {
     pub(super) async fn run_purger(&self) {
         loop {
             sleep(CHECK_EVERY.min(self.settings.tombstone_grace).max(PAUSE_BETWEEN_ROUNDS)).await;
-            if let Err(Refusal(reason)) = self.purge_due().await {
+            let mut objectors = BTreeSet::new();
+            let purged = self.purge_due(&mut objectors).await;
+            if let Err(Refusal(reason)) = self.note_who_blocks(objectors).await.and(purged) {
                 tracing::debug!(reason, "purging waits");
             }
         }
     }
 
-    async fn purge_due(&self) -> Result<(), Refusal> {
+    /// To the members that objected to a round, adds those for whose sake none is begun.
+    async fn note_who_blocks(&self, mut blockers: BTreeSet<MemberId>) -> Result<(), Refusal> {
+        let (standing, now_ms) = (self.member_standing()?, self.clock.now_ms());
+        let is_slow = |clock_ms: u64| clock_ms.saturating_add(SLOW_CLOCK_MS) < now_ms;
+        let waited_for = standing.all_peers().filter(|it| !it.is_reachable() || it.clock_now_ms().is_some_and(is_slow));
+        blockers.extend(waited_for.map(|peer| peer.id.clone()));
+        let due_ms = now_ms.saturating_sub(self.settings.tombstone_grace.as_millis() as u64);
+        let any_due = move |shared: &Shared| Ok(shared.state.view_of_dead(due_ms).dead(None, due_ms).next().is_some());
+        let is_blocked = !blockers.is_empty() && self.store.blocking(any_due).await?;
+        for peer in standing.all_peers() {
+            peer.blocks_purge.store(is_blocked && blockers.contains(&peer.id), Relaxed);
+        }
+        Ok(())
+    }
+
+    async fn purge_due(&self, objectors: &mut BTreeSet<MemberId>) -> Result<(), Refusal> {
         let mut after = None;
         loop {
             let standing = self.member_standing()?;
@@ -99,7 +118,7 @@ impl Replica {
             });
             let (tombstones, last_row) = found.await?;
             if !tombstones.is_empty() {
-                self.purge(&standing, due_ms, tombstones).await?;
+                self.purge(&standing, due_ms, tombstones, objectors).await?;
             }
             after = last_row;
             if after.is_none() {
@@ -109,12 +128,24 @@ impl Replica {
         }
     }
 
-    async fn purge(&self, standing: &Standing, due_ms: u64, mut tombstones: Vec<Entry>) -> Result<(), Refusal> {
+    async fn purge(
+        &self,
+        standing: &Standing,
+        due_ms: u64,
+        mut tombstones: Vec<Entry>,
+        objectors: &mut BTreeSet<MemberId>,
+    ) -> Result<(), Refusal> {
         let (version, timeout) = (standing.version(), self.settings.request_timeout);
         // Every round moves the floor, which is how a restored volume can tell that it missed one.
         let floor = due_ms.max(self.store.summary().floor.saturating_add(1));
         let confirm = Confirm { due_ms, floor, tombstones: tombstones.iter().cloned().collect() };
         let replies = join_all(standing.all_peers().map(|peer| self.call(peer, version, &confirm, timeout))).await;
+        let partitions: PartitionSet = tombstones.iter().map(Entry::partition).collect();
+        for (peer, reply) in standing.all_peers().zip(&replies) {
+            if !reply.as_ref().is_ok_and(|reply| (reply.body & partitions).is_empty()) {
+                objectors.insert(peer.id.clone());
+            }
+        }
         let replies: Vec<_> =
             replies.into_iter().collect::<Result<_, CallError>>().map_err(|error| Refusal(error.to_string()))?;
         let blocked =

@@ -12,7 +12,7 @@ use understudy_cluster::{LayoutVersion, MemberId};
 use super::lookup::{Found, INLINE_KEYS, Read};
 use crate::replication::{
     Peer, Replica,
-    wire::{CallError, Reply},
+    wire::{BATCH_BYTES, CallError, Reply},
 };
 
 /// A request waits for the one before it, but no longer than this, so that a lost one holds up no others.
@@ -72,7 +72,7 @@ impl Convoys {
 
 async fn send(replica: &Replica, peer: &Peer, version: LayoutVersion, riders: Riders) {
     let (keys, mut senders): (Vec<_>, Vec<_>) = riders.into_iter().unzip();
-    let read = Read { keys };
+    let read = Read { keys, enough_bytes: Some(BATCH_BYTES) };
     let reply = tokio::select! {
         biased;
         reply = replica.call(peer, version, &read, replica.settings.request_timeout) => reply,

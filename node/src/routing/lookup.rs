@@ -18,6 +18,9 @@ pub(super) const INLINE_KEYS: usize = 32;
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Read {
     pub keys: Vec<String>,
+    /// The answer ends with the value that takes it past this size.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub enough_bytes: Option<usize>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -47,8 +50,8 @@ impl Errand for Read {
         let store = &coordinator.replica.store;
         let lookup = async {
             match self.keys.len() <= INLINE_KEYS && self.keys.iter().all(|key| store.is_at_hand(key)) {
-                true => look_up(&self.keys, |key| store.get(key)),
-                false => store.blocking(move |shared| look_up(&self.keys, |key| shared.state.get(key))).await,
+                true => self.look_up(|key| store.get(key)),
+                false => store.blocking(move |shared| self.look_up(|key| shared.state.get(key))).await,
             }
         };
         let ((entries, answered), worth) = coordinator.appraise(lookup).await?;
@@ -56,20 +59,26 @@ impl Errand for Read {
     }
 }
 
-fn look_up(
-    keys: &[String],
-    get: impl Fn(&str) -> storage::Result<Option<Entry>>,
-) -> storage::Result<(Vec<Entry>, usize)> {
-    let (mut entries, mut bytes) = (Vec::new(), 0);
-    for (index, key) in keys.iter().enumerate() {
-        let entry = get(key)?;
-        bytes += entry.as_ref().map_or(0, Entry::size);
-        if bytes > MAX_BODY_BYTES {
-            return Ok((entries, index));
-        }
-        entries.extend(entry);
+impl Read {
+    pub fn of(keys: Vec<String>) -> Self {
+        Self { keys, enough_bytes: None }
     }
-    Ok((entries, keys.len()))
+
+    fn look_up(&self, get: impl Fn(&str) -> storage::Result<Option<Entry>>) -> storage::Result<(Vec<Entry>, usize)> {
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for (index, key) in self.keys.iter().enumerate() {
+            if self.enough_bytes.is_some_and(|enough| bytes > enough) {
+                return Ok((entries, index));
+            }
+            let entry = get(key)?;
+            bytes += entry.as_ref().map_or(0, Entry::size);
+            if bytes > MAX_BODY_BYTES {
+                return Ok((entries, index));
+            }
+            entries.extend(entry);
+        }
+        Ok((entries, self.keys.len()))
+    }
 }
 
 impl Found {

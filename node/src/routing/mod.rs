@@ -148,7 +148,7 @@ impl Coordinator {
 fn storage_error(error: &storage::Error) -> ApiError {
     let code = match error {
         storage::Error::DiskFull => code::DISK_FULL,
-        storage::Error::Overloaded => code::OVERLOADED,
+        storage::Error::Overloaded | storage::Error::Exhausted { .. } => code::OVERLOADED,
         _ => code::STORAGE_FAILED,
     };
     ApiError::new(code, error.to_string())

@@ -94,12 +94,12 @@ impl Coordinator {
         {
             return reply;
         }
-        self.ask(standing, member, Read { keys }, self.replica.settings.request_timeout).await
+        self.ask(standing, member, Read::of(keys), self.replica.settings.request_timeout).await
     }
 
     async fn read_one(&self, keys: &[String], partitions: &[Partition]) -> Vec<Result<Option<Entry>, ApiError>> {
         let attempt = |standing: Arc<Standing>, choice: Choice, items: Vec<usize>| async move {
-            let read = Read { keys: items.iter().map(|item| keys[*item].clone()).collect() };
+            let read = Read::of(items.iter().map(|item| keys[*item].clone()).collect());
             let timeout = if choice.last_resort { self.replica.settings.request_timeout } else { READ_TIMEOUT };
             let found =
                 self.ask(&standing, &choice.member, read, timeout).await.map_err(|error| error.to_string())?.body;

@@ -29,6 +29,11 @@ pub enum Change {
         key: String,
         fingerprint: u64,
     },
+    /// Replaces an expired value by a tombstone with the same stamp, unless it has changed since it had this fingerprint.
+    Expire {
+        key: String,
+        fingerprint: u64,
+    },
     RaiseFloor {
         millis: u64,
     },
@@ -66,9 +71,10 @@ pub enum Outcome {
 impl Change {
     pub(super) fn key(&self) -> Option<&str> {
         match self {
-            Change::Write { key, .. } | Change::Merge { entry: Entry { key, .. }, .. } | Change::Remove { key, .. } => {
-                Some(key)
-            }
+            Change::Write { key, .. }
+            | Change::Merge { entry: Entry { key, .. }, .. }
+            | Change::Remove { key, .. }
+            | Change::Expire { key, .. } => Some(key),
             Change::RaiseFloor { .. } => None,
         }
     }
@@ -77,7 +83,7 @@ impl Change {
         match self {
             Change::Write { key, value, .. } => key.len() + value.as_ref().map_or(0, |value| value.bytes().len()),
             Change::Merge { entry, .. } => entry.size(),
-            Change::Remove { key, .. } => key.len(),
+            Change::Remove { key, .. } | Change::Expire { key, .. } => key.len(),
             Change::RaiseFloor { .. } => 0,
         }
     }
@@ -120,13 +126,12 @@ impl Judge {
             }
             Change::Merge { entry, source } => {
                 self.clock.observe(now_ms, &entry.stamp);
-                let outcome = match batch.get(&entry.key)? {
-                    Some(held) => resolve_conflict(&entry, held),
-                    None if entry.stamp.millis <= floor && self.may_be_stale(&entry, source) => {
-                        Outcome::Doubtful { floor }
-                    }
-                    None => Outcome::Applied,
-                };
+                let mut outcome =
+                    batch.get(&entry.key)?.map_or(Outcome::Applied, |held| resolve_conflict(&entry, held));
+                // Beating what is held proves nothing, since that may itself have come late, after a purge.
+                if outcome == Outcome::Applied && entry.stamp.millis <= floor && self.may_be_stale(&entry, source) {
+                    outcome = Outcome::Doubtful { floor };
+                }
                 let origin = if let Source::Shipped(origin) = source { Some(origin) } else { None };
                 let record = (outcome == Outcome::Applied).then_some(Record::Store { entry, origin });
                 (outcome, record)
@@ -137,6 +142,13 @@ impl Judge {
                 self.last_removal[Partition::of(&key).index()] = seq;
                 (Outcome::Applied, Some(Record::Remove { key }))
             }
+            Change::Expire { key, fingerprint } => match batch.get(&key)?.filter(|it| it.fingerprint == fingerprint) {
+                Some(held) => {
+                    let entry = Entry { stamp: held.stamp.clone(), key, value: None, expires_at: None };
+                    (Outcome::Applied, Some(Record::Store { entry, origin: None }))
+                }
+                None => (Outcome::Unchanged, None),
+            },
             Change::RaiseFloor { millis } if millis > floor => (Outcome::Applied, Some(Record::Floor { millis })),
             Change::Remove { .. } | Change::RaiseFloor { .. } => (Outcome::Unchanged, None),
         })

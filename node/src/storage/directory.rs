@@ -9,6 +9,11 @@ use std::{
     time::Duration,
 };
 
+use rustix::{
+    fs::{Advice, fadvise},
+    process::{getegid, geteuid},
+};
+
 use super::{
     disk::{AppendFile, Disk, Space, Table},
     error::{During, Error, Result},
@@ -33,11 +38,14 @@ impl Directory {
     /// Makes the directory if it is missing, and locks it for as long as the value lives.
     pub fn lock(path: &Path, cache_bytes: u64) -> Result<Self> {
         let shown = path.display().to_string();
-        fs::create_dir_all(path).during("create", &shown)?;
+        fs::create_dir_all(path).map_err(|cause| unusable(path, "create", cause))?;
         let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
         // Makes a new directory's own name durable. The parent of a mounted volume may be closed to this user.
         File::open(parent).and_then(|parent| parent.sync_all()).ok();
-        let lock = File::options().create(true).append(true).open(path.join(LOCK_FILE)).during("write in", &shown)?;
+        let lock = File::options().create(true).append(true).open(path.join(LOCK_FILE));
+        let lock = lock.map_err(|cause| unusable(path, "write in", cause))?;
+        // A process that was killed may have renamed a file and not synced the new name.
+        File::open(path).and_then(|folder| folder.sync_all()).during("sync", &shown)?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: path.into(), cache_bytes, _lock: Some(lock) }),
             Err(TryLockError::WouldBlock) => {
@@ -69,6 +77,12 @@ impl Disk for Directory {
         let length = file.metadata()?.len();
         file.seek(SeekFrom::Start(offset))?;
         Ok((Box::new(BufReader::with_capacity(READ_BUFFER_BYTES, file)), length))
+    }
+
+    fn uncache(&self, name: &str) -> io::Result<()> {
+        let file = File::open(self.path.join(name))?;
+        file.sync_data()?;
+        Ok(fadvise(&file, 0, None, Advice::DontNeed)?)
     }
 
     fn append(&self, name: &str) -> io::Result<Box<dyn AppendFile>> {
@@ -117,6 +131,27 @@ impl Disk for Directory {
     fn describe(&self, name: &str) -> String {
         self.path.join(name).display().to_string()
     }
+}
+
+/// Says why the data directory cannot be written, and what to do about it.
+fn unusable(path: &Path, verb: &str, cause: io::Error) -> Error {
+    let nearest = path.ancestors().find_map(|folder| Some((folder, folder.metadata().ok()?)));
+    let advice = match (cause.kind(), nearest) {
+        (io::ErrorKind::PermissionDenied, Some((folder, found))) => format!(
+            "{} belongs to {}:{} with mode {:o}, and this process runs as {}:{}. Give it to that user with chown -R. On \
+             Kubernetes this means that the volume ignores fsGroup, as minikube's do off its first node: use another \
+             storage class, such as that of minikube's addon storage-provisioner-rancher",
+            folder.display(),
+            found.uid(),
+            found.gid(),
+            found.mode() & 0o7777,
+            geteuid().as_raw(),
+            getegid().as_raw(),
+        ),
+        (io::ErrorKind::ReadOnlyFilesystem, _) => "mount a writable volume there, or name another --data-dir".into(),
+        _ => return Error::during(verb, &path.display().to_string(), &cause),
+    };
+    Error::WrongDirectory(format!("cannot {verb} {}: {cause}; {advice}", path.display()))
 }
 
 /// Shortens a removed file bit by bit, since a file system that discards freed blocks stalls the device meanwhile.

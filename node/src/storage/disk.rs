@@ -16,6 +16,8 @@ pub trait Disk: Send + Sync {
     fn list(&self) -> io::Result<Vec<String>>;
     /// A buffered reader from `offset`, and the file's whole length.
     fn read(&self, name: &str, offset: u64) -> io::Result<(Box<dyn Read + Send>, u64)>;
+    /// Syncs a file and drops it from the page cache, so that later reads show what the disk has.
+    fn uncache(&self, name: &str) -> io::Result<()>;
     /// Makes the file if it is missing.
     fn append(&self, name: &str) -> io::Result<Box<dyn AppendFile>>;
     /// Durable on return.

@@ -1,5 +1,7 @@
 use std::io;
 
+use rustix::io::Errno;
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("{action}: {cause}")]
@@ -18,6 +20,8 @@ pub enum Error {
     WrongDirectory(String),
     #[error("the disk is full")]
     DiskFull,
+    #[error("{action}: {cause}; raise the limit on open files or on memory")]
+    Exhausted { action: String, cause: String },
     #[error("too many writes are waiting for the disk")]
     Overloaded,
     #[error("the store has stopped")]
@@ -38,10 +42,17 @@ impl<T> During<T> for io::Result<T> {
 }
 
 impl Error {
-    fn during(verb: &str, file: &str, cause: &io::Error) -> Self {
-        match cause.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::DiskFull,
-            _ => Error::Io { action: format!("cannot {verb} {file}"), cause: cause.to_string() },
+    /// Whether nothing was changed, and a later try may succeed.
+    pub(super) fn is_passing(&self) -> bool {
+        matches!(self, Error::DiskFull | Error::Exhausted { .. })
+    }
+
+    pub(super) fn during(verb: &str, file: &str, cause: &io::Error) -> Self {
+        let (action, message) = (format!("cannot {verb} {file}"), cause.to_string());
+        match (cause.kind(), Errno::from_io_error(cause)) {
+            (io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded, _) => Error::DiskFull,
+            (_, Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => Error::Exhausted { action, cause: message },
+            _ => Error::Io { action, cause: message },
         }
     }
 }
@@ -53,6 +64,17 @@ pub(super) fn unless_disk_full(result: Result<()>) -> Result<()> {
 
 pub(super) fn damaged(cause: impl ToString) -> Error {
     Error::StateDamaged(cause.to_string())
+}
+
+/// A failed read of the state is damage only if it says something about the files, which a rebuild would mend.
+pub(super) fn unreadable(cause: io::Error) -> Error {
+    const DAMAGE: [Errno; 7] =
+        [Errno::IO, Errno::BADMSG, Errno::UCLEAN, Errno::NOENT, Errno::ISDIR, Errno::NOTDIR, Errno::INVAL];
+    let is_damage = Errno::from_io_error(&cause).is_none_or(|errno| DAMAGE.contains(&errno));
+    match Error::during("use", "the state", &cause) {
+        Error::Io { .. } if is_damage => damaged(cause),
+        other => other,
+    }
 }
 
 pub(super) fn unwritable(cause: io::Error) -> Error {

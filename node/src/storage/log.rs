@@ -5,7 +5,7 @@ use std::{io::Read, sync::Arc};
 use parking_lot::RwLock;
 
 use super::{
-    disk::{AppendFile, Disk, numbered_files, replace_file},
+    disk::{AppendFile, Disk, numbered_files, numbered_name, replace_file},
     error::{During, Error, Result},
     frame::{FileHeader, FileKind, FrameBuilder, FrameReader},
     record::{BadRecord, RawRecord},
@@ -40,6 +40,10 @@ impl Log {
     /// Verifies the whole log and cuts a torn tail. A missing log begins after record `base`.
     pub fn open(disk: Arc<dyn Disk>, base: u64, segment_bytes: u64) -> Result<Appender> {
         let firsts = numbered_files(disk.as_ref(), segment::PREFIX)?;
+        if let Some(name) = firsts.last().map(|first| numbered_name(segment::PREFIX, *first)) {
+            // After a failed sync the page cache keeps frames that the disk lacks, and no later sync writes them.
+            disk.uncache(&name).during("sync", &disk.describe(&name))?;
+        }
         let mut segments: Vec<Segment> = Vec::new();
         for first in &firsts {
             let segment = Segment::check(disk.as_ref(), *first, Some(first) == firsts.last())?;
@@ -68,7 +72,6 @@ impl Log {
             );
         }
         file.truncate(last.bytes).during("truncate", &shown)?;
-        // What a killed process wrote may still be only in the page cache.
         file.sync().during("sync", &shown)?;
         let (salt, bytes, head) = (last.salt, last.bytes, last.next_seq - 1);
         segments.push(last);
@@ -163,12 +166,12 @@ impl Appender {
         &self.log
     }
 
-    /// After `DiskFull` the log is as it was. After any other error it must not be used again.
     /// Whether the next append starts a new segment.
     pub fn is_full(&self) -> bool {
         self.bytes >= self.segment_bytes
     }
 
+    /// After `DiskFull` or `Exhausted` the log is as it was. After any other error it must not be used again.
     pub fn append(&mut self, frame: FrameBuilder) -> Result<()> {
         if self.is_full() {
             self.roll()?;

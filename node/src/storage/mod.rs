@@ -66,6 +66,7 @@ use crate::{clock::Clock, metrics::Metrics};
 
 const MAX_QUEUED_JOBS: usize = 4096;
 const FLUSH_EVERY: Duration = Duration::from_secs(30);
+const PAUSE_WHEN_EXHAUSTED: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -76,6 +77,8 @@ pub struct Settings {
     pub retention_bytes: u64,
     /// For entries. The table has a cache of its own, for its blocks.
     pub cache_bytes: u64,
+    /// The most writes that gather in memory before a flush begins.
+    pub flush_bytes: u64,
 }
 
 impl Settings {
@@ -84,7 +87,7 @@ impl Settings {
     }
 
     fn layer_bytes(&self) -> u64 {
-        self.snapshot_bytes.min(48 << 20)
+        self.snapshot_bytes.min(self.flush_bytes)
     }
 }
 
@@ -290,8 +293,13 @@ impl Store {
     }
 
     async fn keep_up(&self, work: fn(&Shared) -> Result<()>) {
-        if let Err(error) = unless_disk_full(self.blocking(work).await) {
-            self.shared.fail(&error);
+        match unless_disk_full(self.blocking(work).await) {
+            Ok(()) => {}
+            Err(error @ Error::Exhausted { .. }) => {
+                tracing::warn!(%error, "put off work on the state");
+                sleep(PAUSE_WHEN_EXHAUSTED).await;
+            }
+            Err(error) => self.shared.fail(&error),
         }
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{
     Settings,
     disk::{Disk, TEMPORARY_SUFFIX, numbered_files, numbered_name},
-    error::{During, Error, Result, damaged, unless_disk_full, unwritable},
+    error::{During, Error, Result, unless_disk_full, unreadable, unwritable},
     log::{Appender, Log},
     segment, snapshot,
     state::State,
@@ -73,7 +73,7 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, settings: &Settings) -> Result<Recov
 }
 
 fn reopen(disk: &dyn Disk, appender: &Appender, settings: &Settings) -> Result<State> {
-    let state = State::open(disk.open_table().map_err(damaged)?, settings.cache_bytes, settings.layer_bytes())?;
+    let state = State::open(disk.open_table().map_err(unreadable)?, settings.cache_bytes, settings.layer_bytes())?;
     let (applied, is_empty) = {
         let summary = state.summary();
         (summary.applied, summary.occupied().is_empty())

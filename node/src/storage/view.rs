@@ -11,7 +11,7 @@ use understudy_cluster::{Entry, Partition, Version};
 
 use super::{
     disk::TableView,
-    error::{Result, damaged},
+    error::{Result, damaged, unreadable},
     layer::{self, Layer},
     packed::Packed,
     record::RawRecord,
@@ -87,7 +87,7 @@ impl StateView {
         });
         merged.filter_map(|pair| match pair {
             Left(packed) | Both(packed, _) => (!packed.is_absent()).then_some(Ok(Row(Place::Layer(packed)))),
-            Right(row) => Some(row.map(|(key, row)| Row(Place::Table { key, row })).map_err(damaged)),
+            Right(row) => Some(row.map(|(key, row)| Row(Place::Table { key, row })).map_err(unreadable)),
         })
     }
 
@@ -102,7 +102,7 @@ impl StateView {
             Right(row) => Some(row.map(|(key, _)| key)),
         });
         let rows = row_keys.map(|row_key| {
-            let row_key = row_key.map_err(damaged)?;
+            let row_key = row_key.map_err(unreadable)?;
             let parts = row_key.strip_prefix(&[DEAD]).and_then(<[u8]>::split_first_chunk);
             let (since, key) = parts.ok_or_else(|| damaged("an unknown row"))?;
             Ok((u64::from_be_bytes(*since), String::from_utf8(key.into()).map_err(damaged)?))

@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use super::{
     Shared,
     change::{Change, Judge, Outcome},
-    error::{Error, Result, unless_disk_full},
+    error::{Result, unless_disk_full},
     frame::FrameBuilder,
     gather::Gathering,
     log::Appender,
@@ -99,12 +99,13 @@ impl Writer {
                 self.gathering.note_group(waiting.len() + self.jobs.len(), durability == Durability::Synced);
                 let mut outcomes = outcomes.into_iter();
                 waiting.into_iter().for_each(|(count, done)| done(Ok(outcomes.by_ref().take(count).collect())));
+                // Unlike a full disk, a lack of files refuses no write, so going on without a flush would exhaust memory.
                 if let Err(error) = unless_disk_full(self.shared.state.make_room(self.shared.disk.as_ref())) {
                     self.shared.fail(&error);
                 }
             }
             Err(error) => {
-                if error != Error::DiskFull {
+                if !error.is_passing() {
                     self.shared.fail(&error);
                 }
                 waiting.into_iter().for_each(|(_, done)| done(Err(error.clone())));
@@ -155,9 +156,9 @@ impl Writer {
         Ok(outcomes)
     }
 
-    /// The group is stored by now, so a full disk here must not be reported as its failure.
+    /// The group is stored by now, so a lack of room or of files here must not be reported as its failure.
     fn finish(&mut self, then: Then) -> Result<()> {
-        unless_disk_full(match then {
+        let finished = match then {
             Then::Continue => Ok(()),
             Then::StartSegment => self.shared.state.watchdog.log.run(SYNCS_IN_A_ROLL, || self.appender.roll()),
             Then::Close => {
@@ -167,6 +168,7 @@ impl Writer {
                 let sealed = state.watchdog.log.run(2, || self.appender.seal());
                 sealed.and_then(|()| state.flush_for_writer(self.shared.disk.as_ref()))
             }
-        })
+        };
+        finished.or_else(|error| if error.is_passing() { Ok(()) } else { Err(error) })
     }
 }

@@ -63,7 +63,8 @@ export async function send(path, timeoutMs, options) {
   if (bearer && /[^ -~]/.test(bearer)) throw new Refusal({ code: "unauthorized", message: "the token is not valid" });
   const response = await fetch(path, {
     ...options,
-    headers: bearer ? { authorization: `Bearer ${bearer}` } : {},
+    // The first header shows that this is the node's own page, even behind a proxy that rewrites Host.
+    headers: { "x-requested-with": "understudy", ...(bearer ? { authorization: `Bearer ${bearer}` } : {}) },
     cache: "no-store",
     signal: AbortSignal.timeout(timeoutMs),
   });

@@ -1,12 +1,12 @@
 //! Moves the layers into the table, and has the table merge what that leaves.
 
-use std::{io, sync::atomic::Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::State;
 use crate::storage::{
     courtesy::Courtesy,
     disk::Disk,
-    error::{Error, Result, damaged, unless_disk_full, unwritable},
+    error::{Error, Result, unless_disk_full, unreadable, unwritable},
     rows,
 };
 
@@ -86,7 +86,8 @@ impl State {
             if room <= self.too_little_to_merge.load(Relaxed) {
                 return Err(Error::DiskFull);
             }
-            let merged = self.table.merge(self.table_courtesy()).map_err(unmergeable);
+            // A merge reads too. Damage that was not marked as such would stop the node again after each start.
+            let merged = self.table.merge(self.table_courtesy()).map_err(unreadable);
             if merged == Err(Error::DiskFull) {
                 tracing::warn!(available_bytes = room, "the disk has no room to merge the state; enlarge it");
                 self.too_little_to_merge.store(room + FLUSH_MARGIN_BYTES, Relaxed);
@@ -99,7 +100,7 @@ impl State {
     }
 
     pub(in crate::storage) fn merge_all(&self) -> Result<()> {
-        self.table.merge_all(self.table_courtesy()).map_err(unmergeable)
+        self.table.merge_all(self.table_courtesy()).map_err(unreadable)
     }
 
     /// For the end of a snapshot, which may itself have taken the room that a merge lacked.
@@ -114,12 +115,4 @@ impl State {
 
 fn available_bytes(disk: &dyn Disk) -> u64 {
     disk.space().map_or(u64::MAX / 2, |space| space.available_bytes)
-}
-
-/// A merge reads too. Damage that was not marked as such would stop the node again after each start.
-fn unmergeable(cause: io::Error) -> Error {
-    match unwritable(cause) {
-        Error::Io { cause, .. } => damaged(cause),
-        full => full,
-    }
 }

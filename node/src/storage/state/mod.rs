@@ -25,7 +25,7 @@ use super::{
     cache::{Cache, weight},
     courtesy::Courtesy,
     disk::Table,
-    error::{Result, damaged},
+    error::{Result, damaged, unreadable},
     layer::Layer,
     packed::{Packed, pack},
     record::RawRecord,
@@ -105,9 +105,9 @@ impl Epoch {
 impl State {
     /// Writes wait for the table up to about `layer_bytes`, and twice that at most, whatever `cache_bytes` is.
     pub fn open(table: Box<dyn Table>, cache_bytes: u64, layer_bytes: u64) -> Result<Self> {
-        let summary = match table.get(SUMMARY).map_err(damaged)? {
+        let summary = match table.get(SUMMARY).map_err(unreadable)? {
             Some(row) => Summary::decode(row).ok_or_else(|| damaged("its summary cannot be read"))?,
-            None if table.view().scan(&[]).next().is_none() => Summary::default(),
+            None if table.view().scan(&[]).next().transpose().map_err(unreadable)?.is_none() => Summary::default(),
             None => return Err(damaged("it has no summary")),
         };
         let sealed_summary = Arc::new(summary.clone());
@@ -169,7 +169,7 @@ impl State {
 
     fn in_table(&self, key: &str) -> Result<Option<Entry>> {
         let began = Instant::now();
-        let row = self.table.get(&entry_key(key)).map_err(damaged)?;
+        let row = self.table.get(&entry_key(key)).map_err(unreadable)?;
         let micros = began.elapsed().min(4 * SLOW_LOOKUP).as_micros() as u64;
         self.lookup_micros.store((7 * self.lookup_micros.load(Relaxed) + micros) / 8, Relaxed);
         row.map(|row| RawRecord::decode_row(key.as_bytes(), row).map_err(damaged)).transpose()
