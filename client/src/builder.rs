@@ -59,7 +59,7 @@ impl fmt::Debug for ClientBuilder {
 
 impl ClientBuilder {
     /// Adds a way into the cluster: the URL of any member, or of a Service or proxy in front of them. `host` and
-    /// `host:port` mean HTTP, or HTTPS when a CA is given.
+    /// `host:port` mean HTTP, or HTTPS when a CA is given. A URL may have a path, which the proxy must strip.
     pub fn endpoint(self, endpoint: impl Into<String>) -> Self {
         self.endpoints([endpoint])
     }
@@ -130,9 +130,9 @@ impl ClientBuilder {
     }
 
     fn server(&self, endpoint: &str) -> Result<Server, Error> {
-        let (secure, host, port) = parse_endpoint(endpoint, self.ca_pem.is_some())?;
+        let (secure, host, port, base_path) = parse_endpoint(endpoint, self.ca_pem.is_some())?;
         let tls = secure.then(|| self.tls(host.trim_matches(['[', ']']))).transpose()?;
-        Ok(Server::endpoint(format!("{host}:{port}"), tls, self.connect_timeout))
+        Ok(Server::endpoint(format!("{host}:{port}"), base_path, tls, self.connect_timeout))
     }
 
     fn tls(&self, host: &str) -> Result<Tls, Error> {
@@ -163,12 +163,13 @@ impl ClientBuilder {
     }
 }
 
-/// Whether the endpoint is HTTPS, its host and its port.
-fn parse_endpoint(endpoint: &str, has_ca: bool) -> Result<(bool, String, u16), Error> {
+/// Whether the endpoint is HTTPS, its host, its port, and its path without a closing slash.
+fn parse_endpoint(endpoint: &str, has_ca: bool) -> Result<(bool, String, u16, String), Error> {
     if endpoint.contains('@') {
         return Err(Error::Config("an endpoint takes no user name or password; give a token".into()));
     }
-    let invalid = || Error::Config(format!("the endpoint {endpoint:?} is not of the form http[s]://HOST[:PORT]"));
+    let invalid =
+        || Error::Config(format!("the endpoint {endpoint:?} is not of the form http[s]://HOST[:PORT][/PATH]"));
     let uri: Uri = endpoint.parse().map_err(|_| invalid())?;
     let (secure, default_port) = match uri.scheme_str() {
         Some("http") => (false, 80),
@@ -178,10 +179,15 @@ fn parse_endpoint(endpoint: &str, has_ca: bool) -> Result<(bool, String, u16), E
     };
     let authority = uri.authority().ok_or_else(invalid)?;
     let has_bad_port = authority.port().is_none() && authority.as_str() != authority.host();
-    if has_bad_port || authority.host().is_empty() || !matches!(uri.path(), "" | "/") || uri.query().is_some() {
+    if has_bad_port || authority.host().is_empty() || uri.query().is_some() {
         return Err(invalid());
     }
-    Ok((secure, authority.host().into(), authority.port_u16().unwrap_or(default_port)))
+    Ok((
+        secure,
+        authority.host().into(),
+        authority.port_u16().unwrap_or(default_port),
+        uri.path().trim_end_matches('/').into(),
+    ))
 }
 
 fn bearer(token: &str) -> Result<HeaderValue, Error> {
@@ -197,19 +203,25 @@ mod tests {
 
     #[test]
     fn endpoints_are_read_as_people_write_them() {
-        for (endpoint, has_ca, (secure, host, port)) in [
-            ("demo", false, (false, "demo", 8080)),
-            ("demo:9", true, (true, "demo", 9)),
-            ("http://demo/", true, (false, "demo", 80)),
-            ("https://[::1]:8443", false, (true, "[::1]", 8443)),
+        for (endpoint, has_ca, (secure, host, port, path)) in [
+            ("demo", false, (false, "demo", 8080, "")),
+            ("demo:9", true, (true, "demo", 9, "")),
+            ("http://demo/", true, (false, "demo", 80, "")),
+            ("https://host/a/kv-demo/", false, (true, "host", 443, "/a/kv-demo")),
+            ("https://[::1]:8443", false, (true, "[::1]", 8443, "")),
         ] {
-            assert_eq!(parse_endpoint(endpoint, has_ca).unwrap(), (secure, host.into(), port), "{endpoint}");
+            assert_eq!(
+                parse_endpoint(endpoint, has_ca).unwrap(),
+                (secure, host.into(), port, path.into()),
+                "{endpoint}"
+            );
         }
     }
 
     #[test]
     fn an_endpoint_that_would_be_misread_is_refused_without_showing_a_password() {
-        for endpoint in ["", "ftp://demo", "http://demo/kv", "http://demo:99999", "http://:1", "http://a:hunter2@demo"]
+        for endpoint in
+            ["", "ftp://demo", "http://demo/kv?a=1", "http://demo:99999", "http://:1", "http://a:hunter2@demo"]
         {
             let message = parse_endpoint(endpoint, false).unwrap_err().to_string();
             assert!(message.contains("endpoint") && !message.contains("hunter2"), "{endpoint}: {message}");

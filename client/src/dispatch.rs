@@ -91,7 +91,7 @@ impl Dispatcher {
     }
 
     async fn attempt(&self, server: &Server, call: &Call, deadline: Instant) -> Result<Response<Bytes>, Setback> {
-        let request = call.to_request(&server.address, self.authorization.as_ref()).map_err(Setback::Final)?;
+        let request = call.to_request(server, self.authorization.as_ref()).map_err(Setback::Final)?;
         // A server that hangs must leave time to ask another. A write has no second chance, so it gets all the time.
         let deadline = match call.patience {
             Some(patience) => deadline + patience,

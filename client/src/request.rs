@@ -12,7 +12,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use understudy_cluster::{Partition, api};
 
-use crate::Error;
+use crate::{Error, transport::Server};
 
 pub(crate) struct Call {
     method: Method,
@@ -65,8 +65,13 @@ impl Call {
         Ok(Self { body: Some(("application/json", body.into())), ..self })
     }
 
-    pub fn to_request(&self, host: &str, authorization: Option<&HeaderValue>) -> Result<Request<Full<Bytes>>, Error> {
-        let mut request = Request::builder().method(&self.method).uri(&self.target).header(HOST, host);
+    pub fn to_request(
+        &self,
+        server: &Server,
+        authorization: Option<&HeaderValue>,
+    ) -> Result<Request<Full<Bytes>>, Error> {
+        let (host, uri) = (&server.address, format!("{}{}", server.base_path, self.target));
+        let mut request = Request::builder().method(&self.method).uri(uri).header(HOST, host);
         if let Some(authorization) = authorization {
             request = request.header(AUTHORIZATION, authorization);
         }

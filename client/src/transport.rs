@@ -64,6 +64,8 @@ pub(crate) struct Failure {
 pub(crate) struct Server {
     /// `host:port`
     pub address: String,
+    /// Goes before the path of every request. Empty, unless this is a proxy that serves the cluster below a path.
+    pub base_path: String,
     tls: Option<Tls>,
     /// The cluster that must answer here. An endpoint is the user's choice, and has none.
     cluster: Option<ClusterId>,
@@ -73,13 +75,24 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    pub fn endpoint(address: String, tls: Option<Tls>, connect_timeout: Duration) -> Self {
-        Self { address, tls, cluster: None, connect_timeout, health: Health::Untried.into(), idle: Mutex::default() }
+    pub fn endpoint(address: String, base_path: String, tls: Option<Tls>, connect_timeout: Duration) -> Self {
+        Self {
+            address,
+            base_path,
+            tls,
+            cluster: None,
+            connect_timeout,
+            health: Health::Untried.into(),
+            idle: Mutex::default(),
+        }
     }
 
     /// A member that this server told of. Members are reached by IP, but their certificate names the endpoint.
     pub fn member(&self, address: String, cluster: ClusterId) -> Self {
-        Self { cluster: Some(cluster), ..Self::endpoint(address, self.tls.clone(), self.connect_timeout) }
+        Self {
+            cluster: Some(cluster),
+            ..Self::endpoint(address, String::new(), self.tls.clone(), self.connect_timeout)
+        }
     }
 
     pub fn health(&self) -> Health {
@@ -166,8 +179,17 @@ impl Server {
     }
 
     async fn greet(&self, connection: &mut Connection) -> Result<(), BoxError> {
-        let request = Request::get("/healthz").header(HOST, &self.address).body(Full::default())?;
+        let path = format!("{}/healthz", self.base_path);
+        let request = Request::get(&path).header(HOST, &self.address).body(Full::default())?;
         let response = read_body(connection.send_request(request).await?).await?;
+        // A member would take a wrong path such as /kv for the start of each key.
+        if !self.base_path.is_empty() && response.body() != "ok\n" {
+            return Err(format!(
+                "{path} answered {}, and not as Understudy does; check the endpoint's path",
+                response.status()
+            )
+            .into());
+        }
         let named = response.headers().get(header::CLUSTER_ID);
         match self.cluster {
             Some(ours) if named.is_none_or(|named| *named != ours.to_string()) => {

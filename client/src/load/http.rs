@@ -65,11 +65,15 @@ impl Http {
         Self { server, stream: None, json_ending, raw_ending, request: Vec::new(), answer: Vec::new() }
     }
 
+    fn begin(&mut self, method: &str, path: &str) {
+        self.request.clear();
+        [method, " ", &self.server.base_path, path].iter().for_each(|part| self.request.extend(part.as_bytes()));
+    }
+
     /// Returns whether the value goes raw.
     fn begin_for_key(&mut self, method: &str, data: &Data, key: u64) -> bool {
         let is_raw = data.value_bytes() >= RAW_FROM_BYTES;
-        self.request.clear();
-        self.push([method.as_bytes(), b" /kv/"]);
+        self.begin(method, "/kv/");
         data.push_key(key, &mut self.request);
         self.request.extend_from_slice(if is_raw { &self.raw_ending } else { &self.json_ending });
         is_raw
@@ -95,8 +99,7 @@ impl Http {
     async fn write_batch(&mut self, data: &Data, keys: &[u64]) -> Result<(), Fault> {
         const PARTS: [&[u8]; 3] = [br#"{"op":"PUT","key":""#, br#"","value":""#, br#""}"#];
         let operation_bytes = PARTS.concat().len() + data.key_bytes() + data.value_bytes();
-        self.request.clear();
-        self.push([b"POST /batch"]);
+        self.begin("POST", "/batch");
         self.request.extend_from_slice(&self.json_ending);
         self.end_head(keys.len() * (1 + operation_bytes) + 1)?;
         for (index, key) in keys.iter().enumerate() {

@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::{backup, bench, cluster, connection::Connection, export, files, import, keys, output::Output};
+use crate::{backup, bench, cluster, connection::Connection, delete, export, files, import, keys, output::Output};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -14,6 +14,7 @@ Examples:
   kvctl status
   kvctl file put video.mp4
   kvctl import prices.csv --dry-run
+  kvctl delete --prefix session/ --dry-run
   kvctl backup s3://backups/demo --keep 7
 
 Exit codes:
@@ -39,8 +40,8 @@ pub enum Command {
     Get { key: String },
     /// Store a value, from the command line or standard input
     Put(keys::PutArgs),
-    /// Delete a key
-    Delete { key: String },
+    /// Delete a key, or with --prefix many
+    Delete(delete::Args),
     /// List keys in order
     List(keys::ListArgs),
     /// Show each member's role, share of the data and lag

@@ -36,7 +36,7 @@ pub struct Connection {
     /// The name that the cluster's certificate must carry [default: the endpoint's host]
     #[arg(long, global = true, env = "KVCTL_TLS_SERVER_NAME", value_name = "NAME")]
     tls_server_name: Option<String>,
-    /// How many replicas must answer [default: the cluster's; quorum for file, export, import, backup and restore]
+    /// How many replicas must answer [default: the cluster's; quorum for delete --prefix, file, export, import, backup and restore]
     #[arg(short, long, global = true, env = "KVCTL_CONSISTENCY", value_name = "LEVEL", ignore_case = true)]
     #[arg(value_parser = PossibleValuesParser::new(["one", "quorum", "all"]).try_map(|level| level.parse::<Consistency>()))]
     consistency: Option<Consistency>,

@@ -5,10 +5,12 @@ use std::{
     path::PathBuf,
 };
 
-use understudy_client::{Client, Item, Operation, Outcome, api::MAX_BATCH_OPERATIONS};
+use indicatif::ProgressBar;
+use understudy_client::{Client, Item, Listing, Operation, Outcome, api::MAX_BATCH_OPERATIONS};
 
 use crate::{
     failure::Result,
+    files::{Completeness, Gap},
     local::{self, Staged},
     output::{Output, counted, to_json},
     record::JsonRecord,
@@ -19,7 +21,7 @@ const BATCH_BYTES: usize = 4 << 20;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Where to write; - is standard output
+    /// Where to write, as JSON Lines whatever its name; - is standard output
     #[arg(default_value = "-")]
     file: PathBuf,
     /// Only keys that start with this
@@ -47,28 +49,50 @@ pub async fn run(client: &Client, output: Output, args: Args) -> Result {
 }
 
 async fn export(client: &Client, output: Output, prefix: &str, writer: impl Write) -> Result<u64> {
-    let (mut writer, mut listing) = (BufWriter::new(writer), client.list(prefix));
-    let progress = output.count_progress("Exporting", None);
-    // The sizes of values are unknown until they are read, so batches start small.
-    let mut batch_keys = 8;
-    while let Some(page) = listing.next_page().await? {
-        let mut rest = page.as_slice();
-        while !rest.is_empty() {
-            let keys;
-            (keys, rest) = rest.split_at(batch_keys.min(rest.len()));
-            let mut bytes = 1;
-            for (key, result) in keys.iter().zip(client.batch(keys.iter().map(Operation::get)).await?) {
-                let Some(item) = found(client, key, result).await? else { continue };
-                bytes += item.bytes().len();
-                let line = to_json(&JsonRecord::new(key.clone(), &item.value, item.expires_at)?)?;
-                progress.inc(1);
-                writeln!(writer, "{line}")?;
+    let (writer, progress) = (BufWriter::new(writer), output.count_progress("Exporting", None));
+    let mut export = Export { client, prefix, writer, progress, files: Completeness::default() };
+    export.write_all(client.list(prefix)).await?;
+    export.writer.flush()?;
+    Ok(export.progress.position())
+}
+
+struct Export<'a, W: Write> {
+    client: &'a Client,
+    prefix: &'a str,
+    writer: BufWriter<W>,
+    progress: ProgressBar,
+    files: Completeness,
+}
+
+impl<W: Write> Export<'_, W> {
+    async fn write_all(&mut self, mut listing: Listing<String>) -> Result {
+        // The sizes of values are unknown until they are read, so batches start small.
+        let mut batch_keys = 8;
+        while let Some(page) = listing.next_page().await? {
+            let mut rest = page.as_slice();
+            while !rest.is_empty() {
+                let keys;
+                (keys, rest) = rest.split_at(batch_keys.min(rest.len()));
+                let mut bytes = 1;
+                for (key, result) in keys.iter().zip(self.client.batch(keys.iter().map(Operation::get)).await?) {
+                    let Some(item) = found(self.client, key, result).await? else { continue };
+                    bytes += item.bytes().len();
+                    self.write(key, &item).await?;
+                }
+                batch_keys = (keys.len() * BATCH_BYTES / bytes).clamp(1, MAX_BATCH_OPERATIONS.min(batch_keys * 4));
             }
-            batch_keys = (keys.len() * BATCH_BYTES / bytes).clamp(1, MAX_BATCH_OPERATIONS.min(batch_keys * 4));
         }
+        Ok(())
     }
-    writer.flush()?;
-    Ok(progress.position())
+
+    async fn write(&mut self, key: &str, item: &Item) -> Result {
+        let missing = self.files.note(key, &item.value).as_ref().map(Gap::listing);
+        if let Some((chunks, after)) = missing.filter(|(chunks, _)| chunks.starts_with(self.prefix)) {
+            Box::pin(self.write_all(self.client.list(chunks).after(after))).await?;
+        }
+        self.progress.inc(1);
+        Ok(writeln!(self.writer, "{}", to_json(&JsonRecord::new(key.into(), &item.value, item.expires_at)?)?)?)
+    }
 }
 
 /// `None` for a key that was deleted, or has expired, since it was listed.

@@ -8,7 +8,8 @@ use std::{
 use bytes::Bytes;
 use serde::Serialize;
 use serde_json::value::RawValue;
-use understudy_client::{Client, MemberId, Stamp, Value, api};
+use understudy_client::{Client, MemberId, Stamp, Value};
+use understudy_cluster::api;
 
 use crate::{
     duration,
@@ -88,13 +89,20 @@ pub async fn put(client: &Client, output: Output, args: PutArgs) -> Result {
         }
         Err(_) if args.json => return Err(Failure::bad_data("the value is not JSON: it is not UTF-8")),
         Ok(text) if args.raw => client.put_bytes(&args.key, text),
-        Ok(text) => client.put(&args.key, &text),
+        Ok(text) => client.put_value(&args.key, json_string(&text)?),
         Err(binary) => client.put_bytes(&args.key, binary.into_bytes()),
     };
     if let Some(ttl) = args.ttl {
         put = put.ttl(ttl);
     }
     output.result(&stamped(serde_json::json!({ "key": args.key }), put.await?), "")
+}
+
+fn json_string(text: &str) -> Result<Value> {
+    let value = Value::Json(to_json(&text)?.into());
+    let advice = format_args!("--raw stores its {} bytes as they are", text.len());
+    api::check_value(&value).map_err(|error| Failure::from(error).and(advice))?;
+    Ok(value)
 }
 
 fn read_value() -> Result<Vec<u8>> {

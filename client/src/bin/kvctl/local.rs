@@ -8,6 +8,9 @@ use std::{
 
 use crate::failure::{AtPath, Failure, Kind, Result};
 
+/// As in the kernel.
+const MAX_LINKS: usize = 40;
+
 /// The path that stands for standard input or output.
 pub fn is_dash(path: &Path) -> bool {
     path.as_os_str() == "-"
@@ -45,11 +48,26 @@ pub fn open_stream(path: &Path) -> Result<Option<Box<dyn Write>>> {
     if is_dash(path) {
         return Ok(Some(Box::new(io::stdout())));
     }
-    // A link is written through, since renaming onto one such as /dev/stdout would replace the link itself.
-    if fs::symlink_metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
-        return Ok(Some(Box::new(File::create(path).at_path(path)?)));
+    let target = follow_links(path).at_path(path)?;
+    if fs::symlink_metadata(&target).is_ok_and(|metadata| !metadata.is_file()) {
+        // Not truncated: /dev/stdout may stand for a file that the shell opened with `>>`.
+        return Ok(Some(Box::new(File::options().append(true).open(path).at_path(path)?)));
     }
     Ok(None)
+}
+
+/// What `path` leads to, whether or not that exists. A link in /proc stands for an open file, and is not followed.
+fn follow_links(path: &Path) -> io::Result<PathBuf> {
+    let mut path = path.to_owned();
+    for _ in 0..MAX_LINKS {
+        let Ok(target) = fs::read_link(&path) else { return Ok(path) };
+        let folder = fs::canonicalize(std::path::absolute(&path)?.parent().unwrap_or(Path::new("/")))?;
+        if folder.starts_with("/proc") {
+            return Ok(path);
+        }
+        path = folder.join(target);
+    }
+    Err(io::Error::other("it is a loop of symbolic links"))
 }
 
 /// A file that is written under another name, and takes its own when it is complete.
@@ -60,8 +78,9 @@ pub struct Staged {
 }
 
 impl Staged {
-    /// Opens `PATH.TAG.partial`, with whatever an earlier run left in it.
+    /// Opens `PATH.TAG.partial`, with whatever an earlier run left in it. A link stays, and its target is replaced.
     pub fn open(path: &Path, tag: &str) -> Result<Self> {
+        let path = &follow_links(path).at_path(path)?;
         let partial = path.with_added_extension(format!("{tag}.partial"));
         let file = File::options().read(true).append(true).create(true).open(&partial).at_path(path)?;
         if let Err(fs::TryLockError::WouldBlock) = file.try_lock() {

@@ -5,6 +5,7 @@ mod backup;
 mod bench;
 mod cluster;
 mod connection;
+mod delete;
 mod digest;
 mod duration;
 mod export;
@@ -45,7 +46,7 @@ async fn run(Args { command, connection, output }: Args) -> Result {
     match command {
         Command::Get { key } => keys::get(&connection.client()?, output, key).await,
         Command::Put(args) => keys::put(&connection.client()?, output, args).await,
-        Command::Delete { key } => keys::delete(&connection.client()?, output, key).await,
+        Command::Delete(args) => delete::run(&connection, output, args).await,
         Command::List(args) => keys::list(&connection.client()?, output, args).await,
         Command::Status => status::show(&connection.client()?, output).await,
         Command::Leader => cluster::leader(&connection.client()?, output).await,

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use crate::failure::{Failure, Kind, Result};
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Output {
     Text,
     Json,
@@ -70,9 +70,15 @@ pub fn to_json(value: &impl Serialize) -> Result<String> {
     Ok(serde_json::to_string(value).map_err(io::Error::from)?)
 }
 
-/// A key on one line, which cannot steer a terminal: quoted and escaped if it has control characters.
+/// A key on one line, which cannot steer a terminal: quoted and escaped if it has control characters, or
+/// could be taken for such a key.
 pub fn printable(key: &str) -> Cow<'_, str> {
-    if key.contains(char::is_control) { format!("{key:?}").into() } else { key.into() }
+    let needs_escape = |character: char| character.is_control() || ['\u{2028}', '\u{2029}'].contains(&character);
+    if key.contains(needs_escape) || (key.starts_with('"') && key.ends_with('"')) {
+        format!("{key:?}").into()
+    } else {
+        key.into()
+    }
 }
 
 pub fn counted(count: u64, one: &str, many: &str) -> String {

@@ -5,7 +5,7 @@ use std::{fs, path::Path, time::Duration};
 use anyhow::{Context, Result};
 use serde_json::{Value as Json, json};
 use understudy_client::{Client, Consistency, Entry, Value};
-use understudy_e2e::{Cluster, Dataset, Node};
+use understudy_e2e::{Cluster, Dataset, Node, kubernetes::run};
 
 use super::{
     Kvctl, client_of, exit, noise,
@@ -126,7 +126,8 @@ async fn a_backup_in_the_first_format_can_still_be_restored() -> Result<()> {
     // The backup's tombstone is as old as the fixture, and would otherwise be purged at once.
     let node = Node::alone(&[("--tombstone-grace", "9years")]).await?;
     let kvctl = Kvctl::at(&node);
-    std::os::unix::fs::symlink(concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/backup-v1"), kvctl.path("old"))?;
+    // A copy, since a restore leaves a receipt in the backup.
+    run("cp", &["-R", "e2e/fixtures/backup-v1", &kvctl.path("old").to_string_lossy()], "").await?;
     assert_eq!(kvctl.json("restore old").await?["applied"], 6);
 
     assert_eq!(kvctl.text("get user/7").await?, "{\"name\": \"Ada\"}");

@@ -5,7 +5,7 @@ use std::{fs, time::Duration};
 use anyhow::Result;
 use serde_json::{Value as Json, json};
 use understudy_client::Value;
-use understudy_e2e::{Node, scratch::Scratch};
+use understudy_e2e::{Node, port::Port, scratch::Scratch};
 
 use super::{
     Kvctl, client_of, exit, noise,
@@ -120,5 +120,42 @@ async fn an_import_that_breaks_off_says_exactly_what_was_stored() -> Result<()> 
 
     assert_eq!(kvctl.json("import").await?["stored"], 2500);
     assert_eq!(kvctl.text("export").await?.lines().count(), 2500);
+    Ok(())
+}
+
+#[tokio::test]
+async fn import_reads_what_export_wrote_under_any_name() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let kvctl = Kvctl::at(&node);
+    for records in 0..3 {
+        for name in ["out.csv", "out.tsv", "out.json", "out.jsonl", "out.txt"] {
+            kvctl.text(&format!("export {name}")).await?;
+            assert_eq!(kvctl.json(&format!("import {name}")).await?["stored"], records, "{name}");
+        }
+        node.put(&format!("k{records}"), json!({"key": "a,b"})).await?;
+    }
+    assert_eq!(node.list("", 10).await?, ["k0", "k1", "k2"]);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_link_is_followed_and_its_target_replaced_only_by_a_whole_file() -> Result<()> {
+    let (node, closed) = (Node::alone(&[]).await?, Port::reserve()?);
+    let kvctl = Kvctl::at(&node);
+    let file = kvctl.fed("abc").text("file put").await?;
+    node.put("k", 1).await?;
+    fs::create_dir(kvctl.path("old"))?;
+    std::os::unix::fs::symlink("old/monday", kvctl.path("latest"))?;
+    for (arguments, written) in [
+        ("export latest --prefix k".into(), "{\"key\":\"k\",\"value\":1}\n"),
+        (format!("file get {} latest", file.trim()), "abc"),
+    ] {
+        fs::write(kvctl.path("old/monday"), "precious")?;
+        kvctl.via(&closed).fails(&arguments, exit::UNAVAILABLE, "").await?;
+        assert_eq!(fs::read_to_string(kvctl.path("old/monday"))?, "precious");
+        kvctl.text(&arguments).await?;
+        assert!(kvctl.path("latest").is_symlink() && fs::read_to_string(kvctl.path("old/monday"))? == written);
+    }
+    assert_eq!(kvctl.text("export /dev/stdout --prefix k").await?, "{\"key\":\"k\",\"value\":1}\n");
     Ok(())
 }

@@ -7,7 +7,10 @@ use serde_json::{Value, json};
 use understudy_client::{Operation, Outcome, api};
 use understudy_e2e::{Node, port::Port, scratch::Scratch};
 
-use super::{Kvctl, client_of, exit, noise};
+use super::{
+    Kvctl, client_of, exit, noise,
+    proxy::{Decision, Proxy},
+};
 
 #[tokio::test]
 async fn a_value_comes_back_as_it_was_put() -> Result<()> {
@@ -133,5 +136,44 @@ async fn bash_completes_commands_and_flags() -> Result<()> {
     for shell in ["zsh", "fish"] {
         assert!(kvctl.text(&format!("completions {shell}")).await?.contains("accept-loss"));
     }
+    Ok(())
+}
+
+#[tokio::test]
+async fn two_keys_are_never_listed_alike() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    for key in ["a\nb", r#""a\nb""#, r"a\nb"] {
+        node.put(key, 1).await?;
+    }
+    let listed = Kvctl::at(&node).text("list").await?;
+    assert_eq!(listed.lines().collect::<Vec<_>>(), [r#""\"a\\nb\"""#, r#""a\nb""#, r"a\nb"]);
+    Ok(())
+}
+
+#[tokio::test]
+async fn text_that_outgrows_the_limit_as_json_is_refused_with_the_way_to_store_it() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let kvctl = Kvctl::at(&node).fed("\x01".repeat(3_000_000));
+    let run = kvctl.fails("put log", exit::BAD_DATA, "--raw stores its 3000000 bytes").await?;
+    assert!(run.stderr.contains("as JSON, with its quotes and escapes"), "{run}");
+    kvctl.text("put log --raw").await.map(drop)
+}
+
+#[tokio::test]
+async fn an_endpoint_may_have_a_path_and_a_wrong_path_never_becomes_part_of_a_key() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let strip = |path: String| -> Decision {
+        Box::pin(async move { path.strip_prefix("/kv-demo").map(String::from).ok_or(404) })
+    };
+    let ingress = Proxy::to(&node, strip).await?;
+    let kvctl = Kvctl::at(&node).via(format!("http://{}/kv-demo/", ingress.address)).with("KVCTL_ENDPOINT_ONLY", true);
+    kvctl.text("put k v").await?;
+    assert_eq!(kvctl.text("get k").await?, "v");
+    kvctl.text("status").await?;
+    kvctl.text("bench --keys 10 --requests 20 --connections 2").await?;
+
+    let wrong = kvctl.via(format!("http://{}/kv", node.address()));
+    wrong.fails("put other v", exit::UNAVAILABLE, "check the endpoint's path").await?;
+    assert_eq!(node.list("", 10).await?, ["k"]);
     Ok(())
 }

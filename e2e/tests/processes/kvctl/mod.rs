@@ -3,9 +3,12 @@
 mod backup;
 mod bench;
 mod cluster;
+mod delete;
 mod files;
 mod import;
 mod keys;
+mod proxy;
+mod restore;
 mod routing;
 mod s3;
 mod security;

@@ -1,6 +1,10 @@
 //! `kvctl backup` and `kvctl restore`, with S3.
 
-use std::fs;
+use std::{
+    fs,
+    sync::{Arc, OnceLock},
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, bail, ensure};
 use tokio::{
@@ -14,6 +18,7 @@ use super::{
     Kvctl,
     backup::{backed_up, entries_of, fill},
     client_of, exit,
+    proxy::Proxy,
 };
 
 #[tokio::test]
@@ -38,6 +43,19 @@ async fn instance_metadata_is_asked_only_when_the_user_says_so() -> Result<()> {
         request = first_request() => assert_eq!(request?, "PUT /latest/api/token"),
         run = kvctl.run("backup s3://bucket/demo --s3-instance-credentials") => bail!("{}", run?),
     }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_backup_outlasts_a_minute_in_which_s3_is_unavailable() -> Result<()> {
+    let (node, began) = (Node::alone(&[]).await?, Arc::new(OnceLock::new()));
+    let is_down = move || began.get_or_init(Instant::now).elapsed() < Duration::from_secs(60);
+    // An empty cluster's backup is one PUT, so any server that then says 200 with an ETag will do.
+    let s3 = Proxy::to(&node, move |_| Box::pin(std::future::ready(Err(if is_down() { 503 } else { 200 })))).await?;
+    let kvctl = Kvctl::at(&node).with("AWS_ENDPOINT_URL", format!("http://{}", s3.address));
+    let run =
+        kvctl.with("AWS_ACCESS_KEY_ID", "key").with("AWS_SECRET_ACCESS_KEY", "secret").run("backup s3://b/p").await?;
+    ensure!(run.code == Some(0) && run.stderr.matches("is tried again").count() == 1, "{run}");
     Ok(())
 }
 

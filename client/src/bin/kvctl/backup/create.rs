@@ -1,10 +1,10 @@
 //! Writes a backup, and then retires old ones.
 
-use std::{fmt, mem};
+use std::{fmt, mem, time::Duration};
 
-use indicatif::HumanBytes;
+use indicatif::{HumanBytes, ProgressBar};
 use serde::Serialize;
-use understudy_client::Client;
+use understudy_client::{Client, Entry, Listing};
 
 use super::{
     BackupArgs, Description,
@@ -15,11 +15,14 @@ use crate::{
     connection::Connection,
     digest::Sha256,
     failure::{Kind, Result},
+    files::Completeness,
     output::{Output, counted},
 };
 
 /// A part ends with the entry that takes it past this size.
 const PART_BYTES: usize = 4 << 20;
+/// A store that has just failed may need all its retries again, and the failure should be told before that.
+const CLEAN_UP_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Serialize)]
 pub struct Summary {
@@ -29,7 +32,7 @@ pub struct Summary {
 }
 
 pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> Result<Summary> {
-    let destination = store::open(&args.destination, args.common.s3_instance_credentials)?;
+    let destination = store::open(&args.destination, args.common.s3_instance_credentials, output)?;
     let client = connection.bulk_client()?;
     let (name, cluster_id) = (format::new_backup_name(), client.layout().await?.layout.cluster_id);
     let folder = destination.folder(&name);
@@ -37,7 +40,7 @@ pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> 
         Ok(parts) => parts,
         Err(failure) => {
             // What cannot be removed now has no manifest, so it is never restored, and a later --keep removes it.
-            let _ = remove(&*folder).await;
+            let _ = tokio::time::timeout(CLEAN_UP_PATIENCE, remove(&*folder)).await;
             return Err(failure.and("no backup was made"));
         }
     };
@@ -54,16 +57,16 @@ pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> 
 }
 
 async fn write_parts(client: &Client, output: Output, folder: &dyn Store) -> Result<Vec<Part>> {
-    let (mut listing, progress) = (client.entries(""), output.count_progress("Backing up", None));
-    let mut writer = PartWriter { folder, parts: Vec::new(), buffer: Vec::new(), entries: 0 };
+    let (mut listing, mut files) = (client.entries(""), Completeness::default());
+    let progress = output.count_progress("Backing up", None);
+    let mut writer = PartWriter { folder, progress, parts: Vec::new(), buffer: Vec::new(), entries: 0 };
     while let Some(page) = listing.next_page().await? {
         for entry in page {
-            format::append_entry(&mut writer.buffer, entry)?;
-            writer.entries += 1;
-            progress.inc(1);
-            if writer.buffer.len() >= PART_BYTES {
-                writer.end_part().await?;
+            if let Some(gap) = entry.value.as_ref().and_then(|value| files.note(&entry.key, value)) {
+                let (prefix, after) = gap.listing();
+                writer.add_all(client.entries(prefix).after(after)).await?;
             }
+            writer.add(entry).await?;
         }
     }
     if writer.entries > 0 {
@@ -74,12 +77,29 @@ async fn write_parts(client: &Client, output: Output, folder: &dyn Store) -> Res
 
 struct PartWriter<'a> {
     folder: &'a dyn Store,
+    progress: ProgressBar,
     parts: Vec<Part>,
     buffer: Vec<u8>,
     entries: u64,
 }
 
 impl PartWriter<'_> {
+    async fn add(&mut self, entry: Entry) -> Result {
+        format::append_entry(&mut self.buffer, entry)?;
+        self.entries += 1;
+        self.progress.inc(1);
+        if self.buffer.len() >= PART_BYTES { self.end_part().await } else { Ok(()) }
+    }
+
+    async fn add_all(&mut self, mut listing: Listing<Entry>) -> Result {
+        while let Some(page) = listing.next_page().await? {
+            for entry in page {
+                self.add(entry).await?;
+            }
+        }
+        Ok(())
+    }
+
     async fn end_part(&mut self) -> Result {
         let (name, bytes) = (format::part_name(self.parts.len()), mem::take(&mut self.buffer));
         let entries = mem::take(&mut self.entries);
@@ -117,7 +137,8 @@ async fn retire(destination: &dyn Store, newest: &Manifest, keep: usize) -> Resu
 async fn remove(folder: &dyn Store) -> Result<bool> {
     let names = folder.names().await?;
     let manifests = names.iter().filter(|name| name.starts_with(MANIFEST));
-    let own: Vec<_> = manifests.chain(names.iter().filter(|name| format::is_part_name(name))).collect();
+    let others = names.iter().filter(|name| format::is_part_name(name) || format::parse_receipt(name).is_some());
+    let own: Vec<_> = manifests.chain(others).collect();
     for name in &own {
         folder.delete(name).await?;
     }

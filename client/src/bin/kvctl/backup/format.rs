@@ -5,7 +5,10 @@
 //!     part-000000              entries in key order, one JSON value after another, as `POST /admin/entries` takes them
 //!     part-000001
 //!     manifest.json            {"format": 1, "sha256": <of the text of "backup">, "backup": <Manifest>}
+//!     restored-<time>-<id>     empty: a receipt, which says that another cluster was restored from this backup
 //! ```
+//!
+//! Chunks of a stored file that the listing had missed stand out of order, just before the file's manifest.
 //!
 //! The manifest is written last and deleted first, so a backup is finished exactly when it has one.
 
@@ -24,6 +27,7 @@ use crate::{
 
 pub const MANIFEST: &str = "manifest.json";
 const PART_PREFIX: &str = "part-";
+const RECEIPT_PREFIX: &str = "restored-";
 const FORMAT: u32 = 1;
 const MAX_RUNNING_TIME: Duration = Duration::from_secs(7 * 86_400);
 
@@ -115,6 +119,15 @@ pub fn part_name(index: usize) -> String {
 /// Also true of a part that was being written.
 pub fn is_part_name(name: &str) -> bool {
     name.strip_prefix(PART_PREFIX).is_some_and(|rest| rest.starts_with(|first: char| first.is_ascii_digit()))
+}
+
+pub fn new_receipt_name(restored: ClusterId) -> String {
+    format!("{RECEIPT_PREFIX}{}-{restored}", time_in_name(SystemTime::now()))
+}
+
+/// When the restore ended, in a form that sorts among the names of backups, and into which cluster.
+pub fn parse_receipt(name: &str) -> Option<(&str, &str)> {
+    name.strip_prefix(RECEIPT_PREFIX)?.split_once('-')
 }
 
 pub fn new_backup_name() -> String {

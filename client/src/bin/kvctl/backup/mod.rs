@@ -1,8 +1,10 @@
 //! `backup` and `restore`: every entry with its stamp and expiry, tombstones too.
 
+mod choice;
 mod create;
 mod directory;
 mod format;
+mod reader;
 mod restore;
 #[cfg(feature = "s3")]
 mod s3;
@@ -11,6 +13,7 @@ mod store;
 use std::{fs, num::NonZeroUsize, path::PathBuf};
 
 use serde::Serialize;
+use understudy_cluster::ClusterId;
 
 use self::{format::Manifest, store::Store};
 use crate::{
@@ -38,6 +41,15 @@ pub struct BackupArgs {
 pub struct RestoreArgs {
     /// One backup, or a DEST, which stands for its newest finished backup
     source: String,
+    /// Where DEST holds backups of several clusters: take the newest of this one
+    #[arg(long, env = "KVCTL_RESTORE_CLUSTER", value_name = "ID", value_parser = cluster_id)]
+    cluster: Option<ClusterId>,
+    /// Only keys that start with this
+    #[arg(long, env = "KVCTL_RESTORE_PREFIX")]
+    prefix: Option<String>,
+    /// Put the backup's values as new writes, which replace later writes and undo later deletes
+    #[arg(long, env = "KVCTL_RESTORE_OVERWRITE")]
+    overwrite: bool,
     /// Only check the backup, without contacting the cluster
     #[arg(long, env = "KVCTL_RESTORE_DRY_RUN")]
     dry_run: bool,
@@ -53,6 +65,10 @@ struct Common {
     /// When the AWS_* variables hold no credentials, ask the machine's instance metadata service for some
     #[arg(long, env = "KVCTL_S3_INSTANCE_CREDENTIALS")]
     s3_instance_credentials: bool,
+}
+
+fn cluster_id(text: &str) -> Result<ClusterId, &'static str> {
+    u64::from_str_radix(text, 16).map(ClusterId).map_err(|_| "a cluster's id is 16 hexadecimal digits")
 }
 
 /// What both commands say of a backup.

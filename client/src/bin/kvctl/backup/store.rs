@@ -9,7 +9,10 @@ use super::{
     directory::Directory,
     format::{MANIFEST, Manifest, is_backup_name},
 };
-use crate::failure::{Failure, Kind, Result};
+use crate::{
+    failure::{Failure, Kind, Result},
+    output::Output,
+};
 
 /// More than the largest part, and than the manifest of terabytes. Bounds what a wrong file can cost in memory.
 pub const MAX_FILE_BYTES: usize = 128 << 20;
@@ -42,12 +45,12 @@ pub trait Store: fmt::Display + Send + Sync {
 }
 
 #[cfg_attr(not(feature = "s3"), expect(unused_variables))]
-pub fn open(location: &str, instance_credentials: bool) -> Result<Box<dyn Store>> {
+pub fn open(location: &str, instance_credentials: bool, output: Output) -> Result<Box<dyn Store>> {
     let refusal = match location.split_once("://") {
         None if location.is_empty() => "the location is empty",
         None => return Ok(Box::new(Directory(location.into()))),
         #[cfg(feature = "s3")]
-        Some(("s3", path)) => return Ok(Box::new(super::s3::Bucket::open(path, instance_credentials)?)),
+        Some(("s3", path)) => return Ok(Box::new(super::s3::Bucket::open(path, instance_credentials, output)?)),
         #[cfg(not(feature = "s3"))]
         Some(("s3", _)) => "this kvctl was built without its `s3` feature",
         Some(_) => "a location is a directory, or s3://BUCKET/PREFIX",

@@ -23,6 +23,7 @@ use crate::{
 
 pub const CHUNK_BYTES: u64 = 1 << 20;
 pub const INDEX_PREFIX: &str = "_files/index/";
+pub const CHUNKS_PREFIX: &str = "_files/chunks/";
 const FORMAT: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
@@ -59,7 +60,7 @@ pub fn manifest_key(name: &Sha256) -> String {
 }
 
 pub fn chunk_prefix(name: &Sha256) -> String {
-    format!("_files/chunks/{name}/")
+    format!("{CHUNKS_PREFIX}{name}/")
 }
 
 pub fn chunk_key(name: &Sha256, index: u64) -> String {

@@ -1,5 +1,6 @@
 //! `file`: files of any size, named by their SHA-256.
 
+mod completeness;
 mod download;
 mod format;
 mod upload;
@@ -8,10 +9,12 @@ use std::path::PathBuf;
 
 use indicatif::HumanBytes;
 use serde_json::json;
-use understudy_client::{Client, Operation};
+use understudy_client::Client;
 
+pub use self::completeness::{Completeness, Gap};
 use self::format::{INDEX_PREFIX, Manifest, chunk_prefix, manifest_key};
 use crate::{
+    delete::delete_listed,
     digest::Sha256,
     failure::Result,
     output::{Output, table},
@@ -60,15 +63,10 @@ pub async fn run(client: &Client, output: Output, command: Command) -> Result {
 ///
 /// It goes again last, for a put of the same file that runs meanwhile. Either that put's manifest is deleted here, or
 /// it was written after every chunk was deleted, and the put's own check then finds what is missing.
-async fn delete(client: &Client, name: &Sha256) -> Result<usize> {
+async fn delete(client: &Client, name: &Sha256) -> Result<u64> {
     client.delete(manifest_key(name)).await?;
-    let (mut listing, mut deleted) = (client.list(chunk_prefix(name)), 0);
-    while let Some(keys) = listing.next_page().await? {
-        for result in client.batch(keys.into_iter().map(Operation::delete)).await? {
-            result?;
-            deleted += 1;
-        }
-    }
+    let mut deleted = 0;
+    delete_listed(client, &chunk_prefix(name), |chunks| deleted += chunks).await?;
     client.delete(manifest_key(name)).await?;
     Ok(deleted)
 }

@@ -48,16 +48,34 @@ pub fn detect(mut file: &File, declared: Option<&'static Encoding>) -> Result<(&
     Ok((encoding, Some(note)))
 }
 
-/// The value of `--encoding`.
+/// The value of `--encoding`: a name of the web's, of Python's or of Windows', or a code page's number.
 pub fn named(label: &str) -> Result<&'static Encoding, &'static str> {
-    let label = match label.to_lowercase().replace('_', "-").as_str() {
-        "latin-1" => "latin1",
-        "mac-roman" | "macroman" => "macintosh",
-        "cp932" => "shift_jis",
-        _ => label,
+    let dashed = label.trim().to_lowercase().replace(['_', ' '], "-");
+    let compact = dashed.replace('-', "");
+    let number =
+        ["cp", "windows", "ms", "ibm", ""].iter().find_map(|prefix| compact.strip_prefix(prefix)?.parse().ok());
+    let alias = match compact.as_str() {
+        "utf8sig" | "u8" => "utf-8",
+        "utf16" | "utf16le" => "utf-16le",
+        "utf16be" => "utf-16be",
+        "macroman" => "macintosh",
+        "maccyrillic" => "x-mac-cyrillic",
+        "shiftjis" | "mskanji" => "shift_jis",
+        "eucjp" | "ujis" => "euc-jp",
+        "euckr" | "uhc" => "euc-kr",
+        "euccn" => "gbk",
+        "big5hkscs" => "big5",
+        "koi8u" => "koi8-u",
+        "koi8r" => "koi8-r",
+        "latin9" => "iso-8859-15",
+        other => other,
     };
-    Encoding::for_label_no_replacement(label.as_bytes())
-        .ok_or("use a name such as windows-1252, iso-8859-2, macintosh, shift_jis or gbk")
+    let by_name =
+        [label, &dashed, alias].into_iter().find_map(|name| Encoding::for_label_no_replacement(name.as_bytes()));
+    by_name.or(number.and_then(codepage::to_encoding_no_replacement)).ok_or(match number {
+        Some(_) => "this code page cannot be read; convert the file first, as with iconv --to-code UTF-8",
+        None => "use a name such as windows-1252, cp936, iso-8859-2, mac_roman or shift_jis",
+    })
 }
 
 fn by_start(start: &[u8], declared: Option<&'static Encoding>) -> Result<Option<&'static Encoding>, &'static str> {
@@ -79,6 +97,8 @@ fn by_start(start: &[u8], declared: Option<&'static Encoding>) -> Result<Option<
 struct Survey {
     utf8_characters: usize,
     malformed_sequences: usize,
+    /// Some of the UTF-8 is too much to have come about by chance in a code page of two bytes a character.
+    has_real_utf8: bool,
     /// The first lines that have any of it.
     sample: Vec<u8>,
 }
@@ -101,6 +121,7 @@ impl Survey {
             self.utf8_characters += chunk.valid().chars().filter(|character| !character.is_ascii()).count();
             self.malformed_sequences += usize::from(!chunk.invalid().is_empty());
         }
+        self.has_real_utf8 |= line.split(u8::is_ascii).any(is_real_utf8);
         if self.sample.len() < SAMPLE_BYTES {
             self.sample.extend(line);
         }
@@ -115,10 +136,13 @@ impl Survey {
 
         // Other scripts form some UTF-8 by chance. Western text, whose accents stand apart, hardly ever does.
         let is_weak = characters.len() < MIN_EVIDENCE;
-        if self.utf8_characters >= self.malformed_sequences || (self.utf8_characters > 0 && (is_western || is_weak)) {
+        let may_be_mixed =
+            self.utf8_characters >= self.malformed_sequences || (self.utf8_characters > 0 && (is_western || is_weak));
+        if may_be_mixed && self.has_real_utf8 {
             return Err("though other text in the file seems to be; mend the line, or give --encoding".into());
         }
         let candidates = match is_western {
+            _ if may_be_mixed => "gbk, big5, shift_jis or euc-kr".into(),
             true if looks_misread(&text) => "windows-1252 or macintosh".into(),
             true => return Ok((WINDOWS_1252, characters)),
             // Spreadsheets do not save in these, and a few Korean or Chinese words can pass for one.
@@ -142,6 +166,14 @@ impl Survey {
         // A sample that is full may end inside a character.
         detector.feed(&sample, sample.len() < SAMPLE_BYTES);
         detector.guess(None, Utf8Detection::Deny)
+    }
+}
+
+/// `run` is bytes beyond ASCII. About one Chinese character in seven is, in GBK, also one Greek or Cyrillic letter in UTF-8.
+fn is_real_utf8(run: &[u8]) -> bool {
+    match str::from_utf8(run) {
+        Ok(text) => text.chars().count() > 1 || text.chars().any(|it| !('\u{180}'..'\u{800}').contains(&it)),
+        Err(_) => run.utf8_chunks().any(|chunk| chunk.valid().chars().count() > 2),
     }
 }
 

@@ -2,13 +2,12 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use understudy_client::api::MAX_TTL_SECONDS;
-use understudy_cluster::stamp::MAX_MILLIS;
+use understudy_cluster::{
+    api::{MAX_TTL_SECONDS, MIN_EXPIRY_MILLIS},
+    stamp::MAX_MILLIS,
+};
 
 use crate::failure::{Failure, Result};
-
-/// March 1973. An earlier time was surely written in seconds.
-const MIN_MILLIS: u64 = 100_000_000_000;
 
 /// At most one of the two is set.
 #[derive(Clone, Copy, Default)]
@@ -42,7 +41,7 @@ fn moment(text: &str) -> Result<u64> {
     // A spreadsheet that shows 4.10244E+12 has dropped digits worth hours.
     let as_number = whole_number(text).filter(|_| !text.contains(['e', 'E']));
     let millis = as_number.or_else(|| text.parse::<jiff::Timestamp>().ok()?.as_millisecond().try_into().ok());
-    millis.filter(|millis| (MIN_MILLIS..=MAX_MILLIS).contains(millis)).ok_or_else(|| {
+    millis.filter(|millis| (MIN_EXPIRY_MILLIS..=MAX_MILLIS).contains(millis)).ok_or_else(|| {
         let forms = "milliseconds since 1970, or a time with its offset, such as 2030-01-31T12:00:00Z";
         Failure::bad_data(format!("expiresAt is {text:?}; write {forms}"))
     })

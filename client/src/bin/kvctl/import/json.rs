@@ -37,6 +37,19 @@ struct Fields {
     _node_id: Option<IgnoredAny>,
 }
 
+/// Whether the text is empty or begins exactly as `export` writes, which it does under any file name.
+pub fn is_an_export(mut text: Text) -> bool {
+    let mut line = String::new();
+    let is_record = |line: &str| serde_json::from_str::<Fields>(line).is_ok_and(|first| first.value.is_some());
+    match text.fill_buf() {
+        Ok([]) => true,
+        Ok(start) if start.starts_with(br#"{"key":""#) => {
+            text.read_line(&mut line).is_ok() && line.strip_suffix('\n').is_some_and(is_record)
+        }
+        _ => false,
+    }
+}
+
 /// Tells the forms apart by how the text begins. `named` is what the file's name suggests.
 pub fn recognise(mut text: Text, named: Format) -> Result<Format> {
     match skip_whitespace(&mut text)? {

@@ -108,7 +108,7 @@ pub fn run(client: &Client, output: Output, args: Args) -> Result {
 impl Args {
     fn recognise<'a>(&self, file: &'a File) -> Result<Source<'a>> {
         let (encoding, note) = encoding::detect(file, self.encoding)?;
-        Ok(Source { file, encoding, format: self.format(Text::open(file, encoding)?)?, note })
+        Ok(Source { file, encoding, format: self.format(file, encoding)?, note })
     }
 
     fn check(&self, source: &Source, output: Output, now: SystemTime) -> Result<Summary> {
@@ -132,16 +132,17 @@ impl Args {
         Ok(Summary { format: source.format, records: progress.position(), stored: 0, expired, notes, preview })
     }
 
-    fn format(&self, text: Text) -> Result<Format> {
+    fn format(&self, file: &File, encoding: &'static Encoding) -> Result<Format> {
         let extension = self.file.extension().unwrap_or_default().to_string_lossy().to_lowercase();
         let otherwise = match (self.format, extension.as_str()) {
             (Some(format), _) => return Ok(format),
+            (None, _) if json::is_an_export(Text::open(file, encoding)?) => return Ok(Format::Jsonl),
             (None, "csv" | "tsv") => return Ok(Format::Csv),
             (None, "jsonl" | "ndjson") => Format::Jsonl,
             (None, "json") => Format::Json,
             (None, _) => Format::Csv,
         };
-        json::recognise(text, otherwise)
+        json::recognise(Text::open(file, encoding)?, otherwise)
     }
 
     /// Gives every record to `sink`, and returns notes on what was passed over.

@@ -89,6 +89,8 @@ fn a_code_page_in_doubt_is_refused_until_it_is_named() {
     for (encoding, value) in [
         (WINDOWS_1251, "Омск"),
         (WINDOWS_1250, "Łódź"),
+        (GBK, "张伟"),
+        (GBK, "张 伟"),
         (EUC_KR, "링굡걺 굶염"),
         (MACINTOSH, "café"),
         (MACINTOSH, "Müller"),
@@ -99,6 +101,29 @@ fn a_code_page_in_doubt_is_refused_until_it_is_named() {
         assert!(message.starts_with("line 3: this is not UTF-8, and its code page cannot be told"), "{message}");
         assert_eq!(read(&format!("in.csv --encoding {name}"), &content).unwrap()[1], format!("b={value:?}"));
     }
+}
+
+#[test]
+fn an_encoding_goes_by_the_names_that_windows_and_python_give_it() {
+    for (expected, names) in [
+        ("GBK", "cp936 936 ms936 Windows-936 gb2312 euc_cn"),
+        ("Big5", "cp950 big5 big5hkscs"),
+        ("EUC-KR", "cp949 euc_kr uhc ks_c_5601-1987"),
+        ("Shift_JIS", "cp932 shift_jis Shift-JIS sjis"),
+        ("EUC-JP", "euc_jp 51932"),
+        ("UTF-8", "utf_8 utf-8-sig cp65001"),
+        ("UTF-16LE", "utf_16 utf_16_le utf-16-le 1200"),
+        ("UTF-16BE", "utf_16_be"),
+        ("windows-1252", "cp1252 1252 latin_1 latin-1 iso8859_1"),
+        ("windows-874", "cp874 tis_620"),
+        ("ISO-8859-2", "iso8859_2 28592"),
+        ("KOI8-R", "koi8_r"),
+        ("IBM866", "cp866"),
+        ("macintosh", "mac_roman 10000"),
+    ] {
+        names.split(' ').for_each(|name| assert_eq!(encoding::named(name).map(Encoding::name), Ok(expected), "{name}"));
+    }
+    assert!(encoding::named("cp850").is_err_and(|message| message.contains("iconv")));
 }
 
 #[test]

@@ -1,7 +1,16 @@
 //! The HTTP client under `object_store`. Its built-in one would bring a second HTTP stack, and needs the system's CA
 //! certificates, which a minimal container image lacks.
 
-use std::{error::Error, io, path::Path, sync::Arc, time::Duration};
+use std::{
+    error::Error,
+    io,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use http_body_util::{BodyExt, Limited};
@@ -20,29 +29,40 @@ use rustls::{
     ClientConfig, RootCertStore,
     pki_types::{CertificateDer, pem::PemObject},
 };
+use tokio::time::timeout;
 
 use crate::{
     backup::store::MAX_FILE_BYTES,
     failure::{Failure, Kind, Result},
+    output::Output,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// For one whole part to go up or come down.
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
+/// For the head of the answer, beside the time that the request's body may take to go up.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+const SLOWEST_UPLOAD_BYTES_PER_SECOND: u64 = 200_000;
+const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Debug)]
-pub struct Connector(ClientConfig);
+pub struct Connector {
+    tls: ClientConfig,
+    output: Output,
+}
 
 #[derive(Debug)]
-struct Service(Client<HttpsConnector<TcpConnector>, HttpRequestBody>);
+struct Service {
+    client: Client<HttpsConnector<TcpConnector>, HttpRequestBody>,
+    output: Output,
+    is_failing: AtomicBool,
+}
 
 impl Connector {
-    pub fn new() -> Result<Self> {
+    pub fn new(output: Output) -> Result<Self> {
         #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is far lighter to build")]
         let config = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
             .with_safe_default_protocol_versions()
             .map_err(io::Error::other)?;
-        Ok(Self(config.with_root_certificates(roots()?).with_no_client_auth()))
+        Ok(Self { tls: config.with_root_certificates(roots()?).with_no_client_auth(), output })
     }
 }
 
@@ -67,24 +87,39 @@ impl HttpConnector for Connector {
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let tls = HttpsConnectorBuilder::new().with_tls_config(self.0.clone());
+        let tls = HttpsConnectorBuilder::new().with_tls_config(self.tls.clone());
         let allows_http = options.get_config_value(&ClientConfigKey::AllowHttp).is_some_and(|value| value == "true");
         let tls = if allows_http { tls.https_or_http() } else { tls.https_only() };
-        Ok(HttpClient::new(Service(
-            Client::builder(TokioExecutor::new()).build(tls.enable_http1().wrap_connector(tcp)),
-        )))
+        let client = Client::builder(TokioExecutor::new()).build(tls.enable_http1().wrap_connector(tcp));
+        Ok(HttpClient::new(Service { client, output: self.output, is_failing: false.into() }))
     }
 }
 
 #[async_trait]
 impl HttpService for Service {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let exchange = async {
-            let (head, body) = self.0.request(request).await.map_err(|error| retryable(&error))?.into_parts();
-            let body = Limited::new(body, MAX_FILE_BYTES).collect().await.map_err(|error| retryable(&*error))?;
-            Ok(HttpResponse::from_parts(head, body.to_bytes().into()))
+        let answer = self.exchange(request).await;
+        let fault = match &answer {
+            Ok(answer) => answer.status().is_server_error().then(|| format!("it answered {}", answer.status())),
+            Err(error) => Some(error.to_string()),
         };
-        tokio::time::timeout(REQUEST_TIMEOUT, exchange).await.map_err(|elapsed| retryable(&elapsed))?
+        // The retries would otherwise look like a hang.
+        let was_failing = self.is_failing.swap(fault.is_some(), Relaxed);
+        if let Some(fault) = fault.filter(|_| !was_failing) {
+            self.output.note(format_args!("A request to S3 failed, and is tried again for over a minute: {fault}"));
+        }
+        answer
+    }
+}
+
+impl Service {
+    async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let upload = Duration::from_secs(request.body().content_length() as u64 / SLOWEST_UPLOAD_BYTES_PER_SECOND);
+        let answer = timeout(ANSWER_TIMEOUT + upload, self.client.request(request)).await;
+        let (head, body) = answer.map_err(|late| retryable(&late))?.map_err(|error| retryable(&error))?.into_parts();
+        let body = timeout(DOWNLOAD_TIMEOUT, Limited::new(body, MAX_FILE_BYTES).collect()).await;
+        let body = body.map_err(|late| retryable(&late))?.map_err(|error| retryable(&*error))?;
+        Ok(HttpResponse::from_parts(head, body.to_bytes().into()))
     }
 }
 

@@ -2,20 +2,27 @@
 
 mod http;
 
-use std::{collections::BTreeSet, fmt};
+use std::{collections::BTreeSet, fmt, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use object_store::{
-    ObjectStore, ObjectStoreExt, RetryConfig,
+    BackoffConfig, ObjectStore, ObjectStoreExt, RetryConfig,
     aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Setting},
     path::Path,
 };
 
 use super::store::Store;
-use crate::failure::{Failure, Kind, Result};
+use crate::{
+    failure::{Failure, Kind, Result},
+    output::Output,
+};
 
-const MAX_RETRIES: usize = 6;
+/// Outlasts a minute of outage, and still lets a scheduled backup say why it fails within two.
+const RETRY_FOR: Duration = Duration::from_secs(70);
+const MAX_PAUSE: Duration = Duration::from_secs(5);
+/// More than fit into `RETRY_FOR` with the shortest pauses, so that the time alone decides.
+const MAX_RETRIES: usize = 1000;
 
 #[derive(Clone)]
 pub struct Bucket {
@@ -26,7 +33,7 @@ pub struct Bucket {
 
 impl Bucket {
     /// `location` is `BUCKET/PREFIX`; all else comes from the `AWS_*` variables.
-    pub fn open(location: &str, instance_credentials: bool) -> Result<Self> {
+    pub fn open(location: &str, instance_credentials: bool, output: Output) -> Result<Self> {
         let usage = |message: String| Failure::new(Kind::Usage, message);
         let (name, prefix) = location.split_once('/').unwrap_or((location, ""));
         if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte)) {
@@ -48,13 +55,14 @@ impl Bucket {
         if !endpoint.iter().all(is_url) {
             return Err(usage("AWS_ENDPOINT_URL is not of the form http[s]://HOST[:PORT]".into()));
         }
+        let backoff = BackoffConfig { max_backoff: MAX_PAUSE, ..BackoffConfig::default() };
         let s3 = settings
             .with_bucket_name(name)
             .with_allow_http(endpoint.is_some_and(|url| url.starts_with("http://")))
             // Every S3-compatible server can delete one object; not all can delete many.
             .with_disable_bulk_delete(true)
-            .with_retry(RetryConfig { max_retries: MAX_RETRIES, ..RetryConfig::default() })
-            .with_http_connector(http::Connector::new()?)
+            .with_retry(RetryConfig { backoff, max_retries: MAX_RETRIES, retry_timeout: RETRY_FOR })
+            .with_http_connector(http::Connector::new(output)?)
             .build()
             .map_err(|error| usage(error.to_string()))?;
         Ok(Self { s3, name: name.into(), prefix })

@@ -1,0 +1,152 @@
+//! Which backup a source stands for.
+//!
+//! A destination stands for its newest backup, unless that could be the wrong cluster's: a lost cluster that is made
+//! again runs the same schedule, and backs up nothing. A cluster that was restored from there carries the data on, and
+//! is no such rival. A receipt shows that, or, where none could be written, an entry that both backups hold.
+
+use std::collections::VecDeque;
+
+use understudy_cluster::ClusterId;
+
+use super::{
+    format::{self, MANIFEST},
+    reader::Backup,
+    store::Store,
+};
+use crate::{
+    failure::{Failure, Kind, Result},
+    output::{Output, counted},
+};
+
+/// One cluster's backups in a destination.
+struct Series {
+    newest: Backup,
+    /// Newest first.
+    names: Vec<String>,
+    has_data: bool,
+}
+
+pub async fn choose(source: Box<dyn Store>, cluster: Option<ClusterId>, output: Output) -> Result<Backup> {
+    if let Some(manifest) = source.manifest().await? {
+        return match cluster.filter(|id| *id != manifest.cluster_id) {
+            Some(id) => {
+                Err(Failure::new(Kind::Usage, format!("{source} is of the cluster {}, not {id}", manifest.cluster_id)))
+            }
+            None => Ok(Backup { folder: source, manifest }),
+        };
+    }
+    let mut all = survey(&*source, cluster, output).await?;
+    let wanted = all.iter().position(|series| cluster.is_none_or(|id| id == series.cluster()));
+    let Some(index) = wanted else {
+        let message = format!("{source} has no backup of that cluster, only of these:{}", list(&all));
+        return Err(Failure::new(Kind::NotFound, message));
+    };
+    if cluster.is_none() && has_rival(&*source, &all[0], &all[1..]).await? {
+        let advice = "name the backup itself, or choose with --cluster ID";
+        let message =
+            format!("{source} holds backups of different clusters; {advice}. The newest of each:{}", list(&all));
+        return Err(Failure::new(Kind::Usage, message));
+    }
+    Ok(all.swap_remove(index).newest)
+}
+
+/// Never empty. The cluster with the newest backup comes first.
+async fn survey(source: &dyn Store, wanted: Option<ClusterId>, output: Output) -> Result<Vec<Series>> {
+    let (names, mut all) = (source.backups().await?, Vec::<Series>::new());
+    for name in &names {
+        let folder = source.folder(name);
+        let is_found = all.iter().any(|series| wanted.is_none_or(|id| id == series.cluster()));
+        let manifest = match folder.manifest().await {
+            Ok(Some(manifest)) => manifest,
+            Ok(None) if !is_found => {
+                output.note(format_args!("Passing over {folder}, which is unfinished"));
+                continue;
+            }
+            // A damaged newest backup is an error, since an older one in its place would silently lose data.
+            Err(failure) if !is_found || failure.kind != Kind::BadData => return Err(failure),
+            Ok(None) | Err(_) => continue,
+        };
+        let has_data = manifest.entries() > 0;
+        match all.iter_mut().find(|series| series.cluster() == manifest.cluster_id) {
+            Some(series) => {
+                series.names.push(name.clone());
+                series.has_data |= has_data;
+            }
+            None => all.push(Series { newest: Backup { folder, manifest }, names: vec![name.clone()], has_data }),
+        }
+    }
+    if !all.is_empty() {
+        Ok(all)
+    } else if !names.is_empty() {
+        Err(Failure::bad_data(format!("no backup in {source} is finished: none has a {MANIFEST}")))
+    } else if source.names().await?.iter().any(|name| format::is_part_name(name)) {
+        Err(Failure::bad_data(format!("{source} is unfinished: it has no {MANIFEST}")))
+    } else {
+        Err(Failure::new(Kind::NotFound, format!("there is no backup in {source}")))
+    }
+}
+
+async fn has_rival(source: &dyn Store, latest: &Series, others: &[Series]) -> Result<bool> {
+    let (others, mut is_any_unrelated) = (others.iter().filter(|other| other.has_data), false);
+    for other in others {
+        if latest.has_receipt_from(source, other).await? {
+            return Ok(false);
+        }
+        let is_related =
+            other.has_receipt_from(source, latest).await? || share_an_entry(&latest.newest, &other.newest).await?;
+        // Of two that are related, the one that began later was restored from the other.
+        if is_related && other.names.last() < latest.names.last() {
+            return Ok(false);
+        }
+        is_any_unrelated |= !is_related;
+    }
+    Ok(is_any_unrelated)
+}
+
+impl Series {
+    fn cluster(&self) -> ClusterId {
+        self.newest.manifest.cluster_id
+    }
+
+    /// Whether this cluster was restored from one of `origin`'s backups before it took its own newest.
+    async fn has_receipt_from(&self, source: &dyn Store, origin: &Series) -> Result<bool> {
+        let cluster = self.cluster().to_string();
+        for backup in &origin.names {
+            let names = source.folder(backup).names().await?;
+            let mut receipts = names.iter().filter_map(|name| format::parse_receipt(name));
+            if receipts.any(|(time, restored)| restored == cluster && time < self.newest.manifest.name.as_str()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+/// Only a restore gives two clusters the same key under the same stamp. A damaged part ends the search.
+async fn share_an_entry(one: &Backup, other: &Backup) -> Result<bool> {
+    let mut sides = [one, other].map(|backup| (backup.reader(), VecDeque::new()));
+    loop {
+        for (reader, entries) in sides.iter_mut().filter(|(_, entries)| entries.is_empty()) {
+            match reader.next_part().await {
+                Ok(Some((part, _))) => *entries = part.into(),
+                Err(failure) if failure.kind != Kind::BadData => return Err(failure),
+                Ok(None) | Err(_) => return Ok(false),
+            }
+        }
+        let [(_, left), (_, right)] = &mut sides;
+        while let Some((first, second)) = left.front().zip(right.front()) {
+            if (&first.key, &first.stamp) == (&second.key, &second.stamp) {
+                return Ok(true);
+            }
+            let _ = if first.key < second.key { left.pop_front() } else { right.pop_front() };
+        }
+    }
+}
+
+fn list(all: &[Series]) -> String {
+    let line = |series: &Series| {
+        let entries = counted(series.newest.manifest.entries(), "entry", "entries");
+        format!("\n  cluster {}: {} ({entries})", series.cluster(), series.newest.folder)
+    };
+    all.iter().map(line).collect()
+}
