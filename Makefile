@@ -6,7 +6,7 @@ SIMULATION := --profile simulation --package understudy-simulation --features pa
 
 .PHONY: help build release zookeeper last-release lint test test-faults test-heavy simulate mutants local chaos bench-promotion
 .PHONY: test-extras lint-extras test-image test-installed
-.PHONY: bench demo e2e soak bench-failover bench-memory generate
+.PHONY: bench demo e2e e2e-ipv6 e2e-memory soak bench-failover bench-memory generate
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -91,6 +91,16 @@ else
 	UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/sandbox/once \
 		cargo test --offline --workspace --test kubernetes -- --test-threads 1 --nocapture $(ONLY)
 endif
+
+e2e-ipv6: build ## Run the main Kubernetes test in a new sandbox that has IPv6 alone
+	cargo test --workspace --test kubernetes --no-run
+	SANDBOX_IP_FAMILY=6 UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/sandbox/once \
+		cargo test --offline --workspace --test kubernetes -- --test-threads 1 --nocapture story::
+
+e2e-memory: release ## Put a full load on pods that are limited to 256Mi, on optimised programs in a new sandbox
+	cargo test --workspace --test kubernetes --no-run
+	E2E_PROGRAMS=$(TARGET)/release UNDERSTUDY_BIN_DIR=$(TARGET)/release e2e/sandbox/once \
+		cargo test --offline --workspace --test kubernetes -- --nocapture sandbox::memory::
 
 soak: release ## Apply FAULTS (100) random faults in a row to one cluster in a new sandbox; takes SEED, and ONLY some kinds
 	UNDERSTUDY_BIN_DIR=$(TARGET)/release e2e/sandbox/once $(TARGET)/release/understudy-lab soak \

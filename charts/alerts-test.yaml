@@ -153,3 +153,30 @@ tests:
             exp_annotations: {summary: Losing the machine node-1 would cost shop/demo a quorum.}
           - exp_labels: {severity: warning, kvcluster_namespace: shop, kvcluster: demo, kind: zone, name: a}
             exp_annotations: {summary: Losing the zone a would cost shop/demo a quorum.}
+  - interval: 1m
+    input_series:
+      - series: understudy_operator_backup_due_timestamp_seconds{kvcluster_namespace="shop",kvcluster="demo"}
+        values: 1800x100
+      - series: understudy_operator_backup_due_timestamp_seconds{kvcluster_namespace="shop",kvcluster="unscheduled"}
+        values: 0x100
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="UnderstudyBackupOverdue"})
+        eval_time: 29m
+      - expr: count(ALERTS{alertname="UnderstudyBackupOverdue",alertstate="firing"})
+        eval_time: 95m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
+      - series: understudy_purge_blocked{namespace="shop",understudy_dev_cluster="demo",pod="demo-0",peer="demo-2"}
+        values: 0x30 1x60
+      - series: understudy_purge_blocked{namespace="shop",understudy_dev_cluster="demo",pod="demo-1",peer="demo-2"}
+        values: 0x30 1x60
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="UnderstudyPurgeBlocked"})
+        eval_time: 29m
+    alert_rule_test:
+      - alertname: UnderstudyPurgeBlocked
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: shop, understudy_dev_cluster: demo, peer: demo-2}
+            exp_annotations: {summary: shop/demo cannot purge its tombstones because of demo-2.}

@@ -100,7 +100,7 @@ spec:
                 enabled: false
                 extraNames: []
               zookeeper:
-                image: zookeeper:3.9
+                image: docker.io/library/zookeeper:3.9
                 replicas: 3
                 storage:
                   size: 1Gi
@@ -146,6 +146,124 @@ spec:
                     x-kubernetes-validations:
                     - message: keep at least 1 backup
                       rule: self >= 1
+                  resources:
+                    description: >-
+                      The job's resources. Without it, it requests 50m of CPU and 64Mi of memory, and
+                      is limited to 512Mi.
+                    nullable: true
+                    properties:
+                      claims:
+                        description: |-
+                          Claims lists the names of resources, defined in spec.resourceClaims, that are used by this container.
+
+                          This is an alpha field and requires enabling the DynamicResourceAllocation feature gate.
+
+                          This field is immutable. It can only be set for containers.
+                        items:
+                          description: ResourceClaim references one entry in PodSpec.ResourceClaims.
+                          properties:
+                            name:
+                              description: >-
+                                Name must match the name of one entry in pod.spec.resourceClaims of the Pod
+                                where this field is used. It makes that resource available inside a container.
+                              type: string
+                            request:
+                              description: >-
+                                Request is the name chosen for a request in the referenced claim. If empty,
+                                everything from the claim is made available, otherwise only the result of this
+                                request.
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      limits:
+                        additionalProperties:
+                          description: |-
+                            Quantity is a fixed-point representation of a number. It provides convenient marshaling/unmarshaling in JSON and YAML, in addition to String() and AsInt64() accessors.
+
+                            The serialization format is:
+
+                            ``` <quantity>        ::= <signedNumber><suffix>
+
+                            	(Note that <suffix> may be empty, from the "" case in <decimalSI>.)
+
+                            <digit>           ::= 0 | 1 | ... | 9 <digits>          ::= <digit> | <digit><digits> <number>          ::= <digits> | <digits>.<digits> | <digits>. | .<digits> <sign>            ::= "+" | "-" <signedNumber>    ::= <number> | <sign><number> <suffix>          ::= <binarySI> | <decimalExponent> | <decimalSI> <binarySI>        ::= Ki | Mi | Gi | Ti | Pi | Ei
+
+                            	(International System of units; See: http://physics.nist.gov/cuu/Units/binary.html)
+
+                            <decimalSI>       ::= m | "" | k | M | G | T | P | E
+
+                            	(Note that 1024 = 1Ki but 1000 = 1k; I didn't choose the capitalization.)
+
+                            <decimalExponent> ::= "e" <signedNumber> | "E" <signedNumber> ```
+
+                            No matter which of the three exponent forms is used, no quantity may represent a number greater than 2^63-1 in magnitude, nor may it have more than 3 decimal places. Numbers larger or more precise will be capped or rounded up. (E.g.: 0.1m will rounded up to 1m.) This may be extended in the future if we require larger or smaller quantities.
+
+                            When a Quantity is parsed from a string, it will remember the type of suffix it had, and will use the same type again when it is serialized.
+
+                            Before serializing, Quantity will be put in "canonical form". This means that Exponent/suffix will be adjusted up or down (with a corresponding increase or decrease in Mantissa) such that:
+
+                            - No precision is lost - No fractional digits will be emitted - The exponent (or suffix) is as large as possible.
+
+                            The sign will be omitted unless the number is negative.
+
+                            Examples:
+
+                            - 1.5 will be serialized as "1500m" - 1.5Gi will be serialized as "1536Mi"
+
+                            Note that the quantity will NEVER be internally represented by a floating point number. That is the whole point of this exercise.
+
+                            Non-canonical values will still parse as long as they are well formed, but will be re-emitted in their canonical form. (So always use canonical form, or don't diff.)
+
+                            This format is intended to make it difficult to use these numbers without writing some sort of special handling code in the hopes that that will cause implementors to also use a fixed point implementation.
+                          x-kubernetes-int-or-string: true
+                        description: "Limits describes the maximum amount of compute resources allowed. More info: https://kubernetes.io/docs/concepts/configuration/manage-resources-containers/"
+                        type: object
+                      requests:
+                        additionalProperties:
+                          description: |-
+                            Quantity is a fixed-point representation of a number. It provides convenient marshaling/unmarshaling in JSON and YAML, in addition to String() and AsInt64() accessors.
+
+                            The serialization format is:
+
+                            ``` <quantity>        ::= <signedNumber><suffix>
+
+                            	(Note that <suffix> may be empty, from the "" case in <decimalSI>.)
+
+                            <digit>           ::= 0 | 1 | ... | 9 <digits>          ::= <digit> | <digit><digits> <number>          ::= <digits> | <digits>.<digits> | <digits>. | .<digits> <sign>            ::= "+" | "-" <signedNumber>    ::= <number> | <sign><number> <suffix>          ::= <binarySI> | <decimalExponent> | <decimalSI> <binarySI>        ::= Ki | Mi | Gi | Ti | Pi | Ei
+
+                            	(International System of units; See: http://physics.nist.gov/cuu/Units/binary.html)
+
+                            <decimalSI>       ::= m | "" | k | M | G | T | P | E
+
+                            	(Note that 1024 = 1Ki but 1000 = 1k; I didn't choose the capitalization.)
+
+                            <decimalExponent> ::= "e" <signedNumber> | "E" <signedNumber> ```
+
+                            No matter which of the three exponent forms is used, no quantity may represent a number greater than 2^63-1 in magnitude, nor may it have more than 3 decimal places. Numbers larger or more precise will be capped or rounded up. (E.g.: 0.1m will rounded up to 1m.) This may be extended in the future if we require larger or smaller quantities.
+
+                            When a Quantity is parsed from a string, it will remember the type of suffix it had, and will use the same type again when it is serialized.
+
+                            Before serializing, Quantity will be put in "canonical form". This means that Exponent/suffix will be adjusted up or down (with a corresponding increase or decrease in Mantissa) such that:
+
+                            - No precision is lost - No fractional digits will be emitted - The exponent (or suffix) is as large as possible.
+
+                            The sign will be omitted unless the number is negative.
+
+                            Examples:
+
+                            - 1.5 will be serialized as "1500m" - 1.5Gi will be serialized as "1536Mi"
+
+                            Note that the quantity will NEVER be internally represented by a floating point number. That is the whole point of this exercise.
+
+                            Non-canonical values will still parse as long as they are well formed, but will be re-emitted in their canonical form. (So always use canonical form, or don't diff.)
+
+                            This format is intended to make it difficult to use these numbers without writing some sort of special handling code in the hopes that that will cause implementors to also use a fixed point implementation.
+                          x-kubernetes-int-or-string: true
+                        description: "Requests describes the minimum amount of compute resources required. If Requests is omitted for a container, it defaults to Limits if that is explicitly specified, otherwise to an implementation-defined value. Requests cannot exceed Limits. More info: https://kubernetes.io/docs/concepts/configuration/manage-resources-containers/"
+                        type: object
+                    type: object
                   schedule:
                     description: When to back up, in a CronJob's syntax, such as `0 3 * * *`.
                     maxLength: 128
@@ -174,7 +292,7 @@ spec:
                   rule: self.destination.startsWith('s3://') != has(self.claimName)
               cacheSize:
                 default: 64Mi
-                description: Each member's memory for cached data.
+                description: Each member's memory for cached data, as far as its memory limit has room.
                 maxLength: 24
                 pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|k|M|G|T)?$
                 type: string
@@ -1686,8 +1804,8 @@ spec:
                   rule: self >= 1 && self <= 100
               resources:
                 description: >-
-                  Each member's resources. Without it, a member requests 50m of CPU and 128Mi of
-                  memory.
+                  Each member's resources. Without it, a member requests 50m of CPU and 256Mi of
+                  memory. It fits itself into a memory limit of 64Mi or more.
                 nullable: true
                 properties:
                   claims:
@@ -1802,6 +1920,9 @@ spec:
                     description: "Requests describes the minimum amount of compute resources required. If Requests is omitted for a container, it defaults to Limits if that is explicitly specified, otherwise to an implementation-defined value. Requests cannot exceed Limits. More info: https://kubernetes.io/docs/concepts/configuration/manage-resources-containers/"
                     type: object
                 type: object
+                x-kubernetes-validations:
+                - message: "a member cannot work in so little memory: write a limit of at least 64Mi, such as 512Mi"
+                  rule: "!has(self.limits) || !('memory' in self.limits) || quantity(string(self.limits['memory'])).compareTo(quantity('64Mi')) >= 0"
               restoreFrom:
                 description: A backup to load into a new cluster, which is Ready only once it is whole.
                 nullable: true
@@ -1811,6 +1932,124 @@ spec:
                     maxLength: 253
                     nullable: true
                     type: string
+                  resources:
+                    description: >-
+                      The job's resources. Without it, it requests 50m of CPU and 64Mi of memory, and
+                      is limited to 512Mi.
+                    nullable: true
+                    properties:
+                      claims:
+                        description: |-
+                          Claims lists the names of resources, defined in spec.resourceClaims, that are used by this container.
+
+                          This is an alpha field and requires enabling the DynamicResourceAllocation feature gate.
+
+                          This field is immutable. It can only be set for containers.
+                        items:
+                          description: ResourceClaim references one entry in PodSpec.ResourceClaims.
+                          properties:
+                            name:
+                              description: >-
+                                Name must match the name of one entry in pod.spec.resourceClaims of the Pod
+                                where this field is used. It makes that resource available inside a container.
+                              type: string
+                            request:
+                              description: >-
+                                Request is the name chosen for a request in the referenced claim. If empty,
+                                everything from the claim is made available, otherwise only the result of this
+                                request.
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      limits:
+                        additionalProperties:
+                          description: |-
+                            Quantity is a fixed-point representation of a number. It provides convenient marshaling/unmarshaling in JSON and YAML, in addition to String() and AsInt64() accessors.
+
+                            The serialization format is:
+
+                            ``` <quantity>        ::= <signedNumber><suffix>
+
+                            	(Note that <suffix> may be empty, from the "" case in <decimalSI>.)
+
+                            <digit>           ::= 0 | 1 | ... | 9 <digits>          ::= <digit> | <digit><digits> <number>          ::= <digits> | <digits>.<digits> | <digits>. | .<digits> <sign>            ::= "+" | "-" <signedNumber>    ::= <number> | <sign><number> <suffix>          ::= <binarySI> | <decimalExponent> | <decimalSI> <binarySI>        ::= Ki | Mi | Gi | Ti | Pi | Ei
+
+                            	(International System of units; See: http://physics.nist.gov/cuu/Units/binary.html)
+
+                            <decimalSI>       ::= m | "" | k | M | G | T | P | E
+
+                            	(Note that 1024 = 1Ki but 1000 = 1k; I didn't choose the capitalization.)
+
+                            <decimalExponent> ::= "e" <signedNumber> | "E" <signedNumber> ```
+
+                            No matter which of the three exponent forms is used, no quantity may represent a number greater than 2^63-1 in magnitude, nor may it have more than 3 decimal places. Numbers larger or more precise will be capped or rounded up. (E.g.: 0.1m will rounded up to 1m.) This may be extended in the future if we require larger or smaller quantities.
+
+                            When a Quantity is parsed from a string, it will remember the type of suffix it had, and will use the same type again when it is serialized.
+
+                            Before serializing, Quantity will be put in "canonical form". This means that Exponent/suffix will be adjusted up or down (with a corresponding increase or decrease in Mantissa) such that:
+
+                            - No precision is lost - No fractional digits will be emitted - The exponent (or suffix) is as large as possible.
+
+                            The sign will be omitted unless the number is negative.
+
+                            Examples:
+
+                            - 1.5 will be serialized as "1500m" - 1.5Gi will be serialized as "1536Mi"
+
+                            Note that the quantity will NEVER be internally represented by a floating point number. That is the whole point of this exercise.
+
+                            Non-canonical values will still parse as long as they are well formed, but will be re-emitted in their canonical form. (So always use canonical form, or don't diff.)
+
+                            This format is intended to make it difficult to use these numbers without writing some sort of special handling code in the hopes that that will cause implementors to also use a fixed point implementation.
+                          x-kubernetes-int-or-string: true
+                        description: "Limits describes the maximum amount of compute resources allowed. More info: https://kubernetes.io/docs/concepts/configuration/manage-resources-containers/"
+                        type: object
+                      requests:
+                        additionalProperties:
+                          description: |-
+                            Quantity is a fixed-point representation of a number. It provides convenient marshaling/unmarshaling in JSON and YAML, in addition to String() and AsInt64() accessors.
+
+                            The serialization format is:
+
+                            ``` <quantity>        ::= <signedNumber><suffix>
+
+                            	(Note that <suffix> may be empty, from the "" case in <decimalSI>.)
+
+                            <digit>           ::= 0 | 1 | ... | 9 <digits>          ::= <digit> | <digit><digits> <number>          ::= <digits> | <digits>.<digits> | <digits>. | .<digits> <sign>            ::= "+" | "-" <signedNumber>    ::= <number> | <sign><number> <suffix>          ::= <binarySI> | <decimalExponent> | <decimalSI> <binarySI>        ::= Ki | Mi | Gi | Ti | Pi | Ei
+
+                            	(International System of units; See: http://physics.nist.gov/cuu/Units/binary.html)
+
+                            <decimalSI>       ::= m | "" | k | M | G | T | P | E
+
+                            	(Note that 1024 = 1Ki but 1000 = 1k; I didn't choose the capitalization.)
+
+                            <decimalExponent> ::= "e" <signedNumber> | "E" <signedNumber> ```
+
+                            No matter which of the three exponent forms is used, no quantity may represent a number greater than 2^63-1 in magnitude, nor may it have more than 3 decimal places. Numbers larger or more precise will be capped or rounded up. (E.g.: 0.1m will rounded up to 1m.) This may be extended in the future if we require larger or smaller quantities.
+
+                            When a Quantity is parsed from a string, it will remember the type of suffix it had, and will use the same type again when it is serialized.
+
+                            Before serializing, Quantity will be put in "canonical form". This means that Exponent/suffix will be adjusted up or down (with a corresponding increase or decrease in Mantissa) such that:
+
+                            - No precision is lost - No fractional digits will be emitted - The exponent (or suffix) is as large as possible.
+
+                            The sign will be omitted unless the number is negative.
+
+                            Examples:
+
+                            - 1.5 will be serialized as "1500m" - 1.5Gi will be serialized as "1536Mi"
+
+                            Note that the quantity will NEVER be internally represented by a floating point number. That is the whole point of this exercise.
+
+                            Non-canonical values will still parse as long as they are well formed, but will be re-emitted in their canonical form. (So always use canonical form, or don't diff.)
+
+                            This format is intended to make it difficult to use these numbers without writing some sort of special handling code in the hopes that that will cause implementors to also use a fixed point implementation.
+                          x-kubernetes-int-or-string: true
+                        description: "Requests describes the minimum amount of compute resources required. If Requests is omitted for a container, it defaults to Limits if that is explicitly specified, otherwise to an implementation-defined value. Requests cannot exceed Limits. More info: https://kubernetes.io/docs/concepts/configuration/manage-resources-containers/"
+                        type: object
+                    type: object
                   secretName:
                     description: "A Secret with variables for S3: `AWS_ACCESS_KEY_ID`, `AWS_SECRET_ACCESS_KEY`, `AWS_REGION`, `AWS_ENDPOINT_URL`."
                     nullable: true
@@ -1820,7 +2059,7 @@ spec:
                     nullable: true
                     type: string
                   source:
-                    description: "One backup, or a destination to take the newest from: `s3://bucket/prefix`, or a folder in `claimName`."
+                    description: "One backup, or a destination to take the newest from: `s3://bucket/prefix`, or a folder in `claimName`. It can change until a restore has succeeded."
                     maxLength: 1024
                     type: string
                     x-kubernetes-validations:
@@ -1917,8 +2156,8 @@ spec:
                   size:
                     default: 1Gi
                     description: >-
-                      The size of each volume. It can grow if the storage class allows, and never
-                      shrink.
+                      The size of each volume. It can grow if the storage class allows, and cannot
+                      shrink once the claims are bound.
                     maxLength: 24
                     pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|k|M|G|T)?$
                     type: string
@@ -1946,7 +2185,9 @@ spec:
                     - message: write a size above zero, such as 64Mi
                       rule: quantity(self).compareTo(quantity('1')) >= 0
                   storageClassName:
-                    description: The volumes' class; without it, the default class. It cannot change.
+                    description: >-
+                      The volumes' class; without it, the default class. It can change only while a
+                      claim is not bound.
                     maxLength: 253
                     nullable: true
                     type: string
@@ -1959,11 +2200,6 @@ spec:
                     pattern: ^([0-9]{1,6}(ms|s|m|h))+$
                     type: string
                 type: object
-                x-kubernetes-validations:
-                - message: "the class cannot change: restore a backup into a new cluster of the other class"
-                  rule: >-
-                    has(self.storageClassName) == has(oldSelf.storageClassName) &&
-                    (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
               tls:
                 default:
                   certificateLifetime: 2160h
@@ -2004,7 +2240,7 @@ spec:
                   rule: self.enabled || !has(self.secretName)
               zookeeper:
                 default:
-                  image: zookeeper:3.9
+                  image: docker.io/library/zookeeper:3.9
                   replicas: 3
                   storage:
                     size: 1Gi
@@ -2023,7 +2259,7 @@ spec:
                         the last host
                       rule: self.matches('^[^ ,/]+:[0-9]+(,[^ ,/]+:[0-9]+)*(/[^ ,/]+)*$')
                   image:
-                    default: zookeeper:3.9
+                    default: docker.io/library/zookeeper:3.9
                     description: An image with bash and `zkServer.sh` on its path.
                     type: string
                   pod:
@@ -3378,21 +3614,16 @@ spec:
                         - message: write a size of at least 1Mi, such as 1Gi
                           rule: quantity(self).compareTo(quantity('1Mi')) >= 0
                       storageClassName:
-                        description: The volumes' class; without it, that of the members. It cannot change.
+                        description: >-
+                          The volumes' class; without it, that of the members. It can change only while a
+                          claim is not bound.
                         maxLength: 253
                         nullable: true
                         type: string
                     type: object
-                    x-kubernetes-validations:
-                    - message: "the class cannot change: keep the one that the cluster was made with"
-                      rule: >-
-                        has(self.storageClassName) == has(oldSelf.storageClassName) &&
-                        (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
                 type: object
             type: object
             x-kubernetes-validations:
-            - message: "restoreFrom is only for a new cluster: make another KvCluster, or run `kvctl restore` against this one"
-              rule: "!has(self.restoreFrom) || (has(oldSelf.restoreFrom) && self.restoreFrom.source == oldSelf.restoreFrom.source)"
             - message: "to change the hosts in zookeeper.external, set stopped: true first; to add or remove the field, delete the KvCluster and make it again over its retained volumes"
               rule: >-
                 has(self.zookeeper.external) == has(oldSelf.zookeeper.external) &&
@@ -3402,6 +3633,12 @@ spec:
             description: The cluster as the operator last saw it.
             nullable: true
             properties:
+              claimsBound:
+                description: >-
+                  Whether the members have claims and all are bound. Their class can change only
+                  while this is false.
+                nullable: true
+                type: boolean
               conditions:
                 default: []
                 description: "`Ready`, `Available`, `StorageReady`, `StandbyVolumeSufficient`, `FaultTolerant` and, with a schedule, `BackupSucceeded`."
@@ -3605,6 +3842,10 @@ spec:
                 maxLength: 24
                 nullable: true
                 type: string
+              zookeeperClaimsBound:
+                description: The same for ZooKeeper's claims.
+                nullable: true
+                type: boolean
             type: object
         required:
         - spec
@@ -3625,7 +3866,19 @@ spec:
           rule: >-
             quantity(self.spec.storage.size).compareTo(quantity(oldSelf.spec.storage.size))
             >= 0 || (has(oldSelf.status) && has(oldSelf.status.storageSize) &&
-            quantity(self.spec.storage.size).compareTo(quantity(oldSelf.status.storageSize)) >= 0)
+            quantity(self.spec.storage.size).compareTo(quantity(oldSelf.status.storageSize)) >= 0) ||
+            !oldSelf.?status.?claimsBound.orValue(true)
+        - message: "the class cannot change once all claims are bound: restore a backup into a new cluster of the other class"
+          rule: >-
+            self.spec.?storage.?storageClassName == oldSelf.spec.?storage.?storageClassName
+            || !has(oldSelf.status) || !oldSelf.status.?claimsBound.orValue(true)
+        - message: "the class cannot change once all of ZooKeeper's claims are bound: keep the one that they have"
+          rule: >-
+            self.spec.?zookeeper.?storage.?storageClassName ==
+            oldSelf.spec.?zookeeper.?storage.?storageClassName || !has(oldSelf.status) ||
+            !oldSelf.status.?zookeeperClaimsBound.orValue(true)
+        - message: "restoreFrom is only for a new cluster: make another KvCluster, or run `kvctl restore` against this one"
+          rule: "!has(self.spec.restoreFrom) || (has(oldSelf.spec.restoreFrom) && (self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source || !oldSelf.?status.?restored.hasValue()))"
     served: true
     storage: true
     subresources:

@@ -7,7 +7,7 @@ use understudy_cluster::{
     planner::{self, Roster},
 };
 
-use crate::crd::{KvClusterSpec, KvClusterStatus, Pod, Rejoin};
+use crate::crd::{KvClusterSpec, KvClusterStatus, Pod, Rejoin, Size};
 
 pub const CLUSTER_LABEL: &str = "understudy.dev/cluster";
 pub const ROLE_LABEL: &str = "understudy.dev/role";
@@ -22,6 +22,10 @@ pub const ZONE_ANNOTATION: &str = "understudy.dev/zone";
 pub const NO_ZONE: &str = "-";
 /// Any change to a pod makes the kubelet refresh its Secrets at once, instead of within a minute or two.
 pub const SECRETS_ANNOTATION: &str = "understudy.dev/secrets";
+/// On a Job: a digest of the settings that it was made from.
+pub const TEMPLATE_ANNOTATION: &str = "understudy.dev/template";
+/// On a StatefulSet. Any change makes its controller try again at once, which otherwise backs off for up to 16 minutes.
+pub const RETRY_ANNOTATION: &str = "understudy.dev/retried-at";
 /// In the Secrets `<name>-ca` and `<name>-peer`.
 pub const ZOOKEEPER_SECRET_KEY: &str = "zookeeper-secret";
 
@@ -166,6 +170,16 @@ impl Cluster {
     /// The settings of a set's pods.
     pub fn pod(&self, set: Set) -> &Pod {
         self.spec.zookeeper.pod.as_ref().filter(|_| set == Set::Zookeeper).unwrap_or(&self.spec.pod)
+    }
+
+    /// The size and the class that a component's claims should have.
+    pub fn volume(&self, component: Component) -> (&Size, Option<&str>) {
+        let (store, zookeeper) = (&self.spec.storage, &self.spec.zookeeper.storage);
+        let class = store.storage_class_name.as_deref();
+        match component {
+            Component::Zookeeper => (&zookeeper.size, zookeeper.storage_class_name.as_deref().or(class)),
+            _ => (&store.size, class),
+        }
     }
 
     pub fn scheme(&self) -> &'static str {

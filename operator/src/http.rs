@@ -9,18 +9,22 @@ use axum::{
     routing::get,
 };
 use tokio::{net::TcpListener, sync::watch};
+use understudy_cluster::process;
 
 use crate::metrics::Metrics;
 
 const DEFAULT_ADDRESS: &str = "127.0.0.1:8090";
+const MAX_BACKLOG: u32 = 128;
 
 /// `Err` says what the operator is waiting for.
 pub type Readiness = Result<(), String>;
 
 /// An address that was asked for must be had. The default gives way, so that several controllers can share a machine.
-pub async fn bind(address: Option<SocketAddr>) -> anyhow::Result<TcpListener> {
+pub async fn bind(address: Option<SocketAddr>, dual_stack: bool) -> anyhow::Result<TcpListener> {
     let listener = match address {
-        Some(address) => TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?,
+        Some(address) => process::bind(address, dual_stack)
+            .and_then(|socket| socket.listen(MAX_BACKLOG))
+            .with_context(|| format!("cannot listen on {address}"))?,
         None => match TcpListener::bind(DEFAULT_ADDRESS).await {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => TcpListener::bind("127.0.0.1:0").await,
             bound => bound,

@@ -20,6 +20,9 @@ struct Arguments {
     /// Where to serve /metrics, /healthz and /readyz [default: 127.0.0.1:8090, or a free port if that is taken]
     #[arg(long, env = "UNDERSTUDY_LISTEN", value_name = "ADDR", global = true)]
     listen: Option<SocketAddr>,
+    /// Let 0.0.0.0 in --listen take IPv6 connections too, where the kernel has IPv6
+    #[arg(long, env = "UNDERSTUDY_DUAL_STACK", global = true)]
+    dual_stack: bool,
     /// error, warn, info, debug or trace
     #[arg(long, env = "UNDERSTUDY_LOG_LEVEL", value_name = "LEVEL", default_value = "info", global = true)]
     log_level: String,
@@ -48,7 +51,9 @@ async fn main() -> anyhow::Result<()> {
     let stop = process::stop_signal()?;
     let metrics = Metrics::new()?;
     let (ready, readiness) = watch::channel(Err("starting".to_owned()));
-    let server = async { http::serve(http::bind(arguments.listen).await?, metrics.clone(), readiness).await };
+    let server = async {
+        http::serve(http::bind(arguments.listen, arguments.dual_stack).await?, metrics.clone(), readiness).await
+    };
     match arguments.command {
         Some(Command::Standalone(options)) => tokio::select! {
             result = standalone::run(options, metrics.clone(), ready) => result,

@@ -52,8 +52,10 @@ impl Metrics {
             ready: set.gauge("ready", "Whether the KvCluster is Ready.")?,
             stopped: set.gauge("stopped", "Whether the KvCluster was told to stop.")?,
             reconcile_errors: set.add(IntCounter::with_opts, "reconcile_errors_total", "Reconciles that failed.")?,
-            backup_failing: set.gauge("backup_failing", "Whether the latest scheduled backup failed.")?,
+            backup_failing: set.gauge("backup_failing", "Whether the latest scheduled backup failed or is blocked.")?,
             last_backup: set.gauge("last_backup_timestamp_seconds", "When a scheduled backup last succeeded, or 0.")?,
+            backup_due: set
+                .gauge("backup_due_timestamp_seconds", "When the next backup should have succeeded, or 0.")?,
             zookeeper_at_risk: set
                 .by_domain("zookeeper_single_point_of_failure", "Whether losing it would cost ZooKeeper its quorum.")?,
             _registration: set,
@@ -134,6 +136,7 @@ pub struct ResourceMetrics {
     pub reconcile_errors: IntCounter,
     pub backup_failing: IntGauge,
     pub last_backup: IntGauge,
+    pub backup_due: IntGauge,
     pub zookeeper_at_risk: DomainGauges,
     _registration: Registration,
 }

@@ -87,4 +87,16 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "The latest backup of {{ $labels.kvcluster_namespace }}/{{ $labels.kvcluster }} failed."
+          summary: "The latest backup of {{ $labels.kvcluster_namespace }}/{{ $labels.kvcluster }} failed, or cannot run."
+      - alert: UnderstudyBackupOverdue
+        expr: (understudy_operator_backup_due_timestamp_seconds > 0) < time()
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "No backup of {{ $labels.kvcluster_namespace }}/{{ $labels.kvcluster }} has succeeded as its schedule asks."
+      - alert: UnderstudyPurgeBlocked
+        expr: max by (namespace, understudy_dev_cluster, peer) (understudy_purge_blocked) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.understudy_dev_cluster }} cannot purge its tombstones because of {{ $labels.peer }}."

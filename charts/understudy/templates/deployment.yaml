@@ -43,6 +43,8 @@ spec:
               value: {{ include "understudy.image" . | quote }}
             - name: UNDERSTUDY_LISTEN
               value: 0.0.0.0:8080
+            - name: UNDERSTUDY_DUAL_STACK
+              value: "true"
             - name: UNDERSTUDY_LOG_LEVEL
               value: {{ .Values.logLevel }}
           ports:

@@ -10,7 +10,7 @@
   verbs: [get, list, watch, create, patch]
 - apiGroups: [apps]
   resources: [statefulsets]
-  verbs: [get, list, watch, create, patch]
+  verbs: [get, list, watch, create, patch, delete]
 - apiGroups: [batch]
   resources: [cronjobs, jobs]
   verbs: [get, list, watch, create, patch, delete]
@@ -20,10 +20,17 @@
 - apiGroups: [policy]
   resources: [poddisruptionbudgets]
   verbs: [get, list, watch, create, patch, delete]
-# Pods are deleted to update them. Claims never are, but changing their owner for storage.retention takes that right.
+# Pods are deleted to update them, and created only as a dry run, to learn why one is refused.
 - apiGroups: [""]
-  resources: [pods, persistentvolumeclaims]
+  resources: [pods]
+  verbs: [list, watch, create, patch, delete]
+# Only a claim that never had a volume is deleted.
+- apiGroups: [""]
+  resources: [persistentvolumeclaims]
   verbs: [list, watch, patch, delete]
+- apiGroups: [""]
+  resources: [events]
+  verbs: [list]
 - apiGroups: [events.k8s.io]
   resources: [events]
   verbs: [create]

@@ -7,7 +7,7 @@ contexts:
 clusters:
   - name: sandbox
     cluster:
-      server: https://@CONTROL_IP@:6443
+      server: "https://@CONTROL_HOST@:6443"
       certificate-authority: "@STATE@/pki/ca.crt"
 users:
   - name: admin

@@ -4,7 +4,7 @@ containerRuntimeEndpoint: unix://@FOLDER@/containerd.sock
 volumePluginDir: /var/lib/kubelet/volume-plugins
 
 # The nodes share one network namespace.
-address: "@SUBNET@.1"
+address: "@ADDRESS@"
 healthzPort: 0
 makeIPTablesUtilChains: false
 

@@ -7,6 +7,8 @@ require_cluster() { cluster_is_running || die "the sandbox is not running; start
 
 cluster_up() {
   [[ ${SANDBOX_NODES:-$DEFAULT_NODES} == [1-9] ]] || die "SANDBOX_NODES must be 1 to 9, not '$SANDBOX_NODES'"
+  [[ ${SANDBOX_IP_FAMILY:-$FAMILY} == [46] ]] || die "SANDBOX_IP_FAMILY must be 4 or 6, not '$SANDBOX_IP_FAMILY'"
+  [[ ${SANDBOX_IP_FAMILY:-$FAMILY} == "$FAMILY" ]] || die "the sandbox that is there has IPv$FAMILY; take it down first"
   if cluster_is_running; then
     refresh_cluster
   else
@@ -21,6 +23,7 @@ create_cluster() {
   install_packages
   install -d -m 700 "$STATE"
   mkdir "$STATE"/{images,logs}
+  echo "$FAMILY" >"$STATE/family"
   build_product_image
   go=$(go_tools)
   debian=$(debian_files)

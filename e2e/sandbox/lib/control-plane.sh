@@ -18,7 +18,7 @@ start_control_plane() {
     --flex-volume-plugin-dir "$STATE/volume-plugins"
   spawn kube-scheduler kube-scheduler "${client[@]}" --leader-elect=false --secure-port 0
   spawn kube-proxy kube-proxy "${client[@]}" --hostname-override node-1 --proxy-mode iptables \
-    --cluster-cidr "$POD_PREFIX.0.0/16" --conntrack-max-per-core 0
+    --cluster-cidr "$POD_RANGE" --bind-address "$(bridge_address 1)" --conntrack-max-per-core 0
   render Corefile >"$STATE/Corefile"
   spawn coredns coredns -conf "$STATE/Corefile"
 }

@@ -13,6 +13,11 @@ create_network() {
   ip netns add "$NAME"
   inside ip link set lo up
   inside tee /proc/sys/net/{ipv4/ip_forward,bridge/bridge-nf-call-iptables} <<<1 >/dev/null
+  if [[ $FAMILY == 6 ]]; then
+    inside tee /proc/sys/net/{ipv6/conf/all/forwarding,bridge/bridge-nf-call-ip6tables} <<<1 >/dev/null
+    # Checking an address for duplicates would keep it from use while its bridge has no pod.
+    inside tee /proc/sys/net/ipv6/conf/{all,default}/accept_dad <<<0 >/dev/null
+  fi
   # A connection attempt to a dead pod keeps its source port bound to that pod for this long, 120 s by default. A load
   # that comes round to the port again would fail there, long after the fault and during an unrelated one.
   inside tee /proc/sys/net/netfilter/nf_conntrack_tcp_timeout_syn_sent <<<15 >/dev/null
@@ -23,8 +28,10 @@ create_network() {
 
 # add_bridge NAME INDEX. Left to itself, a bridge changes its MAC address as pods come and go.
 add_bridge() {
+  local subnet
+  subnet=$(bridge_subnet "$2")
   inside ip link add "$1" address "02:00:00:00:00:0$2" type bridge
-  inside ip address add "$POD_PREFIX.$2.1/24" dev "$1"
+  inside ip address add "$(bridge_address "$2")/${subnet#*/}" dev "$1"
   inside ip link set "$1" up
 }
 

@@ -16,7 +16,8 @@ require_node() {
 
 create_node() {
   local index=$1 node=node-$1 folder=$STATE/nodes/node-$1
-  local values=("NODE=$node" "FOLDER=$folder" "CGROUP=/$NAME/$node" "SUBNET=$POD_PREFIX.$index")
+  local values=("NODE=$node" "FOLDER=$folder" "CGROUP=/$NAME/$node" "ADDRESS=$(bridge_address "$index")"
+    "SUBNET=$(bridge_subnet "$index")")
   mkdir -p "$folder/cni"
   render containerd.toml "${values[@]}" >"$folder/containerd.toml"
   render kubelet.yaml "${values[@]}" >"$folder/kubelet.yaml"
@@ -44,7 +45,7 @@ start_node() {
   destroy_group "$node"
   make_pod_cgroup "$node"
   spawn "$node/daemons" "$HERE/boot-node" "$STATE" "$folder" \
-    --kubeconfig "$STATE/kubeconfig" --hostname-override "$node" --node-ip "$POD_PREFIX.$index.1" \
+    --kubeconfig "$STATE/kubeconfig" --hostname-override "$node" --node-ip "$(bridge_address "$index")" \
     --node-labels "topology.kubernetes.io/zone=${ZONES[(index - 1) % ${#ZONES[@]}]}"
   await "$node/daemons" node_ctr "$node" version
   for archive in "$STATE"/images/*.tar; do

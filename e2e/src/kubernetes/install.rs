@@ -90,7 +90,7 @@ impl Operator {
             let labels = json!({"app": "zookeeper"});
             let mut template = Self::plain_pod(json!({
                 "name": "zookeeper",
-                "image": "zookeeper:3.9",
+                "image": "docker.io/library/zookeeper:3.9",
                 "command": ["bash", "-c", ZOOKEEPER],
                 "env": [{"name": "JVMFLAGS", "value": "-Xmx256m -XX:+UseSerialGC -XX:TieredStopAtLevel=1"}],
                 "readinessProbe": {"tcpSocket": {"port": 2181}, "periodSeconds": 2, "timeoutSeconds": 10},

@@ -53,6 +53,11 @@ pub fn in_checkout(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
 
+/// With an IPv6 address in brackets.
+pub fn host_and_port(host: &str, port: u16) -> String {
+    if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+}
+
 /// The elements of a JSON array, or none.
 pub fn items(array: &Value) -> &[Value] {
     array.as_array().map_or(&[], Vec::as_slice)
@@ -172,7 +177,7 @@ impl Kube {
     /// An address that leads from here to `host:port` on the cluster's network. The sandbox is entered instead.
     pub async fn reach(&self, host: &str, port: u16) -> Result<String> {
         match &self.context {
-            None => Ok(format!("{host}:{port}")),
+            None => Ok(host_and_port(host, port)),
             Some(context) => self.tunnel.get_or_try_init(|| Tunnel::open(self, context)).await?.to(host, port).await,
         }
     }

@@ -18,7 +18,7 @@ async fn an_impossible_spec_is_refused_with_advice_and_every_field_is_explained(
     .await
 }
 
-fn refused(outcome: Result<()>, spec: &Value, advice: &str) -> Result<()> {
+pub fn refused(outcome: Result<()>, spec: &Value, advice: &str) -> Result<()> {
     let Err(refusal) = outcome else { bail!("{spec} was accepted") };
     ensure!(format!("{refusal:#}").contains(advice), "{spec} was refused without {advice:?}: {refusal:#}");
     Ok(())
@@ -35,6 +35,7 @@ async fn impossible_clusters_are_refused(bed: &Bed) -> Result<()> {
         ("demo", json!({"replicationFactor": 0}), "a factor from 1 to 100"),
         ("demo", json!({"failover": {"heartbeatTimeout": "10ms"}}), "from 1s to 60s"),
         ("demo", json!({"storage": {"size": "1Ki"}}), "at least 1Mi"),
+        ("demo", json!({"resources": {"limits": {"memory": "32Mi"}}}), "at least 64Mi"),
         ("demo", json!({"zookeeper": {"external": "zk"}}), "write host:port"),
         ("demo", json!({"zookeeper": {"external": "a:2181/app,b:2181/app"}}), "only after the last host"),
         ("demo", json!({"tls": {"secretName": "mine"}}), "set tls.enabled: true"),
@@ -53,8 +54,6 @@ async fn unsupported_changes_are_refused(bed: &Bed) -> Result<()> {
     for (change, advice) in [
         (json!({"zookeeper": {"replicas": 5}}), "cannot be resized"),
         (json!({"zookeeper": {"external": "zk:2181"}}), "make it again over its retained volumes"),
-        (json!({"storage": {"size": "512Mi"}}), "volumes cannot shrink"),
-        (json!({"storage": {"storageClassName": "other"}}), "the class cannot change"),
         (json!({"restoreFrom": {"source": "s3://b/p"}}), "only for a new cluster"),
     ] {
         refused(store.change(change.clone()).await, &change, advice)?;

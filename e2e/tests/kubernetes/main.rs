@@ -6,6 +6,7 @@ mod admission;
 mod backup;
 mod bed;
 mod helm;
+mod mistakes;
 mod monitoring;
 mod plugin;
 mod readme;

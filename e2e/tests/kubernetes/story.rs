@@ -12,7 +12,7 @@ use understudy_cluster::{
 };
 use understudy_e2e::{
     Endpoint, Workload, eventually,
-    kubernetes::{Pod, Prometheus, Store, items, text},
+    kubernetes::{Pod, Prometheus, Store, host_and_port, items, text},
 };
 
 use crate::{
@@ -26,6 +26,7 @@ async fn deleted_pods_fail_over_with_no_failed_request_and_prometheus_shows_it()
     with_bed(async |bed| {
         let store = &bed.store("demo");
         step!(the_readme_installs_a_ready_cluster(bed, store));
+        step!(zookeeper_suits_cri_o_and_service_meshes(store));
         step!(the_service_stores_and_the_standby_refuses(store));
         step!(the_readme_reads_its_value_after_a_failover(store));
         let prometheus = &Prometheus::start(&bed.kube).await?;
@@ -59,6 +60,13 @@ async fn deleted_pods_fail_over_with_no_failed_request_and_prometheus_shows_it()
     .await
 }
 
+async fn zookeeper_suits_cri_o_and_service_meshes(store: &Store) -> Result<()> {
+    assert_eq!(store.pod("demo-zookeeper-0").await?.container()["image"], "docker.io/library/zookeeper:3.9");
+    let service = store.get("services/demo-zookeeper").await?;
+    assert_eq!(Vec::from_iter(items(&service["spec"]["ports"]).iter().map(|it| &it["port"])), [2181, 2888, 3888]);
+    Ok(())
+}
+
 /// Or any active member, if the standby has a node to itself.
 async fn neighbour_of_the_standby(store: &Store) -> Result<Pod> {
     let (standby, active) = (store.first(Role::Standby).await?, store.with_role(Role::Active).await?);
@@ -77,7 +85,7 @@ async fn the_service_stores_and_the_standby_refuses(store: &Store) -> Result<()>
     let refused = async || standby.send("GET", "/kv/greeting", "").await?.error(code::STANDBY);
     let refusal = eventually("the standby refuses", refused).await?;
     let active: Vec<_> =
-        store.with_role(Role::Active).await?.iter().map(|pod| format!("{}:8080", pod.address)).collect();
+        store.with_role(Role::Active).await?.iter().map(|pod| host_and_port(&pod.address, 8080)).collect();
     ensure!(refusal.active.as_ref().is_some_and(|it| active.contains(it)), "{refusal:?} names none of {active:?}");
     Ok(())
 }

@@ -82,7 +82,7 @@ pub fn reference(name: &str, uid: &str) -> Value {
 pub enum TemplateVersion {
     /// That of 0.1.0.
     V1,
-    /// Pods start out in the Service.
+    /// Pods start out in the Service, take IPv6 connections, and request the memory that they use.
     V2,
 }
 
@@ -120,13 +120,7 @@ pub fn stateful_set(
 }
 
 fn new_claim_template(cluster: &Cluster, set: Set) -> Value {
-    let (store, zookeeper) = (&cluster.spec.storage, &cluster.spec.zookeeper.storage);
-    let (size, class) = match set {
-        Set::Zookeeper => {
-            (&zookeeper.size, zookeeper.storage_class_name.as_ref().or(store.storage_class_name.as_ref()))
-        }
-        Set::Active | Set::Standby => (&store.size, store.storage_class_name.as_ref()),
-    };
+    let (size, class) = cluster.volume(set.component());
     let template = json!({
         "metadata": {"name": "data", "labels": labels(cluster, set.component())},
         "spec": {"accessModes": ["ReadWriteOnce"], "storageClassName": class, "resources": {"requests": {"storage": size}}},

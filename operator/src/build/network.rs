@@ -29,7 +29,10 @@ pub fn services(cluster: &Cluster, by_serving_label: bool) -> Vec<Object> {
         headless(cluster, Set::Active, json!([client_port, {"name": "peer", "port": PEER_PORT}])),
     ];
     if cluster.runs_zookeeper() {
-        services.push(headless(cluster, Set::Zookeeper, json!([{"name": "client", "port": ZOOKEEPER_PORT}])));
+        // A service mesh passes only the ports that are listed, and would guess at their protocol.
+        let ports = [("client", ZOOKEEPER_PORT), ("quorum", QUORUM_PORT), ("election", ELECTION_PORT)];
+        let ports = ports.map(|(name, port)| json!({"name": name, "port": port, "appProtocol": "tcp"}));
+        services.push(headless(cluster, Set::Zookeeper, json!(ports)));
     }
     services
 }

@@ -19,6 +19,10 @@ pub(super) fn template(cluster: &Cluster, set: Set, version: TemplateVersion) ->
     let mut wiring = Wiring::default();
     identify(cluster, set, &mut wiring);
     mount_pod_facts(version, &mut wiring);
+    if version >= TemplateVersion::V2 {
+        // Listening on `[::]` instead would stop an older image on a kernel without IPv6.
+        wiring.set("UNDERSTUDY_DUAL_STACK", true);
+    }
     configure(cluster, &mut wiring);
     mount_credentials(cluster, &mut wiring);
     let probe = |path: &str, period: u32, timeout: u32, failures: u32| {
@@ -29,7 +33,8 @@ pub(super) fn template(cluster: &Cluster, set: Set, version: TemplateVersion) ->
             "failureThreshold": failures,
         })
     };
-    let default_resources = json!({"requests": {"cpu": "50m", "memory": "128Mi"}});
+    let memory = if version >= TemplateVersion::V2 { "256Mi" } else { "128Mi" };
+    let default_resources = json!({"requests": {"cpu": "50m", "memory": memory}});
     let container = json!({
         "name": "kv-node",
         "image": cluster.image,

@@ -2,6 +2,21 @@
 
 use serde_json::{Value, json};
 
+/// A rule that holds if a `class` is unchanged, or the status's field `bound` does not forbid the change.
+macro_rules! class_rule {
+    ($class:literal, $bound:literal) => {
+        concat!(
+            "self.spec.?",
+            $class,
+            " == oldSelf.spec.?",
+            $class,
+            " || !has(oldSelf.status) || !oldSelf.status.?",
+            $bound,
+            ".orValue(true)"
+        )
+    };
+}
+
 /// The field, its rule, and the message.
 const RULES: &[(&str, &str, &str)] = &[
     // A StatefulSet's name must leave room in a label for a revision hash: 63 - 11 - "-zookeeper".
@@ -20,17 +35,29 @@ const RULES: &[(&str, &str, &str)] = &[
         "!self.metadata.name.matches('-(standby|zookeeper|members)$')",
         "use a name that does not end in -standby, -zookeeper or -members, which name the parts of other clusters",
     ),
-    // Going back is allowed when the claims refused the larger size.
+    // Going back is allowed when the claims refused the larger size, or were never given it.
     (
         "",
         "quantity(self.spec.storage.size).compareTo(quantity(oldSelf.spec.storage.size)) >= 0 || \
          (has(oldSelf.status) && has(oldSelf.status.storageSize) && \
-         quantity(self.spec.storage.size).compareTo(quantity(oldSelf.status.storageSize)) >= 0)",
+         quantity(self.spec.storage.size).compareTo(quantity(oldSelf.status.storageSize)) >= 0) || \
+         !oldSelf.?status.?claimsBound.orValue(true)",
         "volumes cannot shrink: keep spec.storage.size, or restore a backup into a new, smaller cluster",
     ),
     (
-        "spec",
-        "!has(self.restoreFrom) || (has(oldSelf.restoreFrom) && self.restoreFrom.source == oldSelf.restoreFrom.source)",
+        "",
+        class_rule!("storage.?storageClassName", "claimsBound"),
+        "the class cannot change once all claims are bound: restore a backup into a new cluster of the other class",
+    ),
+    (
+        "",
+        class_rule!("zookeeper.?storage.?storageClassName", "zookeeperClaimsBound"),
+        "the class cannot change once all of ZooKeeper's claims are bound: keep the one that they have",
+    ),
+    (
+        "",
+        "!has(self.spec.restoreFrom) || (has(oldSelf.spec.restoreFrom) && \
+         (self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source || !oldSelf.?status.?restored.hasValue()))",
         "restoreFrom is only for a new cluster: make another KvCluster, or run `kvctl restore` against this one",
     ),
     (
@@ -55,7 +82,12 @@ const RULES: &[(&str, &str, &str)] = &[
     ("spec.storage.size", AT_LEAST_1_MI, "write a size of at least 1Mi, such as 10Gi"),
     ("spec.storage.snapshotSize", NOT_ZERO_BYTES, "write a size above zero, such as 64Mi"),
     ("spec.storage.snapshotInterval", AT_LEAST_1_S, "write an interval of at least 1s, such as 1h"),
-    ("spec.storage", SAME_CLASS, "the class cannot change: restore a backup into a new cluster of the other class"),
+    (
+        "spec.resources",
+        "!has(self.limits) || !('memory' in self.limits) || \
+         quantity(string(self.limits['memory'])).compareTo(quantity('64Mi')) >= 0",
+        "a member cannot work in so little memory: write a limit of at least 64Mi, such as 512Mi",
+    ),
     ("spec.cacheSize", AT_LEAST_1_MI, "write a size of at least 1Mi, such as 64Mi"),
     ("spec.replication.transferRate", NOT_ZERO_BYTES, "write a rate above zero, such as 64Mi"),
     ("spec.replication.repairInterval", AT_LEAST_1_S, "write an interval of at least 1s, such as 1m"),
@@ -76,7 +108,6 @@ const RULES: &[(&str, &str, &str)] = &[
         "write host:port,host:port, with no spaces, and a chroot such as /app only after the last host",
     ),
     ("spec.zookeeper.storage.size", AT_LEAST_1_MI, "write a size of at least 1Mi, such as 1Gi"),
-    ("spec.zookeeper.storage", SAME_CLASS, "the class cannot change: keep the one that the cluster was made with"),
     ("spec.tls", "self.enabled || !has(self.secretName)", "set tls.enabled: true, or remove tls.secretName"),
     (
         "spec.tls.certificateLifetime",
@@ -106,8 +137,6 @@ const RULES: &[(&str, &str, &str)] = &[
 const AT_LEAST_1_MI: &str = "quantity(self).compareTo(quantity('1Mi')) >= 0";
 const NOT_ZERO_BYTES: &str = "quantity(self).compareTo(quantity('1')) >= 0";
 const AT_LEAST_1_S: &str = "duration(self) >= duration('1s')";
-const SAME_CLASS: &str = "has(self.storageClassName) == has(oldSelf.storageClassName) && \
-                          (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)";
 const PLAIN_LOCATION: &str = "!self.matches('(^|/)[.][.](/|$)') && (self.startsWith('s3://') || !self.contains('://'))";
 const PLAIN_LOCATION_MESSAGE: &str = "write s3://bucket/prefix, or a folder of the volume without '..'";
 

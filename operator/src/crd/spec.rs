@@ -79,9 +79,9 @@ section! {
         image_pull_policy: PullPolicy = PullPolicy::IfNotPresent,
         /// Secrets for pulling the images of this cluster's pods.
         image_pull_secrets: Vec<LocalObjectReference> = Vec::new(),
-        /// Each member's resources. Without it, a member requests 50m of CPU and 128Mi of memory.
+        /// Each member's resources. Without it, a member requests 50m of CPU and 256Mi of memory. It fits itself into a memory limit of 64Mi or more.
         resources: Option<ResourceRequirements> = None,
-        /// Each member's memory for cached data.
+        /// Each member's memory for cached data, as far as its memory limit has room.
         cache_size: Size = Size::literal("64Mi"),
         /// The least severe lines that members log.
         log_level: LogLevel = LogLevel::Info,
@@ -128,9 +128,9 @@ section! {
 
 section! {
     Storage {
-        /// The size of each volume. It can grow if the storage class allows, and never shrink.
+        /// The size of each volume. It can grow if the storage class allows, and cannot shrink once the claims are bound.
         size: Size = Size::literal("1Gi"),
-        /// The volumes' class; without it, the default class. It cannot change.
+        /// The volumes' class; without it, the default class. It can change only while a claim is not bound.
         #[schemars(length(max = 253))]
         storage_class_name: Option<String> = None,
         /// What becomes of all volumes, ZooKeeper's too, when the KvCluster is deleted.
@@ -165,7 +165,7 @@ section! {
         #[schemars(length(max = 2048))]
         external: Option<String> = None,
         /// An image with bash and `zkServer.sh` on its path.
-        image: String = "zookeeper:3.9".into(),
+        image: String = "docker.io/library/zookeeper:3.9".into(),
         /// Each server's volume.
         storage: ZookeeperStorage = ZookeeperStorage::default(),
         /// Each server's resources. Without it, a server requests 50m of CPU and 256Mi of memory.
@@ -179,7 +179,7 @@ section! {
     ZookeeperStorage {
         /// The size of each volume. It can grow if the storage class allows.
         size: Size = Size::literal("1Gi"),
-        /// The volumes' class; without it, that of the members. It cannot change.
+        /// The volumes' class; without it, that of the members. It can change only while a claim is not bound.
         #[schemars(length(max = 253))]
         storage_class_name: Option<String> = None,
     }
@@ -288,7 +288,7 @@ fn default_keep() -> u32 {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Restore {
-    /// One backup, or a destination to take the newest from: `s3://bucket/prefix`, or a folder in `claimName`.
+    /// One backup, or a destination to take the newest from: `s3://bucket/prefix`, or a folder in `claimName`. It can change until a restore has succeeded.
     #[schemars(length(max = 1024))]
     pub source: String,
     #[serde(flatten)]
@@ -305,4 +305,6 @@ pub struct BackupAccess {
     pub secret_name: Option<String>,
     /// The job's service account, for storage that trusts a web identity.
     pub service_account_name: Option<String>,
+    /// The job's resources. Without it, it requests 50m of CPU and 64Mi of memory, and is limited to 512Mi.
+    pub resources: Option<ResourceRequirements>,
 }

@@ -40,6 +40,10 @@ pub struct KvClusterStatus {
     /// The size that every member's claim has accepted.
     #[schemars(length(max = 24))]
     pub storage_size: Option<String>,
+    /// Whether the members have claims and all are bound. Their class can change only while this is false.
+    pub claims_bound: Option<bool>,
+    /// The same for ZooKeeper's claims.
+    pub zookeeper_claims_bound: Option<bool>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

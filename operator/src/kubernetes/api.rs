@@ -3,7 +3,11 @@
 use std::collections::BTreeMap;
 
 use anyhow::anyhow;
-use k8s_openapi::{api::core::v1::Node, apimachinery::pkg::apis::meta::v1::MicroTime, jiff::Timestamp};
+use k8s_openapi::{
+    api::core::v1::{Event, Node},
+    apimachinery::pkg::apis::meta::v1::MicroTime,
+    jiff::Timestamp,
+};
 use kube::{
     Api, Client,
     api::{
@@ -22,6 +26,8 @@ use crate::{
 
 /// One free node is all that is looked for.
 const MAX_NODES_LISTED: u32 = 50;
+/// Of one object. Kubernetes folds repeats together, so there are few.
+const MAX_EVENTS_LISTED: u32 = 50;
 
 pub fn resource(api_version: &str, kind: &str) -> ApiResource {
     let (group, version) = api_version.split_once('/').unwrap_or(("", api_version));
@@ -30,6 +36,14 @@ pub fn resource(api_version: &str, kind: &str) -> ApiResource {
 
 pub fn owned_resource(kind: Kind) -> ApiResource {
     resource(kind.api_version(), &format!("{kind:?}"))
+}
+
+pub fn pods() -> ApiResource {
+    resource("v1", "Pod")
+}
+
+pub fn claims() -> ApiResource {
+    resource("v1", "PersistentVolumeClaim")
 }
 
 pub fn scoped(client: &Client, namespace: Option<&str>, resource: &ApiResource) -> Api<DynamicObject> {
@@ -117,19 +131,73 @@ impl Requests {
         Ok(to_json(api.patch(name, &parameters, &Patch::Apply(body)).await.map_err(plain)?))
     }
 
-    /// Changes a pod or a claim. The uid keeps the change off a successor of the same name.
-    pub async fn amend(&self, kind: &str, name: &str, uid: &str, mut change: Value) -> anyhow::Result<()> {
+    /// The events of the object with this uid, oldest first.
+    pub async fn events(&self, uid: &str) -> anyhow::Result<Vec<Event>> {
+        let wanted = ListParams::default().fields(&format!("involvedObject.uid={uid}")).limit(MAX_EVENTS_LISTED);
+        let mut events =
+            Api::<Event>::namespaced(self.client.clone(), &self.namespace).list(&wanted).await.map_err(plain)?.items;
+        events.sort_by_key(|event| event.last_timestamp.clone().or(event.metadata.creation_timestamp.clone()));
+        Ok(events)
+    }
+
+    /// Why the API server would not admit this pod, which is never made.
+    pub async fn refusal_of(&self, mut pod: Value) -> anyhow::Result<Option<String>> {
+        (pod["apiVersion"], pod["kind"]) = ("v1".into(), "Pod".into());
+        let dry_run = PostParams { dry_run: true, ..PostParams::default() };
+        match self.api(&pods()).create(&dry_run, &serde_json::from_value(pod)?).await {
+            Ok(_) => Ok(None),
+            Err(kube::Error::Api(status)) if status.code == 409 => Ok(None),
+            // A webhook that cannot be reached gives a 500. The last clause is for a refusal of the operator itself.
+            Err(kube::Error::Api(status))
+                if [400, 403, 422, 500].contains(&status.code)
+                    && !status.message.contains("cannot create resource") =>
+            {
+                Ok(Some(status.message))
+            }
+            Err(error) => Err(plain(error)),
+        }
+    }
+
+    /// The uid keeps the change off a successor of the same name.
+    pub async fn amend(&self, resource: &ApiResource, name: &str, uid: &str, mut change: Value) -> anyhow::Result<()> {
         change["metadata"]["uid"] = uid.into();
         let parameters = PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() };
-        match self.api(&resource("v1", kind)).patch(name, &parameters, &Patch::Merge(&change)).await {
+        match self.api(resource).patch(name, &parameters, &Patch::Merge(&change)).await {
             Err(kube::Error::Api(status)) if status.code == 404 || status.message.contains("metadata.uid") => Ok(()),
             result => result.map(drop).map_err(plain),
         }
     }
 
     pub async fn delete(&self, resource: &ApiResource, name: &str, uid: &str) -> anyhow::Result<()> {
-        let only_this_one = Preconditions { uid: Some(uid.into()), resource_version: None };
-        match self.api(resource).delete(name, &DeleteParams::background().preconditions(only_this_one)).await {
+        self.delete_as(DeleteParams::background(), resource, name, uid, None).await
+    }
+
+    /// Leaves what the object owns, for its successor to adopt.
+    pub async fn delete_alone(&self, resource: &ApiResource, name: &str, uid: &str) -> anyhow::Result<()> {
+        self.delete_as(DeleteParams::orphan(), resource, name, uid, None).await
+    }
+
+    /// Does nothing if the object has changed since it had this version.
+    pub async fn delete_unchanged(
+        &self,
+        resource: &ApiResource,
+        name: &str,
+        uid: &str,
+        version: &str,
+    ) -> anyhow::Result<()> {
+        self.delete_as(DeleteParams::background(), resource, name, uid, Some(version)).await
+    }
+
+    async fn delete_as(
+        &self,
+        how: DeleteParams,
+        resource: &ApiResource,
+        name: &str,
+        uid: &str,
+        version: Option<&str>,
+    ) -> anyhow::Result<()> {
+        let only_this_one = Preconditions { uid: Some(uid.into()), resource_version: version.map(Into::into) };
+        match self.api(resource).delete(name, &how.preconditions(only_this_one)).await {
             Err(kube::Error::Api(status)) if [404, 409].contains(&status.code) => Ok(()),
             result => result.map(drop).map_err(plain),
         }

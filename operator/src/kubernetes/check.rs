@@ -14,7 +14,7 @@ use crate::{build::Kind, crd::KvCluster};
 pub async fn check(options: &Options) -> anyhow::Result<()> {
     let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
     let mut watched = vec![ApiResource::erase::<KvCluster>(&())];
-    watched.extend(["Pod", "PersistentVolumeClaim"].map(|kind| api::resource("v1", kind)));
+    watched.extend([api::pods(), api::claims(), api::resource("v1", "Event")]);
     watched.extend(Kind::ALL.map(api::owned_resource));
     for namespace in options.namespaces() {
         for resource in &watched {

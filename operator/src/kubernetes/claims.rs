@@ -1,4 +1,4 @@
-//! Grows a cluster's claims, and ties them to the cluster when they are to be deleted with it.
+//! Grows a cluster's claims, replaces those that never got a volume, and ties them to the cluster when they are to be deleted with it.
 
 use std::{
     collections::HashMap,
@@ -10,9 +10,10 @@ use serde_json::{Value, json};
 
 use super::{api, scope::Shared};
 use crate::{
-    cluster::Cluster,
+    cluster::{Cluster, Set},
     crd::Size,
     plan::{
+        pods::PodFacts,
         status::{Findings, Problem},
         storage::{self, Claim},
     },
@@ -20,7 +21,8 @@ use crate::{
 
 /// A class can be given the right to expand later, and nothing tells us.
 pub const ASK_AGAIN_AFTER: Duration = Duration::from_secs(60);
-const KIND: &str = "PersistentVolumeClaim";
+/// Before the pod's name.
+const PREFIX: &str = "data-";
 
 #[derive(Default)]
 pub struct Claims {
@@ -29,22 +31,26 @@ pub struct Claims {
 }
 
 impl Claims {
-    pub async fn tend(&mut self, shared: &Shared, cluster: &Cluster, findings: &mut Findings) -> anyhow::Result<()> {
+    pub async fn tend(
+        &mut self,
+        shared: &Shared,
+        cluster: &Cluster,
+        claims: &[Claim],
+        findings: &mut Findings,
+    ) -> anyhow::Result<()> {
         self.refusals.retain(|_, (at, _)| at.elapsed() < ASK_AGAIN_AFTER);
-        let live = shared.cache.claims.of(&shared.key);
-        let claims: Vec<_> = live.iter().filter_map(|claim| read(cluster, claim)).collect();
-        for claim in &claims {
+        for claim in claims {
             if let Some(owners) = storage::new_owners(cluster, claim) {
                 let change = json!({"metadata": {"ownerReferences": owners}});
-                let patched = shared.requests.amend(KIND, &claim.name, &claim.uid, change).await;
+                let patched = shared.requests.amend(&api::claims(), &claim.name, &claim.uid, change).await;
                 patched.with_context(|| format!("setting the retention of the claim {}", claim.name))?;
             }
             if storage::must_grow(cluster, claim) {
-                let problem = self.grow(shared, claim, storage::wanted_size(cluster, claim.component)).await?;
+                let problem = self.grow(shared, claim, cluster.volume(claim.set.component()).0).await?;
                 findings.storage.get_or_insert(problem);
             }
         }
-        findings.storage_size = Some(storage::accepted_size(cluster, &claims).to_string());
+        findings.storage_size = Some(storage::accepted_size(cluster, claims).to_string());
         Ok(())
     }
 
@@ -55,7 +61,7 @@ impl Claims {
             return Ok(problem.clone());
         }
         let change = json!({"spec": {"resources": {"requests": {"storage": size}}}});
-        match shared.requests.amend(KIND, name, uid, change).await {
+        match shared.requests.amend(&api::claims(), name, uid, change).await {
             Ok(()) => Ok(Problem::new("Expanding", format!("expanding the claims to {size}"))),
             Err(error) if api::has_code(&error, 403) || api::has_code(&error, 422) => {
                 let advice = format!("set allowVolumeExpansion on its class, or put the size back to {requested}");
@@ -69,17 +75,54 @@ impl Claims {
     }
 }
 
+pub fn of(shared: &Shared, cluster: &Cluster) -> Vec<Claim> {
+    shared.cache.claims.of(&shared.key).iter().filter_map(|claim| read(cluster, claim)).collect()
+}
+
+/// Deletes the pending claims of an earlier spec, and their pods, so that the StatefulSets make both again.
+pub async fn replace_outdated(
+    shared: &Shared,
+    cluster: &Cluster,
+    claims: &[Claim],
+    sets: &[(Set, Value)],
+    pods: &[PodFacts],
+) -> anyhow::Result<()> {
+    for (set, live) in sets.iter().filter(|(set, live)| !storage::makes_wrong_claims(cluster, *set, live)) {
+        let created = live["metadata"]["creationTimestamp"].as_str().unwrap_or_default();
+        for claim in claims.iter().filter(|it| it.set == *set && storage::must_be_replaced(cluster, it, created)) {
+            let Claim { name, uid, resource_version, .. } = claim;
+            // The version makes sure that it has not been bound since.
+            let deleted = shared.requests.delete_unchanged(&api::claims(), name, uid, resource_version).await;
+            deleted.with_context(|| format!("deleting the pending claim {name}"))?;
+            for pod in pods.iter().filter(|pod| name.strip_prefix(PREFIX) == Some(&pod.name) && !pod.running) {
+                let deleted = shared.requests.delete(&api::pods(), &pod.name, &pod.uid).await;
+                deleted.with_context(|| format!("deleting the pod {}", pod.name))?;
+            }
+            let message = format!("replacing {name}, which never had a volume and is not as the spec asks");
+            shared.requests.tell(false, "ReplacingClaim", &message).await;
+        }
+    }
+    Ok(())
+}
+
 /// Only a claim that one of the cluster's StatefulSets would mount, whatever else has been given its labels.
 fn read(cluster: &Cluster, claim: &Value) -> Option<Claim> {
     let metadata = &claim["metadata"];
     let name = metadata["name"].as_str().filter(|_| metadata["deletionTimestamp"].is_null())?;
-    let pod = name.strip_prefix("data-")?;
+    let pod = name.strip_prefix(PREFIX)?;
+    let (set, ordinal) = cluster.sets().find_map(|set| Some((set, cluster.ordinal(set, pod)?)))?;
+    let (spec, phase) = (&claim["spec"], &claim["status"]["phase"]);
     Some(Claim {
         name: name.into(),
         uid: metadata["uid"].as_str()?.into(),
-        component: cluster.sets().find(|set| cluster.ordinal(*set, pod).is_some())?.component(),
-        bound: claim["status"]["phase"] == "Bound",
-        requested: claim["spec"]["resources"]["requests"]["storage"].as_str()?.to_owned().try_into().ok()?,
+        resource_version: metadata["resourceVersion"].as_str()?.into(),
+        created: metadata["creationTimestamp"].as_str()?.into(),
+        set,
+        ordinal,
+        bound: phase == "Bound",
+        pending: phase == "Pending" && spec["volumeName"].is_null(),
+        class: spec["storageClassName"].as_str().map(Into::into),
+        requested: storage::requested_size(spec)?,
         owners: metadata["ownerReferences"].as_array().cloned().unwrap_or_default(),
     })
 }

@@ -20,7 +20,7 @@ use understudy_cluster::{
     zookeeper,
 };
 
-use super::scope::Shared;
+use super::{api, scope::Shared};
 use crate::{
     build::Kind,
     cluster::{Component, ROLE_LABEL, SERVING_LABEL},
@@ -203,7 +203,7 @@ async fn label_pods(shared: &Shared, targets: &Targets) {
 async fn write_labels(shared: &Shared, changes: &[(PodFacts, Labels)]) -> anyhow::Result<()> {
     let patches = changes.iter().map(|(pod, Labels { role, serving })| async move {
         let change = json!({"metadata": {"labels": {ROLE_LABEL: role, SERVING_LABEL: serving.to_string()}}});
-        timeout(LABEL_TIMEOUT, shared.requests.amend("Pod", &pod.name, &pod.uid, change)).await?
+        timeout(LABEL_TIMEOUT, shared.requests.amend(&api::pods(), &pod.name, &pod.uid, change)).await?
     });
     join_all(patches).await.into_iter().collect()
 }

@@ -22,7 +22,7 @@ pub async fn annotate(shared: &Shared, pods: &[PodFacts], secret_versions: &str)
             annotations[ZONE_ANNOTATION] = zone(shared, pod, node).await?.into();
         }
         let change = json!({"metadata": {"annotations": annotations}});
-        let patched = shared.requests.amend("Pod", &pod.name, &pod.uid, change).await;
+        let patched = shared.requests.amend(&api::pods(), &pod.name, &pod.uid, change).await;
         patched.with_context(|| format!("annotating the pod {}", pod.name))
     });
     try_join_all(patches.collect::<Vec<_>>()).await.map(drop)

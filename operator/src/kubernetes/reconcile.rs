@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use anyhow::Context;
 use backon::{BackoffBuilder, ExponentialBuilder};
 use k8s_openapi::jiff::Timestamp;
 use serde::Deserialize;
@@ -12,6 +13,8 @@ use understudy_cluster::process::unix_millis;
 use super::{
     api,
     claims::{self, Claims},
+    diagnosis::{self, Diagnosis},
+    jobs::Jobs,
     objects::{NotOurs, Objects},
     pods,
     rollout::{Rollout, is_wholly_outdated, replicas_of},
@@ -19,13 +22,14 @@ use super::{
     spread,
 };
 use crate::{
-    build::{self, Kind, Object, TemplateVersion, backup, budgets, network},
+    build::{self, Kind, TemplateVersion, budgets, network},
     cluster::{Cluster, Component, SERVING_LABEL, Set},
     crd::{KvClusterSpec, KvClusterStatus},
     plan::{
         scale, secrets,
         spread::{domains_of_each, single_points_of_failure},
         status::{self, BACKUP_SUCCEEDED, Findings, Observed, Problem},
+        storage::{self, Claim},
     },
 };
 
@@ -39,12 +43,16 @@ const LONGEST_RETRY: Duration = Duration::from_secs(15);
 const ROLLOUT_CHECK: Duration = Duration::from_secs(2);
 
 /// The phases that need a person, or hold back a failover. The others are told by the planner's own events.
-const WARNINGS: [&str; 9] = [
+const WARNINGS: [&str; 13] = [
+    "ClaimFailing",
     "InvalidSpec",
     "NameConflict",
     "NoStandby",
+    "NoStorageClass",
     "PodFailing",
+    "PodRefused",
     "ReconcileFailed",
+    "RestoreBlocked",
     "RestoreFailed",
     "TooFewOwners",
     "UntrustedView",
@@ -69,6 +77,8 @@ async fn lead(shared: &Shared) {
         shared,
         objects: Objects::new(shared),
         claims: Claims::default(),
+        diagnosis: Diagnosis::new(shared),
+        jobs: Jobs::new(shared),
         rollout: Rollout::default(),
         written: None,
     };
@@ -112,6 +122,8 @@ struct Reconciler<'a> {
     shared: &'a Shared,
     objects: Objects<'a>,
     claims: Claims,
+    diagnosis: Diagnosis<'a>,
+    jobs: Jobs<'a>,
     rollout: Rollout,
     /// The status, which the watch may not show yet.
     written: Option<KvClusterStatus>,
@@ -139,8 +151,11 @@ impl Reconciler<'_> {
         let vital = single_points_of_failure(&cluster, Component::Zookeeper, &report, &pods);
         shared.resource_metrics.zookeeper_at_risk.show(domains_of_each(Component::Zookeeper, &pods), &vital);
 
-        let mut findings = Findings::default();
-        let acted = self.act(&observed, &mut findings).await;
+        let claims = claims::of(shared, &cluster);
+        let [claims_bound, zookeeper_claims_bound] =
+            [Component::Store, Component::Zookeeper].map(|it| Some(storage::are_all_bound(&claims, it)));
+        let mut findings = Findings { claims_bound, zookeeper_claims_bound, ..Findings::default() };
+        let acted = self.act(&observed, &claims, &mut findings).await;
         match &acted {
             Ok(_) => {}
             Err(error) if is_race(error) => return acted,
@@ -153,7 +168,12 @@ impl Reconciler<'_> {
         acted
     }
 
-    async fn act(&mut self, observed: &Observed<'_>, findings: &mut Findings) -> anyhow::Result<Duration> {
+    async fn act(
+        &mut self,
+        observed: &Observed<'_>,
+        claims: &[Claim],
+        findings: &mut Findings,
+    ) -> anyhow::Result<Duration> {
         let Observed { cluster, pods, .. } = *observed;
         // First, so that failovers go on whatever fails below.
         let (secret_versions, renew_in) = self.apply_secrets(cluster).await?;
@@ -167,12 +187,17 @@ impl Reconciler<'_> {
         }
         let sets = self.apply_stateful_sets(observed).await?;
         findings.rollout = self.rollout.advance(self.shared, observed, &sets).await?;
-        self.claims.tend(self.shared, cluster, findings).await?;
-        wanted.extend(self.apply_jobs(cluster, findings).await?);
+        claims::replace_outdated(self.shared, cluster, claims, &sets, pods).await?;
+        let unbound = self.diagnosis.of_claims(&sets, claims).await;
+        findings.obstacle = self.diagnosis.of_sets(observed, &sets, claims).await.or(unbound.clone());
+        findings.storage = unbound;
+        self.claims.tend(self.shared, cluster, claims, findings).await?;
+        wanted.extend(self.jobs.apply(observed, &mut self.objects, &mut self.diagnosis, findings).await?);
         self.objects.delete_all_but(&wanted).await?;
 
         let checks = [
             findings.rollout.as_ref().map(|_| ROLLOUT_CHECK),
+            self.diagnosis.end_pass().then_some(diagnosis::LOOK_EVERY),
             self.rollout.spread.is_waiting().then_some(spread::LIST_NODES_EVERY),
             findings.storage.as_ref().map(|_| claims::ASK_AGAIN_AFTER),
         ];
@@ -206,6 +231,15 @@ impl Reconciler<'_> {
         let mut sets = Vec::new();
         for set in cluster.sets() {
             let live = self.objects.live(Kind::StatefulSet, &cluster.set_name(set)).await?.unwrap_or_default();
+            if storage::makes_wrong_claims(cluster, set, &live) {
+                // The claim template cannot be changed. The pods run on, and a later pass makes the set again.
+                let (name, uid) = (cluster.set_name(set), live["metadata"]["uid"].as_str().unwrap_or_default());
+                let deleted =
+                    self.shared.requests.delete_alone(&api::owned_resource(Kind::StatefulSet), &name, uid).await;
+                deleted.with_context(|| format!("deleting the StatefulSet {name}"))?;
+                sets.push((set, live));
+                continue;
+            }
             let replicas = scale::replicas(cluster, set, replicas_of(&live), report, pods);
             let claim_template = live.pointer("/spec/volumeClaimTemplates/0");
             let object = |version| build::stateful_set(cluster, set, version, replicas, claim_template);
@@ -217,27 +251,6 @@ impl Reconciler<'_> {
             sets.push((set, applied));
         }
         Ok(sets)
-    }
-
-    /// Returns those that should exist.
-    async fn apply_jobs(&mut self, cluster: &Cluster, findings: &mut Findings) -> anyhow::Result<Vec<Object>> {
-        let (backup, restore) = (backup::cron_job(cluster), backup::restore_job(cluster));
-        if let Some(backup) = &backup {
-            self.objects.apply(backup).await?;
-        }
-        if let Some(restore) = restore.as_ref().filter(|_| cluster.awaits_restore()) {
-            match self.objects.live(Kind::Job, &restore.name).await? {
-                // A Job's pod cannot be changed.
-                Some(job) => {
-                    let mut conditions = job["status"]["conditions"].as_array().into_iter().flatten();
-                    findings.restore_gave_up = conditions.any(|it| it["type"] == "Failed" && it["status"] == "True");
-                }
-                // In this phase the cluster is ready in every other way.
-                None if cluster.status.phase == status::RESTORING => drop(self.objects.apply(restore).await?),
-                None => {}
-            }
-        }
-        Ok(backup.into_iter().chain(restore).collect())
     }
 
     async fn report(&mut self, shown: &KvClusterStatus, status: KvClusterStatus) -> anyhow::Result<()> {

@@ -94,7 +94,7 @@ impl Rollout {
         name: &str,
     ) -> anyhow::Result<&'a PodFacts> {
         let pod = observed.pods.iter().find(|pod| pod.name == name).context("the pod to replace is gone")?;
-        let deleted = shared.requests.delete(&api::resource("v1", "Pod"), name, &pod.uid).await;
+        let deleted = shared.requests.delete(&api::pods(), name, &pod.uid).await;
         deleted.with_context(|| format!("deleting the pod {name}"))?;
         self.last_deleted_uid = Some(pod.uid.clone());
         Ok(pod)

@@ -89,7 +89,7 @@ pub async fn run(context: &Context, namespace: Option<&str>) {
         wake,
     );
     let tables = Kind::ALL.map(|kind| (cache.owned(kind), api::owned_resource(kind)));
-    let tables = tables.into_iter().chain([(&cache.claims, api::resource("v1", "PersistentVolumeClaim"))]);
+    let tables = tables.into_iter().chain([(&cache.claims, api::claims())]);
     let others = join_all(tables.map(|(table, resource)| table.follow(api(resource), ours(), by_label, wake)));
     let supervise = async {
         // A pod that is only not listed yet must not be taken for a deleted one.

@@ -43,7 +43,9 @@ fn success(ending: &Ending) -> BackupStatus {
 }
 
 fn failure(ending: &Ending) -> String {
-    result(ending)["error"]["message"].as_str().unwrap_or(ending.message.trim()).to_owned()
+    // The Job's own folder is no part of a location that the spec can name.
+    let message = result(ending)["error"]["message"].as_str().map(|it| it.replace(&format!(" {VOLUME}/"), " "));
+    message.unwrap_or_else(|| ending.message.trim().to_owned())
 }
 
 #[cfg(test)]

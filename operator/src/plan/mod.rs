@@ -3,10 +3,13 @@
 pub mod backups;
 pub mod certificates;
 pub mod faults;
+pub mod jobs;
 pub mod labels;
 pub mod pods;
+pub mod remedies;
 pub mod rollout;
 pub mod scale;
+pub mod schedule;
 pub mod secrets;
 pub mod spread;
 pub mod status;

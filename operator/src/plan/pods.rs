@@ -7,6 +7,7 @@ use k8s_openapi::{
 use kube::ResourceExt;
 use understudy_cluster::failure_domain::Location;
 
+use super::remedies;
 use crate::cluster::{
     COMPONENT_LABEL, Component, NO_ZONE, ROLE_LABEL, SECRETS_ANNOTATION, SERVING_LABEL, SET_LABEL, ZONE_ANNOTATION,
     ZONE_LABEL,
@@ -20,6 +21,7 @@ pub struct PodFacts {
     pub component: Option<Component>,
     /// The name of its StatefulSet.
     pub set: Option<String>,
+    pub job_uid: Option<String>,
     pub revision: Option<String>,
     pub role: Option<String>,
     /// `None` without the label, or with a value that is neither `true` nor `false`.
@@ -33,6 +35,8 @@ pub struct PodFacts {
     pub terminating: bool,
     pub running: bool,
     pub ready: bool,
+    /// All its containers have ended for good.
+    pub finished: bool,
     /// How often its container has ended.
     pub exits: i32,
     pub ended: Option<Ending>,
@@ -50,6 +54,12 @@ pub struct Ending {
 impl PodFacts {
     pub fn is_ready(&self) -> bool {
         self.ready && !self.terminating
+    }
+
+    /// On a node, and waiting for its volumes, its network or its image.
+    pub fn is_being_created(&self) -> bool {
+        let has_begun = self.running || self.exits > 0 || self.finished;
+        self.node.is_some() && !has_begun && !self.terminating && self.problem.is_none()
     }
 
     pub fn location(&self) -> Location {
@@ -76,14 +86,19 @@ impl From<Pod> for PodFacts {
         let running = state.is_some_and(|state| state.running.is_some());
         let mut conditions = status.conditions.iter().flatten();
         let set = label(SET_LABEL);
-        let is_ours =
-            pod.owner_references().iter().any(|owner| owner.kind == "Job" || Some(&owner.name) == set.as_ref());
-        let component = label(COMPONENT_LABEL).filter(|_| is_ours);
+        let job_uid = pod.owner_references().iter().find(|owner| owner.kind == "Job").map(|job| job.uid.clone());
+        // By its name and not its owner, of which it has none while its StatefulSet is made again.
+        let name = pod.name_any();
+        let ordinal = set.as_ref().and_then(|set| name.strip_prefix(set)?.strip_prefix('-')?.parse::<u32>().ok());
+        let component = label(COMPONENT_LABEL).filter(|_| job_uid.is_some() || ordinal.is_some());
+        let component = Component::ALL.into_iter().find(|it| Some(it.as_str()) == component.as_deref());
+        let describe = |exit: &ContainerStateTerminated| describe(exit, component);
         Self {
-            name: pod.name_any(),
+            name,
             uid: pod.uid().unwrap_or_default(),
-            component: Component::ALL.into_iter().find(|it| Some(it.as_str()) == component.as_deref()),
+            component,
             set,
+            job_uid,
             revision: label("controller-revision-hash"),
             role: label(ROLE_LABEL),
             serving: label(SERVING_LABEL).and_then(|value| value.parse().ok()),
@@ -95,12 +110,14 @@ impl From<Pod> for PodFacts {
             terminating: pod.metadata.deletion_timestamp.is_some(),
             running,
             ready: conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True"),
+            finished: matches!(status.phase.as_deref(), Some("Succeeded" | "Failed")),
             exits: container.map_or(0, |it| it.restart_count + i32::from(!running && last_exit(it).is_some())),
             ended: state.and_then(|state| state.terminated.as_ref()).and_then(|exit| {
-                let message = exit.message.clone().unwrap_or_else(|| describe(exit));
+                let message =
+                    exit.message.clone().filter(|_| !is_out_of_memory(exit)).unwrap_or_else(|| describe(exit));
                 Some(Ending { succeeded: exit.exit_code == 0, at: exit.finished_at.clone()?, message })
             }),
-            problem: problem(&status, container).filter(|_| !running),
+            problem: problem(&status, container, describe).filter(|_| !running),
         }
     }
 }
@@ -109,12 +126,30 @@ fn last_exit(container: &ContainerStatus) -> Option<&ContainerStateTerminated> {
     [&container.state, &container.last_state].into_iter().find_map(|state| state.as_ref()?.terminated.as_ref())
 }
 
-fn describe(exit: &ContainerStateTerminated) -> String {
-    let last_line = exit.message.as_deref().and_then(|log| log.lines().rfind(|line| !line.trim().is_empty()));
-    format!("exited with code {}: {}", exit.exit_code, last_line.or(exit.reason.as_deref()).unwrap_or("no message"))
+fn is_out_of_memory(exit: &ContainerStateTerminated) -> bool {
+    exit.reason.as_deref() == Some("OOMKilled")
 }
 
-fn problem(status: &PodStatus, container: Option<&ContainerStatus>) -> Option<String> {
+fn describe(exit: &ContainerStateTerminated, component: Option<Component>) -> String {
+    if let Some(component) = component.filter(|_| is_out_of_memory(exit)) {
+        return format!("was OOMKilled; raise the memory in {}", remedies::resources_field(component));
+    }
+    let last_line = exit.message.as_deref().and_then(|log| log.lines().rfind(|line| !line.trim().is_empty()));
+    let line = last_line.or(exit.reason.as_deref()).unwrap_or("no message");
+    let logged: serde_json::Value = serde_json::from_str(line).unwrap_or_default();
+    // A member says this itself.
+    let remedy = match component == Some(Component::Zookeeper) && line.contains("Permission denied") {
+        true => "; its volume seems to ignore fsGroup, as minikube's do off its first node: use another storage class",
+        false => "",
+    };
+    format!("exited with code {}: {}{remedy}", exit.exit_code, logged["message"].as_str().unwrap_or(line))
+}
+
+fn problem(
+    status: &PodStatus,
+    container: Option<&ContainerStatus>,
+    describe: impl Fn(&ContainerStateTerminated) -> String,
+) -> Option<String> {
     let Some(container) = container else {
         let mut conditions = status.conditions.iter().flatten();
         let unscheduled = conditions.find(|it| it.type_ == "PodScheduled" && it.status == "False")?;
@@ -128,5 +163,31 @@ fn problem(status: &PodStatus, container: Option<&ContainerStatus>) -> Option<St
         Some("ErrImagePull" | "ImagePullBackOff") => Some(format!("cannot pull the image {}", container.image)),
         Some("CrashLoopBackOff") | None => last_exit(container).filter(|exit| exit.exit_code != 0).map(describe),
         Some(reason) => Some(format!("cannot start ({reason}): {}", message.unwrap_or_default())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn crashed(set: &str, component: &str, container: &str, exit: Value) -> Option<String> {
+        let waiting = json!({"waiting": {"reason": "CrashLoopBackOff"}});
+        let status = json!({"name": container, "state": waiting, "lastState": {"terminated": exit}});
+        let metadata = json!({"name": format!("{set}-0"), "labels": {SET_LABEL: set, COMPONENT_LABEL: component}});
+        let pod = json!({"metadata": metadata, "status": {"containerStatuses": [status]}});
+        PodFacts::from(serde_json::from_value::<Pod>(pod).unwrap()).problem
+    }
+
+    #[test]
+    fn a_crash_is_told_by_its_cause_and_not_by_whatever_was_logged_last() {
+        let log = "{\"message\":\"started\"}\n{\"level\":\"ERROR\",\"message\":\"cannot write\"}\n";
+        let member =
+            |reason| crashed("demo", "store", "kv-node", json!({"exitCode": 1, "reason": reason, "message": log}));
+        assert_eq!(member("Error").unwrap(), "exited with code 1: cannot write");
+        assert_eq!(member("OOMKilled").unwrap(), "was OOMKilled; raise the memory in resources");
+        let denied = json!({"exitCode": 1, "message": "mkdir: cannot create directory '/data/a': Permission denied"});
+        assert!(crashed("demo-zookeeper", "zookeeper", "zookeeper", denied).unwrap().contains("fsGroup"));
     }
 }

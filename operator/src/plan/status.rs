@@ -45,7 +45,20 @@ pub struct Findings {
     pub rollout: Option<Problem>,
     pub storage: Option<Problem>,
     pub storage_size: Option<String>,
-    pub restore_gave_up: bool,
+    pub claims_bound: Option<bool>,
+    pub zookeeper_claims_bound: Option<bool>,
+    /// What keeps a pod of a StatefulSet from being made or started, if the pod does not show that itself.
+    pub obstacle: Option<Problem>,
+    pub backup: JobFindings,
+    pub restore: JobFindings,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct JobFindings {
+    /// What keeps a Job from starting or ending.
+    pub obstacle: Option<String>,
+    /// Why the latest Job was given up, in its controller's words.
+    pub gave_up: Option<String>,
 }
 
 pub struct Observed<'a> {
@@ -72,8 +85,10 @@ impl Observed<'_> {
             ("StorageReady", findings.storage.clone(), "every claim asks for the size in the spec"),
             ("StandbyVolumeSufficient", self.undersized(), "no standby is short of space"),
         ];
-        if cluster.spec.backup.is_some() && (backup.last_success.is_some() || backup.failure.is_some()) {
-            let failure = backup.failure.map(|message| Problem::new("BackupFailed", message));
+        let JobFindings { obstacle, gave_up } = findings.backup.clone();
+        let failed = backup.failure.or(gave_up).map(|message| Problem::new("BackupFailed", message));
+        let failure = obstacle.map(|message| Problem::new("BackupBlocked", message)).or(failed);
+        if cluster.spec.backup.is_some() && (backup.last_success.is_some() || failure.is_some()) {
             checks.push((BACKUP_SUCCEEDED, failure, "the latest backup succeeded"));
         }
         let layout = report.layout.as_ref();
@@ -94,6 +109,8 @@ impl Observed<'_> {
             restored: restore.last_success,
             default_image: before.default_image.clone(),
             storage_size: findings.storage_size.clone().or(before.storage_size.clone()),
+            claims_bound: findings.claims_bound,
+            zookeeper_claims_bound: findings.zookeeper_claims_bound,
         }
     }
 
@@ -137,6 +154,9 @@ impl Observed<'_> {
         if hold.is_some_and(|hold| hold.kind == HoldKind::TooFewOwners) {
             return held;
         }
+        if findings.obstacle.is_some() {
+            return findings.obstacle.clone();
+        }
         let failing = servers.filter(|pod| !pod.terminating).find_map(|pod| Some((pod, pod.problem.as_ref()?)));
         if let Some((pod, problem)) = failing {
             // Every new pod passes through this while its volume is provisioned, which is no cause for a warning.
@@ -176,13 +196,15 @@ impl Observed<'_> {
     fn restoring(&self, restore: &backups::Outcome, findings: &Findings) -> Option<Problem> {
         let source = &self.cluster.spec.restore_from.as_ref().filter(|_| restore.last_success.is_none())?.source;
         let cause = restore.failure.as_deref();
-        Some(match (findings.restore_gave_up, cause) {
-            (true, _) => {
-                let (job, cause) = (self.cluster.part("restore"), cause.unwrap_or("its pods are gone"));
-                Problem::new("RestoreFailed", format!("delete the Job {job} to try again; it failed with: {cause}"))
+        Some(match (&findings.restore, cause) {
+            (JobFindings { obstacle: Some(obstacle), .. }, _) => Problem::new("RestoreBlocked", obstacle),
+            (JobFindings { gave_up: Some(reason), .. }, _) => {
+                let advice =
+                    format!("correct restoreFrom, or delete the Job {} to try again", self.cluster.part("restore"));
+                Problem::new("RestoreFailed", format!("{advice}; it failed with: {}", cause.unwrap_or(reason)))
             }
-            (false, Some(cause)) => Problem::new(RESTORING, format!("trying {source} again after: {cause}")),
-            (false, None) => Problem::new(RESTORING, format!("loading {source}")),
+            (_, Some(cause)) => Problem::new(RESTORING, format!("trying {source} again after: {cause}")),
+            (_, None) => Problem::new(RESTORING, format!("loading {source}")),
         })
     }
 

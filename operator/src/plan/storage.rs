@@ -5,7 +5,7 @@ use understudy_cluster::{MemberId, controller::Report, layout::Duty};
 
 use crate::{
     build,
-    cluster::{Cluster, Component},
+    cluster::{Cluster, Component, Set},
     crd::{Retention, Size},
 };
 
@@ -13,20 +13,50 @@ use crate::{
 pub struct Claim {
     pub name: String,
     pub uid: String,
-    pub component: Component,
+    pub resource_version: String,
+    /// In RFC 3339, so that text compares as time does.
+    pub created: String,
+    pub set: Set,
+    pub ordinal: u32,
     pub bound: bool,
+    /// It has never had a volume, so it holds no data.
+    pub pending: bool,
+    pub class: Option<String>,
     pub requested: Size,
     /// The claim's owner references.
     pub owners: Vec<Value>,
 }
 
-pub fn wanted_size(cluster: &Cluster, component: Component) -> &Size {
-    if component == Component::Zookeeper { &cluster.spec.zookeeper.storage.size } else { &cluster.spec.storage.size }
-}
-
 /// Kubernetes lets only a bound claim grow.
 pub fn must_grow(cluster: &Cluster, claim: &Claim) -> bool {
-    claim.bound && claim.requested.get() < wanted_size(cluster, claim.component).get()
+    claim.bound && claim.requested.get() < cluster.volume(claim.set.component()).0.get()
+}
+
+/// Whether a live StatefulSet makes claims of another class than the spec's, or larger ones. Smaller ones grow later.
+pub fn makes_wrong_claims(cluster: &Cluster, set: Set, live: &Value) -> bool {
+    let Some(claim) = live.pointer("/spec/volumeClaimTemplates/0/spec") else { return false };
+    let (size, class) = cluster.volume(set.component());
+    claim["storageClassName"].as_str() != class || requested_size(claim).is_some_and(|it| it.get() > size.get())
+}
+
+pub fn requested_size(claim_spec: &Value) -> Option<Size> {
+    claim_spec["resources"]["requests"]["storage"].as_str()?.to_owned().try_into().ok()
+}
+
+/// Whether a claim holds nothing, and its StatefulSet, made at `set_created`, would now make a different one.
+pub fn must_be_replaced(cluster: &Cluster, claim: &Claim, set_created: &str) -> bool {
+    let (size, class) = cluster.volume(claim.set.component());
+    let has_wrong_class = match class {
+        Some(class) => claim.class.as_deref() != Some(class),
+        // Kubernetes fills in the default class, so only its age tells a claim that asked for another.
+        None => claim.class.is_some() && claim.created.as_str() < set_created,
+    };
+    claim.pending && (has_wrong_class || claim.requested.get() > size.get())
+}
+
+pub fn are_all_bound(claims: &[Claim], component: Component) -> bool {
+    let mut own = claims.iter().filter(|claim| claim.set.component() == component).peekable();
+    own.peek().is_some() && own.all(|claim| !claim.pending)
 }
 
 /// The owners that the claim should have instead. They are the KvCluster and not the StatefulSet, whose own retention
@@ -42,7 +72,7 @@ pub fn new_owners(cluster: &Cluster, claim: &Claim) -> Option<Vec<Value>> {
 
 /// The size that all members' claims have, up to the spec's.
 pub fn accepted_size<'a>(cluster: &'a Cluster, claims: &'a [Claim]) -> &'a Size {
-    let sizes = claims.iter().filter(|claim| claim.component == Component::Store).map(|claim| &claim.requested);
+    let sizes = claims.iter().filter(|claim| claim.set.component() == Component::Store).map(|claim| &claim.requested);
     sizes.fold(&cluster.spec.storage.size, |least, size| if size.get() < least.get() { size } else { least })
 }
 
@@ -62,8 +92,38 @@ mod tests {
     use super::*;
 
     fn claim(size: &'static str, owners: Vec<Value>) -> Claim {
-        let (name, uid) = ("data-demo-0".to_owned(), "claim-1".to_owned());
-        Claim { name, uid, component: Component::Store, bound: true, requested: Size::literal(size), owners }
+        let [name, uid, resource_version, created] =
+            ["data-demo-0", "claim-1", "1", "2030-01-01T00:00:00Z"].map(String::from);
+        let (set, requested, class) = (Set::Active, Size::literal(size), Some("typo".into()));
+        Claim {
+            name,
+            uid,
+            resource_version,
+            created,
+            set,
+            ordinal: 0,
+            bound: true,
+            pending: false,
+            class,
+            requested,
+            owners,
+        }
+    }
+
+    #[test]
+    fn only_a_claim_that_never_had_a_volume_is_replaced() {
+        let (bound, later) = (claim("1Gi", vec![]), "2030-01-01T00:00:01Z");
+        let pending = Claim { bound: false, pending: true, ..bound.clone() };
+        let replaces = |storage: Value, claim, set_created| {
+            must_be_replaced(&Cluster::example(json!({"storage": storage})), claim, set_created)
+        };
+        for changed in
+            [json!({"storageClassName": "fast"}), json!({"storageClassName": "typo", "size": "1Mi"}), json!({})]
+        {
+            assert!(replaces(changed.clone(), &pending, later) && !replaces(changed, &bound, later));
+        }
+        assert!(!replaces(json!({"storageClassName": "typo", "size": "2Gi"}), &pending, later));
+        assert!(!replaces(json!({}), &pending, &pending.created), "it was given the default class");
     }
 
     #[test]
