@@ -2191,6 +2191,10 @@ spec:
                     maxLength: 253
                     nullable: true
                     type: string
+                    x-kubernetes-validations:
+                    - message: write a name that `kubectl get storageclass` lists, in lower case
+                      rule: >-
+                        self.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*)?$')
                   syncInterval:
                     default: 0s
                     description: >-
@@ -3620,6 +3624,10 @@ spec:
                         maxLength: 253
                         nullable: true
                         type: string
+                        x-kubernetes-validations:
+                        - message: write a name that `kubectl get storageclass` lists, in lower case
+                          rule: >-
+                            self.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*)?$')
                     type: object
                 type: object
             type: object
@@ -3869,16 +3877,13 @@ spec:
             quantity(self.spec.storage.size).compareTo(quantity(oldSelf.status.storageSize)) >= 0) ||
             !oldSelf.?status.?claimsBound.orValue(true)
         - message: "the class cannot change once all claims are bound: restore a backup into a new cluster of the other class"
-          rule: >-
-            self.spec.?storage.?storageClassName == oldSelf.spec.?storage.?storageClassName
-            || !has(oldSelf.status) || !oldSelf.status.?claimsBound.orValue(true)
+          rule: "(has(self.spec.storage.storageClassName) ? has(oldSelf.spec.storage.storageClassName) && self.spec.storage.storageClassName == oldSelf.spec.storage.storageClassName : !has(oldSelf.spec.storage.storageClassName)) || !has(oldSelf.status) || !oldSelf.status.?claimsBound.orValue(true)"
         - message: "the class cannot change once all of ZooKeeper's claims are bound: keep the one that they have"
-          rule: >-
-            self.spec.?zookeeper.?storage.?storageClassName ==
-            oldSelf.spec.?zookeeper.?storage.?storageClassName || !has(oldSelf.status) ||
-            !oldSelf.status.?zookeeperClaimsBound.orValue(true)
+          rule: "(has(self.spec.zookeeper.storage.storageClassName) ? has(oldSelf.spec.zookeeper.storage.storageClassName) && self.spec.zookeeper.storage.storageClassName == oldSelf.spec.zookeeper.storage.storageClassName : !has(oldSelf.spec.zookeeper.storage.storageClassName)) || !has(oldSelf.status) || !oldSelf.status.?zookeeperClaimsBound.orValue(true)"
         - message: "restoreFrom is only for a new cluster: make another KvCluster, or run `kvctl restore` against this one"
           rule: "!has(self.spec.restoreFrom) || (has(oldSelf.spec.restoreFrom) && (self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source || !oldSelf.?status.?restored.hasValue()))"
+        - message: "a restore is running: correct its source once it has failed, or delete the KvCluster and its claims"
+          rule: "!has(self.spec.restoreFrom) || !has(oldSelf.spec.restoreFrom) || self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source || !has(oldSelf.status) || !has(oldSelf.status.phase) || oldSelf.status.phase != 'Restoring'"
     served: true
     storage: true
     subresources:

@@ -20,6 +20,8 @@ pub const MANAGER: &str = "kv-operator";
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 pub const ZONE_ANNOTATION: &str = "understudy.dev/zone";
 pub const NO_ZONE: &str = "-";
+/// Every member has this, except those made from the template of 0.1.0.
+pub const DUAL_STACK_VARIABLE: &str = "UNDERSTUDY_DUAL_STACK";
 /// Any change to a pod makes the kubelet refresh its Secrets at once, instead of within a minute or two.
 pub const SECRETS_ANNOTATION: &str = "understudy.dev/secrets";
 /// On a Job: a digest of the settings that it was made from.

@@ -54,6 +54,7 @@ async fn unsupported_changes_are_refused(bed: &Bed) -> Result<()> {
     for (change, advice) in [
         (json!({"zookeeper": {"replicas": 5}}), "cannot be resized"),
         (json!({"zookeeper": {"external": "zk:2181"}}), "make it again over its retained volumes"),
+        (json!({"storage": {"storageClassName": "Standard"}}), "in lower case"),
         (json!({"restoreFrom": {"source": "s3://b/p"}}), "only for a new cluster"),
     ] {
         refused(store.change(change.clone()).await, &change, advice)?;

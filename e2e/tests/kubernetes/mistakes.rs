@@ -136,7 +136,10 @@ async fn a_backup_tells_each_mistake_in_turn_and_then_runs(store: &Store) -> Res
 async fn a_restore_tells_each_mistake_in_turn_and_then_runs(bed: &Bed, data: &Dataset) -> Result<()> {
     let copy = &bed.store("copy");
     let source = json!({"source": "nihgtly", "claimName": "backups", "serviceAccountName": "absent"});
+    copy.kubectl("create quota jobs --hard=count/jobs.batch=0").await?;
     bed.create(copy, single(json!({"restoreFrom": source}))).await?;
+    tells(copy, "Ready", "RestoreBlocked", &["exceeded quota: jobs"]).await?;
+    copy.kubectl("delete quota jobs").await?;
     tells(copy, "Ready", "RestoreBlocked", &[r#"serviceaccount "absent" not found"#]).await?;
     copy.change(json!({"restoreFrom": {"serviceAccountName": null}})).await?;
     tells(copy, "Ready", "RestoreFailed", &["no backup in nihgtly", "correct restoreFrom"]).await?;

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 use futures::future::try_join_all;
+use serde_json::{Value, json};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -111,9 +112,26 @@ async fn under_a_memory_limit_large_requests_take_turns_and_one_too_small_is_ref
         ensure!(quorum.send("GET", &path, "").await?.expect(200)?.body.len() == bytes);
         Ok(())
     };
-    // Together these are several times the budget for bodies, and the last is over it alone.
+    // Together these are several times the budget for bodies, and the last ones are each over it alone.
     try_join_all((0..16).map(|index| exchange(index, 500_000))).await?;
-    exchange(16, 3_000_000).await?;
+    try_join_all((16..20).map(|index| exchange(index, 3_000_000))).await?;
+
+    let gets = Vec::from_iter((0..16).map(|index| json!({"op": "GET", "key": index.to_string()})));
+    let answer: Value = serde_json::from_slice(&quorum.send("POST", "/batch", json!(gets).to_string()).await?.body)?;
+    let statuses = Vec::from_iter((0..16).map(|index| answer["results"][index]["status"].clone()));
+    assert_eq!(statuses, [[200; 5].as_slice(), &[413; 11]].concat(), "the answer ends past 2 MiB");
+
+    // An upload that stalls gives back the room that it has not used.
+    let mut stalled = TcpStream::connect(node.address()).await?;
+    let head = "PUT /kv/stalled?raw HTTP/1.1\r\ncontent-length: 3000000\r\n\r\n";
+    stalled.write_all(&[head.as_bytes(), &[1; 20_000]].concat()).await?;
+    for index in 0..3 {
+        exchange(index, 500_000).await?;
+    }
+    stalled.write_all(&vec![1; 2_980_000]).await?;
+    let mut status = [0; 12];
+    stalled.read_exact(&mut status).await?;
+    assert_eq!(String::from_utf8_lossy(&status), "HTTP/1.1 200");
 
     node.process.set("--memory-limit", "63MiB");
     let said = refusal(&node).await?;

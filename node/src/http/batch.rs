@@ -57,7 +57,9 @@ pub async fn post(
     granted.check(if only_reads { Access::Read } else { Access::Write })?;
     api.admit(only_reads)?;
     if !only_reads {
-        // `overloaded` says that nothing was applied, so it cannot be the answer to writes that were.
+        // `overloaded` says that nothing was applied, so it can come only before the writes.
+        let has_reads = operations.iter().any(|operation| operation.op == Op::Get);
+        let _turn = if has_reads { Some(api.budget.turn_to_read().await?) } else { None };
         return Ok(axum::Json(run_all(&api, operations, level).await).into_response());
     }
     // A request that waits for the budget must hold none of it. Only keys are kept, and those are small.
@@ -69,10 +71,11 @@ pub async fn post(
 async fn run_all(api: &Api, operations: Vec<BatchOperation>, level: Consistency) -> BatchReply {
     let mut outcomes: Vec<Outcome> = vec![Err(too_much()); operations.len()];
     let stages = plan(operations, api.coordinator.replica.clock.now_ms(), &mut outcomes);
-    let mut room = MAX_BODY_BYTES;
+    let mut read_bytes = 0;
     for stage in stages {
-        run(api, stage, level, &mut room, &mut outcomes).await;
+        run(api, stage, level, &mut read_bytes, &mut outcomes).await;
     }
+    api.budget.expect(read_bytes);
     let result = |outcome: Outcome| match outcome {
         Ok(reply) => BatchResult { status: 200, result: Some(reply), error: None },
         Err(error) => BatchResult { status: error.status(), result: None, error: Some(error) },
@@ -122,18 +125,25 @@ fn to_write(operation: BatchOperation, now_ms: u64) -> std::result::Result<Optio
     Ok(Some(Write { key, value, expires_at, stamp: None }))
 }
 
-async fn run(api: &Api, stage: Stage, level: Consistency, room: &mut usize, outcomes: &mut [Outcome]) {
+async fn run(api: &Api, stage: Stage, level: Consistency, read_bytes: &mut usize, outcomes: &mut [Outcome]) {
     let (read_at, keys): (Vec<_>, Vec<_>) = stage.gets.into_iter().unzip();
     let (written_at, writes): (Vec<_>, Vec<_>) =
         stage.writes.into_iter().map(|(index, write)| ((index, write.expires_at), write)).unzip();
-    let (found, written) = tokio::join!(api.coordinator.read(keys, level), api.coordinator.write(writes, level));
+    // Under a small memory limit the answer ends sooner, though never before its first value.
+    let enough = api.settings.memory.body_bytes;
+    let read =
+        api.coordinator.read_up_to(keys, level, (enough < MAX_BODY_BYTES).then(|| enough.saturating_sub(*read_bytes)));
+    let (found, written) = tokio::join!(read, api.coordinator.write(writes, level));
     for ((index, expires_at), result) in written_at.into_iter().zip(written) {
         outcomes[index] = result.map(|written| write_reply(written.stamp, expires_at));
     }
     for (index, result) in read_at.into_iter().zip(found) {
         outcomes[index] = result.and_then(|entry| {
             let entry = entry.ok_or_else(not_found)?;
-            *room = room.checked_sub(entry.size()).ok_or_else(too_much)?;
+            if *read_bytes > enough || *read_bytes + entry.size() > MAX_BODY_BYTES {
+                return Err(too_much());
+            }
+            *read_bytes += entry.size();
             read_reply(entry)
         });
     }

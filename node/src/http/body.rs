@@ -17,6 +17,7 @@ use serde::{
     Deserialize, Deserializer,
     de::{IgnoredAny, SeqAccess, Visitor},
 };
+use tokio::time::{Instant, timeout, timeout_at};
 use understudy_cluster::api::{ApiError, MAX_BATCH_OPERATIONS, code};
 
 use super::{
@@ -24,8 +25,10 @@ use super::{
     connections::Connection,
 };
 
-/// The most that a body reserves before it has arrived. A body up to this size waits its turn, and then cannot be refused.
-const MAX_RESERVED_BYTES: usize = 2 << 20;
+/// What a body of unannounced length reserves.
+const GUESSED_BYTES: usize = 2 << 20;
+/// A slower body keeps only what has arrived, and is refused if there is no room for the rest.
+const RESERVED_FOR: Duration = Duration::from_secs(2);
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A request's body, which counts against the budget for as long as this lives.
@@ -44,14 +47,19 @@ impl Budget {
         let _waiting = connection.as_deref().map(Connection::wait_for_client);
         let timed_out =
             |_| ApiError::invalid(format!("the body did not arrive within {} seconds", BODY_TIMEOUT.as_secs()));
-        let body = self.collect(request.into_body(), limit);
-        let received = tokio::time::timeout(BODY_TIMEOUT, body).await.map_err(timed_out)??;
+        let body = self.collect(request.into_body(), limit, connection.as_deref());
+        let received = timeout(BODY_TIMEOUT, body).await.map_err(timed_out)??;
         connection.iter().for_each(|connection| connection.has_unread_body.store(false, Relaxed));
         Ok(received)
     }
 
-    /// Takes from the budget as bytes arrive, so that announcing a large body and sending nothing reserves nothing.
-    async fn collect(&self, mut body: Body, limit: usize) -> Result<Received, ApiError> {
+    /// A large body waits for room for all of it once it has begun, so that announcing one reserves nothing.
+    async fn collect(
+        &self,
+        mut body: Body,
+        limit: usize,
+        connection: Option<&Connection>,
+    ) -> Result<Received, ApiError> {
         let too_large = || {
             ApiError::new(
                 code::TOO_LARGE,
@@ -62,16 +70,30 @@ impl Budget {
         if announced > Some(limit as u64) {
             return Err(too_large());
         }
-        let reserved = announced.map_or(MAX_RESERVED_BYTES, |bytes| MAX_RESERVED_BYTES.min(bytes as usize));
-        let (mut bytes, mut share) = (Vec::new(), Share::default());
-        while let Some(frame) = body.frame().await {
+        let reserved = announced.map_or(GUESSED_BYTES, |bytes| bytes as usize);
+        let (mut bytes, mut share, mut reserved_until) = (Vec::new(), Share::default(), None);
+        loop {
+            let next = match reserved_until {
+                Some(deadline) => Box::pin(timeout_at(deadline, body.frame())).await,
+                None => Ok(body.frame().await),
+            };
+            let Ok(frame) = next else {
+                bytes.shrink_to_fit();
+                share.shrink_to(bytes.len());
+                reserved_until = None;
+                continue;
+            };
+            let Some(frame) = frame else { break };
             let frame = frame.map_err(|error| ApiError::invalid(format!("the body broke off: {error}")))?;
             let Ok(chunk) = frame.into_data() else { continue };
             if bytes.len() + chunk.len() > limit {
                 return Err(too_large());
             }
             if bytes.len() + chunk.len() > FREE_BYTES && share.is_empty() {
+                connection.iter().for_each(|connection| connection.set_working(true));
                 share = self.wait_for(reserved).await?;
+                connection.iter().for_each(|connection| connection.set_working(false));
+                reserved_until = Some(Instant::now() + RESERVED_FOR);
                 bytes.reserve_exact(reserved - bytes.len());
             }
             self.grow(&mut share, bytes.len() + chunk.len())?;
@@ -79,6 +101,7 @@ impl Budget {
         }
         // A raw value is kept as it is, in outboxes too, and those count its length.
         bytes.shrink_to_fit();
+        share.shrink_to(bytes.len());
         Ok(Received { bytes: bytes.into(), _share: share })
     }
 }

@@ -1,6 +1,7 @@
 //! Bounds the memory that a port's large bodies and answers take together.
 //!
-//! A request waits for its share only while it holds none, so requests can never wait for each other in a circle.
+//! A request waits for its share only while it holds none, and nothing waits while it has a turn to read, so requests
+//! can never wait for each other in a circle.
 
 use std::{
     sync::{
@@ -28,6 +29,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 pub struct Budget {
     room: Arc<Semaphore>,
+    /// For what replicas send before its size is known. Apart from `room`, so that no read waits for a slow client.
+    reading: Arc<Semaphore>,
     total_bytes: usize,
     /// Rises at once with a large value that is read, and falls with each smaller one.
     expected_value_bytes: AtomicUsize,
@@ -52,11 +55,18 @@ impl Share {
     pub fn is_empty(&self) -> bool {
         self.0.is_none()
     }
+
+    pub fn shrink_to(&mut self, bytes: usize) {
+        if let Some(permit) = &mut self.0 {
+            permit.split(permit.num_permits().saturating_sub(bytes));
+        }
+    }
 }
 
 impl Budget {
     pub fn new(total_bytes: usize) -> Self {
-        Self { room: Arc::new(Semaphore::new(total_bytes)), total_bytes, expected_value_bytes: 0.into() }
+        let [room, reading] = [total_bytes; 2].map(|bytes| Arc::new(Semaphore::new(bytes)));
+        Self { room, reading, total_bytes, expected_value_bytes: 0.into() }
     }
 
     /// What is larger than the whole budget takes all of it, and so runs alone.
@@ -65,9 +75,19 @@ impl Budget {
     }
 
     pub async fn wait_for(&self, bytes: usize) -> Result<Share, ApiError> {
+        self.take(&self.room, bytes).await
+    }
+
+    /// Recent sizes decide how many reads run at once. Each is counted twice, as a quorum has more than one copy.
+    pub async fn turn_to_read(&self) -> Result<Share, ApiError> {
+        let expected = self.expected_value_bytes.load(Relaxed);
+        self.take(&self.reading, if expected > FREE_BYTES { 2 * expected } else { 0 }).await
+    }
+
+    async fn take(&self, from: &Arc<Semaphore>, bytes: usize) -> Result<Share, ApiError> {
         let cost @ 1.. = self.cost(bytes) else { return Ok(Share::default()) };
         // Boxed, or every small request would carry the size of the timer.
-        let permit = Box::pin(timeout(LONGEST_WAIT, self.room.clone().acquire_many_owned(cost))).await;
+        let permit = Box::pin(timeout(LONGEST_WAIT, from.clone().acquire_many_owned(cost))).await;
         permit.ok().and_then(Result::ok).map(|permit| Share(Some(permit))).ok_or_else(overloaded)
     }
 
@@ -90,9 +110,7 @@ impl Budget {
         &self,
         read: impl Fn() -> F,
     ) -> Result<(T, Bytes), ApiError> {
-        // Replicas send their copies before the size is known, so recent sizes decide how many reads run at once.
-        let expected = self.expected_value_bytes.load(Relaxed);
-        let mut share = self.wait_for(expected).await.unwrap_or_default();
+        let (turn, mut share) = (self.turn_to_read().await?, Share::default());
         let (mut about, mut bytes) = match read().await {
             Ok(found) => found,
             Err(error) => {
@@ -103,14 +121,15 @@ impl Budget {
         self.expect(bytes.len());
         if self.grow(&mut share, bytes.len()).is_err() {
             let needed = bytes.len();
-            drop((about, bytes, share));
+            drop((about, bytes, turn));
             share = self.wait_for(needed).await?;
             (about, bytes) = Box::pin(read()).await?;
         }
         Ok((about, self.hold(share, bytes)?))
     }
 
-    fn expect(&self, bytes: usize) {
+    /// Notes the size of an answer.
+    pub fn expect(&self, bytes: usize) {
         let before = self.expected_value_bytes.load(Relaxed);
         if before.max(bytes) > FREE_BYTES {
             self.expected_value_bytes.store(bytes.max(before / 2), Relaxed);
@@ -142,4 +161,23 @@ fn to_json(value: &impl Serialize) -> Result<Bytes, ApiError> {
 
 fn overloaded() -> ApiError {
     ApiError::new(code::OVERLOADED, "this node has too many large requests in hand; try again")
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::poll;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn while_a_large_answer_fills_the_budget_a_small_read_goes_on_and_a_large_one_waits() {
+        let budget = Budget::new(1 << 20);
+        let read = |bytes| Box::pin(budget.read(move || async move { Ok(((), vec![0; bytes].into())) }));
+        let untaken = read(1 << 20).await.unwrap();
+        let mut large = read(1 << 19);
+        assert!(poll!(&mut large).is_pending());
+        assert!(matches!(poll!(read(10)), std::task::Poll::Ready(Ok(_))));
+        drop(untaken);
+        large.await.unwrap();
+    }
 }

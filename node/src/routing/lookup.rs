@@ -60,10 +60,6 @@ impl Errand for Read {
 }
 
 impl Read {
-    pub fn of(keys: Vec<String>) -> Self {
-        Self { keys, enough_bytes: None }
-    }
-
     fn look_up(&self, get: impl Fn(&str) -> storage::Result<Option<Entry>>) -> storage::Result<(Vec<Entry>, usize)> {
         let (mut entries, mut bytes) = (Vec::new(), 0);
         for (index, key) in self.keys.iter().enumerate() {
@@ -123,6 +119,6 @@ impl Coordinator {
 pub fn too_much() -> ApiError {
     ApiError::new(
         code::TOO_LARGE,
-        "the values in the answer to one batch are limited to 32 MiB; ask again for this one",
+        "the values in the answer to one batch are limited to 32 MiB, or less under a memory limit; ask again for this one",
     )
 }

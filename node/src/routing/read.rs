@@ -53,10 +53,20 @@ impl Gathered {
 impl Coordinator {
     /// For each key its entry, if that is a live value.
     pub async fn read(&self, keys: Vec<String>, level: Consistency) -> Vec<Result<Option<Entry>, ApiError>> {
+        self.read_up_to(keys, level, None).await
+    }
+
+    /// As `read`, but a replica stops at the value that takes it past `enough_bytes`. Later keys get an error.
+    pub async fn read_up_to(
+        &self,
+        keys: Vec<String>,
+        level: Consistency,
+        enough_bytes: Option<usize>,
+    ) -> Vec<Result<Option<Entry>, ApiError>> {
         let partitions: Vec<_> = keys.iter().map(|key| Partition::of(key)).collect();
         let results = match level {
-            Consistency::One => self.read_one(&keys, &partitions).await,
-            level => self.read_quorum(&keys, &partitions, level).await,
+            Consistency::One => self.read_one(&keys, &partitions, enough_bytes).await,
+            level => self.read_quorum(&keys, &partitions, level, enough_bytes).await,
         };
         let now_ms = self.replica.clock.now_ms();
         results.into_iter().map(|result| Ok(result?.filter(|entry| entry.is_live(now_ms)))).collect()
@@ -83,23 +93,23 @@ impl Coordinator {
         Arc::ptr_eq(&before, &self.replica.standing()?).then_some(entry)
     }
 
-    async fn look_up_at(
-        &self,
-        standing: &Standing,
-        member: &MemberId,
-        keys: Vec<String>,
-    ) -> Result<Reply<Found>, CallError> {
-        if let (Some(peer), [key]) = (standing.peer(member), &keys[..])
+    async fn look_up_at(&self, standing: &Standing, member: &MemberId, read: Read) -> Result<Reply<Found>, CallError> {
+        if let (Some(peer), [key]) = (standing.peer(member), &read.keys[..])
             && let Some(reply) = self.convoys.read(&self.replica, peer, standing.version(), key.clone()).await
         {
             return reply;
         }
-        self.ask(standing, member, Read::of(keys), self.replica.settings.request_timeout).await
+        self.ask(standing, member, read, self.replica.settings.request_timeout).await
     }
 
-    async fn read_one(&self, keys: &[String], partitions: &[Partition]) -> Vec<Result<Option<Entry>, ApiError>> {
+    async fn read_one(
+        &self,
+        keys: &[String],
+        partitions: &[Partition],
+        enough_bytes: Option<usize>,
+    ) -> Vec<Result<Option<Entry>, ApiError>> {
         let attempt = |standing: Arc<Standing>, choice: Choice, items: Vec<usize>| async move {
-            let read = Read::of(items.iter().map(|item| keys[*item].clone()).collect());
+            let read = Read { keys: items.iter().map(|item| keys[*item].clone()).collect(), enough_bytes };
             let timeout = if choice.last_resort { self.replica.settings.request_timeout } else { READ_TIMEOUT };
             let found =
                 self.ask(&standing, &choice.member, read, timeout).await.map_err(|error| error.to_string())?.body;
@@ -120,6 +130,7 @@ impl Coordinator {
         keys: &[String],
         partitions: &[Partition],
         level: Consistency,
+        enough_bytes: Option<usize>,
     ) -> Vec<Result<Option<Entry>, ApiError>> {
         let mut gathered: Vec<_> = keys.iter().map(|_| Gathered::default()).collect();
         let mut patience = Patience::new(&self.replica);
@@ -133,7 +144,7 @@ impl Coordinator {
             }
             tokio::select! {
                 biased;
-                () = self.gather(&standing, keys, partitions, level, &mut gathered) => {}
+                () = self.gather(&standing, keys, partitions, level, enough_bytes, &mut gathered) => {}
                 () = patience.outlived(standing.version()) => {}
             }
             if gathered.iter_mut().map(Gathered::reopen_if_doubtful).filter(|reopened| *reopened).count() > 0 {
@@ -162,13 +173,14 @@ impl Coordinator {
         keys: &[String],
         partitions: &[Partition],
         level: Consistency,
+        enough_bytes: Option<usize>,
         gathered: &mut [Gathered],
     ) {
         let open = (0..keys.len()).filter(|item| gathered[*item].result.is_none());
         let [first, rest] = self.plan_waves(standing, open.map(|item| (item, partitions[item])), level);
         let ask = |(member, items): (MemberId, Vec<usize>)| async move {
-            let reply =
-                self.look_up_at(standing, &member, items.iter().map(|item| keys[*item].clone()).collect()).await;
+            let read = Read { keys: items.iter().map(|item| keys[*item].clone()).collect(), enough_bytes };
+            let reply = self.look_up_at(standing, &member, read).await;
             (member, items, reply.ok().filter(|reply| reply.counts_under(standing.version())))
         };
         let (mut asked, mut rest): (FuturesUnordered<_>, _) = (first.into_iter().map(ask).collect(), Some(rest));

@@ -66,8 +66,10 @@ fn job(cluster: &Cluster, component: Component, command: &[&str], location: &str
         "resources": access.resources.as_ref().map_or(default_resources, |resources| json!(resources)),
         "volumeMounts": wiring.mounts,
     });
+    // Named even by default: the API server would fill a removed name in again from its old alias, `serviceAccount`.
+    let account = access.service_account_name.as_deref().unwrap_or("default");
     let own = json!({
-        "spec": {"restartPolicy": "Never", "serviceAccountName": access.service_account_name, "volumes": wiring.volumes},
+        "spec": {"restartPolicy": "Never", "serviceAccountName": account, "volumes": wiring.volumes},
     });
     let template = pod::template(cluster, component, &cluster.spec.pod, STORE_UID, container);
     let hopeless = json!({"action": "FailJob", "onExitCodes": {"operator": "In", "values": HOPELESS_EXIT_CODES}});

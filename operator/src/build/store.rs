@@ -7,7 +7,8 @@ use super::{
     pod::{self, STORE_UID, Wiring, verbatim},
 };
 use crate::cluster::{
-    CLIENT_PORT, Cluster, Component, PEER_PORT, SERVING_LABEL, Set, ZONE_ANNOTATION, ZOOKEEPER_SECRET_KEY,
+    CLIENT_PORT, Cluster, Component, DUAL_STACK_VARIABLE, PEER_PORT, SERVING_LABEL, Set, ZONE_ANNOTATION,
+    ZOOKEEPER_SECRET_KEY,
 };
 
 /// kube-proxy pauses for a second between changes, so a member gets requests for that long after it is demoted.
@@ -21,7 +22,7 @@ pub(super) fn template(cluster: &Cluster, set: Set, version: TemplateVersion) ->
     mount_pod_facts(version, &mut wiring);
     if version >= TemplateVersion::V2 {
         // Listening on `[::]` instead would stop an older image on a kernel without IPv6.
-        wiring.set("UNDERSTUDY_DUAL_STACK", true);
+        wiring.set(DUAL_STACK_VARIABLE, true);
     }
     configure(cluster, &mut wiring);
     mount_credentials(cluster, &mut wiring);

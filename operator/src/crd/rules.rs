@@ -2,16 +2,13 @@
 
 use serde_json::{Value, json};
 
-/// A rule that holds if a `class` is unchanged, or the status's field `bound` does not forbid the change.
+/// A rule that holds if the field `class` is unchanged, or the status's field `bound` does not forbid the change.
 macro_rules! class_rule {
     ($class:literal, $bound:literal) => {
+        // Optional values are not compared, since the API server cannot bound the cost of that.
         concat!(
-            "self.spec.?",
-            $class,
-            " == oldSelf.spec.?",
-            $class,
-            " || !has(oldSelf.status) || !oldSelf.status.?",
-            $bound,
+            concat!("(has(self.", $class, ") ? has(oldSelf.", $class, ") && self.", $class, " == oldSelf.", $class),
+            concat!(" : !has(oldSelf.", $class, ")) || !has(oldSelf.status) || !oldSelf.status.?", $bound),
             ".orValue(true)"
         )
     };
@@ -46,12 +43,12 @@ const RULES: &[(&str, &str, &str)] = &[
     ),
     (
         "",
-        class_rule!("storage.?storageClassName", "claimsBound"),
+        class_rule!("spec.storage.storageClassName", "claimsBound"),
         "the class cannot change once all claims are bound: restore a backup into a new cluster of the other class",
     ),
     (
         "",
-        class_rule!("zookeeper.?storage.?storageClassName", "zookeeperClaimsBound"),
+        class_rule!("spec.zookeeper.storage.storageClassName", "zookeeperClaimsBound"),
         "the class cannot change once all of ZooKeeper's claims are bound: keep the one that they have",
     ),
     (
@@ -59,6 +56,14 @@ const RULES: &[(&str, &str, &str)] = &[
         "!has(self.spec.restoreFrom) || (has(oldSelf.spec.restoreFrom) && \
          (self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source || !oldSelf.?status.?restored.hasValue()))",
         "restoreFrom is only for a new cluster: make another KvCluster, or run `kvctl restore` against this one",
+    ),
+    // The running Job would end well, and the cluster hold another backup than its spec names.
+    (
+        "",
+        "!has(self.spec.restoreFrom) || !has(oldSelf.spec.restoreFrom) || \
+         self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source || \
+         !has(oldSelf.status) || !has(oldSelf.status.phase) || oldSelf.status.phase != 'Restoring'",
+        "a restore is running: correct its source once it has failed, or delete the KvCluster and its claims",
     ),
     (
         "spec",
@@ -80,6 +85,7 @@ const RULES: &[(&str, &str, &str)] = &[
         "write a timeout from 1s to 60s",
     ),
     ("spec.storage.size", AT_LEAST_1_MI, "write a size of at least 1Mi, such as 10Gi"),
+    ("spec.storage.storageClassName", CLASS_NAME, CLASS_NAME_MESSAGE),
     ("spec.storage.snapshotSize", NOT_ZERO_BYTES, "write a size above zero, such as 64Mi"),
     ("spec.storage.snapshotInterval", AT_LEAST_1_S, "write an interval of at least 1s, such as 1h"),
     (
@@ -108,6 +114,7 @@ const RULES: &[(&str, &str, &str)] = &[
         "write host:port,host:port, with no spaces, and a chroot such as /app only after the last host",
     ),
     ("spec.zookeeper.storage.size", AT_LEAST_1_MI, "write a size of at least 1Mi, such as 1Gi"),
+    ("spec.zookeeper.storage.storageClassName", CLASS_NAME, CLASS_NAME_MESSAGE),
     ("spec.tls", "self.enabled || !has(self.secretName)", "set tls.enabled: true, or remove tls.secretName"),
     (
         "spec.tls.certificateLifetime",
@@ -137,6 +144,8 @@ const RULES: &[(&str, &str, &str)] = &[
 const AT_LEAST_1_MI: &str = "quantity(self).compareTo(quantity('1Mi')) >= 0";
 const NOT_ZERO_BYTES: &str = "quantity(self).compareTo(quantity('1')) >= 0";
 const AT_LEAST_1_S: &str = "duration(self) >= duration('1s')";
+const CLASS_NAME: &str = "self.matches('^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*)?$')";
+const CLASS_NAME_MESSAGE: &str = "write a name that `kubectl get storageclass` lists, in lower case";
 const PLAIN_LOCATION: &str = "!self.matches('(^|/)[.][.](/|$)') && (self.startsWith('s3://') || !self.contains('://'))";
 const PLAIN_LOCATION_MESSAGE: &str = "write s3://bucket/prefix, or a folder of the volume without '..'";
 

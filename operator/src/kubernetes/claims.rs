@@ -1,4 +1,5 @@
-//! Grows a cluster's claims, replaces those that never got a volume, and ties them to the cluster when they are to be deleted with it.
+//! Grows a cluster's claims, replaces those that never got a volume, and ties them to the cluster when they are to be
+//! deleted with it.
 
 use std::{
     collections::HashMap,
@@ -121,6 +122,7 @@ fn read(cluster: &Cluster, claim: &Value) -> Option<Claim> {
         ordinal,
         bound: phase == "Bound",
         pending: phase == "Pending" && spec["volumeName"].is_null(),
+        has_source: ["dataSource", "dataSourceRef", "selector"].iter().any(|field| !spec[field].is_null()),
         class: spec["storageClassName"].as_str().map(Into::into),
         requested: storage::requested_size(spec)?,
         owners: metadata["ownerReferences"].as_array().cloned().unwrap_or_default(),

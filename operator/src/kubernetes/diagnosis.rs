@@ -112,6 +112,13 @@ impl<'a> Diagnosis<'a> {
                 let message = format!("kvctl has ended, but another container keeps {} running; {remedy}", pod.name);
                 self.ask(&format!("{}/ended", pod.uid), async { Ok(Some(Problem::new("PodFailing", message))) }).await
             }
+            // It has no probe, so only the loss of its machine makes it unready. The Job would wait for it for ever.
+            Some(pod) if pod.running && !pod.ready => {
+                let (node, name) = (pod.node.as_deref().unwrap_or_default(), job.name);
+                let message =
+                    format!("{} is not ready, so its machine {node} may be down; delete the Job {name}", pod.name);
+                self.ask(&format!("{}/lost", pod.uid), async { Ok(Some(Problem::new("PodFailing", message))) }).await
+            }
             Some(_) => None,
         };
         problem.map(|problem| problem.message)
@@ -126,6 +133,16 @@ fn is_warning(event: &Event) -> bool {
     event.type_.as_deref() == Some("Warning")
 }
 
+/// Without the events of a controller that has since got further: events outlive their causes by an hour.
+fn standing(events: &[Event]) -> impl DoubleEndedIterator<Item = &Event> {
+    let is_progress =
+        |event: &Event| event.reason.as_deref().is_some_and(|it| it.starts_with("WaitFor") || it == "Pulling");
+    let is_past = move |index: usize| {
+        events[index + 1..].iter().any(|later| is_progress(later) && later.source == events[index].source)
+    };
+    (0..events.len()).filter(move |index| !is_past(*index)).map(|index| &events[index])
+}
+
 /// The latest event in which a controller says that it could not make an object.
 pub async fn failure_to_create(shared: &Shared, owner: &Value) -> anyhow::Result<Option<Event>> {
     let events = shared.requests.events(uid_of(owner)).await?;
@@ -134,7 +151,7 @@ pub async fn failure_to_create(shared: &Shared, owner: &Value) -> anyhow::Result
 
 async fn why_unbound(shared: &Shared, claim: &Claim) -> anyhow::Result<Option<Problem>> {
     let events = shared.requests.events(&claim.uid).await?;
-    let event = events.iter().max_by_key(|event| is_warning(event)).map(|event| ClaimEvent {
+    let event = standing(&events).max_by_key(|event| is_warning(event)).map(|event| ClaimEvent {
         is_warning: is_warning(event),
         reason: event.reason.as_deref().unwrap_or_default(),
         message: event.message.as_deref().unwrap_or_default(),
@@ -175,9 +192,9 @@ async fn why_not_started(shared: &Shared, pod: &PodFacts) -> anyhow::Result<Opti
     let events = shared.requests.events(&pod.uid).await?;
     // The scheduler's complaints are over once the pod has a node.
     let latest =
-        events.into_iter().rfind(|event| is_warning(event) && event.reason.as_deref() != Some("FailedScheduling"));
+        standing(&events).rfind(|event| is_warning(event) && event.reason.as_deref() != Some("FailedScheduling"));
     Ok(latest
-        .and_then(|event| event.message)
+        .and_then(|event| event.message.as_ref())
         .map(|cause| Problem::new("PodFailing", format!("{} cannot start: {cause}", pod.name))))
 }
 
@@ -186,4 +203,20 @@ fn pod_of(owner: &Value, name: &str) -> Value {
     let mut pod = owner["spec"]["template"].clone();
     pod["metadata"]["name"] = name.into();
     pod
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_warning_stands_until_the_controller_that_gave_it_gets_further() {
+        let event = |(source, reason)| {
+            serde_json::from_value(json!({"source": {"component": source}, "reason": reason})).unwrap()
+        };
+        let events: [Event; 3] =
+            [("binder", "ProvisioningFailed"), ("csi", "NoCapacity"), ("binder", "WaitForPodScheduled")].map(event);
+        let reasons: Vec<_> = standing(&events).filter_map(|event| event.reason.as_deref()).collect();
+        assert_eq!(reasons, ["NoCapacity", "WaitForPodScheduled"]);
+    }
 }

@@ -59,8 +59,10 @@ impl<'a> Jobs<'a> {
             match objects.live(Kind::Job, &restore.name).await?.as_ref().map(|live| Job::read(live, observed.pods)) {
                 Some(job) if job.is_to_be_replaced(&restore.body) => self.delete(&job).await?,
                 Some(job) => findings.restore = examine(&job, Component::Restore, diagnosis).await,
-                // In this phase the cluster is ready in every other way.
-                None if cluster.status.phase == status::RESTORING => drop(objects.apply(restore).await?),
+                // In these phases the cluster is ready in every other way.
+                None if [status::RESTORING, status::RESTORE_BLOCKED].contains(&cluster.status.phase.as_str()) => {
+                    findings.restore.obstacle = refusal_in(objects.apply(restore).await.map(drop))?;
+                }
                 None => {}
             }
         }
@@ -81,7 +83,7 @@ impl<'a> Jobs<'a> {
             let is_latest = index + 1 == all.len();
             if job.is_to_be_replaced(&cron_job["spec"]["jobTemplate"]) {
                 if is_latest && cron_job["spec"]["suspend"] != true {
-                    self.repeat(&job, cron_job).await?;
+                    findings.obstacle = findings.obstacle.or(refusal_in(self.repeat(&job, cron_job).await)?);
                 }
                 // It would block all later ones. One that has failed stays, and its pods tell why.
                 if job.state == State::Unfinished {
@@ -138,6 +140,16 @@ impl<'a> Jobs<'a> {
         let last_success = observed.cluster.status.last_backup.as_ref().map(|backup| backup.finished_at.0);
         let since = last_success.max(time(&cron_job["metadata"]["creationTimestamp"]))?;
         since.checked_add(self.interval.as_ref()?.1?).ok()
+    }
+}
+
+/// A Job that the API server refuses, as under a quota, is no failure of the cluster.
+fn refusal_in(applied: anyhow::Result<()>) -> anyhow::Result<Option<String>> {
+    match applied {
+        Err(error) if api::has_code(&error, 403) || api::has_code(&error, 422) => {
+            Ok(Some(format!("no Job can be made: {error:#}")))
+        }
+        other => other.map(|()| None),
     }
 }
 

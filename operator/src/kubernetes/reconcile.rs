@@ -52,7 +52,7 @@ const WARNINGS: [&str; 13] = [
     "PodFailing",
     "PodRefused",
     "ReconcileFailed",
-    "RestoreBlocked",
+    status::RESTORE_BLOCKED,
     "RestoreFailed",
     "TooFewOwners",
     "UntrustedView",
@@ -153,7 +153,7 @@ impl Reconciler<'_> {
 
         let claims = claims::of(shared, &cluster);
         let [claims_bound, zookeeper_claims_bound] =
-            [Component::Store, Component::Zookeeper].map(|it| Some(storage::are_all_bound(&claims, it)));
+            [Component::Store, Component::Zookeeper].map(|it| Some(storage::are_all_bound(&cluster, &claims, it)));
         let mut findings = Findings { claims_bound, zookeeper_claims_bound, ..Findings::default() };
         let acted = self.act(&observed, &claims, &mut findings).await;
         match &acted {
@@ -243,7 +243,10 @@ impl Reconciler<'_> {
             let replicas = scale::replicas(cluster, set, replicas_of(&live), report, pods);
             let claim_template = live.pointer("/spec/volumeClaimTemplates/0");
             let object = |version| build::stateful_set(cluster, set, version, replicas, claim_template);
-            let version = TemplateVersion::of(set, &live);
+            // A set that is made again must adopt the pods that ran on, and not find them outdated.
+            let name = Some(cluster.set_name(set));
+            let adopts_v1 = live.is_null() && pods.iter().any(|pod| pod.set == name && pod.is_v1_member);
+            let version = if adopts_v1 { TemplateVersion::V1 } else { TemplateVersion::of(set, &live) };
             let mut applied = self.objects.apply(&object(version)).await?;
             if version < TemplateVersion::LATEST && is_wholly_outdated(&applied, pods) {
                 applied = self.objects.apply(&object(TemplateVersion::LATEST)).await?;

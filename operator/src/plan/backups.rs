@@ -22,7 +22,7 @@ pub fn outcome(pods: &[PodFacts], component: Component, known: Option<&BackupSta
     let successes = latest(true).map(success).into_iter().chain(known.cloned());
     let last_success = successes.max_by_key(|success| success.finished_at.clone());
     let failed = latest(false).filter(|ending| last_success.as_ref().is_none_or(|it| it.finished_at < ending.at));
-    let mut unfinished = pods().filter(|pod| pod.ended.is_none());
+    let mut unfinished = pods().filter(|pod| pod.ended.is_none() && !pod.finished);
     let stuck = unfinished.find_map(|pod| Some(format!("{} {}", pod.name, pod.problem.as_ref()?)));
     Outcome { last_success, failure: stuck.or(failed.map(failure)) }
 }
@@ -69,5 +69,7 @@ mod tests {
         let failing = outcome(std::slice::from_ref(&bad), Component::Backup, Some(&first));
         assert_eq!(failing, Outcome { last_success: Some(first.clone()), failure: Some("no bucket".into()) });
         assert_eq!(outcome(&[bad, good(30)], Component::Backup, Some(&first)).failure, None);
+        let evicted = PodFacts { ended: None, finished: true, problem: Some("exited".into()), ..good(20) };
+        assert_eq!(outcome(&[evicted, good(30)], Component::Backup, Some(&first)).failure, None);
     }
 }

@@ -41,7 +41,9 @@ impl<'a> Job<'a> {
     /// Whether it was made from other settings than `wanted`, a Job or a Job's template, and is getting nowhere.
     pub fn is_to_be_replaced(&self, wanted: &Value) -> bool {
         let [made_from, now] = [self.live, wanted].map(|job| &job["metadata"]["annotations"][TEMPLATE_ANNOTATION]);
-        made_from != now && self.state != State::Complete && !self.pods.iter().any(|pod| pod.running)
+        made_from != now
+            && self.state != State::Complete
+            && !self.pods.iter().any(|pod| pod.running && !pod.terminating)
     }
 }
 
@@ -60,6 +62,7 @@ mod tests {
             ("old", "", pod(false), true),
             ("old", "Failed", vec![], true),
             ("old", "", pod(true), false),
+            ("old", "", vec![PodFacts { terminating: true, ..pod(true).remove(0) }], true),
             ("old", "Complete", vec![], false),
             ("new", "Failed", vec![], false),
         ] {

@@ -17,6 +17,7 @@ use crate::{
 pub const BACKUP_SUCCEEDED: &str = "BackupSucceeded";
 const FAULT_TOLERANT: &str = "FaultTolerant";
 pub const RESTORING: &str = "Restoring";
+pub const RESTORE_BLOCKED: &str = "RestoreBlocked";
 const MAX_MESSAGE_BYTES: usize = 1000;
 
 /// Why a condition is false.
@@ -197,7 +198,7 @@ impl Observed<'_> {
         let source = &self.cluster.spec.restore_from.as_ref().filter(|_| restore.last_success.is_none())?.source;
         let cause = restore.failure.as_deref();
         Some(match (&findings.restore, cause) {
-            (JobFindings { obstacle: Some(obstacle), .. }, _) => Problem::new("RestoreBlocked", obstacle),
+            (JobFindings { obstacle: Some(obstacle), .. }, _) => Problem::new(RESTORE_BLOCKED, obstacle),
             (JobFindings { gave_up: Some(reason), .. }, _) => {
                 let advice =
                     format!("correct restoreFrom, or delete the Job {} to try again", self.cluster.part("restore"));

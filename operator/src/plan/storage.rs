@@ -19,8 +19,10 @@ pub struct Claim {
     pub set: Set,
     pub ordinal: u32,
     pub bound: bool,
-    /// It has never had a volume, so it holds no data.
+    /// It has never had a volume.
     pub pending: bool,
+    /// Its volume is to come from a snapshot, or to be one that exists, so it stands for data even while pending.
+    pub has_source: bool,
     pub class: Option<String>,
     pub requested: Size,
     /// The claim's owner references.
@@ -36,7 +38,12 @@ pub fn must_grow(cluster: &Cluster, claim: &Claim) -> bool {
 pub fn makes_wrong_claims(cluster: &Cluster, set: Set, live: &Value) -> bool {
     let Some(claim) = live.pointer("/spec/volumeClaimTemplates/0/spec") else { return false };
     let (size, class) = cluster.volume(set.component());
-    claim["storageClassName"].as_str() != class || requested_size(claim).is_some_and(|it| it.get() > size.get())
+    claim["storageClassName"].as_str() != class || requested_size(claim).is_some_and(|it| is_larger(&it, size))
+}
+
+/// A size with a fraction, such as 4.1G, may be read a byte short of what the API server makes of it.
+fn is_larger(stored: &Size, wanted: &Size) -> bool {
+    stored.get().saturating_sub(1) > wanted.get()
 }
 
 pub fn requested_size(claim_spec: &Value) -> Option<Size> {
@@ -51,12 +58,16 @@ pub fn must_be_replaced(cluster: &Cluster, claim: &Claim, set_created: &str) -> 
         // Kubernetes fills in the default class, so only its age tells a claim that asked for another.
         None => claim.class.is_some() && claim.created.as_str() < set_created,
     };
-    claim.pending && (has_wrong_class || claim.requested.get() > size.get())
+    // What the present set made is the best that it can, even if an admission policy has changed it.
+    let is_older = claim.created.as_str() <= set_created;
+    claim.pending && !claim.has_source && is_older && (has_wrong_class || is_larger(&claim.requested, size))
 }
 
-pub fn are_all_bound(claims: &[Claim], component: Component) -> bool {
-    let mut own = claims.iter().filter(|claim| claim.set.component() == component).peekable();
-    own.peek().is_some() && own.all(|claim| !claim.pending)
+/// Whether each pod that the spec asks for has a volume.
+pub fn are_all_bound(cluster: &Cluster, claims: &[Claim], component: Component) -> bool {
+    let has_volume = |set, ordinal| claims.iter().any(|it| (it.set, it.ordinal) == (set, ordinal) && !it.pending);
+    let mut sets = cluster.sets().filter(|set| set.component() == component);
+    sets.all(|set| (0..cluster.wanted(set)).all(|ordinal| has_volume(set, ordinal)))
 }
 
 /// The owners that the claim should have instead. They are the KvCluster and not the StatefulSet, whose own retention
@@ -104,6 +115,7 @@ mod tests {
             ordinal: 0,
             bound: true,
             pending: false,
+            has_source: false,
             class,
             requested,
             owners,
@@ -114,16 +126,43 @@ mod tests {
     fn only_a_claim_that_never_had_a_volume_is_replaced() {
         let (bound, later) = (claim("1Gi", vec![]), "2030-01-01T00:00:01Z");
         let pending = Claim { bound: false, pending: true, ..bound.clone() };
+        let from_snapshot = Claim { has_source: true, ..pending.clone() };
         let replaces = |storage: Value, claim, set_created| {
             must_be_replaced(&Cluster::example(json!({"storage": storage})), claim, set_created)
         };
         for changed in
             [json!({"storageClassName": "fast"}), json!({"storageClassName": "typo", "size": "1Mi"}), json!({})]
         {
-            assert!(replaces(changed.clone(), &pending, later) && !replaces(changed, &bound, later));
+            assert!(replaces(changed.clone(), &pending, later) && !replaces(changed.clone(), &bound, later));
+            assert!(!replaces(changed.clone(), &from_snapshot, later));
+            assert!(!replaces(changed, &pending, "2029-01-01T00:00:00Z"), "the present set made it");
         }
         assert!(!replaces(json!({"storageClassName": "typo", "size": "2Gi"}), &pending, later));
         assert!(!replaces(json!({}), &pending, &pending.created), "it was given the default class");
+    }
+
+    #[test]
+    fn a_size_is_not_taken_for_another_as_the_api_server_writes_it() {
+        for (size, stored, is_wrong) in
+            [("4.1G", "4100M", false), ("1.1Gi", "1181116006400m", false), ("1G", "1Gi", true)]
+        {
+            let claim = json!({"spec": {"resources": {"requests": {"storage": stored}}}});
+            let (cluster, live) = (
+                Cluster::example(json!({"storage": {"size": size}})),
+                json!({"spec": {"volumeClaimTemplates": [claim]}}),
+            );
+            assert_eq!(makes_wrong_claims(&cluster, Set::Active, &live), is_wrong, "{size}");
+        }
+    }
+
+    #[test]
+    fn claims_count_as_bound_when_each_wanted_pod_has_a_volume() {
+        let cluster = Cluster::example(json!({"replicas": 2, "standby": {"replicas": 0}}));
+        let at = |ordinal, pending| Claim { ordinal, pending, ..claim("1Gi", vec![]) };
+        let are_bound = |claims: &[Claim]| are_all_bound(&cluster, claims, Component::Store);
+        assert!(are_bound(&[at(0, false), at(1, false), at(2, true)]));
+        assert!(!are_bound(&[at(0, false), at(1, true)]));
+        assert!(!are_bound(&[at(0, false)]), "a quota may have refused the other");
     }
 
     #[test]

@@ -69,6 +69,29 @@ async fn a_cluster_that_was_restored_without_a_receipt_is_known_by_its_entries()
     }
     let newest = backed_up(&kvctl, "backups").await?;
     assert_eq!(kvctl.json("restore backups --dry-run").await?["name"], newest);
+
+    let partial = Node::started(&lost.scratch, "partial").await?;
+    Kvctl::at(&partial).text("restore backups --prefix a").await?;
+    backed_up(&Kvctl::at(&partial), "backups").await?;
+    kvctl.fails("restore backups --dry-run", exit::USAGE, "--cluster ID").await.map(drop)
+}
+
+#[tokio::test]
+async fn an_older_backup_that_cannot_be_read_does_not_keep_the_newest_from_being_restored() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let kvctl = Kvctl::at(&node);
+    node.put("k", 1).await?;
+    let manifest = kvctl.path(&format!("backups/{}/manifest.json", backed_up(&kvctl, "backups").await?));
+    let newest = backed_up(&kvctl, "backups").await?;
+    fs::remove_file(&manifest)?;
+    std::os::unix::fs::symlink(&manifest, &manifest)?;
+    let run = kvctl.run("restore backups").await?;
+    assert!(
+        run.code == Some(0)
+            && String::from_utf8_lossy(&run.stdout).contains(&newest)
+            && run.stderr.contains("cannot be read"),
+        "{run}"
+    );
     Ok(())
 }
 
@@ -99,6 +122,11 @@ async fn after_a_delete_a_restore_says_why_it_wrote_nothing_and_overwrite_brings
         assert_eq!(kvctl.text(&format!("get {key}")).await?, value);
     }
     assert_eq!(kvctl.json("get user/1").await?["expiresAt"], expiry);
+
+    kvctl.text("delete other").await?;
+    backed_up(&kvctl, "backups").await?;
+    let run = kvctl.run("restore backups --overwrite --prefix other").await?;
+    assert!(run.stderr.contains("1 key as deleted") && run.stderr.contains("name an older"), "{run}");
     Ok(())
 }
 

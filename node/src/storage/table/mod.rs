@@ -90,12 +90,21 @@ impl LsmTable {
         self.tree.get_version_history_lock().maintenance(&self.tree.tree_config().path, oldest).map_err(to_io)
     }
 
+    fn version_on_disk(&self) -> Option<u64> {
+        let pointer = fs::read(self.tree.tree_config().path.join("current")).ok()?;
+        pointer.first_chunk().copied().map(u64::from_le_bytes)
+    }
+
     /// Takes away what `make` has left if it fails, which the tree itself would do only when it is next opened.
     fn make_files(&self, make: impl FnOnce() -> lsm_tree::Result<()>) -> io::Result<()> {
         let (shared, first) = (self.making_files.read(), self.tree.next_table_id());
         let Err(error) = make() else { return Ok(()) };
         drop(shared);
         let (_alone, in_use) = (self.making_files.write(), self.file_ids());
+        // The failure may have come after the new version was put in place, and a restart would then need its files.
+        if self.version_on_disk() != Some(self.tree.current_version().id()) {
+            return Err(to_io(error));
+        }
         let left = (first..self.tree.next_table_id()).filter(|id| !in_use.contains(id));
         left.for_each(|id| drop(fs::remove_file(file_path(&self.tree, id))));
         Err(to_io(error))
@@ -200,9 +209,28 @@ fn file_path(tree: &AnyTree, id: TableId) -> PathBuf {
     tree.tree_config().path.join("tables").join(id.to_string())
 }
 
+/// The tree makes files with `tempfile`, whose errors keep their number only in their text.
+fn hidden_errno(error: &io::Error) -> Option<i32> {
+    error.get_ref()?.to_string().split_once("(os error ")?.1.split_once(')')?.0.parse().ok()
+}
+
 fn to_io(error: lsm_tree::Error) -> io::Error {
     match error {
-        lsm_tree::Error::Io(error) => error,
+        lsm_tree::Error::Io(error) => hidden_errno(&error).map_or(error, io::Error::from_raw_os_error),
         other => io::Error::other(other),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::io::Errno;
+
+    use super::*;
+
+    #[test]
+    fn an_error_keeps_its_number_through_tempfile() {
+        let error = tempfile::NamedTempFile::new_in("/dev/null").unwrap_err();
+        assert_eq!(error.raw_os_error(), None);
+        assert_eq!(Errno::from_io_error(&to_io(error.into())), Some(Errno::NOTDIR));
     }
 }

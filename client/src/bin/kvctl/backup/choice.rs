@@ -2,7 +2,7 @@
 //!
 //! A destination stands for its newest backup, unless that could be the wrong cluster's: a lost cluster that is made
 //! again runs the same schedule, and backs up nothing. A cluster that was restored from there carries the data on, and
-//! is no such rival. A receipt shows that, or, where none could be written, an entry that both backups hold.
+//! is no such rival. A receipt shows that, or, where none could be written, the entries of both backups.
 
 use std::collections::VecDeque;
 
@@ -55,7 +55,11 @@ async fn survey(source: &dyn Store, wanted: Option<ClusterId>, output: Output) -
     let (names, mut all) = (source.backups().await?, Vec::<Series>::new());
     for name in &names {
         let folder = source.folder(name);
-        let is_found = all.iter().any(|series| wanted.is_none_or(|id| id == series.cluster()));
+        let found = all.iter().find(|series| wanted.is_none_or(|id| id == series.cluster()));
+        let is_found = found.is_some();
+        if is_found && wanted.is_some() {
+            break;
+        }
         let manifest = match folder.manifest().await {
             Ok(Some(manifest)) => manifest,
             Ok(None) if !is_found => {
@@ -63,7 +67,15 @@ async fn survey(source: &dyn Store, wanted: Option<ClusterId>, output: Output) -
                 continue;
             }
             // A damaged newest backup is an error, since an older one in its place would silently lose data.
-            Err(failure) if !is_found || failure.kind != Kind::BadData => return Err(failure),
+            Err(failure) if !is_found => return Err(failure),
+            // It may be archived, or another user's. But it may also be all the data that there is.
+            Err(failure) if failure.kind != Kind::BadData => match found.is_some_and(|series| series.has_data) {
+                true => {
+                    output.note(format_args!("Passing over the older {folder}, which cannot be read"));
+                    continue;
+                }
+                false => return Err(failure),
+            },
             Ok(None) | Err(_) => continue,
         };
         let has_data = manifest.entries() > 0;
@@ -87,25 +99,27 @@ async fn survey(source: &dyn Store, wanted: Option<ClusterId>, output: Output) -
 }
 
 async fn has_rival(source: &dyn Store, latest: &Series, others: &[Series]) -> Result<bool> {
-    let (others, mut is_any_unrelated) = (others.iter().filter(|other| other.has_data), false);
-    for other in others {
-        if latest.has_receipt_from(source, other).await? {
-            return Ok(false);
+    let (mut is_restored, mut unrelated) = (false, Vec::new());
+    for other in others.iter().filter(|other| other.has_data) {
+        if latest.carries_on(source, other).await? {
+            is_restored = true;
+        } else if !other.carries_on(source, latest).await? {
+            unrelated.push(other);
         }
-        let is_related =
-            other.has_receipt_from(source, latest).await? || share_an_entry(&latest.newest, &other.newest).await?;
-        // Of two that are related, the one that began later was restored from the other.
-        if is_related && other.names.last() < latest.names.last() {
-            return Ok(false);
-        }
-        is_any_unrelated |= !is_related;
     }
-    Ok(is_any_unrelated)
+    // Whoever restored it chose among the clusters that had backed up by then.
+    Ok(unrelated.iter().any(|other| !is_restored || other.names.first() > latest.names.last()))
 }
 
 impl Series {
     fn cluster(&self) -> ClusterId {
         self.newest.manifest.cluster_id
+    }
+
+    async fn carries_on(&self, source: &dyn Store, origin: &Series) -> Result<bool> {
+        let began_later = self.names.last() > origin.names.last();
+        Ok(self.has_receipt_from(source, origin).await?
+            || (began_later && is_restored_from(&self.newest, &origin.newest).await))
     }
 
     /// Whether this cluster was restored from one of `origin`'s backups before it took its own newest.
@@ -122,25 +136,26 @@ impl Series {
     }
 }
 
-/// Only a restore gives two clusters the same key under the same stamp. A damaged part ends the search.
-async fn share_an_entry(one: &Backup, other: &Backup) -> Result<bool> {
-    let mut sides = [one, other].map(|backup| (backup.reader(), VecDeque::new()));
-    loop {
+/// Only a restore gives two clusters the same key under the same stamp. One that broke off, or took only a prefix, does
+/// not count, so `copy` must also have most of the keys. An unreadable part ends the search.
+async fn is_restored_from(copy: &Backup, origin: &Backup) -> bool {
+    let mut sides = [copy, origin].map(|backup| (backup.reader(), VecDeque::new()));
+    let (mut shares_a_stamp, mut shared_keys) = (false, 0);
+    while !shares_a_stamp || shared_keys * 2 <= origin.manifest.entries() {
         for (reader, entries) in sides.iter_mut().filter(|(_, entries)| entries.is_empty()) {
-            match reader.next_part().await {
-                Ok(Some((part, _))) => *entries = part.into(),
-                Err(failure) if failure.kind != Kind::BadData => return Err(failure),
-                Ok(None) | Err(_) => return Ok(false),
-            }
+            let Ok(Some((part, _))) = reader.next_part().await else { return false };
+            *entries = part.into();
         }
         let [(_, left), (_, right)] = &mut sides;
         while let Some((first, second)) = left.front().zip(right.front()) {
-            if (&first.key, &first.stamp) == (&second.key, &second.stamp) {
-                return Ok(true);
+            if first.key == second.key {
+                shared_keys += 1;
+                shares_a_stamp |= first.stamp == second.stamp;
             }
             let _ = if first.key < second.key { left.pop_front() } else { right.pop_front() };
         }
     }
+    true
 }
 
 fn list(all: &[Series]) -> String {

@@ -63,6 +63,13 @@ pub async fn run(connection: &Connection, output: Output, args: &RestoreArgs) ->
                 counted(loaded.ignored as u64, "key", "keys")
             ));
         }
+        if args.overwrite && (loaded.ignored > 0 || selected == 0) {
+            let lack = match loaded.ignored as u64 {
+                0 => "has no such key".to_owned(),
+                gone => format!("has {} as deleted or expired", counted(gone, "key", "keys")),
+            };
+            notes.push(format!("This backup {lack}. If it was taken after the delete, name an older one's folder"));
+        }
         if restore.prefix.is_empty() {
             // The source may be read-only. A later restore can then mostly tell from the entries.
             let _ = tokio::time::timeout(connection.timeout, restore.leave_receipt(&client)).await;

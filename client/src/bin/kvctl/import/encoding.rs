@@ -61,7 +61,7 @@ pub fn named(label: &str) -> Result<&'static Encoding, &'static str> {
         "macroman" => "macintosh",
         "maccyrillic" => "x-mac-cyrillic",
         "shiftjis" | "mskanji" => "shift_jis",
-        "eucjp" | "ujis" => "euc-jp",
+        "eucjp" | "ujis" | "51932" | "cp51932" => "euc-jp",
         "euckr" | "uhc" => "euc-kr",
         "euccn" => "gbk",
         "big5hkscs" => "big5",
