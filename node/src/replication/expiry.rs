@@ -1,8 +1,8 @@
 //! Frees the bytes of expired values that the purge cannot take, as when a member is away.
 //!
-//! Each holder replaces such a value by a tombstone with the same stamp. That hides older versions just as the value did,
-//! so it needs no other member, and it wins over the value wherever the two meet. But it cannot be undone, so a value
-//! must have expired by every clock that this node knows, and those must be a majority's.
+//! Each holder replaces such a value by a tombstone with the same stamp. That hides older versions just as the value
+//! did, so it needs no other member, and it wins over the value wherever the two meet. But it cannot be undone, so a
+//! value must have expired by every clock that this node knows, and those must be a majority's.
 
 use std::time::Duration;
 
