@@ -38,10 +38,10 @@ fn main() -> ExitCode {
     let Arguments { command, config } = Arguments::parse();
     let printed = match command {
         Some(Command::Inspect { path }) => inspect(&path, &mut io::BufWriter::new(io::stdout().lock())),
-        None => match init_logging(&config.log_level).context("--log-level") {
-            Ok(()) => serve(config),
-            Err(error) => Err(error),
-        },
+        None => {
+            config.memory().iter().for_each(MemoryPlan::configure_allocator);
+            init_logging(&config.log_level).context("--log-level").map(|()| serve(config))
+        }
     };
     let Err(error) = printed else { return ExitCode::SUCCESS };
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {

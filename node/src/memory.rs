@@ -1,6 +1,6 @@
 //! Divides a limit on the process's memory among the caches and buffers that could otherwise outgrow it.
 
-use std::{fs, path::Path};
+use std::{env, fs, os::unix::process::CommandExt, path::Path, process::Command};
 
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
@@ -14,6 +14,9 @@ const CONNECTION_BYTES: u64 = 32 << 10;
 /// Each thread that allocates keeps a heap of its own.
 const BYTES_PER_WORKER_THREAD: u64 = 64 * MIB;
 const BYTES_PER_BLOCKING_THREAD: u64 = 16 * MIB;
+/// mimalloc keeps freed memory for a second. With large values that is 100 MiB, which a smaller limit cannot spare.
+const FREE_AT_ONCE_BELOW: u64 = 1024 * MIB;
+const PURGE_DELAY_VARIABLE: &str = "MIMALLOC_PURGE_DELAY";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MemoryPlan {
@@ -52,6 +55,18 @@ impl MemoryPlan {
             max_worker_threads: count(limit / BYTES_PER_WORKER_THREAD),
             max_blocking_threads: count((limit / BYTES_PER_BLOCKING_THREAD).clamp(16, 512)),
         })
+    }
+
+    /// Under a small limit, runs this program again in the same process, with an allocator that gives memory back at
+    /// once. The allocator reads that setting before `main`, and has no safe interface to change it.
+    pub fn configure_allocator(&self) {
+        if self.limit_bytes.is_some_and(|limit| limit < FREE_AT_ONCE_BELOW)
+            && env::var_os(PURGE_DELAY_VARIABLE).is_none()
+            && let Ok(program) = env::current_exe()
+        {
+            // It returns only if it fails, and the node is then better off running as it is.
+            let _ = Command::new(program).args(env::args_os().skip(1)).env(PURGE_DELAY_VARIABLE, "0").exec();
+        }
     }
 
     /// The part of the cache that holds the table's blocks. The rest holds entries.

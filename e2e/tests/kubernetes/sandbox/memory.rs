@@ -22,9 +22,13 @@ fn is_optimised() -> bool {
 async fn members_limited_to_256_mib_survive_small_values_large_values_and_a_refill() -> Result<()> {
     with_bed(async |bed| {
         let store = &bed.demo(json!({"resources": {"limits": {"memory": "256Mi"}}})).await?;
-        let (small, large) = if is_optimised() { (1_000_000, 1000) } else { (10_000, 300) };
+        let (small, large, connections) = if is_optimised() { (1_000_000, 1000, 64) } else { (10_000, 300, 16) };
         step!(a_bench_has_no_error(store, &format!("--prefix small/ --keys {small} --value-size 1KB")));
-        step!(a_bench_has_no_error(store, &format!("--prefix large/ --keys {large} --value-size 1MiB")));
+        let flags = format!("--prefix large/ --keys {large} --value-size 1MiB --connections {connections}");
+        step!(a_bench_has_no_error(store, &flags));
+        if is_optimised() {
+            step!(a_bench_has_no_error(store, &format!("{flags} --consistency quorum")));
+        }
         step!(a_member_refills(store, small + large));
         for pod in store.pods("store").await? {
             let limit = store.member(&pod).await?.metric("memory_limit_bytes").await?;
