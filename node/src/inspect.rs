@@ -5,11 +5,17 @@ use std::{io::Write, path::Path};
 use anyhow::{Context, Result, ensure};
 use understudy_cluster::api::JsonEntry;
 
-use crate::storage::{
-    self, Directory, Record,
-    disk::{Disk, numbered_files, numbered_name},
-    frame::{FILE_HEADER_BYTES, FileHeader, FileKind, FrameReader},
-    segment, snapshot,
+use crate::{
+    storage,
+    storage::{
+        Directory, Record,
+        disk::{Disk, numbered_files, numbered_name},
+        snapshot,
+        wal::{
+            frame::{FILE_HEADER_BYTES, FileHeader, FileKind, FrameReader},
+            segment,
+        },
+    },
 };
 
 /// A directory gives its snapshot and then the log after it. What precedes damage is printed before that is reported.

@@ -2,12 +2,13 @@
 //!
 //! - [`http`]: both ports, tokens and TLS.
 //! - [`membership`]: the ZooKeeper session, which is off the data path.
-//! - [`routing`]: takes a client's request to the replicas of its key, at its consistency level.
+//! - [`coordinator`]: takes a client's request to the replicas of its key, at its consistency level.
 //! - [`replication`]: keeps this node's copy in step with its peers'.
 //! - [`storage`]: the log, the state and snapshots.
 
 pub mod clock;
 pub mod config;
+pub mod coordinator;
 pub mod http;
 pub mod inspect;
 pub mod membership;
@@ -15,6 +16,5 @@ pub mod memory;
 pub mod metrics;
 pub mod process;
 pub mod replication;
-pub mod routing;
 pub mod shutdown;
 pub mod storage;

@@ -16,14 +16,18 @@ use understudy_cluster::{
 use crate::{
     clock::SystemClock,
     config::Config,
-    http::{self, Api, HttpTransport, Server, Tokens, tls},
+    coordinator::Coordinator,
+    http,
+    http::{Api, HttpTransport, Server, Tokens, tls},
     membership::{Membership, Profile},
     memory::MemoryPlan,
     metrics::Metrics,
     replication::{Parts, Replica},
-    routing::Coordinator,
     shutdown::drain_and_close,
-    storage::{Directory, Host, Store, Threads, disk::Disk, document::Identity},
+    storage::{
+        Directory, Host, Store, Threads,
+        disk::{Disk, document::Identity},
+    },
 };
 
 const MAX_PEER_CONNECTIONS: usize = 4096;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 use understudy_cluster::Role;
 
-use crate::{replication::Standing, routing::Coordinator, storage};
+use crate::{coordinator::Coordinator, replication::Standing, storage};
 
 /// For each of the steps that depend on others: the handover, the last requests, and the flush.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -23,7 +23,7 @@ use understudy_node::{
     clock::SystemClock,
     storage::{
         Change, Directory, Durability, Error, Host, Outcome, Position, Record, Settings, Source, Store, Threads,
-        frame::FILE_HEADER_BYTES, log::Log,
+        wal::{frame::FILE_HEADER_BYTES, log::Log},
     },
 };
 

@@ -14,12 +14,14 @@ use tokio::time::Instant;
 use understudy_cluster::{Incarnation, MemberId, Role, znode::Addresses};
 use understudy_node::{
     clock::Clock,
+    coordinator::Coordinator,
     membership::{Membership, Profile},
     metrics::Metrics,
-    replication::{self, Parts, Replica, Standing},
-    routing::Coordinator,
+    replication,
+    replication::{Parts, Replica, Standing},
     shutdown::drain_and_close,
-    storage::{self, Host, Store, Threads, document::Identity},
+    storage,
+    storage::{Host, Store, Threads, disk::document::Identity},
 };
 
 use crate::{

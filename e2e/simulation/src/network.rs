@@ -16,7 +16,7 @@ use tokio::{
 };
 use understudy_cluster::MemberId;
 use understudy_e2e::fuzz;
-use understudy_node::replication::wire::{CallError, Rejection, Transport};
+use understudy_node::replication::rpc::{CallError, Rejection, Transport};
 
 use crate::{
     chance, millis,

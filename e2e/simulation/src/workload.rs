@@ -13,7 +13,7 @@ use understudy_cluster::{
 };
 use understudy_e2e::history::{Outcome, ReadLevel};
 use understudy_node::{
-    routing::{Range, Write},
+    coordinator::{Range, Write},
     storage::Durability,
 };
 

@@ -14,16 +14,19 @@ use understudy_cluster::{
 use understudy_e2e::fuzz;
 use understudy_node::{
     clock::SystemClock,
+    replication,
     replication::{
-        self, Parts, Replica,
-        wire::{CallError, Transport},
+        Parts, Replica,
+        rpc::{CallError, Transport},
     },
+    storage,
     storage::{
-        self, Change, Durability, Host, Outcome, Store, Threads,
-        disk::{Disk, numbered_name},
-        document::Identity,
-        frame::{FILE_HEADER_BYTES, FRAME_HEADER_BYTES},
-        segment,
+        Change, Durability, Host, Outcome, Store, Threads,
+        disk::{Disk, document::Identity, numbered_name},
+        wal::{
+            frame::{FILE_HEADER_BYTES, FRAME_HEADER_BYTES},
+            segment,
+        },
     },
 };
 use understudy_simulation::disk::Volume;

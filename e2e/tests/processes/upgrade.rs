@@ -22,7 +22,7 @@ use understudy_e2e::{
 };
 use understudy_node::{
     http::HttpTransport,
-    replication::wire::{CallError, Transport},
+    replication::rpc::{CallError, Transport},
 };
 
 fn present() -> Result<PathBuf> {

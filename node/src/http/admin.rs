@@ -21,7 +21,7 @@ use super::{
     openapi::{Entries, Level},
     params::Params,
 };
-use crate::routing::Write;
+use crate::coordinator::Write;
 
 const MAX_ORDER_BYTES: usize = 1 << 20;
 const ENTRIES_SHAPE: &str =

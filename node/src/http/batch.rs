@@ -20,9 +20,10 @@ use super::{
     error::Result,
     keys::{not_found, read_reply, write_reply},
     openapi::{Level, Operations},
-    params::{self, Params},
+    params,
+    params::Params,
 };
-use crate::routing::{Write, too_much};
+use crate::coordinator::{Write, too_much};
 
 const SHAPE: &str = r#"{"operations": [{"op": "PUT" | "GET" | "DELETE", "key": ..., "value": ...}, ...]}"#;
 

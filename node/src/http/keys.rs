@@ -18,9 +18,10 @@ use super::{
     body::Received,
     error::Result,
     openapi::{Key, Level, Raw, Ttl},
-    params::{self, Params},
+    params,
+    params::Params,
 };
-use crate::routing::Write;
+use crate::coordinator::Write;
 
 const PUT_SHAPE: &str = r#"{"value": <any JSON>}, unless the request has ?raw"#;
 

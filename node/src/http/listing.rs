@@ -11,7 +11,7 @@ use super::{
     openapi::{Level, Paging},
     params::Params,
 };
-use crate::routing::{Page, Range};
+use crate::coordinator::{Page, Range};
 
 /// List keys in order
 #[utoipa::path(

@@ -1,7 +1,6 @@
 //! Both ports: the client API, and the routes that peers call.
 
 mod admin;
-mod attendant;
 mod auth;
 mod batch;
 mod body;
@@ -11,6 +10,7 @@ mod discovery;
 mod error;
 mod keys;
 mod listing;
+mod middleware;
 mod monitoring;
 mod openapi;
 mod params;
@@ -36,7 +36,7 @@ use understudy_cluster::{
 };
 
 use self::budget::Budget;
-use crate::{membership::Membership, memory::MemoryPlan, replication::Standing, routing::Coordinator};
+use crate::{coordinator::Coordinator, membership::Membership, memory::MemoryPlan, replication::Standing};
 
 pub struct Settings {
     pub consistency: Consistency,

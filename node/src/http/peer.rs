@@ -14,7 +14,7 @@ use understudy_cluster::api::{ApiError, Consistency};
 use super::{Api, admin, auth, budget::Budget, error};
 use crate::replication::{
     Ship,
-    wire::{Ask, MAX_MESSAGE_BYTES, Rejection},
+    rpc::{Ask, MAX_MESSAGE_BYTES, Rejection},
 };
 
 pub(super) const MESSAGE_TYPE: &str = "application/vnd.msgpack";

@@ -14,7 +14,7 @@ use axum::{
 use hyper::body::Incoming;
 
 use super::{
-    Access, Api, admin, attendant::Attendant, batch, connections::Connection, discovery, error, keys, listing,
+    Access, Api, admin, batch, connections::Connection, discovery, error, keys, listing, middleware::Attendant,
     monitoring, openapi, server::Port, ui,
 };
 

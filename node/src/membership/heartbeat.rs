@@ -5,7 +5,7 @@ use understudy_cluster::{
     znode::{Heartbeat, Progress},
 };
 
-use crate::routing::Coordinator;
+use crate::coordinator::Coordinator;
 
 /// The part of a heartbeat that comes from the node's settings.
 #[derive(Clone, Debug)]

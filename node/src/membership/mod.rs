@@ -3,11 +3,11 @@
 //! It runs on a thread of its own, so that a node that is busy with clients is not taken for dead. No request for data
 //! ever waits for it.
 
-mod alone;
 mod election;
 mod heartbeat;
-mod presence;
 mod request;
+mod session;
+mod single_node;
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -23,8 +23,8 @@ use understudy_cluster::{
     zookeeper::{Ensemble, Session, reconnect_delays},
 };
 
-use self::presence::{Ended, Presence};
-use crate::{replication::Standing, routing::Coordinator};
+use self::session::{Ended, Presence};
+use crate::{coordinator::Coordinator, replication::Standing};
 
 /// Without ZooKeeper's answer a stopping node goes anyway, and its session expires.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);

@@ -8,25 +8,12 @@
 //!
 //! Nothing here knows HTTP or ZooKeeper: the clock, the disk and the network are handed in.
 
-mod cursor;
-mod eviction;
-mod exit_watch;
-mod expiry;
-mod follower;
-mod memory;
-mod outbox;
+mod gc;
 mod peer;
-mod probe;
 mod pull;
-mod purge;
-mod repair;
-mod ring;
-mod shipper;
-mod standing;
-mod steward;
-mod transfer;
-mod urgency;
-pub mod wire;
+mod push;
+pub mod rpc;
+mod state;
 
 use std::{
     collections::BTreeMap,
@@ -38,13 +25,17 @@ use std::{
 };
 
 use bytes::Bytes;
-pub use outbox::{Ack, Provenance, Verdict, Waiter};
 use parking_lot::Mutex;
 pub use peer::Peer;
-pub use repair::Mend;
-pub use ring::{Owners, Ring};
-pub use shipper::Ship;
-pub use standing::{Claims, Standing};
+pub use pull::anti_entropy::Mend;
+pub use push::{
+    outbox::{Ack, Provenance, Verdict, Waiter},
+    shipper::Ship,
+};
+pub use state::{
+    progress::{Claims, Standing},
+    ring::{Owners, Ring},
+};
 use tokio::{
     sync::{Notify, Semaphore, oneshot, watch},
     time::{Instant, sleep},
@@ -53,20 +44,21 @@ use tokio_util::sync::CancellationToken;
 use understudy_cluster::{Incarnation, Layout, LayoutVersion, MemberId, PartitionSet, VolumeId, znode::Addresses};
 
 use self::{
-    exit_watch::ExitWatch,
-    follower::Changes,
-    memory::Memory,
-    probe::Probe,
-    pull::Fetch,
-    purge::{Confirm, Purge},
-    standing::Progress,
-    transfer::{Digests, Scan},
-    wire::{Ask, Refusal, Rejection, Reply, Request, Transport},
+    gc::purge::{Confirm, Purge},
+    peer::{exit_watch::ExitWatch, prober::Probe},
+    pull::{
+        Fetch,
+        follower::Changes,
+        transfer::{Digests, Scan},
+    },
+    rpc::{Ask, Refusal, Rejection, Reply, Request, Transport},
+    state::{persistent::Memory, progress::Progress},
 };
 use crate::{
     clock::Clock,
     metrics::Metrics,
-    storage::{self, Position, Store, document},
+    storage,
+    storage::{Position, Store, disk::document},
 };
 
 const MAX_READ_REPAIRS: usize = 16;
@@ -302,7 +294,7 @@ impl Replica {
         handle: impl FnOnce(MemberId, LayoutVersion, A) -> F,
     ) -> Result<Bytes, Rejection> {
         let Request { cluster, from, to, version, position, recoveries, body } =
-            wire::decode::<Request<A>>(bytes).map_err(|refusal| Rejection::Unsupported(refusal.0))?;
+            rpc::decode::<Request<A>>(bytes).map_err(|refusal| Rejection::Unsupported(refusal.0))?;
         let before = self.standing();
         if to != self.id || before.as_ref().is_some_and(|standing| standing.layout.cluster_id != cluster) {
             return Err(Rejection::Misdirected(format!("this is not {to} of the cluster {cluster}")));
@@ -318,7 +310,7 @@ impl Replica {
             None if A::MEMBERS_ONLY => Err(Refusal(format!("{from} is not in the layout that {to} has"))),
             _ => handle(from, version, body).await,
         };
-        Ok(wire::encode(&self.reply(before.as_deref(), body)))
+        Ok(rpc::encode(&self.reply(before.as_deref(), body)))
     }
 
     /// Adds what this node can vouch for to the result of work that began at the standing `before`.

@@ -4,63 +4,47 @@
 //! change ─► writer (judge, group commit) ─► log ─► state ─► snapshot
 //! ```
 
-mod batch;
-mod cache;
-mod change;
+mod commit;
 mod compactor;
-mod courtesy;
-mod directory;
 pub mod disk;
-pub mod document;
 mod error;
-pub mod frame;
-mod gather;
-mod layer;
-pub mod log;
-mod packed;
-mod recent;
-pub mod record;
 mod recovery;
-mod rows;
-pub mod segment;
 mod shared;
 pub mod snapshot;
 pub mod state;
-pub mod summary;
-mod table;
-mod view;
-mod watchdog;
-mod writer;
+pub mod wal;
 
 use std::{
     sync::{Arc, atomic::Ordering::SeqCst},
     time::Duration,
 };
 
-pub use change::{Change, Outcome, Source};
-pub use courtesy::Courtesy;
-pub use directory::Directory;
+pub use commit::{
+    change::{Change, Outcome, Source},
+    writer::{Done, Durability},
+};
+pub use disk::{directory::Directory, throttle::Courtesy, watchdog::Watchdog};
 pub use error::{Error, Result};
 use futures::{FutureExt, future::BoxFuture};
 use parking_lot::MutexGuard;
-pub use record::{Position, Record};
 pub use shared::Shared;
+pub use state::view::StateView;
 use tokio::{
     sync::{mpsc, oneshot},
     time::{Instant, sleep, timeout},
 };
 use understudy_cluster::{Entry, Incarnation, MemberId, Partition, stamp::HybridClock};
-pub use view::StateView;
-pub use watchdog::Watchdog;
-pub use writer::{Done, Durability};
+pub use wal::record::{Position, Record};
 
 use self::{
-    change::Judge,
+    commit::{
+        change::Judge,
+        writer::{Job, Then, Writer},
+    },
     compactor::LastSnapshot,
     disk::Disk,
     error::{During, unless_disk_full},
-    summary::Summary,
-    writer::{Job, Then, Writer},
+    state::summary::Summary,
 };
 use crate::{clock::Clock, metrics::Metrics};
 

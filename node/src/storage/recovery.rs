@@ -6,9 +6,12 @@ use super::{
     Settings,
     disk::{Disk, TEMPORARY_SUFFIX, numbered_files, numbered_name},
     error::{During, Error, Result, unless_disk_full, unreadable, unwritable},
-    log::{Appender, Log},
-    segment, snapshot,
+    snapshot,
     state::State,
+    wal::{
+        log::{Appender, Log},
+        segment,
+    },
 };
 
 /// Left by a node that found its state damaged while running.

@@ -11,15 +11,12 @@ use tokio_util::sync::CancellationToken;
 use understudy_cluster::Partition;
 
 use super::{
+    commit::group_commit::Arrivals,
     disk::{Disk, replace_file},
     error::{Error, Result},
-    gather::Arrivals,
-    log::Log,
-    recent::Recent,
-    record::Position,
     recovery::REBUILD_MARKER,
-    state::State,
-    view::Row,
+    state::{State, view::Row},
+    wal::{log::Log, recent::Recent, record::Position},
 };
 use crate::{clock::Clock, metrics::Metrics};
 

@@ -7,13 +7,13 @@ use std::mem::take;
 use understudy_cluster::{PARTITIONS, api::SnapshotInfo};
 
 use super::{
-    courtesy::Courtesy,
-    disk::{Disk, numbered_files, numbered_name, replace_file},
+    disk::{Disk, numbered_files, numbered_name, replace_file, throttle::Courtesy},
     error::{During, Error, Result},
-    frame::{FILE_HEADER_BYTES, FileHeader, FileKind, FrameBuilder, FrameReader},
-    record::{RawRecord, Record},
-    summary::Tally,
-    view::StateView,
+    state::{summary::Tally, view::StateView},
+    wal::{
+        frame::{FILE_HEADER_BYTES, FileHeader, FileKind, FrameBuilder, FrameReader},
+        record::{RawRecord, Record},
+    },
 };
 
 pub const PREFIX: &str = "snapshot-";

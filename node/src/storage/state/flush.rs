@@ -2,12 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::State;
+use super::{State, rows};
 use crate::storage::{
-    courtesy::Courtesy,
-    disk::Disk,
+    disk::{Disk, throttle::Courtesy},
     error::{Error, Result, unless_disk_full, unreadable, unwritable},
-    rows,
 };
 
 /// A flush is due after this many times `layer_bytes`, however much was replaced, which bounds the time to restart.

@@ -4,7 +4,14 @@
 //! before it. Sealing sets them aside as a layer, which scans can read in order, and a flush takes the table from one
 //! log record to a later one.
 
+pub(crate) mod batch;
+mod cache;
 mod flush;
+mod layer;
+mod packed;
+mod rows;
+pub mod summary;
+pub(crate) mod view;
 
 use std::{
     collections::BTreeMap,
@@ -20,19 +27,19 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use tokio::sync::Notify;
 use understudy_cluster::{Entry, Partition, Version};
 
-use super::{
+use self::{
     batch::{Batch, Staged},
     cache::{Cache, weight},
-    courtesy::Courtesy,
-    disk::Table,
-    error::{Result, damaged, unreadable},
     layer::Layer,
     packed::{Packed, pack},
-    record::RawRecord,
     rows::{SUMMARY, dead_key, entry_key},
     summary::{Summary, Tally},
     view::StateView,
-    watchdog::Watchdog,
+};
+use super::{
+    disk::{Table, throttle::Courtesy, watchdog::Watchdog},
+    error::{Result, damaged, unreadable},
+    wal::record::RawRecord,
 };
 
 /// A larger entry would push out many, and finding it is little of what it costs to serve.

@@ -1,0 +1,124 @@
+//! Looks keys up in this node's own copy, for itself or for a peer, and says what that copy is worth.
+
+use serde::{Deserialize, Serialize};
+use understudy_cluster::{
+    Entry, PartitionSet,
+    api::{ApiError, MAX_BODY_BYTES, code},
+};
+
+use super::{Coordinator, Errand, routing::Purpose};
+use crate::{
+    replication::rpc::{Ask, Entries, Refusal},
+    storage,
+};
+
+/// This many lookups cost less than handing them to another thread.
+pub(super) const INLINE_KEYS: usize = 32;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Read {
+    pub keys: Vec<String>,
+    /// The answer ends with the value that takes it past this size.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub enough_bytes: Option<usize>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Found {
+    /// In the order of the keys, without those that have no entry.
+    entries: Entries,
+    /// How many of the keys were looked up before the answer was full.
+    answered: usize,
+    pub worth: Worth,
+}
+
+/// What a replica's copy was worth for the whole time that it was being read.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Worth {
+    pub served: PartitionSet,
+    pub whole: PartitionSet,
+}
+
+impl Ask for Read {
+    const KIND: &str = "read";
+    const MEMBERS_ONLY: bool = false;
+    type Answer = Found;
+}
+
+impl Errand for Read {
+    async fn run(self, coordinator: &Coordinator) -> Result<Found, Refusal> {
+        let store = &coordinator.replica.store;
+        let lookup = async {
+            match self.keys.len() <= INLINE_KEYS && self.keys.iter().all(|key| store.is_at_hand(key)) {
+                true => self.look_up(|key| store.get(key)),
+                false => store.blocking(move |shared| self.look_up(|key| shared.state.get(key))).await,
+            }
+        };
+        let ((entries, answered), worth) = coordinator.appraise(lookup).await?;
+        Ok(Found { entries: entries.into_iter().collect(), answered, worth })
+    }
+}
+
+impl Read {
+    fn look_up(&self, get: impl Fn(&str) -> storage::Result<Option<Entry>>) -> storage::Result<(Vec<Entry>, usize)> {
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for (index, key) in self.keys.iter().enumerate() {
+            if self.enough_bytes.is_some_and(|enough| bytes > enough) {
+                return Ok((entries, index));
+            }
+            let entry = get(key)?;
+            bytes += entry.as_ref().map_or(0, Entry::size);
+            if bytes > MAX_BODY_BYTES {
+                return Ok((entries, index));
+            }
+            entries.extend(entry);
+        }
+        Ok((entries, self.keys.len()))
+    }
+}
+
+impl Found {
+    /// Pairs each of the keys that were asked for with its entry. The error is for a key that did not fit the answer.
+    pub fn into_results<'a>(
+        self,
+        keys: impl Iterator<Item = &'a String>,
+    ) -> impl Iterator<Item = Result<Option<Entry>, ApiError>> {
+        let mut entries = self.entries.without_origins().peekable();
+        keys.enumerate().map(move |(index, key)| match index < self.answered {
+            true => Ok(entries.next_if(|entry| entry.key == *key)),
+            false => Err(too_much()),
+        })
+    }
+
+    /// What each of `keys` would have got alone, or `None` for one that did not fit.
+    pub fn split(self, keys: &[String]) -> impl Iterator<Item = Option<Found>> {
+        let worth = self.worth;
+        let alone = move |entry: Option<Entry>| Found { entries: entry.into_iter().collect(), answered: 1, worth };
+        self.into_results(keys.iter()).map(move |result| result.ok().map(alone))
+    }
+}
+
+impl Coordinator {
+    /// Runs a read of this node's copy, and says what that copy can be trusted with.
+    pub(super) async fn appraise<T>(
+        &self,
+        read: impl Future<Output = storage::Result<T>>,
+    ) -> Result<(T, Worth), Refusal> {
+        let before = self.replica.member_standing()?;
+        // Until then the volume may be an old copy, and peers that know better may be about to say so.
+        if !before.claims.fresh && !before.claims.verified {
+            return Err(Refusal("it has just started, and has yet to hear from its peers".into()));
+        }
+        let found = read.await?;
+        let after = self.replica.member_standing()?;
+        let served = self.served(&before, Purpose::Read) & self.served(&after, Purpose::Read);
+        Ok((found, Worth { served, whole: before.claims.complete & after.claims.complete }))
+    }
+}
+
+pub fn too_much() -> ApiError {
+    ApiError::new(
+        code::TOO_LARGE,
+        "the values in the answer to one batch are limited to 32 MiB, or less under a memory limit; ask again for this one",
+    )
+}

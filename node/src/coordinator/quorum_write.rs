@@ -1,0 +1,173 @@
+//! A write at `quorum` or `all`, as the owner that stamps it runs it.
+//!
+//! The first round stores the write and hears of any higher stamp. Any earlier quorum write is on one of the replicas
+//! that answer, so a second round above the highest stamp heard replaces it, whatever the clocks say. A higher stamp in
+//! the second round can only be a concurrent write's, and is let win.
+
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+use understudy_cluster::{
+    Entry, MemberId, Stamp,
+    api::{ApiError, Consistency},
+};
+
+use super::{
+    Coordinator,
+    retry_budget::Patience,
+    storage_error,
+    votes::{Shortfall, Votes},
+    write::{Stored, Written, written},
+};
+use crate::{
+    replication::{Provenance, Ring, Standing, Verdict},
+    storage,
+    storage::{Change, Position, Source},
+};
+
+/// Far more than a batch can cause. The channel allocates only for what is in it.
+const MAX_ACKS: usize = 1 << 24;
+
+/// One write, across its rounds.
+struct Pending {
+    index: usize,
+    may_restamp: bool,
+    higher: Option<Stamp>,
+    applied: bool,
+    shortfall: Option<Shortfall>,
+}
+
+/// One write in one round.
+struct Ballot {
+    pending: Pending,
+    entry: Entry,
+    provenance: Provenance,
+    votes: Votes,
+}
+
+impl Ballot {
+    fn count(&mut self, member: &MemberId, verdict: Verdict, ring: &Ring, level: Consistency) {
+        // A replica that refuses a stamp below its floor names a higher one, which is all that the first round asks.
+        if verdict.stored || self.pending.may_restamp {
+            self.votes.count(member, verdict.complete);
+            self.pending.higher = self.pending.higher.take().max(verdict.higher);
+        }
+        self.recount(ring, level);
+    }
+
+    fn recount(&mut self, ring: &Ring, level: Consistency) {
+        self.pending.shortfall = self.votes.shortfall(ring, self.entry.partition(), level);
+    }
+}
+
+impl Coordinator {
+    pub(super) async fn write_to_quorum(
+        &self,
+        changes: Vec<Change>,
+        level: Consistency,
+    ) -> Vec<Result<Written, ApiError>> {
+        let mut results = vec![Err(storage_error(&storage::Error::Stopped)); changes.len()];
+        let begin = |(index, change)| {
+            let may_restamp = matches!(change, Change::Write { .. });
+            (Pending { index, may_restamp, higher: None, applied: false, shortfall: None }, change)
+        };
+        let mut round: Vec<_> = changes.into_iter().enumerate().map(begin).collect();
+        let mut patience = Patience::new(&self.replica);
+        while !round.is_empty() {
+            let (pending, changes): (Vec<_>, Vec<_>) = std::mem::take(&mut round).into_iter().unzip();
+            let indices: Vec<_> = pending.iter().map(|pending| pending.index).collect();
+            let (standing, ballots) = match self.hold_round(pending, changes, level, &patience).await {
+                Ok(held) => held,
+                Err(error) => {
+                    // After a first round the error must go on saying that the write may have been applied.
+                    let untouched =
+                        |result: &Result<_, ApiError>| result.as_ref().is_err_and(|error| error.required.is_none());
+                    indices.into_iter().for_each(|index| {
+                        if untouched(&results[index]) {
+                            results[index] = Err(storage_error(&error))
+                        }
+                    });
+                    break;
+                }
+            };
+            let mut fell_short = false;
+            for Ballot { mut pending, entry, provenance, .. } in ballots {
+                let unsettled =
+                    pending.shortfall.unwrap_or_else(|| Shortfall::unheard(&standing.ring, entry.partition(), level));
+                if pending.shortfall.is_some() {
+                    (results[pending.index], fell_short) = (Err(unsettled.of_write(level)), true);
+                    round.push((pending, self.resend(entry, provenance)));
+                } else if pending.may_restamp && pending.higher.is_some() {
+                    (results[pending.index], pending.may_restamp) = (Err(unsettled.of_write(level)), false);
+                    tracing::debug!(event = "restamped", stamp = %entry.stamp, "a write met a higher stamp");
+                    let above = pending.higher.take().max(Some(entry.stamp));
+                    round.push((
+                        pending,
+                        Change::Write { key: entry.key, value: entry.value, expires_at: entry.expires_at, above },
+                    ));
+                } else {
+                    results[pending.index] = Ok(Written { stamp: entry.stamp, applied: pending.applied });
+                }
+            }
+            if fell_short && !patience.allows_another(standing.version()).await {
+                break;
+            }
+        }
+        results
+    }
+
+    /// Ends when every write has met its level, or no further answer can help.
+    async fn hold_round(
+        &self,
+        pending: Vec<Pending>,
+        changes: Vec<Change>,
+        level: Consistency,
+        patience: &Patience<'_>,
+    ) -> storage::Result<(Arc<Standing>, Vec<Ballot>)> {
+        // Purges do not wait for a removed member, so what it stored now could revive a deleted key when it rejoins.
+        let before = self.replica.member_standing().map_err(|_| storage::Error::Stopped)?.claims;
+        let (sender, mut acks) = mpsc::channel(MAX_ACKS);
+        let Stored { standing, entries } = self.store_and_send(changes, Some((sender, level))).await?;
+        let (ring, after) = (&standing.ring, &standing.claims);
+        let counts = before.verified && after.verified && before.recoveries == after.recoveries;
+
+        let mut ballots = Vec::with_capacity(entries.len());
+        for (mut pending, (entry, provenance, outcome)) in pending.into_iter().zip(entries) {
+            pending.applied |= written(entry.clone(), &outcome).applied;
+            let verdict = self.replica.verdict(outcome, (before.complete & after.complete).contains(entry.partition()));
+            let mut ballot = Ballot { pending, entry, provenance, votes: Votes::default() };
+            match counts {
+                true => ballot.count(&self.replica.id, verdict, ring, level),
+                false => ballot.recount(ring, level),
+            }
+            ballots.push(ballot);
+        }
+        let mut short = ballots.iter().filter(|ballot| ballot.pending.shortfall.is_some()).count();
+        let mut outlived = std::pin::pin!(patience.outlived(standing.version()));
+        while short > 0 {
+            let ack = tokio::select! {
+                biased;
+                ack = acks.recv() => ack,
+                () = &mut outlived => None,
+            };
+            let Some(ack) = ack else { break };
+            let ballot = &mut ballots[ack.index];
+            if let Some(verdict) = ack.verdict.filter(|_| ballot.pending.shortfall.is_some()) {
+                ballot.count(&ack.member, verdict, ring, level);
+                short -= usize::from(ballot.pending.shortfall.is_none());
+            }
+        }
+        Ok((standing, ballots))
+    }
+
+    /// Sends the entry again under the stamp that it has.
+    fn resend(&self, entry: Entry, provenance: Provenance) -> Change {
+        let source = match provenance {
+            Provenance::Logged(seq) | Provenance::Resent(seq) => {
+                Source::Shipped(Position { incarnation: self.replica.incarnation, seq })
+            }
+            Provenance::Imported => Source::Imported,
+        };
+        Change::Merge { entry, source }
+    }
+}

@@ -1,0 +1,208 @@
+//! Purges tombstones and expired values. A partition's first owner leads, in two rounds that need every member.
+//!
+//! A tombstone can go once no older version of its key can ever be stored again. Such a version could come from:
+//!
+//! - a replica's state. In the first round every holder stores the tombstone, and every other member says that it has
+//!   nothing of the partition. An absent member blocks the round; a removed one starts clean.
+//! - an outbox, or a message still under way. The first round raises each member's floor, and a pushed entry at or
+//!   below the floor is refused.
+//! - a pull still under way. It is asked again if anything was removed meanwhile (`Source::Pulled`).
+//! - a slow clock. Each member confirms that its own is past the tombstones, and stamps above the floor in any case.
+//! - a volume restored from before the delete. It finds the others' floor above its own, and discards (`recovery`).
+//!
+//! If the second round misses a member, repair spreads its tombstone again, and a later purge takes it.
+
+use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed, time::Duration};
+
+use futures::future::join_all;
+use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
+use understudy_cluster::{Entry, LayoutVersion, MemberId, Partition, PartitionSet};
+
+use crate::{
+    replication::{
+        Replica, Standing,
+        rpc::{Ask, CallError, Entries, Refusal},
+    },
+    storage::{Change, Durability, Outcome, Shared, Source},
+};
+
+const CHECK_EVERY: Duration = Duration::from_secs(1);
+/// Leaves room between rounds for clients, and for pulls that a removal would send back.
+const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(20);
+const ROWS_PER_ROUND: usize = 2048;
+/// A clock that is this far behind counts as holding purges up.
+const SLOW_CLOCK_MS: u64 = 60_000;
+
+#[derive(Serialize, Deserialize)]
+pub struct Confirm {
+    /// The tombstones were dead by then.
+    pub due_ms: u64,
+    /// No earlier than `due_ms`. It is far ahead if every clock once was, and older tombstones must still go.
+    pub floor: u64,
+    pub tombstones: Entries,
+}
+
+impl Ask for Confirm {
+    const KIND: &str = "confirm";
+    /// The partitions in which the member may still have an older version.
+    type Answer = PartitionSet;
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Purge {
+    pub tombstones: Entries,
+}
+
+impl Ask for Purge {
+    const KIND: &str = "purge";
+    type Answer = ();
+}
+
+impl Replica {
+    pub(crate) async fn run_purger(&self) {
+        loop {
+            sleep(CHECK_EVERY.min(self.settings.tombstone_grace).max(PAUSE_BETWEEN_ROUNDS)).await;
+            let mut objectors = BTreeSet::new();
+            let purged = self.purge_due(&mut objectors).await;
+            if let Err(Refusal(reason)) = self.note_who_blocks(objectors).await.and(purged) {
+                tracing::debug!(reason, "purging waits");
+            }
+        }
+    }
+
+    /// To the members that objected to a round, adds those for whose sake none is begun.
+    async fn note_who_blocks(&self, mut blockers: BTreeSet<MemberId>) -> Result<(), Refusal> {
+        let (standing, now_ms) = (self.member_standing()?, self.clock.now_ms());
+        let is_slow = |clock_ms: u64| clock_ms.saturating_add(SLOW_CLOCK_MS) < now_ms;
+        let waited_for = standing.all_peers().filter(|it| !it.is_reachable() || it.clock_now_ms().is_some_and(is_slow));
+        blockers.extend(waited_for.map(|peer| peer.id.clone()));
+        let due_ms = now_ms.saturating_sub(self.settings.tombstone_grace.as_millis() as u64);
+        let any_due = move |shared: &Shared| Ok(shared.state.view_of_dead(due_ms).dead(None, due_ms).next().is_some());
+        let is_blocked = !blockers.is_empty() && self.store.blocking(any_due).await?;
+        for peer in standing.all_peers() {
+            peer.blocks_purge.store(is_blocked && blockers.contains(&peer.id), Relaxed);
+        }
+        Ok(())
+    }
+
+    async fn purge_due(&self, objectors: &mut BTreeSet<MemberId>) -> Result<(), Refusal> {
+        let mut after = None;
+        loop {
+            let standing = self.member_standing()?;
+            // As they were last read, and not as skews, which would all jump along with this node's clock.
+            let clocks = standing.all_peers().map(|peer| peer.is_reachable().then(|| peer.known.lock().clock_ms));
+            let Some(clocks) = clocks.collect::<Option<Vec<_>>>().filter(|_| is_steady(&standing)) else {
+                return Ok(());
+            };
+            let slowest_clock = clocks.into_iter().fold(self.clock.now_ms(), u64::min);
+            let due_ms = slowest_clock.saturating_sub(self.settings.tombstone_grace.as_millis() as u64);
+            let led = first_owned(&standing, self);
+            if led.is_empty() {
+                return Ok(());
+            }
+
+            let found = self.store.blocking(move |shared| {
+                let rows: Vec<_> = shared
+                    .state
+                    .view_of_dead(due_ms)
+                    .dead(after.as_ref(), due_ms)
+                    .take(ROWS_PER_ROUND)
+                    .collect::<Result<_, _>>()?;
+                let mut tombstones = Vec::new();
+                for (_, key) in rows.iter().filter(|(_, key)| led.contains(Partition::of(key))) {
+                    let dead =
+                        shared.state.get(key)?.filter(|entry| entry.dead_since().is_some_and(|since| since <= due_ms));
+                    // Under the same stamp a tombstone wins, and it need not carry the expired value around.
+                    tombstones.extend(dead.map(|entry| Entry { value: None, expires_at: None, ..entry }));
+                }
+                Ok((tombstones, rows.into_iter().nth(ROWS_PER_ROUND - 1)))
+            });
+            let (tombstones, last_row) = found.await?;
+            if !tombstones.is_empty() {
+                self.purge(&standing, due_ms, tombstones, objectors).await?;
+            }
+            after = last_row;
+            if after.is_none() {
+                return Ok(());
+            }
+            sleep(PAUSE_BETWEEN_ROUNDS).await;
+        }
+    }
+
+    async fn purge(
+        &self,
+        standing: &Standing,
+        due_ms: u64,
+        mut tombstones: Vec<Entry>,
+        objectors: &mut BTreeSet<MemberId>,
+    ) -> Result<(), Refusal> {
+        let (version, timeout) = (standing.version(), self.settings.request_timeout);
+        // Every round moves the floor, which is how a restored volume can tell that it missed one.
+        let floor = due_ms.max(self.store.summary().floor.saturating_add(1));
+        let confirm = Confirm { due_ms, floor, tombstones: tombstones.iter().cloned().collect() };
+        let replies = join_all(standing.all_peers().map(|peer| self.call(peer, version, &confirm, timeout))).await;
+        let partitions: PartitionSet = tombstones.iter().map(Entry::partition).collect();
+        for (peer, reply) in standing.all_peers().zip(&replies) {
+            if !reply.as_ref().is_ok_and(|reply| (reply.body & partitions).is_empty()) {
+                objectors.insert(peer.id.clone());
+            }
+        }
+        let replies: Vec<_> =
+            replies.into_iter().collect::<Result<_, CallError>>().map_err(|error| Refusal(error.to_string()))?;
+        let blocked =
+            self.answer_confirm(version, confirm).await? | PartitionSet::union(replies.iter().map(|reply| reply.body));
+        tombstones.retain(|tombstone| !blocked.contains(tombstone.partition()));
+
+        let purge = Purge { tombstones: tombstones.iter().cloned().collect() };
+        let holders =
+            standing.peers.values().filter(|(_, held)| tombstones.iter().any(|it| held.contains(it.partition())));
+        let remote = join_all(holders.map(|(peer, _)| self.call(peer, version, &purge, timeout)));
+        let (_, own) = tokio::join!(remote, self.answer_purge(Purge { tombstones: purge.tombstones.clone() }));
+        own
+    }
+
+    pub(crate) async fn answer_confirm(
+        &self,
+        version: LayoutVersion,
+        confirm: Confirm,
+    ) -> Result<PartitionSet, Refusal> {
+        let check = || {
+            let standing = self.member_standing()?;
+            let agrees = standing.version() == version && is_steady(&standing) && self.clock.now_ms() > confirm.due_ms;
+            if agrees {
+                Ok(standing.claims.held)
+            } else {
+                Err(Refusal(format!("{} is not ready for a purge", self.id)))
+            }
+        };
+        let held = check()?;
+        let own = confirm.tombstones.0.iter().filter(|(entry, _)| held.contains(entry.partition()));
+        let merges = own.map(|(entry, _)| Change::Merge { entry: entry.clone(), source: Source::Imported });
+        self.store
+            .apply(merges.chain([Change::RaiseFloor { millis: confirm.floor }]).collect(), Durability::Synced)
+            .await?;
+        let leftovers = self.store.summary().occupied() - held;
+        check().map(|_| leftovers)
+    }
+
+    pub(crate) async fn answer_purge(&self, purge: Purge) -> Result<(), Refusal> {
+        let removals =
+            purge.tombstones.without_origins().map(|it| Change::Remove { fingerprint: it.fingerprint(), key: it.key });
+        let outcomes = self.store.apply(removals.collect(), Durability::Policy).await?;
+        self.metrics
+            .purged_entries
+            .inc_by(outcomes.iter().filter(|outcome| **outcome == Outcome::Applied).count() as u64);
+        Ok(())
+    }
+}
+
+fn is_steady(standing: &Standing) -> bool {
+    standing.layout.is_settled() && standing.claims.verified
+}
+
+fn first_owned(standing: &Standing, replica: &Replica) -> PartitionSet {
+    let placement = &standing.layout.current;
+    let earlier = placement.slots.iter().take_while(|slot| slot.member != replica.id);
+    placement.owned_by(&replica.id) - PartitionSet::union(earlier.map(|slot| slot.partitions))
+}

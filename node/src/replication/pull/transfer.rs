@@ -1,0 +1,223 @@
+//! State transfer, for partitions to which this node has no usable cursor: it is new, was wiped, or fell off the log.
+//!
+//! Partitions with equal digests are skipped. For the rest the node walks its own keys a window at a time and sends
+//! their fingerprints, and the peer answers with the entries in that window that are not among them. So a transfer
+//! that starts again, or turns to a second source, sends no value twice.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
+use understudy_cluster::{Partition, PartitionSet};
+
+use super::{Pull, PullError};
+use crate::{
+    metrics::PullCause,
+    replication::{
+        Replica,
+        rpc::{Ask, BATCH_BYTES, Entries, Refusal},
+    },
+    storage,
+    storage::Shared,
+};
+
+const MAX_WINDOW_FINGERPRINTS: usize = 8192;
+/// Long enough for a write to reach every replica.
+const COMPARE_AGAIN_AFTER: Duration = Duration::from_millis(20);
+const MAX_COMPARISONS: usize = 12;
+const MAX_BYTES_ON_THEIR_WAY: u64 = 4 << 20;
+const ROW_OVERHEAD_BYTES: usize = 128;
+
+#[derive(Serialize, Deserialize)]
+pub struct Digests {
+    pub partitions: PartitionSet,
+}
+
+impl Ask for Digests {
+    const KIND: &str = "digests";
+    /// The digest and the size in bytes of each, in order.
+    type Answer = Vec<(u64, u64)>;
+}
+
+/// Send me the entries with `after` < key <= `through` whose fingerprints are not in `have`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Scan {
+    pub partitions: PartitionSet,
+    pub after: Option<String>,
+    /// `None` is the end of the keys.
+    pub through: Option<String>,
+    /// Sorted.
+    pub have: Arc<[u64]>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Scanned {
+    pub entries: Entries,
+    /// The last key looked at, if the window has more.
+    pub paused_at: Option<String>,
+}
+
+impl Ask for Scan {
+    const KIND: &str = "scan";
+    type Answer = Scanned;
+}
+
+/// How a peer's copy of a partition differs from this node's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Difference {
+    digest: u64,
+    lacking_bytes: u64,
+}
+
+fn lacking_bytes(differences: &BTreeMap<Partition, Difference>) -> u64 {
+    differences.values().map(|it| it.lacking_bytes).fold(0, u64::saturating_add)
+}
+
+impl Pull<'_> {
+    /// The partitions in which the peer may have something that this node has not.
+    pub async fn differences(
+        &mut self,
+        partitions: PartitionSet,
+    ) -> Result<BTreeMap<Partition, Difference>, PullError> {
+        let theirs = self.ask(&Digests { partitions }).await?;
+        if theirs.len() != partitions.len() {
+            return Err(PullError::SourceChanged);
+        }
+        let summary = self.replica.store.summary();
+        let differences = partitions.iter().zip(theirs).filter_map(|(partition, (digest, bytes))| {
+            let own = summary.tallies[partition.index()];
+            let difference =
+                Difference { digest: digest.wrapping_sub(own.digest), lacking_bytes: bytes.saturating_sub(own.bytes) };
+            (bytes > 0 && digest != own.digest).then_some((partition, difference))
+        });
+        Ok(differences.collect())
+    }
+
+    /// As `differences`, without those that writes on their way cause, which must not cost a scan of all keys.
+    async fn lasting_differences(
+        &mut self,
+        partitions: PartitionSet,
+    ) -> Result<BTreeMap<Partition, Difference>, PullError> {
+        let mut differences = self.differences(partitions).await?;
+        for _ in 0..MAX_COMPARISONS {
+            if differences.is_empty() || lacking_bytes(&differences) > MAX_BYTES_ON_THEIR_WAY {
+                break;
+            }
+            let head = self.replica.store.head();
+            sleep(COMPARE_AGAIN_AFTER).await;
+            // A partition that was equal once has all that the peer held at the goal.
+            differences = self.differences(differences.into_keys().collect()).await?;
+            if self.replica.store.head() == head {
+                break;
+            }
+        }
+        Ok(differences)
+    }
+
+    pub async fn transfer(&mut self, partitions: PartitionSet, cause: PullCause) -> Result<(), PullError> {
+        let partitions: PartitionSet = self.lasting_differences(partitions).await?.into_keys().collect();
+        if partitions.is_empty() {
+            return Ok(());
+        }
+        // One at a time, so that a new owner does not copy the same data from three peers at once.
+        let replica = self.replica;
+        let _turn = replica.transfer_turn.lock().await;
+        let differences = self.lasting_differences(partitions).await?;
+        let remaining = Remaining(replica);
+        remaining.0.incoming_bytes.store(lacking_bytes(&differences), Relaxed);
+        let (partitions, stored_before) = (differences.into_keys().collect::<PartitionSet>(), self.stored_entries);
+        *replica.filling.lock() = partitions;
+
+        let mut after = None;
+        while !self.still_held(partitions).is_empty() {
+            let partitions = self.still_held(partitions);
+            let mut scan = replica.store.blocking(move |shared| own_window(shared, partitions, after)).await?;
+            self.pull_window(&mut scan, cause).await?;
+            after = scan.through;
+            if after.is_none() {
+                let (partitions, entries) = (partitions.len(), self.stored_entries - stored_before);
+                tracing::info!(event = "state_transfer", peer = %self.peer.id, cause = cause.label(), partitions, entries, "took state from a peer");
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn pull_window(&mut self, scan: &mut Scan, cause: PullCause) -> Result<(), PullError> {
+        let mut repeats = 0;
+        while !self.still_held(scan.partitions).is_empty() {
+            let asked_at = self.replica.store.head();
+            let Scanned { entries, paused_at } = self.ask(scan).await?;
+            let bytes = entries.bytes() as u64;
+            if self.merge(entries, asked_at, cause, &mut repeats).await? {
+                self.replica
+                    .incoming_bytes
+                    .fetch_update(Relaxed, Relaxed, |left| Some(left.saturating_sub(bytes)))
+                    .ok();
+                let Some(key) = paused_at else { break };
+                scan.after = Some(key);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Clears what the node says of the transfer, however that ends.
+struct Remaining<'a>(&'a Replica);
+
+impl Drop for Remaining<'_> {
+    fn drop(&mut self) {
+        self.0.incoming_bytes.store(0, Relaxed);
+        *self.0.filling.lock() = PartitionSet::NONE;
+    }
+}
+
+fn own_window(shared: &Shared, partitions: PartitionSet, after: Option<String>) -> storage::Result<Scan> {
+    let mut have = Vec::new();
+    let through = shared.scan_in_background(after.as_deref(), |row| {
+        if partitions.contains(row.partition()?) {
+            have.push(row.version()?.fingerprint);
+        }
+        Ok(have.len() >= MAX_WINDOW_FINGERPRINTS)
+    })?;
+    have.sort_unstable();
+    Ok(Scan { partitions, after, through, have: have.into() })
+}
+
+impl Replica {
+    pub(crate) fn answer_digests(&self, digests: &Digests) -> Vec<(u64, u64)> {
+        let summary = self.store.summary();
+        digests
+            .partitions
+            .iter()
+            .map(|partition| summary.tallies[partition.index()])
+            .map(|it| (it.digest, it.bytes))
+            .collect()
+    }
+
+    pub(crate) async fn answer_scan(&self, scan: Scan) -> Result<Scanned, Refusal> {
+        let scanned = self.store.blocking(move |shared| {
+            let (mut entries, mut bytes) = (Vec::new(), 0);
+            let is_past = |key: &str| scan.through.as_deref().is_some_and(|through| key > through);
+            let last = shared.scan_in_background(scan.after.as_deref(), |row| {
+                if is_past(row.key()?) {
+                    return Ok(true);
+                }
+                let is_lacking = scan.partitions.contains(row.partition()?)
+                    && (scan.have.is_empty() || scan.have.binary_search(&row.version()?.fingerprint).is_err());
+                if is_lacking {
+                    bytes += row.bytes() + ROW_OVERHEAD_BYTES;
+                    entries.push(row.entry()?);
+                }
+                Ok(bytes >= BATCH_BYTES)
+            })?;
+            let paused_at = last.filter(|key| !is_past(key));
+            Ok(Scanned { entries: entries.into_iter().collect(), paused_at })
+        });
+        Ok(scanned.await?)
+    }
+}

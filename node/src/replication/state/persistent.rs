@@ -1,0 +1,143 @@
+//! What a node remembers of its cluster across restarts: the file `cluster` in its data directory.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use understudy_cluster::{Incarnation, Layout, MemberId, PartitionSet, VolumeId, znode::Addresses};
+
+use super::cursor::Cursors;
+use crate::storage::{Position, disk::document::Document};
+
+/// A peer that last saw this node more starts ago than this takes it for rolled back, which is safe but costs a refill.
+const RUNS_KEPT: usize = 256;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Memory {
+    pub layout: Option<Layout>,
+    /// The partitions of which this node has a whole copy.
+    pub complete: PartitionSet,
+    /// Each start of the node with the last record before it, oldest first.
+    pub runs: Vec<Position>,
+    /// Rises each time that the node gives up its claims and refills, and past any count that a peer has seen.
+    pub recoveries: u32,
+    /// Nothing is served until this is done.
+    pub recovery: Option<Recovery>,
+    /// How far the log was on disk when this was saved. The rest describes a log of at least that length.
+    pub synced_seq: u64,
+    pub peers: BTreeMap<MemberId, PeerMemory>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Recovery {
+    /// The volume went back in time and may have missed a purge: entries up to this time may be deleted ones.
+    DiscardThrough(u64),
+    /// The member was removed, so purges did not wait for it.
+    DiscardAll,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct PeerMemory {
+    pub addresses: Option<Addresses>,
+    /// The furthest that the peer has said its log is on disk. A volume cannot see its own rollback; this shows it.
+    pub seen: Option<Sighting>,
+    pub cursors: Cursors,
+}
+
+/// Where a node said that its log ended, and its count of recoveries at the time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sighting {
+    pub position: Position,
+    pub recoveries: u32,
+}
+
+impl Document for Memory {
+    const FILE: &str = "cluster";
+    const FORMAT: u32 = 1;
+}
+
+impl Memory {
+    pub fn begin_run(&mut self, incarnation: Incarnation, head: u64) {
+        if head < self.synced_seq {
+            tracing::warn!(head, expected = self.synced_seq, "the log has lost records; refilling from the peers");
+            self.forget_progress();
+        }
+        self.runs.drain(..self.runs.len().saturating_sub(RUNS_KEPT - 1));
+        self.runs.push(Position { incarnation, seq: head });
+    }
+
+    /// Whether the log, now ending at `head`, is the one that once reached `position`.
+    pub fn has_reached(&self, position: Position, head: u64) -> bool {
+        let Some(run) = self.runs.iter().position(|run| run.incarnation == position.incarnation) else { return false };
+        position.seq <= self.runs[run + 1..].iter().map(|later| later.seq).fold(head, u64::min)
+    }
+
+    pub fn forget_progress(&mut self) {
+        self.complete = PartitionSet::NONE;
+        self.peers.values_mut().for_each(|peer| peer.cursors = Cursors::default());
+    }
+
+    /// Takes a newer layout, and gives up every claim about the partitions that it no longer sends here.
+    pub fn adopt(&mut self, layout: &Layout, id: &MemberId, volume: VolumeId) {
+        let joined = |layout: &Layout, id: &MemberId| layout.members.get(id).map(|member| member.joined);
+        match &self.layout {
+            Some(old) if joined(old, id).is_some_and(|before| Some(before) != joined(layout, id)) => {
+                self.recovery = Some(Recovery::DiscardAll);
+                self.forget_progress();
+            }
+            None if layout.members.get(id).is_some_and(|member| member.founding_volume == Some(volume)) => {
+                self.complete = layout.current.owned_by(id);
+            }
+            _ => {}
+        }
+        if let Some(old) = &self.layout {
+            self.peers.retain(|peer, _| joined(old, peer).is_none_or(|before| Some(before) == joined(layout, peer)));
+        }
+        let held = layout.held_by(id);
+        self.complete = self.complete & held;
+        self.peers.values_mut().for_each(|peer| peer.cursors.retain(held));
+        self.layout = Some(layout.clone());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn at(incarnation: u64, seq: u64) -> Position {
+        Position { incarnation: Incarnation(incarnation), seq }
+    }
+
+    /// The fixture of a data directory is a single node's, and has none of this.
+    #[test]
+    fn what_the_first_format_stores_of_peers_and_recoveries_is_read_whole() {
+        let position = json!({"incarnation": "00000000000000a1", "seq": 7});
+        let peer = json!({
+            "addresses": {"client": "b:8080", "peer": "b:8081", "peerFallback": "b.demo:8081"},
+            "seen": {"position": position, "recoveries": 1},
+            "cursors": [{"partitions": "f0".repeat(128), "position": position}],
+        });
+        for recovery in [json!({"discardThrough": 5}), json!("discardAll")] {
+            let stored = json!({"recoveries": 2, "recovery": recovery, "peers": {"b": peer}});
+            let memory: Memory = serde_json::from_value(stored.clone()).unwrap();
+            let again = serde_json::to_value(memory).unwrap();
+            stored.as_object().unwrap().iter().for_each(|(field, value)| assert_eq!(again[field], *value));
+        }
+    }
+
+    #[test]
+    fn new_records_cannot_pass_for_the_ones_that_a_rollback_lost() {
+        let mut memory = Memory::default();
+        memory.begin_run(Incarnation(1), 0);
+        // The first run reached record 100, but the volume came back with 60, and has since grown to 200.
+        memory.begin_run(Incarnation(2), 60);
+        assert!(memory.has_reached(at(1, 60), 200));
+        assert!(!memory.has_reached(at(1, 100), 200));
+        assert!(memory.has_reached(at(2, 200), 200));
+        assert!(!memory.has_reached(at(3, 1), 200));
+    }
+}

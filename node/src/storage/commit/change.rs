@@ -1,0 +1,177 @@
+//! What can be asked of the store, and how each request is judged against what it holds.
+
+use std::cmp::Ordering;
+
+use understudy_cluster::{Entry, Incarnation, PARTITIONS, Partition, Stamp, Value, Version, stamp::HybridClock};
+
+use crate::storage::{
+    error::Result,
+    state::batch::Batch,
+    wal::record::{Position, Record},
+};
+
+#[derive(Clone, Debug)]
+pub enum Change {
+    /// A client's write, to be stamped above the version that it replaces and above `above`.
+    Write {
+        key: String,
+        value: Option<Value>,
+        expires_at: Option<u64>,
+        above: Option<Stamp>,
+    },
+    /// An entry that has its stamp already. The last writer wins.
+    Merge {
+        entry: Entry,
+        source: Source,
+    },
+    /// Takes the key off this node, unless it has changed since it had this fingerprint.
+    Remove {
+        key: String,
+        fingerprint: u64,
+    },
+    /// Replaces an expired value by a tombstone with the same stamp, unless it has changed since it had this fingerprint.
+    Expire {
+        key: String,
+        fingerprint: u64,
+    },
+    RaiseFloor {
+        millis: u64,
+    },
+}
+
+/// Where a merged entry comes from, which decides whether it could bring back a key whose tombstone was purged.
+#[derive(Clone, Copy, Debug)]
+pub enum Source {
+    /// Pushed by the node that wrote it. It may have been under way for any length of time.
+    Shipped(Position),
+    /// Read from a peer's state at this node's request, which was sent when the log ended at `asked_at`.
+    Pulled { asked_at: u64 },
+    /// Given by an administrator, who means it.
+    Imported,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Written {
+        entry: Entry,
+        seq: u64,
+    },
+    Applied,
+    /// It was there already, or there was nothing to do.
+    Unchanged,
+    Superseded {
+        by: Stamp,
+    },
+    /// It may be older than a tombstone that was purged. Whoever still holds it can be asked again.
+    Doubtful {
+        floor: u64,
+    },
+}
+
+impl Change {
+    pub(crate) fn key(&self) -> Option<&str> {
+        match self {
+            Change::Write { key, .. }
+            | Change::Merge { entry: Entry { key, .. }, .. }
+            | Change::Remove { key, .. }
+            | Change::Expire { key, .. } => Some(key),
+            Change::RaiseFloor { .. } => None,
+        }
+    }
+
+    pub fn size(&self) -> usize {
+        match self {
+            Change::Write { key, value, .. } => key.len() + value.as_ref().map_or(0, |value| value.bytes().len()),
+            Change::Merge { entry, .. } => entry.size(),
+            Change::Remove { key, .. } | Change::Expire { key, .. } => key.len(),
+            Change::RaiseFloor { .. } => 0,
+        }
+    }
+
+    /// Whether it can make the data grow. The rest is what frees a full disk.
+    pub(crate) fn adds_a_value(&self) -> bool {
+        matches!(self, Change::Write { value: Some(_), .. } | Change::Merge { entry: Entry { value: Some(_), .. }, .. })
+    }
+}
+
+pub(crate) struct Judge {
+    clock: HybridClock,
+    incarnation: Incarnation,
+    /// The last record that removed a key, for each partition.
+    last_removal: Vec<u64>,
+}
+
+impl Judge {
+    pub fn new(clock: HybridClock, incarnation: Incarnation) -> Self {
+        Self { clock, incarnation, last_removal: vec![0; PARTITIONS] }
+    }
+
+    /// The outcome of `change`, and the record to log as number `seq` if it changes anything.
+    pub fn judge(
+        &mut self,
+        change: Change,
+        batch: &mut Batch,
+        seq: u64,
+        now_ms: u64,
+    ) -> Result<(Outcome, Option<Record>)> {
+        let floor = batch.floor();
+        Ok(match change {
+            Change::Write { key, value, expires_at, above } => {
+                let held = batch.get(&key)?.map(|held| &held.stamp);
+                // A purged tombstone may linger on another replica, and the write must win there too.
+                let stamp = self.clock.issue(now_ms.max(floor.saturating_add(1)), held.max(above.as_ref()));
+                let entry = Entry { key, stamp, value, expires_at };
+                let origin = Some(Position { incarnation: self.incarnation, seq });
+                (Outcome::Written { entry: entry.clone(), seq }, Some(Record::Store { entry, origin }))
+            }
+            Change::Merge { entry, source } => {
+                self.clock.observe(now_ms, &entry.stamp);
+                let mut outcome =
+                    batch.get(&entry.key)?.map_or(Outcome::Applied, |held| resolve_conflict(&entry, held));
+                // Beating what is held proves nothing, since that may itself have come late, after a purge.
+                if outcome == Outcome::Applied && entry.stamp.millis <= floor && self.may_be_stale(&entry, source) {
+                    outcome = Outcome::Doubtful { floor };
+                }
+                let origin = if let Source::Shipped(origin) = source { Some(origin) } else { None };
+                let record = (outcome == Outcome::Applied).then_some(Record::Store { entry, origin });
+                (outcome, record)
+            }
+            Change::Remove { key, fingerprint }
+                if batch.get(&key)?.is_some_and(|held| held.fingerprint == fingerprint) =>
+            {
+                self.last_removal[Partition::of(&key).index()] = seq;
+                (Outcome::Applied, Some(Record::Remove { key }))
+            }
+            Change::Expire { key, fingerprint } => match batch.get(&key)?.filter(|it| it.fingerprint == fingerprint) {
+                Some(held) => {
+                    let entry = Entry { stamp: held.stamp.clone(), key, value: None, expires_at: None };
+                    (Outcome::Applied, Some(Record::Store { entry, origin: None }))
+                }
+                None => (Outcome::Unchanged, None),
+            },
+            Change::RaiseFloor { millis } if millis > floor => (Outcome::Applied, Some(Record::Floor { millis })),
+            Change::Remove { .. } | Change::RaiseFloor { .. } => (Outcome::Unchanged, None),
+        })
+    }
+
+    /// A purge begins only once every replica holds the tombstone, so what is read from a peer after a purge cannot be
+    /// older than that tombstone.
+    fn may_be_stale(&self, entry: &Entry, source: Source) -> bool {
+        match source {
+            Source::Shipped(_) => true,
+            Source::Pulled { asked_at } => self.last_removal[entry.partition().index()] > asked_at,
+            Source::Imported => false,
+        }
+    }
+}
+
+fn resolve_conflict(incoming: &Entry, held: &Version) -> Outcome {
+    let (winner, outcome) = match incoming.precedence_over(held) {
+        Ordering::Equal => return Outcome::Unchanged,
+        Ordering::Greater => ("incoming", Outcome::Applied),
+        Ordering::Less => ("held", Outcome::Superseded { by: held.stamp.clone() }),
+    };
+    let reason = incoming.stamp.deciding_field(&held.stamp);
+    tracing::debug!(event = "conflict", key = incoming.key, incoming = %incoming.stamp, held = %held.stamp, winner, reason, "resolved a conflict");
+    outcome
+}

@@ -1,0 +1,56 @@
+//! Holds the writer back for a moment when more writes are on their way, so that they share its next sync.
+//!
+//! Clients that were just answered tend to come back together. Starting on the first would cost the rest a whole sync
+//! of waiting, and the machine twice as many syncs. A client that is alone never waits.
+
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+const LONGEST_WAIT: Duration = Duration::from_millis(1);
+
+/// Where the writer hears that jobs arrive.
+#[derive(Default)]
+pub(crate) struct Arrivals {
+    /// How many more it waits for.
+    missing: Mutex<usize>,
+    complete: Condvar,
+}
+
+/// What the writer expects, from its last groups.
+#[derive(Default)]
+pub(crate) struct Gathering {
+    expected_jobs: usize,
+    /// A moving average.
+    sync_time: Duration,
+}
+
+impl Arrivals {
+    pub fn note_one(&self) {
+        let mut missing = self.missing.lock();
+        if *missing == 1 {
+            self.complete.notify_one();
+        }
+        *missing = missing.saturating_sub(1);
+    }
+}
+
+impl Gathering {
+    pub fn note_sync(&mut self, took: Duration) {
+        self.sync_time = (7 * self.sync_time + took) / 8;
+    }
+
+    /// `jobs` are those of the group and those that waited behind it.
+    pub fn note_group(&mut self, jobs: usize, has_quorum_writes: bool) {
+        // Those pass through a peer's sync too, so on a slow disk they cannot be back in time.
+        self.expected_jobs = if has_quorum_writes && self.sync_time > LONGEST_WAIT { 0 } else { jobs };
+    }
+
+    /// Returns when the expected jobs are there, or after the time of two syncs.
+    pub fn wait(&self, arrivals: &Arrivals, jobs_at_hand: impl FnOnce() -> usize) {
+        let mut missing = arrivals.missing.lock();
+        *missing = self.expected_jobs.saturating_sub(jobs_at_hand());
+        arrivals.complete.wait_while_for(&mut missing, |missing| *missing > 0, LONGEST_WAIT.min(2 * self.sync_time));
+        *missing = 0;
+    }
+}

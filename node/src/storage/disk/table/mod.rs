@@ -1,0 +1,232 @@
+//! The table in lsm-tree, which is fjall without its journal and threads.
+//!
+//! The log is the journal, and the state's layers are the memtables. So rows go straight into sorted files, and all
+//! work on those runs on the caller's thread, at the pace of its `Courtesy`.
+
+mod pacing;
+
+use std::{
+    collections::BTreeSet,
+    fs::{self, File},
+    io,
+    path::{Path, PathBuf},
+    sync::{Arc, Weak},
+};
+
+use bytes::{Buf, Bytes};
+use lsm_tree::{
+    AbstractTree, AnyTree, Cache, CompressionType, Config, Guard, SeqNo, SequenceNumberCounter, TableId,
+    compaction::Leveled,
+    config::{CompressionPolicy, PartitioningPolicy},
+};
+use parking_lot::{Mutex, RwLock};
+use xxhash_rust::xxh3::xxh3_128;
+
+use self::pacing::{NextMerge, Pacer, Pacing};
+use super::{RowChange, Rows, Table, TableView, directory::free_gently, throttle::Courtesy};
+
+const FILE_BYTES: u64 = 64 << 20;
+/// Each write leaves a run, which every lookup tries until it is merged. From this many on, a write waits for a merge.
+const TOO_MANY_RUNS: usize = 16;
+/// The tree counts them in one byte.
+const MAX_RUNS: usize = 250;
+/// Bounds the open files after a merge of the whole table.
+const MAX_FILES_FREED_GENTLY: usize = 64;
+
+pub(crate) struct LsmTable {
+    tree: AnyTree,
+    /// One past the tree's latest version.
+    visible: SequenceNumberCounter,
+    /// The versions that views have yet to scan.
+    viewed: Mutex<Vec<Weak<SeqNo>>>,
+    merging: Mutex<()>,
+    /// Shared by whatever makes new files.
+    making_files: RwLock<()>,
+    next_merge: Arc<NextMerge>,
+}
+
+impl LsmTable {
+    pub fn open(folder: &Path, cache_bytes: u64) -> io::Result<Self> {
+        check_version_file(folder)?;
+        let (next, visible, next_merge) = <(SequenceNumberCounter, SequenceNumberCounter, Arc<NextMerge>)>::default();
+        let compression = [CompressionType::None, CompressionType::None, CompressionType::Lz4];
+        let tree = Config::new(folder, next.clone(), visible.clone())
+            .use_cache(Arc::new(Cache::with_capacity_bytes(cache_bytes)))
+            // Unpartitioned, a lookup that misses the cache reads a whole file's filter and index.
+            .filter_block_partitioning_policy(PartitioningPolicy::all(true))
+            .index_block_partitioning_policy(PartitioningPolicy::all(true))
+            .data_block_compression_policy(CompressionPolicy::new(compression))
+            .with_compaction_filter_factory(Some(Arc::new(Pacing::of(&next_merge))))
+            .open()
+            .map_err(to_io)?;
+        let first_unused = tree.get_highest_persisted_seqno().map_or(1, |highest| highest + 1);
+        [&next, &visible].into_iter().for_each(|counter| counter.set(first_unused));
+        Ok(Self {
+            tree,
+            visible,
+            viewed: Mutex::default(),
+            merging: Mutex::default(),
+            making_files: RwLock::default(),
+            next_merge,
+        })
+    }
+
+    fn oldest_viewed(&self) -> SeqNo {
+        let viewed = self.viewed.lock();
+        viewed.iter().filter_map(Weak::upgrade).map(|seqno| *seqno).fold(self.visible.get(), SeqNo::min)
+    }
+
+    fn file_ids(&self) -> BTreeSet<TableId> {
+        self.tree.current_version().iter_tables().map(lsm_tree::Table::id).collect()
+    }
+
+    /// The tree keeps its old versions, and their files, until it is told that nobody will ask for them.
+    fn forget_old_versions(&self) -> io::Result<()> {
+        let oldest = self.oldest_viewed();
+        self.tree.get_version_history_lock().maintenance(&self.tree.tree_config().path, oldest).map_err(to_io)
+    }
+
+    fn version_on_disk(&self) -> Option<u64> {
+        let pointer = fs::read(self.tree.tree_config().path.join("current")).ok()?;
+        pointer.first_chunk().copied().map(u64::from_le_bytes)
+    }
+
+    /// Takes away what `make` has left if it fails, which the tree itself would do only when it is next opened.
+    fn make_files(&self, make: impl FnOnce() -> lsm_tree::Result<()>) -> io::Result<()> {
+        let (shared, first) = (self.making_files.read(), self.tree.next_table_id());
+        let Err(error) = make() else { return Ok(()) };
+        drop(shared);
+        let (_alone, in_use) = (self.making_files.write(), self.file_ids());
+        // The failure may have come after the new version was put in place, and a restart would then need its files.
+        if self.version_on_disk() != Some(self.tree.current_version().id()) {
+            return Err(to_io(error));
+        }
+        let left = (first..self.tree.next_table_id()).filter(|id| !in_use.contains(id));
+        left.for_each(|id| drop(fs::remove_file(file_path(&self.tree, id))));
+        Err(to_io(error))
+    }
+
+    fn run_merge(&self, courtesy: Courtesy, merge: impl FnOnce(SeqNo) -> lsm_tree::Result<()>) -> io::Result<bool> {
+        let _alone = self.merging.lock();
+        let (files, version) = (self.file_ids(), self.tree.current_version().id());
+        *self.next_merge.lock() = Some(Pacer::new(&self.tree, courtesy));
+        let merged = self.make_files(|| merge(self.oldest_viewed()));
+        // If nothing took it, it would keep the tree alive.
+        *self.next_merge.lock() = None;
+        merged?;
+        let has_merged = self.tree.current_version().id() != version;
+
+        // Held open, so that the tree's removing them frees nothing while it keeps lookups waiting.
+        let open = |id: TableId| File::options().write(true).open(file_path(&self.tree, id)).ok();
+        let replaced: Vec<_> =
+            (&files - &self.file_ids()).into_iter().take(MAX_FILES_FREED_GENTLY).flat_map(open).collect();
+        self.forget_old_versions()?;
+        replaced.iter().try_for_each(free_gently)?;
+        Ok(has_merged)
+    }
+}
+
+impl Table for LsmTable {
+    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
+        Ok(self.tree.get(key, SeqNo::MAX).map_err(to_io)?.map(Bytes::from))
+    }
+
+    fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, courtesy: Courtesy) -> io::Result<()> {
+        if self.tree.l0_run_count() >= MAX_RUNS {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        self.make_files(|| {
+            let mut pacer = Pacer::new(&self.tree, courtesy);
+            let mut files = self.tree.ingestion()?;
+            for (key, row) in changes {
+                pacer.note_row(key.len() + row.as_ref().map_or(0, Bytes::len))?;
+                match row {
+                    Some(row) => files.write(key, row)?,
+                    None => files.write_tombstone(key)?,
+                }
+            }
+            files.finish()
+        })
+    }
+
+    fn view(&self) -> Box<dyn TableView> {
+        let mut viewed = self.viewed.lock();
+        let seqno = Arc::new(self.visible.get());
+        viewed.retain(|view| view.strong_count() > 0);
+        viewed.push(Arc::downgrade(&seqno));
+        Box::new(LsmView { tree: self.tree.clone(), seqno })
+    }
+
+    fn is_behind(&self) -> bool {
+        self.tree.l0_run_count() >= TOO_MANY_RUNS
+    }
+
+    fn merge(&self, courtesy: Courtesy) -> io::Result<bool> {
+        let strategy = Arc::new(Leveled::default().with_table_target_size(FILE_BYTES));
+        self.run_merge(courtesy, |oldest| self.tree.compact(strategy, oldest))
+    }
+
+    fn merge_all(&self, courtesy: Courtesy) -> io::Result<()> {
+        self.run_merge(courtesy, |oldest| self.tree.major_compact(FILE_BYTES, oldest)).map(drop)
+    }
+
+    fn disk_bytes(&self) -> u64 {
+        self.tree.disk_space()
+    }
+}
+
+struct LsmView {
+    tree: AnyTree,
+    seqno: Arc<SeqNo>,
+}
+
+impl TableView for LsmView {
+    /// The rows keep the one version of the tree that they need, and no later one.
+    fn scan(self: Box<Self>, first: &[u8]) -> Rows {
+        let rows = self.tree.range(first.., *self.seqno, None);
+        Box::new(rows.map(|row| row.into_inner().map(|(key, row)| (key.into(), row.into())).map_err(to_io)))
+    }
+}
+
+/// The tree does not check the file that says which rows are the newer, though `current` has its checksum.
+fn check_version_file(folder: &Path) -> io::Result<()> {
+    let mut current = match fs::read(folder.join("current")) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        read => Bytes::from(read?),
+    };
+    let (id, checksum) = (current.try_get_u64_le()?, current.try_get_u128_le()?);
+    match xxh3_128(&fs::read(folder.join(format!("v{id}")))?) == checksum {
+        true => Ok(()),
+        false => Err(io::Error::other(format!("the file v{id} fails its checksum"))),
+    }
+}
+
+fn file_path(tree: &AnyTree, id: TableId) -> PathBuf {
+    tree.tree_config().path.join("tables").join(id.to_string())
+}
+
+/// The tree makes files with `tempfile`, whose errors keep their number only in their text.
+fn hidden_errno(error: &io::Error) -> Option<i32> {
+    error.get_ref()?.to_string().split_once("(os error ")?.1.split_once(')')?.0.parse().ok()
+}
+
+fn to_io(error: lsm_tree::Error) -> io::Error {
+    match error {
+        lsm_tree::Error::Io(error) => hidden_errno(&error).map_or(error, io::Error::from_raw_os_error),
+        other => io::Error::other(other),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::io::Errno;
+
+    use super::*;
+
+    #[test]
+    fn an_error_keeps_its_number_through_tempfile() {
+        let error = tempfile::NamedTempFile::new_in("/dev/null").unwrap_err();
+        assert_eq!(error.raw_os_error(), None);
+        assert_eq!(Errno::from_io_error(&to_io(error.into())), Some(Errno::NOTDIR));
+    }
+}

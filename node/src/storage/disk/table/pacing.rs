@@ -1,0 +1,67 @@
+//! Paces the writing of the table's files, and syncs them as they grow. The tree would sync each at its end, at once.
+
+use std::{fs::File, io, panic::AssertUnwindSafe, sync::Arc};
+
+use lsm_tree::{
+    AbstractTree, AnyTree, TableId,
+    compaction::{CompactionFilter, Factory, ItemAccessor, Verdict, filter::Context},
+};
+use parking_lot::Mutex;
+
+use super::{TOO_MANY_RUNS, file_path};
+use crate::storage::Courtesy;
+
+/// From this many on, there is no pause.
+const MANY_RUNS: usize = TOO_MANY_RUNS / 2;
+
+pub(crate) struct Pacer {
+    tree: AnyTree,
+    courtesy: Courtesy,
+    first_file: TableId,
+}
+
+impl Pacer {
+    pub fn new(tree: &AnyTree, courtesy: Courtesy) -> Self {
+        Self { tree: tree.clone(), courtesy, first_file: tree.next_table_id() }
+    }
+
+    pub fn note_row(&mut self, bytes: usize) -> io::Result<()> {
+        self.courtesy.note_row_unless(bytes, || self.tree.l0_run_count() >= MANY_RUNS);
+        if !self.courtesy.take_sync_turn() {
+            return Ok(());
+        }
+        // A write and a merge can run together, and the newest file may be the other's.
+        let newest = (self.first_file..self.tree.next_table_id()).rev().take(2);
+        newest.flat_map(|id| File::open(file_path(&self.tree, id))).try_for_each(|file| file.sync_data())
+    }
+}
+
+/// A filter that keeps every row is the tree's one way to run our code in the course of a merge.
+pub(crate) struct Pacing(AssertUnwindSafe<Arc<NextMerge>>);
+pub(crate) type NextMerge = Mutex<Option<Pacer>>;
+struct PacingFilter(Option<Pacer>);
+
+impl Pacing {
+    pub fn of(next_merge: &Arc<NextMerge>) -> Self {
+        Self(AssertUnwindSafe(next_merge.clone()))
+    }
+}
+
+impl Factory for Pacing {
+    fn name(&self) -> &'static str {
+        "pacing"
+    }
+
+    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
+        Box::new(PacingFilter(self.0.lock().take()))
+    }
+}
+
+impl CompactionFilter for PacingFilter {
+    fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
+        if let Some(pacer) = &mut self.0 {
+            pacer.note_row(item.key().len() + item.value()?.len())?;
+        }
+        Ok(Verdict::Keep)
+    }
+}

@@ -1,0 +1,104 @@
+//! Makes long background work leave the processors and the disk to writes, while there are any.
+
+use std::{
+    sync::{
+        Arc, LazyLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use super::watchdog::Activity;
+
+/// For each unit of time that the work has taken. The fewer the cores, the likelier that a write waits for this one.
+static PAUSE_FACTOR: LazyLock<u32> =
+    LazyLock::new(|| (16 / thread::available_parallelism().map_or(1, usize::from)).clamp(2, 8) as u32);
+/// A step that took longer was mostly waiting.
+const LONGEST_PAUSE: Duration = Duration::from_millis(10);
+/// After a write, the next is expected for this long.
+const BUSY_FOR: Duration = Duration::from_millis(10);
+/// The work pauses only once it has done this many times what was written meanwhile, so that it outruns its cause.
+const LEAD: u64 = 4;
+/// A fraction of a millisecond. The kernel would let the work keep a core for several.
+const STEP_BYTES: u64 = 32 << 10;
+/// What handling a row costs beside its bytes.
+const ROW_OVERHEAD_BYTES: u64 = 64;
+/// The log's syncs queue behind those of other files, so while there are writes those are kept this short.
+const SYNC_BYTES: u64 = 256 << 10;
+const QUIET_SYNC_BYTES: u64 = 4 << 20;
+
+/// Paces one piece of work. It blocks, and so is not for the async threads.
+#[derive(Clone)]
+pub struct Courtesy {
+    /// By the store, since it was opened.
+    written_bytes: Arc<AtomicU64>,
+    written_at_start: u64,
+    written_at_step: u64,
+    done_bytes: u64,
+    done_at_step: u64,
+    done_at_sync: u64,
+    has_paused_since_sync: bool,
+    resumed: Instant,
+    busy_until: Instant,
+    progress: Option<Arc<Activity>>,
+}
+
+impl Courtesy {
+    pub fn new(written_bytes: Arc<AtomicU64>) -> Self {
+        let written = written_bytes.load(Relaxed);
+        Self {
+            written_bytes,
+            written_at_start: written,
+            written_at_step: written,
+            done_bytes: 0,
+            done_at_step: 0,
+            done_at_sync: 0,
+            has_paused_since_sync: false,
+            resumed: Instant::now(),
+            busy_until: Instant::now(),
+            progress: None,
+        }
+    }
+
+    pub(crate) fn reporting_to(self, activity: Arc<Activity>) -> Self {
+        Self { progress: Some(activity), ..self }
+    }
+
+    pub fn done_bytes(&self) -> u64 {
+        self.done_bytes
+    }
+
+    pub fn note_row(&mut self, bytes: usize) {
+        self.note_row_unless(bytes, || false);
+    }
+
+    /// Makes no pause while `is_urgent`.
+    pub fn note_row_unless(&mut self, bytes: usize, is_urgent: impl FnOnce() -> bool) {
+        self.done_bytes += bytes as u64 + ROW_OVERHEAD_BYTES;
+        if self.done_bytes - self.done_at_step < STEP_BYTES {
+            return;
+        }
+        self.progress.iter().for_each(|activity| activity.note_progress());
+        let written = self.written_bytes.load(Relaxed);
+        if written != self.written_at_step {
+            self.busy_until = Instant::now() + BUSY_FOR;
+        }
+        let is_ahead = self.done_bytes >= LEAD * (written - self.written_at_start);
+        if Instant::now() < self.busy_until && is_ahead && !is_urgent() {
+            thread::sleep(LONGEST_PAUSE.min(self.resumed.elapsed() * *PAUSE_FACTOR));
+            self.has_paused_since_sync = true;
+        }
+        (self.written_at_step, self.done_at_step, self.resumed) = (written, self.done_bytes, Instant::now());
+    }
+
+    /// For work that writes its rows to a file, which the caller must then sync.
+    pub fn take_sync_turn(&mut self) -> bool {
+        let limit = if self.has_paused_since_sync { SYNC_BYTES } else { QUIET_SYNC_BYTES };
+        let is_due = self.done_bytes - self.done_at_sync >= limit;
+        if is_due {
+            (self.done_at_sync, self.has_paused_since_sync) = (self.done_bytes, false);
+        }
+        is_due
+    }
+}

@@ -1,0 +1,133 @@
+//! Tells a disk that hangs from one that is slow, or from a writer that is merely busy.
+//!
+//! Only waits for the disk are timed, each by itself: a long queue or a large batch is progress.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use tokio::{sync::watch, time::sleep};
+
+/// Looks are counted, and not time, so that a process which was itself paused does not blame the disk.
+const LOOKS_PER_TIMEOUT: u32 = 16;
+
+#[derive(Default)]
+pub struct Watchdog {
+    pub(crate) log: Activity,
+    /// The writer's wait for a flush that has fallen behind. Each step of a flush or a merge is progress.
+    pub(crate) flush: Arc<Activity>,
+    pub documents: Activity,
+    stalled: watch::Sender<bool>,
+}
+
+/// Work that one thread at a time does on the disk.
+#[derive(Default)]
+pub struct Activity {
+    steps: AtomicU64,
+    /// How many syncs the present step may take, each of which gets the whole timeout. Zero while it is idle.
+    syncs: AtomicU32,
+}
+
+impl Activity {
+    pub fn run<T>(&self, syncs: u32, work: impl FnOnce() -> T) -> T {
+        let _step = self.begin(syncs);
+        work()
+    }
+
+    pub fn begin(&self, syncs: u32) -> Step<'_> {
+        self.note_progress();
+        self.syncs.store(syncs, Relaxed);
+        Step(self)
+    }
+
+    pub(crate) fn note_progress(&self) {
+        self.steps.fetch_add(1, Relaxed);
+    }
+}
+
+/// The activity waits for the disk until this is dropped.
+pub struct Step<'a>(&'a Activity);
+
+impl Drop for Step<'_> {
+    fn drop(&mut self) {
+        self.0.syncs.store(0, Relaxed);
+    }
+}
+
+/// What the watchdog remembers of one activity.
+#[derive(Default)]
+struct Sample {
+    steps: u64,
+    looks_unchanged: u32,
+}
+
+impl Sample {
+    fn is_stalled(&mut self, activity: &Activity) -> bool {
+        let (steps, syncs) = (activity.steps.load(Relaxed), activity.syncs.load(Relaxed));
+        let is_waiting = syncs > 0 && std::mem::replace(&mut self.steps, steps) == steps;
+        self.looks_unchanged = if is_waiting { self.looks_unchanged.saturating_add(1) } else { 0 };
+        is_waiting && self.looks_unchanged >= syncs * LOOKS_PER_TIMEOUT
+    }
+}
+
+impl Watchdog {
+    pub fn is_stalled(&self) -> bool {
+        *self.stalled.borrow()
+    }
+
+    pub fn subscribe(&self) -> watch::Receiver<bool> {
+        self.stalled.subscribe()
+    }
+
+    pub async fn run(&self, timeout: Duration) {
+        let mut samples = [&self.log, &self.flush, &self.documents].map(|activity| (activity, Sample::default()));
+        loop {
+            sleep(timeout / LOOKS_PER_TIMEOUT).await;
+            let is_stalled = samples.each_mut().map(|(activity, sample)| sample.is_stalled(activity)).contains(&true);
+            if self.stalled.send_if_modified(|stalled| std::mem::replace(stalled, is_stalled) != is_stalled) {
+                match is_stalled {
+                    true => tracing::error!(event = "disk_stalled", ?timeout, "a write to the disk does not return"),
+                    false => tracing::info!(event = "disk_resumed", "the disk answers again"),
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// After how many looks, out of many, the activity counts as stalled. `between` runs before each.
+    fn looks_until_stalled(activity: &Activity, between: impl Fn(u32)) -> Option<u32> {
+        let mut sample = Sample::default();
+        (0..10 * LOOKS_PER_TIMEOUT).find(|look| {
+            between(*look);
+            sample.is_stalled(activity)
+        })
+    }
+
+    #[test]
+    fn each_sync_of_a_step_gets_the_whole_timeout() {
+        let activity = Activity::default();
+        assert_eq!(activity.run(1, || looks_until_stalled(&activity, |_| {})), Some(LOOKS_PER_TIMEOUT));
+        assert_eq!(activity.run(3, || looks_until_stalled(&activity, |_| {})), Some(3 * LOOKS_PER_TIMEOUT));
+    }
+
+    #[test]
+    fn neither_an_idle_disk_nor_a_slow_one_is_stalled() {
+        let activity = Activity::default();
+        activity.run(1, || {});
+        assert_eq!(looks_until_stalled(&activity, |_| {}), None);
+        let slowly = |look| {
+            if look % LOOKS_PER_TIMEOUT == 0 {
+                activity.note_progress();
+            }
+        };
+        assert_eq!(activity.run(1, || looks_until_stalled(&activity, slowly)), None);
+    }
+}

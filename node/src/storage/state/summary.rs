@@ -1,0 +1,94 @@
+//! Totals for each partition, kept up to date with every write and stored with it.
+//!
+//! Its row is `format u32, applied u64, floor u64`, then `partition u16` and a tally for each partition that has entries.
+
+use bytes::{Buf, BufMut, Bytes};
+use understudy_cluster::{PARTITIONS, Partition, PartitionSet, Version};
+
+/// Of the whole table. One of another format is rebuilt.
+const FORMAT: u32 = 1;
+const ROW_HEADER_BYTES: usize = 20;
+const ROW_ITEM_BYTES: usize = 34;
+
+/// Sums wrap, so a tally also serves as a difference between two.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// The sum of the entries' fingerprints: equal on replicas that hold the same.
+    pub digest: u64,
+    pub values: u64,
+    pub tombstones: u64,
+    pub bytes: u64,
+}
+
+impl Tally {
+    pub fn of(version: &Version) -> Self {
+        let (values, tombstones) = if version.is_tombstone { (0, 1) } else { (1, 0) };
+        Self { digest: version.fingerprint, values, tombstones, bytes: version.size as u64 }
+    }
+
+    pub fn add(&mut self, other: Tally) {
+        self.combine(other, u64::wrapping_add);
+    }
+
+    pub fn subtract(&mut self, other: Tally) {
+        self.combine(other, u64::wrapping_sub);
+    }
+
+    fn combine(&mut self, other: Tally, operation: fn(u64, u64) -> u64) {
+        self.digest = operation(self.digest, other.digest);
+        self.values = operation(self.values, other.values);
+        self.tombstones = operation(self.tombstones, other.tombstones);
+        self.bytes = operation(self.bytes, other.bytes);
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Summary {
+    /// The last log record that the state includes.
+    pub applied: u64,
+    /// Tombstones up to this time may have been purged.
+    pub floor: u64,
+    pub tallies: Vec<Tally>,
+}
+
+impl Default for Summary {
+    fn default() -> Self {
+        Self { applied: 0, floor: 0, tallies: vec![Tally::default(); PARTITIONS] }
+    }
+}
+
+impl Summary {
+    pub fn total(&self) -> Tally {
+        let mut total = Tally::default();
+        self.tallies.iter().for_each(|tally| total.add(*tally));
+        total
+    }
+
+    pub fn occupied(&self) -> PartitionSet {
+        Partition::all().filter(|partition| self.tallies[partition.index()] != Tally::default()).collect()
+    }
+
+    pub(crate) fn encode(&self) -> Bytes {
+        let mut row = FORMAT.to_le_bytes().to_vec();
+        [self.applied, self.floor].into_iter().for_each(|number| row.put_u64_le(number));
+        for partition in self.occupied().iter() {
+            let Tally { digest, values, tombstones, bytes } = self.tallies[partition.index()];
+            row.put_u16_le(partition.index() as u16);
+            [digest, values, tombstones, bytes].into_iter().for_each(|sum| row.put_u64_le(sum));
+        }
+        row.into()
+    }
+
+    pub(crate) fn decode(mut row: Bytes) -> Option<Self> {
+        if row.len().checked_sub(ROW_HEADER_BYTES)? % ROW_ITEM_BYTES != 0 || row.get_u32_le() != FORMAT {
+            return None;
+        }
+        let mut summary = Self { applied: row.get_u64_le(), floor: row.get_u64_le(), ..Self::default() };
+        while row.has_remaining() {
+            let tally = summary.tallies.get_mut(usize::from(row.get_u16_le()))?;
+            let [digest, values, tombstones, bytes] = std::array::from_fn(|_| row.get_u64_le());
+            *tally = Tally { digest, values, tombstones, bytes };
+        }
+        Some(summary)
+    }
+}

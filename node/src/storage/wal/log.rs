@@ -1,0 +1,243 @@
+//! The log: the source of durability. One writer appends frames to its last segment; any thread reads.
+
+use std::{io::Read, sync::Arc};
+
+use parking_lot::RwLock;
+
+use super::{
+    frame::{FileHeader, FileKind, FrameBuilder, FrameReader},
+    record::{BadRecord, RawRecord},
+    segment,
+    segment::Segment,
+};
+use crate::storage::{
+    disk::{AppendFile, Disk, numbered_files, numbered_name, replace_file},
+    error::{During, Error, Result},
+};
+
+/// A sync takes less than half as long when the file need not grow, so zeros are written ahead of the frames.
+const MAX_PADDING_BYTES: u64 = 256 << 10;
+/// With room for fewer frames than this, writing the zeros costs more than it saves.
+const MIN_FRAMES_IN_PADDING: u64 = 4;
+
+pub struct Log {
+    disk: Arc<dyn Disk>,
+    /// Never empty.
+    segments: RwLock<Vec<Segment>>,
+}
+
+pub struct Appender {
+    log: Arc<Log>,
+    file: Box<dyn AppendFile>,
+    shown: String,
+    salt: u32,
+    bytes: u64,
+    /// The file may have zeros up to here.
+    padded_bytes: u64,
+    segment_bytes: u64,
+    pub head: u64,
+    pub synced: u64,
+}
+
+impl Log {
+    /// Verifies the whole log and cuts a torn tail. A missing log begins after record `base`.
+    pub fn open(disk: Arc<dyn Disk>, base: u64, segment_bytes: u64) -> Result<Appender> {
+        let firsts = numbered_files(disk.as_ref(), segment::PREFIX)?;
+        if let Some(name) = firsts.last().map(|first| numbered_name(segment::PREFIX, *first)) {
+            // After a failed sync the page cache keeps frames that the disk lacks, and no later sync writes them.
+            disk.uncache(&name).during("sync", &disk.describe(&name))?;
+        }
+        let mut segments: Vec<Segment> = Vec::new();
+        for first in &firsts {
+            let segment = Segment::check(disk.as_ref(), *first, Some(first) == firsts.last())?;
+            if let Some(previous) = segments.last().filter(|previous| previous.next_seq != *first) {
+                let problem =
+                    format!("it ends before record {}, and the next segment begins at {first}", previous.next_seq);
+                return Err(Error::Damaged { file: disk.describe(&previous.name()), offset: previous.bytes, problem });
+            }
+            segments.push(segment);
+        }
+        let last = match segments.pop() {
+            Some(last) => last,
+            None => create_segment(disk.as_ref(), base + 1)?,
+        };
+        let shown = disk.describe(&last.name());
+        let (mut reader, mut tail) = (disk.read(&last.name(), last.bytes).during("open", &shown)?.0, Vec::new());
+        reader.read_to_end(&mut tail).during("read", &shown)?;
+        let mut file = disk.append(&last.name()).during("open", &shown)?;
+        if let Some(last_written) = tail.iter().rposition(|byte| *byte != 0) {
+            tracing::warn!(
+                event = "torn_write_cut",
+                file = shown,
+                offset = last.bytes,
+                bytes = last_written + 1,
+                "cut a torn write off the log"
+            );
+        }
+        file.truncate(last.bytes).during("truncate", &shown)?;
+        file.sync().during("sync", &shown)?;
+        let (salt, bytes, head) = (last.salt, last.bytes, last.next_seq - 1);
+        segments.push(last);
+        let log = Arc::new(Log { disk, segments: RwLock::new(segments) });
+        Ok(Appender { log, file, shown, salt, bytes, padded_bytes: bytes, segment_bytes, head, synced: head })
+    }
+
+    pub fn first_seq(&self) -> u64 {
+        self.segments.read()[0].first_seq
+    }
+
+    /// The size of the segments that hold records after `seq`.
+    pub fn bytes_after(&self, seq: u64) -> u64 {
+        self.segments.read().iter().filter(|segment| segment.next_seq > seq + 1).map(|segment| segment.bytes).sum()
+    }
+
+    /// Visits the records after `after` and up to `until`, stopping early at a frame's end once `max_bytes` were read.
+    ///
+    /// Returns the last record visited, or `None` if the log no longer reaches back to `after`.
+    pub fn read(
+        &self,
+        after: u64,
+        until: u64,
+        max_bytes: u64,
+        mut visit: impl FnMut(u64, RawRecord) -> std::result::Result<(), BadRecord>,
+    ) -> Result<Option<u64>> {
+        let (mut reached, mut bytes) = (after, 0);
+        while reached < until && bytes < max_bytes {
+            let mut frames = {
+                // Opened under the lock, so that trimming cannot remove the file first.
+                let segments = self.segments.read();
+                let holds_next = |segment: &&Segment| (segment.first_seq..segment.next_seq).contains(&(reached + 1));
+                let Some(segment) = segments.iter().find(holds_next) else { return Ok(None) };
+                let (first, offset) = segment.seek(reached + 1);
+                let mut frames = FrameReader::open(self.disk.as_ref(), &segment.name(), segment.salt, offset, first)?;
+                if frames.end < segment.bytes {
+                    return Err(frames.damaged(frames.end, "the file was cut while the node ran"));
+                }
+                frames.end = segment.bytes;
+                frames
+            };
+            while reached < until && bytes < max_bytes {
+                let Some(frame) = frames.next_frame()? else { break };
+                if frames.next_number <= reached + 1 {
+                    continue;
+                }
+                let (offset, wanted) = (frame.offset, reached + 1..=until);
+                bytes += u64::from(frame.header.length);
+                frames.records(frame, |seq, record| match wanted.contains(&seq) {
+                    true => visit(seq, record).map_err(|error| frames.damaged(offset, error.to_string())),
+                    false => Ok(()),
+                })?;
+                reached = until.min(frames.next_number - 1);
+            }
+        }
+        Ok(Some(reached))
+    }
+
+    /// Drops the segments that the snapshot covers, but keeps up to `retention_bytes` of them for a peer that has
+    /// only read as far as `slowest_cursor`.
+    pub fn trim(&self, snapshot_seq: u64, slowest_cursor: u64, retention_bytes: u64) -> Result<()> {
+        let dropped: Vec<_> = {
+            let mut segments = self.segments.write();
+            let covered =
+                segments[..segments.len() - 1].partition_point(|segment| segment.next_seq <= snapshot_seq + 1);
+            let mut kept_bytes = 0;
+            let kept = segments[..covered].iter().rev().take_while(|segment| {
+                kept_bytes += segment.bytes;
+                segment.next_seq > slowest_cursor.saturating_add(1) && kept_bytes <= retention_bytes
+            });
+            let count = covered - kept.count();
+            segments.drain(..count).collect()
+        };
+        // Oldest first, so that a crash leaves no gap.
+        dropped
+            .iter()
+            .try_for_each(|old| self.disk.remove_gently(&old.name()).during("remove", &self.disk.describe(&old.name())))
+    }
+}
+
+fn create_segment(disk: &dyn Disk, first_seq: u64) -> Result<Segment> {
+    let header = FileHeader::new(FileKind::Log, first_seq);
+    let segment = Segment::empty(&header);
+    replace_file(disk, &segment.name(), |file| {
+        file.append(&header.encode()).during("write", &disk.describe(&segment.name()))
+    })?;
+    Ok(segment)
+}
+
+impl Appender {
+    pub fn log(&self) -> &Arc<Log> {
+        &self.log
+    }
+
+    /// Whether the next append starts a new segment.
+    pub fn is_full(&self) -> bool {
+        self.bytes >= self.segment_bytes
+    }
+
+    /// After `DiskFull` or `Exhausted` the log is as it was. After any other error it must not be used again.
+    pub fn append(&mut self, frame: FrameBuilder) -> Result<()> {
+        if self.is_full() {
+            self.roll()?;
+        }
+        let records = frame.count();
+        let bytes = frame.finish(self.head + 1, self.synced, self.salt);
+        if let Err(error) = self.file.append(&bytes).during("write", &self.shown) {
+            self.cut_tail()?;
+            return Err(error);
+        }
+        self.head += records;
+        self.bytes += bytes.len() as u64;
+        if let Some(segment) = self.log.segments.write().last_mut() {
+            segment.note_frame(records, bytes.len() as u64);
+        }
+        let padding = MAX_PADDING_BYTES.min(self.bytes / 4);
+        if self.bytes >= self.padded_bytes && padding >= MIN_FRAMES_IN_PADDING * bytes.len() as u64 {
+            self.padded_bytes = self.bytes + padding;
+            // The frame is written, and the next one will report whatever is wrong with the disk.
+            self.file.pad(self.padded_bytes).ok();
+        }
+        Ok(())
+    }
+
+    /// Takes off what follows the last whole frame, which only the last segment may have.
+    fn cut_tail(&mut self) -> Result<()> {
+        self.file.truncate(self.bytes).map_err(|cause| self.fatal("truncate", &cause))?;
+        self.padded_bytes = self.bytes;
+        Ok(())
+    }
+
+    /// A failed sync is final, whatever its cause: the kernel may have dropped the pages, and a second try would pass.
+    pub fn sync(&mut self) -> Result<()> {
+        self.file.sync().map_err(|cause| self.fatal("sync", &cause))?;
+        self.synced = self.head;
+        Ok(())
+    }
+
+    /// Starts a new segment, unless this one has no record.
+    pub fn roll(&mut self) -> Result<()> {
+        if self.log.segments.read().last().is_some_and(|last| last.first_seq == last.next_seq) {
+            return Ok(());
+        }
+        self.cut_tail()?;
+        self.sync()?;
+        let disk = self.log.disk.as_ref();
+        let segment = create_segment(disk, self.head + 1)?;
+        self.shown = disk.describe(&segment.name());
+        self.file = disk.append(&segment.name()).map_err(|cause| self.fatal("open", &cause))?;
+        (self.salt, self.bytes, self.padded_bytes) = (segment.salt, segment.bytes, segment.bytes);
+        self.log.segments.write().push(segment);
+        Ok(())
+    }
+
+    /// Ends the log with an empty frame that vouches for the last real one, which can then never pass as torn.
+    pub fn seal(&mut self) -> Result<()> {
+        self.sync()?;
+        self.append(FrameBuilder::default())?;
+        self.cut_tail()?;
+        self.sync()
+    }
+
+    fn fatal(&self, verb: &str, cause: &std::io::Error) -> Error {
+        Error::Io { action: format!("cannot {verb} {}", self.shown), cause: cause.to_string() }
+    }
+}
