@@ -108,7 +108,7 @@ impl Node {
                     Arc::new(zookeeper),
                 )?
             }
-            None => Membership::alone(&replica).await,
+            None => Membership::single_node(&replica).await,
         };
         let drain_period = config.drain_period;
         let api = Arc::new(Api::new(
@@ -140,9 +140,9 @@ impl Node {
     /// through the Service.
     async fn shed_clients_after_each_demotion(&self) {
         let replica = &self.api.coordinator.replica;
-        let mut standing = replica.watch_standing();
+        let mut view = replica.watch_view();
         for role in [Role::Active, Role::Standby].into_iter().cycle() {
-            standing.wait_for(|now| now.as_ref().is_some_and(|now| now.claims.role == role)).await.ok();
+            view.wait_for(|now| now.as_ref().is_some_and(|now| now.status.role == role)).await.ok();
             if let (Role::Standby, Some(demoted_at)) = (role, replica.demoted_at()) {
                 sleep_until(demoted_at + self.drain_period.mul_f64(0.9)).await;
                 self.clients.shed_connections();

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 use understudy_cluster::Role;
 
-use crate::{coordinator::Coordinator, replication::Standing, storage};
+use crate::{coordinator::Coordinator, replication::ClusterView, storage};
 
 /// For each of the steps that depend on others: the handover, the last requests, and the flush.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -22,8 +22,8 @@ pub async fn drain_and_close(
     sleep(drain_period).await;
     // The member that takes over may need this one's copy to catch up: at factor 1 there is no other.
     let is_needed =
-        |now: &Standing| now.claims.role == Role::Standby && now.layout.current.slot_of(&replica.id).is_some();
-    timeout(PATIENCE, replica.watch_standing().wait_for(|now| !now.as_deref().is_some_and(is_needed))).await.ok();
+        |now: &ClusterView| now.status.role == Role::Standby && now.layout.current.slot_of(&replica.id).is_some();
+    timeout(PATIENCE, replica.watch_view().wait_for(|now| !now.as_deref().is_some_and(is_needed))).await.ok();
     timeout(PATIENCE, close_clients).await.ok();
     timeout(PATIENCE, coordinator.finish_writes()).await.ok();
     let mut stalled = replica.store.watchdog().subscribe();

@@ -244,12 +244,12 @@ async fn a_late_tombstone_does_not_let_a_late_push_revive_a_purged_key() {
     let (first_delete, put, second_delete) = (version(1, None), version(2, Some("deleted since")), version(3, None));
     let changes = vec![
         Change::Merge { entry: second_delete.clone(), source: Source::Imported },
-        Change::RaiseFloor { millis: 3 },
+        Change::RaiseHorizon { millis: 3 },
         Change::Remove { key: "k".into(), fingerprint: second_delete.fingerprint() },
         // The first round of an earlier purge, and then the push, both held up until now.
         Change::Merge { entry: first_delete.clone(), source: Source::Imported },
         Change::Merge { entry: put, source: Source::Shipped(Position { incarnation: Incarnation(7), seq: 1 }) },
     ];
-    assert_eq!(store.apply(changes, Durability::Policy).await.unwrap()[4], Outcome::Doubtful { floor: 3 });
+    assert_eq!(store.apply(changes, Durability::Policy).await.unwrap()[4], Outcome::Doubtful { horizon: 3 });
     assert_eq!(store.get("k").unwrap(), Some(first_delete));
 }

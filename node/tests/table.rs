@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, fs, path::Path, sync::Arc};
 use bytes::Bytes;
 use tempfile::TempDir;
 use understudy_node::storage::{
-    Courtesy, Directory,
+    Directory, Throttle,
     disk::{Disk, Table, TableView},
 };
 
@@ -19,8 +19,8 @@ fn open(path: &Path) -> Box<dyn Table> {
     Directory::unlocked(path).open_table().unwrap()
 }
 
-fn courtesy() -> Courtesy {
-    Courtesy::new(Arc::default())
+fn throttle() -> Throttle {
+    Throttle::new(Arc::default())
 }
 
 fn key(index: u8) -> Bytes {
@@ -42,8 +42,8 @@ fn it_keeps_each_keys_last_row_through_merges_and_restarts_and_views_keep_their_
                 drop(table);
                 table = open(folder.path());
             }
-            1 => table.merge_all(courtesy()).unwrap(),
-            2..6 => drop(table.merge(courtesy()).unwrap()),
+            1 => table.merge_all(throttle()).unwrap(),
+            2..6 => drop(table.merge(throttle()).unwrap()),
             6..8 => views.push((table.view(), model.clone())),
             8..10 => views.drain(..).for_each(|(view, then)| assert_eq!(rows(view), then, "step {step}")),
             _ => {
@@ -51,7 +51,7 @@ fn it_keeps_each_keys_last_row_through_merges_and_restarts_and_views_keep_their_
                 let first = random.u8(..KEYS);
                 let keys = (first..=random.u8(first..KEYS)).map(key);
                 let changes: Vec<_> = keys.map(|key| (key, random.bool().then(|| step.to_string().into()))).collect();
-                table.write(&mut changes.iter().cloned(), courtesy()).unwrap();
+                table.write(&mut changes.iter().cloned(), throttle()).unwrap();
                 for (key, row) in changes {
                     model.remove(&key);
                     model.extend(row.map(|row| (key, row)));
@@ -68,7 +68,7 @@ fn it_keeps_each_keys_last_row_through_merges_and_restarts_and_views_keep_their_
 #[test]
 fn any_flipped_byte_in_the_list_of_its_files_is_refused() {
     let folder = TempDir::new().unwrap();
-    open(folder.path()).write(&mut [(key(0), Some(key(0)))].into_iter(), courtesy()).unwrap();
+    open(folder.path()).write(&mut [(key(0), Some(key(0)))].into_iter(), throttle()).unwrap();
     let file = folder.path().join("state/v1");
     let whole = fs::read(&file).unwrap();
     for position in 0..whole.len() {
@@ -85,7 +85,7 @@ fn merging_catches_up_and_leaves_only_the_files_that_a_scan_still_reads() {
     let (table, files) = (open(folder.path()), || fs::read_dir(folder.path().join("state/tables")).unwrap().count());
     let write = |row: u8| {
         let mut changes = (0..KEYS).map(|index| (key(index), Some(vec![row; 64 << 10].into())));
-        table.write(&mut changes, courtesy()).unwrap();
+        table.write(&mut changes, throttle()).unwrap();
     };
     write(0);
     let scan = table.view().scan(&[]);
@@ -93,7 +93,7 @@ fn merging_catches_up_and_leaves_only_the_files_that_a_scan_still_reads() {
         write(row);
         table.is_behind()
     }));
-    while table.merge(courtesy()).unwrap() {}
+    while table.merge(throttle()).unwrap() {}
     assert_eq!((table.is_behind(), files()), (false, 2));
     assert_eq!(scan.filter(|row| row.as_ref().unwrap().1 == vec![0; 64 << 10]).count(), usize::from(KEYS));
     assert_eq!(files(), 1);

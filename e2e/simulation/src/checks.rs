@@ -61,13 +61,13 @@ pub fn check_no_quorum_lacks(world: &World, key: &str, stamp: &Stamp) -> Result<
     let layout = layout.as_ref().context("a write was acknowledged without a layout")?;
     let lacks = |id: &MemberId, must_be_whole: bool| {
         let node = world.node(id)?;
-        let (standing, store) = (node.replica().standing()?, &node.replica().store);
-        let counts = standing.claims.verified && standing.version() <= layout.version;
+        let (view, store) = (node.replica().view()?, &node.replica().store);
+        let counts = view.status.verified && view.version() <= layout.version;
         let is_older = match store.get(key).ok()? {
             Some(held) => held.stamp < *stamp,
-            None => store.summary().floor < stamp.millis,
+            None => store.summary().horizon < stamp.millis,
         };
-        Some(counts && is_older && (!must_be_whole || standing.claims.complete.contains(partition)))
+        Some(counts && is_older && (!must_be_whole || view.status.complete.contains(partition)))
     };
     let majority_lacks = |placement: &Placement, must_be_whole| {
         placement.owners(partition).filter(|id| lacks(id, must_be_whole) == Some(true)).count() >= placement.majority()
@@ -92,14 +92,14 @@ pub fn unsettled(world: &World) -> Option<String> {
     }
     layout.members.keys().find_map(|id| {
         let Some(node) = world.node(id) else { return Some(format!("{id} is down")) };
-        let Some(standing) = node.replica().standing() else { return Some(format!("{id} has no layout")) };
-        let is_whole = *standing.layout == *layout
-            && standing.claims.caught_up
-            && standing.all_peers().all(|peer| peer.is_reachable())
+        let Some(view) = node.replica().view() else { return Some(format!("{id} has no layout")) };
+        let is_whole = *view.layout == *layout
+            && view.status.caught_up
+            && view.all_peers().all(|peer| peer.is_reachable())
             && world.leader_finds_up(id)
             && !node.replica().is_stopping()
-            && !node.replica().has_leftovers(&standing);
-        (!is_whole).then(|| format!("{id} has layout {} and {:?}", standing.version(), standing.claims))
+            && !node.replica().has_leftovers(&view);
+        (!is_whole).then(|| format!("{id} has layout {} and {:?}", view.version(), view.status))
     })
 }
 
@@ -145,7 +145,7 @@ pub async fn fail_over_once_more(world: &Rc<World>) -> Result<()> {
     // A disk is found to hang only when something is written to it.
     victim.node().into_iter().for_each(workload::touch_disk);
     let was_standby = |machine: &&&Rc<Machine>| layout.role_of(&machine.id) == Role::Standby;
-    let is_active = |machine: &&Rc<Machine>| machine.standing().is_some_and(|it| it.claims.role == Role::Active);
+    let is_active = |machine: &&Rc<Machine>| machine.view().is_some_and(|it| it.status.role == Role::Active);
     while !world.members().iter().filter(was_standby).any(is_active) {
         ensure!(
             Instant::now() < healed,

@@ -10,7 +10,7 @@ use std::{
 use bytes::Bytes;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use understudy_node::storage::{
-    Courtesy,
+    Throttle,
     disk::{AppendFile, Disk, RowChange, Rows, Space, Table, TableView},
 };
 
@@ -220,7 +220,7 @@ impl Table for Volume {
         Ok(self.0.lock().contents.rows.get(key).cloned())
     }
 
-    fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, _: Courtesy) -> io::Result<()> {
+    fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, _: Throttle) -> io::Result<()> {
         let mut contents = self.change()?;
         let rows = Arc::make_mut(&mut contents.rows);
         let mut previous = None;
@@ -242,11 +242,11 @@ impl Table for Volume {
         false
     }
 
-    fn merge(&self, _: Courtesy) -> io::Result<bool> {
+    fn merge(&self, _: Throttle) -> io::Result<bool> {
         Ok(false)
     }
 
-    fn merge_all(&self, _: Courtesy) -> io::Result<()> {
+    fn merge_all(&self, _: Throttle) -> io::Result<()> {
         self.change().map(drop)
     }
 

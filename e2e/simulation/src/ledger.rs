@@ -65,26 +65,26 @@ impl Ledger {
 
     /// A member that has been replaced is no owner, and so is not promised a write at `all`.
     pub fn start_read(&self, world: &World, through: &Node) -> Start {
-        let is_active = through.replica().standing().is_some_and(|standing| standing.claims.role == Role::Active);
+        let is_active = through.replica().view().is_some_and(|view| view.status.role == Role::Active);
         let start = self.start(world);
         Start { calm: start.calm.filter(|_| is_active), ..start }
     }
 
     fn calm(&self, world: &World) -> Calm {
         let version = world.layout.borrow().as_ref()?.version;
-        let has_it = |machine: &Machine| machine.standing().is_some_and(|standing| standing.version() == version);
+        let has_it = |machine: &Machine| machine.view().is_some_and(|view| view.version() == version);
         let is_calm = !self.is_refilling && world.running().iter().all(|machine| has_it(machine));
         is_calm.then(|| (version, self.losses.values().max().copied()))
     }
 
     fn is_given_up(&self, machine: &Machine) -> bool {
-        let has_not_heard = |version: &LayoutVersion| machine.standing().is_none_or(|it| it.version() < *version);
+        let has_not_heard = |version: &LayoutVersion| machine.view().is_none_or(|it| it.version() < *version);
         self.given_up.get(&machine.id).is_some_and(has_not_heard)
     }
 
     /// `answer` is the write's stamp, or how it failed.
-    pub fn note_write(&mut self, world: &World, start: Start, ask: Ask, answer: Result<Stamp, Outcome>) {
-        let Ask { key, value, level } = ask;
+    pub fn note_write(&mut self, world: &World, start: Start, ask: Rpc, answer: Result<Stamp, Outcome>) {
+        let Rpc { key, value, level } = ask;
         let is_at_risk = |stamp: &Stamp| {
             self.losses.get(&stamp.node).is_some_and(|lost| *lost >= start.at)
                 || (start.anyone_given_up && self.given_up.contains_key(&stamp.node))
@@ -124,7 +124,7 @@ impl Ledger {
     pub fn note_loss(&mut self, world: &World, id: &MemberId) {
         self.losses.insert(id.clone(), self.began.elapsed());
         let is_sound = |machine: &Machine| {
-            machine.id != *id && !self.is_given_up(machine) && machine.standing().is_some_and(|it| it.claims.verified)
+            machine.id != *id && !self.is_given_up(machine) && machine.view().is_some_and(|it| it.status.verified)
         };
         let survivors: Vec<_> =
             world.members().into_iter().filter(|it| is_sound(it)).flat_map(|it| it.node()).collect();
@@ -202,7 +202,7 @@ impl Ledger {
 }
 
 /// A write that a client asks for.
-pub struct Ask {
+pub struct Rpc {
     pub key: String,
     pub value: Option<String>,
     pub level: Consistency,

@@ -18,7 +18,7 @@ use understudy_node::{
     membership::{Membership, Profile},
     metrics::Metrics,
     replication,
-    replication::{Parts, Replica, Standing},
+    replication::{ClusterView, Parts, Replica},
     shutdown::drain_and_close,
     storage,
     storage::{Host, Store, Threads, disk::document::Identity},
@@ -90,8 +90,8 @@ impl Machine {
         self.node.borrow().clone()
     }
 
-    pub fn standing(&self) -> Option<Arc<Standing>> {
-        self.node()?.replica().standing()
+    pub fn view(&self) -> Option<Arc<ClusterView>> {
+        self.node()?.replica().view()
     }
 
     pub fn start(self: &Rc<Self>, world: &Rc<World>) -> storage::Result<()> {

@@ -19,7 +19,7 @@ use understudy_node::{
 
 use crate::{
     chance, checks,
-    ledger::Ask,
+    ledger::Rpc,
     machine::Node,
     millis,
     scheduler::{self, Process},
@@ -66,9 +66,7 @@ pub fn start(world: &Rc<World>) -> Rc<Clients> {
 
 fn serves(node: &Node) -> bool {
     let replica = node.replica();
-    replica
-        .standing()
-        .is_some_and(|standing| standing.claims.role == Role::Active || node.coordinator.is_stranded(&standing))
+    replica.view().is_some_and(|view| view.status.role == Role::Active || node.coordinator.is_stranded(&view))
         || replica.demoted_at().is_some_and(|at| at.elapsed() < DRAIN_PERIOD)
 }
 
@@ -113,7 +111,7 @@ impl Clients {
     async fn write(&self, node: Rc<Node>, keys: Vec<String>, level: Consistency) {
         let ask = |key| {
             self.values_put.update(|count| count + 1);
-            Ask { key, value: chance(70).then(|| self.values_put.get().to_string()), level }
+            Rpc { key, value: chance(70).then(|| self.values_put.get().to_string()), level }
         };
         let asks: Vec<_> = keys.into_iter().map(ask).collect();
         let writes = asks.iter().map(|ask| put(&ask.key, ask.value.clone(), None)).collect();

@@ -15,17 +15,17 @@ use understudy_cluster::{
 };
 
 use super::{
-    Coordinator, Errand,
-    lookup::Worth,
+    Coordinator, LocalRpc,
+    lookup::Coverage,
     read::READ_TIMEOUT,
-    retry_budget::Patience,
+    retry_budget::RetryBudget,
     routing::{Choice, Purpose},
     votes::Votes,
 };
 use crate::{
     replication::{
-        Standing,
-        rpc::{Ask, Entries, Refusal},
+        ClusterView,
+        rpc::{Entries, Refusal, Rpc},
     },
     storage,
     storage::StateView,
@@ -64,21 +64,22 @@ pub(super) struct Listed {
     /// The last key looked at, if the range has more.
     paused_at: Option<String>,
     partitions: PartitionSet,
-    worth: Worth,
+    #[serde(rename = "worth")]
+    coverage: Coverage,
 }
 
-impl Ask for List {
+impl Rpc for List {
     const KIND: &str = "list";
     const MEMBERS_ONLY: bool = false;
     type Answer = Listed;
 }
 
-impl Errand for List {
+impl LocalRpc for List {
     async fn run(self, coordinator: &Coordinator) -> Result<Listed, Refusal> {
         let (now_ms, partitions) = (coordinator.replica.clock.now_ms(), self.partitions);
         let scan = coordinator.replica.store.blocking(move |shared| self.scan(shared.state.view(), now_ms));
-        let ((entries, paused_at), worth) = coordinator.appraise(scan).await?;
-        Ok(Listed { entries: entries.into_iter().collect(), paused_at, partitions, worth })
+        let ((entries, paused_at), coverage) = coordinator.with_coverage(scan).await?;
+        Ok(Listed { entries: entries.into_iter().collect(), paused_at, partitions, coverage })
     }
 }
 
@@ -127,12 +128,12 @@ impl Coordinator {
     async fn scan_one_replica_each(&self, range: &Range) -> Result<Vec<Listed>, ApiError> {
         let (all, scans): (Vec<_>, _) = (Partition::all().collect(), Mutex::new(Vec::new()));
         let (all, kept) = (&all, &scans);
-        let attempt = |standing: Arc<Standing>, choice: Choice, items: Vec<usize>| async move {
+        let attempt = |view: Arc<ClusterView>, choice: Choice, items: Vec<usize>| async move {
             let list = List { range: range.clone(), partitions: items.iter().map(|item| all[*item]).collect() };
             let timeout = if choice.last_resort { self.replica.settings.request_timeout } else { READ_TIMEOUT };
             let mut listed =
-                self.ask(&standing, &choice.member, list, timeout).await.map_err(|error| error.to_string())?.body;
-            let covered = if choice.last_resort { listed.worth.whole } else { listed.worth.served };
+                self.ask(&view, &choice.member, list, timeout).await.map_err(|error| error.to_string())?.body;
+            let covered = if choice.last_resort { listed.coverage.complete } else { listed.coverage.served };
             listed.entries.0.retain(|(entry, _)| covered.contains(entry.partition()));
             kept.lock().push(listed);
             Ok(items.iter().map(|item| covered.contains(all[*item]).then_some(Ok(()))).collect())
@@ -142,35 +143,36 @@ impl Coordinator {
     }
 
     async fn scan_quorums(&self, range: &Range, level: Consistency) -> Result<Vec<Listed>, ApiError> {
-        let mut patience = Patience::new(&self.replica);
+        let mut retries = RetryBudget::new(&self.replica);
         loop {
-            let standing = &self.standing()?;
-            let owners = standing.layout.members.keys().map(|member| (member, standing.layout.owned_by(member)));
+            let view = &self.view()?;
+            let owners = view.layout.members.keys().map(|member| (member, view.layout.owned_by(member)));
             let ask = |(member, partitions): (&MemberId, PartitionSet)| {
                 let (member, list) = (member.clone(), List { range: range.clone(), partitions });
-                async move { (self.ask(standing, &member, list, self.replica.settings.request_timeout).await, member) }
+                async move { (self.ask(view, &member, list, self.replica.settings.request_timeout).await, member) }
             };
             let mut asked: FuturesUnordered<_> = owners.filter(|(_, owned)| !owned.is_empty()).map(ask).collect();
             let (mut scans, mut votes) = (Vec::new(), vec![Votes::default(); PartitionSet::ALL.len()]);
-            let mut outlived = Box::pin(patience.outlived(standing.version()));
+            let mut superseded = Box::pin(retries.superseded(view.version()));
             let shortfall = loop {
-                let short = Partition::all().find_map(|it| votes[it.index()].shortfall(&standing.ring, it, level));
+                let short = Partition::all().find_map(|it| votes[it.index()].shortfall(&view.ring, it, level));
                 let Some(shortfall) = short else { return Ok(scans) };
                 let answer = tokio::select! {
                     biased;
                     answer = asked.next() => answer,
-                    () = &mut outlived => None,
+                    () = &mut superseded => None,
                 };
                 let Some((reply, member)) = answer else { break shortfall };
                 if let Some(listed) =
-                    reply.ok().filter(|reply| reply.counts_under(standing.version())).map(|reply| reply.body)
+                    reply.ok().filter(|reply| reply.counts_under(view.version())).map(|reply| reply.body)
                 {
-                    Partition::all().for_each(|it| votes[it.index()].count(&member, listed.worth.whole.contains(it)));
+                    Partition::all()
+                        .for_each(|it| votes[it.index()].count(&member, listed.coverage.complete.contains(it)));
                     scans.push(listed);
                 }
             };
-            drop(outlived);
-            if !patience.allows_another(standing.version()).await {
+            drop(superseded);
+            if !retries.allows_another(view.version()).await {
                 return Err(shortfall.of_read(level));
             }
         }
@@ -246,8 +248,8 @@ mod tests {
             value: Some(Value::Raw(Bytes::new())),
             expires_at: None,
         };
-        let worth = Worth { served: PartitionSet::ALL, whole: PartitionSet::ALL };
-        Listed { entries: keys.chars().map(entry).collect(), paused_at: None, partitions: PartitionSet::ALL, worth }
+        let coverage = Coverage { served: PartitionSet::ALL, complete: PartitionSet::ALL };
+        Listed { entries: keys.chars().map(entry).collect(), paused_at: None, partitions: PartitionSet::ALL, coverage }
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Looks keys up in this node's own copy, for itself or for a peer, and says what that copy is worth.
+//! Looks keys up in this node's own copy, for itself or for a peer, and says which partitions that copy covers.
 
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{
@@ -6,9 +6,9 @@ use understudy_cluster::{
     api::{ApiError, MAX_BODY_BYTES, code},
 };
 
-use super::{Coordinator, Errand, routing::Purpose};
+use super::{Coordinator, LocalRpc, routing::Purpose};
 use crate::{
-    replication::rpc::{Ask, Entries, Refusal},
+    replication::rpc::{Entries, Refusal, Rpc},
     storage,
 };
 
@@ -29,23 +29,25 @@ pub(super) struct Found {
     entries: Entries,
     /// How many of the keys were looked up before the answer was full.
     answered: usize,
-    pub worth: Worth,
+    #[serde(rename = "worth")]
+    pub coverage: Coverage,
 }
 
-/// What a replica's copy was worth for the whole time that it was being read.
+/// The partitions for which a replica's copy was good throughout a read.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Worth {
+pub(super) struct Coverage {
     pub served: PartitionSet,
-    pub whole: PartitionSet,
+    #[serde(rename = "whole")]
+    pub complete: PartitionSet,
 }
 
-impl Ask for Read {
+impl Rpc for Read {
     const KIND: &str = "read";
     const MEMBERS_ONLY: bool = false;
     type Answer = Found;
 }
 
-impl Errand for Read {
+impl LocalRpc for Read {
     async fn run(self, coordinator: &Coordinator) -> Result<Found, Refusal> {
         let store = &coordinator.replica.store;
         let lookup = async {
@@ -54,8 +56,8 @@ impl Errand for Read {
                 false => store.blocking(move |shared| self.look_up(|key| shared.state.get(key))).await,
             }
         };
-        let ((entries, answered), worth) = coordinator.appraise(lookup).await?;
-        Ok(Found { entries: entries.into_iter().collect(), answered, worth })
+        let ((entries, answered), coverage) = coordinator.with_coverage(lookup).await?;
+        Ok(Found { entries: entries.into_iter().collect(), answered, coverage })
     }
 }
 
@@ -92,27 +94,27 @@ impl Found {
 
     /// What each of `keys` would have got alone, or `None` for one that did not fit.
     pub fn split(self, keys: &[String]) -> impl Iterator<Item = Option<Found>> {
-        let worth = self.worth;
-        let alone = move |entry: Option<Entry>| Found { entries: entry.into_iter().collect(), answered: 1, worth };
+        let coverage = self.coverage;
+        let alone = move |entry: Option<Entry>| Found { entries: entry.into_iter().collect(), answered: 1, coverage };
         self.into_results(keys.iter()).map(move |result| result.ok().map(alone))
     }
 }
 
 impl Coordinator {
     /// Runs a read of this node's copy, and says what that copy can be trusted with.
-    pub(super) async fn appraise<T>(
+    pub(super) async fn with_coverage<T>(
         &self,
         read: impl Future<Output = storage::Result<T>>,
-    ) -> Result<(T, Worth), Refusal> {
-        let before = self.replica.member_standing()?;
+    ) -> Result<(T, Coverage), Refusal> {
+        let before = self.replica.member_view()?;
         // Until then the volume may be an old copy, and peers that know better may be about to say so.
-        if !before.claims.fresh && !before.claims.verified {
+        if !before.status.ready && !before.status.verified {
             return Err(Refusal("it has just started, and has yet to hear from its peers".into()));
         }
         let found = read.await?;
-        let after = self.replica.member_standing()?;
+        let after = self.replica.member_view()?;
         let served = self.served(&before, Purpose::Read) & self.served(&after, Purpose::Read);
-        Ok((found, Worth { served, whole: before.claims.complete & after.claims.complete }))
+        Ok((found, Coverage { served, complete: before.status.complete & after.status.complete }))
     }
 }
 

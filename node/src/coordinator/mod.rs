@@ -32,13 +32,13 @@ use self::{
     broadcast::{Repair, Snapshot, Status},
     list::List,
     lookup::Read,
-    read_coalescer::Convoys,
+    read_coalescer::ReadCoalescer,
     write::Forward,
 };
 use crate::{
     replication::{
-        Replica, Standing,
-        rpc::{Ask, CallError, Refusal, Rejection, Reply},
+        ClusterView, Replica,
+        rpc::{CallError, Refusal, Rejection, Reply, Rpc},
     },
     storage,
 };
@@ -49,11 +49,11 @@ pub struct Coordinator {
     pub standby_reads: bool,
     started: Instant,
     writes_in_hand: TaskTracker,
-    convoys: Convoys,
+    coalescer: ReadCoalescer,
 }
 
 /// A request that this node can put to itself as well as to a peer.
-trait Errand: Ask + Clone {
+trait LocalRpc: Rpc + Clone {
     fn run(self, coordinator: &Coordinator) -> impl Future<Output = Result<Self::Answer, Refusal>> + Send;
 }
 
@@ -64,7 +64,7 @@ impl Coordinator {
             standby_reads,
             started: Instant::now(),
             writes_in_hand: TaskTracker::new(),
-            convoys: Convoys::default(),
+            coalescer: ReadCoalescer::default(),
         }
     }
 
@@ -94,28 +94,28 @@ impl Coordinator {
         }
     }
 
-    async fn serve<E: Errand>(&self, bytes: &[u8]) -> Result<Bytes, Rejection> {
-        self.replica.serve(bytes, |_, _, errand: E| errand.run(self)).await
+    async fn serve<E: LocalRpc>(&self, bytes: &[u8]) -> Result<Bytes, Rejection> {
+        self.replica.serve(bytes, |_, _, request: E| request.run(self)).await
     }
 
-    /// Has `member` run the errand, be it this node or a peer.
-    async fn ask<E: Errand>(
+    /// Has `member` run the request, be it this node or a peer.
+    async fn ask<E: LocalRpc>(
         &self,
-        standing: &Standing,
+        view: &ClusterView,
         member: &MemberId,
-        errand: E,
+        request: E,
         timeout: Duration,
     ) -> Result<Reply<E::Answer>, CallError> {
-        match standing.peer(member) {
-            // Boxed, or the errands that this node runs itself would carry its size.
-            Some(peer) => Box::pin(self.replica.call(peer, standing.version(), &errand, timeout)).await,
+        match view.peer(member) {
+            // Boxed, or the requests that this node runs itself would carry its size.
+            Some(peer) => Box::pin(self.replica.call(peer, view.version(), &request, timeout)).await,
             None => {
                 let answer = tokio::select! {
                     biased;
-                    answer = errand.run(self) => answer.map_err(|refusal| CallError::Refused(refusal.0))?,
+                    answer = request.run(self) => answer.map_err(|refusal| CallError::Refused(refusal.0))?,
                     () = self.stalled_after(timeout) => return Err(CallError::TimedOut),
                 };
-                Ok(self.replica.reply(Some(standing), answer))
+                Ok(self.replica.reply(Some(view), answer))
             }
         }
     }
@@ -128,20 +128,20 @@ impl Coordinator {
 
     /// Whether this node was replaced for being out of touch, and still reaches none of the active members. Its clients
     /// may reach none either, so it goes on serving them at `one`, and its peers fetch those writes once they can.
-    pub fn is_stranded(&self, standing: &Standing) -> bool {
-        let (layout, id) = (&standing.layout, &self.replica.id);
+    pub fn is_stranded(&self, view: &ClusterView) -> bool {
+        let (layout, id) = (&view.layout, &self.replica.id);
         // Behind a firewall that rejects connections, it is even taken to have exited.
         let was_out_of_touch = |it: &Handover| it.from == *id && it.reason.is_unplanned();
-        let mut active = layout.target().members().filter_map(|member| standing.peer(member));
-        standing.claims.role == Role::Standby
+        let mut active = layout.target().members().filter_map(|member| view.peer(member));
+        view.status.role == Role::Standby
             && layout.last_handover_of(id).is_some_and(was_out_of_touch)
             && active.all(|peer| !peer.is_reachable())
     }
 
-    pub fn standing(&self) -> Result<Arc<Standing>, ApiError> {
+    pub fn view(&self) -> Result<Arc<ClusterView>, ApiError> {
         let message =
             || format!("{} has no layout yet: it waits for the controller and the other members", self.replica.id);
-        self.replica.standing().ok_or_else(|| ApiError::new(code::UNAVAILABLE, message()))
+        self.replica.view().ok_or_else(|| ApiError::new(code::UNAVAILABLE, message()))
     }
 }
 

@@ -14,13 +14,13 @@ use understudy_cluster::{
 
 use super::{
     Coordinator,
-    retry_budget::Patience,
+    retry_budget::RetryBudget,
     storage_error,
     votes::{Shortfall, Votes},
     write::{Stored, Written, written},
 };
 use crate::{
-    replication::{Provenance, Ring, Standing, Verdict},
+    replication::{ClusterView, Provenance, Ring, Verdict},
     storage,
     storage::{Change, Position, Source},
 };
@@ -38,16 +38,16 @@ struct Pending {
 }
 
 /// One write in one round.
-struct Ballot {
+struct WriteAttempt {
     pending: Pending,
     entry: Entry,
     provenance: Provenance,
     votes: Votes,
 }
 
-impl Ballot {
+impl WriteAttempt {
     fn count(&mut self, member: &MemberId, verdict: Verdict, ring: &Ring, level: Consistency) {
-        // A replica that refuses a stamp below its floor names a higher one, which is all that the first round asks.
+        // A replica that refuses a stamp below its horizon names a higher one, which is all that the first round asks.
         if verdict.stored || self.pending.may_restamp {
             self.votes.count(member, verdict.complete);
             self.pending.higher = self.pending.higher.take().max(verdict.higher);
@@ -72,11 +72,11 @@ impl Coordinator {
             (Pending { index, may_restamp, higher: None, applied: false, shortfall: None }, change)
         };
         let mut round: Vec<_> = changes.into_iter().enumerate().map(begin).collect();
-        let mut patience = Patience::new(&self.replica);
+        let mut retries = RetryBudget::new(&self.replica);
         while !round.is_empty() {
             let (pending, changes): (Vec<_>, Vec<_>) = std::mem::take(&mut round).into_iter().unzip();
             let indices: Vec<_> = pending.iter().map(|pending| pending.index).collect();
-            let (standing, ballots) = match self.hold_round(pending, changes, level, &patience).await {
+            let (view, attempts) = match self.hold_round(pending, changes, level, &retries).await {
                 Ok(held) => held,
                 Err(error) => {
                     // After a first round the error must go on saying that the write may have been applied.
@@ -91,9 +91,9 @@ impl Coordinator {
                 }
             };
             let mut fell_short = false;
-            for Ballot { mut pending, entry, provenance, .. } in ballots {
+            for WriteAttempt { mut pending, entry, provenance, .. } in attempts {
                 let unsettled =
-                    pending.shortfall.unwrap_or_else(|| Shortfall::unheard(&standing.ring, entry.partition(), level));
+                    pending.shortfall.unwrap_or_else(|| Shortfall::unheard(&view.ring, entry.partition(), level));
                 if pending.shortfall.is_some() {
                     (results[pending.index], fell_short) = (Err(unsettled.of_write(level)), true);
                     round.push((pending, self.resend(entry, provenance)));
@@ -109,7 +109,7 @@ impl Coordinator {
                     results[pending.index] = Ok(Written { stamp: entry.stamp, applied: pending.applied });
                 }
             }
-            if fell_short && !patience.allows_another(standing.version()).await {
+            if fell_short && !retries.allows_another(view.version()).await {
                 break;
             }
         }
@@ -122,42 +122,42 @@ impl Coordinator {
         pending: Vec<Pending>,
         changes: Vec<Change>,
         level: Consistency,
-        patience: &Patience<'_>,
-    ) -> storage::Result<(Arc<Standing>, Vec<Ballot>)> {
+        retries: &RetryBudget<'_>,
+    ) -> storage::Result<(Arc<ClusterView>, Vec<WriteAttempt>)> {
         // Purges do not wait for a removed member, so what it stored now could revive a deleted key when it rejoins.
-        let before = self.replica.member_standing().map_err(|_| storage::Error::Stopped)?.claims;
+        let before = self.replica.member_view().map_err(|_| storage::Error::Stopped)?.status;
         let (sender, mut acks) = mpsc::channel(MAX_ACKS);
-        let Stored { standing, entries } = self.store_and_send(changes, Some((sender, level))).await?;
-        let (ring, after) = (&standing.ring, &standing.claims);
-        let counts = before.verified && after.verified && before.recoveries == after.recoveries;
+        let Stored { view, entries } = self.store_and_send(changes, Some((sender, level))).await?;
+        let (ring, after) = (&view.ring, &view.status);
+        let counts = before.verified && after.verified && before.refills == after.refills;
 
-        let mut ballots = Vec::with_capacity(entries.len());
+        let mut attempts = Vec::with_capacity(entries.len());
         for (mut pending, (entry, provenance, outcome)) in pending.into_iter().zip(entries) {
             pending.applied |= written(entry.clone(), &outcome).applied;
             let verdict = self.replica.verdict(outcome, (before.complete & after.complete).contains(entry.partition()));
-            let mut ballot = Ballot { pending, entry, provenance, votes: Votes::default() };
+            let mut attempt = WriteAttempt { pending, entry, provenance, votes: Votes::default() };
             match counts {
-                true => ballot.count(&self.replica.id, verdict, ring, level),
-                false => ballot.recount(ring, level),
+                true => attempt.count(&self.replica.id, verdict, ring, level),
+                false => attempt.recount(ring, level),
             }
-            ballots.push(ballot);
+            attempts.push(attempt);
         }
-        let mut short = ballots.iter().filter(|ballot| ballot.pending.shortfall.is_some()).count();
-        let mut outlived = std::pin::pin!(patience.outlived(standing.version()));
+        let mut short = attempts.iter().filter(|attempt| attempt.pending.shortfall.is_some()).count();
+        let mut superseded = std::pin::pin!(retries.superseded(view.version()));
         while short > 0 {
             let ack = tokio::select! {
                 biased;
                 ack = acks.recv() => ack,
-                () = &mut outlived => None,
+                () = &mut superseded => None,
             };
             let Some(ack) = ack else { break };
-            let ballot = &mut ballots[ack.index];
-            if let Some(verdict) = ack.verdict.filter(|_| ballot.pending.shortfall.is_some()) {
-                ballot.count(&ack.member, verdict, ring, level);
-                short -= usize::from(ballot.pending.shortfall.is_none());
+            let attempt = &mut attempts[ack.index];
+            if let Some(verdict) = ack.verdict.filter(|_| attempt.pending.shortfall.is_some()) {
+                attempt.count(&ack.member, verdict, ring, level);
+                short -= usize::from(attempt.pending.shortfall.is_none());
             }
         }
-        Ok((standing, ballots))
+        Ok((view, attempts))
     }
 
     /// Sends the entry again under the stamp that it has.

@@ -10,13 +10,13 @@ use understudy_cluster::{
 
 use super::{
     Coordinator,
-    lookup::{Found, Read, Worth, too_much},
-    retry_budget::Patience,
+    lookup::{Coverage, Found, Read, too_much},
+    retry_budget::RetryBudget,
     routing::{Choice, Purpose},
     votes::Votes,
 };
 use crate::replication::{
-    Mend, Standing,
+    ClusterView, ReadRepair,
     rpc::{CallError, Reply},
 };
 
@@ -83,23 +83,23 @@ impl Coordinator {
 
     /// The short way of most reads. `None` unless this node was the first choice for the key, and nothing changed.
     fn read_here(&self, key: &str) -> Option<Option<Entry>> {
-        let before = self.replica.member_standing().ok()?;
+        let before = self.replica.member_view().ok()?;
         if !self.served_first(&before, Purpose::Read).contains(Partition::of(key))
             || !self.replica.store.is_at_hand(key)
         {
             return None;
         }
         let entry = self.replica.store.get(key).ok()?;
-        Arc::ptr_eq(&before, &self.replica.standing()?).then_some(entry)
+        Arc::ptr_eq(&before, &self.replica.view()?).then_some(entry)
     }
 
-    async fn look_up_at(&self, standing: &Standing, member: &MemberId, read: Read) -> Result<Reply<Found>, CallError> {
-        if let (Some(peer), [key]) = (standing.peer(member), &read.keys[..])
-            && let Some(reply) = self.convoys.read(&self.replica, peer, standing.version(), key.clone()).await
+    async fn look_up_at(&self, view: &ClusterView, member: &MemberId, read: Read) -> Result<Reply<Found>, CallError> {
+        if let (Some(peer), [key]) = (view.peer(member), &read.keys[..])
+            && let Some(reply) = self.coalescer.read(&self.replica, peer, view.version(), key.clone()).await
         {
             return reply;
         }
-        self.ask(standing, member, read, self.replica.settings.request_timeout).await
+        self.ask(view, member, read, self.replica.settings.request_timeout).await
     }
 
     async fn read_one(
@@ -108,16 +108,15 @@ impl Coordinator {
         partitions: &[Partition],
         enough_bytes: Option<usize>,
     ) -> Vec<Result<Option<Entry>, ApiError>> {
-        let attempt = |standing: Arc<Standing>, choice: Choice, items: Vec<usize>| async move {
+        let attempt = |view: Arc<ClusterView>, choice: Choice, items: Vec<usize>| async move {
             let read = Read { keys: items.iter().map(|item| keys[*item].clone()).collect(), enough_bytes };
             let timeout = if choice.last_resort { self.replica.settings.request_timeout } else { READ_TIMEOUT };
-            let found =
-                self.ask(&standing, &choice.member, read, timeout).await.map_err(|error| error.to_string())?.body;
-            let Worth { served, whole } = found.worth;
+            let found = self.ask(&view, &choice.member, read, timeout).await.map_err(|error| error.to_string())?.body;
+            let Coverage { served, complete } = found.coverage;
             let results =
                 found.into_results(items.iter().map(|item| &keys[*item])).zip(&items).map(|(result, item)| {
                     // Part of a copy can show that a key is there, but never that it is not.
-                    let will_do = choice.last_resort && (whole.contains(partitions[*item]) || result != Ok(None));
+                    let will_do = choice.last_resort && (complete.contains(partitions[*item]) || result != Ok(None));
                     (served.contains(partitions[*item]) || will_do).then_some(result)
                 });
             Ok(results.collect())
@@ -133,10 +132,10 @@ impl Coordinator {
         enough_bytes: Option<usize>,
     ) -> Vec<Result<Option<Entry>, ApiError>> {
         let mut gathered: Vec<_> = keys.iter().map(|_| Gathered::default()).collect();
-        let mut patience = Patience::new(&self.replica);
-        let standing = loop {
-            let standing = match self.standing() {
-                Ok(standing) => standing,
+        let mut retries = RetryBudget::new(&self.replica);
+        let view = loop {
+            let view = match self.view() {
+                Ok(view) => view,
                 Err(error) => return vec![Err(error); keys.len()],
             };
             for open in gathered.iter_mut().filter(|it| it.result.is_none()) {
@@ -144,23 +143,20 @@ impl Coordinator {
             }
             tokio::select! {
                 biased;
-                () = self.gather(&standing, keys, partitions, level, enough_bytes, &mut gathered) => {}
-                () = patience.outlived(standing.version()) => {}
+                () = self.gather(&view, keys, partitions, level, enough_bytes, &mut gathered) => {}
+                () = retries.superseded(view.version()) => {}
             }
             if gathered.iter_mut().map(Gathered::reopen_if_doubtful).filter(|reopened| *reopened).count() > 0 {
                 continue;
             }
-            if gathered.iter().all(|it| it.result.is_some()) || !patience.allows_another(standing.version()).await {
-                break standing;
+            if gathered.iter().all(|it| it.result.is_some()) || !retries.allows_another(view.version()).await {
+                break view;
             }
         };
         self.repair_stale(keys, &gathered);
         let result = |(gathered, partition): (Gathered, &Partition)| {
             let shortfall = || {
-                gathered
-                    .votes
-                    .shortfall(&standing.ring, *partition, level)
-                    .map_or_else(too_much, |it| it.of_read(level))
+                gathered.votes.shortfall(&view.ring, *partition, level).map_or_else(too_much, |it| it.of_read(level))
             };
             gathered.result.unwrap_or_else(|| Err(shortfall()))
         };
@@ -169,7 +165,7 @@ impl Coordinator {
 
     async fn gather(
         &self,
-        standing: &Standing,
+        view: &ClusterView,
         keys: &[String],
         partitions: &[Partition],
         level: Consistency,
@@ -177,11 +173,11 @@ impl Coordinator {
         gathered: &mut [Gathered],
     ) {
         let open = (0..keys.len()).filter(|item| gathered[*item].result.is_none());
-        let [first, rest] = self.plan_waves(standing, open.map(|item| (item, partitions[item])), level);
+        let [first, rest] = self.plan_waves(view, open.map(|item| (item, partitions[item])), level);
         let ask = |(member, items): (MemberId, Vec<usize>)| async move {
             let read = Read { keys: items.iter().map(|item| keys[*item].clone()).collect(), enough_bytes };
-            let reply = self.look_up_at(standing, &member, read).await;
-            (member, items, reply.ok().filter(|reply| reply.counts_under(standing.version())))
+            let reply = self.look_up_at(view, &member, read).await;
+            (member, items, reply.ok().filter(|reply| reply.counts_under(view.version())))
         };
         let (mut asked, mut rest): (FuturesUnordered<_>, _) = (first.into_iter().map(ask).collect(), Some(rest));
         while gathered.iter().any(|it| it.result.is_none()) {
@@ -195,15 +191,15 @@ impl Coordinator {
                 continue;
             };
             let Some(found) = reply.map(|reply| reply.body) else { continue };
-            let whole = found.worth.whole;
+            let complete = found.coverage.complete;
             for (result, item) in found.into_results(items.iter().map(|item| &keys[*item])).zip(&items) {
                 let Gathered { votes, versions, result: outcome @ None, .. } = &mut gathered[*item] else { continue };
                 match result {
                     Ok(entry) => versions.push((member.clone(), entry)),
                     Err(error) => *outcome = Some(Err(error)),
                 }
-                votes.count(&member, whole.contains(partitions[*item]));
-                if outcome.is_none() && votes.shortfall(&standing.ring, partitions[*item], level).is_none() {
+                votes.count(&member, complete.contains(partitions[*item]));
+                if outcome.is_none() && votes.shortfall(&view.ring, partitions[*item], level).is_none() {
                     *outcome = Some(Ok(newest(versions).map(|(_, entry)| entry.clone())));
                 }
             }
@@ -213,13 +209,13 @@ impl Coordinator {
     /// The items for each owner: first for just enough owners to meet the level, this node among them, then the rest.
     fn plan_waves(
         &self,
-        standing: &Standing,
+        view: &ClusterView,
         items: impl Iterator<Item = (usize, Partition)>,
         level: Consistency,
     ) -> [BTreeMap<MemberId, Vec<usize>>; 2] {
         let mut waves = [BTreeMap::new(), BTreeMap::new()];
         for (item, partition) in items {
-            let mut owners: Vec<_> = standing.ring.placements().flat_map(|owners| owners.of(partition)).collect();
+            let mut owners: Vec<_> = view.ring.placements().flat_map(|owners| owners.of(partition)).collect();
             owners.sort_unstable();
             owners.dedup();
             // An owner always turns to the same other one, so that more of its reads share a request.
@@ -227,11 +223,11 @@ impl Coordinator {
             let turn = own_place.or(partition.index().checked_rem(owners.len())).unwrap_or(0);
             owners.rotate_left(turn);
             owners.sort_by_cached_key(|owner| {
-                standing.peer(owner).map(|peer| (!peer.is_reachable(), !peer.serves().contains(partition)))
+                view.peer(owner).map(|peer| (!peer.is_reachable(), !peer.serves().contains(partition)))
             });
             let mut hoped_for = Votes::default();
             for owner in owners {
-                let is_needed = hoped_for.shortfall(&standing.ring, partition, level).is_some();
+                let is_needed = hoped_for.shortfall(&view.ring, partition, level).is_some();
                 waves[usize::from(!is_needed)].entry(owner.clone()).or_insert_with(Vec::new).push(item);
                 hoped_for.count(owner, true);
             }
@@ -240,15 +236,15 @@ impl Coordinator {
     }
 
     fn repair_stale(&self, keys: &[String], gathered: &[Gathered]) {
-        let mut mends: BTreeMap<(&MemberId, &MemberId), Vec<String>> = BTreeMap::new();
+        let mut repairs: BTreeMap<(&MemberId, &MemberId), Vec<String>> = BTreeMap::new();
         for (key, Gathered { versions, .. }) in keys.iter().zip(gathered) {
             let Some((source, newest)) = newest(versions) else { continue };
             for (stale, _) in versions.iter().filter(|(_, entry)| entry.as_ref() != Some(newest)) {
-                mends.entry((stale, source)).or_default().push(key.clone());
+                repairs.entry((stale, source)).or_default().push(key.clone());
             }
         }
-        for ((stale, source), keys) in mends {
-            self.replica.start_read_repair(stale.clone(), Mend { source: source.clone(), keys });
+        for ((stale, source), keys) in repairs {
+            self.replica.start_read_repair(stale.clone(), ReadRepair { source: source.clone(), keys });
         }
     }
 }

@@ -20,58 +20,58 @@ const LONGEST_WAIT: Duration = Duration::from_millis(1);
 
 /// `None` if the values before it filled the answer.
 type Share = Option<Result<Reply<Found>, CallError>>;
-type Riders = Vec<(String, oneshot::Sender<Share>)>;
+type Reads = Vec<(String, oneshot::Sender<Share>)>;
 
 #[derive(Default)]
-pub(super) struct Convoys(Mutex<BTreeMap<MemberId, Lane>>);
+pub(super) struct ReadCoalescer(Mutex<BTreeMap<MemberId, PeerQueue>>);
 
 #[derive(Default)]
-struct Lane {
+struct PeerQueue {
     /// The layout that its reads count by, and those reads. They are taken out when it sets out.
-    boarding: Option<(LayoutVersion, Arc<Mutex<Riders>>)>,
+    open: Option<(LayoutVersion, Arc<Mutex<Reads>>)>,
     turn: Arc<tokio::sync::Mutex<()>>,
 }
 
-impl Convoys {
+impl ReadCoalescer {
     /// `None` if the key has to be asked for alone.
     pub async fn read(&self, replica: &Arc<Replica>, peer: &Arc<Peer>, version: LayoutVersion, key: String) -> Share {
         let (sender, share) = oneshot::channel();
-        self.board(replica, peer, version, (key, sender));
+        self.enqueue(replica, peer, version, (key, sender));
         share.await.ok().flatten()
     }
 
-    fn board(
+    fn enqueue(
         &self,
         replica: &Arc<Replica>,
         peer: &Arc<Peer>,
         version: LayoutVersion,
-        rider: (String, oneshot::Sender<Share>),
+        read: (String, oneshot::Sender<Share>),
     ) {
-        let mut lanes = self.0.lock();
-        let lane = lanes.entry(peer.id.clone()).or_default();
-        if let Some((_, riders)) = lane.boarding.as_ref().filter(|(under, _)| *under == version) {
-            let mut riders = riders.lock();
-            if (1..INLINE_KEYS).contains(&riders.len()) {
-                return riders.push(rider);
+        let mut queues = self.0.lock();
+        let queue = queues.entry(peer.id.clone()).or_default();
+        if let Some((_, reads)) = queue.open.as_ref().filter(|(under, _)| *under == version) {
+            let mut reads = reads.lock();
+            if (1..INLINE_KEYS).contains(&reads.len()) {
+                return reads.push(read);
             }
         }
-        let (riders, turn) = (Arc::new(Mutex::new(vec![rider])), lane.turn.clone());
-        if lane.boarding.replace((version, riders.clone())).is_none_or(|(before, _)| before != version) {
-            lanes.retain(|_, lane| lane.boarding.as_ref().is_some_and(|(under, _)| *under >= version));
+        let (reads, turn) = (Arc::new(Mutex::new(vec![read])), queue.turn.clone());
+        if queue.open.replace((version, reads.clone())).is_none_or(|(before, _)| before != version) {
+            queues.retain(|_, queue| queue.open.as_ref().is_some_and(|(under, _)| *under >= version));
         }
         let (caller, peer) = (replica.clone(), peer.clone());
         replica.spawn(async move {
             let _turn = timeout(LONGEST_WAIT, turn.lock()).await;
             // Reads that have arrived, and have not been looked at yet, can still come along.
             yield_now().await;
-            let riders = std::mem::take(&mut *riders.lock());
-            send(&caller, &peer, version, riders).await;
+            let reads = std::mem::take(&mut *reads.lock());
+            send(&caller, &peer, version, reads).await;
         });
     }
 }
 
-async fn send(replica: &Replica, peer: &Peer, version: LayoutVersion, riders: Riders) {
-    let (keys, mut senders): (Vec<_>, Vec<_>) = riders.into_iter().unzip();
+async fn send(replica: &Replica, peer: &Peer, version: LayoutVersion, reads: Reads) {
+    let (keys, mut senders): (Vec<_>, Vec<_>) = reads.into_iter().unzip();
     let read = Read { keys, enough_bytes: Some(BATCH_BYTES) };
     let reply = tokio::select! {
         biased;
@@ -80,9 +80,9 @@ async fn send(replica: &Replica, peer: &Peer, version: LayoutVersion, riders: Ri
     };
     match reply {
         Err(error) => senders.into_iter().for_each(|sender| drop(sender.send(Some(Err(error.clone()))))),
-        Ok(Reply { version, position, recoveries, body }) => {
+        Ok(Reply { version, position, refills, body }) => {
             for (sender, found) in senders.into_iter().zip(body.split(&read.keys)) {
-                sender.send(found.map(|body| Ok(Reply { version, position, recoveries, body }))).ok();
+                sender.send(found.map(|body| Ok(Reply { version, position, refills, body }))).ok();
             }
         }
     }

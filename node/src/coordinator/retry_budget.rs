@@ -10,13 +10,13 @@ use crate::replication::Replica;
 /// Together long enough for a new layout to reach this node, and short enough that a hopeless request fails soon.
 const PAUSES_MS: [u64; 4] = [20, 80, 300, 1000];
 
-pub(super) struct Patience<'a> {
+pub(super) struct RetryBudget<'a> {
     replica: &'a Replica,
     deadline: Instant,
     pauses_taken: usize,
 }
 
-impl<'a> Patience<'a> {
+impl<'a> RetryBudget<'a> {
     pub fn new(replica: &'a Replica) -> Self {
         Self { replica, deadline: Instant::now() + replica.settings.request_timeout, pauses_taken: 0 }
     }
@@ -26,11 +26,11 @@ impl<'a> Patience<'a> {
     }
 
     /// Ends when there is no more point in waiting for answers to an attempt that was made under `version`.
-    pub async fn outlived(&self, version: LayoutVersion) {
-        let mut standing = self.replica.watch_standing();
+    pub async fn superseded(&self, version: LayoutVersion) {
+        let mut view = self.replica.watch_view();
         tokio::select! {
             biased;
-            _ = standing.wait_for(|now| now.as_ref().is_some_and(|now| now.version() != version)) => {}
+            _ = view.wait_for(|now| now.as_ref().is_some_and(|now| now.version() != version)) => {}
             () = sleep_until(self.deadline) => {}
         }
     }
@@ -38,10 +38,10 @@ impl<'a> Patience<'a> {
     /// Pauses after an attempt under `version` has failed. False if there is to be no other.
     pub async fn allows_another(&mut self, version: LayoutVersion) -> bool {
         // A new layout is a new chance, and costs none of the pauses.
-        if self.replica.standing().is_some_and(|now| now.version() == version) {
+        if self.replica.view().is_some_and(|now| now.version() == version) {
             let Some(pause_ms) = PAUSES_MS.get(self.pauses_taken) else { return false };
             self.pauses_taken += 1;
-            tokio::time::timeout(Duration::from_millis(*pause_ms), self.outlived(version)).await.ok();
+            tokio::time::timeout(Duration::from_millis(*pause_ms), self.superseded(version)).await.ok();
         }
         !self.is_over()
     }

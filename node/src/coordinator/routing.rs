@@ -8,8 +8,8 @@ use understudy_cluster::{
     api::{ApiError, code},
 };
 
-use super::{Coordinator, retry_budget::Patience};
-use crate::replication::Standing;
+use super::{Coordinator, retry_budget::RetryBudget};
+use crate::replication::ClusterView;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -30,45 +30,45 @@ pub(super) type Handled<T> = Vec<Option<Result<T, ApiError>>>;
 
 impl Coordinator {
     /// The partitions for which this node's own copy is as good as any.
-    pub(super) fn served(&self, standing: &Standing, purpose: Purpose) -> PartitionSet {
-        let claims = &standing.claims;
-        let entitled = match claims.role {
-            Role::Standby if purpose == Purpose::Read && self.standby_reads => claims.held,
-            _ => standing.ring.current.own | (standing.ring.own() & claims.synced),
+    pub(super) fn served(&self, view: &ClusterView, purpose: Purpose) -> PartitionSet {
+        let status = &view.status;
+        let entitled = match status.role {
+            Role::Standby if purpose == Purpose::Read && self.standby_reads => status.held,
+            _ => view.ring.current.own | (view.ring.own() & status.synced),
         };
-        let is_current = claims.fresh && !self.replica.store.watchdog().is_stalled();
-        if is_current { entitled & claims.complete } else { PartitionSet::NONE }
+        let is_current = status.ready && !self.replica.store.watchdog().is_stalled();
+        if is_current { entitled & status.complete } else { PartitionSet::NONE }
     }
 
     /// The partitions for which this node's copy will do at `one` if no other can be had.
-    pub(super) fn served_last(&self, standing: &Standing) -> PartitionSet {
-        let kept = if self.is_stranded(standing) { standing.claims.complete } else { PartitionSet::NONE };
-        standing.ring.own() | kept
+    pub(super) fn served_last(&self, view: &ClusterView) -> PartitionSet {
+        let kept = if self.is_stranded(view) { view.status.complete } else { PartitionSet::NONE };
+        view.ring.own() | kept
     }
 
     /// A node on its way out forwards, so that its last moments add nothing that it would have to hand over.
-    fn prefers_itself(&self, standing: &Standing, purpose: Purpose) -> bool {
+    fn prefers_itself(&self, view: &ClusterView, purpose: Purpose) -> bool {
         purpose == Purpose::Read && self.standby_reads
-            || standing.claims.role == Role::Active && !self.replica.is_stopping()
+            || view.status.role == Role::Active && !self.replica.is_stopping()
     }
 
     /// The partitions for which this node is its own first choice.
-    pub(super) fn served_first(&self, standing: &Standing, purpose: Purpose) -> PartitionSet {
-        if self.prefers_itself(standing, purpose) { self.served(standing, purpose) } else { PartitionSet::NONE }
+    pub(super) fn served_first(&self, view: &ClusterView, purpose: Purpose) -> PartitionSet {
+        if self.prefers_itself(view, purpose) { self.served(view, purpose) } else { PartitionSet::NONE }
     }
 
     /// Best first. The first partition rotates equally good peers, which shares out the load and keeps a key with one
     /// replica.
-    fn choices(&self, standing: &Standing, purpose: Purpose, partitions: &[Partition]) -> Vec<Choice> {
+    fn choices(&self, view: &ClusterView, purpose: Purpose, partitions: &[Partition]) -> Vec<Choice> {
         let mut owned: BTreeMap<&MemberId, PartitionSet> = BTreeMap::new();
         for partition in partitions {
-            let owners = standing.ring.placements().flat_map(|owners| owners.of(*partition));
+            let owners = view.ring.placements().flat_map(|owners| owners.of(*partition));
             owners.for_each(|owner| owned.entry(owner).or_default().insert(*partition));
         }
-        let mut peers: Vec<_> = owned.into_iter().filter_map(|(id, owned)| Some((standing.peer(id)?, owned))).collect();
+        let mut peers: Vec<_> = owned.into_iter().filter_map(|(id, owned)| Some((view.peer(id)?, owned))).collect();
         let turn = partitions.first().and_then(|first| first.index().checked_rem(peers.len()));
         peers.rotate_left(turn.unwrap_or(0));
-        let is_leaving = |id| standing.ring.next.is_some() && standing.layout.role_of(id) == Role::Standby;
+        let is_leaving = |id| view.ring.next.is_some() && view.layout.role_of(id) == Role::Standby;
         peers.sort_by_cached_key(|(peer, _)| peer.is_stopping() || is_leaving(&peer.id));
         let (reachable, unreachable): (Vec<_>, Vec<_>) = peers.into_iter().partition(|(peer, _)| peer.is_reachable());
         let choice =
@@ -77,12 +77,12 @@ impl Coordinator {
         let mut choices: Vec<_> =
             reachable.iter().map(|(peer, owned)| choice(&peer.id, false, *owned & peer.serves())).collect();
         choices.insert(
-            if self.prefers_itself(standing, purpose) { 0 } else { choices.len() },
-            choice(&self.replica.id, false, self.served(standing, purpose)),
+            if self.prefers_itself(view, purpose) { 0 } else { choices.len() },
+            choice(&self.replica.id, false, self.served(view, purpose)),
         );
         // What a peer serves is known only as of the last probe.
         choices.extend(reachable.iter().map(|(peer, owned)| choice(&peer.id, false, *owned - peer.serves())));
-        choices.push(choice(&self.replica.id, true, self.served_last(standing)));
+        choices.push(choice(&self.replica.id, true, self.served_last(view)));
         choices.extend(reachable.iter().chain(&unreachable).map(|(peer, owned)| choice(&peer.id, true, *owned)));
         choices
     }
@@ -92,15 +92,15 @@ impl Coordinator {
         &self,
         partitions: &[Partition],
         purpose: Purpose,
-        attempt: impl Fn(Arc<Standing>, Choice, Vec<usize>) -> F,
+        attempt: impl Fn(Arc<ClusterView>, Choice, Vec<usize>) -> F,
     ) -> Vec<Result<T, ApiError>> {
         let mut results: Handled<T> = Vec::new();
         // Most requests end here, without a look at the peers.
-        if let Some(standing) = self.replica.standing().filter(|_| !partitions.is_empty()) {
-            let served = self.served_first(&standing, purpose);
+        if let Some(view) = self.replica.view().filter(|_| !partitions.is_empty()) {
+            let served = self.served_first(&view, purpose);
             if partitions.iter().all(|partition| served.contains(*partition)) {
                 let own = Choice { member: self.replica.id.clone(), last_resort: false, partitions: served };
-                results = attempt(standing, own, (0..partitions.len()).collect()).await.unwrap_or_default();
+                results = attempt(view, own, (0..partitions.len()).collect()).await.unwrap_or_default();
             }
         }
         results.resize_with(partitions.len(), || None);
@@ -114,15 +114,15 @@ impl Coordinator {
         &self,
         partitions: &[Partition],
         purpose: Purpose,
-        attempt: impl Fn(Arc<Standing>, Choice, Vec<usize>) -> F,
+        attempt: impl Fn(Arc<ClusterView>, Choice, Vec<usize>) -> F,
         mut results: Handled<T>,
     ) -> Vec<Result<T, ApiError>> {
-        let mut patience = Patience::new(&self.replica);
+        let mut retries = RetryBudget::new(&self.replica);
         let mut problem = None;
-        while let Some(standing) = self.replica.standing() {
-            let choices = self.choices(&standing, purpose, partitions);
+        while let Some(view) = self.replica.view() {
+            let choices = self.choices(&view, purpose, partitions);
             let mut untried_from = vec![0; partitions.len()];
-            while !patience.is_over() {
+            while !retries.is_over() {
                 let mut groups: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
                 for item in (0..partitions.len()).filter(|item| results[*item].is_none()) {
                     let next = (untried_from[item]..choices.len())
@@ -133,9 +133,8 @@ impl Coordinator {
                 if groups.is_empty() {
                     break;
                 }
-                let attempts = groups
-                    .iter()
-                    .map(|(choice, items)| attempt(standing.clone(), choices[*choice].clone(), items.clone()));
+                let attempts =
+                    groups.iter().map(|(choice, items)| attempt(view.clone(), choices[*choice].clone(), items.clone()));
                 let outcomes = join_all(attempts).await;
                 for ((choice, items), outcome) in groups.into_iter().zip(outcomes) {
                     match outcome {
@@ -144,13 +143,13 @@ impl Coordinator {
                     }
                 }
             }
-            if results.iter().all(Option::is_some) || !patience.allows_another(standing.version()).await {
+            if results.iter().all(Option::is_some) || !retries.allows_another(view.version()).await {
                 break;
             }
         }
         let unavailable = || {
             let problem = problem.as_deref().unwrap_or("none has caught up");
-            self.standing().err().unwrap_or_else(|| {
+            self.view().err().unwrap_or_else(|| {
                 ApiError::new(code::UNAVAILABLE, format!("no replica can take the request ({problem})"))
             })
         };

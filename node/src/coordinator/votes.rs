@@ -9,7 +9,7 @@ use crate::replication::{Owners, Ring};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Votes {
-    /// Each with whether it has a whole copy of the partition.
+    /// Each with whether it has a complete copy of the partition.
     counted: Vec<(MemberId, bool)>,
 }
 
@@ -20,22 +20,22 @@ pub(super) struct Shortfall {
 }
 
 impl Votes {
-    pub fn count(&mut self, member: &MemberId, has_whole_copy: bool) {
-        self.counted.push((member.clone(), has_whole_copy));
+    pub fn count(&mut self, member: &MemberId, has_complete_copy: bool) {
+        self.counted.push((member.clone(), has_complete_copy));
     }
 
     /// `None` once the level is met in every placement. Standbys own nothing, and so never count.
     ///
-    /// Only a majority of whole copies is sure to know of every earlier quorum write. The current placement supplies
+    /// Only a majority of complete copies is sure to know of every earlier quorum write. The current placement supplies
     /// that, so an owner in the next one counts while it is still being filled.
     pub fn shortfall(&self, ring: &Ring, partition: Partition, level: Consistency) -> Option<Shortfall> {
         let required =
             |owners: &Owners| if level == Consistency::All { owners.replication_factor } else { owners.majority };
         let each = ring.placements().map(|owners| (owners, false, required(owners)));
         let current = (&ring.current, true, ring.current.majority);
-        let mut needs = each.chain([current]).map(|(owners, must_be_whole, required)| {
+        let mut needs = each.chain([current]).map(|(owners, must_be_complete, required)| {
             let counts = |owner: &&MemberId| {
-                self.counted.iter().any(|(member, whole)| member == *owner && (*whole || !must_be_whole))
+                self.counted.iter().any(|(member, complete)| member == *owner && (*complete || !must_be_complete))
             };
             Shortfall { answered: owners.of(partition).iter().filter(counts).count(), required }
         });
@@ -73,7 +73,7 @@ impl Shortfall {
 mod tests {
     use super::*;
 
-    /// A capital letter is a member that answers without a whole copy.
+    /// A capital letter is a member that answers without a complete copy.
     fn shortfall(current: &str, next: Option<&str>, answers: &str, level: Consistency) -> Option<(usize, usize)> {
         let mut votes = Votes::default();
         answers

@@ -11,15 +11,15 @@ use understudy_cluster::{
 };
 
 use super::{
-    Coordinator, Errand,
+    Coordinator, LocalRpc,
     routing::{Choice, Handled, Purpose},
     storage_error,
     votes::Shortfall,
 };
 use crate::{
     replication::{
-        Ack, Provenance, Standing, Waiter, rpc,
-        rpc::{Ask, CallError, Refusal},
+        Ack, ClusterView, Provenance, Waiter, rpc,
+        rpc::{CallError, Refusal, Rpc},
     },
     storage,
     storage::{Change, Durability, Outcome, Source},
@@ -53,7 +53,7 @@ pub(super) struct Forward {
     last_resort: bool,
 }
 
-impl Ask for Forward {
+impl Rpc for Forward {
     const KIND: &str = "write";
     const MEMBERS_ONLY: bool = false;
     type Answer = Handled<Written>;
@@ -62,7 +62,7 @@ impl Ask for Forward {
 /// Changes that are in this node's log and in the outboxes of its peers.
 pub(super) struct Stored {
     /// Read after the log was written, so whoever pulls from this node under a later layout finds them.
-    pub standing: Arc<Standing>,
+    pub view: Arc<ClusterView>,
     pub entries: Vec<(Entry, Provenance, Outcome)>,
 }
 
@@ -82,7 +82,7 @@ impl Write {
     }
 }
 
-impl Errand for Forward {
+impl LocalRpc for Forward {
     async fn run(self, coordinator: &Coordinator) -> Result<Handled<Written>, Refusal> {
         let _in_hand = coordinator.writes_in_hand.token();
         if coordinator.writes_in_hand.is_closed() {
@@ -91,11 +91,11 @@ impl Errand for Forward {
         if coordinator.replica.store.watchdog().is_stalled() {
             return Err(Refusal("its disk does not answer".into()));
         }
-        let standing = coordinator.replica.member_standing()?;
+        let view = coordinator.replica.member_view()?;
         let accepted = match self.last_resort {
-            true if self.level == Consistency::One => coordinator.served_last(&standing),
-            true => standing.ring.own(),
-            false => coordinator.served(&standing, Purpose::Write),
+            true if self.level == Consistency::One => coordinator.served_last(&view),
+            true => view.ring.own(),
+            false => coordinator.served(&view, Purpose::Write),
         };
         let is_accepted: Vec<_> =
             self.writes.iter().map(|write| accepted.contains(Partition::of(&write.key))).collect();
@@ -121,15 +121,15 @@ impl Coordinator {
         // For each write that an owner may have stored without acknowledging it, the error that says so.
         let doubts = Mutex::new(BTreeMap::new());
         let (writes, partitions, doubts) = (&writes, &partitions, &doubts);
-        let attempt = |standing: Arc<Standing>, choice: Choice, items: Vec<usize>| async move {
+        let attempt = |view: Arc<ClusterView>, choice: Choice, items: Vec<usize>| async move {
             let forward = Forward {
                 writes: items.iter().map(|item| writes[*item].clone()).collect(),
                 level,
                 last_resort: choice.last_resort,
             };
             let timeout = self.replica.settings.request_timeout + FORWARDING_MARGIN;
-            let unheard = |item: &usize| Shortfall::unheard(&standing.ring, partitions[*item], level).of_write(level);
-            let mut handled = match self.ask(&standing, &choice.member, forward, timeout).await {
+            let unheard = |item: &usize| Shortfall::unheard(&view.ring, partitions[*item], level).of_write(level);
+            let mut handled = match self.ask(&view, &choice.member, forward, timeout).await {
                 Ok(reply) => reply.body,
                 // Never repeated: the owner may yet stamp it, above any later write.
                 Err(CallError::Lost(_) | CallError::TimedOut) => {
@@ -160,13 +160,13 @@ impl Coordinator {
     async fn write_here(&self, changes: Vec<Change>) -> Handled<Written> {
         let count = changes.len();
         match self.store_and_send(changes, None).await {
-            Ok(Stored { standing, entries }) => {
+            Ok(Stored { view, entries }) => {
                 // A node that lost the partition meanwhile may be removed before it has handed the write over.
                 let result = |(entry, _, outcome): (Entry, _, _)| {
                     let (partition, level) = (entry.partition(), Consistency::One);
-                    Some(match standing.claims.held.contains(partition) {
+                    Some(match view.status.held.contains(partition) {
                         true => Ok(written(entry, &outcome)),
-                        false => Err(Shortfall::unheard(&standing.ring, partition, level).of_write(level)),
+                        false => Err(Shortfall::unheard(&view.ring, partition, level).of_write(level)),
                     })
                 };
                 entries.into_iter().map(result).collect()
@@ -186,7 +186,7 @@ impl Coordinator {
         let (replica, (sender, stored)) = (self.replica.clone(), oneshot::channel());
         // On the writer, so that it happens in log order, and even if the client has gone.
         let send = move |outcomes: Vec<Outcome>| {
-            let standing = replica.standing().ok_or(storage::Error::Stopped)?;
+            let view = replica.view().ok_or(storage::Error::Stopped)?;
             let mut entries = Vec::with_capacity(outcomes.len());
             for (index, (outcome, merged)) in outcomes.into_iter().zip(merged).enumerate() {
                 let (entry, provenance) = match &outcome {
@@ -197,14 +197,14 @@ impl Coordinator {
                 tracing::debug!(event = "write", op, key = entry.key, stamp = %entry.stamp, bytes = entry.size(), "stored a write");
                 let waiter = acks.clone().map(|(acks, level)| Waiter {
                     index,
-                    version: standing.version(),
+                    version: view.version(),
                     acks,
                     is_urgent: level == Consistency::All,
                 });
-                replica.distribute(&standing, &entry, provenance, waiter.as_ref());
+                replica.distribute(&view, &entry, provenance, waiter.as_ref());
                 entries.push((entry, provenance, outcome));
             }
-            Ok(Stored { standing, entries })
+            Ok(Stored { view, entries })
         };
         self.replica.store.submit(
             changes,

@@ -16,17 +16,17 @@ use super::{Api, error::Result};
     responses((status = 200, description = "What this member knows", body = ClusterInfo)),
 )]
 pub async fn cluster(State(api): State<Arc<Api>>) -> Result<Json<ClusterInfo>> {
-    let standing = api.coordinator.standing()?;
-    let layout = &standing.layout;
+    let view = api.coordinator.view()?;
+    let layout = &view.layout;
     let describe = |id: &MemberId| MemberInfo {
         id: id.clone(),
         address: address(&api, id).unwrap_or_default(),
         role: layout.role_of(id),
-        alive: standing.peer(id).is_none_or(|peer| peer.is_reachable()),
+        alive: view.peer(id).is_none_or(|peer| peer.is_reachable()),
     };
     let mut members: Vec<_> = layout.members.keys().map(describe).collect();
     members.sort_by(|left, right| left.id.natural_cmp(&right.id));
-    let leader = api.membership.leader(&standing);
+    let leader = api.membership.leader(&view);
     let (layout_version, settled) = (layout.version.version, layout.is_settled());
     let single_points_of_failure = layout.target().single_points_of_failure();
     Ok(Json(ClusterInfo { leader, layout_version, settled, members, single_points_of_failure }))
@@ -40,7 +40,7 @@ pub async fn cluster(State(api): State<Arc<Api>>) -> Result<Json<ClusterInfo>> {
     responses((status = 200, description = "The leader", body = LeaderInfo)),
 )]
 pub async fn leader(State(api): State<Arc<Api>>) -> Result<Json<LeaderInfo>> {
-    let leader = api.membership.leader(&*api.coordinator.standing()?);
+    let leader = api.membership.leader(&*api.coordinator.view()?);
     let info = leader.and_then(|leader| Some(LeaderInfo { address: address(&api, &leader)?, leader }));
     let message = "no leader is known: ZooKeeper elects it. Any active member takes requests meanwhile";
     Ok(Json(info.ok_or_else(|| ApiError::new(code::UNAVAILABLE, message))?))
@@ -54,7 +54,7 @@ pub async fn leader(State(api): State<Arc<Api>>) -> Result<Json<LeaderInfo>> {
     responses((status = 200, description = "Who holds what", body = LayoutInfo)),
 )]
 pub async fn layout(State(api): State<Arc<Api>>) -> Result<Json<LayoutInfo>> {
-    let layout = Layout::clone(&api.coordinator.standing()?.layout);
+    let layout = Layout::clone(&api.coordinator.view()?.layout);
     let addresses = layout.members.keys().filter_map(|id| Some((id.clone(), address(&api, id)?))).collect();
     Ok(Json(LayoutInfo { node_id: api.coordinator.replica.id.clone(), layout, addresses }))
 }

@@ -19,7 +19,7 @@ use super::{
 const DATA_OPERATIONS: [&str; 5] = ["put", "get", "delete", "list", "batch"];
 
 /// Serves one route.
-pub struct Attendant {
+pub struct Middleware {
     api: Arc<Api>,
     needed: Access,
     series: Option<Series>,
@@ -33,7 +33,7 @@ struct Series {
     duration: Histogram,
 }
 
-impl Attendant {
+impl Middleware {
     pub fn new(api: Arc<Api>, needed: Access, operation: Option<&'static str>) -> Self {
         let metrics = &api.coordinator.replica.metrics;
         let series = operation.map(|operation| Series {
@@ -45,7 +45,7 @@ impl Attendant {
         Self { api, needed, series }
     }
 
-    pub async fn attend<B, F: Future<Output: IntoResponse>>(
+    pub async fn run<B, F: Future<Output: IntoResponse>>(
         &self,
         request: Request<B>,
         handle: impl FnOnce(Request<B>, Access) -> F,

@@ -36,7 +36,7 @@ use understudy_cluster::{
 };
 
 use self::budget::Budget;
-use crate::{coordinator::Coordinator, membership::Membership, memory::MemoryPlan, replication::Standing};
+use crate::{coordinator::Coordinator, membership::Membership, memory::MemoryPlan, replication::ClusterView};
 
 pub struct Settings {
     pub consistency: Consistency,
@@ -63,16 +63,16 @@ impl Api {
 
     /// Turns a request for data away from a standby. One that was active a moment ago still passes it on.
     fn admit(&self, only_reads: bool) -> Result<(), ApiError> {
-        let (standing, replica) = (self.coordinator.standing()?, &self.coordinator.replica);
+        let (view, replica) = (self.coordinator.view()?, &self.coordinator.replica);
         let was_just_active =
             replica.demoted_at().is_some_and(|at| replica.is_stopping() || at.elapsed() < self.settings.drain_period);
-        if standing.claims.role == Role::Active || was_just_active || (only_reads && self.coordinator.standby_reads) {
+        if view.status.role == Role::Active || was_just_active || (only_reads && self.coordinator.standby_reads) {
             return Ok(());
         }
-        if self.coordinator.is_stranded(&standing) || self.is_in_service() {
+        if self.coordinator.is_stranded(&view) || self.is_in_service() {
             return Ok(());
         }
-        let active = self.active_address(&standing);
+        let active = self.active_address(&view);
         let advice =
             active.as_ref().map_or("an active member".into(), |address| format!("an active member, such as {address}"));
         Err(ApiError { active, ..ApiError::new(code::STANDBY, format!("{} is a standby; ask {advice}", replica.id)) })
@@ -84,8 +84,8 @@ impl Api {
         file.and_then(|file| fs::read_to_string(file).ok()).is_some_and(|text| text.trim() == "true")
     }
 
-    fn active_address(&self, standing: &Standing) -> Option<String> {
-        let active = standing.layout.target().members().filter_map(|member| standing.peer(member));
+    fn active_address(&self, view: &ClusterView) -> Option<String> {
+        let active = view.layout.target().members().filter_map(|member| view.peer(member));
         let best = active.min_by_key(|peer| (!peer.is_reachable(), peer.is_stopping(), peer.serves().is_empty()))?;
         Some(self.coordinator.replica.addresses_of(&best.id)?.client)
     }
@@ -93,7 +93,7 @@ impl Api {
     /// Whether clients should take their next request elsewhere.
     fn is_shedding(&self) -> bool {
         let replica = &self.coordinator.replica;
-        let is_standby = replica.standing().is_some_and(|standing| standing.claims.role == Role::Standby);
+        let is_standby = replica.view().is_some_and(|view| view.status.role == Role::Standby);
         let is_draining = || replica.demoted_at().is_some_and(|at| at.elapsed() < self.settings.drain_period);
         replica.is_stopping() || (is_standby && (!self.coordinator.standby_reads || is_draining()))
     }

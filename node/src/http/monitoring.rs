@@ -26,7 +26,7 @@ use crate::{
     responses((status = 200, description = "It does", body = String)),
 )]
 pub async fn health(State(api): State<Arc<Api>>) -> impl IntoResponse {
-    let cluster_id = api.coordinator.replica.standing().map(|standing| standing.layout.cluster_id.to_string());
+    let cluster_id = api.coordinator.replica.view().map(|view| view.layout.cluster_id.to_string());
     (AppendHeaders(cluster_id.map(|id| (api::header::CLUSTER_ID, id))), "ok\n")
 }
 
@@ -44,15 +44,15 @@ pub async fn ready(State(api): State<Arc<Api>>) -> Result<&'static str> {
 
 /// Ready means caught up, in either role. It then stays so, or a change of layout would empty the Service.
 fn readiness(api: &Api) -> std::result::Result<(), ApiError> {
-    let (replica, claims) = (&api.coordinator.replica, api.coordinator.standing()?.claims);
-    let problem = match claims {
+    let (replica, status) = (&api.coordinator.replica, api.coordinator.view()?.status);
+    let problem = match status {
         _ if replica.is_stopping() => "is stopping",
         // Until it is replaced it stays ready, or storage that stalls under every member would stop reads too.
         _ if replica.store.watchdog().is_stalled() && replica.has_unsaved_layout() => {
             "cannot take the new layout, since its disk does not answer"
         }
-        claims if !claims.is_member => "is not in the layout",
-        claims if !claims.fresh => "is catching up",
+        status if !status.is_member => "is not in the layout",
+        status if !status.ready => "is catching up",
         _ => return Ok(()),
     };
     Err(ApiError::new(code::UNAVAILABLE, format!("{} {problem}", replica.id)))
@@ -81,10 +81,9 @@ pub async fn metrics(State(api): State<Arc<Api>>, headers: HeaderMap) -> Result<
 /// Made afresh for each scrape, so that a peer's series go when the peer does.
 fn gauges(api: &Api) -> Registry {
     let (replica, status) = (&api.coordinator.replica, api.coordinator.status());
-    let (standing, space) = (replica.standing(), replica.store.disk().space().unwrap_or_default());
-    let layout = standing.as_ref().map(|standing| &standing.layout);
-    let is_leader =
-        standing.as_ref().and_then(|standing| api.membership.leader(standing)).as_ref() == Some(&replica.id);
+    let (view, space) = (replica.view(), replica.store.disk().space().unwrap_or_default());
+    let layout = view.as_ref().map(|view| &view.layout);
+    let is_leader = view.as_ref().and_then(|view| api.membership.leader(view)).as_ref() == Some(&replica.id);
 
     let registry = Registry::new();
     let options = |name: &str, help: &str| Opts::new(name, help).namespace(NAMESPACE);
@@ -124,7 +123,7 @@ fn gauges(api: &Api) -> Registry {
 
     let for_each_peer = |name, help, measure: fn(&Peer) -> Option<f64>| {
         let gauges = register(&registry, GaugeVec::new(options(name, help), &["peer"]));
-        for peer in standing.iter().flat_map(|standing| standing.all_peers()) {
+        for peer in view.iter().flat_map(|view| view.all_peers()) {
             measure(peer).into_iter().for_each(|value| gauges.with_label_values(&[peer.id.as_str()]).set(value));
         }
     };

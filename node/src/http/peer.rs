@@ -14,7 +14,7 @@ use understudy_cluster::api::{ApiError, Consistency};
 use super::{Api, admin, auth, budget::Budget, error};
 use crate::replication::{
     Ship,
-    rpc::{Ask, MAX_MESSAGE_BYTES, Rejection},
+    rpc::{MAX_MESSAGE_BYTES, Rejection, Rpc},
 };
 
 pub(super) const MESSAGE_TYPE: &str = "application/vnd.msgpack";

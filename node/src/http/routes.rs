@@ -14,7 +14,7 @@ use axum::{
 use hyper::body::Incoming;
 
 use super::{
-    Access, Api, admin, batch, connections::Connection, discovery, error, keys, listing, middleware::Attendant,
+    Access, Api, admin, batch, connections::Connection, discovery, error, keys, listing, middleware::Middleware,
     monitoring, openapi, server::Port, ui,
 };
 
@@ -84,20 +84,20 @@ pub fn routes() -> Vec<Route> {
 pub struct ClientPort {
     api: Arc<Api>,
     router: Router,
-    get: Arc<Attendant>,
-    put: Arc<Attendant>,
+    get: Arc<Middleware>,
+    put: Arc<Middleware>,
 }
 
 impl ClientPort {
     pub fn new(api: Arc<Api>) -> Self {
-        let attendant = |route: &Route| Arc::new(Attendant::new(api.clone(), route.access, route.operation));
+        let middleware = |route: &Route| Arc::new(Middleware::new(api.clone(), route.access, route.operation));
         let routes = routes();
         let [get, put] = [Method::GET, Method::PUT].map(|method| {
             let route = routes.iter().find(|route| route.path == KEY_PATH && route.method == method);
-            attendant(route.expect("the table has it"))
+            middleware(route.expect("the table has it"))
         });
         let add = |router: Router<Arc<Api>>, route: Route| {
-            let layer = from_fn_with_state(attendant(&route), around_handler);
+            let layer = from_fn_with_state(middleware(&route), around_handler);
             router.route(route.path, route.handler.route_layer(layer))
         };
         let router = routes.into_iter().fold(Router::new(), add).fallback(error::no_such_route);
@@ -115,21 +115,21 @@ impl Port for ClientPort {
             Method::GET if is_for_key => {
                 let get =
                     async |request: Request<_>, _| keys::get(State(api.clone()), request.into_parts().0.uri).await;
-                self.get.attend(request, get).await
+                self.get.run(request, get).await
             }
             Method::PUT if is_for_key => {
                 let put = async |request, _| keys::put(State(api.clone()), connection.adopt(request)).await;
-                self.put.attend(request, put).await
+                self.put.run(request, put).await
             }
             _ => self.router.answer(request, connection).await,
         }
     }
 }
 
-async fn around_handler(State(attendant): State<Arc<Attendant>>, request: Request, handler: Next) -> Response {
+async fn around_handler(State(middleware): State<Arc<Middleware>>, request: Request, handler: Next) -> Response {
     let run = async |mut request: Request, granted| {
         request.extensions_mut().insert::<Access>(granted);
         handler.run(request).await
     };
-    attendant.attend(request, run).await
+    middleware.run(request, run).await
 }

@@ -16,7 +16,7 @@ use rustls::ClientConfig;
 use super::{Reloading, peer::MESSAGE_TYPE, tls};
 use crate::replication::{
     Ship,
-    rpc::{Ask, CallError, MAX_MESSAGE_BYTES, Transport},
+    rpc::{CallError, MAX_MESSAGE_BYTES, Rpc, Transport},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);

@@ -21,8 +21,8 @@ impl Profile {
     /// `published` is the version of the layout in ZooKeeper.
     pub fn heartbeat(&self, coordinator: &Coordinator, published: Option<LayoutVersion>) -> Heartbeat {
         let replica = &coordinator.replica;
-        let standing = replica.standing();
-        let layout = standing.as_ref().map(|standing| standing.layout.as_ref());
+        let view = replica.view();
+        let layout = view.as_ref().map(|view| view.layout.as_ref());
         let data_bytes = replica.store.summary().total().bytes;
         let capacity = || replica.store.disk().space().unwrap_or_default().capacity_bytes;
         let mut progress = Progress {
@@ -31,14 +31,14 @@ impl Profile {
             volume_bytes: self.volume_bytes.unwrap_or_else(capacity),
             ..Progress::default()
         };
-        if let Some(standing) = &standing {
-            let claims = &standing.claims;
-            (progress.caught_up, progress.complete) = (claims.caught_up, claims.complete);
+        if let Some(view) = &view {
+            let status = &view.status;
+            (progress.caught_up, progress.complete) = (status.caught_up, status.complete);
             // The old owners are let go on this word, so it is given only once a crash cannot take it back.
-            progress.synced = claims.synced & claims.complete;
-            progress.leftovers = replica.has_leftovers(standing);
+            progress.synced = status.synced & status.complete;
+            progress.leftovers = replica.has_leftovers(view);
         }
-        let peers = standing.iter().flat_map(|standing| standing.all_peers());
+        let peers = view.iter().flat_map(|view| view.all_peers());
         Heartbeat {
             node_id: replica.id.clone(),
             addresses: replica.settings.addresses.clone(),
@@ -46,7 +46,7 @@ impl Profile {
             machine: self.machine.clone(),
             version: Some(env!("CARGO_PKG_VERSION").into()),
             capabilities: capability::supported(),
-            mode: standing.as_ref().map_or(Role::Standby, |standing| standing.claims.role),
+            mode: view.as_ref().map_or(Role::Standby, |view| view.status.role),
             asks: self.asks,
             volume: replica.volume,
             incarnation: replica.incarnation,

@@ -23,15 +23,15 @@ use understudy_cluster::{
     zookeeper::{Ensemble, Session, reconnect_delays},
 };
 
-use self::session::{Ended, Presence};
-use crate::{coordinator::Coordinator, replication::Standing};
+use self::session::{Ended, SessionLoop};
+use crate::{coordinator::Coordinator, replication::ClusterView};
 
 /// Without ZooKeeper's answer a stopping node goes anyway, and its session expires.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Membership {
     id: MemberId,
-    view: watch::Receiver<View>,
+    info: watch::Receiver<SessionInfo>,
     leave: CancellationToken,
     left: CancellationToken,
     /// A node has one `requests/<id>` znode.
@@ -40,7 +40,7 @@ pub struct Membership {
 }
 
 #[derive(Default)]
-struct View {
+struct SessionInfo {
     /// Present while it is connected.
     session: Option<Session>,
     /// In the order of the election, as last read.
@@ -73,38 +73,37 @@ impl Membership {
         profile: Profile,
         zookeeper: Arc<dyn Ensemble>,
     ) -> (Self, impl Future<Output = ()> + Send) {
-        let (publish, view) = watch::channel(View::default());
-        let membership = Self::new(coordinator.replica.id.clone(), view, true);
+        let (publish, info) = watch::channel(SessionInfo::default());
+        let membership = Self::new(coordinator.replica.id.clone(), info, true);
         let (leave, left) = (membership.leave.clone(), membership.left.clone().drop_guard());
         let work = async move {
-            keep_present(&coordinator, &profile, zookeeper.as_ref(), &publish, &leave).await;
+            keep_in_session(&coordinator, &profile, zookeeper.as_ref(), &publish, &leave).await;
             drop(left);
         };
         (membership, work)
     }
 
-    fn new(id: MemberId, view: watch::Receiver<View>, has_controller: bool) -> Self {
+    fn new(id: MemberId, info: watch::Receiver<SessionInfo>, has_controller: bool) -> Self {
         let (leave, left, requesting) = Default::default();
-        Self { id, view, leave, left, requesting, has_controller }
+        Self { id, info, leave, left, requesting, has_controller }
     }
 
     /// `None` for a single-node store.
     pub fn is_connected(&self) -> Option<bool> {
-        self.has_controller.then(|| self.view.borrow().session.is_some())
+        self.has_controller.then(|| self.info.borrow().session.is_some())
     }
 
     /// The first candidate that is still active. Without ZooKeeper, that is by the election as it last stood.
-    pub fn leader(&self, standing: &Standing) -> Option<MemberId> {
-        let view = self.view.borrow();
-        let is_there =
-            |id: &MemberId| view.session.is_some() || standing.peer(id).is_none_or(|peer| peer.is_reachable());
-        view.candidates.iter().find(|id| standing.layout.role_of(id) == Role::Active && is_there(id)).cloned()
+    pub fn leader(&self, view: &ClusterView) -> Option<MemberId> {
+        let info = self.info.borrow();
+        let is_there = |id: &MemberId| info.session.is_some() || view.peer(id).is_none_or(|peer| peer.is_reachable());
+        info.candidates.iter().find(|id| view.layout.role_of(id) == Role::Active && is_there(id)).cloned()
     }
 
     /// Ends only if the node must not go on.
     pub async fn failed(&self) -> ForeignCluster {
-        let mut view = self.view.clone();
-        let foreign = view.wait_for(|view| view.foreign.is_some()).await.ok().and_then(|view| view.foreign.clone());
+        let mut info = self.info.clone();
+        let foreign = info.wait_for(|info| info.foreign.is_some()).await.ok().and_then(|info| info.foreign.clone());
         match foreign {
             Some(foreign) => foreign,
             None => std::future::pending().await,
@@ -120,11 +119,11 @@ impl Membership {
     }
 }
 
-async fn keep_present(
+async fn keep_in_session(
     coordinator: &Coordinator,
     profile: &Profile,
     zookeeper: &dyn Ensemble,
-    view: &watch::Sender<View>,
+    info: &watch::Sender<SessionInfo>,
     leave: &CancellationToken,
 ) {
     let (mut delays, mut warned_of) = (reconnect_delays(), None);
@@ -134,12 +133,12 @@ async fn keep_present(
         let error = match connected {
             Ok(session) => {
                 let mut states = session.states();
-                let presence = Presence::new(session, coordinator, profile, view, zookeeper.session_timeout());
-                let ended = leave.run_until_cancelled(presence.run()).await;
-                view.send_modify(|view| view.session = None);
+                let session_loop = SessionLoop::new(session, coordinator, profile, info, zookeeper.session_timeout());
+                let ended = leave.run_until_cancelled(session_loop.run()).await;
+                info.send_modify(|info| info.session = None);
                 match ended {
                     Some(Ended::Session(error)) => error,
-                    Some(Ended::Foreign(foreign)) => return view.send_modify(|view| view.foreign = Some(foreign)),
+                    Some(Ended::Foreign(foreign)) => return info.send_modify(|info| info.foreign = Some(foreign)),
                     None => {
                         // Dropping the last handle closes the session, on this thread's runtime.
                         while states.next().await.is_some_and(|state| !state.is_terminated()) {}

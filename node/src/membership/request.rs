@@ -24,7 +24,7 @@ impl Membership {
         let turn =
             turn.map_err(|_| ApiError::new(code::REFUSED, "an earlier request is still waiting for the controller"))?;
         let session =
-            self.view.borrow().session.clone().ok_or_else(|| unavailable("this node cannot reach ZooKeeper"))?;
+            self.info.borrow().session.clone().ok_or_else(|| unavailable("this node cannot reach ZooKeeper"))?;
         let path = path::request(&self.id);
         // Its own task, so that the request is withdrawn even if the client has gone: it must not be granted hours later.
         let exchange = tokio::spawn(async move {

@@ -17,7 +17,7 @@ use understudy_cluster::{
     zookeeper::{ClientError, CreateMode, Depth, Error, Notice, Session, SessionState, Write},
 };
 
-use super::{ForeignCluster, Profile, View, election};
+use super::{ForeignCluster, Profile, SessionInfo, election};
 use crate::coordinator::Coordinator;
 
 const HEARTBEATS_PER_TIMEOUT: u32 = 4;
@@ -37,11 +37,11 @@ impl<E: Into<Error>> From<E> for Ended {
 /// The last transactions that changed a znode's data and its list of children. `None` if it does not exist.
 type Revision = Option<(i64, i64)>;
 
-pub(super) struct Presence<'a> {
+pub(super) struct SessionLoop<'a> {
     session: Session,
     coordinator: &'a Coordinator,
     profile: &'a Profile,
-    view: &'a watch::Sender<View>,
+    info: &'a watch::Sender<SessionInfo>,
     heartbeat_every: Duration,
     /// The members, the layout, this node's promotion and the election.
     paths: [String; 4],
@@ -56,12 +56,12 @@ pub(super) struct Presence<'a> {
     has_met_namesake: bool,
 }
 
-impl<'a> Presence<'a> {
+impl<'a> SessionLoop<'a> {
     pub fn new(
         session: Session,
         coordinator: &'a Coordinator,
         profile: &'a Profile,
-        view: &'a watch::Sender<View>,
+        info: &'a watch::Sender<SessionInfo>,
         heartbeat_timeout: Duration,
     ) -> Self {
         let promote = path::promote(&coordinator.replica.id);
@@ -69,7 +69,7 @@ impl<'a> Presence<'a> {
             session,
             coordinator,
             profile,
-            view,
+            info,
             // The server may have granted a shorter session than was asked for; its own pings keep that alive.
             heartbeat_every: heartbeat_timeout / HEARTBEATS_PER_TIMEOUT,
             paths: [path::MEMBERS.into(), path::LAYOUT.into(), promote, path::ELECTION.into()],
@@ -84,10 +84,10 @@ impl<'a> Presence<'a> {
     }
 
     pub async fn run(mut self) -> Ended {
-        let (session, view) = (self.session.clone(), self.view);
+        let (session, info) = (self.session.clone(), self.info);
         let Err(ended) = tokio::select! {
             biased;
-            ended = follow_connection(session, view) => ended,
+            ended = follow_connection(session, info) => ended,
             ended = self.keep_up() => ended,
         };
         ended
@@ -95,12 +95,12 @@ impl<'a> Presence<'a> {
 
     async fn keep_up(&mut self) -> Result<Infallible, Ended> {
         let replica = &self.coordinator.replica;
-        let (mut standing, mut peers) = (replica.watch_standing(), replica.watch_reachability());
+        let (mut view, mut peers) = (replica.watch_view(), replica.watch_reachability());
         let mut disk = replica.store.watchdog().subscribe();
         let session = format!("{:#x}", self.session.id());
         tracing::info!(event = "zookeeper_session", %session, "connected to ZooKeeper");
         loop {
-            standing.mark_unchanged();
+            view.mark_unchanged();
             peers.mark_unchanged();
             disk.mark_unchanged();
             let pause = match self.take_turn().await {
@@ -114,7 +114,7 @@ impl<'a> Presence<'a> {
             tokio::select! {
                 biased;
                 Some(notice) = self.notices.next() => self.note(&notice),
-                _ = standing.changed() => {}
+                _ = view.changed() => {}
                 _ = peers.changed() => {}
                 _ = disk.changed() => {}
                 () = sleep(pause) => {}
@@ -151,11 +151,11 @@ impl<'a> Presence<'a> {
         }
         self.beat().await?;
         let (replica, owns_name) = (&self.coordinator.replica, self.heartbeat_version.is_some());
-        let is_active = replica.standing().is_some_and(|standing| standing.claims.role == Role::Active);
+        let is_active = replica.view().is_some_and(|view| view.status.role == Role::Active);
         let stands = is_active && owns_name && !replica.is_stopping();
         if candidates || stands != self.is_candidate {
             let candidates = election::take_part(&self.session, &replica.id, stands, owns_name).await?;
-            self.view.send_modify(|view| view.candidates = candidates);
+            self.info.send_modify(|info| info.candidates = candidates);
             self.is_candidate = stands;
         }
         self.revisions = revisions;
@@ -164,7 +164,7 @@ impl<'a> Presence<'a> {
 
     async fn read_addresses(&mut self) -> Result<(), Error> {
         let replica = &self.coordinator.replica;
-        let own_cluster = replica.standing().map(|standing| standing.layout.cluster_id);
+        let own_cluster = replica.view().map(|view| view.layout.cluster_id);
         for (_, heartbeat, _) in self.session.read_children::<Heartbeat>(path::MEMBERS).await? {
             let is_foreign = own_cluster.zip(heartbeat.cluster_id).is_some_and(|(own, other)| own != other);
             if heartbeat.node_id != replica.id && !is_foreign {
@@ -179,7 +179,7 @@ impl<'a> Presence<'a> {
         self.published = layout.as_ref().map(|layout| layout.version);
         let Some(layout) = layout else { return Ok(()) };
         let replica = &self.coordinator.replica;
-        match replica.standing().map(|standing| standing.layout.cluster_id) {
+        match replica.view().map(|view| view.layout.cluster_id) {
             Some(own) if own != layout.cluster_id => {
                 return Err(Ended::Foreign(ForeignCluster { own, found: layout.cluster_id }));
             }
@@ -245,10 +245,10 @@ impl<'a> Presence<'a> {
 }
 
 /// Shows others the session while it is connected. The client reconnects by itself until the session has expired.
-async fn follow_connection(session: Session, view: &watch::Sender<View>) -> Result<Infallible, Ended> {
+async fn follow_connection(session: Session, info: &watch::Sender<SessionInfo>) -> Result<Infallible, Ended> {
     let mut states = session.states();
     while let Some(state) = states.next().await.filter(|state| !state.is_terminated()) {
-        view.send_modify(|view| view.session = (state == SessionState::SyncConnected).then(|| session.clone()));
+        info.send_modify(|info| info.session = (state == SessionState::SyncConnected).then(|| session.clone()));
     }
     Err(ClientError::SessionExpired.into())
 }

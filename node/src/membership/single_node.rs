@@ -8,35 +8,35 @@ use understudy_cluster::{
     layout::{Duty, Member, Placement, Slot},
 };
 
-use super::{Membership, View};
-use crate::replication::{Replica, Standing};
+use super::{Membership, SessionInfo};
+use crate::replication::{ClusterView, Replica};
 
 impl Membership {
     /// Returns once the store serves.
-    pub async fn alone(replica: &Replica) -> Self {
-        let reach = async |is_reached: fn(&Standing) -> bool| {
-            replica.watch_standing().wait_for(|now| now.as_deref().is_some_and(is_reached)).await.ok();
+    pub async fn single_node(replica: &Replica) -> Self {
+        let reach = async |is_reached: fn(&ClusterView) -> bool| {
+            replica.watch_view().wait_for(|now| now.as_deref().is_some_and(is_reached)).await.ok();
         };
         let amend = |accepted_loss| {
-            let layout = replica.standing().map(|standing| Layout::clone(&standing.layout));
+            let layout = replica.view().map(|view| Layout::clone(&view.layout));
             let mut layout = layout.unwrap_or_else(|| first_layout(replica));
             (layout.version.version, layout.accepted_loss) = (layout.version.version + 1, accepted_loss);
             replica.offer_layout(layout);
         };
-        let is_whole = |standing: &Standing| standing.claims.complete == PartitionSet::ALL;
-        match replica.standing() {
+        let is_whole = |view: &ClusterView| view.status.complete == PartitionSet::ALL;
+        match replica.view() {
             None => replica.offer_layout(first_layout(replica)),
             // The log has lost records, and there is nobody to ask for them.
-            Some(standing) if !is_whole(&standing) => amend(Some(BTreeSet::new())),
+            Some(view) if !is_whole(&view) => amend(Some(BTreeSet::new())),
             Some(_) => {}
         }
         reach(is_whole).await;
-        if replica.standing().is_some_and(|standing| !standing.layout.is_settled()) {
+        if replica.view().is_some_and(|view| !view.layout.is_settled()) {
             amend(None);
-            reach(|standing| standing.layout.is_settled()).await;
+            reach(|view| view.layout.is_settled()).await;
         }
-        let (_, view) = watch::channel(View { candidates: vec![replica.id.clone()], ..View::default() });
-        Self::new(replica.id.clone(), view, false)
+        let (_, info) = watch::channel(SessionInfo { candidates: vec![replica.id.clone()], ..SessionInfo::default() });
+        Self::new(replica.id.clone(), info, false)
     }
 }
 

@@ -1,7 +1,7 @@
 //! Keeps this node's copy in step with its peers', through every change of layout.
 //!
 //! For each peer three loops move data. The **shipper** pushes this node's own writes at once, and carries the
-//! acknowledgements of quorums. The **prober** swaps standings once a second. The **follower** then reads the peer's
+//! acknowledgements of quorums. The **prober** swaps views once a second. The **follower** then reads the peer's
 //! log from a cursor and fetches whatever the shippers did not bring, or takes a state transfer where it has no cursor.
 //! Catching up for a layout change, refilling a volume and handing over a partition are all that same pull. A fourth
 //! loop only notices when the peer's process ends.
@@ -27,13 +27,13 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 pub use peer::Peer;
-pub use pull::anti_entropy::Mend;
+pub use pull::anti_entropy::ReadRepair;
 pub use push::{
     outbox::{Ack, Provenance, Verdict, Waiter},
     shipper::Ship,
 };
 pub use state::{
-    progress::{Claims, Standing},
+    progress::{ClusterView, ReplicaStatus},
     ring::{Owners, Ring},
 };
 use tokio::{
@@ -51,8 +51,8 @@ use self::{
         follower::Changes,
         transfer::{Digests, Scan},
     },
-    rpc::{Ask, Refusal, Rejection, Reply, Request, Transport},
-    state::{persistent::Memory, progress::Progress},
+    rpc::{Refusal, Rejection, Reply, Request, Rpc, Transport},
+    state::{persistent::PersistentState, progress::Progress},
 };
 use crate::{
     clock::Clock,
@@ -99,18 +99,18 @@ pub struct Replica {
 
     /// Taken before `addresses` and any peer's own lock.
     progress: Mutex<Progress>,
-    standing: watch::Sender<Option<Arc<Standing>>>,
+    view: watch::Sender<Option<Arc<ClusterView>>>,
     /// Changes when a peer stops answering, refuses connections, or answers again.
     reachability: watch::Sender<()>,
     addresses: Mutex<BTreeMap<MemberId, Addresses>>,
     has_new_address: AtomicBool,
     offered: Mutex<Option<Layout>>,
     saving: tokio::sync::Mutex<()>,
-    last_saved: Mutex<Memory>,
-    steward_due: Notify,
+    last_saved: Mutex<PersistentState>,
+    work_due: Notify,
     demoted_at: Mutex<Option<Instant>>,
 
-    peer_floor: AtomicU64,
+    peer_horizon: AtomicU64,
     transfer_turn: tokio::sync::Mutex<()>,
     read_repairs: Arc<Semaphore>,
     filling: Mutex<PartitionSet>,
@@ -124,13 +124,13 @@ impl Replica {
     /// Resumes from what the volume remembers, and starts the background work.
     pub fn start(parts: Parts) -> storage::Result<Arc<Self>> {
         let Parts { id, volume, incarnation, settings, store, clock, transport, metrics } = parts;
-        let mut memory: Memory = document::load(store.disk())?.unwrap_or_default();
-        memory.begin_run(incarnation, store.head());
-        memory.synced_seq = store.synced();
-        document::save(store.disk(), &memory)?;
-        let remembered = memory.peers.iter().filter_map(|(id, peer)| Some((id.clone(), peer.addresses.clone()?)));
+        let mut persistent: PersistentState = document::load(store.disk())?.unwrap_or_default();
+        persistent.begin_run(incarnation, store.head());
+        persistent.synced_seq = store.synced();
+        document::save(store.disk(), &persistent)?;
+        let remembered = persistent.peers.iter().filter_map(|(id, peer)| Some((id.clone(), peer.addresses.clone()?)));
         let addresses = remembered.chain([(id.clone(), settings.addresses.clone())]).collect();
-        let covered_floor = store.summary().floor;
+        let covered_horizon = store.summary().horizon;
         let replica = Arc::new(Self {
             id,
             volume,
@@ -140,17 +140,17 @@ impl Replica {
             clock,
             metrics,
             transport,
-            progress: Mutex::new(Progress { memory: memory.clone(), covered_floor, ..Progress::default() }),
-            standing: watch::Sender::new(None),
+            progress: Mutex::new(Progress { persistent: persistent.clone(), covered_horizon, ..Progress::default() }),
+            view: watch::Sender::new(None),
             reachability: watch::Sender::new(()),
             addresses: Mutex::new(addresses),
             has_new_address: false.into(),
             offered: Mutex::new(None),
             saving: tokio::sync::Mutex::new(()),
-            last_saved: Mutex::new(memory.clone()),
-            steward_due: Notify::new(),
+            last_saved: Mutex::new(persistent.clone()),
+            work_due: Notify::new(),
             demoted_at: Mutex::new(None),
-            peer_floor: 0.into(),
+            peer_horizon: 0.into(),
             transfer_turn: tokio::sync::Mutex::new(()),
             read_repairs: Arc::new(Semaphore::new(MAX_READ_REPAIRS)),
             filling: Mutex::default(),
@@ -159,7 +159,7 @@ impl Replica {
             stopping: false.into(),
             halted: CancellationToken::new(),
         });
-        if let Some(layout) = memory.layout {
+        if let Some(layout) = persistent.layout {
             replica.install(&mut replica.progress.lock(), layout);
         }
         // Not ended by `halt`, since closing the store can stall too.
@@ -174,8 +174,8 @@ impl Replica {
                 this.store.run_interval_sync(),
             );
             futures::future::join5(
-                this.run_steward(),
-                this.run_evictor(),
+                this.run_layout_manager(),
+                this.run_cleaner(),
                 futures::future::join(this.run_purger(), this.run_expirer()),
                 this.run_repair(),
                 upkeep,
@@ -186,25 +186,25 @@ impl Replica {
     }
 
     /// `None` until the node has had a first layout.
-    pub fn standing(&self) -> Option<Arc<Standing>> {
-        self.standing.borrow().clone()
+    pub fn view(&self) -> Option<Arc<ClusterView>> {
+        self.view.borrow().clone()
     }
 
-    pub fn watch_standing(&self) -> watch::Receiver<Option<Arc<Standing>>> {
-        self.standing.subscribe()
+    pub fn watch_view(&self) -> watch::Receiver<Option<Arc<ClusterView>>> {
+        self.view.subscribe()
     }
 
     pub fn watch_reachability(&self) -> watch::Receiver<()> {
         self.reachability.subscribe()
     }
 
-    /// The standing of a node that may store and serve data.
-    pub fn member_standing(&self) -> Result<Arc<Standing>, Refusal> {
-        let problem = match self.standing() {
+    /// The view of a node that may store and serve data.
+    pub fn member_view(&self) -> Result<Arc<ClusterView>, Refusal> {
+        let problem = match self.view() {
             None => "has no layout yet",
-            Some(standing) if !standing.claims.is_member => "is not in the layout",
-            Some(standing) if standing.claims.recovering => "is discarding outdated data",
-            Some(standing) => return Ok(standing),
+            Some(view) if !view.status.is_member => "is not in the layout",
+            Some(view) if view.status.discarding => "is discarding outdated data",
+            Some(view) => return Ok(view),
         };
         Err(Refusal(format!("{} {problem}", self.id)))
     }
@@ -232,18 +232,16 @@ impl Replica {
     /// Tells the controller and the peers that this node is about to go. It still serves.
     pub fn announce_stop(&self) {
         self.stopping.store(true, Relaxed);
-        self.standing.send_modify(|_| {});
+        self.view.send_modify(|_| {});
         self.probe_all();
     }
 
     /// Waits until every peer that can be reached holds this node's writes, and closes the store.
-    pub async fn flush_and_close(&self, patience: Duration) -> storage::Result<()> {
-        let deadline = Instant::now() + patience;
+    pub async fn flush_and_close(&self, retries: Duration) -> storage::Result<()> {
+        let deadline = Instant::now() + retries;
         let is_waited_for = |peer: &Arc<Peer>| peer.is_reachable() && peer.lag() > 0;
         self.store.sync().await?;
-        while Instant::now() < deadline
-            && self.standing().is_some_and(|standing| standing.all_peers().any(is_waited_for))
-        {
+        while Instant::now() < deadline && self.view().is_some_and(|view| view.all_peers().any(is_waited_for)) {
             sleep(Duration::from_millis(10)).await;
         }
         let saved = self.save(|_| {}).await;
@@ -271,14 +269,14 @@ impl Replica {
                 self.serve(bytes, |_, _, digests: Digests| async move { Ok(self.answer_digests(&digests)) }).await
             }
             Scan::KIND => self.serve(bytes, |_, _, scan: Scan| self.answer_scan(scan)).await,
-            Mend::KIND => self.serve(bytes, |_, _, mend: Mend| self.answer_mend(mend)).await,
+            ReadRepair::KIND => self.serve(bytes, |_, _, repair: ReadRepair| self.answer_read_repair(repair)).await,
             Confirm::KIND => {
                 self.serve(bytes, |_, version, confirm: Confirm| self.answer_confirm(version, confirm)).await
             }
             Purge::KIND => self.serve(bytes, |_, _, purge: Purge| self.answer_purge(purge)).await,
             Probe::KIND => {
                 let answer = |from: MemberId, version, probe: Probe| async move {
-                    let has_layout = self.standing().is_none_or(|standing| standing.version() <= version);
+                    let has_layout = self.view().is_none_or(|view| view.version() <= version);
                     self.answer_probe(&from, has_layout, probe).await
                 };
                 self.serve(bytes, answer).await
@@ -288,24 +286,24 @@ impl Replica {
     }
 
     /// Opens a request, has `handle` act on it, and wraps the result. Fails if the request is not for this node.
-    pub async fn serve<A: Ask, F: Future<Output = Result<A::Answer, Refusal>>>(
+    pub async fn serve<A: Rpc, F: Future<Output = Result<A::Answer, Refusal>>>(
         &self,
         bytes: &[u8],
         handle: impl FnOnce(MemberId, LayoutVersion, A) -> F,
     ) -> Result<Bytes, Rejection> {
-        let Request { cluster, from, to, version, position, recoveries, body } =
+        let Request { cluster, from, to, version, position, refills, body } =
             rpc::decode::<Request<A>>(bytes).map_err(|refusal| Rejection::Unsupported(refusal.0))?;
-        let before = self.standing();
-        if to != self.id || before.as_ref().is_some_and(|standing| standing.layout.cluster_id != cluster) {
+        let before = self.view();
+        if to != self.id || before.as_ref().is_some_and(|view| view.layout.cluster_id != cluster) {
             return Err(Rejection::Misdirected(format!("this is not {to} of the cluster {cluster}")));
         }
-        let sender = before.as_ref().and_then(|standing| standing.peer(&from));
+        let sender = before.as_ref().and_then(|view| view.peer(&from));
         if let Some(peer) =
             sender.filter(|_| A::KIND != Probe::KIND && before.as_ref().is_some_and(|it| it.version() != version))
         {
             peer.probe_now.notify_one();
         }
-        sender.zip(position).into_iter().for_each(|(peer, position)| self.note_seen(peer, position, recoveries));
+        sender.zip(position).into_iter().for_each(|(peer, position)| self.note_seen(peer, position, refills));
         let body = match sender {
             None if A::MEMBERS_ONLY => Err(Refusal(format!("{from} is not in the layout that {to} has"))),
             _ => handle(from, version, body).await,
@@ -313,16 +311,16 @@ impl Replica {
         Ok(rpc::encode(&self.reply(before.as_deref(), body)))
     }
 
-    /// Adds what this node can vouch for to the result of work that began at the standing `before`.
-    pub fn reply<T>(&self, before: Option<&Standing>, body: T) -> Reply<T> {
-        let after = self.standing();
-        let recoveries = after.as_ref().map_or(0, |standing| standing.claims.recoveries);
+    /// Adds what this node can vouch for to the result of work that began at the view `before`.
+    pub fn reply<T>(&self, before: Option<&ClusterView>, body: T) -> Reply<T> {
+        let after = self.view();
+        let refills = after.as_ref().map_or(0, |view| view.status.refills);
         // Vouched for only if the volume was trusted for the whole time that the work ran.
         let is_trusted =
-            |it: Option<&Standing>| it.is_some_and(|it| it.claims.verified && it.claims.recoveries == recoveries);
-        let version = after.as_ref().map(|standing| standing.version());
+            |it: Option<&ClusterView>| it.is_some_and(|it| it.status.verified && it.status.refills == refills);
+        let version = after.as_ref().map(|view| view.version());
         let position = (is_trusted(before) && is_trusted(after.as_deref())).then(|| self.position());
-        Reply { version, position, recoveries, body }
+        Reply { version, position, refills, body }
     }
 
     fn position(&self) -> Position {

@@ -23,7 +23,7 @@ pub use commit::{
     change::{Change, Outcome, Source},
     writer::{Done, Durability},
 };
-pub use disk::{directory::Directory, throttle::Courtesy, watchdog::Watchdog};
+pub use disk::{directory::Directory, throttle::Throttle, watchdog::Watchdog};
 pub use error::{Error, Result};
 use futures::{FutureExt, future::BoxFuture};
 use parking_lot::MutexGuard;
@@ -38,7 +38,7 @@ pub use wal::record::{Position, Record};
 
 use self::{
     commit::{
-        change::Judge,
+        change::Resolver,
         writer::{Job, Then, Writer},
     },
     compactor::LastSnapshot,
@@ -122,10 +122,10 @@ impl Store {
         let writer = Writer {
             shared: shared.clone(),
             appender: recovered.appender,
-            judge: Judge::new(HybridClock::new(id), incarnation),
+            resolver: Resolver::new(HybridClock::new(id), incarnation),
             jobs: queued,
             sync_every_batch: settings.sync_interval.is_zero(),
-            gathering: Default::default(),
+            group_commit: Default::default(),
         };
         match host.threads {
             Threads::Inline => drop(tokio::spawn(writer.run_as_task(|| Box::pin(async {})))),

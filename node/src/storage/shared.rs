@@ -80,11 +80,11 @@ impl Shared {
         after: Option<&str>,
         mut visit: impl FnMut(&Row) -> Result<bool>,
     ) -> Result<Option<String>> {
-        let mut courtesy = self.state.courtesy();
+        let mut throttle = self.state.throttle();
         for row in self.state.view().rows("", after) {
             let row = row?;
-            courtesy.note_row(row.bytes());
-            if visit(&row)? || courtesy.done_bytes() >= MAX_SCAN_STEP_BYTES {
+            throttle.note_row(row.bytes());
+            if visit(&row)? || throttle.done_bytes() >= MAX_SCAN_STEP_BYTES {
                 return Ok(Some(row.key()?.into()));
             }
         }

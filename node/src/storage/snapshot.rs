@@ -1,13 +1,13 @@
 //! Snapshots: the whole state as of one log record, in the log's own framing.
 //!
-//! The first record is the purge floor, the entries follow in key order, and an empty frame marks the end.
+//! The first record is the purge horizon, the entries follow in key order, and an empty frame marks the end.
 
 use std::mem::take;
 
 use understudy_cluster::{PARTITIONS, api::SnapshotInfo};
 
 use super::{
-    disk::{Disk, numbered_files, numbered_name, replace_file, throttle::Courtesy},
+    disk::{Disk, numbered_files, numbered_name, replace_file, throttle::Throttle},
     error::{During, Error, Result},
     state::{summary::Tally, view::StateView},
     wal::{
@@ -27,7 +27,7 @@ pub fn name(seq: u64) -> String {
 pub fn write(
     disk: &dyn Disk,
     view: StateView,
-    mut courtesy: Courtesy,
+    mut throttle: Throttle,
     is_stopped: impl Fn() -> bool,
 ) -> Result<SnapshotInfo> {
     let summary = view.summary.clone();
@@ -36,7 +36,7 @@ pub fn write(
     let info = replace_file(disk, &name(header.base), |file| {
         file.append(&header.encode()).during("write", &shown)?;
         let (mut records, mut bytes) = (0, FILE_HEADER_BYTES as u64);
-        let mut flush = |frame: FrameBuilder, courtesy: &mut Courtesy| {
+        let mut flush = |frame: FrameBuilder, throttle: &mut Throttle| {
             if is_stopped() {
                 return Err(Error::Stopped);
             }
@@ -45,17 +45,17 @@ pub fn write(
             let frame = frame.finish(first, 0, header.salt);
             file.append(&frame).during("write", &shown)?;
             bytes += frame.len() as u64;
-            if courtesy.take_sync_turn() { file.sync().during("sync", &shown) } else { Ok(()) }
+            if throttle.take_sync_turn() { file.sync().during("sync", &shown) } else { Ok(()) }
         };
         let mut tallies = vec![Tally::default(); PARTITIONS];
         let mut frame = FrameBuilder::default();
-        frame.push(&RawRecord::from(&Record::Floor { millis: summary.floor }));
+        frame.push(&RawRecord::from(&Record::Horizon { millis: summary.horizon }));
         for entry in view.entries("", None) {
             if frame.bytes() >= FRAME_BYTES {
-                flush(take(&mut frame), &mut courtesy)?;
+                flush(take(&mut frame), &mut throttle)?;
             }
             let entry = entry?;
-            courtesy.note_row(entry.size());
+            throttle.note_row(entry.size());
             tallies[entry.partition().index()].add(Tally::of(&entry.version()));
             frame.push(&RawRecord::of_entry(&entry, None));
         }
@@ -63,8 +63,8 @@ pub fn write(
         if tallies != summary.tallies {
             return Err(Error::StateDamaged("its entries do not add up to its digests".into()));
         }
-        flush(frame, &mut courtesy)?;
-        flush(FrameBuilder::default(), &mut courtesy)?;
+        flush(frame, &mut throttle)?;
+        flush(FrameBuilder::default(), &mut throttle)?;
         Ok(SnapshotInfo { seq: header.base, entries: records - 1, bytes })
     })?;
     for older in numbered_files(disk, PREFIX)?.into_iter().filter(|seq| *seq < header.base) {

@@ -7,8 +7,8 @@ use understudy_cluster::{Partition, PartitionSet};
 
 use crate::{
     replication::{
-        Replica, Standing,
-        state::{persistent::Recovery, progress::Contact},
+        ClusterView, Replica,
+        state::{persistent::Discard, progress::Contact},
     },
     storage,
     storage::{Change, Durability},
@@ -21,12 +21,12 @@ const REMOVALS_PER_STEP: usize = 512;
 const WAIT_FOR_PEERS: Duration = Duration::from_secs(10);
 
 impl Replica {
-    pub(crate) async fn run_evictor(&self) {
+    pub(crate) async fn run_cleaner(&self) {
         loop {
             sleep(CHECK_EVERY).await;
-            let recovery = self.progress.lock().memory.recovery;
-            let outcome = match recovery {
-                Some(recovery) => self.recover(recovery).await,
+            let discard = self.progress.lock().persistent.discard;
+            let outcome = match discard {
+                Some(discard) => self.discard_outdated(discard).await,
                 None => self.drop_leftovers().await,
             };
             if let Err(error) = outcome {
@@ -35,20 +35,20 @@ impl Replica {
         }
     }
 
-    pub fn has_leftovers(&self, standing: &Standing) -> bool {
-        !(self.store.summary().occupied() - standing.claims.held).is_empty()
+    pub fn has_leftovers(&self, view: &ClusterView) -> bool {
+        !(self.store.summary().occupied() - view.status.held).is_empty()
     }
 
     /// The partitions that this node no longer holds, and of which every owner has read all that it ever stored.
     fn handed_over(&self) -> PartitionSet {
-        let Some(standing) = self.standing().filter(|it| it.claims.verified && it.layout.is_settled()) else {
+        let Some(view) = self.view().filter(|it| it.status.verified && it.layout.is_settled()) else {
             return PartitionSet::NONE;
         };
-        let leftovers = self.store.summary().occupied() - standing.claims.held;
+        let leftovers = self.store.summary().occupied() - view.status.held;
         let is_read = |partition: &Partition| {
             let last_stored = Some(self.store.last_stored(*partition));
-            let mut owners = standing.layout.current.owners(*partition).map(|owner| standing.peer(owner));
-            owners.all(|owner| owner.is_some_and(|owner| owner.known.lock().cursors.seq_of(*partition) >= last_stored))
+            let mut owners = view.layout.current.owners(*partition).map(|owner| view.peer(owner));
+            owners.all(|owner| owner.is_some_and(|owner| owner.info.lock().cursors.seq_of(*partition) >= last_stored))
         };
         leftovers.iter().filter(is_read).collect()
     }
@@ -56,7 +56,7 @@ impl Replica {
     async fn drop_leftovers(&self) -> storage::Result<()> {
         let partitions = self.handed_over();
         if !partitions.is_empty() {
-            let entries = self.evict(partitions, u64::MAX, || self.handed_over()).await?;
+            let entries = self.remove_entries(partitions, u64::MAX, || self.handed_over()).await?;
             tracing::info!(
                 event = "partitions_dropped",
                 partitions = partitions.len(),
@@ -67,51 +67,51 @@ impl Replica {
         Ok(())
     }
 
-    async fn recover(&self, recovery: Recovery) -> storage::Result<()> {
-        // Saved first: after a crash halfway, the node must not take what is left for a whole copy.
+    async fn discard_outdated(&self, discard: Discard) -> storage::Result<()> {
+        // Saved first: after a crash halfway, the node must not take what is left for a complete copy.
         self.save(|_| {}).await?;
-        let (through, partitions) = match recovery {
-            Recovery::DiscardAll => (u64::MAX, PartitionSet::ALL),
-            Recovery::DiscardThrough(0) => (0, PartitionSet::NONE),
-            Recovery::DiscardThrough(floor) => (floor, self.replaceable().await),
+        let (through, partitions) = match discard {
+            Discard::All => (u64::MAX, PartitionSet::ALL),
+            Discard::Through(0) => (0, PartitionSet::NONE),
+            Discard::Through(horizon) => (horizon, self.replaceable().await),
         };
         if !(self.store.summary().occupied() & partitions).is_empty() {
             // Later entries stay: nothing that could have deleted them has been purged, and peers may lack them.
-            let entries = self.evict(partitions, through, || partitions).await?;
+            let entries = self.remove_entries(partitions, through, || partitions).await?;
             tracing::warn!(
                 event = "data_discarded",
                 entries,
-                ?recovery,
+                ?discard,
                 "discarded entries that may have been deleted meanwhile"
             );
         }
-        if let Recovery::DiscardThrough(millis) = recovery {
-            self.store.apply(vec![Change::RaiseFloor { millis }], Durability::Policy).await?;
+        if let Discard::Through(millis) = discard {
+            self.store.apply(vec![Change::RaiseHorizon { millis }], Durability::Policy).await?;
         }
         self.store.sync().await?;
-        self.save(|memory| memory.recovery = memory.recovery.filter(|pending| *pending != recovery)).await?;
+        self.save(|persistent| persistent.discard = persistent.discard.filter(|pending| *pending != discard)).await?;
         self.probe_all();
         Ok(())
     }
 
-    /// The partitions of which a peer has a whole copy. Where none has, as when every volume was restored, an old
+    /// The partitions of which a peer has a complete copy. Where none has, as when every volume was restored, an old
     /// copy is the only one, and losing it would be worse than reviving a deleted key.
     async fn replaceable(&self) -> PartitionSet {
         let deadline = Instant::now() + WAIT_FOR_PEERS;
         loop {
-            let Some(standing) = self.standing() else { return PartitionSet::NONE };
+            let Some(view) = self.view() else { return PartitionSet::NONE };
             let is_absent = |id| self.progress.lock().peers.get(id).is_none_or(|peer| peer.contact == Contact::Absent);
-            let goals: Vec<_> =
-                standing.all_peers().filter(|peer| !is_absent(&peer.id)).map(|peer| *peer.goal.borrow()).collect();
-            if goals.iter().all(Option::is_some) || Instant::now() >= deadline {
-                return PartitionSet::union(goals.into_iter().flatten().map(|goal| goal.complete));
+            let targets: Vec<_> =
+                view.all_peers().filter(|peer| !is_absent(&peer.id)).map(|peer| *peer.target.borrow()).collect();
+            if targets.iter().all(Option::is_some) || Instant::now() >= deadline {
+                return PartitionSet::union(targets.into_iter().flatten().map(|target| target.complete));
             }
             sleep(CHECK_EVERY).await;
         }
     }
 
     /// Removes the entries of `partitions` up to the time `through`, if `allowed` still has their partition after they were read.
-    async fn evict(
+    async fn remove_entries(
         &self,
         partitions: PartitionSet,
         through: u64,

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use understudy_cluster::{Partition, PartitionSet};
 
 use crate::{
-    replication::{Replica, Standing},
+    replication::{ClusterView, Replica},
     storage,
     storage::{Change, Durability, Outcome, Shared},
 };
@@ -44,10 +44,10 @@ impl Replica {
 
     async fn free_expired(&self, after: &mut Option<DeadRow>) -> storage::Result<()> {
         loop {
-            let Some(standing) = self.standing().filter(|it| it.claims.verified) else { return Ok(()) };
-            let Some(now_ms) = self.slowest_known_clock(&standing) else { return Ok(()) };
+            let Some(view) = self.view().filter(|it| it.status.verified) else { return Ok(()) };
+            let Some(now_ms) = self.slowest_known_clock(&view) else { return Ok(()) };
             let due_ms = now_ms.saturating_sub((self.settings.tombstone_grace + LEFT_TO_THE_PURGE).as_millis() as u64);
-            let (held, from) = (standing.claims.held, after.clone());
+            let (held, from) = (view.status.held, after.clone());
             let (changes, last) = self.store.blocking(move |shared| find(shared, held, from, due_ms)).await?;
             let Some(last) = last else { return Ok(()) };
             if !changes.is_empty() {
@@ -61,10 +61,10 @@ impl Replica {
     }
 
     /// `None` unless this node has read the clocks of a majority since it started. Two members may share one machine.
-    fn slowest_known_clock(&self, standing: &Standing) -> Option<u64> {
-        let known = standing.all_peers().filter_map(|peer| peer.clock_now_ms());
-        let clocks: Vec<_> = known.chain([self.clock.now_ms()]).collect();
-        clocks.iter().copied().min().filter(|_| 2 * clocks.len() > standing.layout.members.len())
+    fn slowest_known_clock(&self, view: &ClusterView) -> Option<u64> {
+        let info = view.all_peers().filter_map(|peer| peer.clock_now_ms());
+        let clocks: Vec<_> = info.chain([self.clock.now_ms()]).collect();
+        clocks.iter().copied().min().filter(|_| 2 * clocks.len() > view.layout.members.len())
     }
 }
 

@@ -4,11 +4,11 @@
 //!
 //! - a replica's state. In the first round every holder stores the tombstone, and every other member says that it has
 //!   nothing of the partition. An absent member blocks the round; a removed one starts clean.
-//! - an outbox, or a message still under way. The first round raises each member's floor, and a pushed entry at or
-//!   below the floor is refused.
+//! - an outbox, or a message still under way. The first round raises each member's horizon, and a pushed entry at or
+//!   below the horizon is refused.
 //! - a pull still under way. It is asked again if anything was removed meanwhile (`Source::Pulled`).
-//! - a slow clock. Each member confirms that its own is past the tombstones, and stamps above the floor in any case.
-//! - a volume restored from before the delete. It finds the others' floor above its own, and discards (`recovery`).
+//! - a slow clock. Each member confirms that its own is past the tombstones, and stamps above the horizon in any case.
+//! - a volume restored from before the delete. It finds the others' horizon above its own, and discards (`discard`).
 //!
 //! If the second round misses a member, repair spreads its tombstone again, and a later purge takes it.
 
@@ -21,8 +21,8 @@ use understudy_cluster::{Entry, LayoutVersion, MemberId, Partition, PartitionSet
 
 use crate::{
     replication::{
-        Replica, Standing,
-        rpc::{Ask, CallError, Entries, Refusal},
+        ClusterView, Replica,
+        rpc::{CallError, Entries, Refusal, Rpc},
     },
     storage::{Change, Durability, Outcome, Shared, Source},
 };
@@ -39,11 +39,12 @@ pub struct Confirm {
     /// The tombstones were dead by then.
     pub due_ms: u64,
     /// No earlier than `due_ms`. It is far ahead if every clock once was, and older tombstones must still go.
-    pub floor: u64,
+    #[serde(rename = "floor")]
+    pub horizon: u64,
     pub tombstones: Entries,
 }
 
-impl Ask for Confirm {
+impl Rpc for Confirm {
     const KIND: &str = "confirm";
     /// The partitions in which the member may still have an older version.
     type Answer = PartitionSet;
@@ -54,7 +55,7 @@ pub struct Purge {
     pub tombstones: Entries,
 }
 
-impl Ask for Purge {
+impl Rpc for Purge {
     const KIND: &str = "purge";
     type Answer = ();
 }
@@ -73,14 +74,14 @@ impl Replica {
 
     /// To the members that objected to a round, adds those for whose sake none is begun.
     async fn note_who_blocks(&self, mut blockers: BTreeSet<MemberId>) -> Result<(), Refusal> {
-        let (standing, now_ms) = (self.member_standing()?, self.clock.now_ms());
+        let (view, now_ms) = (self.member_view()?, self.clock.now_ms());
         let is_slow = |clock_ms: u64| clock_ms.saturating_add(SLOW_CLOCK_MS) < now_ms;
-        let waited_for = standing.all_peers().filter(|it| !it.is_reachable() || it.clock_now_ms().is_some_and(is_slow));
+        let waited_for = view.all_peers().filter(|it| !it.is_reachable() || it.clock_now_ms().is_some_and(is_slow));
         blockers.extend(waited_for.map(|peer| peer.id.clone()));
         let due_ms = now_ms.saturating_sub(self.settings.tombstone_grace.as_millis() as u64);
         let any_due = move |shared: &Shared| Ok(shared.state.view_of_dead(due_ms).dead(None, due_ms).next().is_some());
         let is_blocked = !blockers.is_empty() && self.store.blocking(any_due).await?;
-        for peer in standing.all_peers() {
+        for peer in view.all_peers() {
             peer.blocks_purge.store(is_blocked && blockers.contains(&peer.id), Relaxed);
         }
         Ok(())
@@ -89,15 +90,15 @@ impl Replica {
     async fn purge_due(&self, objectors: &mut BTreeSet<MemberId>) -> Result<(), Refusal> {
         let mut after = None;
         loop {
-            let standing = self.member_standing()?;
+            let view = self.member_view()?;
             // As they were last read, and not as skews, which would all jump along with this node's clock.
-            let clocks = standing.all_peers().map(|peer| peer.is_reachable().then(|| peer.known.lock().clock_ms));
-            let Some(clocks) = clocks.collect::<Option<Vec<_>>>().filter(|_| is_steady(&standing)) else {
+            let clocks = view.all_peers().map(|peer| peer.is_reachable().then(|| peer.info.lock().clock_ms));
+            let Some(clocks) = clocks.collect::<Option<Vec<_>>>().filter(|_| is_steady(&view)) else {
                 return Ok(());
             };
             let slowest_clock = clocks.into_iter().fold(self.clock.now_ms(), u64::min);
             let due_ms = slowest_clock.saturating_sub(self.settings.tombstone_grace.as_millis() as u64);
-            let led = first_owned(&standing, self);
+            let led = first_owned(&view, self);
             if led.is_empty() {
                 return Ok(());
             }
@@ -120,7 +121,7 @@ impl Replica {
             });
             let (tombstones, last_row) = found.await?;
             if !tombstones.is_empty() {
-                self.purge(&standing, due_ms, tombstones, objectors).await?;
+                self.purge(&view, due_ms, tombstones, objectors).await?;
             }
             after = last_row;
             if after.is_none() {
@@ -132,18 +133,18 @@ impl Replica {
 
     async fn purge(
         &self,
-        standing: &Standing,
+        view: &ClusterView,
         due_ms: u64,
         mut tombstones: Vec<Entry>,
         objectors: &mut BTreeSet<MemberId>,
     ) -> Result<(), Refusal> {
-        let (version, timeout) = (standing.version(), self.settings.request_timeout);
-        // Every round moves the floor, which is how a restored volume can tell that it missed one.
-        let floor = due_ms.max(self.store.summary().floor.saturating_add(1));
-        let confirm = Confirm { due_ms, floor, tombstones: tombstones.iter().cloned().collect() };
-        let replies = join_all(standing.all_peers().map(|peer| self.call(peer, version, &confirm, timeout))).await;
+        let (version, timeout) = (view.version(), self.settings.request_timeout);
+        // Every round moves the horizon, which is how a restored volume can tell that it missed one.
+        let horizon = due_ms.max(self.store.summary().horizon.saturating_add(1));
+        let confirm = Confirm { due_ms, horizon, tombstones: tombstones.iter().cloned().collect() };
+        let replies = join_all(view.all_peers().map(|peer| self.call(peer, version, &confirm, timeout))).await;
         let partitions: PartitionSet = tombstones.iter().map(Entry::partition).collect();
-        for (peer, reply) in standing.all_peers().zip(&replies) {
+        for (peer, reply) in view.all_peers().zip(&replies) {
             if !reply.as_ref().is_ok_and(|reply| (reply.body & partitions).is_empty()) {
                 objectors.insert(peer.id.clone());
             }
@@ -155,8 +156,7 @@ impl Replica {
         tombstones.retain(|tombstone| !blocked.contains(tombstone.partition()));
 
         let purge = Purge { tombstones: tombstones.iter().cloned().collect() };
-        let holders =
-            standing.peers.values().filter(|(_, held)| tombstones.iter().any(|it| held.contains(it.partition())));
+        let holders = view.peers.values().filter(|(_, held)| tombstones.iter().any(|it| held.contains(it.partition())));
         let remote = join_all(holders.map(|(peer, _)| self.call(peer, version, &purge, timeout)));
         let (_, own) = tokio::join!(remote, self.answer_purge(Purge { tombstones: purge.tombstones.clone() }));
         own
@@ -168,19 +168,15 @@ impl Replica {
         confirm: Confirm,
     ) -> Result<PartitionSet, Refusal> {
         let check = || {
-            let standing = self.member_standing()?;
-            let agrees = standing.version() == version && is_steady(&standing) && self.clock.now_ms() > confirm.due_ms;
-            if agrees {
-                Ok(standing.claims.held)
-            } else {
-                Err(Refusal(format!("{} is not ready for a purge", self.id)))
-            }
+            let view = self.member_view()?;
+            let agrees = view.version() == version && is_steady(&view) && self.clock.now_ms() > confirm.due_ms;
+            if agrees { Ok(view.status.held) } else { Err(Refusal(format!("{} is not ready for a purge", self.id))) }
         };
         let held = check()?;
         let own = confirm.tombstones.0.iter().filter(|(entry, _)| held.contains(entry.partition()));
         let merges = own.map(|(entry, _)| Change::Merge { entry: entry.clone(), source: Source::Imported });
         self.store
-            .apply(merges.chain([Change::RaiseFloor { millis: confirm.floor }]).collect(), Durability::Synced)
+            .apply(merges.chain([Change::RaiseHorizon { millis: confirm.horizon }]).collect(), Durability::Synced)
             .await?;
         let leftovers = self.store.summary().occupied() - held;
         check().map(|_| leftovers)
@@ -197,12 +193,12 @@ impl Replica {
     }
 }
 
-fn is_steady(standing: &Standing) -> bool {
-    standing.layout.is_settled() && standing.claims.verified
+fn is_steady(view: &ClusterView) -> bool {
+    view.layout.is_settled() && view.status.verified
 }
 
-fn first_owned(standing: &Standing, replica: &Replica) -> PartitionSet {
-    let placement = &standing.layout.current;
+fn first_owned(view: &ClusterView, replica: &Replica) -> PartitionSet {
+    let placement = &view.layout.current;
     let earlier = placement.slots.iter().take_while(|slot| slot.member != replica.id);
     placement.owned_by(&replica.id) - PartitionSet::union(earlier.map(|slot| slot.partitions))
 }

@@ -11,7 +11,7 @@ use understudy_cluster::capability;
 use super::Peer;
 use crate::replication::{
     Replica,
-    rpc::{Ask, CallError, Refusal},
+    rpc::{CallError, Refusal, Rpc},
 };
 
 const HELD_FOR: Duration = Duration::from_secs(20);
@@ -20,7 +20,7 @@ const PAUSE: Duration = Duration::from_millis(250);
 #[derive(Serialize, Deserialize)]
 pub struct ExitWatch {}
 
-impl Ask for ExitWatch {
+impl Rpc for ExitWatch {
     const KIND: &str = "exit_watch";
     const NEEDS: Option<&str> = Some(capability::EXIT_WATCH);
     type Answer = ();
@@ -29,9 +29,9 @@ impl Ask for ExitWatch {
 impl Replica {
     pub(crate) async fn run_exit_watch(&self, peer: &Peer) {
         loop {
-            if let Some(standing) = self.standing().filter(|_| peer.is_reachable() && !peer.is_stopping()) {
+            if let Some(view) = self.view().filter(|_| peer.is_reachable() && !peer.is_stopping()) {
                 // Not through `call`: a request that a partition swallowed long ago says nothing of the peer now.
-                let ended = self.exchange(peer, standing.version(), &ExitWatch {}, HELD_FOR * 2).await;
+                let ended = self.exchange(peer, view.version(), &ExitWatch {}, HELD_FOR * 2).await;
                 if matches!(ended, Err(CallError::Lost(_) | CallError::PortClosed)) {
                     peer.probe_now.notify_one();
                 }

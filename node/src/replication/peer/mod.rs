@@ -25,7 +25,7 @@ use super::{
     Replica,
     push::outbox::Outbox,
     rpc,
-    rpc::{Ask, CallError, Refusal, Reply, Request},
+    rpc::{CallError, Refusal, Reply, Request, Rpc},
     state::cursor::Cursors,
 };
 use crate::storage::Position;
@@ -37,9 +37,9 @@ pub struct Peer {
     pub id: MemberId,
     pub(super) joined: LayoutVersion,
     pub(super) outbox: Outbox,
-    pub(super) known: Mutex<Known>,
+    pub(super) info: Mutex<PeerInfo>,
     /// The last probe that found it able to give data: what the follower works towards.
-    pub(super) goal: watch::Sender<Option<Goal>>,
+    pub(super) target: watch::Sender<Option<PullTarget>>,
     pub(super) probe_now: Notify,
     /// Ends the calls that wait on a process that is no more.
     pub(super) restarted: Notify,
@@ -62,7 +62,7 @@ struct Link {
 }
 
 #[derive(Default)]
-pub(super) struct Known {
+pub(super) struct PeerInfo {
     pub addresses: Option<Addresses>,
     pub use_fallback: bool,
     pub incarnation: Option<Incarnation>,
@@ -81,14 +81,14 @@ pub(super) struct Known {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Goal {
+pub(super) struct PullTarget {
     pub version: LayoutVersion,
     pub position: Position,
-    pub recoveries: u32,
+    pub refills: u32,
     pub stored: PartitionSet,
     pub complete: PartitionSet,
-    /// This node's own count of recoveries when it asked. What the peer held before one is not enough after it.
-    pub asked_after_recoveries: u32,
+    /// This node's own count of refills when it asked. What the peer held before one is not enough after it.
+    pub asked_after_refills: u32,
 }
 
 impl Peer {
@@ -97,8 +97,8 @@ impl Peer {
             id,
             joined,
             outbox: Outbox::default(),
-            known: Mutex::new(Known { addresses, ..Known::default() }),
-            goal: watch::Sender::new(None),
+            info: Mutex::new(PeerInfo { addresses, ..PeerInfo::default() }),
+            target: watch::Sender::new(None),
             probe_now: Notify::new(),
             restarted: Notify::new(),
             removed: CancellationToken::new(),
@@ -123,33 +123,33 @@ impl Peer {
     }
 
     pub fn is_stopping(&self) -> bool {
-        self.known.lock().stopping
+        self.info.lock().stopping
     }
 
     pub fn serves(&self) -> PartitionSet {
-        self.known.lock().serves
+        self.info.lock().serves
     }
 
     pub fn skew_ms(&self) -> Option<i64> {
-        self.known.lock().skew_ms
+        self.info.lock().skew_ms
     }
 
     /// What its clock should show by now. Counted on the monotonic clock, so a jump of this node's own changes nothing.
     pub(super) fn clock_now_ms(&self) -> Option<u64> {
-        let known = self.known.lock();
-        known.clock_read_at.map(|at| known.clock_ms.saturating_add(at.elapsed().as_millis() as u64))
+        let info = self.info.lock();
+        info.clock_read_at.map(|at| info.clock_ms.saturating_add(at.elapsed().as_millis() as u64))
     }
 
-    /// How many of this node's writes the peer is not known to hold.
+    /// How many of this node's writes the peer is not info to hold.
     pub fn lag(&self) -> u64 {
         self.outbox.lag()
     }
 
     /// Where to call it, and whether that is its fallback name.
     fn address(&self) -> Option<(String, bool)> {
-        let known = self.known.lock();
-        let addresses = known.addresses.as_ref()?;
-        let fallback = addresses.peer_fallback.as_ref().filter(|_| known.use_fallback);
+        let info = self.info.lock();
+        let addresses = info.addresses.as_ref()?;
+        let fallback = addresses.peer_fallback.as_ref().filter(|_| info.use_fallback);
         Some((fallback.unwrap_or(&addresses.peer).clone(), fallback.is_some()))
     }
 
@@ -184,7 +184,7 @@ impl Peer {
 
 impl Replica {
     /// Asks `peer` under the layout `version`, which a quorum's coordinator holds fixed for the whole attempt.
-    pub async fn call<A: Ask>(
+    pub async fn call<A: Rpc>(
         &self,
         peer: &Peer,
         version: LayoutVersion,
@@ -195,7 +195,7 @@ impl Replica {
         let answer = self.exchange(peer, version, ask, timeout).await;
         let failure = answer.as_ref().err();
         if matches!(failure, Some(CallError::Unreachable(_) | CallError::PortClosed)) && address == peer.address() {
-            peer.known.lock().use_fallback ^= true;
+            peer.info.lock().use_fallback ^= true;
         }
         if !matches!(failure, Some(CallError::Unsupported(_))) {
             peer.note_reachable(failure.map_or(Ok(()), Err));
@@ -213,32 +213,31 @@ impl Replica {
             peer.probe_now.notify_one();
         }
         if let Some(position) = reply.position {
-            self.note_seen(peer, position, reply.recoveries);
+            self.note_seen(peer, position, reply.refills);
         }
-        let Reply { version, position, recoveries, body } = reply;
-        Ok(Reply { version, position, recoveries, body: body.map_err(|refusal| CallError::Refused(refusal.0))? })
+        let Reply { version, position, refills, body } = reply;
+        Ok(Reply { version, position, refills, body: body.map_err(|refusal| CallError::Refused(refusal.0))? })
     }
 
     /// Sends one request and returns the reply's bytes, and concludes nothing about the peer.
-    pub(super) async fn exchange<A: Ask>(
+    pub(super) async fn exchange<A: Rpc>(
         &self,
         peer: &Peer,
         version: LayoutVersion,
         ask: &A,
         timeout: Duration,
     ) -> Result<Bytes, CallError> {
-        let standing = self.standing().ok_or_else(|| CallError::Unreachable("this node has no layout".into()))?;
+        let view = self.view().ok_or_else(|| CallError::Unreachable("this node has no layout".into()))?;
         // The peer's own word covers the time between its rollback and the controller's turning the feature off.
-        let is_usable = |needed: &&str| {
-            standing.layout.features.contains(*needed) && peer.known.lock().capabilities.contains(*needed)
-        };
+        let is_usable =
+            |needed: &&str| view.layout.features.contains(*needed) && peer.info.lock().capabilities.contains(*needed);
         if let Some(lacking) = A::NEEDS.filter(|needed| !is_usable(needed)) {
             return Err(CallError::Unsupported(format!("not every member has {lacking}")));
         }
-        let (cluster, from, to) = (standing.layout.cluster_id, self.id.clone(), peer.id.clone());
-        let position = standing.claims.verified.then(|| self.position());
-        let recoveries = standing.claims.recoveries;
-        let body = rpc::encode(&Request { cluster, from, to, version, position, recoveries, body: ask });
+        let (cluster, from, to) = (view.layout.cluster_id, self.id.clone(), peer.id.clone());
+        let position = view.status.verified.then(|| self.position());
+        let refills = view.status.refills;
+        let body = rpc::encode(&Request { cluster, from, to, version, position, refills, body: ask });
         let (bytes, sent_bytes) = (self.metrics.peer_bytes.with_label_values(&[A::KIND]), body.len());
         let (address, _) =
             peer.address().ok_or_else(|| CallError::Unreachable("its address is not known yet".into()))?;
@@ -254,13 +253,13 @@ impl Replica {
     }
 
     /// Only a probe may replace what was seen of an earlier run, since it first lets the peer check against that.
-    pub(super) fn note_seen(&self, peer: &Peer, position: Position, recoveries: u32) {
+    pub(super) fn note_seen(&self, peer: &Peer, position: Position, refills: u32) {
         let mut progress = self.progress.lock();
-        if let Some(seen) = progress.memory.peers.get_mut(&peer.id).and_then(|memory| memory.seen.as_mut())
+        if let Some(seen) = progress.persistent.peers.get_mut(&peer.id).and_then(|persistent| persistent.seen.as_mut())
             && seen.position.incarnation == position.incarnation
         {
             seen.position.seq = seen.position.seq.max(position.seq);
-            seen.recoveries = seen.recoveries.max(recoveries);
+            seen.refills = seen.refills.max(refills);
         }
     }
 }

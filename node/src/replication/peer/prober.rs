@@ -14,11 +14,11 @@ use understudy_cluster::{
     znode::Addresses,
 };
 
-use super::{Goal, Peer};
+use super::{Peer, PullTarget};
 use crate::replication::{
-    Replica, Standing,
-    rpc::{Ask, CallError, Refusal, Reply},
-    state::{cursor::Cursors, persistent::Sighting, progress::Contact},
+    ClusterView, Replica,
+    rpc::{CallError, Refusal, Reply, Rpc},
+    state::{cursor::Cursors, persistent::SeenPosition, progress::Contact},
 };
 
 const PROBE_EVERY: Duration = Duration::from_secs(1);
@@ -35,26 +35,29 @@ const QUICK_RETRY_PAUSE: Duration = Duration::from_millis(20);
 pub struct Probe {
     pub incarnation: Incarnation,
     pub addresses: Addresses,
-    /// Left out when the other side is known to have it.
+    /// Left out when the other side is info to have it.
     pub layout: Option<Layout>,
     /// The furthest that the sender has seen the receiver's log.
-    pub seen: Option<Sighting>,
+    pub seen: Option<SeenPosition>,
     /// The sender's cursors into the receiver's log.
     pub cursors: Cursors,
-    pub floor: u64,
+    #[serde(rename = "floor")]
+    pub horizon: u64,
     /// What the sender holds, or still has entries of. Partitions that a transfer is filling are left out until it
     /// ends, or each follower would be told of every key that arrives.
     pub stored: PartitionSet,
     pub complete: PartitionSet,
-    pub fresh: bool,
-    pub recovering: bool,
+    #[serde(rename = "fresh")]
+    pub ready: bool,
+    #[serde(rename = "recovering")]
+    pub discarding: bool,
     pub stopping: bool,
     pub clock_ms: u64,
     #[serde(default)]
     pub capabilities: Capabilities,
 }
 
-impl Ask for Probe {
+impl Rpc for Probe {
     const KIND: &str = "probe";
     const MEMBERS_ONLY: bool = false;
     type Answer = Probe;
@@ -73,19 +76,19 @@ impl Replica {
                     failures = failures.saturating_add(1);
                     tracing::debug!(peer = %peer.id, %error, "a probe failed");
                     // A node that has just started must not give up on a peer before it has tried the right address.
-                    let may_be_elsewhere = match &peer.known.lock().addresses {
+                    let may_be_elsewhere = match &peer.info.lock().addresses {
                         Some(addresses) => addresses.peer_fallback.is_some() && failures == 1,
                         None => began.elapsed() < PROBE_TIMEOUT,
                     };
                     self.update(|progress| {
-                        let known = progress.peers.get_mut(&peer.id);
-                        if let Some(it) = known.filter(|it| !(may_be_elsewhere && it.contact == Contact::Untried)) {
+                        let info = progress.peers.get_mut(&peer.id);
+                        if let Some(it) = info.filter(|it| !(may_be_elsewhere && it.contact == Contact::Untried)) {
                             it.contact = Contact::Absent;
                         }
                     });
                     // One late answer from a busy peer must not end a long transfer.
                     if failures > 1 {
-                        peer.goal.send_replace(None);
+                        peer.target.send_replace(None);
                     }
                     let is_ending = matches!(error, CallError::Lost(_)) && failures <= QUICK_RETRIES;
                     if is_ending { QUICK_RETRY_PAUSE } else { PROBE_EVERY }
@@ -98,40 +101,40 @@ impl Replica {
 
     /// Returns the pause before the next.
     async fn probe(self: &Arc<Self>, peer: &Peer) -> Result<Duration, CallError> {
-        let standing = self.standing().ok_or_else(|| CallError::Unreachable("this node has no layout".into()))?;
-        let has_layout = peer.known.lock().version >= Some(standing.version());
+        let view = self.view().ok_or_else(|| CallError::Unreachable("this node has no layout".into()))?;
+        let has_layout = peer.info.lock().version >= Some(view.version());
         let probe = self.describe_to(&peer.id, !has_layout).map_err(|refusal| CallError::Refused(refusal.0))?;
         let began = Instant::now();
-        let reply = self.call(peer, standing.version(), &probe, PROBE_TIMEOUT).await;
+        let reply = self.call(peer, view.version(), &probe, PROBE_TIMEOUT).await;
         // Whatever went wrong, the next one carries the layout, in case the peer has none.
-        peer.known.lock().version = reply.as_ref().ok().and_then(|reply| reply.version);
-        let Reply { version, position, recoveries, body: answer } = reply?;
+        peer.info.lock().version = reply.as_ref().ok().and_then(|reply| reply.version);
+        let Reply { version, position, refills, body: answer } = reply?;
         peer.note_answered_by(answer.incarnation);
         let midway_ms = probe.clock_ms + began.elapsed().as_millis() as u64 / 2;
-        peer.known.lock().skew_ms = Some(answer.clock_ms.wrapping_sub(midway_ms) as i64);
+        peer.info.lock().skew_ms = Some(answer.clock_ms.wrapping_sub(midway_ms) as i64);
         self.hear(&peer.id, &answer).await;
 
         self.update(|progress| {
             if let Some(it) = progress.peers.get_mut(&peer.id) {
-                it.contact = if answer.recovering { Contact::Absent } else { Contact::Present };
-                let seen = &mut progress.memory.peers.entry(peer.id.clone()).or_default().seen;
+                it.contact = if answer.discarding { Contact::Absent } else { Contact::Present };
+                let seen = &mut progress.persistent.peers.entry(peer.id.clone()).or_default().seen;
                 if position.is_some_and(|now| seen.is_none_or(|seen| seen.position.incarnation != now.incarnation)) {
-                    *seen = position.map(|position| Sighting { position, recoveries });
+                    *seen = position.map(|position| SeenPosition { position, refills });
                 }
             }
         });
-        let goal = version.zip(position).map(|(version, position)| Goal {
+        let target = version.zip(position).map(|(version, position)| PullTarget {
             version,
             position,
-            recoveries,
+            refills,
             stored: answer.stored,
             complete: answer.complete,
-            asked_after_recoveries: standing.claims.recoveries,
+            asked_after_refills: view.status.refills,
         });
-        peer.goal.send_replace(goal);
-        let is_behind = standing.claims.is_member
-            && !((standing.claims.held & answer.stored) - standing.claims.complete).is_empty();
-        let is_changing = !answer.recovering && (goal.is_none() || (is_behind && !answer.fresh));
+        peer.target.send_replace(target);
+        let is_behind =
+            view.status.is_member && !((view.status.held & answer.stored) - view.status.complete).is_empty();
+        let is_changing = !answer.discarding && (target.is_none() || (is_behind && !answer.ready));
         Ok(if is_changing { PROBE_AGAIN_SOON } else { PROBE_EVERY })
     }
 
@@ -146,23 +149,23 @@ impl Replica {
     }
 
     fn describe_to(&self, peer: &MemberId, with_layout: bool) -> Result<Probe, Refusal> {
-        let standing = self.standing().ok_or_else(|| Refusal(format!("{} has no layout yet", self.id)))?;
-        let memory = self.progress.lock().memory.peers.get(peer).cloned().unwrap_or_default();
-        let (floor, occupied) = {
+        let view = self.view().ok_or_else(|| Refusal(format!("{} has no layout yet", self.id)))?;
+        let persistent = self.progress.lock().persistent.peers.get(peer).cloned().unwrap_or_default();
+        let (horizon, occupied) = {
             let summary = self.store.summary();
-            (summary.floor, summary.occupied())
+            (summary.horizon, summary.occupied())
         };
         Ok(Probe {
             incarnation: self.incarnation,
             addresses: self.settings.addresses.clone(),
-            layout: with_layout.then(|| Layout::clone(&standing.layout)),
-            seen: memory.seen,
-            cursors: memory.cursors,
-            floor,
-            stored: (standing.claims.held | occupied) - (*self.filling.lock() - standing.claims.complete),
-            complete: standing.claims.complete,
-            fresh: standing.claims.fresh,
-            recovering: standing.claims.recovering || !standing.claims.is_member,
+            layout: with_layout.then(|| Layout::clone(&view.layout)),
+            seen: persistent.seen,
+            cursors: persistent.cursors,
+            horizon,
+            stored: (view.status.held | occupied) - (*self.filling.lock() - view.status.complete),
+            complete: view.status.complete,
+            ready: view.status.ready,
+            discarding: view.status.discarding || !view.status.is_member,
             stopping: self.is_stopping(),
             clock_ms: self.clock.now_ms(),
             capabilities: capability::supported(),
@@ -174,30 +177,30 @@ impl Replica {
             self.offer_layout(layout.clone());
             // On a slow disk, a probe that waited for the layout to be saved would make this node look unreachable.
             let is_taken =
-                |now: &Option<Arc<Standing>>| now.as_ref().is_some_and(|now| now.version() >= layout.version);
-            timeout(PROBE_TIMEOUT / 2, self.watch_standing().wait_for(is_taken)).await.ok();
+                |now: &Option<Arc<ClusterView>>| now.as_ref().is_some_and(|now| now.version() >= layout.version);
+            timeout(PROBE_TIMEOUT / 2, self.watch_view().wait_for(is_taken)).await.ok();
         }
-        let Some(standing) = self.standing() else { return };
-        let Some((peer, peer_holds)) = standing.peers.get(from) else { return };
+        let Some(view) = self.view() else { return };
+        let Some((peer, peer_holds)) = view.peers.get(from) else { return };
         self.learn_addresses(from, &probe.addresses);
         self.check_for_rollback(from, probe);
-        if self.standing().is_some_and(|now| now.claims.verified) {
-            self.peer_floor.fetch_max(probe.floor, Relaxed);
+        if self.view().is_some_and(|now| now.status.verified) {
+            self.peer_horizon.fetch_max(probe.horizon, Relaxed);
         }
 
         let mut cursors = probe.cursors.clone();
         let head = self.store.head();
-        let is_void = |position| !self.progress.lock().memory.has_reached(position, head);
+        let is_void = |position| !self.progress.lock().persistent.has_reached(position, head);
         let void = probe.cursors.iter().filter(|cursor| is_void(cursor.position));
         cursors.retain(PartitionSet::ALL - PartitionSet::union(void.map(|cursor| cursor.partitions)));
-        peer.outbox.note_read_through(cursors.slowest(*peer_holds & probe.stored & standing.claims.held));
+        peer.outbox.note_read_through(cursors.slowest(*peer_holds & probe.stored & view.status.held));
 
-        let mut known = peer.known.lock();
-        (known.cursors, known.stopping, known.clock_ms) = (cursors, probe.stopping, probe.clock_ms);
-        known.clock_read_at = Some(Instant::now());
-        known.capabilities.clone_from(&probe.capabilities);
-        known.serves = if probe.fresh { probe.complete } else { PartitionSet::NONE };
-        let before = known.incarnation.replace(probe.incarnation);
+        let mut info = peer.info.lock();
+        (info.cursors, info.stopping, info.clock_ms) = (cursors, probe.stopping, probe.clock_ms);
+        info.clock_read_at = Some(Instant::now());
+        info.capabilities.clone_from(&probe.capabilities);
+        info.serves = if probe.ready { probe.complete } else { PartitionSet::NONE };
+        let before = info.incarnation.replace(probe.incarnation);
         if before.is_some_and(|before| before != probe.incarnation) {
             peer.restarted.notify_waiters();
         }
@@ -210,9 +213,9 @@ impl Replica {
     fn check_for_rollback(&self, from: &MemberId, probe: &Probe) {
         let head = self.store.head();
         self.update(|progress| {
-            let is_first_word = progress.peers.get(from).is_some_and(|peer| !peer.has_witnessed);
+            let is_first_probe = progress.peers.get(from).is_some_and(|peer| !peer.has_witnessed);
             if let Some(seen) = probe.seen
-                && progress.note_sighting(seen, probe.floor, head, is_first_word)
+                && progress.note_seen_position(seen, probe.horizon, head, is_first_probe)
             {
                 tracing::warn!(event = "rollback", peer = %from, seen = seen.position.seq, head, "this volume has lost writes; refilling it");
             }

@@ -1,4 +1,4 @@
-//! Finds and mends differences that no log shows: by comparing digests, and when a quorum read meets a stale replica.
+//! Finds and repairs differences that no log shows: by comparing digests, and when a quorum read meets a stale replica.
 
 use std::{sync::Arc, time::Duration};
 
@@ -12,7 +12,7 @@ use crate::{
     replication::{
         Replica,
         peer::Peer,
-        rpc::{Ask, Refusal},
+        rpc::{Refusal, Rpc},
     },
 };
 
@@ -22,12 +22,12 @@ const SETTLE: Duration = Duration::from_secs(2);
 /// `source` has newer entries for these keys. They are fetched and not sent along, since only a pull is safe against
 /// a purge that overtakes it.
 #[derive(Serialize, Deserialize)]
-pub struct Mend {
+pub struct ReadRepair {
     pub source: MemberId,
     pub keys: Vec<String>,
 }
 
-impl Ask for Mend {
+impl Rpc for ReadRepair {
     const KIND: &str = "mend";
     type Answer = ();
 }
@@ -37,8 +37,8 @@ impl Replica {
         loop {
             // Spread out, so that nodes that started together do not all scan together.
             sleep(self.settings.repair_interval.mul_f64(0.75 + fastrand::f64() / 2.0)).await;
-            let Some(standing) = self.standing() else { continue };
-            for peer in standing.all_peers().filter(|peer| peer.is_reachable()) {
+            let Some(view) = self.view() else { continue };
+            for peer in view.all_peers().filter(|peer| peer.is_reachable()) {
                 if let Err(error) = self.repair_from(peer, true).await {
                     tracing::debug!(peer = %peer.id, %error, "a repair ended early");
                 }
@@ -49,7 +49,7 @@ impl Replica {
     /// Compares with every peer now, and fails if one could not be compared with.
     pub async fn repair(&self) -> Result<RepairInfo, Refusal> {
         let (mut total, mut failure) = (RepairInfo::default(), None);
-        for peer in self.member_standing()?.all_peers() {
+        for peer in self.member_view()?.all_peers() {
             match self.repair_from(peer, false).await {
                 Ok(info) => {
                     total.differing_partitions += info.differing_partitions;
@@ -62,12 +62,12 @@ impl Replica {
     }
 
     async fn repair_from(&self, peer: &Peer, only_lasting: bool) -> Result<RepairInfo, PullError> {
-        let goal = peer.goal.borrow().ok_or(PullError::SourceChanged)?;
-        let shared = self.standing().map_or(PartitionSet::NONE, |standing| standing.claims.complete & goal.complete);
+        let target = peer.target.borrow().ok_or(PullError::SourceChanged)?;
+        let shared = self.view().map_or(PartitionSet::NONE, |view| view.status.complete & target.complete);
         if shared.is_empty() {
             return Ok(RepairInfo::default());
         }
-        let mut pull = Pull::new(self, peer, goal);
+        let mut pull = Pull::new(self, peer, target);
         let mut differences = pull.differences(shared).await?;
         if only_lasting && !differences.is_empty() {
             // Digests are sums, so a real difference keeps its value while both copies take the same writes.
@@ -83,25 +83,26 @@ impl Replica {
     }
 
     /// Has `stale` fetch the keys in the background. Dropped when too many are under way: following finds them too.
-    pub fn start_read_repair(self: &Arc<Self>, stale: MemberId, mend: Mend) {
+    pub fn start_read_repair(self: &Arc<Self>, stale: MemberId, repair: ReadRepair) {
         let Ok(permit) = self.read_repairs.clone().try_acquire_owned() else { return };
         let replica = self.clone();
         self.spawn(async move {
-            let Some(standing) = replica.standing() else { return };
-            match standing.peer(&stale) {
-                Some(peer) => {
-                    drop(replica.call(peer, standing.version(), &mend, replica.settings.request_timeout).await)
-                }
-                None => drop(replica.answer_mend(mend).await),
+            let Some(view) = replica.view() else { return };
+            match view.peer(&stale) {
+                Some(peer) => drop(replica.call(peer, view.version(), &repair, replica.settings.request_timeout).await),
+                None => drop(replica.answer_read_repair(repair).await),
             }
             drop(permit);
         });
     }
 
-    pub(crate) async fn answer_mend(&self, mend: Mend) -> Result<(), Refusal> {
-        let standing = self.member_standing()?;
-        let source = standing.peer(&mend.source).and_then(|peer| Some((peer, (*peer.goal.borrow())?)));
-        let (peer, goal) = source.ok_or_else(|| Refusal(format!("{} cannot be reached", mend.source)))?;
-        Pull::new(self, peer, goal).fetch(mend.keys, PullCause::Read).await.map_err(|error| Refusal(error.to_string()))
+    pub(crate) async fn answer_read_repair(&self, repair: ReadRepair) -> Result<(), Refusal> {
+        let view = self.member_view()?;
+        let source = view.peer(&repair.source).and_then(|peer| Some((peer, (*peer.target.borrow())?)));
+        let (peer, target) = source.ok_or_else(|| Refusal(format!("{} cannot be reached", repair.source)))?;
+        Pull::new(self, peer, target)
+            .fetch(repair.keys, PullCause::Read)
+            .await
+            .map_err(|error| Refusal(error.to_string()))
     }
 }

@@ -1,7 +1,7 @@
 //! Follows a peer's log from a cursor, and fetches whatever in it this node lacks.
 //!
 //! This is what makes replication certain, whoever first wrote an entry and whether or not that node still lives. As it
-//! runs all the time, catching up for a promotion takes a second's worth of log, however much is stored.
+//! runs all the time, catching up for a promotion takes a second's coverage of log, however much is stored.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -13,20 +13,20 @@ use super::{Pull, PullError};
 use crate::{
     metrics::PullCause,
     replication::{
-        Replica, Standing,
-        peer::{Goal, Peer},
-        rpc::{Ask, BATCH_BYTES, Refusal},
+        ClusterView, Replica,
+        peer::{Peer, PullTarget},
+        rpc::{BATCH_BYTES, Refusal, Rpc},
         state::{
-            cursor::{Cursor, Stretch, Stretches},
-            progress::Attained,
+            cursor::{Cursor, SeqRange, SeqRanges},
+            progress::FinishedPull,
         },
     },
     storage::Position,
 };
 
-/// A stretch of log this long costs more to name than the digests do. Mostly it is a copy that the peer has just taken
+/// A range of log this long costs more to name than the digests do. Mostly it is a copy that the peer has just taken
 /// of what this node holds already.
-const LONG_STRETCH_RECORDS: u64 = 256;
+const LONG_RANGE_RECORDS: u64 = 256;
 /// The end of a busy peer's log is still on its way here, and would be fetched as well.
 const WAIT_FOR_PUSHES: Duration = Duration::from_millis(200);
 
@@ -36,7 +36,7 @@ pub struct Changes {
     pub after: Position,
     pub until: u64,
     pub partitions: PartitionSet,
-    pub received: Vec<Stretch>,
+    pub received: Vec<SeqRange>,
 }
 
 /// Names versions and not values: most are held already, and an old record must never be taken for the present state.
@@ -46,7 +46,7 @@ pub struct Changed {
     pub versions: BTreeMap<String, (Stamp, u64)>,
 }
 
-impl Ask for Changes {
+impl Rpc for Changes {
     const KIND: &str = "changes";
     /// `None` if the log does not reach back to the cursor.
     type Answer = Option<Changed>;
@@ -54,13 +54,13 @@ impl Ask for Changes {
 
 impl Replica {
     pub(crate) async fn run_follower(&self, peer: &Peer) {
-        let mut goals = peer.goal.subscribe();
-        while goals.changed().await.is_ok() {
-            let Some(goal) = *goals.borrow_and_update() else { continue };
-            let mut absence = peer.goal.subscribe();
+        let mut targets = peer.target.subscribe();
+        while targets.changed().await.is_ok() {
+            let Some(target) = *targets.borrow_and_update() else { continue };
+            let mut absence = peer.target.subscribe();
             let outcome = tokio::select! {
                 biased;
-                outcome = self.follow(peer, goal) => outcome,
+                outcome = self.follow(peer, target) => outcome,
                 _ = absence.wait_for(Option::is_none) => Err(PullError::SourceChanged),
             };
             if let Err(error) = outcome {
@@ -69,37 +69,37 @@ impl Replica {
         }
     }
 
-    /// Brings this node to hold all that `peer` held at `goal`, in the partitions that both have.
-    async fn follow(&self, peer: &Peer, goal: Goal) -> Result<(), PullError> {
-        let Some(standing) = self.standing().filter(|standing| standing.claims.verified) else { return Ok(()) };
+    /// Brings this node to hold all that `peer` held at `target`, in the partitions that both have.
+    async fn follow(&self, peer: &Peer, target: PullTarget) -> Result<(), PullError> {
+        let Some(view) = self.view().filter(|view| view.status.verified) else { return Ok(()) };
         let (wanted, cursors) = {
             let mut progress = self.progress.lock();
-            let is_current = progress.memory.recoveries == goal.asked_after_recoveries
-                && progress.memory.layout.as_ref().is_some_and(|layout| layout.version == standing.version());
+            let is_current = progress.persistent.refills == target.asked_after_refills
+                && progress.persistent.layout.as_ref().is_some_and(|layout| layout.version == view.version());
             let Some(state) = progress.peers.get_mut(&peer.id).filter(|_| is_current) else { return Ok(()) };
-            let wanted = standing.claims.held & goal.stored;
+            let wanted = view.status.held & target.stored;
             state.pulling = wanted;
-            let cursors = &mut progress.memory.peers.entry(peer.id.clone()).or_default().cursors;
+            let cursors = &mut progress.persistent.peers.entry(peer.id.clone()).or_default().cursors;
             cursors.retain(wanted);
             (wanted, cursors.clone())
         };
 
-        let is_long = |cursor: &Cursor| goal.position.seq.saturating_sub(cursor.position.seq) >= LONG_STRETCH_RECORDS;
-        if standing.claims.caught_up && standing.layout.is_settled() && cursors.iter().any(is_long) {
-            let mut standings = self.watch_standing();
-            let has_changed = |now: &Option<Arc<Standing>>| now.as_ref().is_none_or(|now| !Arc::ptr_eq(now, &standing));
-            timeout(WAIT_FOR_PUSHES, standings.wait_for(has_changed)).await.ok();
+        let is_long = |cursor: &Cursor| target.position.seq.saturating_sub(cursor.position.seq) >= LONG_RANGE_RECORDS;
+        if view.status.caught_up && view.layout.is_settled() && cursors.iter().any(is_long) {
+            let mut views = self.watch_view();
+            let has_changed = |now: &Option<Arc<ClusterView>>| now.as_ref().is_none_or(|now| !Arc::ptr_eq(now, &view));
+            timeout(WAIT_FOR_PUSHES, views.wait_for(has_changed)).await.ok();
         }
 
-        let mut pull = Pull::new(self, peer, goal);
+        let mut pull = Pull::new(self, peer, target);
         let mut unread = wanted - cursors.partitions();
-        for cursor in cursors.iter().filter(|cursor| cursor.position != goal.position) {
+        for cursor in cursors.iter().filter(|cursor| cursor.position != target.position) {
             let differing = match is_long(cursor) {
                 true => pull.differences(cursor.partitions).await?.into_keys().collect(),
                 false => cursor.partitions,
             };
             if differing.is_empty() || self.read_log(&mut pull, differing, cursor.position).await? {
-                self.advance(peer, cursor.partitions, goal.position).await?;
+                self.advance(peer, cursor.partitions, target.position).await?;
             } else {
                 tracing::debug!(event = "cursor_lost", peer = %peer.id, "the peer's log no longer reaches the cursor");
                 unread = unread | cursor.partitions;
@@ -107,17 +107,17 @@ impl Replica {
         }
         if !unread.is_empty() {
             pull.transfer(unread, PullCause::Transfer).await?;
-            self.advance(peer, unread, goal.position).await?;
+            self.advance(peer, unread, target.position).await?;
         }
 
         self.update(|progress| {
-            let is_current = progress.memory.recoveries == goal.asked_after_recoveries;
+            let is_current = progress.persistent.refills == target.asked_after_refills;
             if let Some(state) = progress.peers.get_mut(&peer.id).filter(|_| is_current && pull.saw_one_layout()) {
-                let is_whole = goal.version == standing.version() && state.pulling == wanted;
-                state.attained = is_whole.then_some(Attained {
-                    version: goal.version,
+                let is_whole = target.version == view.version() && state.pulling == wanted;
+                state.finished_pull = is_whole.then_some(FinishedPull {
+                    version: target.version,
                     pulled: wanted,
-                    complete: wanted & goal.complete,
+                    complete: wanted & target.complete,
                 });
             }
         });
@@ -132,7 +132,7 @@ impl Replica {
         mut after: Position,
     ) -> Result<bool, PullError> {
         loop {
-            let until = pull.goal.position.seq;
+            let until = pull.target.position.seq;
             let changes = Changes { after, until, partitions, received: self.received(partitions) };
             let Some(Changed { reached, versions }) = pull.ask(&changes).await? else { return Ok(false) };
             let lacking = self.store.blocking(move |shared| {
@@ -151,18 +151,19 @@ impl Replica {
             if reached >= until {
                 return Ok(true);
             }
-            after = Position { seq: reached, ..pull.goal.position };
+            after = Position { seq: reached, ..pull.target.position };
         }
     }
 
     /// From the members that hold any of `partitions`.
-    fn received(&self, partitions: PartitionSet) -> Vec<Stretch> {
-        let own = Stretch { incarnation: self.incarnation, after: 0, through: u64::MAX, partitions: PartitionSet::ALL };
-        let (standing, progress) = (self.standing(), self.progress.lock());
-        let peers = standing.iter().flat_map(|standing| standing.peers.iter());
+    fn received(&self, partitions: PartitionSet) -> Vec<SeqRange> {
+        let own =
+            SeqRange { incarnation: self.incarnation, after: 0, through: u64::MAX, partitions: PartitionSet::ALL };
+        let (view, progress) = (self.view(), self.progress.lock());
+        let peers = view.iter().flat_map(|view| view.peers.iter());
         let writers = peers.filter(|(_, (_, held))| !(*held & partitions).is_empty());
-        let stretches = writers.filter_map(|(id, _)| progress.peers.get(id)).flat_map(|peer| &peer.received);
-        stretches.copied().chain([own]).collect()
+        let ranges = writers.filter_map(|(id, _)| progress.peers.get(id)).flat_map(|peer| &peer.received);
+        ranges.copied().chain([own]).collect()
     }
 
     async fn advance(&self, peer: &Peer, partitions: PartitionSet, position: Position) -> Result<(), PullError> {
@@ -170,8 +171,8 @@ impl Replica {
         self.store.sync().await?;
         let mut progress = self.progress.lock();
         let unbroken = progress.peers.get(&peer.id).map_or(PartitionSet::NONE, |state| state.pulling);
-        if let Some(memory) = progress.memory.peers.get_mut(&peer.id) {
-            memory.cursors.set(partitions & unbroken, position);
+        if let Some(persistent) = progress.persistent.peers.get_mut(&peer.id) {
+            persistent.cursors.set(partitions & unbroken, position);
         }
         Ok(())
     }
@@ -179,11 +180,11 @@ impl Replica {
     pub(crate) async fn answer_changes(&self, changes: Changes) -> Result<Option<Changed>, Refusal> {
         let Changes { after, until, partitions, received } = changes;
         let synced = self.store.synced();
-        if until > synced || !self.progress.lock().memory.has_reached(after, synced) {
+        if until > synced || !self.progress.lock().persistent.has_reached(after, synced) {
             return Ok(None);
         }
         let read = self.store.blocking(move |shared| {
-            let received = Stretches::from(received);
+            let received = SeqRanges::from(received);
             let was_sent = |origin, partition| received.cover(origin, partition);
             let skipped = shared.recent.lock().known_through(partitions, after.seq, until, was_sent);
             let mut versions = BTreeMap::new();

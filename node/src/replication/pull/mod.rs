@@ -11,9 +11,9 @@ use understudy_cluster::PartitionSet;
 
 use super::{
     Replica,
-    peer::{Goal, Peer},
-    rpc::{Ask, BATCH_BYTES, CallError, Entries, Refusal},
-    state::progress::Claims,
+    peer::{Peer, PullTarget},
+    rpc::{BATCH_BYTES, CallError, Entries, Refusal, Rpc},
+    state::progress::ReplicaStatus,
 };
 use crate::{
     metrics::PullCause,
@@ -26,7 +26,7 @@ const MAX_KEYS_FETCHED: usize = 2048;
 const BUSY_PIECE_BYTES: usize = 64 << 10;
 /// Entries are asked for again when a purge ran while they were under way. Purges pause, so this is rarely reached.
 pub(super) const MAX_REPEATS: usize = 16;
-/// A shorter pause is not worth the timer, and would only slow a promotion.
+/// A shorter pause is not coverage the timer, and would only slow a promotion.
 const MIN_THROTTLE_PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Debug, thiserror::Error)]
@@ -54,7 +54,7 @@ pub struct Fetched {
     pub answered: usize,
 }
 
-impl Ask for Fetch {
+impl Rpc for Fetch {
     const KIND: &str = "fetch";
     type Answer = Fetched;
 }
@@ -63,29 +63,29 @@ impl Ask for Fetch {
 pub(super) struct Pull<'a> {
     pub replica: &'a Replica,
     pub peer: &'a Peer,
-    pub goal: Goal,
+    pub target: PullTarget,
     pub stored_entries: u64,
     saw_one_layout: bool,
 }
 
 impl<'a> Pull<'a> {
-    pub fn new(replica: &'a Replica, peer: &'a Peer, goal: Goal) -> Self {
-        Self { replica, peer, goal, stored_entries: 0, saw_one_layout: true }
+    pub fn new(replica: &'a Replica, peer: &'a Peer, target: PullTarget) -> Self {
+        Self { replica, peer, target, stored_entries: 0, saw_one_layout: true }
     }
 
-    /// Under a later layout the peer may have dropped what the goal promised.
+    /// Under a later layout the peer may have dropped what the target promised.
     pub fn saw_one_layout(&self) -> bool {
         self.saw_one_layout
     }
 
-    pub async fn ask<A: Ask>(&mut self, ask: &A) -> Result<A::Answer, PullError> {
-        let version = self.replica.standing().ok_or(PullError::Disturbed)?.version();
+    pub async fn ask<A: Rpc>(&mut self, ask: &A) -> Result<A::Answer, PullError> {
+        let version = self.replica.view().ok_or(PullError::Disturbed)?.version();
         let reply = self.replica.call(self.peer, version, ask, PULL_TIMEOUT).await?;
         let incarnation = reply.position.map(|position| position.incarnation);
-        if (incarnation, reply.recoveries) != (Some(self.goal.position.incarnation), self.goal.recoveries) {
+        if (incarnation, reply.refills) != (Some(self.target.position.incarnation), self.target.refills) {
             return Err(PullError::SourceChanged);
         }
-        self.saw_one_layout &= reply.version == Some(self.goal.version);
+        self.saw_one_layout &= reply.version == Some(self.target.version);
         Ok(reply.body)
     }
 
@@ -140,13 +140,13 @@ impl<'a> Pull<'a> {
         if *repeats > MAX_REPEATS { Err(PullError::Disturbed) } else { Ok(is_done) }
     }
 
-    fn check_undisturbed(&self) -> Result<Claims, PullError> {
-        let claims = self.replica.standing().map(|standing| standing.claims);
-        claims.filter(|it| it.verified && it.recoveries == self.goal.asked_after_recoveries).ok_or(PullError::Disturbed)
+    fn check_undisturbed(&self) -> Result<ReplicaStatus, PullError> {
+        let status = self.replica.view().map(|view| view.status);
+        status.filter(|it| it.verified && it.refills == self.target.asked_after_refills).ok_or(PullError::Disturbed)
     }
 
     pub fn still_held(&self, partitions: PartitionSet) -> PartitionSet {
-        self.replica.standing().map_or(PartitionSet::NONE, |standing| standing.claims.held & partitions)
+        self.replica.view().map_or(PartitionSet::NONE, |view| view.status.held & partitions)
     }
 }
 

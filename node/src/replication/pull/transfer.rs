@@ -19,7 +19,7 @@ use crate::{
     metrics::PullCause,
     replication::{
         Replica,
-        rpc::{Ask, BATCH_BYTES, Entries, Refusal},
+        rpc::{BATCH_BYTES, Entries, Refusal, Rpc},
     },
     storage,
     storage::Shared,
@@ -37,7 +37,7 @@ pub struct Digests {
     pub partitions: PartitionSet,
 }
 
-impl Ask for Digests {
+impl Rpc for Digests {
     const KIND: &str = "digests";
     /// The digest and the size in bytes of each, in order.
     type Answer = Vec<(u64, u64)>;
@@ -61,7 +61,7 @@ pub struct Scanned {
     pub paused_at: Option<String>,
 }
 
-impl Ask for Scan {
+impl Rpc for Scan {
     const KIND: &str = "scan";
     type Answer = Scanned;
 }
@@ -109,7 +109,7 @@ impl Pull<'_> {
             }
             let head = self.replica.store.head();
             sleep(COMPARE_AGAIN_AFTER).await;
-            // A partition that was equal once has all that the peer held at the goal.
+            // A partition that was equal once has all that the peer held at the target.
             differences = self.differences(differences.into_keys().collect()).await?;
             if self.replica.store.head() == head {
                 break;

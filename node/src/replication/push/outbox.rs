@@ -14,14 +14,14 @@ use crate::replication::rpc::BATCH_BYTES;
 
 /// Values are shared between the outboxes of all peers, and writes that a client waits for are bounded at the door.
 const MAX_UNAWAITED_BYTES: usize = 8 << 20;
-const PARCEL_OVERHEAD_BYTES: usize = 320;
+const WRITE_OVERHEAD_BYTES: usize = 320;
 
 /// What a replica says about one entry that it was sent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Verdict {
     /// It has this entry, or a higher one, on disk.
     pub stored: bool,
-    /// It has a whole copy of the entry's partition, so it would know of any earlier quorum write.
+    /// It has a complete copy of the entry's partition, so it would know of any earlier quorum write.
     pub complete: bool,
     pub higher: Option<Stamp>,
 }
@@ -59,11 +59,11 @@ pub enum Provenance {
     Imported,
 }
 
-pub(crate) struct Parcel {
+pub(crate) struct QueuedWrite {
     pub entry: Entry,
     /// The record of this node's log that first stored it.
     pub origin_seq: Option<u64>,
-    /// The stretch of this node's log that ends with the entry and holds no other write for the peer: the record
+    /// The range of this node's log that ends with the entry and holds no other write for the peer: the record
     /// after which it begins, and the entry's own. `None` unless it was just logged.
     pub span: Option<(u64, u64)>,
     /// What the peer held when the entry was queued.
@@ -71,9 +71,9 @@ pub(crate) struct Parcel {
     pub waiter: Option<Waiter>,
 }
 
-impl Parcel {
+impl QueuedWrite {
     fn bytes(&self) -> usize {
-        self.entry.size() + PARCEL_OVERHEAD_BYTES
+        self.entry.size() + WRITE_OVERHEAD_BYTES
     }
 
     fn is_awaited(&self) -> bool {
@@ -84,7 +84,7 @@ impl Parcel {
         self.waiter.as_ref().is_some_and(|waiter| waiter.is_urgent)
     }
 
-    fn follows(&self, earlier: &Parcel) -> bool {
+    fn follows(&self, earlier: &QueuedWrite) -> bool {
         match (earlier.span, self.span) {
             (Some((_, end)), Some((start, _))) => end == start && self.partitions == earlier.partitions,
             (earlier, this) => earlier.is_none() && this.is_none(),
@@ -108,7 +108,7 @@ pub(crate) struct Outbox {
 
 #[derive(Default)]
 struct Queue {
-    parcels: VecDeque<Parcel>,
+    writes: VecDeque<QueuedWrite>,
     bytes: usize,
     urgent: usize,
     need: Option<Need>,
@@ -119,22 +119,22 @@ struct Queue {
 }
 
 impl Queue {
-    fn pop(&mut self) -> Option<Parcel> {
-        let parcel = self.parcels.pop_front()?;
-        self.bytes -= parcel.bytes();
-        self.urgent -= usize::from(parcel.is_urgent());
-        Some(parcel)
+    fn pop(&mut self) -> Option<QueuedWrite> {
+        let write = self.writes.pop_front()?;
+        self.bytes -= write.bytes();
+        self.urgent -= usize::from(write.is_urgent());
+        Some(write)
     }
 
     fn meets(&self, need: Need) -> bool {
         match need {
-            Need::Any => !self.parcels.is_empty(),
+            Need::Any => !self.writes.is_empty(),
             Need::UrgentOrFull => self.urgent > 0 || self.bytes >= BATCH_BYTES,
         }
     }
 
-    fn miss(&mut self, parcel: &Parcel) {
-        if let Some((_, seq)) = parcel.span {
+    fn miss(&mut self, write: &QueuedWrite) {
+        if let Some((_, seq)) = write.span {
             self.missed += 1;
             self.missed_through = self.missed_through.max(seq);
         }
@@ -160,18 +160,18 @@ impl Outbox {
             Provenance::Resent(seq) => (Some(seq), None),
             Provenance::Imported => (None, None),
         };
-        let parcel = Parcel { entry, origin_seq, span, partitions, waiter };
-        while queue.bytes > MAX_UNAWAITED_BYTES && queue.parcels.front().is_some_and(|oldest| !oldest.is_awaited()) {
+        let write = QueuedWrite { entry, origin_seq, span, partitions, waiter };
+        while queue.bytes > MAX_UNAWAITED_BYTES && queue.writes.front().is_some_and(|oldest| !oldest.is_awaited()) {
             if let Some(oldest) = queue.pop() {
                 queue.miss(&oldest);
             }
         }
-        if queue.bytes > MAX_UNAWAITED_BYTES && !parcel.is_awaited() {
-            return queue.miss(&parcel);
+        if queue.bytes > MAX_UNAWAITED_BYTES && !write.is_awaited() {
+            return queue.miss(&write);
         }
-        queue.bytes += parcel.bytes();
-        queue.urgent += usize::from(parcel.is_urgent());
-        queue.parcels.push_back(parcel);
+        queue.bytes += write.bytes();
+        queue.urgent += usize::from(write.is_urgent());
+        queue.writes.push_back(write);
         if queue.need.is_some_and(|need| queue.meets(need)) {
             queue.need = None;
             drop(queue);
@@ -192,34 +192,34 @@ impl Outbox {
     }
 
     pub fn is_awaited(&self) -> bool {
-        self.queue.lock().parcels.back().is_some_and(Parcel::is_awaited)
+        self.queue.lock().writes.back().is_some_and(QueuedWrite::is_awaited)
     }
 
-    /// The oldest parcels, as far as they form one unbroken stretch and fit a message.
-    pub fn take_batch(&self) -> Vec<Parcel> {
+    /// The oldest writes, as far as they form one unbroken range and fit a message.
+    pub fn take_batch(&self) -> Vec<QueuedWrite> {
         let mut queue = self.queue.lock();
-        let (mut batch, mut bytes): (Vec<Parcel>, _) = (Vec::new(), 0);
+        let (mut batch, mut bytes): (Vec<QueuedWrite>, _) = (Vec::new(), 0);
         while bytes < BATCH_BYTES
-            && queue.parcels.front().is_some_and(|next| batch.last().is_none_or(|last| next.follows(last)))
+            && queue.writes.front().is_some_and(|next| batch.last().is_none_or(|last| next.follows(last)))
         {
-            batch.extend(queue.pop().inspect(|parcel| bytes += parcel.bytes()));
+            batch.extend(queue.pop().inspect(|write| bytes += write.bytes()));
         }
         queue.in_flight += batch.len() as u64;
         batch
     }
 
-    /// Ends a batch in flight. `failed` are those of its parcels that the peer does not hold.
-    pub fn finish_batch<'a>(&self, size: usize, failed: impl Iterator<Item = &'a Parcel>) {
+    /// Ends a batch in flight. `failed` are those of its writes that the peer does not hold.
+    pub fn finish_batch<'a>(&self, size: usize, failed: impl Iterator<Item = &'a QueuedWrite>) {
         let mut queue = self.queue.lock();
         queue.in_flight -= size as u64;
-        failed.for_each(|parcel| queue.miss(parcel));
+        failed.for_each(|write| queue.miss(write));
     }
 
-    pub fn abandon_all(&self) -> Vec<Parcel> {
+    pub fn abandon_all(&self) -> Vec<QueuedWrite> {
         let mut queue = self.queue.lock();
-        let parcels: Vec<_> = std::iter::from_fn(|| queue.pop()).collect();
-        parcels.iter().for_each(|parcel| queue.miss(parcel));
-        parcels
+        let writes: Vec<_> = std::iter::from_fn(|| queue.pop()).collect();
+        writes.iter().for_each(|write| queue.miss(write));
+        writes
     }
 
     /// The peer has read this node's log through `seq`.
@@ -232,6 +232,6 @@ impl Outbox {
 
     pub fn lag(&self) -> u64 {
         let queue = self.queue.lock();
-        queue.parcels.len() as u64 + queue.in_flight + queue.missed
+        queue.writes.len() as u64 + queue.in_flight + queue.missed
     }
 }

@@ -4,7 +4,7 @@ use understudy_cluster::{MemberId, Partition};
 
 use crate::replication::Ring;
 
-pub(crate) struct Urgency<'a> {
+pub(crate) struct QuorumTargets<'a> {
     /// In the current placement and in the next, which is the same unless the layout is changing.
     owners: [&'a [MemberId]; 2],
     /// An owner in both placements counts twice, so those come first.
@@ -12,7 +12,7 @@ pub(crate) struct Urgency<'a> {
     wanted_of_one: [usize; 2],
 }
 
-impl<'a> Urgency<'a> {
+impl<'a> QuorumTargets<'a> {
     /// `own` is this node, if it counts.
     pub fn new(
         ring: &'a Ring,
@@ -34,7 +34,7 @@ impl<'a> Urgency<'a> {
     }
 
     /// To be asked once about each owner, in the order of preference.
-    pub fn calls_for(&mut self, peer: &MemberId, is_reachable: bool) -> bool {
+    pub fn includes(&mut self, peer: &MemberId, is_reachable: bool) -> bool {
         let wanted = match self.owners.map(|owners| owners.contains(peer)) {
             [true, true] => &mut self.wanted_of_both,
             [_, is_of_next] => &mut self.wanted_of_one[usize::from(is_of_next)],
@@ -53,9 +53,9 @@ mod tests {
     fn urgent(current: &str, next: Option<&str>, peers: &str) -> String {
         let (ring, own) = (Ring::of_letters(current, next), "a".parse().unwrap());
         let is_reachable = |id: &MemberId| peers.contains(id.as_str());
-        let mut urgency = Urgency::new(&ring, Partition::of("k"), Some(&own), is_reachable);
+        let mut targets = QuorumTargets::new(&ring, Partition::of("k"), Some(&own), is_reachable);
         let id = |peer: &char| peer.to_lowercase().to_string().parse().unwrap();
-        peers.chars().filter(|peer| urgency.calls_for(&id(peer), peer.is_lowercase())).collect()
+        peers.chars().filter(|peer| targets.includes(&id(peer), peer.is_lowercase())).collect()
     }
 
     #[test]

@@ -9,22 +9,22 @@ use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use understudy_cluster::{Entry, MemberId, Stamp};
 
 use super::{
-    outbox::{Ack, Need, Parcel, Provenance, Verdict, Waiter},
-    quorum_targets::Urgency,
+    outbox::{Ack, Need, Provenance, QueuedWrite, Verdict, Waiter},
+    quorum_targets::QuorumTargets,
 };
 use crate::{
     replication::{
-        Replica, Standing,
+        ClusterView, Replica,
         peer::Peer,
-        rpc::{Ask, Entries, Refusal, Reply},
-        state::cursor::Stretch,
+        rpc::{Entries, Refusal, Reply, Rpc},
+        state::cursor::SeqRange,
     },
     storage::{Change, Durability, Outcome, Position, Source},
 };
 
 const MIN_BACKOFF: Duration = Duration::from_millis(20);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
-const STRETCHES_KEPT: usize = 2 + MAX_IN_FLIGHT;
+const RANGES_KEPT: usize = 2 + MAX_IN_FLIGHT;
 /// This many entries for a peer within `PACE` show that the node is busy.
 const BUSY_FROM_ENTRIES: usize = 4;
 /// Batches with nothing urgent then leave at most this often, as each costs the peer a request and a sync.
@@ -38,13 +38,14 @@ const MAX_IN_FLIGHT: usize = 4;
 #[derive(Serialize, Deserialize)]
 pub struct Ship {
     pub entries: Entries,
-    /// Says that the entries are all of the sender's writes in this stretch.
-    pub stretch: Option<Stretch>,
+    /// Says that the entries are all of the sender's writes in this range.
+    #[serde(rename = "stretch")]
+    pub range: Option<SeqRange>,
     /// A client waits, so the answer must mean "on disk" whatever the sync policy.
     pub awaited: bool,
 }
 
-impl Ask for Ship {
+impl Rpc for Ship {
     const KIND: &str = "sync";
     /// By the entry's index, those that are not `Verdict::PLAIN`.
     type Answer = BTreeMap<usize, Verdict>;
@@ -55,21 +56,21 @@ impl Replica {
     ///
     /// Runs on the writer, which keeps the outboxes in log order. Standbys get the entry but are never waited for.
     /// Unless `waiter` is urgent, it is made so only for as many owners as a quorum takes.
-    pub fn distribute(&self, standing: &Standing, entry: &Entry, provenance: Provenance, waiter: Option<&Waiter>) {
-        let (partition, ring) = (entry.partition(), &standing.ring);
-        let own = standing.claims.verified.then_some(&self.id);
-        let is_reachable = |id: &MemberId| standing.peer(id).is_some_and(|peer| peer.is_reachable());
-        let mut waiter = waiter.map(|waiter| (waiter, Urgency::new(ring, partition, own, is_reachable)));
+    pub fn distribute(&self, view: &ClusterView, entry: &Entry, provenance: Provenance, waiter: Option<&Waiter>) {
+        let (partition, ring) = (entry.partition(), &view.ring);
+        let own = view.status.verified.then_some(&self.id);
+        let is_reachable = |id: &MemberId| view.peer(id).is_some_and(|peer| peer.is_reachable());
+        let mut waiter = waiter.map(|waiter| (waiter, QuorumTargets::new(ring, partition, own, is_reachable)));
         // Each node turns first to those after it, which spreads the urgent writes evenly.
         let holders = ring.holders(partition);
         let (before, after) = holders.split_at(holders.partition_point(|holder| *holder < self.id));
-        for (peer, held) in after.iter().chain(before).filter_map(|holder| standing.peers.get(holder)) {
+        for (peer, held) in after.iter().chain(before).filter_map(|holder| view.peers.get(holder)) {
             let waiter = waiter.as_mut().filter(|_| ring.is_owner(&peer.id, partition));
-            let waiter = waiter.map(|(waiter, urgency)| Waiter {
-                is_urgent: waiter.is_urgent || urgency.calls_for(&peer.id, peer.is_reachable()),
+            let waiter = waiter.map(|(waiter, targets)| Waiter {
+                is_urgent: waiter.is_urgent || targets.includes(&peer.id, peer.is_reachable()),
                 ..Waiter::clone(waiter)
             });
-            peer.outbox.push(entry.clone(), provenance, standing.version(), *held, waiter);
+            peer.outbox.push(entry.clone(), provenance, view.version(), *held, waiter);
         }
     }
 
@@ -82,7 +83,7 @@ impl Replica {
                 delays = backoff.build();
             }
             // Nothing is sent twice: the peer's cursor finds it. Whoever waits is told at once.
-            peer.outbox.abandon_all().iter().for_each(|parcel| tell(parcel, &peer.id, None));
+            peer.outbox.abandon_all().iter().for_each(|write| tell(write, &peer.id, None));
             let (resume, was_reachable) = (Instant::now() + delays.next().unwrap_or(MAX_BACKOFF), peer.is_reachable());
             loop {
                 sleep(MIN_BACKOFF).await;
@@ -135,43 +136,42 @@ impl Replica {
         }
     }
 
-    async fn ship(&self, peer: &Peer, batch: Vec<Parcel>) -> bool {
-        let (Some(standing), Some(first), Some(last)) = (self.standing(), batch.first(), batch.last()) else {
+    async fn ship(&self, peer: &Peer, batch: Vec<QueuedWrite>) -> bool {
+        let (Some(view), Some(first), Some(last)) = (self.view(), batch.first(), batch.last()) else {
             peer.outbox.finish_batch(batch.len(), batch.iter());
             return true;
         };
         let incarnation = self.incarnation;
-        let origin = |parcel: &Parcel| parcel.origin_seq.map(|seq| Position { incarnation, seq });
-        let stretch =
-            |((after, _), (_, through))| Stretch { incarnation, after, through, partitions: first.partitions };
+        let origin = |write: &QueuedWrite| write.origin_seq.map(|seq| Position { incarnation, seq });
+        let range = |((after, _), (_, through))| SeqRange { incarnation, after, through, partitions: first.partitions };
         let ship = Ship {
-            entries: Entries(batch.iter().map(|parcel| (parcel.entry.clone(), origin(parcel))).collect()),
-            stretch: first.span.zip(last.span).map(stretch),
-            awaited: batch.iter().any(|parcel| parcel.waiter.is_some()),
+            entries: Entries(batch.iter().map(|write| (write.entry.clone(), origin(write))).collect()),
+            range: first.span.zip(last.span).map(range),
+            awaited: batch.iter().any(|write| write.waiter.is_some()),
         };
-        let reply = self.call(peer, standing.version(), &ship, self.settings.request_timeout).await;
+        let reply = self.call(peer, view.version(), &ship, self.settings.request_timeout).await;
         let error = reply.as_ref().err().map(ToString::to_string);
         tracing::debug!(event = "batch_out", peer = %peer.id, entries = batch.len(), bytes = ship.entries.bytes(), error, "sent a batch");
 
         let verdict = |index| reply.as_ref().ok().map(|reply| reply.body.get(&index).unwrap_or(&Verdict::PLAIN));
         let failed =
             batch.iter().enumerate().filter(|(index, _)| verdict(*index).is_none_or(|verdict| !verdict.stored));
-        peer.outbox.finish_batch(batch.len(), failed.map(|(_, parcel)| parcel));
-        for (index, parcel) in batch.iter().enumerate() {
+        peer.outbox.finish_batch(batch.len(), failed.map(|(_, write)| write));
+        for (index, write) in batch.iter().enumerate() {
             let counts = reply
                 .as_ref()
                 .ok()
-                .zip(parcel.waiter.as_ref())
+                .zip(write.waiter.as_ref())
                 .is_some_and(|(reply, it)| reply.counts_under(it.version));
-            tell(parcel, &peer.id, verdict(index).filter(|_| counts).cloned());
+            tell(write, &peer.id, verdict(index).filter(|_| counts).cloned());
         }
         reply.is_ok()
     }
 
     pub(crate) async fn receive(&self, from: &MemberId, ship: Ship) -> Result<BTreeMap<usize, Verdict>, Refusal> {
-        let Ship { entries, stretch, awaited } = ship;
+        let Ship { entries, range, awaited } = ship;
         tracing::debug!(event = "batch_in", peer = %from, entries = entries.0.len(), bytes = entries.bytes(), "received a batch");
-        let before = self.member_standing()?.claims;
+        let before = self.member_view()?.status;
         let partitions: Vec<_> = entries.0.iter().map(|(entry, _)| entry.partition()).collect();
         self.note_received(entries.0.iter().map(|(entry, _)| entry));
         let merge = |(entry, origin): (_, Option<_>)| Change::Merge {
@@ -182,15 +182,15 @@ impl Replica {
         let outcomes = self.store.apply(entries.0.into_iter().map(merge).collect(), durability).await?;
 
         // Whole before the entries were judged and still whole now, or the verdict could miss a higher stamp.
-        let after = self.member_standing()?.claims;
+        let after = self.member_view()?.status;
         let complete = before.complete & after.complete;
         let verdicts = outcomes
             .into_iter()
             .zip(partitions)
             .map(|(outcome, partition)| self.verdict(outcome, complete.contains(partition)));
         let verdicts: BTreeMap<_, _> = verdicts.enumerate().filter(|(_, verdict)| *verdict != Verdict::PLAIN).collect();
-        if let Some(stretch) = stretch.filter(|_| verdicts.values().all(|verdict| verdict.stored)) {
-            self.note_stretch(from, Stretch { partitions: stretch.partitions & before.held & after.held, ..stretch });
+        if let Some(range) = range.filter(|_| verdicts.values().all(|verdict| verdict.stored)) {
+            self.note_range(from, SeqRange { partitions: range.partitions & before.held & after.held, ..range });
         }
         Ok(verdicts)
     }
@@ -198,13 +198,13 @@ impl Replica {
     pub fn verdict(&self, outcome: Outcome, complete: bool) -> Verdict {
         match outcome {
             Outcome::Superseded { by } => Verdict { stored: true, complete, higher: Some(by) },
-            Outcome::Doubtful { floor } => {
+            Outcome::Doubtful { horizon } => {
                 tracing::debug!(
                     event = "below_floor",
-                    floor,
+                    horizon,
                     "refused an entry that a purged tombstone may have hidden"
                 );
-                let higher = Some(Stamp { millis: floor.saturating_add(1), counter: 0, node: self.id.clone() });
+                let higher = Some(Stamp { millis: horizon.saturating_add(1), counter: 0, node: self.id.clone() });
                 Verdict { stored: false, complete, higher }
             }
             Outcome::Written { .. } | Outcome::Applied | Outcome::Unchanged => Verdict { complete, ..Verdict::PLAIN },
@@ -215,13 +215,13 @@ impl Replica {
         self.last_timestamp_received.fetch_max(entries.map(|entry| entry.stamp.millis).max().unwrap_or(0), Relaxed);
     }
 
-    fn note_stretch(&self, from: &MemberId, mut stretch: Stretch) {
+    fn note_range(&self, from: &MemberId, mut range: SeqRange) {
         let mut progress = self.progress.lock();
         let Some(received) = progress.peers.get_mut(from).map(|peer| &mut peer.received) else { return };
         // Batches that were in flight together may be stored in either order.
-        received.retain(|earlier| stretch.joined(earlier).map(|joined| stretch = joined).is_none());
-        received.drain(..received.len().saturating_sub(STRETCHES_KEPT - 1));
-        received.push(stretch);
+        received.retain(|earlier| range.joined(earlier).map(|joined| range = joined).is_none());
+        received.drain(..received.len().saturating_sub(RANGES_KEPT - 1));
+        received.push(range);
     }
 }
 
@@ -237,8 +237,8 @@ impl<T> Reply<T> {
     }
 }
 
-fn tell(parcel: &Parcel, member: &MemberId, verdict: Option<Verdict>) {
-    if let Some(waiter) = &parcel.waiter {
+fn tell(write: &QueuedWrite, member: &MemberId, verdict: Option<Verdict>) {
+    if let Some(waiter) = &write.waiter {
         // The channel has room for every ack, so this fails only when nobody waits any more.
         waiter.acks.try_send(Ack { index: waiter.index, member: member.clone(), verdict }).ok();
     }

@@ -24,7 +24,7 @@ pub trait Transport: Send + Sync {
 }
 
 /// A request that a peer answers.
-pub trait Ask: Serialize + DeserializeOwned + Send + Sync {
+pub trait Rpc: Serialize + DeserializeOwned + Send + Sync {
     const KIND: &'static str;
     /// A removed member may hold anything, so it gets only the news, and what it passes on for its last clients.
     const MEMBERS_ONLY: bool = true;
@@ -79,7 +79,8 @@ pub struct Request<T> {
     pub version: LayoutVersion,
     /// As in a reply. Whoever is sent a write can then tell if the sender's volume ever loses it.
     pub position: Option<Position>,
-    pub recoveries: u32,
+    #[serde(rename = "recoveries")]
+    pub refills: u32,
     pub body: T,
 }
 
@@ -90,7 +91,8 @@ pub struct Reply<T> {
     /// How far its log is on disk, read after `version`. `None` while it cannot vouch for its volume.
     pub position: Option<Position>,
     /// Rises when it discards data. What was pulled across a change of this proves nothing.
-    pub recoveries: u32,
+    #[serde(rename = "recoveries")]
+    pub refills: u32,
     pub body: T,
 }
 

@@ -53,22 +53,22 @@ impl Cursors {
     }
 }
 
-/// An unbroken stretch of one origin's own writes, `after` < seq <= `through`, that this node was sent for these
+/// An unbroken range of one origin's own writes, `after` < seq <= `through`, that this node was sent for these
 /// partitions. Peers leave such entries out when they tell it what their logs hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stretch {
+pub struct SeqRange {
     pub incarnation: Incarnation,
     pub after: u64,
     pub through: u64,
     pub partitions: PartitionSet,
 }
 
-impl Stretch {
+impl SeqRange {
     /// The two as one, if either begins where the other ends.
-    pub fn joined(&self, other: &Stretch) -> Option<Stretch> {
+    pub fn joined(&self, other: &SeqRange) -> Option<SeqRange> {
         let is_alike = (self.incarnation, self.partitions) == (other.incarnation, other.partitions);
         let (after, through) = (self.after.min(other.after), self.through.max(other.through));
-        (is_alike && (self.after == other.through || other.after == self.through)).then_some(Stretch {
+        (is_alike && (self.after == other.through || other.after == self.through)).then_some(SeqRange {
             after,
             through,
             ..*self
@@ -77,19 +77,19 @@ impl Stretch {
 }
 
 /// Sorted by incarnation.
-pub struct Stretches(Vec<Stretch>);
+pub struct SeqRanges(Vec<SeqRange>);
 
-impl From<Vec<Stretch>> for Stretches {
-    fn from(mut stretches: Vec<Stretch>) -> Self {
-        stretches.sort_by_key(|stretch| stretch.incarnation);
-        Self(stretches)
+impl From<Vec<SeqRange>> for SeqRanges {
+    fn from(mut ranges: Vec<SeqRange>) -> Self {
+        ranges.sort_by_key(|range| range.incarnation);
+        Self(ranges)
     }
 }
 
-impl Stretches {
+impl SeqRanges {
     pub fn cover(&self, origin: Position, partition: Partition) -> bool {
-        let from_its_run = &self.0[self.0.partition_point(|stretch| stretch.incarnation < origin.incarnation)..];
-        let mut of_its_run = from_its_run.iter().take_while(|stretch| stretch.incarnation == origin.incarnation);
+        let from_its_run = &self.0[self.0.partition_point(|range| range.incarnation < origin.incarnation)..];
+        let mut of_its_run = from_its_run.iter().take_while(|range| range.incarnation == origin.incarnation);
         of_its_run.any(|it| it.after < origin.seq && origin.seq <= it.through && it.partitions.contains(partition))
     }
 }

@@ -1,4 +1,4 @@
-//! Keeps a node's standing in step with its disk: nothing is claimed, and no layout acted on, before it is saved.
+//! Keeps a node's view in step with its disk: nothing is claimed, and no layout acted on, before it is saved.
 
 use std::{
     collections::BTreeMap,
@@ -9,9 +9,9 @@ use std::{
 use tokio::time::{Instant, timeout};
 use understudy_cluster::{Layout, MemberId, PartitionSet, Role, znode::Addresses};
 
-use super::{persistent::Memory, progress::Progress};
+use super::{persistent::PersistentState, progress::Progress};
 use crate::{
-    replication::{Replica, Ring, Standing, peer::Peer},
+    replication::{ClusterView, Replica, Ring, peer::Peer},
     storage,
     storage::{Change, Durability, disk::document},
 };
@@ -29,16 +29,16 @@ impl Replica {
         // One of another cluster, from before this node had its own, must not keep out later ones.
         if offered.as_ref().is_none_or(|it| it.version < layout.version || it.cluster_id != layout.cluster_id) {
             *offered = Some(layout);
-            self.steward_due.notify_one();
+            self.work_due.notify_one();
         }
     }
 
     pub fn has_unsaved_layout(&self) -> bool {
         let offered = self.offered.lock().as_ref().map(|layout| layout.version);
-        offered > self.standing().map(|standing| standing.version())
+        offered > self.view().map(|view| view.version())
     }
 
-    pub(crate) async fn run_steward(self: &Arc<Self>) {
+    pub(crate) async fn run_layout_manager(self: &Arc<Self>) {
         let mut last_saved = Instant::now();
         loop {
             let offered = self.offered.lock().clone();
@@ -53,22 +53,22 @@ impl Replica {
                 tracing::warn!(%error, "could not save the node's progress");
                 tokio::time::sleep(RETRY_EVERY).await;
             }
-            timeout(RETRY_EVERY, self.steward_due.notified()).await.ok();
+            timeout(RETRY_EVERY, self.work_due.notified()).await.ok();
         }
     }
 
     async fn keep_up(&self, save_anyway: bool) -> storage::Result<()> {
-        // A member that joined after a purge needs the floor as much as one that took part.
-        let millis = self.peer_floor.load(Relaxed);
-        if millis > self.store.summary().floor {
-            self.store.apply(vec![Change::RaiseFloor { millis }], Durability::Policy).await?;
+        // A member that joined after a purge needs the horizon as much as one that took part.
+        let millis = self.peer_horizon.load(Relaxed);
+        if millis > self.store.summary().horizon {
+            self.store.apply(vec![Change::RaiseHorizon { millis }], Durability::Policy).await?;
         }
         let _saving = self.saving.lock().await;
-        let Some(claims) = self.standing().map(|standing| standing.claims) else { return Ok(()) };
-        if save_anyway || !(claims.synced - claims.complete).is_empty() {
-            let edit = |memory: &mut Memory| {
-                if memory.recoveries == claims.recoveries {
-                    memory.complete = memory.complete | claims.synced;
+        let Some(status) = self.view().map(|view| view.status) else { return Ok(()) };
+        if save_anyway || !(status.synced - status.complete).is_empty() {
+            let edit = |persistent: &mut PersistentState| {
+                if persistent.refills == status.refills {
+                    persistent.complete = persistent.complete | status.synced;
                 }
             };
             self.save_locked(edit).await?;
@@ -76,31 +76,32 @@ impl Replica {
         Ok(())
     }
 
-    /// Saves the memory with `edit` applied, and only then applies it to the one in use.
-    pub(crate) async fn save(&self, edit: impl Fn(&mut Memory)) -> storage::Result<()> {
+    /// Saves the persistent with `edit` applied, and only then applies it to the one in use.
+    pub(crate) async fn save(&self, edit: impl Fn(&mut PersistentState)) -> storage::Result<()> {
         let _saving = self.saving.lock().await;
         self.save_locked(edit).await
     }
 
-    async fn save_locked(&self, edit: impl Fn(&mut Memory)) -> storage::Result<()> {
+    async fn save_locked(&self, edit: impl Fn(&mut PersistentState)) -> storage::Result<()> {
         let edited = |progress: &Progress| {
-            let mut memory = progress.memory.clone();
-            edit(&mut memory);
-            memory
+            let mut persistent = progress.persistent.clone();
+            edit(&mut persistent);
+            persistent
         };
-        let memory = edited(&self.progress.lock());
-        self.write_memory(memory).await?;
-        self.update(|progress| progress.memory = edited(progress));
+        let persistent = edited(&self.progress.lock());
+        self.write_persistent(persistent).await?;
+        self.update(|progress| progress.persistent = edited(progress));
         Ok(())
     }
 
-    async fn write_memory(&self, mut memory: Memory) -> storage::Result<()> {
-        memory.synced_seq = self.store.synced();
-        for id in memory.layout.iter().flat_map(|layout| layout.members.keys()).filter(|id| **id != self.id) {
-            memory.peers.entry(id.clone()).or_default().addresses = self.addresses_of(id);
+    async fn write_persistent(&self, mut persistent: PersistentState) -> storage::Result<()> {
+        persistent.synced_seq = self.store.synced();
+        for id in persistent.layout.iter().flat_map(|layout| layout.members.keys()).filter(|id| **id != self.id) {
+            persistent.peers.entry(id.clone()).or_default().addresses = self.addresses_of(id);
         }
-        if *self.last_saved.lock() != memory {
-            let write = move |shared: &storage::Shared| document::save(shared.disk.as_ref(), &memory).map(|()| memory);
+        if *self.last_saved.lock() != persistent {
+            let write =
+                move |shared: &storage::Shared| document::save(shared.disk.as_ref(), &persistent).map(|()| persistent);
             let _step = self.store.watchdog().documents.begin(SYNCS_IN_A_SAVE);
             *self.last_saved.lock() = self.store.blocking(write).await?;
         }
@@ -108,7 +109,7 @@ impl Replica {
     }
 
     async fn save_and_install(self: &Arc<Self>, layout: Layout) {
-        let before = self.standing();
+        let before = self.view();
         if before
             .as_ref()
             .is_some_and(|now| now.layout.cluster_id != layout.cluster_id || now.version() >= layout.version)
@@ -116,19 +117,19 @@ impl Replica {
             return;
         }
         let _saving = self.saving.lock().await;
-        let mut memory = self.progress.lock().memory.clone();
-        memory.adopt(&layout, &self.id, self.volume);
-        if let Err(error) = self.write_memory(memory).await {
+        let mut persistent = self.progress.lock().persistent.clone();
+        persistent.adopt(&layout, &self.id, self.volume);
+        if let Err(error) = self.write_persistent(persistent).await {
             return tracing::warn!(%error, version = %layout.version, "could not save a new layout");
         }
         let mut progress = self.progress.lock();
-        let recovery = progress.memory.recovery;
-        progress.memory.adopt(&layout, &self.id, self.volume);
-        if progress.memory.recovery != recovery {
+        let discard = progress.persistent.discard;
+        progress.persistent.adopt(&layout, &self.id, self.volume);
+        if progress.persistent.discard != discard {
             progress.start_over();
         }
         let (version, role, settled) = (layout.version, layout.role_of(&self.id), layout.is_settled());
-        let roles = (before.map(|before| before.claims.role), role);
+        let roles = (before.map(|before| before.status.role), role);
         if roles == (Some(Role::Active), Role::Standby) {
             // First, or a request that sees the new role and no drain period is turned away.
             *self.demoted_at.lock() = Some(Instant::now());
@@ -151,14 +152,14 @@ impl Replica {
 
     /// Makes the peers match `layout`, and publishes it.
     pub(crate) fn install(self: &Arc<Self>, progress: &mut Progress, layout: Layout) {
-        let before = self.standing();
+        let before = self.view();
         let held = layout.held_by(&self.id);
         let mut peers = BTreeMap::new();
         for (id, member) in layout.members.iter().filter(|(id, _)| **id != self.id) {
             let kept = before.as_ref().and_then(|before| before.peer(id)).filter(|peer| peer.joined == member.joined);
             let peer = kept.cloned().unwrap_or_else(|| {
                 progress.peers.insert(id.clone(), Default::default());
-                progress.memory.peers.entry(id.clone()).or_default();
+                progress.persistent.peers.entry(id.clone()).or_default();
                 Arc::new(Peer::new(id.clone(), member.joined, self.addresses_of(id)))
             });
             peers.insert(id.clone(), (peer, layout.held_by(id)));
@@ -166,30 +167,27 @@ impl Replica {
         progress.peers.retain(|id, _| peers.contains_key(id));
         for peer in progress.peers.values_mut() {
             peer.pulling = peer.pulling & held;
-            peer.received.iter_mut().for_each(|stretch| stretch.partitions = stretch.partitions & held);
+            peer.received.iter_mut().for_each(|range| range.partitions = range.partitions & held);
         }
-        let claims = progress.assess(&self.id, &layout);
+        let status = progress.assess(&self.id, &layout);
         let ring = Arc::new(Ring::new(&layout, &self.id));
-        let standing = Arc::new(Standing { layout: Arc::new(layout), ring, peers: Arc::new(peers), claims });
-        self.standing.send_replace(Some(standing.clone()));
+        let view = Arc::new(ClusterView { layout: Arc::new(layout), ring, peers: Arc::new(peers), status });
+        self.view.send_replace(Some(view.clone()));
 
-        let is_in = |standing: Option<&Arc<Standing>>, peer: &Arc<Peer>| {
-            standing.and_then(|standing| standing.peer(&peer.id)).is_some_and(|other| Arc::ptr_eq(other, peer))
+        let is_in = |view: Option<&Arc<ClusterView>>, peer: &Arc<Peer>| {
+            view.and_then(|view| view.peer(&peer.id)).is_some_and(|other| Arc::ptr_eq(other, peer))
         };
-        let gone = before.iter().flat_map(|before| before.all_peers()).filter(|peer| !is_in(Some(&standing), peer));
+        let gone = before.iter().flat_map(|before| before.all_peers()).filter(|peer| !is_in(Some(&view), peer));
         gone.for_each(|peer| peer.removed.cancel());
-        standing
-            .all_peers()
-            .filter(|peer| !is_in(before.as_ref(), peer))
-            .for_each(|peer| self.start_peer(peer.clone()));
+        view.all_peers().filter(|peer| !is_in(before.as_ref(), peer)).for_each(|peer| self.start_peer(peer.clone()));
         self.probe_all();
-        self.steward_due.notify_one();
+        self.work_due.notify_one();
     }
 
     fn start_peer(self: &Arc<Self>, peer: Arc<Peer>) {
         let replica = self.clone();
         self.spawn(async move {
-            // The follower comes first, so that it is listening before the prober sets the first goal.
+            // The follower comes first, so that it is listening before the prober sets the first target.
             let tasks = futures::future::join4(
                 replica.run_follower(&peer),
                 replica.run_prober(&peer),
@@ -204,14 +202,14 @@ impl Replica {
     pub(crate) fn update(&self, edit: impl FnOnce(&mut Progress)) {
         let mut progress = self.progress.lock();
         edit(&mut progress);
-        let Some(before) = self.standing() else { return };
-        let claims = progress.assess(&self.id, &before.layout);
-        if claims != before.claims {
-            self.standing.send_replace(Some(Arc::new(Standing { claims, ..Standing::clone(&before) })));
-            self.steward_due.notify_one();
+        let Some(before) = self.view() else { return };
+        let status = progress.assess(&self.id, &before.layout);
+        if status != before.status {
+            self.view.send_replace(Some(Arc::new(ClusterView { status, ..ClusterView::clone(&before) })));
+            self.work_due.notify_one();
             // Peers wait for these, and this node's own pulls could not run before.
-            if (claims.verified, claims.fresh, claims.complete)
-                != (before.claims.verified, before.claims.fresh, before.claims.complete)
+            if (status.verified, status.ready, status.complete)
+                != (before.status.verified, before.status.ready, before.status.complete)
             {
                 self.probe_all();
             }
@@ -219,7 +217,7 @@ impl Replica {
     }
 
     pub(crate) fn probe_all(&self) {
-        self.standing().iter().flat_map(|standing| standing.all_peers()).for_each(|peer| peer.probe_now.notify_one());
+        self.view().iter().flat_map(|view| view.all_peers()).for_each(|peer| peer.probe_now.notify_one());
     }
 
     /// Notes where a member listens. It need not be in the layout yet.
@@ -231,23 +229,18 @@ impl Replica {
         }
         // Saved at once: a node that restarts without it would take the peer for absent, and serve what it has.
         self.has_new_address.store(true, Relaxed);
-        self.steward_due.notify_one();
-        if let Some(peer) = self.standing().as_ref().and_then(|standing| standing.peer(id)) {
-            let mut known = peer.known.lock();
-            (known.addresses, known.use_fallback) = (Some(addresses.clone()), false);
+        self.work_due.notify_one();
+        if let Some(peer) = self.view().as_ref().and_then(|view| view.peer(id)) {
+            let mut info = peer.info.lock();
+            (info.addresses, info.use_fallback) = (Some(addresses.clone()), false);
             peer.probe_now.notify_one();
         }
     }
 
     /// The last record of this node's log that no peer still needs.
     pub(crate) fn slowest_cursor(&self) -> u64 {
-        let Some(standing) = self.standing() else { return u64::MAX };
-        let shared = |held: &PartitionSet| *held & standing.claims.held;
-        standing
-            .peers
-            .values()
-            .map(|(peer, held)| peer.known.lock().cursors.slowest(shared(held)))
-            .min()
-            .unwrap_or(u64::MAX)
+        let Some(view) = self.view() else { return u64::MAX };
+        let shared = |held: &PartitionSet| *held & view.status.held;
+        view.peers.values().map(|(peer, held)| peer.info.lock().cursors.slowest(shared(held))).min().unwrap_or(u64::MAX)
     }
 }

@@ -13,52 +13,56 @@ const RUNS_KEPT: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-pub struct Memory {
+pub struct PersistentState {
     pub layout: Option<Layout>,
-    /// The partitions of which this node has a whole copy.
+    /// The partitions of which this node has a complete copy.
     pub complete: PartitionSet,
     /// Each start of the node with the last record before it, oldest first.
     pub runs: Vec<Position>,
     /// Rises each time that the node gives up its claims and refills, and past any count that a peer has seen.
-    pub recoveries: u32,
+    #[serde(rename = "recoveries")]
+    pub refills: u32,
     /// Nothing is served until this is done.
-    pub recovery: Option<Recovery>,
+    #[serde(rename = "recovery")]
+    pub discard: Option<Discard>,
     /// How far the log was on disk when this was saved. The rest describes a log of at least that length.
     pub synced_seq: u64,
-    pub peers: BTreeMap<MemberId, PeerMemory>,
+    pub peers: BTreeMap<MemberId, PersistentPeer>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Recovery {
+pub enum Discard {
     /// The volume went back in time and may have missed a purge: entries up to this time may be deleted ones.
-    DiscardThrough(u64),
+    #[serde(rename = "discardThrough")]
+    Through(u64),
     /// The member was removed, so purges did not wait for it.
-    DiscardAll,
+    #[serde(rename = "discardAll")]
+    All,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-pub struct PeerMemory {
+pub struct PersistentPeer {
     pub addresses: Option<Addresses>,
     /// The furthest that the peer has said its log is on disk. A volume cannot see its own rollback; this shows it.
-    pub seen: Option<Sighting>,
+    pub seen: Option<SeenPosition>,
     pub cursors: Cursors,
 }
 
-/// Where a node said that its log ended, and its count of recoveries at the time.
+/// Where a node said that its log ended, and its count of refills at the time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Sighting {
+pub struct SeenPosition {
     pub position: Position,
-    pub recoveries: u32,
+    #[serde(rename = "recoveries")]
+    pub refills: u32,
 }
 
-impl Document for Memory {
+impl Document for PersistentState {
     const FILE: &str = "cluster";
     const FORMAT: u32 = 1;
 }
 
-impl Memory {
+impl PersistentState {
     pub fn begin_run(&mut self, incarnation: Incarnation, head: u64) {
         if head < self.synced_seq {
             tracing::warn!(head, expected = self.synced_seq, "the log has lost records; refilling from the peers");
@@ -84,7 +88,7 @@ impl Memory {
         let joined = |layout: &Layout, id: &MemberId| layout.members.get(id).map(|member| member.joined);
         match &self.layout {
             Some(old) if joined(old, id).is_some_and(|before| Some(before) != joined(layout, id)) => {
-                self.recovery = Some(Recovery::DiscardAll);
+                self.discard = Some(Discard::All);
                 self.forget_progress();
             }
             None if layout.members.get(id).is_some_and(|member| member.founding_volume == Some(volume)) => {
@@ -121,23 +125,23 @@ mod tests {
             "seen": {"position": position, "recoveries": 1},
             "cursors": [{"partitions": "f0".repeat(128), "position": position}],
         });
-        for recovery in [json!({"discardThrough": 5}), json!("discardAll")] {
-            let stored = json!({"recoveries": 2, "recovery": recovery, "peers": {"b": peer}});
-            let memory: Memory = serde_json::from_value(stored.clone()).unwrap();
-            let again = serde_json::to_value(memory).unwrap();
+        for discard in [json!({"discardThrough": 5}), json!("discardAll")] {
+            let stored = json!({"recoveries": 2, "recovery": discard, "peers": {"b": peer}});
+            let persistent: PersistentState = serde_json::from_value(stored.clone()).unwrap();
+            let again = serde_json::to_value(persistent).unwrap();
             stored.as_object().unwrap().iter().for_each(|(field, value)| assert_eq!(again[field], *value));
         }
     }
 
     #[test]
     fn new_records_cannot_pass_for_the_ones_that_a_rollback_lost() {
-        let mut memory = Memory::default();
-        memory.begin_run(Incarnation(1), 0);
+        let mut persistent = PersistentState::default();
+        persistent.begin_run(Incarnation(1), 0);
         // The first run reached record 100, but the volume came back with 60, and has since grown to 200.
-        memory.begin_run(Incarnation(2), 60);
-        assert!(memory.has_reached(at(1, 60), 200));
-        assert!(!memory.has_reached(at(1, 100), 200));
-        assert!(memory.has_reached(at(2, 200), 200));
-        assert!(!memory.has_reached(at(3, 1), 200));
+        persistent.begin_run(Incarnation(2), 60);
+        assert!(persistent.has_reached(at(1, 60), 200));
+        assert!(!persistent.has_reached(at(1, 100), 200));
+        assert!(persistent.has_reached(at(2, 200), 200));
+        assert!(!persistent.has_reached(at(3, 1), 200));
     }
 }

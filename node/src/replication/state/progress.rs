@@ -5,24 +5,24 @@ use std::{collections::BTreeMap, sync::Arc};
 use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet, Role};
 
 use super::{
-    cursor::Stretch,
-    persistent::{Memory, Recovery, Sighting},
+    cursor::SeqRange,
+    persistent::{Discard, PersistentState, SeenPosition},
     ring::Ring,
 };
 use crate::replication::peer::Peer;
 
 /// Published whole on every change, so that a request sees one consistent picture.
 #[derive(Clone)]
-pub struct Standing {
+pub struct ClusterView {
     pub layout: Arc<Layout>,
     pub ring: Arc<Ring>,
     /// The other members, each with the partitions that it holds.
     pub peers: Arc<BTreeMap<MemberId, (Arc<Peer>, PartitionSet)>>,
-    pub claims: Claims,
+    pub status: ReplicaStatus,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Claims {
+pub struct ReplicaStatus {
     pub is_member: bool,
     pub role: Role,
     pub held: PartitionSet,
@@ -32,13 +32,13 @@ pub struct Claims {
     /// The peers that it can reach have confirmed that its volume lost nothing. Only then does it count.
     pub verified: bool,
     /// It has taken in what it missed while it was away, as far as it can. Stays true.
-    pub fresh: bool,
+    pub ready: bool,
     pub caught_up: bool,
-    pub recovering: bool,
-    pub recoveries: u32,
+    pub discarding: bool,
+    pub refills: u32,
 }
 
-impl Standing {
+impl ClusterView {
     pub fn version(&self) -> LayoutVersion {
         self.layout.version
     }
@@ -55,12 +55,12 @@ impl Standing {
 /// Everything that the claims follow from.
 #[derive(Default)]
 pub(crate) struct Progress {
-    pub memory: Memory,
+    pub persistent: PersistentState,
     pub peers: BTreeMap<MemberId, PeerProgress>,
     pub verified: bool,
-    pub fresh: bool,
-    /// The volume has missed no purge up to this floor: its own at the start, or what it has discarded through since.
-    pub covered_floor: u64,
+    pub ready: bool,
+    /// The volume has missed no purge up to this horizon: its own at the start, or what it has discarded through since.
+    pub covered_horizon: u64,
     /// In this run.
     pub has_found_loss: bool,
 }
@@ -71,10 +71,10 @@ pub(crate) struct PeerProgress {
     /// It has compared this node's log with what it had seen of it.
     pub has_witnessed: bool,
     /// The last finished pull.
-    pub attained: Option<Attained>,
+    pub finished_pull: Option<FinishedPull>,
     /// The partitions of the running pull that have been held without a break since it began.
     pub pulling: PartitionSet,
-    pub received: Vec<Stretch>,
+    pub received: Vec<SeqRange>,
 }
 
 /// How the last probe of a peer ended.
@@ -88,88 +88,89 @@ pub(crate) enum Contact {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Attained {
+pub(crate) struct FinishedPull {
     /// The layout that the peer had on disk before the pull began.
     pub version: LayoutVersion,
     pub pulled: PartitionSet,
-    /// Of which the peer had a whole copy.
+    /// Of which the peer had a complete copy.
     pub complete: PartitionSet,
 }
 
 impl Progress {
     /// Works out the claims, and latches those that stay true.
-    pub fn assess(&mut self, id: &MemberId, layout: &Layout) -> Claims {
+    pub fn assess(&mut self, id: &MemberId, layout: &Layout) -> ReplicaStatus {
         let is_member = layout.members.contains_key(id);
-        let recovering = self.memory.recovery.is_some();
+        let discarding = self.persistent.discard.is_some();
         let peers = || self.peers.iter().filter(|(peer, _)| !layout.is_written_off(peer));
-        let attained = |peer: &MemberId| self.peers.get(peer)?.attained.filter(|it| it.version == layout.version);
+        let finished_pull =
+            |peer: &MemberId| self.peers.get(peer)?.finished_pull.filter(|it| it.version == layout.version);
         let held = layout.held_by(id);
 
         let all_tried = peers().all(|(_, peer)| peer.contact != Contact::Untried);
         let witnessed = peers().next().is_none() || peers().any(|(_, peer)| peer.has_witnessed);
-        let verified = is_member && !recovering && (self.verified || (all_tried && witnessed));
+        let verified = is_member && !discarding && (self.verified || (all_tried && witnessed));
 
         let synced = if !verified {
             PartitionSet::NONE
         } else if layout.accepted_loss.is_some() {
-            let unpulled = |peer| layout.held_by(peer) - attained(peer).map_or(PartitionSet::NONE, |it| it.pulled);
+            let unpulled = |peer| layout.held_by(peer) - finished_pull(peer).map_or(PartitionSet::NONE, |it| it.pulled);
             held - PartitionSet::union(peers().map(|(peer, _)| unpulled(peer)))
         } else {
             held & layout.current.vouched_for(layout.current.witnesses(), |owner| match owner == id {
-                true => self.memory.complete,
-                false => attained(owner).map_or(PartitionSet::NONE, |it| it.complete),
+                true => self.persistent.complete,
+                false => finished_pull(owner).map_or(PartitionSet::NONE, |it| it.complete),
             })
         };
 
         let shares_data = |peer: &MemberId| !(layout.current.owned_by(peer) & held).is_empty();
         let sources = || peers().filter(|(peer, progress)| shares_data(peer) && progress.contact != Contact::Absent);
-        let has_pulled = sources().all(|(peer, _)| attained(peer).is_some());
+        let has_pulled = sources().all(|(peer, _)| finished_pull(peer).is_some());
         // What was synced is saved as complete a moment later, and requests must find it so once the node is ready.
-        let is_saved = (synced - self.memory.complete).is_empty();
-        let fresh = is_member && !recovering && (self.fresh || (all_tried && has_pulled && is_saved));
+        let is_saved = (synced - self.persistent.complete).is_empty();
+        let ready = is_member && !discarding && (self.ready || (all_tried && has_pulled && is_saved));
 
-        (self.verified, self.fresh) = (verified, fresh);
-        Claims {
+        (self.verified, self.ready) = (verified, ready);
+        ReplicaStatus {
             is_member,
             role: layout.role_of(id),
             held,
-            complete: self.memory.complete,
+            complete: self.persistent.complete,
             synced,
             verified,
-            fresh,
-            caught_up: verified && fresh && has_pulled && (held - self.memory.complete).is_empty(),
-            recovering,
-            recoveries: self.memory.recoveries,
+            ready,
+            caught_up: verified && ready && has_pulled && (held - self.persistent.complete).is_empty(),
+            discarding,
+            refills: self.persistent.refills,
         }
     }
 
-    /// Starts over, and returns true, if a peer whose floor is `floor` has `seen` a loss that nothing has made up for.
-    pub fn note_sighting(&mut self, seen: Sighting, floor: u64, head: u64, is_first_word: bool) -> bool {
-        // Each purge first raises every member's floor, so an unchanged floor means that none was missed.
-        let missed_purge = if floor > self.covered_floor { floor } else { 0 };
+    /// Starts over, and returns true, if a peer whose horizon is `horizon` has `seen` a loss that nothing has made up for.
+    pub fn note_seen_position(&mut self, seen: SeenPosition, horizon: u64, head: u64, is_first_probe: bool) -> bool {
+        // Each purge first raises every member's horizon, so an unchanged horizon means that none was missed.
+        let missed_purge = if horizon > self.covered_horizon { horizon } else { 0 };
         // A refill makes up for all records that were lost before it, whichever run a peer happens to remember.
-        let is_refilled = seen.recoveries < self.memory.recoveries;
+        let is_refilled = seen.refills < self.persistent.refills;
         // But the peer that showed the loss may have been put back too. Only another's first word can tell, since
-        // floors rise again afterwards.
-        let knows_more = self.has_found_loss && is_first_word && missed_purge > 0;
-        if self.memory.has_reached(seen.position, head) || (is_refilled && !knows_more) {
+        // horizons rise again afterwards.
+        let knows_more = self.has_found_loss && is_first_probe && missed_purge > 0;
+        if self.persistent.has_reached(seen.position, head) || (is_refilled && !knows_more) {
             return false;
         }
         self.has_found_loss = true;
-        self.covered_floor = self.covered_floor.max(floor);
-        self.memory.recovery = self.memory.recovery.max(Some(Recovery::DiscardThrough(missed_purge)));
-        self.memory.recoveries = self.memory.recoveries.max(seen.recoveries);
+        self.covered_horizon = self.covered_horizon.max(horizon);
+        self.persistent.discard = self.persistent.discard.max(Some(Discard::Through(missed_purge)));
+        self.persistent.refills = self.persistent.refills.max(seen.refills);
         self.start_over();
         true
     }
 
     /// The volume is not what it was taken for: every claim about its data is void.
     pub fn start_over(&mut self) {
-        self.memory.forget_progress();
-        (self.verified, self.fresh) = (false, false);
-        self.memory.recoveries = self.memory.recoveries.saturating_add(1);
+        self.persistent.forget_progress();
+        (self.verified, self.ready) = (false, false);
+        self.persistent.refills = self.persistent.refills.saturating_add(1);
         for peer in self.peers.values_mut() {
-            (peer.attained, peer.pulling) = (None, PartitionSet::NONE);
+            (peer.finished_pull, peer.pulling) = (None, PartitionSet::NONE);
             peer.received.clear();
         }
     }
@@ -182,27 +183,28 @@ mod tests {
     use super::*;
     use crate::storage::Position;
 
-    fn lost_run(incarnation: u64, recoveries: u32) -> Sighting {
-        Sighting { position: Position { incarnation: Incarnation(incarnation), seq: 9 }, recoveries }
+    fn lost_run(incarnation: u64, refills: u32) -> SeenPosition {
+        SeenPosition { position: Position { incarnation: Incarnation(incarnation), seq: 9 }, refills }
     }
 
     #[test]
     fn a_refill_covers_every_run_that_was_lost_before_it_and_none_since() {
         let mut progress = Progress::default();
-        assert!(progress.note_sighting(lost_run(2, 3), 0, 5, true));
+        assert!(progress.note_seen_position(lost_run(2, 3), 0, 5, true));
         assert!(
-            !progress.note_sighting(lost_run(2, 3), 0, 5, true) && !progress.note_sighting(lost_run(1, 0), 0, 5, true)
+            !progress.note_seen_position(lost_run(2, 3), 0, 5, true)
+                && !progress.note_seen_position(lost_run(1, 0), 0, 5, true)
         );
-        assert!(progress.note_sighting(lost_run(3, 4), 0, 5, true));
+        assert!(progress.note_seen_position(lost_run(3, 4), 0, 5, true));
     }
 
     #[test]
     fn a_peer_that_knows_of_a_later_purge_makes_it_discard_again_once() {
-        let mut progress = Progress { covered_floor: 10, ..Progress::default() };
-        assert!(progress.note_sighting(lost_run(1, 0), 10, 5, true));
-        assert_eq!(progress.memory.recovery, Some(Recovery::DiscardThrough(0)));
-        assert!(progress.note_sighting(lost_run(2, 0), 20, 5, true));
-        assert!(!progress.note_sighting(lost_run(2, 0), 30, 5, false));
-        assert_eq!(progress.memory.recovery, Some(Recovery::DiscardThrough(20)));
+        let mut progress = Progress { covered_horizon: 10, ..Progress::default() };
+        assert!(progress.note_seen_position(lost_run(1, 0), 10, 5, true));
+        assert_eq!(progress.persistent.discard, Some(Discard::Through(0)));
+        assert!(progress.note_seen_position(lost_run(2, 0), 20, 5, true));
+        assert!(!progress.note_seen_position(lost_run(2, 0), 30, 5, false));
+        assert_eq!(progress.persistent.discard, Some(Discard::Through(20)));
     }
 }

@@ -34,7 +34,7 @@ pub enum Change {
         key: String,
         fingerprint: u64,
     },
-    RaiseFloor {
+    RaiseHorizon {
         millis: u64,
     },
 }
@@ -64,7 +64,7 @@ pub enum Outcome {
     },
     /// It may be older than a tombstone that was purged. Whoever still holds it can be asked again.
     Doubtful {
-        floor: u64,
+        horizon: u64,
     },
 }
 
@@ -75,7 +75,7 @@ impl Change {
             | Change::Merge { entry: Entry { key, .. }, .. }
             | Change::Remove { key, .. }
             | Change::Expire { key, .. } => Some(key),
-            Change::RaiseFloor { .. } => None,
+            Change::RaiseHorizon { .. } => None,
         }
     }
 
@@ -84,7 +84,7 @@ impl Change {
             Change::Write { key, value, .. } => key.len() + value.as_ref().map_or(0, |value| value.bytes().len()),
             Change::Merge { entry, .. } => entry.size(),
             Change::Remove { key, .. } | Change::Expire { key, .. } => key.len(),
-            Change::RaiseFloor { .. } => 0,
+            Change::RaiseHorizon { .. } => 0,
         }
     }
 
@@ -94,32 +94,32 @@ impl Change {
     }
 }
 
-pub(crate) struct Judge {
+pub(crate) struct Resolver {
     clock: HybridClock,
     incarnation: Incarnation,
     /// The last record that removed a key, for each partition.
     last_removal: Vec<u64>,
 }
 
-impl Judge {
+impl Resolver {
     pub fn new(clock: HybridClock, incarnation: Incarnation) -> Self {
         Self { clock, incarnation, last_removal: vec![0; PARTITIONS] }
     }
 
     /// The outcome of `change`, and the record to log as number `seq` if it changes anything.
-    pub fn judge(
+    pub fn resolve(
         &mut self,
         change: Change,
         batch: &mut Batch,
         seq: u64,
         now_ms: u64,
     ) -> Result<(Outcome, Option<Record>)> {
-        let floor = batch.floor();
+        let horizon = batch.horizon();
         Ok(match change {
             Change::Write { key, value, expires_at, above } => {
                 let held = batch.get(&key)?.map(|held| &held.stamp);
                 // A purged tombstone may linger on another replica, and the write must win there too.
-                let stamp = self.clock.issue(now_ms.max(floor.saturating_add(1)), held.max(above.as_ref()));
+                let stamp = self.clock.issue(now_ms.max(horizon.saturating_add(1)), held.max(above.as_ref()));
                 let entry = Entry { key, stamp, value, expires_at };
                 let origin = Some(Position { incarnation: self.incarnation, seq });
                 (Outcome::Written { entry: entry.clone(), seq }, Some(Record::Store { entry, origin }))
@@ -129,8 +129,8 @@ impl Judge {
                 let mut outcome =
                     batch.get(&entry.key)?.map_or(Outcome::Applied, |held| resolve_conflict(&entry, held));
                 // Beating what is held proves nothing, since that may itself have come late, after a purge.
-                if outcome == Outcome::Applied && entry.stamp.millis <= floor && self.may_be_stale(&entry, source) {
-                    outcome = Outcome::Doubtful { floor };
+                if outcome == Outcome::Applied && entry.stamp.millis <= horizon && self.may_be_stale(&entry, source) {
+                    outcome = Outcome::Doubtful { horizon };
                 }
                 let origin = if let Source::Shipped(origin) = source { Some(origin) } else { None };
                 let record = (outcome == Outcome::Applied).then_some(Record::Store { entry, origin });
@@ -149,8 +149,8 @@ impl Judge {
                 }
                 None => (Outcome::Unchanged, None),
             },
-            Change::RaiseFloor { millis } if millis > floor => (Outcome::Applied, Some(Record::Floor { millis })),
-            Change::Remove { .. } | Change::RaiseFloor { .. } => (Outcome::Unchanged, None),
+            Change::RaiseHorizon { millis } if millis > horizon => (Outcome::Applied, Some(Record::Horizon { millis })),
+            Change::Remove { .. } | Change::RaiseHorizon { .. } => (Outcome::Unchanged, None),
         })
     }
 

@@ -19,7 +19,7 @@ pub(crate) struct Arrivals {
 
 /// What the writer expects, from its last groups.
 #[derive(Default)]
-pub(crate) struct Gathering {
+pub(crate) struct GroupCommit {
     expected_jobs: usize,
     /// A moving average.
     sync_time: Duration,
@@ -35,7 +35,7 @@ impl Arrivals {
     }
 }
 
-impl Gathering {
+impl GroupCommit {
     pub fn note_sync(&mut self, took: Duration) {
         self.sync_time = (7 * self.sync_time + took) / 8;
     }

@@ -6,8 +6,8 @@ use futures::future::BoxFuture;
 use tokio::sync::mpsc;
 
 use super::{
-    change::{Change, Judge, Outcome},
-    group_commit::Gathering,
+    change::{Change, Outcome, Resolver},
+    group_commit::GroupCommit,
 };
 use crate::storage::{
     Shared,
@@ -54,16 +54,16 @@ pub(crate) enum Then {
 pub(crate) struct Writer {
     pub shared: Arc<Shared>,
     pub appender: Appender,
-    pub judge: Judge,
+    pub resolver: Resolver,
     pub jobs: mpsc::Receiver<Job>,
     pub sync_every_batch: bool,
-    pub gathering: Gathering,
+    pub group_commit: GroupCommit,
 }
 
 impl Writer {
     pub fn run_on_this_thread(mut self) {
         while let Some(first) = self.jobs.blocking_recv() {
-            self.gathering.wait(&self.shared.arrivals, || 1 + self.jobs.len());
+            self.group_commit.wait(&self.shared.arrivals, || 1 + self.jobs.len());
             self.run_group(first);
         }
         self.shared.writer_ended.cancel();
@@ -100,7 +100,7 @@ impl Writer {
         }
         match self.commit(changes, durability).and_then(|outcomes| self.finish(then).map(|()| outcomes)) {
             Ok(outcomes) => {
-                self.gathering.note_group(waiting.len() + self.jobs.len(), durability == Durability::Synced);
+                self.group_commit.note_group(waiting.len() + self.jobs.len(), durability == Durability::Synced);
                 let mut outcomes = outcomes.into_iter();
                 waiting.into_iter().for_each(|(count, done)| done(Ok(outcomes.by_ref().take(count).collect())));
                 // Unlike a full disk, a lack of files refuses no write, so going on without a flush would exhaust memory.
@@ -127,7 +127,7 @@ impl Writer {
         let mut stored = Vec::with_capacity(changes.len());
         for change in changes {
             let seq = self.appender.head + frame.count() + 1;
-            let (outcome, record) = self.judge.judge(change, &mut batch, seq, now_ms)?;
+            let (outcome, record) = self.resolver.resolve(change, &mut batch, seq, now_ms)?;
             if let Some(record) = record {
                 if let Record::Store { entry, origin } = &record {
                     stored.push((entry.partition(), seq, *origin));
@@ -147,7 +147,7 @@ impl Writer {
             let began = Instant::now();
             self.shared.state.watchdog.log.run(1, || self.appender.sync())?;
             self.shared.metrics.log_sync_duration.observe(began.elapsed().as_secs_f64());
-            self.gathering.note_sync(began.elapsed());
+            self.group_commit.note_sync(began.elapsed());
         }
         // Noted before the entries can be read, so that nobody sees one and takes its partition for unchanged.
         self.shared.note_stored(&stored);

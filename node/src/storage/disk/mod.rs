@@ -10,7 +10,7 @@ use std::io::{self, Read};
 
 use bytes::Bytes;
 
-use self::throttle::Courtesy;
+use self::throttle::Throttle;
 use super::error::{During, Error, Result};
 
 pub(super) const TEMPORARY_SUFFIX: &str = ".tmp";
@@ -58,14 +58,14 @@ pub struct Space {
 pub trait Table: Send + Sync {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
     /// The keys ascend. It is durable on return, and a crash or an error keeps all of it or nothing.
-    fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, courtesy: Courtesy) -> io::Result<()>;
+    fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, throttle: Throttle) -> io::Result<()>;
     fn view(&self) -> Box<dyn TableView>;
     /// Whether it must merge before it takes another write.
     fn is_behind(&self) -> bool;
     /// Takes one step in merging what writes have left. False if none was due.
-    fn merge(&self, courtesy: Courtesy) -> io::Result<bool>;
+    fn merge(&self, throttle: Throttle) -> io::Result<bool>;
     /// Gives back the space of removed keys.
-    fn merge_all(&self, courtesy: Courtesy) -> io::Result<()>;
+    fn merge_all(&self, throttle: Throttle) -> io::Result<()>;
     fn disk_bytes(&self) -> u64;
 }
 

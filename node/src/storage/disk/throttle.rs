@@ -30,7 +30,7 @@ const QUIET_SYNC_BYTES: u64 = 4 << 20;
 
 /// Paces one piece of work. It blocks, and so is not for the async threads.
 #[derive(Clone)]
-pub struct Courtesy {
+pub struct Throttle {
     /// By the store, since it was opened.
     written_bytes: Arc<AtomicU64>,
     written_at_start: u64,
@@ -44,7 +44,7 @@ pub struct Courtesy {
     progress: Option<Arc<Activity>>,
 }
 
-impl Courtesy {
+impl Throttle {
     pub fn new(written_bytes: Arc<AtomicU64>) -> Self {
         let written = written_bytes.load(Relaxed);
         Self {

@@ -12,7 +12,7 @@ pub struct Batch<'a> {
     staged: Vec<Staged>,
     /// Where each key is in `staged`.
     places: HashMap<String, usize>,
-    floor: u64,
+    horizon: u64,
 }
 
 pub(crate) struct Staged {
@@ -26,11 +26,11 @@ pub(crate) struct Staged {
 impl<'a> Batch<'a> {
     pub(crate) fn new(state: &'a State, expected_keys: usize) -> Self {
         let (staged, places) = (Vec::with_capacity(expected_keys), HashMap::with_capacity(expected_keys));
-        Self { state, staged, places, floor: state.summary().floor }
+        Self { state, staged, places, horizon: state.summary().horizon }
     }
 
-    pub fn floor(&self) -> u64 {
-        self.floor
+    pub fn horizon(&self) -> u64 {
+        self.horizon
     }
 
     pub fn get(&mut self, key: &str) -> Result<Option<&Version>> {
@@ -57,13 +57,13 @@ impl<'a> Batch<'a> {
                 (staged.after, staged.entry) = (Some(entry.version()), Some(entry));
             }
             Record::Remove { key } => self.stage(&key)?.after = None,
-            Record::Floor { millis } => self.floor = self.floor.max(millis),
+            Record::Horizon { millis } => self.horizon = self.horizon.max(millis),
         }
         Ok(())
     }
 
     /// `applied` is the last log record that the state includes afterwards.
     pub fn commit(self, applied: u64) {
-        self.state.commit(&self.staged, applied, self.floor);
+        self.state.commit(&self.staged, applied, self.horizon);
     }
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{State, rows};
 use crate::storage::{
-    disk::{Disk, throttle::Courtesy},
+    disk::{Disk, throttle::Throttle},
     error::{Error, Result, unless_disk_full, unreadable, unwritable},
 };
 
@@ -106,8 +106,8 @@ impl State {
         self.too_little_to_merge.store(0, Relaxed);
     }
 
-    fn table_courtesy(&self) -> Courtesy {
-        self.courtesy().reporting_to(self.watchdog.flush.clone())
+    fn table_courtesy(&self) -> Throttle {
+        self.throttle().reporting_to(self.watchdog.flush.clone())
     }
 }
 

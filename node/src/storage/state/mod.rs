@@ -37,7 +37,7 @@ use self::{
     view::StateView,
 };
 use super::{
-    disk::{Table, throttle::Courtesy, watchdog::Watchdog},
+    disk::{Table, throttle::Throttle, watchdog::Watchdog},
     error::{Result, damaged, unreadable},
     wal::record::RawRecord,
 };
@@ -207,7 +207,7 @@ impl State {
         Batch::new(self, expected_keys)
     }
 
-    pub(super) fn commit(&self, staged: &[Staged], applied: u64, floor: u64) {
+    pub(super) fn commit(&self, staged: &[Staged], applied: u64, horizon: u64) {
         let Memory { cache, epoch, taken_bytes, .. } = &mut *self.memory.write();
         let taken_before = *taken_bytes;
         let (epoch, mut summary, mut packed) = (epoch.get_or_insert_default(), self.summary(), Vec::new());
@@ -225,7 +225,7 @@ impl State {
             *taken_bytes += weight(packed.len());
         }
         self.written_bytes.fetch_add(*taken_bytes - taken_before, Relaxed);
-        (summary.applied, summary.floor) = (applied, floor);
+        (summary.applied, summary.horizon) = (applied, horizon);
         cache.evict();
     }
 
@@ -260,8 +260,8 @@ impl State {
         memory.sealed_summary = Arc::new(self.summary().clone());
     }
 
-    pub(super) fn courtesy(&self) -> Courtesy {
-        Courtesy::new(self.written_bytes.clone())
+    pub(super) fn throttle(&self) -> Throttle {
+        Throttle::new(self.written_bytes.clone())
     }
 
     pub(super) fn table(&self) -> &dyn Table {

@@ -1,6 +1,7 @@
 //! Totals for each partition, kept up to date with every write and stored with it.
 //!
-//! Its row is `format u32, applied u64, floor u64`, then `partition u16` and a tally for each partition that has entries.
+//! Its row is `format u32, applied u64, horizon u64`, then `partition u16` and a tally for each partition that has
+//! entries.
 
 use bytes::{Buf, BufMut, Bytes};
 use understudy_cluster::{PARTITIONS, Partition, PartitionSet, Version};
@@ -47,13 +48,13 @@ pub struct Summary {
     /// The last log record that the state includes.
     pub applied: u64,
     /// Tombstones up to this time may have been purged.
-    pub floor: u64,
+    pub horizon: u64,
     pub tallies: Vec<Tally>,
 }
 
 impl Default for Summary {
     fn default() -> Self {
-        Self { applied: 0, floor: 0, tallies: vec![Tally::default(); PARTITIONS] }
+        Self { applied: 0, horizon: 0, tallies: vec![Tally::default(); PARTITIONS] }
     }
 }
 
@@ -70,7 +71,7 @@ impl Summary {
 
     pub(crate) fn encode(&self) -> Bytes {
         let mut row = FORMAT.to_le_bytes().to_vec();
-        [self.applied, self.floor].into_iter().for_each(|number| row.put_u64_le(number));
+        [self.applied, self.horizon].into_iter().for_each(|number| row.put_u64_le(number));
         for partition in self.occupied().iter() {
             let Tally { digest, values, tombstones, bytes } = self.tallies[partition.index()];
             row.put_u16_le(partition.index() as u16);
@@ -83,7 +84,7 @@ impl Summary {
         if row.len().checked_sub(ROW_HEADER_BYTES)? % ROW_ITEM_BYTES != 0 || row.get_u32_le() != FORMAT {
             return None;
         }
-        let mut summary = Self { applied: row.get_u64_le(), floor: row.get_u64_le(), ..Self::default() };
+        let mut summary = Self { applied: row.get_u64_le(), horizon: row.get_u64_le(), ..Self::default() };
         while row.has_remaining() {
             let tally = summary.tallies.get_mut(usize::from(row.get_u16_le()))?;
             let [digest, values, tombstones, bytes] = std::array::from_fn(|_| row.get_u64_le());

@@ -21,7 +21,7 @@ pub enum Record {
     /// The key left this node altogether: its tombstone was purged, or its partition moved away.
     Remove { key: String },
     /// Tombstones up to this time may have been purged.
-    Floor { millis: u64 },
+    Horizon { millis: u64 },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -32,7 +32,7 @@ const JSON: u32 = 1;
 const RAW: u32 = 2;
 const TOMBSTONE: u32 = 3;
 const REMOVE: u32 = 4;
-const FLOOR: u32 = 5;
+const HORIZON: u32 = 5;
 
 /// A record before it is checked. Its fields point into the bytes that it was read from.
 #[derive(Clone, PartialEq, Message)]
@@ -133,7 +133,7 @@ impl RawRecord {
     pub fn into_record(self) -> Result<Record, BadRecord> {
         Ok(match self.kind {
             REMOVE => Record::Remove { key: checked_key(&self.key)? },
-            FLOOR => Record::Floor { millis: self.millis },
+            HORIZON => Record::Horizon { millis: self.millis },
             _ => Record::Store { origin: self.origin(), entry: self.into_entry()? },
         })
     }
@@ -144,7 +144,7 @@ impl From<&Record> for RawRecord {
         match record {
             Record::Store { entry, origin } => Self::of_entry(entry, *origin),
             Record::Remove { key } => Self { kind: REMOVE, key: key.clone().into(), ..Self::default() },
-            Record::Floor { millis } => Self { kind: FLOOR, millis: *millis, ..Self::default() },
+            Record::Horizon { millis } => Self { kind: HORIZON, millis: *millis, ..Self::default() },
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The table in lsm-tree, which is fjall without its journal and threads.
 //!
 //! The log is the journal, and the state's layers are the memtables. So rows go straight into sorted files, and all
-//! work on those runs on the caller's thread, at the pace of its `Courtesy`.
+//! work on those runs on the caller's thread, at the pace of its `Throttle`.
 
 mod pacing;
 
@@ -23,7 +23,7 @@ use parking_lot::{Mutex, RwLock};
 use xxhash_rust::xxh3::xxh3_128;
 
 use self::pacing::{NextMerge, Pacer, Pacing};
-use super::{RowChange, Rows, Table, TableView, directory::free_gently, throttle::Courtesy};
+use super::{RowChange, Rows, Table, TableView, directory::free_gently, throttle::Throttle};
 
 const FILE_BYTES: u64 = 64 << 20;
 /// Each write leaves a run, which every lookup tries until it is merged. From this many on, a write waits for a merge.
@@ -106,10 +106,10 @@ impl LsmTable {
         Err(to_io(error))
     }
 
-    fn run_merge(&self, courtesy: Courtesy, merge: impl FnOnce(SeqNo) -> lsm_tree::Result<()>) -> io::Result<bool> {
+    fn run_merge(&self, throttle: Throttle, merge: impl FnOnce(SeqNo) -> lsm_tree::Result<()>) -> io::Result<bool> {
         let _alone = self.merging.lock();
         let (files, version) = (self.file_ids(), self.tree.current_version().id());
-        *self.next_merge.lock() = Some(Pacer::new(&self.tree, courtesy));
+        *self.next_merge.lock() = Some(Pacer::new(&self.tree, throttle));
         let merged = self.make_files(|| merge(self.oldest_viewed()));
         // If nothing took it, it would keep the tree alive.
         *self.next_merge.lock() = None;
@@ -131,12 +131,12 @@ impl Table for LsmTable {
         Ok(self.tree.get(key, SeqNo::MAX).map_err(to_io)?.map(Bytes::from))
     }
 
-    fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, courtesy: Courtesy) -> io::Result<()> {
+    fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, throttle: Throttle) -> io::Result<()> {
         if self.tree.l0_run_count() >= MAX_RUNS {
             return Err(io::ErrorKind::StorageFull.into());
         }
         self.make_files(|| {
-            let mut pacer = Pacer::new(&self.tree, courtesy);
+            let mut pacer = Pacer::new(&self.tree, throttle);
             let mut files = self.tree.ingestion()?;
             for (key, row) in changes {
                 pacer.note_row(key.len() + row.as_ref().map_or(0, Bytes::len))?;
@@ -161,13 +161,13 @@ impl Table for LsmTable {
         self.tree.l0_run_count() >= TOO_MANY_RUNS
     }
 
-    fn merge(&self, courtesy: Courtesy) -> io::Result<bool> {
+    fn merge(&self, throttle: Throttle) -> io::Result<bool> {
         let strategy = Arc::new(Leveled::default().with_table_target_size(FILE_BYTES));
-        self.run_merge(courtesy, |oldest| self.tree.compact(strategy, oldest))
+        self.run_merge(throttle, |oldest| self.tree.compact(strategy, oldest))
     }
 
-    fn merge_all(&self, courtesy: Courtesy) -> io::Result<()> {
-        self.run_merge(courtesy, |oldest| self.tree.major_compact(FILE_BYTES, oldest)).map(drop)
+    fn merge_all(&self, throttle: Throttle) -> io::Result<()> {
+        self.run_merge(throttle, |oldest| self.tree.major_compact(FILE_BYTES, oldest)).map(drop)
     }
 
     fn disk_bytes(&self) -> u64 {

@@ -9,25 +9,25 @@ use lsm_tree::{
 use parking_lot::Mutex;
 
 use super::{TOO_MANY_RUNS, file_path};
-use crate::storage::Courtesy;
+use crate::storage::Throttle;
 
 /// From this many on, there is no pause.
 const MANY_RUNS: usize = TOO_MANY_RUNS / 2;
 
 pub(crate) struct Pacer {
     tree: AnyTree,
-    courtesy: Courtesy,
+    throttle: Throttle,
     first_file: TableId,
 }
 
 impl Pacer {
-    pub fn new(tree: &AnyTree, courtesy: Courtesy) -> Self {
-        Self { tree: tree.clone(), courtesy, first_file: tree.next_table_id() }
+    pub fn new(tree: &AnyTree, throttle: Throttle) -> Self {
+        Self { tree: tree.clone(), throttle, first_file: tree.next_table_id() }
     }
 
     pub fn note_row(&mut self, bytes: usize) -> io::Result<()> {
-        self.courtesy.note_row_unless(bytes, || self.tree.l0_run_count() >= MANY_RUNS);
-        if !self.courtesy.take_sync_turn() {
+        self.throttle.note_row_unless(bytes, || self.tree.l0_run_count() >= MANY_RUNS);
+        if !self.throttle.take_sync_turn() {
             return Ok(());
         }
         // A write and a merge can run together, and the newest file may be the other's.
