@@ -1,6 +1,7 @@
 //! A member of an Understudy cluster. Imports run one way, from the top of this list to its end:
 //!
-//! - [`http`]: both ports, tokens and TLS.
+//! - [`http`]: the routes of both ports, and TLS.
+//! - [`service`]: what any protocol needs: tokens, admission, memory budgets, batches and draining.
 //! - [`membership`]: the ZooKeeper session, which is off the data path.
 //! - [`coordinator`]: takes a client's request to the replicas of its key, at its consistency level.
 //! - [`replication`]: keeps this node's copy in step with its peers'.
@@ -15,6 +16,7 @@ pub mod membership;
 pub mod memory;
 pub mod metrics;
 pub mod process;
+pub mod reload;
 pub mod replication;
-pub mod shutdown;
+pub mod service;
 pub mod storage;

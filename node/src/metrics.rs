@@ -1,8 +1,9 @@
 //! The counters and histograms that a node keeps as it works. Gauges are read when scraped: see `http::monitoring`.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry, core::Collector};
+use understudy_cluster::Entry;
 
 pub const NAMESPACE: &str = "understudy";
 const SECONDS_BUCKETS: &[f64] =
@@ -24,6 +25,7 @@ pub struct Metrics {
     /// For `NodeStatus`. Unlike the labels of `requests`, these tell a standby's 503 from a failure.
     pub data_requests: AtomicU64,
     pub failed_data_requests: AtomicU64,
+    last_timestamp_received: AtomicU64,
 }
 
 /// Why entries were pulled from a peer: the `cause` label of `repaired_entries_total`.
@@ -43,6 +45,17 @@ impl PullCause {
             PullCause::Digest => "digest",
             PullCause::Read => "read",
         }
+    }
+}
+
+impl Metrics {
+    /// For entries that were stamped elsewhere.
+    pub fn note_received<'a>(&self, entries: impl Iterator<Item = &'a Entry>) {
+        self.last_timestamp_received.fetch_max(entries.map(|entry| entry.stamp.millis).max().unwrap_or(0), Relaxed);
+    }
+
+    pub fn last_timestamp_received(&self) -> Option<u64> {
+        Some(self.last_timestamp_received.load(Relaxed)).filter(|millis| *millis > 0)
     }
 }
 
@@ -76,6 +89,7 @@ impl Default for Metrics {
             promotions: counter("promotions_total", "Times that this node took over a slot."),
             data_requests: AtomicU64::new(0),
             failed_data_requests: AtomicU64::new(0),
+            last_timestamp_received: AtomicU64::new(0),
             registry,
         };
         // A series that begins at zero shows its first increase.

@@ -18,12 +18,12 @@ use crate::{
     config::Config,
     coordinator::Coordinator,
     http,
-    http::{Api, HttpTransport, Server, Tokens, tls},
+    http::{HttpTransport, Server, tls},
     membership::{Membership, Profile},
     memory::MemoryPlan,
     metrics::Metrics,
     replication::{Parts, Replica},
-    shutdown::drain_and_close,
+    service::{self, Service, Tokens, drain_and_close},
     storage::{
         Directory, Host, Store, Threads,
         disk::{Disk, document::Identity},
@@ -35,7 +35,7 @@ const MAX_PEER_CONNECTIONS: usize = 4096;
 const RESERVED_FILES: u64 = 512;
 
 struct Node {
-    api: Arc<Api>,
+    service: Arc<Service>,
     clients: Server,
     peers: Server,
     drain_period: Duration,
@@ -48,10 +48,10 @@ pub async fn run(config: Config, memory: MemoryPlan) -> Result<()> {
         node = Node::start(config, memory) => node?,
         () = &mut stop => return Ok(()),
     };
-    let replica = &node.api.coordinator.replica;
+    let replica = &node.service.coordinator.replica;
     let outcome = tokio::select! {
         error = replica.store.failed() => Err(error.into()),
-        error = node.api.membership.failed() => Err(error.into()),
+        error = node.service.membership.failed() => Err(error.into()),
         stopped = async {
             tokio::select! {
                 () = stop => {}
@@ -60,7 +60,7 @@ pub async fn run(config: Config, memory: MemoryPlan) -> Result<()> {
             node.stop().await
         } => stopped,
     };
-    node.api.membership.leave().await;
+    node.service.membership.leave().await;
     outcome
 }
 
@@ -111,10 +111,10 @@ impl Node {
             None => Membership::single_node(&replica).await,
         };
         let drain_period = config.drain_period;
-        let api = Arc::new(Api::new(
+        let service = Arc::new(Service::new(
             coordinator,
             membership,
-            http::Settings {
+            service::Settings {
                 consistency: config.consistency,
                 drain_period,
                 in_service_file: config.in_service_file,
@@ -122,28 +122,28 @@ impl Node {
                 memory,
             },
         ));
-        let peers = Server::start(peer_listener, http::peer_router(api.clone()), peer_tls, MAX_PEER_CONNECTIONS);
+        let peers = Server::start(peer_listener, http::peer_router(service.clone()), peer_tls, MAX_PEER_CONNECTIONS);
         let clients = Server::start(
             listen("--listen", client_socket)?,
-            http::ClientPort::new(api.clone()),
+            http::ClientPort::new(service.clone()),
             client_tls,
             max_connections,
         );
-        let (id, addresses, version) = (&replica.id, &replica.settings.addresses, env!("CARGO_PKG_VERSION"));
+        let (id, addresses, version) = (replica.id(), &replica.settings.addresses, env!("CARGO_PKG_VERSION"));
         tracing::info!(event = "started", %id, version, client = addresses.client, peer = addresses.peer, last_applied_seq = replica.store.head(), "listening");
         // A single node has nobody to pass its clients to.
         let drain_period = if config.cluster.is_some() { drain_period } else { Duration::ZERO };
-        Ok(Self { api, clients, peers, drain_period })
+        Ok(Self { service, clients, peers, drain_period })
     }
 
     /// A client that kept an idle connection through the drain period would get a 503 on it. Closed, it reconnects
     /// through the Service.
     async fn shed_clients_after_each_demotion(&self) {
-        let replica = &self.api.coordinator.replica;
-        let mut view = replica.watch_view();
+        let replica = &self.service.coordinator.replica;
+        let mut view = replica.state.watch_view();
         for role in [Role::Active, Role::Standby].into_iter().cycle() {
             view.wait_for(|now| now.as_ref().is_some_and(|now| now.status.role == role)).await.ok();
-            if let (Role::Standby, Some(demoted_at)) = (role, replica.demoted_at()) {
+            if let (Role::Standby, Some(demoted_at)) = (role, replica.state.demoted_at()) {
                 sleep_until(demoted_at + self.drain_period.mul_f64(0.9)).await;
                 self.clients.shed_connections();
             }
@@ -151,7 +151,7 @@ impl Node {
     }
 
     async fn stop(&self) -> Result<()> {
-        drain_and_close(&self.api.coordinator, self.drain_period, self.clients.close()).await?;
+        drain_and_close(&self.service.coordinator, self.drain_period, self.clients.close()).await?;
         timeout(Duration::from_millis(200), self.peers.close()).await.ok();
         tracing::info!(event = "stopped", "stopped");
         Ok(())

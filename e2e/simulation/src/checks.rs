@@ -16,7 +16,7 @@ use understudy_cluster::{
     znode::{Action, Heartbeat},
 };
 use understudy_e2e::history::ReadLevel;
-use understudy_node::clock::Clock;
+use understudy_node::{clock::Clock, replication::Phase};
 
 use crate::{
     faults::{self, Fault},
@@ -62,7 +62,7 @@ pub fn check_no_quorum_lacks(world: &World, key: &str, stamp: &Stamp) -> Result<
     let lacks = |id: &MemberId, must_be_whole: bool| {
         let node = world.node(id)?;
         let (view, store) = (node.replica().view()?, &node.replica().store);
-        let counts = view.status.verified && view.version() <= layout.version;
+        let counts = view.status.phase.is_verified() && view.version() <= layout.version;
         let is_older = match store.get(key).ok()? {
             Some(held) => held.stamp < *stamp,
             None => store.summary().horizon < stamp.millis,
@@ -94,10 +94,10 @@ pub fn unsettled(world: &World) -> Option<String> {
         let Some(node) = world.node(id) else { return Some(format!("{id} is down")) };
         let Some(view) = node.replica().view() else { return Some(format!("{id} has no layout")) };
         let is_whole = *view.layout == *layout
-            && view.status.caught_up
+            && view.status.phase == Phase::Serving
             && view.all_peers().all(|peer| peer.is_reachable())
             && world.leader_finds_up(id)
-            && !node.replica().is_stopping()
+            && !node.replica().state.is_stopping()
             && !node.replica().has_leftovers(&view);
         (!is_whole).then(|| format!("{id} has layout {} and {:?}", view.version(), view.status))
     })

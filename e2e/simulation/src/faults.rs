@@ -234,7 +234,7 @@ async fn roll_back(world: &World, machine: &Machine, healed: Instant) {
     let Some(backup) = machine.backup.take() else { return };
     replace_volume(world, machine, backup, millis(0..3_000));
     machine.volume.lose_power();
-    comes_true(|| machine.view().is_some_and(|view| view.status.verified)).await;
+    comes_true(|| machine.view().is_some_and(|view| view.status.phase.is_verified())).await;
 }
 
 async fn comes_true(condition: impl Fn() -> bool) -> bool {

@@ -124,7 +124,9 @@ impl Ledger {
     pub fn note_loss(&mut self, world: &World, id: &MemberId) {
         self.losses.insert(id.clone(), self.began.elapsed());
         let is_sound = |machine: &Machine| {
-            machine.id != *id && !self.is_given_up(machine) && machine.view().is_some_and(|it| it.status.verified)
+            machine.id != *id
+                && !self.is_given_up(machine)
+                && machine.view().is_some_and(|it| it.status.phase.is_verified())
         };
         let survivors: Vec<_> =
             world.members().into_iter().filter(|it| is_sound(it)).flat_map(|it| it.node()).collect();

@@ -19,7 +19,7 @@ use understudy_node::{
     metrics::Metrics,
     replication,
     replication::{ClusterView, Parts, Replica},
-    shutdown::drain_and_close,
+    service::drain_and_close,
     storage,
     storage::{Host, Store, Threads, disk::document::Identity},
 };

@@ -171,7 +171,7 @@ async fn exchange(world: &World, call: Call, hangs_up: Option<&mut oneshot::Send
     scheduler::spawn_in(node.process, async move {
         let answer = tokio::select! {
             biased;
-            answer = node.coordinator.answer(kind, &body) => answer,
+            answer = node.coordinator.dispatch(kind, &body) => answer,
             () = answered.closed() => return,
         };
         let as_heard = |rejection| match rejection {

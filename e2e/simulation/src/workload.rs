@@ -67,7 +67,7 @@ pub fn start(world: &Rc<World>) -> Rc<Clients> {
 fn serves(node: &Node) -> bool {
     let replica = node.replica();
     replica.view().is_some_and(|view| view.status.role == Role::Active || node.coordinator.is_stranded(&view))
-        || replica.demoted_at().is_some_and(|at| at.elapsed() < DRAIN_PERIOD)
+        || replica.state.demoted_at().is_some_and(|at| at.elapsed() < DRAIN_PERIOD)
 }
 
 pub fn touch_disk(node: Rc<Node>) {

@@ -92,8 +92,8 @@ fn layout() -> Result<Layout> {
 async fn used_volume() -> Result<(Volume, Vec<Entry>)> {
     let (disk, mut entries) = (Volume::default(), Vec::new());
     let replica = start(&disk, Threads::Inline)?;
-    replica.offer_layout(layout()?);
-    replica.watch_view().wait_for(Option::is_some).await?;
+    replica.state.offer_layout(layout()?);
+    replica.state.watch_view().wait_for(Option::is_some).await?;
     for index in 0..KEYS {
         let value = [Some(Value::Json("[1]".into())), Some(Value::Raw("bytes".into())), None][index % 3].clone();
         let expires_at = value.as_ref().map(|_| 1 << 50);

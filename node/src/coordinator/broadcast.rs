@@ -3,41 +3,22 @@
 use std::{sync::atomic::Ordering, time::Duration};
 
 use futures::future::join_all;
-use serde::{Deserialize, Serialize};
 use understudy_cluster::{
     Role,
     api::{ApiError, MemberResult, NodeStatus, PerMember, RepairInfo, SnapshotInfo},
 };
 
 use super::{Coordinator, LocalRpc};
-use crate::replication::rpc::{Refusal, Rpc};
+use crate::replication::{
+    Phase,
+    rpc::{
+        Refusal,
+        messages::{Repair, Snapshot, Status},
+    },
+};
 
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 const MAINTENANCE_TIMEOUT: Duration = Duration::from_secs(1800);
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Status {}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Snapshot {}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Repair {}
-
-impl Rpc for Status {
-    const KIND: &str = "status";
-    type Answer = NodeStatus;
-}
-
-impl Rpc for Snapshot {
-    const KIND: &str = "snapshot";
-    type Answer = SnapshotInfo;
-}
-
-impl Rpc for Repair {
-    const KIND: &str = "repair";
-    type Answer = RepairInfo;
-}
 
 impl LocalRpc for Status {
     async fn run(self, coordinator: &Coordinator) -> Result<NodeStatus, Refusal> {
@@ -53,7 +34,7 @@ impl LocalRpc for Snapshot {
 
 impl LocalRpc for Repair {
     async fn run(self, coordinator: &Coordinator) -> Result<RepairInfo, Refusal> {
-        coordinator.replica.repair().await
+        coordinator.replica.anti_entropy().repair().await
     }
 }
 
@@ -64,13 +45,13 @@ impl Coordinator {
         let status = view.as_ref().map(|view| view.status);
         let peers = view.iter().flat_map(|view| view.all_peers());
         NodeStatus {
-            node_id: replica.id.clone(),
+            node_id: replica.id().clone(),
             uptime: self.uptime().as_secs(),
             mode: status.map_or(Role::Standby, |status| status.role),
             last_applied_seq: replica.store.head(),
             replication_lag_per_peer: peers.map(|peer| (peer.id.clone(), peer.lag())).collect(),
-            last_timestamp_received: replica.last_timestamp_received(),
-            caught_up: status.is_some_and(|status| status.caught_up),
+            last_timestamp_received: replica.metrics.last_timestamp_received(),
+            caught_up: status.is_some_and(|status| status.phase == Phase::Serving),
             partitions: status.map_or(0, |status| status.held.len()),
             keys: total.values,
             tombstones: total.tombstones,

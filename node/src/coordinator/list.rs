@@ -8,7 +8,6 @@ use std::{collections::BTreeMap, sync::Arc};
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use understudy_cluster::{
     Entry, MemberId, Partition, PartitionSet, Value,
     api::{ApiError, Consistency, MAX_PAGE_KEYS},
@@ -16,7 +15,6 @@ use understudy_cluster::{
 
 use super::{
     Coordinator, LocalRpc,
-    lookup::Coverage,
     read::READ_TIMEOUT,
     retry_budget::RetryBudget,
     routing::{Choice, Purpose},
@@ -25,7 +23,10 @@ use super::{
 use crate::{
     replication::{
         ClusterView,
-        rpc::{Entries, Refusal, Rpc},
+        rpc::{
+            Refusal,
+            messages::{List, Listed, Range},
+        },
     },
     storage,
     storage::StateView,
@@ -36,42 +37,10 @@ const PAGE_BYTES: usize = 4 << 20;
 const MAX_SCANNED_BYTES: usize = 32 << 20;
 const MAX_SCANNED_ROWS: usize = 5 * MAX_PAGE_KEYS;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Range {
-    pub prefix: String,
-    pub after: Option<String>,
-    pub limit: usize,
-    /// Values and tombstones too, as a backup needs. Otherwise only the live keys, with empty values.
-    pub whole_entries: bool,
-}
-
 pub struct Page {
     pub entries: Vec<Entry>,
     /// The `after` of the next page.
     pub next: Option<String>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct List {
-    range: Range,
-    partitions: PartitionSet,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) struct Listed {
-    /// With tombstones, which hide what another replica still has.
-    entries: Entries,
-    /// The last key looked at, if the range has more.
-    paused_at: Option<String>,
-    partitions: PartitionSet,
-    #[serde(rename = "worth")]
-    coverage: Coverage,
-}
-
-impl Rpc for List {
-    const KIND: &str = "list";
-    const MEMBERS_ONLY: bool = false;
-    type Answer = Listed;
 }
 
 impl LocalRpc for List {
@@ -238,6 +207,7 @@ mod tests {
     use understudy_cluster::Stamp;
 
     use super::*;
+    use crate::replication::rpc::messages::Coverage;
 
     /// A replica's answer, with a value for each letter.
     fn scan(keys: &str) -> Listed {

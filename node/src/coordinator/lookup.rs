@@ -1,51 +1,24 @@
 //! Looks keys up in this node's own copy, for itself or for a peer, and says which partitions that copy covers.
 
-use serde::{Deserialize, Serialize};
 use understudy_cluster::{
-    Entry, PartitionSet,
+    Entry,
     api::{ApiError, MAX_BODY_BYTES, code},
 };
 
 use super::{Coordinator, LocalRpc, routing::Purpose};
 use crate::{
-    replication::rpc::{Entries, Refusal, Rpc},
+    replication::{
+        Phase,
+        rpc::{
+            Refusal,
+            messages::{Coverage, Found, Read},
+        },
+    },
     storage,
 };
 
 /// This many lookups cost less than handing them to another thread.
 pub(super) const INLINE_KEYS: usize = 32;
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Read {
-    pub keys: Vec<String>,
-    /// The answer ends with the value that takes it past this size.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub enough_bytes: Option<usize>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) struct Found {
-    /// In the order of the keys, without those that have no entry.
-    entries: Entries,
-    /// How many of the keys were looked up before the answer was full.
-    answered: usize,
-    #[serde(rename = "worth")]
-    pub coverage: Coverage,
-}
-
-/// The partitions for which a replica's copy was good throughout a read.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Coverage {
-    pub served: PartitionSet,
-    #[serde(rename = "whole")]
-    pub complete: PartitionSet,
-}
-
-impl Rpc for Read {
-    const KIND: &str = "read";
-    const MEMBERS_ONLY: bool = false;
-    type Answer = Found;
-}
 
 impl LocalRpc for Read {
     async fn run(self, coordinator: &Coordinator) -> Result<Found, Refusal> {
@@ -106,13 +79,13 @@ impl Coordinator {
         &self,
         read: impl Future<Output = storage::Result<T>>,
     ) -> Result<(T, Coverage), Refusal> {
-        let before = self.replica.member_view()?;
-        // Until then the volume may be an old copy, and peers that know better may be about to say so.
-        if !before.status.ready && !before.status.verified {
+        let before = self.replica.state.member_view()?;
+        // The volume may be an old copy that was put back, which only the peers can tell.
+        if before.status.phase == Phase::Verifying {
             return Err(Refusal("it has just started, and has yet to hear from its peers".into()));
         }
         let found = read.await?;
-        let after = self.replica.member_view()?;
+        let after = self.replica.state.member_view()?;
         let served = self.served(&before, Purpose::Read) & self.served(&after, Purpose::Read);
         Ok((found, Coverage { served, complete: before.status.complete & after.status.complete }))
     }

@@ -1,11 +1,18 @@
 //! Takes a client's request to the replicas of its keys, at its consistency level.
 //!
-//! A write is coordinated by one of the key's owners, which stamps it. A read at `one` is answered by one owner, and a
-//! quorum read is gathered by the node that was asked. Like replication, this knows nothing of HTTP.
+//! There is no leader: any node coordinates any request. Like replication, this knows nothing of HTTP.
+//!
+//! | Request | Its way |
+//! | --- | --- |
+//! | A write | `write` picks an owner by `routing`; `owner_write` logs and pushes it; `quorum_write` waits for `votes` |
+//! | A read or a listing | `read` or `list` asks one owner by `routing`, or counts `votes`; each owner runs a `lookup` |
+//! | A peer's message | `dispatch` |
 
 mod broadcast;
+mod dispatch;
 mod list;
 mod lookup;
+mod owner_write;
 mod quorum_write;
 mod read;
 mod read_coalescer;
@@ -16,32 +23,27 @@ mod write;
 
 use std::{sync::Arc, time::Duration};
 
-use bytes::Bytes;
-pub use list::{Page, Range};
+pub use list::Page;
 pub use lookup::too_much;
-use tokio::time::Instant;
+use tokio::{sync::Semaphore, time::Instant};
 use tokio_util::task::TaskTracker;
 use understudy_cluster::{
     MemberId, Role,
     api::{ApiError, code},
     layout::Handover,
 };
-pub use write::{Write, Written};
 
-use self::{
-    broadcast::{Repair, Snapshot, Status},
-    list::List,
-    lookup::Read,
-    read_coalescer::ReadCoalescer,
-    write::Forward,
-};
+use self::read_coalescer::ReadCoalescer;
+pub use crate::replication::rpc::messages::{Range, Write, Written};
 use crate::{
     replication::{
         ClusterView, Replica,
-        rpc::{CallError, Refusal, Rejection, Reply, Rpc},
+        rpc::{CallError, Refusal, Reply, Rpc},
     },
     storage,
 };
+
+const MAX_READ_REPAIRS: usize = 16;
 
 pub struct Coordinator {
     pub replica: Arc<Replica>,
@@ -50,9 +52,10 @@ pub struct Coordinator {
     started: Instant,
     writes_in_hand: TaskTracker,
     coalescer: ReadCoalescer,
+    read_repairs: Arc<Semaphore>,
 }
 
-/// A request that this node can put to itself as well as to a peer.
+/// A read or a query that goes to several members, among which this node may be.
 trait LocalRpc: Rpc + Clone {
     fn run(self, coordinator: &Coordinator) -> impl Future<Output = Result<Self::Answer, Refusal>> + Send;
 }
@@ -65,6 +68,7 @@ impl Coordinator {
             started: Instant::now(),
             writes_in_hand: TaskTracker::new(),
             coalescer: ReadCoalescer::default(),
+            read_repairs: Arc::new(Semaphore::new(MAX_READ_REPAIRS)),
         }
     }
 
@@ -78,26 +82,6 @@ impl Coordinator {
         self.writes_in_hand.wait().await;
     }
 
-    /// Answers a peer's request of any kind. Fails, having done nothing, if the request is not for this node.
-    pub async fn answer(&self, kind: &str, bytes: &[u8]) -> Result<Bytes, Rejection> {
-        match kind {
-            Forward::KIND => self.serve::<Forward>(bytes).await,
-            Read::KIND => self.serve::<Read>(bytes).await,
-            List::KIND => self.serve::<List>(bytes).await,
-            Status::KIND => self.serve::<Status>(bytes).await,
-            Snapshot::KIND => self.serve::<Snapshot>(bytes).await,
-            Repair::KIND => self.serve::<Repair>(bytes).await,
-            _ => {
-                let unknown = || Err(Rejection::Unsupported("no such request".into()));
-                self.replica.answer(kind, bytes).await.unwrap_or_else(unknown)
-            }
-        }
-    }
-
-    async fn serve<E: LocalRpc>(&self, bytes: &[u8]) -> Result<Bytes, Rejection> {
-        self.replica.serve(bytes, |_, _, request: E| request.run(self)).await
-    }
-
     /// Has `member` run the request, be it this node or a peer.
     async fn ask<E: LocalRpc>(
         &self,
@@ -108,29 +92,36 @@ impl Coordinator {
     ) -> Result<Reply<E::Answer>, CallError> {
         match view.peer(member) {
             // Boxed, or the requests that this node runs itself would carry its size.
-            Some(peer) => Box::pin(self.replica.call(peer, view.version(), &request, timeout)).await,
+            Some(peer) => Box::pin(self.replica.rpc.call(peer, view.version(), &request, timeout)).await,
             None => {
-                let answer = tokio::select! {
-                    biased;
-                    answer = request.run(self) => answer.map_err(|refusal| CallError::Refused(refusal.0))?,
-                    () = self.stalled_after(timeout) => return Err(CallError::TimedOut),
-                };
-                Ok(self.replica.reply(Some(view), answer))
+                let answer = self.run_here(request.run(self), timeout).await?;
+                Ok(Reply::new(&self.replica.state, Some(view), answer))
             }
         }
     }
 
-    /// Work on this node's own disk may take any time while that makes progress.
-    async fn stalled_after(&self, timeout: Duration) {
-        tokio::time::sleep(timeout).await;
-        self.replica.store.watchdog().subscribe().wait_for(|is_stalled| *is_stalled).await.ok();
+    /// Fails as a call to a peer would, except that `timeout` ends the work only if the disk has stalled.
+    async fn run_here<T>(
+        &self,
+        work: impl Future<Output = Result<T, Refusal>>,
+        timeout: Duration,
+    ) -> Result<T, CallError> {
+        let stalled = async {
+            tokio::time::sleep(timeout).await;
+            self.replica.store.watchdog().subscribe().wait_for(|is_stalled| *is_stalled).await.ok();
+        };
+        tokio::select! {
+            biased;
+            answer = work => answer.map_err(|refusal| CallError::Refused(refusal.0)),
+            () = stalled => Err(CallError::TimedOut),
+        }
     }
 
     /// Whether this node was replaced for being out of touch, and still reaches none of the active members. Its clients
     /// may reach none either, so it goes on serving them at `one`, and its peers fetch those writes once they can.
     pub fn is_stranded(&self, view: &ClusterView) -> bool {
-        let (layout, id) = (&view.layout, &self.replica.id);
-        // Behind a firewall that rejects connections, it is even taken to have exited.
+        let (layout, id) = (&view.layout, self.replica.id());
+        // Any unplanned reason counts: behind a firewall that rejects connections, a member seems to have exited.
         let was_out_of_touch = |it: &Handover| it.from == *id && it.reason.is_unplanned();
         let mut active = layout.target().members().filter_map(|member| view.peer(member));
         view.status.role == Role::Standby
@@ -140,7 +131,7 @@ impl Coordinator {
 
     pub fn view(&self) -> Result<Arc<ClusterView>, ApiError> {
         let message =
-            || format!("{} has no layout yet: it waits for the controller and the other members", self.replica.id);
+            || format!("{} has no layout yet: it waits for the controller and the other members", self.replica.id());
         self.replica.view().ok_or_else(|| ApiError::new(code::UNAVAILABLE, message()))
     }
 }

@@ -14,13 +14,16 @@ use understudy_cluster::{
 
 use super::{
     Coordinator,
+    owner_write::{Stored, written},
     retry_budget::RetryBudget,
     storage_error,
     votes::{Shortfall, Votes},
-    write::{Stored, Written, written},
 };
 use crate::{
-    replication::{ClusterView, Provenance, Ring, Verdict},
+    replication::{
+        ClusterView, Provenance, Ring,
+        rpc::messages::{Verdict, Written},
+    },
     storage,
     storage::{Change, Position, Source},
 };
@@ -76,7 +79,7 @@ impl Coordinator {
         while !round.is_empty() {
             let (pending, changes): (Vec<_>, Vec<_>) = std::mem::take(&mut round).into_iter().unzip();
             let indices: Vec<_> = pending.iter().map(|pending| pending.index).collect();
-            let (view, attempts) = match self.hold_round(pending, changes, level, &retries).await {
+            let (view, attempts) = match self.run_round(pending, changes, level, &retries).await {
                 Ok(held) => held,
                 Err(error) => {
                     // After a first round the error must go on saying that the write may have been applied.
@@ -117,7 +120,7 @@ impl Coordinator {
     }
 
     /// Ends when every write has met its level, or no further answer can help.
-    async fn hold_round(
+    async fn run_round(
         &self,
         pending: Vec<Pending>,
         changes: Vec<Change>,
@@ -125,19 +128,20 @@ impl Coordinator {
         retries: &RetryBudget<'_>,
     ) -> storage::Result<(Arc<ClusterView>, Vec<WriteAttempt>)> {
         // Purges do not wait for a removed member, so what it stored now could revive a deleted key when it rejoins.
-        let before = self.replica.member_view().map_err(|_| storage::Error::Stopped)?.status;
+        let before = self.replica.state.member_view().map_err(|_| storage::Error::Stopped)?.status;
         let (sender, mut acks) = mpsc::channel(MAX_ACKS);
-        let Stored { view, entries } = self.store_and_send(changes, Some((sender, level))).await?;
+        let Stored { view, entries } = self.log_and_push(changes, Some((sender, level))).await?;
         let (ring, after) = (&view.ring, &view.status);
-        let counts = before.verified && after.verified && before.refills == after.refills;
+        let counts = before.phase.is_verified() && after.phase.is_verified() && before.refills == after.refills;
 
         let mut attempts = Vec::with_capacity(entries.len());
         for (mut pending, (entry, provenance, outcome)) in pending.into_iter().zip(entries) {
             pending.applied |= written(entry.clone(), &outcome).applied;
-            let verdict = self.replica.verdict(outcome, (before.complete & after.complete).contains(entry.partition()));
+            let verdict =
+                Verdict::of(outcome, (before.complete & after.complete).contains(entry.partition()), self.replica.id());
             let mut attempt = WriteAttempt { pending, entry, provenance, votes: Votes::default() };
             match counts {
-                true => attempt.count(&self.replica.id, verdict, ring, level),
+                true => attempt.count(self.replica.id(), verdict, ring, level),
                 false => attempt.recount(ring, level),
             }
             attempts.push(attempt);
@@ -164,7 +168,7 @@ impl Coordinator {
     fn resend(&self, entry: Entry, provenance: Provenance) -> Change {
         let source = match provenance {
             Provenance::Logged(seq) | Provenance::Resent(seq) => {
-                Source::Shipped(Position { incarnation: self.replica.incarnation, seq })
+                Source::Shipped(Position { incarnation: self.replica.state.incarnation, seq })
             }
             Provenance::Imported => Source::Imported,
         };

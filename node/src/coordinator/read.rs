@@ -10,14 +10,17 @@ use understudy_cluster::{
 
 use super::{
     Coordinator,
-    lookup::{Coverage, Found, Read, too_much},
+    lookup::too_much,
     retry_budget::RetryBudget,
     routing::{Choice, Purpose},
     votes::Votes,
 };
 use crate::replication::{
-    ClusterView, ReadRepair,
-    rpc::{CallError, Reply},
+    ClusterView,
+    rpc::{
+        CallError, Reply,
+        messages::{Coverage, Found, Read, ReadRepair},
+    },
 };
 
 /// Reads can be repeated, so a replica that is this slow is passed over.
@@ -83,7 +86,7 @@ impl Coordinator {
 
     /// The short way of most reads. `None` unless this node was the first choice for the key, and nothing changed.
     fn read_here(&self, key: &str) -> Option<Option<Entry>> {
-        let before = self.replica.member_view().ok()?;
+        let before = self.replica.state.member_view().ok()?;
         if !self.served_first(&before, Purpose::Read).contains(Partition::of(key))
             || !self.replica.store.is_at_hand(key)
         {
@@ -219,7 +222,7 @@ impl Coordinator {
             owners.sort_unstable();
             owners.dedup();
             // An owner always turns to the same other one, so that more of its reads share a request.
-            let own_place = owners.iter().position(|owner| **owner == self.replica.id);
+            let own_place = owners.iter().position(|owner| **owner == *self.replica.id());
             let turn = own_place.or(partition.index().checked_rem(owners.len())).unwrap_or(0);
             owners.rotate_left(turn);
             owners.sort_by_cached_key(|owner| {
@@ -244,8 +247,22 @@ impl Coordinator {
             }
         }
         for ((stale, source), keys) in repairs {
-            self.replica.start_read_repair(stale.clone(), ReadRepair { source: source.clone(), keys });
+            self.start_read_repair(stale.clone(), ReadRepair { source: source.clone(), keys });
         }
+    }
+
+    /// Has `stale` fetch the keys in the background. With too many under way it is left to that member's follower.
+    fn start_read_repair(&self, stale: MemberId, repair: ReadRepair) {
+        let Ok(permit) = self.read_repairs.clone().try_acquire_owned() else { return };
+        let replica = self.replica.clone();
+        self.replica.spawn(async move {
+            let (Some(view), timeout) = (replica.view(), replica.settings.request_timeout) else { return };
+            match view.peer(&stale) {
+                Some(peer) => drop(replica.rpc.call(peer, view.version(), &repair, timeout).await),
+                None => drop(replica.anti_entropy().answer_read_repair(repair).await),
+            }
+            drop(permit);
+        });
     }
 }
 

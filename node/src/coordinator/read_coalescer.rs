@@ -1,6 +1,6 @@
 //! Lets the reads of single keys that are bound for one peer share a request.
 //!
-//! A read joins only a request that has not set out, so its answer is as fresh as one of its own would have been.
+//! A read joins only a request that has not been sent, so its answer is as fresh as one of its own would have been.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -9,10 +9,13 @@ use parking_lot::Mutex;
 use tokio::{sync::oneshot, task::yield_now, time::timeout};
 use understudy_cluster::{LayoutVersion, MemberId};
 
-use super::lookup::{Found, INLINE_KEYS, Read};
+use super::lookup::INLINE_KEYS;
 use crate::replication::{
     Peer, Replica,
-    rpc::{BATCH_BYTES, CallError, Reply},
+    rpc::{
+        BATCH_BYTES, CallError, Reply,
+        messages::{Found, Read},
+    },
 };
 
 /// A request waits for the one before it, but no longer than this, so that a lost one holds up no others.
@@ -27,7 +30,7 @@ pub(super) struct ReadCoalescer(Mutex<BTreeMap<MemberId, PeerQueue>>);
 
 #[derive(Default)]
 struct PeerQueue {
-    /// The layout that its reads count by, and those reads. They are taken out when it sets out.
+    /// The request that reads can still join, with the layout that they count by. It is emptied when it is sent.
     open: Option<(LayoutVersion, Arc<Mutex<Reads>>)>,
     turn: Arc<tokio::sync::Mutex<()>>,
 }
@@ -75,7 +78,7 @@ async fn send(replica: &Replica, peer: &Peer, version: LayoutVersion, reads: Rea
     let read = Read { keys, enough_bytes: Some(BATCH_BYTES) };
     let reply = tokio::select! {
         biased;
-        reply = replica.call(peer, version, &read, replica.settings.request_timeout) => reply,
+        reply = replica.rpc.call(peer, version, &read, replica.settings.request_timeout) => reply,
         _ = join_all(senders.iter_mut().map(oneshot::Sender::closed)) => return,
     };
     match reply {

@@ -27,7 +27,7 @@ impl<'a> RetryBudget<'a> {
 
     /// Ends when there is no more point in waiting for answers to an attempt that was made under `version`.
     pub async fn superseded(&self, version: LayoutVersion) {
-        let mut view = self.replica.watch_view();
+        let mut view = self.replica.state.watch_view();
         tokio::select! {
             biased;
             _ = view.wait_for(|now| now.as_ref().is_some_and(|now| now.version() != version)) => {}

@@ -9,7 +9,7 @@ use understudy_cluster::{
 };
 
 use super::{Coordinator, retry_budget::RetryBudget};
-use crate::replication::ClusterView;
+use crate::replication::{ClusterView, rpc::messages::Handled};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -25,9 +25,6 @@ pub(super) struct Choice {
     partitions: PartitionSet,
 }
 
-/// For each item that a member was given, the result, or `None` if another member must be asked.
-pub(super) type Handled<T> = Vec<Option<Result<T, ApiError>>>;
-
 impl Coordinator {
     /// The partitions for which this node's own copy is as good as any.
     pub(super) fn served(&self, view: &ClusterView, purpose: Purpose) -> PartitionSet {
@@ -36,7 +33,7 @@ impl Coordinator {
             Role::Standby if purpose == Purpose::Read && self.standby_reads => status.held,
             _ => view.ring.current.own | (view.ring.own() & status.synced),
         };
-        let is_current = status.ready && !self.replica.store.watchdog().is_stalled();
+        let is_current = status.phase.is_ready() && !self.replica.store.watchdog().is_stalled();
         if is_current { entitled & status.complete } else { PartitionSet::NONE }
     }
 
@@ -46,10 +43,10 @@ impl Coordinator {
         view.ring.own() | kept
     }
 
-    /// A node on its way out forwards, so that its last moments add nothing that it would have to hand over.
+    /// A node that is stopping or was demoted forwards, or it would keep taking writes that it must then hand over.
     fn prefers_itself(&self, view: &ClusterView, purpose: Purpose) -> bool {
         purpose == Purpose::Read && self.standby_reads
-            || view.status.role == Role::Active && !self.replica.is_stopping()
+            || view.status.role == Role::Active && !self.replica.state.is_stopping()
     }
 
     /// The partitions for which this node is its own first choice.
@@ -78,11 +75,11 @@ impl Coordinator {
             reachable.iter().map(|(peer, owned)| choice(&peer.id, false, *owned & peer.serves())).collect();
         choices.insert(
             if self.prefers_itself(view, purpose) { 0 } else { choices.len() },
-            choice(&self.replica.id, false, self.served(view, purpose)),
+            choice(self.replica.id(), false, self.served(view, purpose)),
         );
         // What a peer serves is known only as of the last probe.
         choices.extend(reachable.iter().map(|(peer, owned)| choice(&peer.id, false, *owned - peer.serves())));
-        choices.push(choice(&self.replica.id, true, self.served_last(view)));
+        choices.push(choice(self.replica.id(), true, self.served_last(view)));
         choices.extend(reachable.iter().chain(&unreachable).map(|(peer, owned)| choice(&peer.id, true, *owned)));
         choices
     }
@@ -99,7 +96,7 @@ impl Coordinator {
         if let Some(view) = self.replica.view().filter(|_| !partitions.is_empty()) {
             let served = self.served_first(&view, purpose);
             if partitions.iter().all(|partition| served.contains(*partition)) {
-                let own = Choice { member: self.replica.id.clone(), last_resort: false, partitions: served };
+                let own = Choice { member: self.replica.id().clone(), last_resort: false, partitions: served };
                 results = attempt(view, own, (0..partitions.len()).collect()).await.unwrap_or_default();
             }
         }

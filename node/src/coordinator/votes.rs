@@ -1,4 +1,6 @@
-//! Counts the replicas that answered for one partition against what a level needs.
+//! Where every quorum is counted, for reads, writes and listings alike.
+//!
+//! An answer gets here only from a verified member (`Phase::is_verified`) that is not fenced (`Reply::counts_under`).
 
 use understudy_cluster::{
     MemberId, Partition,

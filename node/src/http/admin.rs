@@ -16,12 +16,12 @@ use understudy_cluster::{
 };
 
 use super::{
-    Api,
+    body,
     error::Result,
     openapi::{Entries, Level},
     params::Params,
 };
-use crate::coordinator::Write;
+use crate::{coordinator::Write, service::Service};
 
 const MAX_ORDER_BYTES: usize = 1 << 20;
 const ENTRIES_SHAPE: &str =
@@ -32,8 +32,8 @@ const ENTRIES_SHAPE: &str =
     post, path = "/admin/snapshot", operation_id = "snapshot",
     responses((status = 200, description = "A result or an error for each member", body = PerMember<SnapshotInfo>)),
 )]
-pub async fn snapshot(State(api): State<Arc<Api>>) -> Result<Json<PerMember<SnapshotInfo>>> {
-    Ok(Json(api.coordinator.snapshot_all().await?))
+pub async fn snapshot(State(service): State<Arc<Service>>) -> Result<Json<PerMember<SnapshotInfo>>> {
+    Ok(Json(service.coordinator.snapshot_all().await?))
 }
 
 /// Have every member compare its data with the other replicas, and mend what differs
@@ -41,8 +41,8 @@ pub async fn snapshot(State(api): State<Arc<Api>>) -> Result<Json<PerMember<Snap
     post, path = "/admin/repair", operation_id = "repair",
     responses((status = 200, description = "A result or an error for each member", body = PerMember<RepairInfo>)),
 )]
-pub async fn repair(State(api): State<Arc<Api>>) -> Result<Json<PerMember<RepairInfo>>> {
-    Ok(Json(api.coordinator.repair_all().await?))
+pub async fn repair(State(service): State<Arc<Service>>) -> Result<Json<PerMember<RepairInfo>>> {
+    Ok(Json(service.coordinator.repair_all().await?))
 }
 
 /// Hand an active member's slot to a standby
@@ -54,10 +54,10 @@ pub async fn repair(State(api): State<Arc<Api>>) -> Result<Json<PerMember<Repair
         (status = 409, description = "The controller refused", body = ApiError),
     ),
 )]
-pub async fn switchover(State(api): State<Arc<Api>>, request: Request) -> Result<Json<Answer>> {
-    let body = api.budget.receive(request, MAX_ORDER_BYTES).await?;
+pub async fn switchover(State(service): State<Arc<Service>>, request: Request) -> Result<Json<Answer>> {
+    let body = body::receive(&service.budget, request, MAX_ORDER_BYTES).await?;
     let SwitchoverBody { member, to } = body.json(r#"{"member": ID} or {"member": ID, "to": ID}"#)?;
-    Ok(Json(api.membership.request(Action::Switchover { member, to }).await?))
+    Ok(Json(service.membership.request(Action::Switchover { member, to }).await?))
 }
 
 /// Give up members that will never return, and the writes that only they held
@@ -69,10 +69,10 @@ pub async fn switchover(State(api): State<Arc<Api>>, request: Request) -> Result
         (status = 409, description = "The controller refused", body = ApiError),
     ),
 )]
-pub async fn accept_loss(State(api): State<Arc<Api>>, request: Request) -> Result<Json<Answer>> {
+pub async fn accept_loss(State(service): State<Arc<Service>>, request: Request) -> Result<Json<Answer>> {
     let AcceptLossBody { members } =
-        api.budget.receive(request, MAX_ORDER_BYTES).await?.json(r#"{"members": [ID, ...]}"#)?;
-    Ok(Json(api.membership.request(Action::AcceptLoss { members }).await?))
+        body::receive(&service.budget, request, MAX_ORDER_BYTES).await?.json(r#"{"members": [ID, ...]}"#)?;
+    Ok(Json(service.membership.request(Action::AcceptLoss { members }).await?))
 }
 
 /// Store entries under the stamps that they have
@@ -84,24 +84,24 @@ pub async fn accept_loss(State(api): State<Arc<Api>>, request: Request) -> Resul
     request_body = Entries,
     responses((status = 200, description = "How many were new", body = MergeReply)),
 )]
-pub async fn put_entries(State(api): State<Arc<Api>>, request: Request) -> Result<Json<MergeReply>> {
-    let level = Params::of(request.uri(), &["consistency"])?.consistency(api.settings.consistency)?;
-    api.admit(false)?;
-    merge(&api, request, level).await
+pub async fn put_entries(State(service): State<Arc<Service>>, request: Request) -> Result<Json<MergeReply>> {
+    let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?;
+    service.admit(false)?;
+    merge(&service, request, level).await
 }
 
 /// Also the JSON form of `POST /sync`.
-pub async fn merge(api: &Api, request: Request, level: Consistency) -> Result<Json<MergeReply>> {
-    let body = api.budget.receive(request, MAX_BODY_BYTES).await?;
+pub async fn merge(service: &Service, request: Request, level: Consistency) -> Result<Json<MergeReply>> {
+    let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
     let check = |(index, json): (usize, JsonEntry)| {
         Entry::try_from(json)
             .map_err(|error| ApiError { message: format!("entry {index}: {}", error.message), ..error })
     };
     let entries: Vec<_> =
         body.list(ENTRIES_SHAPE)?.into_iter().enumerate().map(check).collect::<std::result::Result<_, _>>()?;
-    api.coordinator.replica.note_received(entries.iter());
+    service.coordinator.replica.metrics.note_received(entries.iter());
     let mut reply = MergeReply::default();
-    for written in api.coordinator.write(entries.into_iter().map(Write::from).collect(), level).await {
+    for written in service.coordinator.write(entries.into_iter().map(Write::from).collect(), level).await {
         *if written?.applied { &mut reply.applied } else { &mut reply.ignored } += 1;
     }
     Ok(Json(reply))

@@ -1,40 +1,23 @@
 //! `POST /batch`: many operations in one request, with a result each. It is no transaction.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use axum::{
     Extension,
     extract::{Request, State},
     response::{IntoResponse, Response},
 };
-use understudy_cluster::{
-    api::{
-        self, ApiError, BatchOperation, BatchReply, BatchResult, Consistency, KeyReply, MAX_BODY_BYTES,
-        MIN_EXPIRY_MILLIS, Op,
-    },
-    stamp::MAX_MILLIS,
-};
+use understudy_cluster::api::{BatchOperation, BatchReply, MAX_BODY_BYTES, Op};
 
 use super::{
-    Access, Api,
+    body,
     error::Result,
-    keys::{not_found, read_reply, write_reply},
     openapi::{Level, Operations},
-    params,
     params::Params,
 };
-use crate::coordinator::{Write, too_much};
+use crate::service::{Access, Service};
 
 const SHAPE: &str = r#"{"operations": [{"op": "PUT" | "GET" | "DELETE", "key": ..., "value": ...}, ...]}"#;
-
-type Outcome = std::result::Result<KeyReply, ApiError>;
-
-/// Operations that can run together, each with its place in the batch.
-#[derive(Default)]
-struct Stage {
-    gets: Vec<(usize, String)>,
-    writes: Vec<(usize, Write)>,
-}
 
 /// Run many operations
 ///
@@ -47,105 +30,24 @@ struct Stage {
     responses((status = 200, description = "A result for each operation", body = BatchReply)),
 )]
 pub async fn post(
-    State(api): State<Arc<Api>>,
+    State(service): State<Arc<Service>>,
     Extension(granted): Extension<Access>,
     request: Request,
 ) -> Result<Response> {
-    let level = Params::of(request.uri(), &["consistency"])?.consistency(api.settings.consistency)?;
-    let body = api.budget.receive(request, MAX_BODY_BYTES).await?;
+    let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?;
+    let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
     let operations = body.list(SHAPE)?;
     let only_reads = operations.iter().all(|operation: &BatchOperation| operation.op == Op::Get);
     granted.check(if only_reads { Access::Read } else { Access::Write })?;
-    api.admit(only_reads)?;
+    service.admit(only_reads)?;
     if !only_reads {
         // `overloaded` says that nothing was applied, so it can come only before the writes.
         let has_reads = operations.iter().any(|operation| operation.op == Op::Get);
-        let _turn = if has_reads { Some(api.budget.turn_to_read().await?) } else { None };
-        return Ok(axum::Json(run_all(&api, operations, level).await).into_response());
+        let _turn = if has_reads { Some(service.budget.turn_to_read().await?) } else { None };
+        return Ok(axum::Json(service.run_batch(operations, level).await).into_response());
     }
     // A request that waits for the budget must hold none of it. Only keys are kept, and those are small.
     let operations: Vec<_> = operations.into_iter().map(|get| BatchOperation { value: None, ..get }).collect();
     drop(body);
-    Ok(api.budget.answer_with(|| async { Ok(run_all(&api, operations.clone(), level).await) }).await?)
-}
-
-async fn run_all(api: &Api, operations: Vec<BatchOperation>, level: Consistency) -> BatchReply {
-    let mut outcomes: Vec<Outcome> = vec![Err(too_much()); operations.len()];
-    let stages = plan(operations, api.coordinator.replica.clock.now_ms(), &mut outcomes);
-    let mut read_bytes = 0;
-    for stage in stages {
-        run(api, stage, level, &mut read_bytes, &mut outcomes).await;
-    }
-    api.budget.expect(read_bytes);
-    let result = |outcome: Outcome| match outcome {
-        Ok(reply) => BatchResult { status: 200, result: Some(reply), error: None },
-        Err(error) => BatchResult { status: error.status(), result: None, error: Some(error) },
-    };
-    BatchReply { results: outcomes.into_iter().map(result).collect() }
-}
-
-/// Puts each operation in the stage after the last one that has its key, so that those of one key run in order.
-fn plan(operations: Vec<BatchOperation>, now_ms: u64, outcomes: &mut [Outcome]) -> Vec<Stage> {
-    let (mut stages, mut turns): (Vec<Stage>, HashMap<String, usize>) = Default::default();
-    for (index, operation) in operations.into_iter().enumerate() {
-        let key = operation.key.clone();
-        let write = match to_write(operation, now_ms) {
-            Ok(write) => write,
-            Err(error) => {
-                outcomes[index] = Err(error);
-                continue;
-            }
-        };
-        let turn = *turns.entry(key.clone()).and_modify(|turn| *turn += 1).or_default();
-        stages.resize_with(stages.len().max(turn + 1), Stage::default);
-        match write {
-            Some(write) => stages[turn].writes.push((index, write)),
-            None => stages[turn].gets.push((index, key)),
-        }
-    }
-    stages
-}
-
-/// `None` for a GET.
-fn to_write(operation: BatchOperation, now_ms: u64) -> std::result::Result<Option<Write>, ApiError> {
-    let BatchOperation { op, key, value, encoding, ttl, expires_at } = operation;
-    api::check_key(&key)?;
-    let (value, expires_at) = match (op, ttl, expires_at) {
-        (Op::Get, ..) => return Ok(None),
-        (Op::Delete, ..) => (None, None),
-        (Op::Put, Some(_), Some(_)) => return Err(ApiError::invalid("give ttl or expiresAt, not both")),
-        (Op::Put, _, Some(at)) if !(MIN_EXPIRY_MILLIS..=MAX_MILLIS).contains(&at) => {
-            let range = format!("from {MIN_EXPIRY_MILLIS} to {MAX_MILLIS}");
-            return Err(ApiError::invalid(format!("expiresAt is {at}; it must be milliseconds since 1970, {range}")));
-        }
-        (Op::Put, ..) => (
-            Some(api::decode_value(value, encoding)?),
-            ttl.map(|ttl| params::expiry(ttl, now_ms)).transpose()?.or(expires_at),
-        ),
-    };
-    Ok(Some(Write { key, value, expires_at, stamp: None }))
-}
-
-async fn run(api: &Api, stage: Stage, level: Consistency, read_bytes: &mut usize, outcomes: &mut [Outcome]) {
-    let (read_at, keys): (Vec<_>, Vec<_>) = stage.gets.into_iter().unzip();
-    let (written_at, writes): (Vec<_>, Vec<_>) =
-        stage.writes.into_iter().map(|(index, write)| ((index, write.expires_at), write)).unzip();
-    // Under a small memory limit the answer ends sooner, though never before its first value.
-    let enough = api.settings.memory.body_bytes;
-    let read =
-        api.coordinator.read_up_to(keys, level, (enough < MAX_BODY_BYTES).then(|| enough.saturating_sub(*read_bytes)));
-    let (found, written) = tokio::join!(read, api.coordinator.write(writes, level));
-    for ((index, expires_at), result) in written_at.into_iter().zip(written) {
-        outcomes[index] = result.map(|written| write_reply(written.stamp, expires_at));
-    }
-    for (index, result) in read_at.into_iter().zip(found) {
-        outcomes[index] = result.and_then(|entry| {
-            let entry = entry.ok_or_else(not_found)?;
-            if *read_bytes > enough || *read_bytes + entry.size() > MAX_BODY_BYTES {
-                return Err(too_much());
-            }
-            *read_bytes += entry.size();
-            read_reply(entry)
-        });
-    }
+    Ok(body::answer_with(&service.budget, || async { Ok(service.run_batch(operations.clone(), level).await) }).await?)
 }

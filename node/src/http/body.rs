@@ -1,4 +1,4 @@
-//! Reads bodies within a limit for each, and a budget for all together.
+//! Reads bodies and writes answers, within a limit for each and a budget for all together.
 
 use std::{
     fmt,
@@ -10,20 +10,19 @@ use axum::{
     body::{Body, HttpBody},
     extract::Request,
     http::header,
+    response::{IntoResponse, Response},
 };
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use serde::{
-    Deserialize, Deserializer,
+    Deserialize, Deserializer, Serialize,
     de::{IgnoredAny, SeqAccess, Visitor},
 };
 use tokio::time::{Instant, timeout, timeout_at};
 use understudy_cluster::api::{ApiError, MAX_BATCH_OPERATIONS, code};
 
-use super::{
-    budget::{Budget, FREE_BYTES, Share},
-    connections::Connection,
-};
+use super::connections::Connection;
+use crate::service::budget::{Budget, FREE_BYTES, Share};
 
 /// What a body of unannounced length reserves.
 const GUESSED_BYTES: usize = 2 << 20;
@@ -37,73 +36,81 @@ pub struct Received {
     _share: Share,
 }
 
-impl Budget {
-    pub async fn receive(&self, request: Request, limit: usize) -> Result<Received, ApiError> {
-        if request.headers().contains_key(header::CONTENT_RANGE) {
-            return Err(ApiError::invalid("Content-Range is not supported: send the whole value in one request"));
-        }
-        let connection = request.extensions().get::<Arc<Connection>>().cloned();
-        // While the client is the one to act, the connection may be closed to make room.
-        let _waiting = connection.as_deref().map(Connection::wait_for_client);
-        let timed_out =
-            |_| ApiError::invalid(format!("the body did not arrive within {} seconds", BODY_TIMEOUT.as_secs()));
-        let body = self.collect(request.into_body(), limit, connection.as_deref());
-        let received = timeout(BODY_TIMEOUT, body).await.map_err(timed_out)??;
-        connection.iter().for_each(|connection| connection.has_unread_body.store(false, Relaxed));
-        Ok(received)
+pub async fn receive(budget: &Budget, request: Request, limit: usize) -> Result<Received, ApiError> {
+    if request.headers().contains_key(header::CONTENT_RANGE) {
+        return Err(ApiError::invalid("Content-Range is not supported: send the whole value in one request"));
     }
+    let connection = request.extensions().get::<Arc<Connection>>().cloned();
+    // While the client is the one to act, the connection may be closed to make room.
+    let _waiting = connection.as_deref().map(Connection::wait_for_client);
+    let timed_out = |_| ApiError::invalid(format!("the body did not arrive within {} seconds", BODY_TIMEOUT.as_secs()));
+    let body = collect(budget, request.into_body(), limit, connection.as_deref());
+    let received = timeout(BODY_TIMEOUT, body).await.map_err(timed_out)??;
+    connection.iter().for_each(|connection| connection.has_unread_body.store(false, Relaxed));
+    Ok(received)
+}
 
-    /// A large body waits for room for all of it once it has begun, so that announcing one reserves nothing.
-    async fn collect(
-        &self,
-        mut body: Body,
-        limit: usize,
-        connection: Option<&Connection>,
-    ) -> Result<Received, ApiError> {
-        let too_large = || {
-            ApiError::new(
-                code::TOO_LARGE,
-                format!("the body is over the limit of {} MiB, and a value is at most 16 MiB", limit >> 20),
-            )
+/// A large body waits for room for all of it once it has begun, so that announcing one reserves nothing.
+async fn collect(
+    budget: &Budget,
+    mut body: Body,
+    limit: usize,
+    connection: Option<&Connection>,
+) -> Result<Received, ApiError> {
+    let too_large = || {
+        ApiError::new(
+            code::TOO_LARGE,
+            format!("the body is over the limit of {} MiB, and a value is at most 16 MiB", limit >> 20),
+        )
+    };
+    let announced = body.size_hint().exact();
+    if announced > Some(limit as u64) {
+        return Err(too_large());
+    }
+    let reserved = announced.map_or(GUESSED_BYTES, |bytes| bytes as usize);
+    let (mut bytes, mut share, mut reserved_until) = (Vec::new(), Share::default(), None);
+    loop {
+        let next = match reserved_until {
+            Some(deadline) => Box::pin(timeout_at(deadline, body.frame())).await,
+            None => Ok(body.frame().await),
         };
-        let announced = body.size_hint().exact();
-        if announced > Some(limit as u64) {
+        let Ok(frame) = next else {
+            bytes.shrink_to_fit();
+            share.shrink_to(bytes.len());
+            reserved_until = None;
+            continue;
+        };
+        let Some(frame) = frame else { break };
+        let frame = frame.map_err(|error| ApiError::invalid(format!("the body broke off: {error}")))?;
+        let Ok(chunk) = frame.into_data() else { continue };
+        if bytes.len() + chunk.len() > limit {
             return Err(too_large());
         }
-        let reserved = announced.map_or(GUESSED_BYTES, |bytes| bytes as usize);
-        let (mut bytes, mut share, mut reserved_until) = (Vec::new(), Share::default(), None);
-        loop {
-            let next = match reserved_until {
-                Some(deadline) => Box::pin(timeout_at(deadline, body.frame())).await,
-                None => Ok(body.frame().await),
-            };
-            let Ok(frame) = next else {
-                bytes.shrink_to_fit();
-                share.shrink_to(bytes.len());
-                reserved_until = None;
-                continue;
-            };
-            let Some(frame) = frame else { break };
-            let frame = frame.map_err(|error| ApiError::invalid(format!("the body broke off: {error}")))?;
-            let Ok(chunk) = frame.into_data() else { continue };
-            if bytes.len() + chunk.len() > limit {
-                return Err(too_large());
-            }
-            if bytes.len() + chunk.len() > FREE_BYTES && share.is_empty() {
-                connection.iter().for_each(|connection| connection.set_working(true));
-                share = self.wait_for(reserved).await?;
-                connection.iter().for_each(|connection| connection.set_working(false));
-                reserved_until = Some(Instant::now() + RESERVED_FOR);
-                bytes.reserve_exact(reserved - bytes.len());
-            }
-            self.grow(&mut share, bytes.len() + chunk.len())?;
-            bytes.extend_from_slice(&chunk);
+        if bytes.len() + chunk.len() > FREE_BYTES && share.is_empty() {
+            connection.iter().for_each(|connection| connection.set_working(true));
+            share = budget.wait_for(reserved).await?;
+            connection.iter().for_each(|connection| connection.set_working(false));
+            reserved_until = Some(Instant::now() + RESERVED_FOR);
+            bytes.reserve_exact(reserved - bytes.len());
         }
-        // A raw value is kept as it is, in outboxes too, and those count its length.
-        bytes.shrink_to_fit();
-        share.shrink_to(bytes.len());
-        Ok(Received { bytes: bytes.into(), _share: share })
+        budget.grow(&mut share, bytes.len() + chunk.len())?;
+        bytes.extend_from_slice(&chunk);
     }
+    // A raw value is kept as it is, in outboxes too, and those count its length.
+    bytes.shrink_to_fit();
+    share.shrink_to(bytes.len());
+    Ok(Received { bytes: bytes.into(), _share: share })
+}
+
+/// Runs a read within the budget, and answers with its result as JSON.
+pub async fn answer_with<T: Serialize, F: Future<Output = Result<T, ApiError>>>(
+    budget: &Budget,
+    read: impl Fn() -> F,
+) -> Result<Response, ApiError> {
+    let unwritable = |error: serde_json::Error| ApiError::new(code::STORAGE_FAILED, error.to_string());
+    let as_json = || async { Ok(((), serde_json::to_vec(&read().await?).map_err(unwritable)?.into())) };
+    let ((), json) = budget.read(as_json).await?;
+    Ok(([(header::CONTENT_TYPE, "application/json")], json).into_response())
 }
 
 impl Received {

@@ -8,25 +8,26 @@ use understudy_cluster::{
     api::{ApiError, ClusterInfo, LayoutInfo, LeaderInfo, MemberInfo, NodeStatus, PerMember, code},
 };
 
-use super::{Api, error::Result};
+use super::error::Result;
+use crate::service::Service;
 
 /// List the members
 #[utoipa::path(
     get, path = "/cluster", operation_id = "getCluster",
     responses((status = 200, description = "What this member knows", body = ClusterInfo)),
 )]
-pub async fn cluster(State(api): State<Arc<Api>>) -> Result<Json<ClusterInfo>> {
-    let view = api.coordinator.view()?;
+pub async fn cluster(State(service): State<Arc<Service>>) -> Result<Json<ClusterInfo>> {
+    let view = service.coordinator.view()?;
     let layout = &view.layout;
     let describe = |id: &MemberId| MemberInfo {
         id: id.clone(),
-        address: address(&api, id).unwrap_or_default(),
+        address: address(&service, id).unwrap_or_default(),
         role: layout.role_of(id),
         alive: view.peer(id).is_none_or(|peer| peer.is_reachable()),
     };
     let mut members: Vec<_> = layout.members.keys().map(describe).collect();
     members.sort_by(|left, right| left.id.natural_cmp(&right.id));
-    let leader = api.membership.leader(&view);
+    let leader = service.membership.leader(&view);
     let (layout_version, settled) = (layout.version.version, layout.is_settled());
     let single_points_of_failure = layout.target().single_points_of_failure();
     Ok(Json(ClusterInfo { leader, layout_version, settled, members, single_points_of_failure }))
@@ -39,9 +40,9 @@ pub async fn cluster(State(api): State<Arc<Api>>) -> Result<Json<ClusterInfo>> {
     get, path = "/leader", operation_id = "getLeader",
     responses((status = 200, description = "The leader", body = LeaderInfo)),
 )]
-pub async fn leader(State(api): State<Arc<Api>>) -> Result<Json<LeaderInfo>> {
-    let leader = api.membership.leader(&*api.coordinator.view()?);
-    let info = leader.and_then(|leader| Some(LeaderInfo { address: address(&api, &leader)?, leader }));
+pub async fn leader(State(service): State<Arc<Service>>) -> Result<Json<LeaderInfo>> {
+    let leader = service.membership.leader(&*service.coordinator.view()?);
+    let info = leader.and_then(|leader| Some(LeaderInfo { address: address(&service, &leader)?, leader }));
     let message = "no leader is known: ZooKeeper elects it. Any active member takes requests meanwhile";
     Ok(Json(info.ok_or_else(|| ApiError::new(code::UNAVAILABLE, message))?))
 }
@@ -53,10 +54,10 @@ pub async fn leader(State(api): State<Arc<Api>>) -> Result<Json<LeaderInfo>> {
     get, path = "/cluster/layout", operation_id = "getLayout",
     responses((status = 200, description = "Who holds what", body = LayoutInfo)),
 )]
-pub async fn layout(State(api): State<Arc<Api>>) -> Result<Json<LayoutInfo>> {
-    let layout = Layout::clone(&api.coordinator.view()?.layout);
-    let addresses = layout.members.keys().filter_map(|id| Some((id.clone(), address(&api, id)?))).collect();
-    Ok(Json(LayoutInfo { node_id: api.coordinator.replica.id.clone(), layout, addresses }))
+pub async fn layout(State(service): State<Arc<Service>>) -> Result<Json<LayoutInfo>> {
+    let layout = Layout::clone(&service.coordinator.view()?.layout);
+    let addresses = layout.members.keys().filter_map(|id| Some((id.clone(), address(&service, id)?))).collect();
+    Ok(Json(LayoutInfo { node_id: service.coordinator.replica.id().clone(), layout, addresses }))
 }
 
 /// Ask every member for its status
@@ -64,10 +65,10 @@ pub async fn layout(State(api): State<Arc<Api>>) -> Result<Json<LayoutInfo>> {
     get, path = "/cluster/status", operation_id = "getStatus",
     responses((status = 200, description = "A result or an error for each member", body = PerMember<NodeStatus>)),
 )]
-pub async fn status(State(api): State<Arc<Api>>) -> Result<Json<PerMember<NodeStatus>>> {
-    Ok(Json(api.coordinator.status_of_all().await?))
+pub async fn status(State(service): State<Arc<Service>>) -> Result<Json<PerMember<NodeStatus>>> {
+    Ok(Json(service.coordinator.status_of_all().await?))
 }
 
-fn address(api: &Api, id: &MemberId) -> Option<String> {
-    api.coordinator.replica.addresses_of(id).map(|addresses| addresses.client)
+fn address(service: &Service, id: &MemberId) -> Option<String> {
+    service.coordinator.replica.state.addresses_of(id).map(|addresses| addresses.client)
 }

@@ -9,19 +9,19 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use understudy_cluster::{
-    Entry, Stamp, Value,
-    api::{self, ApiError, Consistency, KeyReply, MAX_BODY_BYTES, PutBody, code, header},
+    Value,
+    api::{self, ApiError, KeyReply, MAX_BODY_BYTES, PutBody, code, header},
 };
 
 use super::{
-    Api,
+    body,
     body::Received,
     error::Result,
     openapi::{Key, Level, Raw, Ttl},
     params,
     params::Params,
 };
-use crate::coordinator::Write;
+use crate::service::{Service, not_found, read_reply};
 
 const PUT_SHAPE: &str = r#"{"value": <any JSON>}, unless the request has ?raw"#;
 
@@ -34,15 +34,14 @@ const PUT_SHAPE: &str = r#"{"value": <any JSON>}, unless the request has ?raw"#;
     request_body(content((PutBody = "application/json"), ("application/octet-stream"))),
     responses((status = 200, description = "The write's stamp", body = KeyReply)),
 )]
-pub async fn put(State(api): State<Arc<Api>>, request: Request) -> Result<Json<KeyReply>> {
+pub async fn put(State(service): State<Arc<Service>>, request: Request) -> Result<Json<KeyReply>> {
     let (key, params) = (params::key(request.uri())?, Params::of(request.uri(), &["consistency", "raw", "ttl"])?);
-    let (level, is_raw) = (params.consistency(api.settings.consistency)?, params.raw()?);
+    let (level, is_raw) = (params.consistency(service.settings.consistency)?, params.raw()?);
     let ttl = params.ttl();
-    api.admit(false)?;
-    let body = api.budget.receive(request, MAX_BODY_BYTES).await?;
+    service.admit(false)?;
+    let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
     let value = Some(if is_raw { raw_value(&body)? } else { json_value(&body)? });
-    let expires_at = ttl.map(|ttl| params::expiry(ttl, api.coordinator.replica.clock.now_ms())).transpose()?;
-    write(&api, Write { key, value, expires_at, stamp: None }, level).await
+    Ok(Json(service.write(key, value, ttl, level).await?))
 }
 
 /// Delete a key
@@ -53,10 +52,11 @@ pub async fn put(State(api): State<Arc<Api>>, request: Request) -> Result<Json<K
     params(Key, Level),
     responses((status = 200, description = "The tombstone's stamp", body = KeyReply)),
 )]
-pub async fn delete(State(api): State<Arc<Api>>, uri: Uri) -> Result<Json<KeyReply>> {
-    let (key, level) = (params::key(&uri)?, Params::of(&uri, &["consistency"])?.consistency(api.settings.consistency)?);
-    api.admit(false)?;
-    write(&api, Write { key, value: None, expires_at: None, stamp: None }, level).await
+pub async fn delete(State(service): State<Arc<Service>>, uri: Uri) -> Result<Json<KeyReply>> {
+    let (key, level) =
+        (params::key(&uri)?, Params::of(&uri, &["consistency"])?.consistency(service.settings.consistency)?);
+    service.admit(false)?;
+    Ok(Json(service.write(key, None, None, level).await?))
 }
 
 /// Read a value
@@ -74,13 +74,13 @@ pub async fn delete(State(api): State<Arc<Api>>, uri: Uri) -> Result<Json<KeyRep
         (status = 404, description = "The key has no value", body = ApiError),
     ),
 )]
-pub async fn get(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
+pub async fn get(State(service): State<Arc<Service>>, uri: Uri) -> Result<Response> {
     let (key, params) = (params::key(&uri)?, Params::of(&uri, &["consistency", "raw"])?);
-    let (level, is_raw) = (params.consistency(api.settings.consistency)?, params.raw()?);
-    api.admit(true)?;
-    let read = || async { api.coordinator.read_key(&key, level).await?.ok_or_else(not_found) };
+    let (level, is_raw) = (params.consistency(service.settings.consistency)?, params.raw()?);
+    service.admit(true)?;
+    let read = || async { service.coordinator.read_key(&key, level).await?.ok_or_else(not_found) };
     if !is_raw {
-        return Ok(api.budget.answer_with(|| async { read_reply(read().await?) }).await?);
+        return Ok(body::answer_with(&service.budget, || async { read_reply(read().await?) }).await?);
     }
     let read_raw = || async {
         let mut entry = read().await?;
@@ -89,7 +89,7 @@ pub async fn get(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
             Value::Raw(bytes) => ((entry, "application/octet-stream"), bytes),
         })
     };
-    let ((entry, content_type), bytes) = api.budget.read(read_raw).await?;
+    let ((entry, content_type), bytes) = service.budget.read(read_raw).await?;
     let mut response = ([(CONTENT_TYPE, content_type)], bytes).into_response();
     let fields = [
         (header::TIMESTAMP, Some(entry.stamp.millis.into())),
@@ -103,12 +103,6 @@ pub async fn get(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
         .headers_mut()
         .extend(fields.into_iter().filter_map(|(name, value)| Some((HeaderName::from_static(name), value?))));
     Ok(response)
-}
-
-async fn write(api: &Api, write: Write, level: Consistency) -> Result<Json<KeyReply>> {
-    let expires_at = write.expires_at;
-    let written = api.coordinator.write(vec![write], level).await.remove(0)?;
-    Ok(Json(write_reply(written.stamp, expires_at)))
 }
 
 fn raw_value(body: &Received) -> std::result::Result<Value, ApiError> {
@@ -126,24 +120,4 @@ fn json_value(body: &Received) -> std::result::Result<Value, ApiError> {
     }
     let PutBody { value, encoding } = body.json(PUT_SHAPE)?;
     api::decode_value(value, encoding)
-}
-
-pub fn not_found() -> ApiError {
-    ApiError::new(code::NOT_FOUND, "the key has no value")
-}
-
-pub fn write_reply(stamp: Stamp, expires_at: Option<u64>) -> KeyReply {
-    KeyReply {
-        value: None,
-        encoding: None,
-        timestamp: stamp.millis,
-        counter: stamp.counter,
-        node_id: stamp.node,
-        expires_at,
-    }
-}
-
-pub fn read_reply(entry: Entry) -> std::result::Result<KeyReply, ApiError> {
-    let (value, encoding) = api::encode_value(entry.value.as_ref().ok_or_else(not_found)?)?;
-    Ok(KeyReply { value: Some(value), encoding, ..write_reply(entry.stamp, entry.expires_at) })
 }

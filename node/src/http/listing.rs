@@ -6,12 +6,15 @@ use axum::{extract::State, http::Uri, response::Response};
 use understudy_cluster::api::{ApiError, EntryPage, JsonEntry, KeyPage, MAX_KEY_BYTES};
 
 use super::{
-    Api,
+    body,
     error::Result,
     openapi::{Level, Paging},
     params::Params,
 };
-use crate::coordinator::{Page, Range};
+use crate::{
+    coordinator::{Page, Range},
+    service::Service,
+};
 
 /// List keys in order
 #[utoipa::path(
@@ -19,12 +22,12 @@ use crate::coordinator::{Page, Range};
     params(Paging, Level),
     responses((status = 200, description = "One page", body = KeyPage)),
 )]
-pub async fn keys(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
+pub async fn keys(State(service): State<Arc<Service>>, uri: Uri) -> Result<Response> {
     let read = || async {
-        let Page { entries, next } = page(&api, &uri, false).await?;
+        let Page { entries, next } = page(&service, &uri, false).await?;
         Ok(KeyPage { keys: entries.into_iter().map(|entry| entry.key).collect(), next })
     };
-    Ok(api.budget.answer_with(read).await?)
+    Ok(body::answer_with(&service.budget, read).await?)
 }
 
 /// List entries with their stamps, tombstones too
@@ -33,23 +36,23 @@ pub async fn keys(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
     params(Paging, Level),
     responses((status = 200, description = "One page", body = EntryPage)),
 )]
-pub async fn entries(State(api): State<Arc<Api>>, uri: Uri) -> Result<Response> {
+pub async fn entries(State(service): State<Arc<Service>>, uri: Uri) -> Result<Response> {
     let read = || async {
-        let Page { entries, next } = page(&api, &uri, true).await?;
+        let Page { entries, next } = page(&service, &uri, true).await?;
         let entries = entries.into_iter().map(JsonEntry::try_from).collect::<std::result::Result<_, _>>()?;
         Ok(EntryPage { entries, next })
     };
-    Ok(api.budget.answer_with(read).await?)
+    Ok(body::answer_with(&service.budget, read).await?)
 }
 
-async fn page(api: &Api, uri: &Uri, whole_entries: bool) -> std::result::Result<Page, ApiError> {
+async fn page(service: &Service, uri: &Uri, whole_entries: bool) -> std::result::Result<Page, ApiError> {
     let params = Params::of(uri, &["prefix", "after", "limit", "consistency"])?;
     let prefix = params.text("prefix")?.unwrap_or_default();
     let range = Range { prefix, after: params.text("after")?, limit: params.limit()?, whole_entries };
     if range.prefix.len().max(range.after.as_ref().map_or(0, String::len)) > MAX_KEY_BYTES {
         return Err(ApiError::invalid(format!("prefix and after are at most {MAX_KEY_BYTES} bytes long, as keys are")));
     }
-    let level = params.consistency(api.settings.consistency)?;
-    api.admit(true)?;
-    api.coordinator.list(range, level).await
+    let level = params.consistency(service.settings.consistency)?;
+    service.admit(true)?;
+    service.coordinator.list(range, level).await
 }

@@ -12,15 +12,16 @@ use axum::{
 use prometheus::{Histogram, IntCounter};
 
 use super::{
-    Access, Api, auth,
     error::{Failure, Referral},
+    guard,
 };
+use crate::service::{Access, Service};
 
 const DATA_OPERATIONS: [&str; 5] = ["put", "get", "delete", "list", "batch"];
 
 /// Serves one route.
 pub struct Middleware {
-    api: Arc<Api>,
+    service: Arc<Service>,
     needed: Access,
     series: Option<Series>,
 }
@@ -34,15 +35,15 @@ struct Series {
 }
 
 impl Middleware {
-    pub fn new(api: Arc<Api>, needed: Access, operation: Option<&'static str>) -> Self {
-        let metrics = &api.coordinator.replica.metrics;
+    pub fn new(service: Arc<Service>, needed: Access, operation: Option<&'static str>) -> Self {
+        let metrics = &service.coordinator.replica.metrics;
         let series = operation.map(|operation| Series {
             operation,
             is_for_data: DATA_OPERATIONS.contains(&operation),
             succeeded: metrics.requests.with_label_values(&[operation, StatusCode::OK.as_str()]),
             duration: metrics.request_duration.with_label_values(&[operation]),
         });
-        Self { api, needed, series }
+        Self { service, needed, series }
     }
 
     pub async fn run<B, F: Future<Output: IntoResponse>>(
@@ -51,18 +52,20 @@ impl Middleware {
         handle: impl FnOnce(Request<B>, Access) -> F,
     ) -> Response {
         let began = Instant::now();
-        let granted = match &self.api.settings.tokens {
-            Some(tokens) if self.needed != Access::Open => tokens.get().grant(request.headers()),
+        let granted = match &self.service.settings.tokens {
+            Some(tokens) if self.needed != Access::Open => {
+                guard::bearer_token(request.headers()).and_then(|token| tokens.get().grant(token))
+            }
             _ => Ok(Access::Admin),
         };
-        let check = |granted: Access| granted.check(self.needed).and(auth::check_site(&request)).map(|()| granted);
+        let check = |granted: Access| granted.check(self.needed).and(guard::check_site(&request)).map(|()| granted);
         let mut response = match granted.and_then(check) {
             Ok(granted) => handle(request, granted).await.into_response(),
             Err(error) => Failure(error).into_response(),
         };
         if let Some(series) = &self.series {
             self.count(series, &response, began);
-            if self.api.is_shedding() {
+            if self.service.is_shedding() {
                 response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
             }
         }
@@ -70,7 +73,7 @@ impl Middleware {
     }
 
     fn count(&self, series: &Series, response: &Response, began: Instant) {
-        let (metrics, status) = (&self.api.coordinator.replica.metrics, response.status());
+        let (metrics, status) = (&self.service.coordinator.replica.metrics, response.status());
         match status {
             StatusCode::OK => series.succeeded.inc(),
             _ => metrics.requests.with_label_values(&[series.operation, status.as_str()]).inc(),

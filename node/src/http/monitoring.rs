@@ -14,10 +14,11 @@ use understudy_cluster::{
     api::{self, ApiError, NodeStatus, code},
 };
 
-use super::{Api, error::Result};
+use super::error::Result;
 use crate::{
     metrics::{NAMESPACE, register},
     replication::Peer,
+    service::Service,
 };
 
 /// Probe whether the process answers
@@ -25,8 +26,8 @@ use crate::{
     get, path = "/healthz", operation_id = "health",
     responses((status = 200, description = "It does", body = String)),
 )]
-pub async fn health(State(api): State<Arc<Api>>) -> impl IntoResponse {
-    let cluster_id = api.coordinator.replica.view().map(|view| view.layout.cluster_id.to_string());
+pub async fn health(State(service): State<Arc<Service>>) -> impl IntoResponse {
+    let cluster_id = service.coordinator.replica.view().map(|view| view.layout.cluster_id.to_string());
     (AppendHeaders(cluster_id.map(|id| (api::header::CLUSTER_ID, id))), "ok\n")
 }
 
@@ -38,24 +39,8 @@ pub async fn health(State(api): State<Arc<Api>>) -> impl IntoResponse {
         (status = 503, description = "Why it is not ready", body = ApiError),
     ),
 )]
-pub async fn ready(State(api): State<Arc<Api>>) -> Result<&'static str> {
-    Ok(readiness(&api).map(|()| "ok\n")?)
-}
-
-/// Ready means caught up, in either role. It then stays so, or a change of layout would empty the Service.
-fn readiness(api: &Api) -> std::result::Result<(), ApiError> {
-    let (replica, status) = (&api.coordinator.replica, api.coordinator.view()?.status);
-    let problem = match status {
-        _ if replica.is_stopping() => "is stopping",
-        // Until it is replaced it stays ready, or storage that stalls under every member would stop reads too.
-        _ if replica.store.watchdog().is_stalled() && replica.has_unsaved_layout() => {
-            "cannot take the new layout, since its disk does not answer"
-        }
-        status if !status.is_member => "is not in the layout",
-        status if !status.ready => "is catching up",
-        _ => return Ok(()),
-    };
-    Err(ApiError::new(code::UNAVAILABLE, format!("{} {problem}", replica.id)))
+pub async fn ready(State(service): State<Arc<Service>>) -> Result<&'static str> {
+    Ok(service.readiness().map(|()| "ok\n")?)
 }
 
 /// Read this member's metrics
@@ -66,12 +51,12 @@ fn readiness(api: &Api) -> std::result::Result<(), ApiError> {
         (NodeStatus = "application/json"),
     ))),
 )]
-pub async fn metrics(State(api): State<Arc<Api>>, headers: HeaderMap) -> Result<Response> {
+pub async fn metrics(State(service): State<Arc<Service>>, headers: HeaderMap) -> Result<Response> {
     if headers.get(header::ACCEPT).is_some_and(|accept| accept.as_bytes().starts_with(b"application/json")) {
-        return Ok(Json(api.coordinator.status()).into_response());
+        return Ok(Json(service.coordinator.status()).into_response());
     }
-    let mut families = api.coordinator.replica.metrics.registry.gather();
-    families.extend(gauges(&api).gather());
+    let mut families = service.coordinator.replica.metrics.registry.gather();
+    families.extend(gauges(&service).gather());
     let text = TextEncoder::new()
         .encode_to_string(&families)
         .map_err(|error| ApiError::new(code::STORAGE_FAILED, error.to_string()))?;
@@ -79,17 +64,17 @@ pub async fn metrics(State(api): State<Arc<Api>>, headers: HeaderMap) -> Result<
 }
 
 /// Made afresh for each scrape, so that a peer's series go when the peer does.
-fn gauges(api: &Api) -> Registry {
-    let (replica, status) = (&api.coordinator.replica, api.coordinator.status());
+fn gauges(service: &Service) -> Registry {
+    let (replica, status) = (&service.coordinator.replica, service.coordinator.status());
     let (view, space) = (replica.view(), replica.store.disk().space().unwrap_or_default());
     let layout = view.as_ref().map(|view| &view.layout);
-    let is_leader = view.as_ref().and_then(|view| api.membership.leader(view)).as_ref() == Some(&replica.id);
+    let is_leader = view.as_ref().and_then(|view| service.membership.leader(view)).as_ref() == Some(replica.id());
 
     let registry = Registry::new();
     let options = |name: &str, help: &str| Opts::new(name, help).namespace(NAMESPACE);
     let gauge = |name, help, value: u64| register(&registry, Gauge::with_opts(options(name, help))).set(value as f64);
     gauge("active", "Whether this node holds a slot.", (status.mode == Role::Active).into());
-    gauge("ready", "Whether /readyz passes.", readiness(api).is_ok().into());
+    gauge("ready", "Whether /readyz passes.", service.readiness().is_ok().into());
     gauge("caught_up", "Whether this node holds all that it should.", status.caught_up.into());
     gauge("disk_stalled", "Whether a write to the disk has stopped making progress.", status.disk_stalled.into());
     gauge("leader", "Whether discovery names this node.", is_leader.into());
@@ -114,10 +99,10 @@ fn gauges(api: &Api) -> Registry {
         "An estimate of what the running transfer has left to copy.",
         status.incoming_bytes,
     );
-    if let Some(bytes) = api.settings.memory.limit_bytes {
+    if let Some(bytes) = service.settings.memory.limit_bytes {
         gauge("memory_limit_bytes", "The limit that the cache and the buffers were fitted into.", bytes);
     }
-    if let Some(is_connected) = api.membership.is_connected() {
+    if let Some(is_connected) = service.membership.is_connected() {
         gauge("zookeeper_connected", "Whether this node has a ZooKeeper session.", is_connected.into());
     }
 

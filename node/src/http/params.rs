@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use axum::http::Uri;
 use percent_encoding::percent_decode_str;
-use understudy_cluster::api::{self, ApiError, Consistency, DEFAULT_PAGE_KEYS, MAX_PAGE_KEYS, MAX_TTL_SECONDS, code};
+use understudy_cluster::api::{self, ApiError, Consistency, DEFAULT_PAGE_KEYS, MAX_PAGE_KEYS, code};
 
 /// Everything after `/kv/`, percent-decoded once.
 pub fn key(uri: &Uri) -> Result<String, ApiError> {
@@ -72,12 +72,5 @@ impl<'a> Params<'a> {
             Some(Ok(limit @ 1..=MAX_PAGE_KEYS)) => Ok(limit),
             Some(_) => Err(ApiError::invalid(format!("limit is a number from 1 to {MAX_PAGE_KEYS}"))),
         }
-    }
-}
-
-pub fn expiry(ttl_seconds: u64, now_ms: u64) -> Result<u64, ApiError> {
-    match ttl_seconds {
-        1..=MAX_TTL_SECONDS => Ok(now_ms + ttl_seconds * 1000),
-        _ => Err(ApiError::invalid(format!("ttl is a whole number of seconds from 1 to {MAX_TTL_SECONDS}"))),
     }
 }

@@ -14,9 +14,10 @@ use axum::{
 use hyper::body::Incoming;
 
 use super::{
-    Access, Api, admin, batch, connections::Connection, discovery, error, keys, listing, middleware::Middleware,
-    monitoring, openapi, server::Port, ui,
+    admin, batch, connections::Connection, discovery, error, keys, listing, middleware::Middleware, monitoring,
+    openapi, server::Port, ui,
 };
+use crate::service::{Access, Service};
 
 const KEY_PATH: &str = "/kv/{*key}";
 
@@ -26,10 +27,10 @@ pub struct Route {
     pub access: Access,
     /// The label of its metrics. Probes and scrapes have none, and are not counted.
     operation: Option<&'static str>,
-    handler: MethodRouter<Arc<Api>>,
+    handler: MethodRouter<Arc<Service>>,
 }
 
-fn route<H: Handler<T, Arc<Api>>, T: 'static>(
+fn route<H: Handler<T, Arc<Service>>, T: 'static>(
     method: Method,
     path: &'static str,
     access: Access,
@@ -82,27 +83,27 @@ pub fn routes() -> Vec<Route> {
 
 /// Takes the requests for one key straight to their handlers, since the router would cost as much as a read does.
 pub struct ClientPort {
-    api: Arc<Api>,
+    service: Arc<Service>,
     router: Router,
     get: Arc<Middleware>,
     put: Arc<Middleware>,
 }
 
 impl ClientPort {
-    pub fn new(api: Arc<Api>) -> Self {
-        let middleware = |route: &Route| Arc::new(Middleware::new(api.clone(), route.access, route.operation));
+    pub fn new(service: Arc<Service>) -> Self {
+        let middleware = |route: &Route| Arc::new(Middleware::new(service.clone(), route.access, route.operation));
         let routes = routes();
         let [get, put] = [Method::GET, Method::PUT].map(|method| {
             let route = routes.iter().find(|route| route.path == KEY_PATH && route.method == method);
             middleware(route.expect("the table has it"))
         });
-        let add = |router: Router<Arc<Api>>, route: Route| {
+        let add = |router: Router<Arc<Service>>, route: Route| {
             let layer = from_fn_with_state(middleware(&route), around_handler);
             router.route(route.path, route.handler.route_layer(layer))
         };
         let router = routes.into_iter().fold(Router::new(), add).fallback(error::no_such_route);
-        let router = router.method_not_allowed_fallback(error::method_not_allowed).with_state(api.clone());
-        Self { api, router, get, put }
+        let router = router.method_not_allowed_fallback(error::method_not_allowed).with_state(service.clone());
+        Self { service, router, get, put }
     }
 }
 
@@ -110,15 +111,15 @@ impl Port for ClientPort {
     const HEEDS_HANGING_UP: bool = false;
 
     async fn answer(&self, request: Request<Incoming>, connection: &Arc<Connection>) -> Response {
-        let (api, is_for_key) = (&self.api, request.uri().path().starts_with("/kv/"));
+        let (service, is_for_key) = (&self.service, request.uri().path().starts_with("/kv/"));
         match *request.method() {
             Method::GET if is_for_key => {
                 let get =
-                    async |request: Request<_>, _| keys::get(State(api.clone()), request.into_parts().0.uri).await;
+                    async |request: Request<_>, _| keys::get(State(service.clone()), request.into_parts().0.uri).await;
                 self.get.run(request, get).await
             }
             Method::PUT if is_for_key => {
-                let put = async |request, _| keys::put(State(api.clone()), connection.adopt(request)).await;
+                let put = async |request, _| keys::put(State(service.clone()), connection.adopt(request)).await;
                 self.put.run(request, put).await
             }
             _ => self.router.answer(request, connection).await,

@@ -27,10 +27,8 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{
-    Reloading,
-    connections::{Admitted, Connection, Connections},
-};
+use super::connections::{Admitted, Connection, Connections};
+use crate::reload::Reloading;
 
 /// Bounds a request's head, and what a connection buffers. The longest key, percent-encoded, takes 3 KiB.
 const MAX_BUFFER_BYTES: usize = 64 << 10;

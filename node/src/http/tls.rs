@@ -10,7 +10,7 @@ use rustls::{
     server::WebPkiClientVerifier,
 };
 
-use super::Reloading;
+use crate::reload::Reloading;
 
 /// Members change addresses, so all share one name. It is the authority that says who belongs to the cluster.
 pub const PEER_NAME: &str = "understudy-peer";

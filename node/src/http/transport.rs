@@ -13,10 +13,10 @@ use hyper_util::{
 };
 use rustls::ClientConfig;
 
-use super::{Reloading, peer::MESSAGE_TYPE, tls};
-use crate::replication::{
-    Ship,
-    rpc::{CallError, MAX_MESSAGE_BYTES, Rpc, Transport},
+use super::{peer::MESSAGE_TYPE, tls};
+use crate::{
+    reload::Reloading,
+    replication::rpc::{CallError, MAX_MESSAGE_BYTES, Rpc, Transport, messages::Ship},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);

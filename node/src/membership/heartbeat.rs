@@ -5,7 +5,7 @@ use understudy_cluster::{
     znode::{Heartbeat, Progress},
 };
 
-use crate::coordinator::Coordinator;
+use crate::{coordinator::Coordinator, replication::Phase};
 
 /// The part of a heartbeat that comes from the node's settings.
 #[derive(Clone, Debug)]
@@ -33,14 +33,14 @@ impl Profile {
         };
         if let Some(view) = &view {
             let status = &view.status;
-            (progress.caught_up, progress.complete) = (status.caught_up, status.complete);
-            // The old owners are let go on this word, so it is given only once a crash cannot take it back.
+            (progress.caught_up, progress.complete) = (status.phase == Phase::Serving, status.complete);
+            // The controller retires the old owners when it reads this, so it names only what is saved as complete.
             progress.synced = status.synced & status.complete;
             progress.leftovers = replica.has_leftovers(view);
         }
         let peers = view.iter().flat_map(|view| view.all_peers());
         Heartbeat {
-            node_id: replica.id.clone(),
+            node_id: replica.id().clone(),
             addresses: replica.settings.addresses.clone(),
             zone: self.zone.clone(),
             machine: self.machine.clone(),
@@ -48,12 +48,12 @@ impl Profile {
             capabilities: capability::supported(),
             mode: view.as_ref().map_or(Role::Standby, |view| view.status.role),
             asks: self.asks,
-            volume: replica.volume,
-            incarnation: replica.incarnation,
+            volume: replica.state.volume,
+            incarnation: replica.state.incarnation,
             last_applied_seq: replica.store.head(),
             uptime: coordinator.uptime().as_secs(),
             timestamp: replica.clock.now_ms(),
-            stopping: replica.is_stopping(),
+            stopping: replica.state.is_stopping(),
             disk_stalled: replica.store.watchdog().is_stalled(),
             unreachable: peers.filter_map(|peer| Some((peer.id.clone(), peer.unreachable()?))).collect(),
             cluster_id: layout.map(|layout| layout.cluster_id),

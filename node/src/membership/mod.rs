@@ -74,7 +74,7 @@ impl Membership {
         zookeeper: Arc<dyn Ensemble>,
     ) -> (Self, impl Future<Output = ()> + Send) {
         let (publish, info) = watch::channel(SessionInfo::default());
-        let membership = Self::new(coordinator.replica.id.clone(), info, true);
+        let membership = Self::new(coordinator.replica.id().clone(), info, true);
         let (leave, left) = (membership.leave.clone(), membership.left.clone().drop_guard());
         let work = async move {
             keep_in_session(&coordinator, &profile, zookeeper.as_ref(), &publish, &leave).await;

@@ -64,7 +64,7 @@ impl<'a> SessionLoop<'a> {
         info: &'a watch::Sender<SessionInfo>,
         heartbeat_timeout: Duration,
     ) -> Self {
-        let promote = path::promote(&coordinator.replica.id);
+        let promote = path::promote(coordinator.replica.id());
         Self {
             session,
             coordinator,
@@ -95,7 +95,7 @@ impl<'a> SessionLoop<'a> {
 
     async fn keep_up(&mut self) -> Result<Infallible, Ended> {
         let replica = &self.coordinator.replica;
-        let (mut view, mut peers) = (replica.watch_view(), replica.watch_reachability());
+        let (mut view, mut peers) = (replica.state.watch_view(), replica.rpc.watch_reachability());
         let mut disk = replica.store.watchdog().subscribe();
         let session = format!("{:#x}", self.session.id());
         tracing::info!(event = "zookeeper_session", %session, "connected to ZooKeeper");
@@ -152,9 +152,9 @@ impl<'a> SessionLoop<'a> {
         self.beat().await?;
         let (replica, owns_name) = (&self.coordinator.replica, self.heartbeat_version.is_some());
         let is_active = replica.view().is_some_and(|view| view.status.role == Role::Active);
-        let stands = is_active && owns_name && !replica.is_stopping();
+        let stands = is_active && owns_name && !replica.state.is_stopping();
         if candidates || stands != self.is_candidate {
-            let candidates = election::take_part(&self.session, &replica.id, stands, owns_name).await?;
+            let candidates = election::take_part(&self.session, replica.id(), stands, owns_name).await?;
             self.info.send_modify(|info| info.candidates = candidates);
             self.is_candidate = stands;
         }
@@ -167,8 +167,8 @@ impl<'a> SessionLoop<'a> {
         let own_cluster = replica.view().map(|view| view.layout.cluster_id);
         for (_, heartbeat, _) in self.session.read_children::<Heartbeat>(path::MEMBERS).await? {
             let is_foreign = own_cluster.zip(heartbeat.cluster_id).is_some_and(|(own, other)| own != other);
-            if heartbeat.node_id != replica.id && !is_foreign {
-                replica.learn_addresses(&heartbeat.node_id, &heartbeat.addresses);
+            if heartbeat.node_id != *replica.id() && !is_foreign {
+                replica.state.learn_addresses(&heartbeat.node_id, &heartbeat.addresses);
             }
         }
         Ok(())
@@ -183,14 +183,14 @@ impl<'a> SessionLoop<'a> {
             Some(own) if own != layout.cluster_id => {
                 return Err(Ended::Foreign(ForeignCluster { own, found: layout.cluster_id }));
             }
-            _ => replica.offer_layout(layout),
+            _ => replica.state.offer_layout(layout),
         }
         Ok(())
     }
 
     /// The order is written with the layout that agrees with it, and it is the layout that the node acts on.
     async fn read_promotion(&mut self) -> Result<(), Error> {
-        let Some((order, _)) = self.session.read::<Promotion>(&path::promote(&self.coordinator.replica.id)).await?
+        let Some((order, _)) = self.session.read::<Promotion>(&path::promote(self.coordinator.replica.id())).await?
         else {
             return Ok(());
         };

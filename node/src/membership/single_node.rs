@@ -15,17 +15,17 @@ impl Membership {
     /// Returns once the store serves.
     pub async fn single_node(replica: &Replica) -> Self {
         let reach = async |is_reached: fn(&ClusterView) -> bool| {
-            replica.watch_view().wait_for(|now| now.as_deref().is_some_and(is_reached)).await.ok();
+            replica.state.watch_view().wait_for(|now| now.as_deref().is_some_and(is_reached)).await.ok();
         };
         let amend = |accepted_loss| {
             let layout = replica.view().map(|view| Layout::clone(&view.layout));
             let mut layout = layout.unwrap_or_else(|| first_layout(replica));
             (layout.version.version, layout.accepted_loss) = (layout.version.version + 1, accepted_loss);
-            replica.offer_layout(layout);
+            replica.state.offer_layout(layout);
         };
         let is_whole = |view: &ClusterView| view.status.complete == PartitionSet::ALL;
         match replica.view() {
-            None => replica.offer_layout(first_layout(replica)),
+            None => replica.state.offer_layout(first_layout(replica)),
             // The log has lost records, and there is nobody to ask for them.
             Some(view) if !is_whole(&view) => amend(Some(BTreeSet::new())),
             Some(_) => {}
@@ -35,20 +35,21 @@ impl Membership {
             amend(None);
             reach(|view| view.layout.is_settled()).await;
         }
-        let (_, info) = watch::channel(SessionInfo { candidates: vec![replica.id.clone()], ..SessionInfo::default() });
-        Self::new(replica.id.clone(), info, false)
+        let (_, info) =
+            watch::channel(SessionInfo { candidates: vec![replica.id().clone()], ..SessionInfo::default() });
+        Self::new(replica.id().clone(), info, false)
     }
 }
 
 fn first_layout(replica: &Replica) -> Layout {
     let version = LayoutVersion { epoch: 1, version: 1 };
     let member =
-        Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume: Some(replica.volume) };
-    let slot = Slot { partitions: PartitionSet::ALL, ..Slot::new(replica.id.clone()) };
+        Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume: Some(replica.state.volume) };
+    let slot = Slot { partitions: PartitionSet::ALL, ..Slot::new(replica.id().clone()) };
     Layout {
-        cluster_id: ClusterId(replica.volume.0),
+        cluster_id: ClusterId(replica.state.volume.0),
         version,
-        members: BTreeMap::from([(replica.id.clone(), member)]),
+        members: BTreeMap::from([(replica.id().clone(), member)]),
         current: Placement { replication_factor: 1, slots: vec![slot] },
         next: None,
         accepted_loss: None,

@@ -1,7 +1,7 @@
 //! A node's own data: the log, the state, and snapshots.
 //!
 //! ```text
-//! change ─► writer (judge, group commit) ─► log ─► state ─► snapshot
+//! change ─► writer (resolve, group commit) ─► write-ahead log ─► state ─► snapshot
 //! ```
 
 mod commit;

@@ -12,7 +12,8 @@ use serde_json::{Value, json};
 use understudy_cluster::api::Consistency;
 use utoipa::OpenApi;
 
-use super::{Access, Route, admin, batch, discovery, keys, listing, monitoring, routes};
+use super::{Route, admin, batch, discovery, keys, listing, monitoring, routes};
+use crate::service::Access;
 
 #[derive(OpenApi)]
 #[openapi(

@@ -6,12 +6,8 @@ use tokio::time::{Instant, sleep};
 use understudy_cluster::{Partition, PartitionSet};
 
 use crate::{
-    replication::{
-        ClusterView, Replica,
-        state::{persistent::Discard, progress::Contact},
-    },
-    storage,
-    storage::{Change, Durability},
+    replication::{Discard, MemberState},
+    storage::{self, Change, Durability, Store},
 };
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
@@ -20,11 +16,16 @@ const REMOVALS_PER_STEP: usize = 512;
 /// How long a restored node waits for peers that are themselves just starting.
 const WAIT_FOR_PEERS: Duration = Duration::from_secs(10);
 
-impl Replica {
-    pub(crate) async fn run_cleaner(&self) {
+pub struct Cleaner<'a> {
+    pub state: &'a MemberState,
+    pub store: &'a Store,
+}
+
+impl Cleaner<'_> {
+    pub async fn run(self) {
         loop {
             sleep(CHECK_EVERY).await;
-            let discard = self.progress.lock().persistent.discard;
+            let discard = self.state.pending_discard();
             let outcome = match discard {
                 Some(discard) => self.discard_outdated(discard).await,
                 None => self.drop_leftovers().await,
@@ -35,13 +36,9 @@ impl Replica {
         }
     }
 
-    pub fn has_leftovers(&self, view: &ClusterView) -> bool {
-        !(self.store.summary().occupied() - view.status.held).is_empty()
-    }
-
     /// The partitions that this node no longer holds, and of which every owner has read all that it ever stored.
     fn handed_over(&self) -> PartitionSet {
-        let Some(view) = self.view().filter(|it| it.status.verified && it.layout.is_settled()) else {
+        let Some(view) = self.state.view().filter(|it| it.status.phase.is_verified() && it.layout.is_settled()) else {
             return PartitionSet::NONE;
         };
         let leftovers = self.store.summary().occupied() - view.status.held;
@@ -69,7 +66,7 @@ impl Replica {
 
     async fn discard_outdated(&self, discard: Discard) -> storage::Result<()> {
         // Saved first: after a crash halfway, the node must not take what is left for a complete copy.
-        self.save(|_| {}).await?;
+        self.state.save().await?;
         let (through, partitions) = match discard {
             Discard::All => (u64::MAX, PartitionSet::ALL),
             Discard::Through(0) => (0, PartitionSet::NONE),
@@ -81,7 +78,7 @@ impl Replica {
             tracing::warn!(
                 event = "data_discarded",
                 entries,
-                ?discard,
+                recovery = ?discard,
                 "discarded entries that may have been deleted meanwhile"
             );
         }
@@ -89,9 +86,7 @@ impl Replica {
             self.store.apply(vec![Change::RaiseHorizon { millis }], Durability::Policy).await?;
         }
         self.store.sync().await?;
-        self.save(|persistent| persistent.discard = persistent.discard.filter(|pending| *pending != discard)).await?;
-        self.probe_all();
-        Ok(())
+        self.state.finish_discard(discard).await
     }
 
     /// The partitions of which a peer has a complete copy. Where none has, as when every volume was restored, an old
@@ -99,10 +94,9 @@ impl Replica {
     async fn replaceable(&self) -> PartitionSet {
         let deadline = Instant::now() + WAIT_FOR_PEERS;
         loop {
-            let Some(view) = self.view() else { return PartitionSet::NONE };
-            let is_absent = |id| self.progress.lock().peers.get(id).is_none_or(|peer| peer.contact == Contact::Absent);
-            let targets: Vec<_> =
-                view.all_peers().filter(|peer| !is_absent(&peer.id)).map(|peer| *peer.target.borrow()).collect();
+            let Some(view) = self.state.view() else { return PartitionSet::NONE };
+            let present = view.all_peers().filter(|peer| !self.state.is_absent(&peer.id));
+            let targets: Vec<_> = present.map(|peer| *peer.target.borrow()).collect();
             if targets.iter().all(Option::is_some) || Instant::now() >= deadline {
                 return PartitionSet::union(targets.into_iter().flatten().map(|target| target.complete));
             }
@@ -110,7 +104,7 @@ impl Replica {
         }
     }
 
-    /// Removes the entries of `partitions` up to the time `through`, if `allowed` still has their partition after they were read.
+    /// Removes the entries of `partitions` up to the time `through`, as long as `allowed` has their partition.
     async fn remove_entries(
         &self,
         partitions: PartitionSet,
@@ -134,12 +128,12 @@ impl Replica {
             });
             let (found, paused_at) = step.await?;
             // No layout is adopted meanwhile, so a partition cannot come back between the check and the removal.
-            let saving = self.saving.lock().await;
+            let layout_held = self.state.hold_layout().await;
             let allowed = allowed();
             let found = found.into_iter().filter(|(key, _)| allowed.contains(Partition::of(key)));
             let removals: Vec<_> = found.map(|(key, fingerprint)| Change::Remove { key, fingerprint }).collect();
             removed += self.store.apply(removals, Durability::Policy).await?.len();
-            drop(saving);
+            drop(layout_held);
             after = paused_at;
             if after.is_none() || allowed.is_empty() {
                 return Ok(removed);

@@ -10,9 +10,10 @@ use tokio::time::{Instant, sleep};
 use understudy_cluster::{Partition, PartitionSet};
 
 use crate::{
-    replication::{ClusterView, Replica},
-    storage,
-    storage::{Change, Durability, Outcome, Shared},
+    clock::Clock,
+    metrics::Metrics,
+    replication::{ClusterView, MemberState},
+    storage::{self, Change, Durability, Outcome, Shared, Store},
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -28,8 +29,16 @@ const BYTES_PER_STEP: usize = 4 << 20;
 /// A row of the index of dead entries: since when, and the key.
 type DeadRow = (u64, String);
 
-impl Replica {
-    pub(crate) async fn run_expirer(&self) {
+pub struct Expirer<'a> {
+    pub state: &'a MemberState,
+    pub store: &'a Store,
+    pub clock: &'a dyn Clock,
+    pub metrics: &'a Metrics,
+    pub grace: Duration,
+}
+
+impl Expirer<'_> {
+    pub async fn run(self) {
         let (mut after, mut began) = (None, Instant::now());
         loop {
             if began.elapsed() >= START_OVER_EVERY {
@@ -44,9 +53,9 @@ impl Replica {
 
     async fn free_expired(&self, after: &mut Option<DeadRow>) -> storage::Result<()> {
         loop {
-            let Some(view) = self.view().filter(|it| it.status.verified) else { return Ok(()) };
+            let Some(view) = self.state.view().filter(|it| it.status.phase.is_verified()) else { return Ok(()) };
             let Some(now_ms) = self.slowest_known_clock(&view) else { return Ok(()) };
-            let due_ms = now_ms.saturating_sub((self.settings.tombstone_grace + LEFT_TO_THE_PURGE).as_millis() as u64);
+            let due_ms = now_ms.saturating_sub((self.grace + LEFT_TO_THE_PURGE).as_millis() as u64);
             let (held, from) = (view.status.held, after.clone());
             let (changes, last) = self.store.blocking(move |shared| find(shared, held, from, due_ms)).await?;
             let Some(last) = last else { return Ok(()) };
@@ -62,8 +71,8 @@ impl Replica {
 
     /// `None` unless this node has read the clocks of a majority since it started. Two members may share one machine.
     fn slowest_known_clock(&self, view: &ClusterView) -> Option<u64> {
-        let info = view.all_peers().filter_map(|peer| peer.clock_now_ms());
-        let clocks: Vec<_> = info.chain([self.clock.now_ms()]).collect();
+        let of_peers = view.all_peers().filter_map(|peer| peer.clock_now_ms());
+        let clocks: Vec<_> = of_peers.chain([self.clock.now_ms()]).collect();
         clocks.iter().copied().min().filter(|_| 2 * clocks.len() > view.layout.members.len())
     }
 }

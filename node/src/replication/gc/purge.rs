@@ -8,23 +8,27 @@
 //!   below the horizon is refused.
 //! - a pull still under way. It is asked again if anything was removed meanwhile (`Source::Pulled`).
 //! - a slow clock. Each member confirms that its own is past the tombstones, and stamps above the horizon in any case.
-//! - a volume restored from before the delete. It finds the others' horizon above its own, and discards (`discard`).
+//! - a volume restored from before the delete. It finds the others' horizon above its own, and discards.
 //!
 //! If the second round misses a member, repair spreads its tombstone again, and a later purge takes it.
 
 use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use futures::future::join_all;
-use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use understudy_cluster::{Entry, LayoutVersion, MemberId, Partition, PartitionSet};
 
 use crate::{
+    clock::Clock,
+    metrics::Metrics,
     replication::{
-        ClusterView, Replica,
-        rpc::{CallError, Entries, Refusal, Rpc},
+        ClusterView, MemberState,
+        rpc::{
+            self, CallError, Refusal,
+            messages::{Confirm, Purge},
+        },
     },
-    storage::{Change, Durability, Outcome, Shared, Source},
+    storage::{Change, Durability, Outcome, Shared, Source, Store},
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -34,36 +38,21 @@ const ROWS_PER_ROUND: usize = 2048;
 /// A clock that is this far behind counts as holding purges up.
 const SLOW_CLOCK_MS: u64 = 60_000;
 
-#[derive(Serialize, Deserialize)]
-pub struct Confirm {
-    /// The tombstones were dead by then.
-    pub due_ms: u64,
-    /// No earlier than `due_ms`. It is far ahead if every clock once was, and older tombstones must still go.
-    #[serde(rename = "floor")]
-    pub horizon: u64,
-    pub tombstones: Entries,
+#[derive(Clone, Copy)]
+pub struct Purger<'a> {
+    pub state: &'a MemberState,
+    pub store: &'a Store,
+    pub rpc: &'a rpc::Client,
+    pub clock: &'a dyn Clock,
+    pub metrics: &'a Metrics,
+    pub grace: Duration,
+    pub request_timeout: Duration,
 }
 
-impl Rpc for Confirm {
-    const KIND: &str = "confirm";
-    /// The partitions in which the member may still have an older version.
-    type Answer = PartitionSet;
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Purge {
-    pub tombstones: Entries,
-}
-
-impl Rpc for Purge {
-    const KIND: &str = "purge";
-    type Answer = ();
-}
-
-impl Replica {
-    pub(crate) async fn run_purger(&self) {
+impl Purger<'_> {
+    pub async fn run(self) {
         loop {
-            sleep(CHECK_EVERY.min(self.settings.tombstone_grace).max(PAUSE_BETWEEN_ROUNDS)).await;
+            sleep(CHECK_EVERY.min(self.grace).max(PAUSE_BETWEEN_ROUNDS)).await;
             let mut objectors = BTreeSet::new();
             let purged = self.purge_due(&mut objectors).await;
             if let Err(Refusal(reason)) = self.note_who_blocks(objectors).await.and(purged) {
@@ -72,13 +61,13 @@ impl Replica {
         }
     }
 
-    /// To the members that objected to a round, adds those for whose sake none is begun.
+    /// `blockers` refused a round. Members that are away, or whose clocks are behind, keep one from beginning at all.
     async fn note_who_blocks(&self, mut blockers: BTreeSet<MemberId>) -> Result<(), Refusal> {
-        let (view, now_ms) = (self.member_view()?, self.clock.now_ms());
+        let (view, now_ms) = (self.state.member_view()?, self.clock.now_ms());
         let is_slow = |clock_ms: u64| clock_ms.saturating_add(SLOW_CLOCK_MS) < now_ms;
         let waited_for = view.all_peers().filter(|it| !it.is_reachable() || it.clock_now_ms().is_some_and(is_slow));
         blockers.extend(waited_for.map(|peer| peer.id.clone()));
-        let due_ms = now_ms.saturating_sub(self.settings.tombstone_grace.as_millis() as u64);
+        let due_ms = now_ms.saturating_sub(self.grace.as_millis() as u64);
         let any_due = move |shared: &Shared| Ok(shared.state.view_of_dead(due_ms).dead(None, due_ms).next().is_some());
         let is_blocked = !blockers.is_empty() && self.store.blocking(any_due).await?;
         for peer in view.all_peers() {
@@ -90,15 +79,15 @@ impl Replica {
     async fn purge_due(&self, objectors: &mut BTreeSet<MemberId>) -> Result<(), Refusal> {
         let mut after = None;
         loop {
-            let view = self.member_view()?;
-            // As they were last read, and not as skews, which would all jump along with this node's clock.
+            let view = self.state.member_view()?;
+            // The peers' own readings. Adding skews to this node's clock would follow that clock if it jumped ahead.
             let clocks = view.all_peers().map(|peer| peer.is_reachable().then(|| peer.info.lock().clock_ms));
             let Some(clocks) = clocks.collect::<Option<Vec<_>>>().filter(|_| is_steady(&view)) else {
                 return Ok(());
             };
             let slowest_clock = clocks.into_iter().fold(self.clock.now_ms(), u64::min);
-            let due_ms = slowest_clock.saturating_sub(self.settings.tombstone_grace.as_millis() as u64);
-            let led = first_owned(&view, self);
+            let due_ms = slowest_clock.saturating_sub(self.grace.as_millis() as u64);
+            let led = first_owned(&view, &self.state.id);
             if led.is_empty() {
                 return Ok(());
             }
@@ -138,11 +127,11 @@ impl Replica {
         mut tombstones: Vec<Entry>,
         objectors: &mut BTreeSet<MemberId>,
     ) -> Result<(), Refusal> {
-        let (version, timeout) = (view.version(), self.settings.request_timeout);
+        let (version, timeout) = (view.version(), self.request_timeout);
         // Every round moves the horizon, which is how a restored volume can tell that it missed one.
         let horizon = due_ms.max(self.store.summary().horizon.saturating_add(1));
         let confirm = Confirm { due_ms, horizon, tombstones: tombstones.iter().cloned().collect() };
-        let replies = join_all(view.all_peers().map(|peer| self.call(peer, version, &confirm, timeout))).await;
+        let replies = join_all(view.all_peers().map(|peer| self.rpc.call(peer, version, &confirm, timeout))).await;
         let partitions: PartitionSet = tombstones.iter().map(Entry::partition).collect();
         for (peer, reply) in view.all_peers().zip(&replies) {
             if !reply.as_ref().is_ok_and(|reply| (reply.body & partitions).is_empty()) {
@@ -157,20 +146,20 @@ impl Replica {
 
         let purge = Purge { tombstones: tombstones.iter().cloned().collect() };
         let holders = view.peers.values().filter(|(_, held)| tombstones.iter().any(|it| held.contains(it.partition())));
-        let remote = join_all(holders.map(|(peer, _)| self.call(peer, version, &purge, timeout)));
+        let remote = join_all(holders.map(|(peer, _)| self.rpc.call(peer, version, &purge, timeout)));
         let (_, own) = tokio::join!(remote, self.answer_purge(Purge { tombstones: purge.tombstones.clone() }));
         own
     }
 
-    pub(crate) async fn answer_confirm(
-        &self,
-        version: LayoutVersion,
-        confirm: Confirm,
-    ) -> Result<PartitionSet, Refusal> {
+    pub async fn answer_confirm(self, version: LayoutVersion, confirm: Confirm) -> Result<PartitionSet, Refusal> {
         let check = || {
-            let view = self.member_view()?;
+            let view = self.state.member_view()?;
             let agrees = view.version() == version && is_steady(&view) && self.clock.now_ms() > confirm.due_ms;
-            if agrees { Ok(view.status.held) } else { Err(Refusal(format!("{} is not ready for a purge", self.id))) }
+            if agrees {
+                Ok(view.status.held)
+            } else {
+                Err(Refusal(format!("{} is not ready for a purge", self.state.id)))
+            }
         };
         let held = check()?;
         let own = confirm.tombstones.0.iter().filter(|(entry, _)| held.contains(entry.partition()));
@@ -182,7 +171,7 @@ impl Replica {
         check().map(|_| leftovers)
     }
 
-    pub(crate) async fn answer_purge(&self, purge: Purge) -> Result<(), Refusal> {
+    pub async fn answer_purge(self, purge: Purge) -> Result<(), Refusal> {
         let removals =
             purge.tombstones.without_origins().map(|it| Change::Remove { fingerprint: it.fingerprint(), key: it.key });
         let outcomes = self.store.apply(removals.collect(), Durability::Policy).await?;
@@ -194,11 +183,11 @@ impl Replica {
 }
 
 fn is_steady(view: &ClusterView) -> bool {
-    view.layout.is_settled() && view.status.verified
+    view.layout.is_settled() && view.status.phase.is_verified()
 }
 
-fn first_owned(view: &ClusterView, replica: &Replica) -> PartitionSet {
+fn first_owned(view: &ClusterView, id: &MemberId) -> PartitionSet {
     let placement = &view.layout.current;
-    let earlier = placement.slots.iter().take_while(|slot| slot.member != replica.id);
-    placement.owned_by(&replica.id) - PartitionSet::union(earlier.map(|slot| slot.partitions))
+    let earlier = placement.slots.iter().take_while(|slot| slot.member != *id);
+    placement.owned_by(id) - PartitionSet::union(earlier.map(|slot| slot.partitions))
 }

@@ -4,34 +4,30 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
-use understudy_cluster::capability;
+use tokio_util::sync::CancellationToken;
 
 use super::Peer;
 use crate::replication::{
-    Replica,
-    rpc::{CallError, Refusal, Rpc},
+    MemberState,
+    rpc::{self, CallError, Refusal, messages::ExitWatch},
 };
 
 const HELD_FOR: Duration = Duration::from_secs(20);
 const PAUSE: Duration = Duration::from_millis(250);
 
-#[derive(Serialize, Deserialize)]
-pub struct ExitWatch {}
-
-impl Rpc for ExitWatch {
-    const KIND: &str = "exit_watch";
-    const NEEDS: Option<&str> = Some(capability::EXIT_WATCH);
-    type Answer = ();
+pub struct ExitWatcher<'a> {
+    pub state: &'a MemberState,
+    pub rpc: &'a rpc::Client,
+    pub halted: &'a CancellationToken,
 }
 
-impl Replica {
-    pub(crate) async fn run_exit_watch(&self, peer: &Peer) {
+impl ExitWatcher<'_> {
+    pub async fn run(self, peer: &Peer) {
         loop {
-            if let Some(view) = self.view().filter(|_| peer.is_reachable() && !peer.is_stopping()) {
-                // Not through `call`: a request that a partition swallowed long ago says nothing of the peer now.
-                let ended = self.exchange(peer, view.version(), &ExitWatch {}, HELD_FOR * 2).await;
+            if let Some(view) = self.state.view().filter(|_| peer.is_reachable() && !peer.is_stopping()) {
+                // `call` would mark the peer as down when this times out, which may be long after the network healed.
+                let ended = self.rpc.exchange(peer, view.version(), &ExitWatch {}, HELD_FOR * 2).await;
                 if matches!(ended, Err(CallError::Lost(_) | CallError::PortClosed)) {
                     peer.probe_now.notify_one();
                 }
@@ -41,7 +37,7 @@ impl Replica {
     }
 
     /// Ends early when the store closes, so that it does not hold up the end of the process.
-    pub(crate) async fn answer_exit_watch(&self) -> Result<(), Refusal> {
+    pub async fn answer(self) -> Result<(), Refusal> {
         timeout(HELD_FOR, self.halted.cancelled()).await.ok();
         Ok(())
     }

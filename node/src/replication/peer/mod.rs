@@ -1,15 +1,16 @@
-//! Another member, as this node sees it, and the one way of calling it.
+//! Another member as this node sees it, and the loops that keep that picture current.
 
-pub mod exit_watch;
-pub mod prober;
+mod exit_watch;
+mod prober;
 
 use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
 
-use bytes::Bytes;
+pub use exit_watch::ExitWatcher;
 use parking_lot::Mutex;
+pub use prober::Prober;
 use tokio::{
     sync::{Notify, watch},
     time::Instant,
@@ -21,13 +22,7 @@ use understudy_cluster::{
     znode::{Addresses, Unreachable},
 };
 
-use super::{
-    Replica,
-    push::outbox::Outbox,
-    rpc,
-    rpc::{CallError, Refusal, Reply, Request, Rpc},
-    state::cursor::Cursors,
-};
+use super::{Cursors, push::Outbox, rpc::CallError};
 use crate::storage::Position;
 
 /// One probe can time out because this node was paused, and not the peer.
@@ -38,10 +33,10 @@ pub struct Peer {
     pub(super) joined: LayoutVersion,
     pub(super) outbox: Outbox,
     pub(super) info: Mutex<PeerInfo>,
-    /// The last probe that found it able to give data: what the follower works towards.
+    /// `None` while the peer cannot be reached, or is not verified.
     pub(super) target: watch::Sender<Option<PullTarget>>,
     pub(super) probe_now: Notify,
-    /// Ends the calls that wait on a process that is no more.
+    /// Ends the calls that still wait on the peer's earlier process.
     pub(super) restarted: Notify,
     pub(super) removed: CancellationToken,
     /// Tombstones are due, and cannot be purged because of it.
@@ -61,6 +56,7 @@ struct Link {
     refused: Option<Incarnation>,
 }
 
+/// What the peer last said of itself.
 #[derive(Default)]
 pub(super) struct PeerInfo {
     pub addresses: Option<Addresses>,
@@ -80,14 +76,15 @@ pub(super) struct PeerInfo {
     pub cursors: Cursors,
 }
 
+/// What a peer held when it answered a probe. A pull ends when this node holds all of that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct PullTarget {
+pub(crate) struct PullTarget {
     pub version: LayoutVersion,
     pub position: Position,
     pub refills: u32,
     pub stored: PartitionSet,
     pub complete: PartitionSet,
-    /// This node's own count of refills when it asked. What the peer held before one is not enough after it.
+    /// This node's own count of refills when it asked. A refill since then needs a later target.
     pub asked_after_refills: u32,
 }
 
@@ -140,24 +137,29 @@ impl Peer {
         info.clock_read_at.map(|at| info.clock_ms.saturating_add(at.elapsed().as_millis() as u64))
     }
 
-    /// How many of this node's writes the peer is not info to hold.
+    /// How many of this node's writes the peer is not known to hold.
     pub fn lag(&self) -> u64 {
         self.outbox.lag()
     }
 
     /// Where to call it, and whether that is its fallback name.
-    fn address(&self) -> Option<(String, bool)> {
+    pub(super) fn address(&self) -> Option<(String, bool)> {
         let info = self.info.lock();
         let addresses = info.addresses.as_ref()?;
         let fallback = addresses.peer_fallback.as_ref().filter(|_| info.use_fallback);
         Some((fallback.unwrap_or(&addresses.peer).clone(), fallback.is_some()))
     }
 
-    pub(super) fn note_answered_by(&self, incarnation: Incarnation) {
+    /// The run that last answered a probe.
+    pub(super) fn answered_by(&self) -> Option<Incarnation> {
+        self.link.lock().answered_by
+    }
+
+    fn note_answered_by(&self, incarnation: Incarnation) {
         self.link.lock().answered_by = Some(incarnation);
     }
 
-    fn note_reachable(&self, outcome: Result<(), &CallError>) {
+    pub(super) fn note_reachable(&self, outcome: Result<(), &CallError>) {
         if self.reachable.swap(outcome.is_ok(), Relaxed) != outcome.is_ok() {
             match outcome {
                 Ok(()) => tracing::info!(event = "peer_up", peer = %self.id, "a peer answers again"),
@@ -168,7 +170,7 @@ impl Peer {
     }
 
     /// `refused` is the run whose port was found closed. Returns whether the controller should hear of this at once.
-    fn note_evidence(&self, has_answered: bool, is_probe: bool, refused: Option<Incarnation>) -> bool {
+    pub(super) fn note_evidence(&self, has_answered: bool, is_probe: bool, refused: Option<Incarnation>) -> bool {
         let mut link = self.link.lock();
         let reported = |link: &Link| (link.failed_probes >= FAILED_PROBES_TO_REPORT, link.refused);
         let before = reported(&link);
@@ -179,87 +181,5 @@ impl Peer {
             link.refused = refused.or(link.refused);
         }
         reported(&link) != before
-    }
-}
-
-impl Replica {
-    /// Asks `peer` under the layout `version`, which a quorum's coordinator holds fixed for the whole attempt.
-    pub async fn call<A: Rpc>(
-        &self,
-        peer: &Peer,
-        version: LayoutVersion,
-        ask: &A,
-        timeout: Duration,
-    ) -> Result<Reply<A::Answer>, CallError> {
-        let (address, run) = (peer.address(), peer.link.lock().answered_by);
-        let answer = self.exchange(peer, version, ask, timeout).await;
-        let failure = answer.as_ref().err();
-        if matches!(failure, Some(CallError::Unreachable(_) | CallError::PortClosed)) && address == peer.address() {
-            peer.info.lock().use_fallback ^= true;
-        }
-        if !matches!(failure, Some(CallError::Unsupported(_))) {
-            peer.note_reachable(failure.map_or(Ok(()), Err));
-            // The fallback name may still lead to where an earlier run was.
-            let is_closed = failure == Some(&CallError::PortClosed) && matches!(address, Some((_, false)));
-            let is_probe = A::KIND == prober::Probe::KIND;
-            if peer.note_evidence(failure.is_none_or(CallError::is_answer), is_probe, run.filter(|_| is_closed)) {
-                self.reachability.send_replace(());
-            }
-        }
-
-        let reply: Reply<Result<A::Answer, Refusal>> =
-            rpc::decode(&answer?).map_err(|error| CallError::Lost(error.0))?;
-        if reply.version != Some(version) && A::KIND != prober::Probe::KIND {
-            peer.probe_now.notify_one();
-        }
-        if let Some(position) = reply.position {
-            self.note_seen(peer, position, reply.refills);
-        }
-        let Reply { version, position, refills, body } = reply;
-        Ok(Reply { version, position, refills, body: body.map_err(|refusal| CallError::Refused(refusal.0))? })
-    }
-
-    /// Sends one request and returns the reply's bytes, and concludes nothing about the peer.
-    pub(super) async fn exchange<A: Rpc>(
-        &self,
-        peer: &Peer,
-        version: LayoutVersion,
-        ask: &A,
-        timeout: Duration,
-    ) -> Result<Bytes, CallError> {
-        let view = self.view().ok_or_else(|| CallError::Unreachable("this node has no layout".into()))?;
-        // The peer's own word covers the time between its rollback and the controller's turning the feature off.
-        let is_usable =
-            |needed: &&str| view.layout.features.contains(*needed) && peer.info.lock().capabilities.contains(*needed);
-        if let Some(lacking) = A::NEEDS.filter(|needed| !is_usable(needed)) {
-            return Err(CallError::Unsupported(format!("not every member has {lacking}")));
-        }
-        let (cluster, from, to) = (view.layout.cluster_id, self.id.clone(), peer.id.clone());
-        let position = view.status.verified.then(|| self.position());
-        let refills = view.status.refills;
-        let body = rpc::encode(&Request { cluster, from, to, version, position, refills, body: ask });
-        let (bytes, sent_bytes) = (self.metrics.peer_bytes.with_label_values(&[A::KIND]), body.len());
-        let (address, _) =
-            peer.address().ok_or_else(|| CallError::Unreachable("its address is not known yet".into()))?;
-        let answer = tokio::select! {
-            biased;
-            answer = tokio::time::timeout(timeout, self.transport.call(&address, A::KIND, body)) => answer,
-            () = peer.restarted.notified() => Ok(Err(CallError::Lost("the peer restarted".into()))),
-        };
-        let answer = answer.unwrap_or(Err(CallError::TimedOut))?;
-        self.metrics.peer_messages.with_label_values(&[A::KIND]).inc();
-        bytes.inc_by((sent_bytes + answer.len()) as u64);
-        Ok(answer)
-    }
-
-    /// Only a probe may replace what was seen of an earlier run, since it first lets the peer check against that.
-    pub(super) fn note_seen(&self, peer: &Peer, position: Position, refills: u32) {
-        let mut progress = self.progress.lock();
-        if let Some(seen) = progress.persistent.peers.get_mut(&peer.id).and_then(|persistent| persistent.seen.as_mut())
-            && seen.position.incarnation == position.incarnation
-        {
-            seen.position.seq = seen.position.seq.max(position.seq);
-            seen.refills = seen.refills.max(refills);
-        }
     }
 }

@@ -6,23 +6,19 @@
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
 
-use serde::{Deserialize, Serialize};
+use parking_lot::Mutex;
 use tokio::time::sleep;
 use understudy_cluster::{Partition, PartitionSet};
 
-use super::{Pull, PullError};
+use super::{Pull, PullError, Puller};
 use crate::{
     metrics::PullCause,
-    replication::{
-        Replica,
-        rpc::{BATCH_BYTES, Entries, Refusal, Rpc},
-    },
-    storage,
-    storage::Shared,
+    replication::rpc::messages::{Digests, Scan, Scanned},
+    storage::{self, Shared},
 };
 
 const MAX_WINDOW_FINGERPRINTS: usize = 8192;
@@ -30,45 +26,29 @@ const MAX_WINDOW_FINGERPRINTS: usize = 8192;
 const COMPARE_AGAIN_AFTER: Duration = Duration::from_millis(20);
 const MAX_COMPARISONS: usize = 12;
 const MAX_BYTES_ON_THEIR_WAY: u64 = 4 << 20;
-const ROW_OVERHEAD_BYTES: usize = 128;
 
-#[derive(Serialize, Deserialize)]
-pub struct Digests {
-    pub partitions: PartitionSet,
+/// The one transfer that may run at a time, so that a new owner does not copy the same data from three peers at once.
+#[derive(Default)]
+pub struct Transfers {
+    turn: tokio::sync::Mutex<()>,
+    filling: Mutex<PartitionSet>,
+    incoming_bytes: AtomicU64,
 }
 
-impl Rpc for Digests {
-    const KIND: &str = "digests";
-    /// The digest and the size in bytes of each, in order.
-    type Answer = Vec<(u64, u64)>;
-}
+impl Transfers {
+    pub fn filling(&self) -> PartitionSet {
+        *self.filling.lock()
+    }
 
-/// Send me the entries with `after` < key <= `through` whose fingerprints are not in `have`.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Scan {
-    pub partitions: PartitionSet,
-    pub after: Option<String>,
-    /// `None` is the end of the keys.
-    pub through: Option<String>,
-    /// Sorted.
-    pub have: Arc<[u64]>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Scanned {
-    pub entries: Entries,
-    /// The last key looked at, if the window has more.
-    pub paused_at: Option<String>,
-}
-
-impl Rpc for Scan {
-    const KIND: &str = "scan";
-    type Answer = Scanned;
+    /// An estimate of what is left to copy.
+    pub fn incoming_bytes(&self) -> u64 {
+        self.incoming_bytes.load(Relaxed)
+    }
 }
 
 /// How a peer's copy of a partition differs from this node's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Difference {
+pub(super) struct Difference {
     digest: u64,
     lacking_bytes: u64,
 }
@@ -79,7 +59,7 @@ fn lacking_bytes(differences: &BTreeMap<Partition, Difference>) -> u64 {
 
 impl Pull<'_> {
     /// The partitions in which the peer may have something that this node has not.
-    pub async fn differences(
+    pub(super) async fn differences(
         &mut self,
         partitions: PartitionSet,
     ) -> Result<BTreeMap<Partition, Difference>, PullError> {
@@ -87,7 +67,7 @@ impl Pull<'_> {
         if theirs.len() != partitions.len() {
             return Err(PullError::SourceChanged);
         }
-        let summary = self.replica.store.summary();
+        let summary = self.puller.store.summary();
         let differences = partitions.iter().zip(theirs).filter_map(|(partition, (digest, bytes))| {
             let own = summary.tallies[partition.index()];
             let difference =
@@ -107,35 +87,34 @@ impl Pull<'_> {
             if differences.is_empty() || lacking_bytes(&differences) > MAX_BYTES_ON_THEIR_WAY {
                 break;
             }
-            let head = self.replica.store.head();
+            let head = self.puller.store.head();
             sleep(COMPARE_AGAIN_AFTER).await;
             // A partition that was equal once has all that the peer held at the target.
             differences = self.differences(differences.into_keys().collect()).await?;
-            if self.replica.store.head() == head {
+            if self.puller.store.head() == head {
                 break;
             }
         }
         Ok(differences)
     }
 
-    pub async fn transfer(&mut self, partitions: PartitionSet, cause: PullCause) -> Result<(), PullError> {
+    pub(super) async fn transfer(&mut self, partitions: PartitionSet, cause: PullCause) -> Result<(), PullError> {
         let partitions: PartitionSet = self.lasting_differences(partitions).await?.into_keys().collect();
         if partitions.is_empty() {
             return Ok(());
         }
-        // One at a time, so that a new owner does not copy the same data from three peers at once.
-        let replica = self.replica;
-        let _turn = replica.transfer_turn.lock().await;
+        let Puller { store, transfers, .. } = self.puller;
+        let _turn = transfers.turn.lock().await;
         let differences = self.lasting_differences(partitions).await?;
-        let remaining = Remaining(replica);
+        let remaining = Remaining(transfers);
         remaining.0.incoming_bytes.store(lacking_bytes(&differences), Relaxed);
         let (partitions, stored_before) = (differences.into_keys().collect::<PartitionSet>(), self.stored_entries);
-        *replica.filling.lock() = partitions;
+        *transfers.filling.lock() = partitions;
 
         let mut after = None;
         while !self.still_held(partitions).is_empty() {
             let partitions = self.still_held(partitions);
-            let mut scan = replica.store.blocking(move |shared| own_window(shared, partitions, after)).await?;
+            let mut scan = store.blocking(move |shared| own_window(shared, partitions, after)).await?;
             self.pull_window(&mut scan, cause).await?;
             after = scan.through;
             if after.is_none() {
@@ -150,11 +129,12 @@ impl Pull<'_> {
     async fn pull_window(&mut self, scan: &mut Scan, cause: PullCause) -> Result<(), PullError> {
         let mut repeats = 0;
         while !self.still_held(scan.partitions).is_empty() {
-            let asked_at = self.replica.store.head();
+            let asked_at = self.puller.store.head();
             let Scanned { entries, paused_at } = self.ask(scan).await?;
             let bytes = entries.bytes() as u64;
             if self.merge(entries, asked_at, cause, &mut repeats).await? {
-                self.replica
+                self.puller
+                    .transfers
                     .incoming_bytes
                     .fetch_update(Relaxed, Relaxed, |left| Some(left.saturating_sub(bytes)))
                     .ok();
@@ -167,7 +147,7 @@ impl Pull<'_> {
 }
 
 /// Clears what the node says of the transfer, however that ends.
-struct Remaining<'a>(&'a Replica);
+struct Remaining<'a>(&'a Transfers);
 
 impl Drop for Remaining<'_> {
     fn drop(&mut self) {
@@ -186,38 +166,4 @@ fn own_window(shared: &Shared, partitions: PartitionSet, after: Option<String>) 
     })?;
     have.sort_unstable();
     Ok(Scan { partitions, after, through, have: have.into() })
-}
-
-impl Replica {
-    pub(crate) fn answer_digests(&self, digests: &Digests) -> Vec<(u64, u64)> {
-        let summary = self.store.summary();
-        digests
-            .partitions
-            .iter()
-            .map(|partition| summary.tallies[partition.index()])
-            .map(|it| (it.digest, it.bytes))
-            .collect()
-    }
-
-    pub(crate) async fn answer_scan(&self, scan: Scan) -> Result<Scanned, Refusal> {
-        let scanned = self.store.blocking(move |shared| {
-            let (mut entries, mut bytes) = (Vec::new(), 0);
-            let is_past = |key: &str| scan.through.as_deref().is_some_and(|through| key > through);
-            let last = shared.scan_in_background(scan.after.as_deref(), |row| {
-                if is_past(row.key()?) {
-                    return Ok(true);
-                }
-                let is_lacking = scan.partitions.contains(row.partition()?)
-                    && (scan.have.is_empty() || scan.have.binary_search(&row.version()?.fingerprint).is_err());
-                if is_lacking {
-                    bytes += row.bytes() + ROW_OVERHEAD_BYTES;
-                    entries.push(row.entry()?);
-                }
-                Ok(bytes >= BATCH_BYTES)
-            })?;
-            let paused_at = last.filter(|key| !is_past(key));
-            Ok(Scanned { entries: entries.into_iter().collect(), paused_at })
-        });
-        Ok(scanned.await?)
-    }
 }

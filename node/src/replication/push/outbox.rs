@@ -6,29 +6,14 @@
 use std::collections::VecDeque;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, mpsc};
-use understudy_cluster::{Entry, LayoutVersion, MemberId, PartitionSet, Stamp};
+use understudy_cluster::{Entry, LayoutVersion, MemberId, PartitionSet};
 
-use crate::replication::rpc::BATCH_BYTES;
+use crate::replication::rpc::{BATCH_BYTES, messages::Verdict};
 
-/// Values are shared between the outboxes of all peers, and writes that a client waits for are bounded at the door.
+/// All outboxes share a value's bytes. Writes that a client waits for may pass this, as the memory budget bounds those.
 const MAX_UNAWAITED_BYTES: usize = 8 << 20;
 const WRITE_OVERHEAD_BYTES: usize = 320;
-
-/// What a replica says about one entry that it was sent.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Verdict {
-    /// It has this entry, or a higher one, on disk.
-    pub stored: bool,
-    /// It has a complete copy of the entry's partition, so it would know of any earlier quorum write.
-    pub complete: bool,
-    pub higher: Option<Stamp>,
-}
-
-impl Verdict {
-    pub const PLAIN: Verdict = Verdict { stored: true, complete: true, higher: None };
-}
 
 pub struct Ack {
     /// Which of the request's writes.

@@ -53,8 +53,8 @@ impl Cursors {
     }
 }
 
-/// An unbroken range of one origin's own writes, `after` < seq <= `through`, that this node was sent for these
-/// partitions. Peers leave such entries out when they tell it what their logs hold.
+/// Records `after` < seq <= `through` of one member's log, all of whose own writes in these partitions were pushed to
+/// this node. Peers leave those entries out when they tell it what their logs hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SeqRange {
     pub incarnation: Incarnation,

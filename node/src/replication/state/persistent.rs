@@ -8,7 +8,7 @@ use understudy_cluster::{Incarnation, Layout, MemberId, PartitionSet, VolumeId, 
 use super::cursor::Cursors;
 use crate::storage::{Position, disk::document::Document};
 
-/// A peer that last saw this node more starts ago than this takes it for rolled back, which is safe but costs a refill.
+/// A peer that last saw an older run than these takes the volume for rolled back, which is safe but costs a refill.
 const RUNS_KEPT: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,10 +19,10 @@ pub struct PersistentState {
     pub complete: PartitionSet,
     /// Each start of the node with the last record before it, oldest first.
     pub runs: Vec<Position>,
-    /// Rises each time that the node gives up its claims and refills, and past any count that a peer has seen.
+    /// Rises each time that the node starts a refill, and past any count that a peer has seen.
     #[serde(rename = "recoveries")]
     pub refills: u32,
-    /// Nothing is served until this is done.
+    /// Outdated data that must go before anything is served.
     #[serde(rename = "recovery")]
     pub discard: Option<Discard>,
     /// How far the log was on disk when this was saved. The rest describes a log of at least that length.
@@ -44,7 +44,7 @@ pub enum Discard {
 #[serde(rename_all = "camelCase", default)]
 pub struct PersistentPeer {
     pub addresses: Option<Addresses>,
-    /// The furthest that the peer has said its log is on disk. A volume cannot see its own rollback; this shows it.
+    /// The furthest that the peer has said its log is on disk. It is told this, and so learns of a rollback.
     pub seen: Option<SeenPosition>,
     pub cursors: Cursors,
 }
@@ -83,7 +83,7 @@ impl PersistentState {
         self.peers.values_mut().for_each(|peer| peer.cursors = Cursors::default());
     }
 
-    /// Takes a newer layout, and gives up every claim about the partitions that it no longer sends here.
+    /// Takes a newer layout, and forgets the progress in partitions that this node no longer holds.
     pub fn adopt(&mut self, layout: &Layout, id: &MemberId, volume: VolumeId) {
         let joined = |layout: &Layout, id: &MemberId| layout.members.get(id).map(|member| member.joined);
         match &self.layout {

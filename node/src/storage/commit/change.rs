@@ -1,4 +1,4 @@
-//! What can be asked of the store, and how each request is judged against what it holds.
+//! What can be asked of the store, and how each request is resolved against what it holds.
 
 use std::cmp::Ordering;
 

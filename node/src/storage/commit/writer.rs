@@ -1,4 +1,4 @@
-//! The one writer: judges a group of jobs, appends them as one frame, syncs once, and then applies them.
+//! The one writer: resolves a group of jobs, appends them as one frame, syncs once, and then applies them.
 
 use std::{sync::Arc, time::Instant};
 

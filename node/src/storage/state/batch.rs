@@ -49,7 +49,7 @@ impl<'a> Batch<'a> {
         Ok(&mut self.staged[place])
     }
 
-    /// Records were judged before they were logged, so applying one decides nothing.
+    /// Records were resolved before they were logged, so applying one decides nothing.
     pub fn apply(&mut self, record: Record) -> Result<()> {
         match record {
             Record::Store { entry, .. } => {

@@ -1,4 +1,4 @@
-//! An entry as the cache holds it: in one allocation, with all that judging a write needs at its start.
+//! An entry as the cache holds it: in one allocation, with all that resolving a write needs at its start.
 //!
 //! A write costs about as much as the places in memory that it touches. This never reaches a disk or a peer.
 

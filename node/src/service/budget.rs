@@ -1,4 +1,4 @@
-//! Bounds the memory that a port's large bodies and answers take together.
+//! Bounds the memory that large requests and answers take together.
 //!
 //! A request waits for its share only while it holds none, and nothing waits while it has a turn to read, so requests
 //! can never wait for each other in a circle.
@@ -11,12 +11,7 @@ use std::{
     time::Duration,
 };
 
-use axum::{
-    http::header,
-    response::{IntoResponse, Response},
-};
 use bytes::Bytes;
-use serde::Serialize;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::timeout,
@@ -144,19 +139,6 @@ impl Budget {
         self.grow(&mut share, bytes.len())?;
         Ok(Bytes::from_owner(Sent { bytes, _share: share }))
     }
-
-    /// As `read`, for an answer in JSON.
-    pub async fn answer_with<T: Serialize, F: Future<Output = Result<T, ApiError>>>(
-        &self,
-        read: impl Fn() -> F,
-    ) -> Result<Response, ApiError> {
-        let ((), json) = self.read(|| async { Ok(((), to_json(&read().await?)?)) }).await?;
-        Ok(([(header::CONTENT_TYPE, "application/json")], json).into_response())
-    }
-}
-
-fn to_json(value: &impl Serialize) -> Result<Bytes, ApiError> {
-    serde_json::to_vec(value).map(Bytes::from).map_err(|error| ApiError::new(code::STORAGE_FAILED, error.to_string()))
 }
 
 fn overloaded() -> ApiError {

@@ -1,0 +1,151 @@
+//! A write at the owner that stamps it: logged here, and queued for the other replicas.
+//!
+//! At `one` that is all. At `quorum` and `all`, `quorum_write` then waits for their answers.
+
+use std::sync::Arc;
+
+use tokio::sync::{mpsc, oneshot};
+use understudy_cluster::{Entry, Partition, api::Consistency};
+
+use super::{Coordinator, routing::Purpose, storage_error, votes::Shortfall};
+use crate::{
+    replication::{
+        Ack, ClusterView, Provenance, Waiter, distribute,
+        rpc::{
+            Refusal,
+            messages::{Handled, Write, Written},
+        },
+    },
+    storage::{self, Change, Durability, Outcome, Source},
+};
+
+/// Changes that are in this node's log and in the outboxes of its peers.
+pub(super) struct Stored {
+    /// Read after the log was written, so whoever pulls from this node under a later layout finds them.
+    pub view: Arc<ClusterView>,
+    pub entries: Vec<(Entry, Provenance, Outcome)>,
+}
+
+impl From<Entry> for Write {
+    fn from(Entry { key, stamp, value, expires_at }: Entry) -> Self {
+        Self { key, value, expires_at, stamp: Some(stamp) }
+    }
+}
+
+impl Write {
+    fn into_change(self) -> Change {
+        let Self { key, value, expires_at, stamp } = self;
+        match stamp {
+            Some(stamp) => Change::Merge { entry: Entry { key, stamp, value, expires_at }, source: Source::Imported },
+            None => Change::Write { key, value, expires_at, above: None },
+        }
+    }
+}
+
+impl Coordinator {
+    /// Declines the writes of partitions that this node does not serve. With `last_resort`, owning them is enough.
+    pub(super) async fn write_as_owner(
+        &self,
+        writes: Vec<Write>,
+        level: Consistency,
+        last_resort: bool,
+    ) -> Result<Handled<Written>, Refusal> {
+        let _in_hand = self.writes_in_hand.token();
+        if self.writes_in_hand.is_closed() {
+            return Err(Refusal("it is stopping".into()));
+        }
+        if self.replica.store.watchdog().is_stalled() {
+            return Err(Refusal("its disk does not answer".into()));
+        }
+        let view = self.replica.state.member_view()?;
+        let accepted = match last_resort {
+            true if level == Consistency::One => self.served_last(&view),
+            true => view.ring.own(),
+            false => self.served(&view, Purpose::Write),
+        };
+        let is_accepted: Vec<_> = writes.iter().map(|write| accepted.contains(Partition::of(&write.key))).collect();
+        let writes = writes.into_iter().zip(&is_accepted).filter(|(_, is_accepted)| **is_accepted);
+        let changes: Vec<_> = writes.map(|(write, _)| write.into_change()).collect();
+        let results = match level {
+            _ if changes.is_empty() => Vec::new(),
+            Consistency::One => self.write_at_one(changes).await,
+            level => Box::pin(self.write_to_quorum(changes, level)).await.into_iter().map(Some).collect(),
+        };
+        let mut results = results.into_iter();
+        Ok(is_accepted
+            .into_iter()
+            .map(|is_accepted| if is_accepted { results.next().flatten() } else { None })
+            .collect())
+    }
+
+    async fn write_at_one(&self, changes: Vec<Change>) -> Handled<Written> {
+        let count = changes.len();
+        match self.log_and_push(changes, None).await {
+            Ok(Stored { view, entries }) => {
+                // A node that lost the partition meanwhile may be removed before it has handed the write over.
+                let result = |(entry, _, outcome): (Entry, _, _)| {
+                    let (partition, level) = (entry.partition(), Consistency::One);
+                    Some(match view.status.held.contains(partition) {
+                        true => Ok(written(entry, &outcome)),
+                        false => Err(Shortfall::unheard(&view.ring, partition, level).of_write(level)),
+                    })
+                };
+                entries.into_iter().map(result).collect()
+            }
+            Err(error) => vec![Some(Err(storage_error(&error))); count],
+        }
+    }
+
+    /// With `acks`, the changes are synced whatever the policy, and each owner's answer to each is sent there.
+    pub(super) async fn log_and_push(
+        &self,
+        changes: Vec<Change>,
+        acks: Option<(mpsc::Sender<Ack>, Consistency)>,
+    ) -> storage::Result<Stored> {
+        let merged: Vec<_> = changes.iter().map(merged_entry).collect();
+        let durability = if acks.is_some() { Durability::Synced } else { Durability::Policy };
+        let (replica, (sender, stored)) = (self.replica.clone(), oneshot::channel());
+        // On the writer, so that it happens in log order, and even if the client has gone.
+        let send = move |outcomes: Vec<Outcome>| {
+            let view = replica.view().ok_or(storage::Error::Stopped)?;
+            let mut entries = Vec::with_capacity(outcomes.len());
+            for (index, (outcome, merged)) in outcomes.into_iter().zip(merged).enumerate() {
+                let (entry, provenance) = match &outcome {
+                    Outcome::Written { entry, seq } => (entry.clone(), Provenance::Logged(*seq)),
+                    _ => merged.ok_or(storage::Error::Stopped)?,
+                };
+                let op = if entry.value.is_some() { "PUT" } else { "DELETE" };
+                tracing::debug!(event = "write", op, key = entry.key, stamp = %entry.stamp, bytes = entry.size(), "stored a write");
+                let waiter = acks.clone().map(|(acks, level)| Waiter {
+                    index,
+                    version: view.version(),
+                    acks,
+                    is_urgent: level == Consistency::All,
+                });
+                distribute(replica.id(), &view, &entry, provenance, waiter.as_ref());
+                entries.push((entry, provenance, outcome));
+            }
+            Ok(Stored { view, entries })
+        };
+        self.replica.store.submit(
+            changes,
+            durability,
+            Box::new(move |outcomes| drop(sender.send(outcomes.and_then(send)))),
+        )?;
+        stored.await.map_err(|_| storage::Error::Stopped)?
+    }
+}
+
+pub(super) fn written(entry: Entry, outcome: &Outcome) -> Written {
+    Written { stamp: entry.stamp, applied: matches!(outcome, Outcome::Written { .. } | Outcome::Applied) }
+}
+
+fn merged_entry(change: &Change) -> Option<(Entry, Provenance)> {
+    match change {
+        Change::Merge { entry, source: Source::Shipped(origin) } => {
+            Some((entry.clone(), Provenance::Resent(origin.seq)))
+        }
+        Change::Merge { entry, .. } => Some((entry.clone(), Provenance::Imported)),
+        _ => None,
+    }
+}

@@ -1,0 +1,349 @@
+//! Every message between members. Serde renames keep the names that released versions use on the wire.
+//!
+//! | Sent by | Messages |
+//! | --- | --- |
+//! | `coordinator` | [`Forward`], [`Read`], [`List`], [`ReadRepair`], and [`Status`], [`Snapshot`] and [`Repair`] to all |
+//! | `peer` | [`Probe`], [`ExitWatch`] |
+//! | `push` | [`Ship`] |
+//! | `pull` | [`Changes`], [`Fetch`], [`Digests`], [`Scan`] |
+//! | `gc` | [`Confirm`], [`Purge`] |
+//!
+//! A new message gets its type and its [`Rpc`] here, a capability in [`Rpc::NEEDS`] so that no older member is sent it,
+//! and one arm in `coordinator/dispatch.rs`. A new field needs `#[serde(default)]`.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+use understudy_cluster::{
+    Incarnation, Layout, MemberId, PartitionSet, Stamp, Value,
+    api::{ApiError, Consistency, NodeStatus, RepairInfo, SnapshotInfo},
+    capability::{self, Capabilities},
+    znode::Addresses,
+};
+
+use super::{Entries, Rpc, codec};
+use crate::{
+    replication::{Cursors, SeenPosition, SeqRange},
+    storage::Position,
+};
+
+/// Has an owner of these keys stamp and store the writes, at this level.
+#[derive(Serialize, Deserialize)]
+pub struct Forward {
+    pub writes: Vec<Write>,
+    pub level: Consistency,
+    /// No owner that has caught up could be found, so one that has not must accept them.
+    pub last_resort: bool,
+}
+
+impl Rpc for Forward {
+    const KIND: &str = "write";
+    const MEMBERS_ONLY: bool = false;
+    type Answer = Handled<Written>;
+}
+
+/// For each item that a member was given, the result, or `None` if another member must be asked.
+pub type Handled<T> = Vec<Option<Result<T, ApiError>>>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Write {
+    pub key: String,
+    /// `None` deletes.
+    #[serde(with = "codec::optional_value")]
+    pub value: Option<Value>,
+    pub expires_at: Option<u64>,
+    /// Set for an entry from outside, which keeps its stamp and may therefore lose.
+    pub stamp: Option<Stamp>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Written {
+    pub stamp: Stamp,
+    /// False for an entry from outside that was there already, or lost to a higher stamp.
+    pub applied: bool,
+}
+
+/// Looks keys up in the receiver's own copy.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Read {
+    pub keys: Vec<String>,
+    /// The answer ends with the value that takes it past this size.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub enough_bytes: Option<usize>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Found {
+    /// In the order of the keys, without those that have no entry.
+    pub entries: Entries,
+    /// How many of the keys were looked up before the answer was full.
+    pub answered: usize,
+    #[serde(rename = "worth")]
+    pub coverage: Coverage,
+}
+
+/// The partitions for which a replica's copy was good throughout a read.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Coverage {
+    /// Those that it may answer for alone, at `one`.
+    pub served: PartitionSet,
+    /// Those of which it had a complete copy.
+    #[serde(rename = "whole")]
+    pub complete: PartitionSet,
+}
+
+impl Rpc for Read {
+    const KIND: &str = "read";
+    const MEMBERS_ONLY: bool = false;
+    type Answer = Found;
+}
+
+/// Scans a range of keys in the receiver's own copy.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct List {
+    pub range: Range,
+    pub partitions: PartitionSet,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Listed {
+    /// With tombstones, which hide what another replica still has.
+    pub entries: Entries,
+    /// The last key looked at, if the range has more.
+    pub paused_at: Option<String>,
+    pub partitions: PartitionSet,
+    #[serde(rename = "worth")]
+    pub coverage: Coverage,
+}
+
+impl Rpc for List {
+    const KIND: &str = "list";
+    const MEMBERS_ONLY: bool = false;
+    type Answer = Listed;
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Range {
+    pub prefix: String,
+    pub after: Option<String>,
+    pub limit: usize,
+    /// Values and tombstones too, as a backup needs. Otherwise only the live keys, with empty values.
+    pub whole_entries: bool,
+}
+
+/// `source` has newer entries for these keys. The receiver fetches them, since an entry that was sent along could
+/// arrive after its key was deleted and the tombstone purged.
+#[derive(Serialize, Deserialize)]
+pub struct ReadRepair {
+    pub source: MemberId,
+    pub keys: Vec<String>,
+}
+
+impl Rpc for ReadRepair {
+    const KIND: &str = "mend";
+    type Answer = ();
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Status {}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Snapshot {}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Repair {}
+
+impl Rpc for Status {
+    const KIND: &str = "status";
+    type Answer = NodeStatus;
+}
+
+impl Rpc for Snapshot {
+    const KIND: &str = "snapshot";
+    type Answer = SnapshotInfo;
+}
+
+impl Rpc for Repair {
+    const KIND: &str = "repair";
+    type Answer = RepairInfo;
+}
+
+/// Tells a peer where the sender stands. The answer says the same of the peer.
+#[derive(Serialize, Deserialize)]
+pub struct Probe {
+    pub incarnation: Incarnation,
+    pub addresses: Addresses,
+    /// Left out when the other side is known to have it.
+    pub layout: Option<Layout>,
+    /// The furthest that the sender has seen the receiver's log.
+    pub seen: Option<SeenPosition>,
+    /// The sender's cursors into the receiver's log.
+    pub cursors: Cursors,
+    /// The sender's GC horizon.
+    #[serde(rename = "floor")]
+    pub horizon: u64,
+    /// What the sender holds, or still has entries of. Partitions that a transfer is filling are left out until it
+    /// ends, or each follower would be told of every key that arrives.
+    pub stored: PartitionSet,
+    pub complete: PartitionSet,
+    /// Whether it has read what it missed while it was away, and so answers from its own copy.
+    #[serde(rename = "fresh")]
+    pub ready: bool,
+    /// Whether it has nothing to give for now: it is discarding outdated data, or is not in the layout.
+    #[serde(rename = "recovering")]
+    pub discarding: bool,
+    pub stopping: bool,
+    pub clock_ms: u64,
+    #[serde(default)]
+    pub capabilities: Capabilities,
+}
+
+impl Rpc for Probe {
+    const KIND: &str = "probe";
+    const MEMBERS_ONLY: bool = false;
+    type Answer = Probe;
+}
+
+/// Is held open by the receiver, so that the connection breaks when its process ends.
+#[derive(Serialize, Deserialize)]
+pub struct ExitWatch {}
+
+impl Rpc for ExitWatch {
+    const KIND: &str = "exit_watch";
+    const NEEDS: Option<&str> = Some(capability::EXIT_WATCH);
+    type Answer = ();
+}
+
+/// Pushes the sender's own writes. It is the binary form of `POST /sync`.
+#[derive(Serialize, Deserialize)]
+pub struct Ship {
+    pub entries: Entries,
+    /// Says that the entries are all of the sender's writes in this range of its log.
+    #[serde(rename = "stretch")]
+    pub range: Option<SeqRange>,
+    /// A client waits, so the answer must mean "on disk" whatever the sync policy.
+    pub awaited: bool,
+}
+
+impl Rpc for Ship {
+    const KIND: &str = "sync";
+    /// By the entry's index, those that are not `Verdict::PLAIN`.
+    type Answer = BTreeMap<usize, Verdict>;
+}
+
+/// What a replica says about one entry that it was sent.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Verdict {
+    /// It has this entry, or a higher one, on disk.
+    pub stored: bool,
+    /// It has a complete copy of the entry's partition, so it would know of any earlier quorum write.
+    pub complete: bool,
+    pub higher: Option<Stamp>,
+}
+
+impl Verdict {
+    pub const PLAIN: Verdict = Verdict { stored: true, complete: true, higher: None };
+}
+
+/// Which keys did your log store between these records, apart from the writes that I was sent?
+#[derive(Serialize, Deserialize)]
+pub struct Changes {
+    pub after: Position,
+    pub until: u64,
+    pub partitions: PartitionSet,
+    pub received: Vec<SeqRange>,
+}
+
+/// Names versions and not values: most are held already, and an old record must never be taken for the present state.
+#[derive(Serialize, Deserialize)]
+pub struct Changed {
+    pub reached: u64,
+    pub versions: BTreeMap<String, (Stamp, u64)>,
+}
+
+impl Rpc for Changes {
+    const KIND: &str = "changes";
+    /// `None` if the log does not reach back to the cursor.
+    type Answer = Option<Changed>;
+}
+
+/// Send me the present entries of these keys.
+#[derive(Serialize, Deserialize)]
+pub struct Fetch {
+    pub keys: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Fetched {
+    pub entries: Entries,
+    /// How many of the keys were looked up before the message was full.
+    pub answered: usize,
+}
+
+impl Rpc for Fetch {
+    const KIND: &str = "fetch";
+    type Answer = Fetched;
+}
+
+/// Asks for a digest of each partition, to find those that differ.
+#[derive(Serialize, Deserialize)]
+pub struct Digests {
+    pub partitions: PartitionSet,
+}
+
+impl Rpc for Digests {
+    const KIND: &str = "digests";
+    /// The digest and the size in bytes of each, in order.
+    type Answer = Vec<(u64, u64)>;
+}
+
+/// Send me the entries with `after` < key <= `through` whose fingerprints are not in `have`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Scan {
+    pub partitions: PartitionSet,
+    pub after: Option<String>,
+    /// `None` is the end of the keys.
+    pub through: Option<String>,
+    /// Sorted.
+    pub have: Arc<[u64]>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Scanned {
+    pub entries: Entries,
+    /// The last key looked at, if the window has more.
+    pub paused_at: Option<String>,
+}
+
+impl Rpc for Scan {
+    const KIND: &str = "scan";
+    type Answer = Scanned;
+}
+
+/// The first round of a purge: store these tombstones, and raise your GC horizon.
+#[derive(Serialize, Deserialize)]
+pub struct Confirm {
+    /// The tombstones were dead by then.
+    pub due_ms: u64,
+    /// No earlier than `due_ms`. The two are apart so that purges go on after clocks that were far ahead are corrected.
+    #[serde(rename = "floor")]
+    pub horizon: u64,
+    pub tombstones: Entries,
+}
+
+impl Rpc for Confirm {
+    const KIND: &str = "confirm";
+    /// The partitions in which the member may still have an older version.
+    type Answer = PartitionSet;
+}
+
+/// The second round of a purge: every member has confirmed, so remove these tombstones.
+#[derive(Serialize, Deserialize)]
+pub struct Purge {
+    pub tombstones: Entries,
+}
+
+impl Rpc for Purge {
+    const KIND: &str = "purge";
+    type Answer = ();
+}

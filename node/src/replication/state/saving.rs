@@ -1,0 +1,58 @@
+//! Saves the persistent state. A change takes effect only once it is on disk, so a crash takes back nothing announced.
+
+use super::{Discard, MemberState, persistent::PersistentState, progress::Progress};
+use crate::storage::{self, Shared, disk::document};
+
+/// The file and its folder.
+const SYNCS_IN_A_SAVE: u32 = 2;
+
+impl MemberState {
+    pub(crate) async fn save(&self) -> storage::Result<()> {
+        let _saving = self.saving.lock().await;
+        self.save_locked(|_| {}).await
+    }
+
+    pub(crate) fn pending_discard(&self) -> Option<Discard> {
+        self.progress.lock().persistent.discard
+    }
+
+    /// Leaves pending a wider discard that was asked for meanwhile.
+    pub(crate) async fn finish_discard(&self, done: Discard) -> storage::Result<()> {
+        let saving = self.saving.lock().await;
+        self.save_locked(|persistent| persistent.discard = persistent.discard.filter(|it| *it != done)).await?;
+        drop(saving);
+        self.probe_all();
+        Ok(())
+    }
+
+    /// No layout is adopted until the result is dropped.
+    pub(crate) async fn hold_layout(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.saving.lock().await
+    }
+
+    /// Saves the state with `edit` applied, and only then applies it to the one in use. The caller holds `saving`.
+    pub(super) async fn save_locked(&self, edit: impl Fn(&mut PersistentState)) -> storage::Result<()> {
+        let edited = |progress: &Progress| {
+            let mut persistent = progress.persistent.clone();
+            edit(&mut persistent);
+            persistent
+        };
+        let persistent = edited(&self.progress.lock());
+        self.write(persistent).await?;
+        self.update(|progress| progress.persistent = edited(progress));
+        Ok(())
+    }
+
+    pub(super) async fn write(&self, mut persistent: PersistentState) -> storage::Result<()> {
+        persistent.synced_seq = self.store.synced();
+        for id in persistent.layout.iter().flat_map(|layout| layout.members.keys()).filter(|id| **id != self.id) {
+            persistent.peers.entry(id.clone()).or_default().addresses = self.addresses_of(id);
+        }
+        if *self.last_saved.lock() != persistent {
+            let write = move |shared: &Shared| document::save(shared.disk.as_ref(), &persistent).map(|()| persistent);
+            let _step = self.store.watchdog().documents.begin(SYNCS_IN_A_SAVE);
+            *self.last_saved.lock() = self.store.blocking(write).await?;
+        }
+        Ok(())
+    }
+}
