@@ -2,10 +2,6 @@
 
 use std::process::Command;
 
-/// Each once broke a promise. A seed takes another course when the code changes, so the bugs that mattered most are
-/// also kept in `mutants/`.
-const ONCE_FAILED: &[u64] = &[49, 59, 83, 106, 121, 184, 192, 392, 417, 747, 4069, 4311, 5325, 8639];
-
 /// Returns what was printed, and fails with the end of it.
 fn simulate(arguments: &str) -> String {
     let program = Command::new(env!("CARGO_BIN_EXE_understudy-simulate")).args(arguments.split(' ')).output();
@@ -19,11 +15,6 @@ fn simulate(arguments: &str) -> String {
 #[test]
 fn every_promise_holds_and_every_rare_path_is_reached() {
     simulate("--seeds 300");
-}
-
-#[test]
-fn the_seeds_that_once_failed_pass() {
-    ONCE_FAILED.iter().for_each(|seed| drop(simulate(&format!("--first {seed} --seeds 1"))));
 }
 
 #[test]

@@ -1,0 +1,78 @@
+//! Pulling what was never pushed.
+
+use understudy_cluster::{Entry, Incarnation, PartitionSet};
+use understudy_node::replication::{
+    SeqRange,
+    rpc::messages::{Changed, Changes, Fetch, Fetched, Scan, Scanned, Ship},
+};
+
+use crate::script::{Peer, entry, healthy_cluster};
+
+fn changed(reached: u64, entries: &[&Entry]) -> Option<Changed> {
+    let versions = entries.iter().map(|it| (it.key.clone(), (it.stamp.clone(), it.fingerprint())));
+    Some(Changed { reached, versions: versions.collect() })
+}
+
+fn fetched(entry: &Entry) -> Fetched {
+    Fetched { entries: [entry.clone()].into_iter().collect(), answered: 1 }
+}
+
+async fn is_read_through(peer: &Peer, seq: u64) {
+    peer.is_told("the cursor", |probe| probe.cursors.slowest(PartitionSet::ALL) == seq).await;
+}
+
+#[tokio::test]
+async fn a_follower_reads_the_log_from_its_cursor_and_fetches_only_what_it_lacks() {
+    let (a, b, _c) = healthy_cluster().await;
+
+    // b logs two records. Its own write is pushed to a. The other is from c, which died before it could push it to a.
+    let (pushed, missed) = (entry("pushed", 5, "b"), entry("missed", 6, "c"));
+    let incarnation = b.facts.lock().log_end.incarnation;
+    let range = SeqRange { incarnation, after: 0, through: 1, partitions: PartitionSet::ALL };
+    b.sends(&a, Ship { entries: [pushed.clone()].into_iter().collect(), range: Some(range), awaited: false }).await;
+    b.facts.lock().log_end.seq = 2;
+
+    // The next probe shows that. a asks what those records stored, and says what it was sent.
+    let asked = b.receives::<Changes>().await.answer(changed(2, &[&pushed, &missed]));
+    assert_eq!((asked.after.seq, asked.until, asked.received.contains(&range)), (0, 2, true));
+    assert_eq!(b.receives::<Fetch>().await.answer(fetched(&missed)).keys, ["missed"]);
+
+    // a moves its cursor only once the entry is stored.
+    is_read_through(&b, 2).await;
+    assert_eq!(a.stored("missed"), Some(missed));
+}
+
+#[tokio::test]
+async fn a_cursor_that_has_fallen_off_the_log_is_replaced_by_a_state_transfer() {
+    let (a, b, _c) = healthy_cluster().await;
+    let missed = entry("missed", 6, "b");
+    b.facts.lock().holds = Some(missed.clone());
+    b.facts.lock().log_end.seq = 9;
+
+    // b has trimmed its log.
+    b.receives::<Changes>().await.answer(None);
+
+    // a compares digests, and asks for the one partition that differs.
+    let scanned = Scanned { entries: [missed.clone()].into_iter().collect(), paused_at: None };
+    let scan = b.receives::<Scan>().await.answer(scanned);
+    assert_eq!(Vec::from_iter(scan.partitions.iter()), [missed.partition()]);
+    is_read_through(&b, 9).await;
+    assert_eq!(a.stored("missed"), Some(missed));
+}
+
+#[tokio::test]
+async fn a_pull_begins_again_if_the_peer_restarts_during_it() {
+    let (a, b, _c) = healthy_cluster().await;
+    let missed = entry("missed", 6, "b");
+    b.facts.lock().log_end.seq = 1;
+    b.receives::<Changes>().await.answer(changed(1, &[&missed]));
+
+    // The answer comes from another run of b, whose volume may be an older copy.
+    let fetch = b.receives::<Fetch>().await;
+    b.facts.lock().log_end.incarnation = Incarnation(20);
+    fetch.answer(fetched(&missed));
+
+    // a takes nothing from it, and its cursor stays where it was.
+    assert_eq!(b.receives::<Changes>().await.message.after.seq, 0);
+    assert_eq!(a.stored("missed"), None);
+}

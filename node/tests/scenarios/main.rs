@@ -1,0 +1,10 @@
+//! Replication, one message at a time. The member `a` is real; its peers `b` and `c` say what each test has them say.
+
+#![cfg(test)]
+
+mod following;
+mod probing;
+mod purging;
+mod script;
+mod shipping;
+mod wire;

@@ -1,0 +1,72 @@
+//! What probes decide: a member's phase, and its layout.
+
+use understudy_cluster::{Incarnation, PartitionSet, api::Consistency};
+use understudy_node::{
+    replication::{
+        Phase, SeenPosition,
+        rpc::messages::{Probe, Read, Scan, Scanned},
+    },
+    storage::Position,
+};
+
+use crate::script::{Node, Peer, SECOND_LAYOUT, entry, healthy_cluster, layout};
+
+fn a_read() -> Read {
+    Read { keys: vec!["k".into()], enough_bytes: None }
+}
+
+#[tokio::test]
+async fn a_member_that_reaches_nobody_serves_at_one_and_votes_only_after_a_peer_has_answered() {
+    let (b, c) = (Peer::new("b", 2), Peer::new("c", 3));
+    [&b, &c].iter().for_each(|peer| peer.facts.lock().is_up = false);
+    let a = Node::start(&b, &c);
+
+    // Nobody can say whether a's volume is an old copy. Its replies have no position, and so are no votes.
+    a.reaches(Phase::Isolated).await;
+    a.write("k", Some("1"), Consistency::One).await.unwrap().unwrap();
+    assert_eq!(b.sends(&a, a_read()).await.position, None);
+
+    // b returns, and knows of no loss. c need not.
+    b.facts.lock().is_up = true;
+    a.reaches(Phase::Serving).await;
+    assert!(b.sends(&a, a_read()).await.position.is_some());
+}
+
+#[tokio::test]
+async fn a_peer_that_has_seen_more_of_the_log_than_there_is_starts_one_refill() {
+    let (a, b, c) = healthy_cluster().await;
+    let lost = entry("k", 6, "a");
+    let seen_in = |run| Some(SeenPosition { position: Position { incarnation: Incarnation(run), seq: 7 }, refills: 0 });
+
+    // b remembers a run of a's that a's volume does not, and has an entry from it.
+    b.facts.lock().holds = Some(lost.clone());
+    b.facts.lock().seen = seen_in(10);
+
+    // a has no complete copy of anything until it has taken that back.
+    let scan = b.receives::<Scan>().await;
+    let status = a.reaches(Phase::CatchingUp).await;
+    assert_eq!((status.refills, status.complete), (1, PartitionSet::NONE));
+    scan.answer(Scanned { entries: [lost.clone()].into_iter().collect(), paused_at: None });
+    a.reaches(Phase::Serving).await;
+    assert_eq!(a.stored("k"), Some(lost));
+
+    // c remembers another run from before the refill, which that has made up for too.
+    c.facts.lock().seen = seen_in(11);
+    assert_eq!(c.sends(&a, c.probe()).await.refills, 1);
+    assert_eq!(a.replica().view().unwrap().status.phase, Phase::Serving);
+}
+
+#[tokio::test]
+async fn a_layout_spreads_from_peer_to_peer_and_leaves_a_member_ready() {
+    let (a, b, c) = healthy_cluster().await;
+
+    // Only b has heard from ZooKeeper.
+    b.facts.lock().layout = SECOND_LAYOUT;
+    b.sends(&a, Probe { layout: Some(layout(SECOND_LAYOUT)), ..b.probe() }).await;
+
+    // a passes it on. It has yet to pull from c under that layout, and meanwhile stays in service.
+    c.is_told("the layout", |probe| probe.layout.as_ref().is_some_and(|it| it.version == SECOND_LAYOUT)).await;
+    assert!(a.reaches(Phase::Syncing).await.phase.is_ready());
+    c.facts.lock().layout = SECOND_LAYOUT;
+    a.reaches(Phase::Serving).await;
+}

@@ -1,0 +1,70 @@
+//! Removing tombstones without bringing keys back.
+
+use understudy_cluster::{Entry, PartitionSet, api::Consistency, process::unix_millis};
+use understudy_node::replication::rpc::{
+    Entries,
+    messages::{Confirm, Purge, Ship},
+};
+
+use crate::script::{entry, healthy_cluster, until};
+
+#[tokio::test]
+async fn a_tombstone_is_purged_only_after_every_member_has_confirmed_it() {
+    let (a, b, c) = healthy_cluster().await;
+    a.write("k", None, Consistency::One).await.unwrap().unwrap();
+
+    // c refuses the first round.
+    b.receives::<Confirm>().await.answer(PartitionSet::NONE);
+    c.receives::<Confirm>().await.refuse();
+
+    // In the second, c may still have an older version of the key.
+    b.receives::<Confirm>().await.answer(PartitionSet::NONE);
+    c.receives::<Confirm>().await.answer(PartitionSet::ALL);
+
+    // Neither round has removed anything.
+    let (at_b, at_c) = (b.receives::<Confirm>().await, c.receives::<Confirm>().await);
+    assert!(a.stored("k").is_some() && !b.has_received::<Purge>() && !c.has_received::<Purge>());
+
+    // Both confirm the third.
+    at_b.answer(PartitionSet::NONE);
+    at_c.answer(PartitionSet::NONE);
+    for peer in [&b, &c] {
+        assert_eq!(peer.receives::<Purge>().await.answer(()).tombstones.0[0].0.key, "k");
+    }
+    until("the tombstone to go", || a.stored("k").is_none().then_some(())).await;
+}
+
+#[tokio::test]
+async fn a_write_that_arrives_after_its_key_was_deleted_and_purged_is_refused() {
+    let (a, b, c) = healthy_cluster().await;
+    let deleted = a.write("k", None, Consistency::One).await.unwrap().unwrap().stamp;
+    for peer in [&b, &c] {
+        peer.receives::<Confirm>().await.answer(PartitionSet::NONE);
+    }
+    until("the tombstone to go", || a.stored("k").is_none().then_some(())).await;
+
+    // b wrote the key just before the delete, and the push has been under way ever since.
+    let late = Entries(vec![(entry("k", deleted.millis - 1, "b"), Some(b.facts.lock().log_end))]);
+    let verdict = &b.sends(&a, Ship { entries: late, range: None, awaited: true }).await.body[&0];
+
+    // a names a stamp above its GC horizon, under which b can write again if a client still waits.
+    assert!(!verdict.stored && verdict.higher > Some(deleted));
+    assert_eq!(a.stored("k"), None);
+}
+
+#[tokio::test]
+async fn a_purge_goes_by_the_slowest_clock() {
+    let (a, b, c) = healthy_cluster().await;
+
+    // To a, it is as if its own clock and b's had jumped an hour ahead.
+    c.facts.lock().clock_lag_ms = 3_600_000;
+    c.sends(&a, c.probe()).await;
+
+    // Of two tombstones, only the old one is due by c's clock. The GC horizon stays behind that clock too.
+    let tombstone = |key, millis| Entry { value: None, ..entry(key, millis, "b") };
+    let entries = [tombstone("old", 5), tombstone("recent", unix_millis() - 60_000)].into_iter().collect();
+    b.sends(&a, Ship { entries, range: None, awaited: true }).await;
+    let Confirm { tombstones, horizon, .. } = b.receives::<Confirm>().await.message;
+    assert_eq!(Vec::from_iter(tombstones.without_origins().map(|it| it.key)), ["old"]);
+    assert!(horizon <= c.probe().clock_ms);
+}

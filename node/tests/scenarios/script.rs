@@ -1,0 +1,302 @@
+//! A real member on a real directory, whose network leads to two scripted peers.
+//!
+//! A peer answers probes and digests by itself, from its [`Facts`]. Every other message waits until the test takes it.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures::{FutureExt, future::BoxFuture};
+use parking_lot::Mutex;
+use tempfile::TempDir;
+use tokio::{
+    sync::oneshot,
+    task::JoinHandle,
+    time::{sleep, timeout},
+};
+use understudy_cluster::{
+    ClusterId, Entry, Incarnation, Layout, LayoutVersion, MemberId, PartitionSet, Role, Stamp, Value, VolumeId,
+    api::{ApiError, Consistency},
+    layout::{Duty, Member, Placement, Slot},
+    process::unix_millis,
+    znode::Addresses,
+};
+use understudy_node::{
+    clock::SystemClock,
+    coordinator::{Coordinator, Write, Written},
+    metrics::Metrics,
+    replication::{
+        self, Parts, Phase, Replica, ReplicaStatus, SeenPosition,
+        rpc::{
+            CallError, Refusal, Reply, Request, Rpc, Transport, decode, encode,
+            messages::{Digests, Probe},
+        },
+    },
+    storage::{self, Directory, Host, Position, Store, Threads},
+};
+
+const DEADLINE: Duration = Duration::from_secs(60);
+const CLUSTER: ClusterId = ClusterId(1);
+const VOLUME: VolumeId = VolumeId(1);
+pub const FIRST_LAYOUT: LayoutVersion = LayoutVersion { epoch: 1, version: 1 };
+pub const SECOND_LAYOUT: LayoutVersion = LayoutVersion { epoch: 1, version: 2 };
+
+pub struct Node {
+    coordinator: Arc<Coordinator>,
+    _folder: TempDir,
+}
+
+pub struct Peer {
+    id: MemberId,
+    pub facts: Mutex<Facts>,
+    inbox: Mutex<VecDeque<Envelope>>,
+    last_probe: Mutex<Option<Probe>>,
+}
+
+/// What a peer says of itself.
+pub struct Facts {
+    pub is_up: bool,
+    pub layout: LayoutVersion,
+    pub log_end: Position,
+    /// Of `a`'s log.
+    pub seen: Option<SeenPosition>,
+    /// Its only data, as far as its digests show.
+    pub holds: Option<Entry>,
+    pub clock_lag_ms: u64,
+}
+
+struct Envelope {
+    kind: &'static str,
+    bytes: Bytes,
+    reply: oneshot::Sender<Bytes>,
+}
+
+/// A message from `a` that waits for its answer.
+pub struct Call<'a, R> {
+    pub message: R,
+    peer: &'a Peer,
+    reply: oneshot::Sender<Bytes>,
+}
+
+struct Network([Arc<Peer>; 2]);
+
+pub async fn until<T>(what: &str, mut find: impl FnMut() -> Option<T>) -> T {
+    let found = async {
+        loop {
+            match find() {
+                Some(found) => return found,
+                None => sleep(Duration::from_millis(2)).await,
+            }
+        }
+    };
+    timeout(DEADLINE, found).await.unwrap_or_else(|_| panic!("waited in vain for {what}"))
+}
+
+pub fn entry(key: &str, millis: u64, node: &str) -> Entry {
+    let stamp = Stamp { millis, counter: 0, node: node.parse().unwrap() };
+    Entry { key: key.into(), stamp, value: Some(Value::Raw("value".into())), expires_at: None }
+}
+
+/// All three own everything, and `a` comes first, so it leads purges.
+pub fn layout(version: LayoutVersion) -> Layout {
+    let ids = ["a", "b", "c"].map(|id| id.parse::<MemberId>().unwrap());
+    let member = Member { joined: FIRST_LAYOUT, asked: Role::Active, duty: Duty::Serve, founding_volume: Some(VOLUME) };
+    let slots = ids.iter().map(|id| Slot { partitions: PartitionSet::ALL, ..Slot::new(id.clone()) }).collect();
+    Layout {
+        cluster_id: CLUSTER,
+        version,
+        members: ids.into_iter().map(|id| (id, member.clone())).collect(),
+        current: Placement { replication_factor: 3, slots },
+        next: None,
+        accepted_loss: None,
+        handovers: Vec::new(),
+        features: BTreeSet::new(),
+    }
+}
+
+fn addresses(id: &str) -> Addresses {
+    Addresses { client: id.into(), peer: id.into(), peer_fallback: None }
+}
+
+/// Three members with no data, all serving.
+pub async fn healthy_cluster() -> (Node, Arc<Peer>, Arc<Peer>) {
+    let (b, c) = (Peer::new("b", 2), Peer::new("c", 3));
+    let a = Node::start(&b, &c);
+    a.reaches(Phase::Serving).await;
+    (a, b, c)
+}
+
+impl Node {
+    pub fn start(b: &Arc<Peer>, c: &Arc<Peer>) -> Self {
+        let (folder, id) = (tempfile::tempdir().unwrap(), "a".parse::<MemberId>().unwrap());
+        let (clock, metrics, incarnation) =
+            (Arc::new(SystemClock { skew_ms: 0 }), Arc::new(Metrics::default()), Incarnation(1));
+        let disk = Arc::new(Directory::lock(folder.path(), 1 << 20).unwrap());
+        let storage = storage::Settings {
+            sync_interval: Duration::ZERO,
+            snapshot_bytes: 1 << 30,
+            snapshot_interval: Duration::MAX,
+            retention_bytes: 0,
+            cache_bytes: 1 << 20,
+            flush_bytes: 1 << 20,
+        };
+        let host = Host { disk, clock: clock.clone(), threads: Threads::Inline };
+        let store = Store::open(host, storage, id.clone(), incarnation, metrics.clone()).unwrap();
+        let settings = replication::Settings {
+            addresses: addresses("a"),
+            batch_window: Duration::ZERO,
+            request_timeout: DEADLINE,
+            stall_timeout: DEADLINE,
+            transfer_bytes_per_second: u64::MAX,
+            repair_interval: 10 * DEADLINE,
+            tombstone_grace: Duration::from_millis(1),
+        };
+        let transport = Arc::new(Network([b.clone(), c.clone()]));
+        let parts = Parts { id, volume: VOLUME, incarnation, settings, store, clock, transport, metrics };
+        let replica = Replica::start(parts).unwrap();
+        [b, c].iter().for_each(|peer| replica.state.learn_addresses(&peer.id, &addresses(peer.id.as_str())));
+        replica.state.offer_layout(layout(FIRST_LAYOUT));
+        Self { coordinator: Arc::new(Coordinator::new(replica, false)), _folder: folder }
+    }
+
+    pub fn replica(&self) -> &Replica {
+        &self.coordinator.replica
+    }
+
+    pub async fn reaches(&self, phase: Phase) -> ReplicaStatus {
+        until(&format!("{phase:?}"), || Some(self.replica().view()?.status).filter(|it| it.phase == phase)).await
+    }
+
+    pub fn stored(&self, key: &str) -> Option<Entry> {
+        self.replica().store.get(key).unwrap()
+    }
+
+    /// A client's request, which runs while the test plays the peers.
+    pub fn write(
+        &self,
+        key: &str,
+        value: Option<&'static str>,
+        level: Consistency,
+    ) -> JoinHandle<Result<Written, ApiError>> {
+        let value = value.map(|value| Value::Raw(value.into()));
+        let (write, coordinator) =
+            (Write { key: key.into(), value, expires_at: None, stamp: None }, self.coordinator.clone());
+        tokio::spawn(async move { coordinator.write(vec![write], level).await.remove(0) })
+    }
+}
+
+impl Peer {
+    pub fn new(id: &str, incarnation: u64) -> Arc<Self> {
+        let log_end = Position { incarnation: Incarnation(incarnation), seq: 0 };
+        let facts = Facts { is_up: true, layout: FIRST_LAYOUT, log_end, seen: None, holds: None, clock_lag_ms: 0 };
+        Arc::new(Self {
+            id: id.parse().unwrap(),
+            facts: facts.into(),
+            inbox: Mutex::default(),
+            last_probe: None.into(),
+        })
+    }
+
+    /// Waits for the next message of this kind.
+    pub async fn receives<R: Rpc>(&self) -> Call<'_, R> {
+        let take = || {
+            let mut inbox = self.inbox.lock();
+            let index = inbox.iter().position(|it| it.kind == R::KIND)?;
+            inbox.remove(index)
+        };
+        let Envelope { bytes, reply, .. } = until(&format!("{} at {}", R::KIND, self.id), take).await;
+        Call { message: decode::<Request<R>>(&bytes).unwrap().body, peer: self, reply }
+    }
+
+    pub fn has_received<R: Rpc>(&self) -> bool {
+        self.inbox.lock().iter().any(|it| it.kind == R::KIND)
+    }
+
+    pub async fn is_told(&self, what: &str, says: impl Fn(&Probe) -> bool) {
+        until(what, || self.last_probe.lock().as_ref().is_some_and(&says).then_some(())).await;
+    }
+
+    pub async fn sends<R: Rpc>(&self, a: &Node, body: R) -> Reply<R::Answer> {
+        let (version, position) = {
+            let facts = self.facts.lock();
+            (facts.layout, Some(facts.log_end))
+        };
+        let (from, to) = (self.id.clone(), a.replica().id().clone());
+        let request = encode(&Request { cluster: CLUSTER, from, to, version, position, refills: 0, body });
+        let reply = a.coordinator.dispatch(R::KIND, &request).await.unwrap();
+        let Reply::<Result<_, Refusal>> { version, position, refills, body } = decode(&reply).unwrap();
+        Reply { version, position, refills, body: body.unwrap() }
+    }
+
+    pub fn probe(&self) -> Probe {
+        let facts = self.facts.lock();
+        Probe {
+            incarnation: facts.log_end.incarnation,
+            addresses: addresses(self.id.as_str()),
+            layout: None,
+            seen: facts.seen,
+            cursors: Default::default(),
+            horizon: 0,
+            stored: PartitionSet::ALL,
+            complete: PartitionSet::ALL,
+            ready: true,
+            discarding: false,
+            stopping: false,
+            clock_ms: unix_millis() - facts.clock_lag_ms,
+            capabilities: Default::default(),
+        }
+    }
+
+    fn reply<R: Rpc>(&self, body: Result<R::Answer, Refusal>) -> Bytes {
+        let facts = self.facts.lock();
+        encode(&Reply { version: Some(facts.layout), position: Some(facts.log_end), refills: 0, body })
+    }
+
+    fn digests(&self, partitions: PartitionSet) -> Vec<(u64, u64)> {
+        let held = self.facts.lock().holds.clone();
+        let digest = |partition| held.as_ref().filter(|it| it.partition() == partition).map(|it| (it.fingerprint(), 1));
+        partitions.iter().map(|partition| digest(partition).unwrap_or_default()).collect()
+    }
+}
+
+impl<R: Rpc> Call<'_, R> {
+    /// Under the peer's facts as they are now. Returns the message.
+    pub fn answer(self, answer: R::Answer) -> R {
+        self.reply.send(self.peer.reply::<R>(Ok(answer))).ok();
+        self.message
+    }
+
+    pub fn refuse(self) {
+        self.reply.send(self.peer.reply::<R>(Err(Refusal("scripted".into())))).ok();
+    }
+}
+
+impl Transport for Network {
+    fn call(&self, address: &str, kind: &'static str, bytes: Bytes) -> BoxFuture<'static, Result<Bytes, CallError>> {
+        let peer = self.0.iter().find(|peer| peer.id.as_str() == address).unwrap().clone();
+        let answer = async move {
+            if !peer.facts.lock().is_up {
+                return Err(CallError::PortClosed);
+            }
+            match kind {
+                Probe::KIND => {
+                    *peer.last_probe.lock() = Some(decode::<Request<Probe>>(&bytes).unwrap().body);
+                    Ok(peer.reply::<Probe>(Ok(peer.probe())))
+                }
+                Digests::KIND => {
+                    let Digests { partitions } = decode::<Request<Digests>>(&bytes).unwrap().body;
+                    Ok(peer.reply::<Digests>(Ok(peer.digests(partitions))))
+                }
+                _ => {
+                    let (reply, answer) = oneshot::channel();
+                    peer.inbox.lock().push_back(Envelope { kind, bytes, reply });
+                    answer.await.map_err(|_| CallError::Lost("scripted".into()))
+                }
+            }
+        };
+        answer.boxed()
+    }
+}
