@@ -51,19 +51,19 @@ mutants: ## Plant each known bug, or ONLY those named, in a copy of the code, an
 
 test-extras: zookeeper build ## Run the tests that need Chromium, Python packages or Docker, and install those
 	cargo test --workspace --test extras --no-run
-	python=$$(e2e/extras/install browser) && \
+	python=$$(e2e/web-tools/install browser) && \
 		E2E_PYTHON=$$python cargo test --workspace --test extras -- --test-threads 2 --skip compose::
-	UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/compose/engine cargo test --offline --workspace --test extras compose::
+	UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/docker/engine cargo test --offline --workspace --test extras compose::
 
 test-image: zookeeper ## Build the Dockerfile on a Docker engine of its own, and run the Compose test with that image
 	cargo test --workspace --test extras --no-run
-	env -u UNDERSTUDY_BIN_DIR e2e/compose/engine cargo test --offline --workspace --test extras compose::
+	env -u UNDERSTUDY_BIN_DIR e2e/docker/engine cargo test --offline --workspace --test extras compose::
 
 test-installed: zookeeper ## Install the programs from packaged crates and from Git, and test them there
 	e2e/installed
 
 lint-extras: ## Type-check and lint the JavaScript and the Python
-	e2e/extras/lint
+	e2e/web-tools/lint
 
 local: zookeeper ## Run a cluster as plain processes, show a failover, and serve until Ctrl-C
 	cargo build --workspace --no-default-features --features understudy-client/cli
@@ -79,7 +79,7 @@ bench-promotion: zookeeper release ## Time promotions with SIZE (2GiB) stored an
 	$(TARGET)/release/understudy-lab promotion $(SIZE:%=--size %) $(RUNS:%=--runs %)
 
 demo: ## Install on a local Kubernetes, show a failover, and leave it running
-	@e2e/demo
+	@demo/kubernetes
 
 e2e: zookeeper last-release ## Run the Kubernetes tests in a new sandbox, or on the disposable cluster that CONTEXT names
 ifdef CONTEXT

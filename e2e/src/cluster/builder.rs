@@ -115,7 +115,7 @@ impl Builder {
         }
         let Self { replicas, mut node_settings, wiring, token, .. } = self;
         if self.has_faulty_disks {
-            let shim = install("bench/install", &["slow-sync.so"]).await?;
+            let shim = install("bench-tools/install", &["slow-sync.so"]).await?;
             node_settings.push(("LD_PRELOAD".into(), shim.display().to_string()));
         }
         let (nodes, links) = Default::default();

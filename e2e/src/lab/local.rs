@@ -120,8 +120,8 @@ fn say_how_to_reach(cluster: &Cluster) -> Result<()> {
     println!(r#"   curl -X PUT -d '{{"value":"x"}}' {url}/kv/key"#);
     println!("   curl {url}/kv/key");
     println!("   {} --endpoint {url} status", program("kvctl")?.display());
-    println!("   e2e/kill_node.sh node-2");
-    println!("   e2e/simulate_partition.sh node-2");
+    println!("   demo/kill_node.sh node-2");
+    println!("   demo/simulate_partition.sh node-2");
     println!("Logs are in {}. Ctrl-C stops everything and deletes the data.", cluster.scratch.logs().display());
     Ok(())
 }

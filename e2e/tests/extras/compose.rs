@@ -1,4 +1,4 @@
-//! The Compose file and the two fault scripts, on the Docker engine that `e2e/compose/engine` starts.
+//! The Compose file and the two fault scripts, on the Docker engine that `e2e/docker/engine` starts.
 
 use std::env;
 
@@ -16,14 +16,14 @@ use understudy_e2e::{
 async fn compose(line: &str) -> Result<String> {
     run(
         "docker-compose",
-        &["--file", "e2e/compose/compose.yaml"].into_iter().chain(line.split(' ')).collect::<Vec<_>>(),
+        &["--file", "demo/compose/compose.yaml"].into_iter().chain(line.split(' ')).collect::<Vec<_>>(),
         "",
     )
     .await
 }
 
 async fn fault(script: &str, node: &str, duration: &str) -> Result<String> {
-    run(&in_checkout("e2e").join(script).to_string_lossy(), &["--compose", node, duration], "").await
+    run(&in_checkout("demo").join(script).to_string_lossy(), &["--compose", node, duration], "").await
 }
 
 async fn up(members: &[Endpoint]) -> Result<()> {
@@ -52,9 +52,11 @@ async fn all_read(members: &[Endpoint], key: &str, expected: &str) -> Result<()>
 
 #[tokio::test]
 async fn the_compose_cluster_rides_out_both_fault_scripts_and_keeps_its_data() -> Result<()> {
-    ensure!(env::var_os("E2E_OWN_DOCKER").is_some(), "run this under e2e/compose/engine, away from your containers");
+    ensure!(env::var_os("E2E_OWN_DOCKER").is_some(), "run this under e2e/docker/engine, away from your containers");
     let members = [8080, 8081, 8082, 8083].map(|port| Endpoint::without_keep_alive(format!("127.0.0.1:{port}")));
     let [first, second, third, standby] = members.clone();
+    let by_released_path = run("docker-compose", &["--file", "e2e/compose/compose.yaml", "config"], "").await?;
+    assert_eq!(by_released_path, compose("config").await?);
     up(&members).await?;
 
     let load = Workload::at(Consistency::Quorum).start(members.to_vec());

@@ -26,7 +26,7 @@ async fn run(node: &Node, program: &Path, arguments: &[&str]) -> Result<String> 
 async fn schemathesis_finds_no_request_that_the_document_is_wrong_about() -> Result<()> {
     let cluster = start_with_tokens(Cluster::of(1)).await?;
     let [node] = cluster.first();
-    let settings = in_checkout("e2e/extras/schemathesis.toml").display().to_string();
+    let settings = in_checkout("e2e/web-tools/schemathesis.toml").display().to_string();
     let document = format!("http://{}/openapi.json", node.address());
     let arguments = ["--config-file", &settings, "run", &document, "--header", "Authorization: Bearer admin-secret"];
     println!("{}", run(&node, &python_program("schemathesis")?, &arguments).await?);

@@ -11,7 +11,7 @@ use std::{env, path::PathBuf};
 use anyhow::{Context, Result};
 use understudy_e2e::{Cluster, cluster::Builder, scratch::Scratch};
 
-/// A program of the Python environment that `e2e/extras/install` makes.
+/// A program of the Python environment that `e2e/web-tools/install` makes.
 fn python_program(name: &str) -> Result<PathBuf> {
     Ok(PathBuf::from(env::var("E2E_PYTHON").context("run this through `make test-extras`")?).join(name))
 }

@@ -1,4 +1,4 @@
-//! The status page in headless Chromium. `e2e/extras/page.js` drives the browser, and prints what it wants done to the
+//! The status page in headless Chromium. `e2e/web-tools/page.js` drives the browser, and prints what it wants done to the
 //! cluster. Screenshots are saved in `target/debug/screenshots`.
 
 use std::{process::Stdio, time::Duration};
@@ -26,7 +26,7 @@ async fn the_page_follows_a_failover_and_a_rescale_and_browses_keys() -> Result<
         Workload { pause: Duration::from_millis(60), ..Workload::at(Consistency::One) }.start(cluster.endpoints());
 
     let mut script = Command::from(command("node".as_ref())?);
-    script.arg(in_checkout("e2e/extras/page.js")).arg(format!("http://{}", node.address()));
+    script.arg(in_checkout("e2e/web-tools/page.js")).arg(format!("http://{}", node.address()));
     script.arg(build_folder()?.join("screenshots"));
     let mut script = script.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
     let (mut answers, orders) = script.stdin.take().zip(script.stdout.take()).context("the script has no pipes")?;

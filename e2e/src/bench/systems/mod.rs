@@ -55,7 +55,7 @@ pub async fn slow_sync(delay: Duration) -> Result<Variables> {
 }
 
 async fn install(tool: &str) -> Result<PathBuf> {
-    understudy_e2e::process::install("bench/install", &[tool]).await
+    understudy_e2e::process::install("bench-tools/install", &[tool]).await
 }
 
 fn pids<'a>(processes: impl IntoIterator<Item = &'a Process>) -> Result<Vec<u32>> {

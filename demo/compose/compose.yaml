@@ -1,10 +1,10 @@
 # Three nodes, a standby, ZooKeeper and the standalone controller, to try out on one machine:
 #
-#   docker compose --file e2e/compose/compose.yaml up --detach
+#   docker compose --file demo/compose/compose.yaml up --detach
 #   curl -X PUT -d '{"value":"x"}' 127.0.0.1:8080/kv/key      # and open http://127.0.0.1:8080/ui
-#   e2e/kill_node.sh --compose node-1
-#   e2e/simulate_partition.sh --compose node-2
-#   docker compose --file e2e/compose/compose.yaml down --volumes
+#   demo/kill_node.sh --compose node-1
+#   demo/simulate_partition.sh --compose node-2
+#   docker compose --file demo/compose/compose.yaml down --volumes
 #
 # There are no tokens, so the ports are published on loopback alone.
 
