@@ -1,0 +1,1 @@
+../../demo/compose/compose.yaml

@@ -1,0 +1,1 @@
+../demo/kill_node.sh

@@ -1,0 +1,1 @@
+../demo/simulate_partition.sh
