@@ -5,7 +5,7 @@ TEST_THREADS ?= 4
 SIMULATION := --profile simulation --package understudy-simulation --features paused-clock
 
 .PHONY: help build release zookeeper last-release lint test test-faults test-heavy simulate mutants local chaos bench-promotion
-.PHONY: test-extras lint-extras test-image test-installed
+.PHONY: test-node test-extras lint-extras test-image test-installed
 .PHONY: bench demo e2e e2e-ipv6 e2e-memory soak bench-failover bench-memory generate
 
 help: ## List these targets
@@ -35,6 +35,9 @@ lint: ## Check formatting, and run clippy, shellcheck and helm lint
 test: zookeeper last-release ## Run the unit, property, fuzz and process tests, and the simulation on fixed seeds
 	cargo test --workspace -- --test-threads $(TEST_THREADS)
 	cargo test $(SIMULATION) --test seeds
+
+test-node: ## Check a change to the node quickly: its unit, storage and scenario tests, with no ZooKeeper
+	cargo test --package understudy-node
 
 test-faults: zookeeper build ## Fill and fail a disk, and run a short round of chaos; needs strace and user namespaces
 	cargo test --workspace --test heavy disk_faults::

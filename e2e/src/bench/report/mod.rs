@@ -13,8 +13,7 @@ use crate::{figures::Figures, sections::Section};
 
 const END: &str = "<!-- /bench -->";
 const TARGETS_HEAD: &str = "| Work | Measured | Target | Result |\n| --- | --- | --- | --- |\n";
-/// The sections whose targets the README shows.
-const HEADLINE: [Section; 2] = [Section::Writes, Section::Reads];
+const HEADLINE_HEAD: &str = "| Keys a second | Understudy | Beside it |\n| --- | ---: | ---: |\n";
 
 /// One section, for the terminal.
 pub fn summary(section: Section, figures: &Figures) -> String {
@@ -37,7 +36,7 @@ pub fn draw(checkout: &Path) -> Result<()> {
             fs::write(checkout.join(format!("docs/images/{name}.svg")), svg)?;
         }
         targets += &page.targets;
-        headline += if HEADLINE.contains(section) { &page.targets } else { "" };
+        headline += &page.headline;
         parts.push((section.name(), format!("{}{}", page.text, figures.notes.join(" "))));
         machines.insert(format!("Measured on {}, on {}.", figures.date, figures.hardware));
     }
@@ -48,7 +47,7 @@ pub fn draw(checkout: &Path) -> Result<()> {
         parts.push(("targets".into(), format!("{TARGETS_HEAD}{targets}\n{}", Vec::from_iter(machines).join(" "))));
     }
     if !headline.is_empty() {
-        parts.push(("headline".into(), format!("{TARGETS_HEAD}{headline}")));
+        parts.push(("headline".into(), format!("{HEADLINE_HEAD}{headline}")));
     }
     for path in ["docs/performance.md", "README.md"].map(|name| checkout.join(name)).iter().filter(|it| it.exists()) {
         let text = parts.iter().try_fold(fs::read_to_string(path)?, |text, (name, part)| replace(&text, name, part));

@@ -8,6 +8,8 @@ pub struct Page<'a> {
     pub(super) text: String,
     /// Rows for the table of targets.
     pub(super) targets: String,
+    /// Rows for the README.
+    pub(super) headline: String,
     /// Names and SVG.
     pub(super) charts: Vec<(String, String)>,
 }
@@ -22,7 +24,7 @@ pub enum Bound {
 
 impl<'a> Page<'a> {
     pub fn new(figures: &'a Figures) -> Self {
-        Self { figures, text: String::new(), targets: String::new(), charts: Vec::new() }
+        Self { figures, text: String::new(), targets: String::new(), headline: String::new(), charts: Vec::new() }
     }
 
     pub fn table(&mut self, subject: &str, columns: &[Metric]) {
@@ -63,6 +65,12 @@ impl<'a> Page<'a> {
     pub fn ratio(&mut self, work: &str, rows: [&str; 2], metric: Metric, bound: Bound, other: &str) {
         let ratio = self.figures.get(rows[0], metric) / self.figures.get(rows[1], metric);
         self.judge(work, &rows, number(ratio, 2), ratio, bound, &format!(" × {other}"));
+    }
+
+    /// The rates of two rows side by side: ours, and then that of another system, which names its row.
+    pub fn headline(&mut self, work: &str, rows: [&str; 2]) {
+        let [ours, theirs] = rows.map(|row| number(self.figures.get(row, RATE), 0));
+        self.headline += &format!("| {work} | {ours} | {}: {theirs} |\n", rows[1]);
     }
 
     fn judge(&mut self, work: &str, rows: &[&str], shown: String, value: f64, bound: Bound, unit: &str) {

@@ -40,4 +40,6 @@ pub fn present(page: &mut Page) {
     page.ratio("Reads at `one`", [ONE, CONSTANT], RATE, AtLeast(0.8), "a constant reply");
     page.ratio("Reads at `one`", [ONE, REDIS], RATE, Above(1.0), "Redis");
     page.ratio("Reads at `quorum`", [QUORUM, ETCD], RATE, AtLeast(2.0), "etcd");
+    page.headline("Reads at `one`", [ONE, REDIS]);
+    page.headline("Reads at `quorum`", [QUORUM, ETCD]);
 }

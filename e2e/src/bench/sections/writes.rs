@@ -70,4 +70,6 @@ pub fn present(page: &mut Page) {
     page.ratio("Writes at `one`", [ONE, REDIS], RATE, AtLeast(1.0), "Redis");
     page.ratio("Writes at `quorum`", [QUORUM, ETCD], RATE, AtLeast(3.0), "etcd");
     page.ratio("Batches of 100 puts", [BATCHES, ONE], RATE, AtLeast(5.0), "single writes");
+    page.headline("Writes at `one`", [ONE, REDIS]);
+    page.headline("Writes at `quorum`", [QUORUM, ETCD]);
 }
