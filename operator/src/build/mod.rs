@@ -2,6 +2,8 @@
 
 pub mod backup;
 pub mod budgets;
+#[cfg(test)]
+mod golden;
 pub mod network;
 mod pod;
 mod store;
