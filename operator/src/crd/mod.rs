@@ -1,5 +1,6 @@
 //! The `KvCluster` resource. Doc comments here are what `kubectl explain` and `docs/kvcluster.md` show.
 
+mod phase;
 mod reference;
 mod rules;
 mod spec;
@@ -7,6 +8,7 @@ mod status;
 mod units;
 
 use kube::CustomResourceExt;
+pub use phase::Phase;
 pub use reference::reference;
 use serde_json::{Value, json};
 pub use spec::*;

@@ -4,6 +4,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Phase;
+
 /// The cluster as the operator last saw it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
@@ -11,7 +13,8 @@ pub struct KvClusterStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: Option<i64>,
     /// `Ready`, or in one word why not.
-    pub phase: String,
+    #[schemars(with = "String")]
+    pub phase: Phase,
     /// `Ready`, `Available`, `StorageReady`, `StandbyVolumeSufficient`, `FaultTolerant` and, with a schedule, `BackupSucceeded`.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

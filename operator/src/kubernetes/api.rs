@@ -21,7 +21,7 @@ use crate::{
     build::{self, Kind},
     cluster::{Cluster, MANAGER},
     crd::{KvCluster, KvClusterSpec, KvClusterStatus},
-    plan::status::shortened,
+    plan::problem::shortened,
 };
 
 /// One free node is all that is looked for.

@@ -15,7 +15,8 @@ use crate::{
     crd::Size,
     plan::{
         pods::PodFacts,
-        status::{Findings, Problem},
+        problem::{Problem, Reason},
+        status::Findings,
         storage::{self, Claim},
     },
 };
@@ -28,7 +29,7 @@ const PREFIX: &str = "data-";
 #[derive(Default)]
 pub struct Claims {
     /// By the claim's uid and the bytes asked for.
-    refusals: HashMap<(String, u64), (Instant, Problem)>,
+    refusals: HashMap<(String, u64), (Instant, Problem<Reason>)>,
 }
 
 impl Claims {
@@ -55,7 +56,7 @@ impl Claims {
         Ok(())
     }
 
-    async fn grow(&mut self, shared: &Shared, claim: &Claim, size: &Size) -> anyhow::Result<Problem> {
+    async fn grow(&mut self, shared: &Shared, claim: &Claim, size: &Size) -> anyhow::Result<Problem<Reason>> {
         let Claim { name, uid, requested, .. } = claim;
         let key = (uid.clone(), size.get());
         if let Some((_, problem)) = self.refusals.get(&key) {
@@ -63,11 +64,12 @@ impl Claims {
         }
         let change = json!({"spec": {"resources": {"requests": {"storage": size}}}});
         match shared.requests.amend(&api::claims(), name, uid, change).await {
-            Ok(()) => Ok(Problem::new("Expanding", format!("expanding the claims to {size}"))),
+            Ok(()) => Ok(Problem::new(Reason::Expanding, format!("expanding the claims to {size}"))),
             Err(error) if api::has_code(&error, 403) || api::has_code(&error, 422) => {
                 let advice = format!("set allowVolumeExpansion on its class, or put the size back to {requested}");
-                let problem = Problem::new("CannotExpand", format!("{name} cannot grow to {size}; {advice} ({error})"));
-                shared.requests.tell(true, &problem.reason, &problem.message).await;
+                let problem =
+                    Problem::new(Reason::CannotExpand, format!("{name} cannot grow to {size}; {advice} ({error})"));
+                shared.requests.tell(true, &problem.reason.to_string(), &problem.message).await;
                 self.refusals.insert(key, (Instant::now(), problem.clone()));
                 Ok(problem)
             }

@@ -16,11 +16,13 @@ use super::{api, rollout::replicas_of, scope::Shared};
 use crate::{
     build::Kind,
     cluster::{Component, RETRY_ANNOTATION, Set},
+    crd::Phase,
     plan::{
         jobs::Job,
         pods::PodFacts,
+        problem::Problem,
         remedies::{self, ClaimEvent},
-        status::{Observed, Problem},
+        status::Observed,
         storage::Claim,
     },
 };
@@ -110,14 +112,16 @@ impl<'a> Diagnosis<'a> {
             Some(pod) if pod.ended.is_some() => {
                 let remedy = "keep the sidecar out of it with pod.annotations, or make it a native sidecar";
                 let message = format!("kvctl has ended, but another container keeps {} running; {remedy}", pod.name);
-                self.ask(&format!("{}/ended", pod.uid), async { Ok(Some(Problem::new("PodFailing", message))) }).await
+                self.ask(&format!("{}/ended", pod.uid), async { Ok(Some(Problem::new(Phase::PodFailing, message))) })
+                    .await
             }
             // It has no probe, so only the loss of its machine makes it unready. The Job would wait for it for ever.
             Some(pod) if pod.running && !pod.ready => {
                 let (node, name) = (pod.node.as_deref().unwrap_or_default(), job.name);
                 let message =
                     format!("{} is not ready, so its machine {node} may be down; delete the Job {name}", pod.name);
-                self.ask(&format!("{}/lost", pod.uid), async { Ok(Some(Problem::new("PodFailing", message))) }).await
+                self.ask(&format!("{}/lost", pod.uid), async { Ok(Some(Problem::new(Phase::PodFailing, message))) })
+                    .await
             }
             Some(_) => None,
         };
@@ -179,13 +183,13 @@ async fn why_missing(
             cause = failure_to_create(shared, live).await?.and_then(|event| event.message);
         }
     }
-    Ok(cause.map(|cause| Problem::new("PodRefused", remedies::refused(name, set.component(), &cause))))
+    Ok(cause.map(|cause| Problem::new(Phase::PodRefused, remedies::refused(name, set.component(), &cause))))
 }
 
 async fn why_no_pod(shared: &Shared, job: &Job<'_>, component: Component) -> anyhow::Result<Option<Problem>> {
     let (cause, what) =
         (shared.requests.refusal_of(pod_of(job.live, job.name)).await?, format!("the pod of the Job {}", job.name));
-    Ok(cause.map(|cause| Problem::new("PodRefused", remedies::refused(&what, component, &cause))))
+    Ok(cause.map(|cause| Problem::new(Phase::PodRefused, remedies::refused(&what, component, &cause))))
 }
 
 async fn why_not_started(shared: &Shared, pod: &PodFacts) -> anyhow::Result<Option<Problem>> {
@@ -195,7 +199,7 @@ async fn why_not_started(shared: &Shared, pod: &PodFacts) -> anyhow::Result<Opti
         standing(&events).rfind(|event| is_warning(event) && event.reason.as_deref() != Some("FailedScheduling"));
     Ok(latest
         .and_then(|event| event.message.as_ref())
-        .map(|cause| Problem::new("PodFailing", format!("{} cannot start: {cause}", pod.name))))
+        .map(|cause| Problem::new(Phase::PodFailing, format!("{} cannot start: {cause}", pod.name))))
 }
 
 /// The pod that a StatefulSet or a Job would make.

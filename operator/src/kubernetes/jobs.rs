@@ -16,10 +16,11 @@ use super::{
 use crate::{
     build::{Kind, Object, backup},
     cluster::{COMPONENT_LABEL, Component},
+    crd::Phase,
     plan::{
         jobs::{Job, State},
         schedule,
-        status::{self, Findings, JobFindings, Observed},
+        status::{Findings, JobFindings, Observed},
     },
 };
 
@@ -60,7 +61,7 @@ impl<'a> Jobs<'a> {
                 Some(job) if job.is_to_be_replaced(&restore.body) => self.delete(&job).await?,
                 Some(job) => findings.restore = examine(&job, Component::Restore, diagnosis).await,
                 // In these phases the cluster is ready in every other way.
-                None if [status::RESTORING, status::RESTORE_BLOCKED].contains(&cluster.status.phase.as_str()) => {
+                None if matches!(cluster.status.phase, Phase::Restoring | Phase::RestoreBlocked) => {
                     findings.restore.obstacle = refusal_in(objects.apply(restore).await.map(drop))?;
                 }
                 None => {}

@@ -24,11 +24,12 @@ use super::{
 use crate::{
     build::{self, Kind, TemplateVersion, budgets, network},
     cluster::{Cluster, Component, SERVING_LABEL, Set},
-    crd::{KvClusterSpec, KvClusterStatus},
+    crd::{KvClusterSpec, KvClusterStatus, Phase},
     plan::{
+        problem::Problem,
         scale, secrets,
         spread::{domains_of_each, single_points_of_failure},
-        status::{self, BACKUP_SUCCEEDED, Findings, Observed, Problem},
+        status::{self, BACKUP_SUCCEEDED, Findings, Observed},
         storage::{self, Claim},
     },
 };
@@ -41,23 +42,6 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(30);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
 /// ZooKeeper's modes have no watch.
 const ROLLOUT_CHECK: Duration = Duration::from_secs(2);
-
-/// The phases that need a person, or hold back a failover. The others are told by the planner's own events.
-const WARNINGS: [&str; 13] = [
-    "ClaimFailing",
-    "InvalidSpec",
-    "NameConflict",
-    "NoStandby",
-    "NoStorageClass",
-    "PodFailing",
-    "PodRefused",
-    "ReconcileFailed",
-    status::RESTORE_BLOCKED,
-    "RestoreFailed",
-    "TooFewOwners",
-    "UntrustedView",
-    "ZooKeeperUnavailable",
-];
 
 /// Reconciles whenever this replica holds the Lease.
 pub async fn run(shared: Arc<Shared>) {
@@ -160,7 +144,7 @@ impl Reconciler<'_> {
             Ok(_) => {}
             Err(error) if is_race(error) => return acted,
             Err(error) => {
-                let reason = if error.is::<NotOurs>() { "NameConflict" } else { "ReconcileFailed" };
+                let reason = if error.is::<NotOurs>() { Phase::NameConflict } else { Phase::ReconcileFailed };
                 findings.error = Some(Problem::new(reason, format!("{error:#}")));
             }
         }
@@ -190,7 +174,7 @@ impl Reconciler<'_> {
         claims::replace_outdated(self.shared, cluster, claims, &sets, pods).await?;
         let unbound = self.diagnosis.of_claims(&sets, claims).await;
         findings.obstacle = self.diagnosis.of_sets(observed, &sets, claims).await.or(unbound.clone());
-        findings.storage = unbound;
+        findings.storage = unbound.map(Problem::from);
         self.claims.tend(self.shared, cluster, claims, findings).await?;
         wanted.extend(self.jobs.apply(observed, &mut self.objects, &mut self.diagnosis, findings).await?);
         self.objects.delete_all_but(&wanted).await?;
@@ -258,8 +242,8 @@ impl Reconciler<'_> {
 
     async fn report(&mut self, shown: &KvClusterStatus, status: KvClusterStatus) -> anyhow::Result<()> {
         let (metrics, requests) = (&self.shared.resource_metrics, &self.shared.requests);
-        metrics.stopped.set((status.phase == "Stopped" || status.phase == "Stopping").into());
-        metrics.ready.set((status.phase == "Ready").into());
+        metrics.stopped.set(matches!(status.phase, Phase::Stopped | Phase::Stopping).into());
+        metrics.ready.set((status.phase == Phase::Ready).into());
         metrics.last_backup.set(status.last_backup.as_ref().map_or(0, |backup| backup.finished_at.0.as_second()));
         let mut conditions = status.conditions.iter();
         metrics.backup_failing.set(conditions.any(|it| it.type_ == BACKUP_SUCCEEDED && it.status == "False").into());
@@ -269,10 +253,11 @@ impl Reconciler<'_> {
             requests.write_status(&status).await?;
         }
         if let Some(ready) = status.conditions.first().filter(|_| status.phase != before.phase) {
-            tracing::info!(phase = status.phase, "{}", ready.message);
-            let is_warning = WARNINGS.contains(&status.phase.as_str());
-            if is_warning || ["Ready", "Stopped", status::RESTORING].contains(&status.phase.as_str()) {
-                requests.tell(is_warning, &status.phase, &ready.message).await;
+            tracing::info!(phase = %status.phase, "{}", ready.message);
+            let is_warning = status.phase.is_warning();
+            // The planner records its own events for the other phases.
+            if is_warning || matches!(status.phase, Phase::Ready | Phase::Stopped | Phase::Restoring) {
+                requests.tell(is_warning, &status.phase.to_string(), &ready.message).await;
             }
         }
         self.written = Some(status);

@@ -17,11 +17,13 @@ use super::{api, scope::Shared, spread::Spread};
 use crate::{
     build::TemplateVersion,
     cluster::{Component, SET_LABEL, Set, ZOOKEEPER_PORT},
+    crd::Phase,
     plan::{
         is_current,
         pods::PodFacts,
+        problem::Problem,
         rollout::{self, Candidate, Health, Step},
-        status::{Observed, Problem},
+        status::Observed,
     },
 };
 
@@ -43,9 +45,9 @@ impl Rollout {
         observed: &Observed<'_>,
         sets: &[(Set, Value)],
     ) -> anyhow::Result<Option<Problem>> {
-        let rolling = |message: String| Ok(Some(Problem::new("RollingUpdate", message)));
+        let rolling = |message: String| Ok(Some(Problem::new(Phase::RollingUpdate, message)));
         if sets.iter().any(|(_, set)| set["status"]["observedGeneration"] != set["metadata"]["generation"]) {
-            return Ok(Some(Problem::new("WaitingForPods", "waiting for the StatefulSets to take up the change")));
+            return Ok(Some(Problem::new(Phase::WaitingForPods, "waiting for the StatefulSets to take up the change")));
         }
         let mut pods = observed.pods.iter();
         if let Some(pod) = pods.find(|pod| Some(&pod.uid) == self.last_deleted_uid.as_ref() && !pod.terminating) {
@@ -84,7 +86,7 @@ impl Rollout {
             format!("moving {name} off {}, since another node is free", pod.node.as_deref().unwrap_or_default());
         tracing::info!(pod = name, "{message}");
         shared.requests.tell(false, "MovingPod", &message).await;
-        Ok(Some(Problem::new("Rebalancing", message)))
+        Ok(Some(Problem::new(Phase::Rebalancing, message)))
     }
 
     async fn delete<'a>(

@@ -6,6 +6,7 @@ pub mod faults;
 pub mod jobs;
 pub mod labels;
 pub mod pods;
+pub mod problem;
 pub mod remedies;
 pub mod rollout;
 pub mod scale;

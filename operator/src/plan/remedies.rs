@@ -1,7 +1,7 @@
 //! What to tell a user to do about a cause that Kubernetes gave in its own words.
 
-use super::status::Problem;
-use crate::cluster::Component;
+use super::problem::Problem;
+use crate::{cluster::Component, crd::Phase};
 
 /// OpenShift lists each policy that refused a pod, which would leave no room for the remedy.
 const MAX_CAUSE_BYTES: usize = 700;
@@ -56,14 +56,14 @@ pub fn unbound(claim: &str, component: Component, class: Option<&str>, event: Op
     let remedy = format!("set {field} to one that `kubectl get storageclass` lists");
     if class.is_none() {
         let message = format!("the claim {claim} names no storage class, and the cluster has no default one; {remedy}");
-        return Some(Problem::new("NoStorageClass", message));
+        return Some(Problem::new(Phase::NoStorageClass, message));
     }
     let ClaimEvent { is_warning, message, .. } = event.filter(|event| !event.reason.starts_with("WaitFor"))?;
     let cause =
         format!("the claim {claim} has no volume: {}", &message[..message.floor_char_boundary(MAX_CAUSE_BYTES)]);
     Some(match is_warning {
-        true => Problem::new("ClaimFailing", format!("{cause}; mend its class or its size, or {remedy}")),
-        false => Problem::new("WaitingForVolumes", cause),
+        true => Problem::new(Phase::ClaimFailing, format!("{cause}; mend its class or its size, or {remedy}")),
+        false => Problem::new(Phase::WaitingForVolumes, cause),
     })
 }
 
@@ -77,7 +77,7 @@ mod tests {
         let cause = format!(
             r#"pods "demo-0" is forbidden: unable to validate against any security context constraint: [{providers}]"#
         );
-        let message = Problem::new("PodRefused", refused("demo-0", Component::Store, &cause)).message;
+        let message = Problem::new(Phase::PodRefused, refused("demo-0", Component::Store, &cause)).message;
         assert!(message.contains("unable to validate") && message.contains("pod.securityContext: {}"), "{message}");
     }
 
@@ -85,8 +85,8 @@ mod tests {
     fn a_claim_without_a_class_is_told_of_the_missing_default_and_one_that_waits_for_its_pod_of_nothing() {
         let event = |reason| Some(ClaimEvent { is_warning: false, reason, message: "waiting for ebs.csi.aws.com" });
         let reason = |class, event| unbound("data-demo-0", Component::Store, class, event).map(|it| it.reason);
-        assert_eq!(reason(None, None).as_deref(), Some("NoStorageClass"));
-        assert_eq!(reason(Some("gp2"), event("ExternalProvisioning")).as_deref(), Some("WaitingForVolumes"));
+        assert_eq!(reason(None, None), Some(Phase::NoStorageClass));
+        assert_eq!(reason(Some("gp2"), event("ExternalProvisioning")), Some(Phase::WaitingForVolumes));
         assert_eq!(reason(Some("gp2"), event("WaitForFirstConsumer")), None);
     }
 }

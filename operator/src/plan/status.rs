@@ -8,43 +8,26 @@ use understudy_cluster::{
     Layout, MemberId, PartitionSet, Role, controller::Report, failure_domain, ids, planner::HoldKind,
 };
 
-use super::{backups, is_current, pods::PodFacts, spread};
+use super::{
+    backups, is_current,
+    pods::PodFacts,
+    problem::{Problem, Reason},
+    spread,
+};
 use crate::{
     cluster::{CLUSTER_LABEL, Cluster, Component, ROLE_LABEL, Set},
-    crd::{FailoverStatus, KvClusterStatus, MemberStatus},
+    crd::{FailoverStatus, KvClusterStatus, MemberStatus, Phase},
 };
 
 pub const BACKUP_SUCCEEDED: &str = "BackupSucceeded";
 const FAULT_TOLERANT: &str = "FaultTolerant";
-pub const RESTORING: &str = "Restoring";
-pub const RESTORE_BLOCKED: &str = "RestoreBlocked";
-const MAX_MESSAGE_BYTES: usize = 1000;
-
-/// Why a condition is false.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Problem {
-    pub reason: String,
-    pub message: String,
-}
-
-impl Problem {
-    pub fn new(reason: impl Into<String>, message: impl Into<String>) -> Self {
-        Self { reason: reason.into(), message: shortened(message.into()) }
-    }
-}
-
-/// Cuts a message to what an Event may hold.
-pub fn shortened(mut message: String) -> String {
-    message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
-    message
-}
 
 /// What a reconcile found out by acting.
 #[derive(Clone, Debug, Default)]
 pub struct Findings {
     pub error: Option<Problem>,
     pub rollout: Option<Problem>,
-    pub storage: Option<Problem>,
+    pub storage: Option<Problem<Reason>>,
     pub storage_size: Option<String>,
     pub claims_bound: Option<bool>,
     pub zookeeper_claims_bound: Option<bool>,
@@ -81,14 +64,14 @@ impl Observed<'_> {
         let not_ready = findings.error.clone().or_else(|| self.unsettled(findings, &members));
         let not_ready = not_ready.or_else(|| self.restoring(&restore, findings));
         let mut checks = vec![
-            ("Ready", not_ready.clone(), "every member is up and has caught up"),
+            ("Ready", not_ready.clone().map(Problem::from), "every member is up and has caught up"),
             ("Available", self.unavailable(&members), "every partition has an owner that serves"),
             ("StorageReady", findings.storage.clone(), "every claim asks for the size in the spec"),
             ("StandbyVolumeSufficient", self.undersized(), "no standby is short of space"),
         ];
         let JobFindings { obstacle, gave_up } = findings.backup.clone();
-        let failed = backup.failure.or(gave_up).map(|message| Problem::new("BackupFailed", message));
-        let failure = obstacle.map(|message| Problem::new("BackupBlocked", message)).or(failed);
+        let failed = backup.failure.or(gave_up).map(|message| Problem::new(Reason::BackupFailed, message));
+        let failure = obstacle.map(|message| Problem::new(Reason::BackupBlocked, message)).or(failed);
         if cluster.spec.backup.is_some() && (backup.last_success.is_some() || failure.is_some()) {
             checks.push((BACKUP_SUCCEEDED, failure, "the latest backup succeeded"));
         }
@@ -96,7 +79,7 @@ impl Observed<'_> {
         checks.extend(self.fault_tolerance().map(|risk| (FAULT_TOLERANT, risk, "any one machine or zone can be lost")));
         KvClusterStatus {
             observed_generation: cluster.generation,
-            phase: not_ready.map_or("Ready".into(), |problem| problem.reason),
+            phase: not_ready.map_or(Phase::Ready, |problem| problem.reason),
             conditions: checks.into_iter().map(|check| condition(before, cluster.generation, check, now)).collect(),
             replicas: count(Role::Active, false),
             ready_replicas: count(Role::Active, true),
@@ -146,12 +129,12 @@ impl Observed<'_> {
         let mut servers = pods.iter().filter(|pod| pod.is(Component::Store) || pod.is(Component::Zookeeper));
         if cluster.spec.stopped {
             return Some(match servers.next() {
-                Some(_) => Problem::new("Stopping", "waiting for the pods to end"),
-                None => Problem::new("Stopped", "no pod runs; the volumes are kept"),
+                Some(_) => Problem::new(Phase::Stopping, "waiting for the pods to end"),
+                None => Problem::new(Phase::Stopped, "no pod runs; the volumes are kept"),
             });
         }
         let hold = report.hold.as_ref().filter(|_| report.connected);
-        let held = hold.map(|hold| Problem::new(format!("{:?}", hold.kind), &hold.message));
+        let held = hold.map(|hold| Problem::new(Phase::from(hold.kind), &hold.message));
         if hold.is_some_and(|hold| hold.kind == HoldKind::TooFewOwners) {
             return held;
         }
@@ -161,17 +144,21 @@ impl Observed<'_> {
         let failing = servers.filter(|pod| !pod.terminating).find_map(|pod| Some((pod, pod.problem.as_ref()?)));
         if let Some((pod, problem)) = failing {
             // Every new pod passes through this while its volume is provisioned, which is no cause for a warning.
-            let reason =
-                if problem.contains("unbound") && pod.node.is_none() { "WaitingForVolumes" } else { "PodFailing" };
+            let reason = if problem.contains("unbound") && pod.node.is_none() {
+                Phase::WaitingForVolumes
+            } else {
+                Phase::PodFailing
+            };
             return Some(Problem::new(reason, format!("{} {problem}", pod.name)));
         }
         if !report.connected {
             let cause = report.zookeeper_error.as_deref().unwrap_or("connecting");
-            let reason = if members.is_empty() { "WaitingForZooKeeper" } else { "ZooKeeperUnavailable" };
+            let reason = if members.is_empty() { Phase::WaitingForZooKeeper } else { Phase::ZooKeeperUnavailable };
             return Some(Problem::new(reason, format!("no session with {} ({cause})", cluster.zookeeper_hosts())));
         }
         let is_at_rest = report.idle && is_current(report, cluster);
-        let moving = (!is_at_rest).then(|| Problem::new("LayoutChanging", "the layout is not yet as the spec asks"));
+        let moving =
+            (!is_at_rest).then(|| Problem::new(Phase::LayoutChanging, "the layout is not yet as the spec asks"));
         findings.rollout.clone().or(held).or(moving).or_else(|| self.unready_pods(members))
     }
 
@@ -188,44 +175,53 @@ impl Observed<'_> {
         };
         let unready: Vec<_> = expected.iter().map(String::as_str).filter(|name| !is_ready(name)).collect();
         if !unready.is_empty() {
-            return Some(Problem::new("WaitingForPods", format!("waiting for {} to be ready", unready.join(", "))));
+            return Some(Problem::new(
+                Phase::WaitingForPods,
+                format!("waiting for {} to be ready", unready.join(", ")),
+            ));
         }
         let surplus = self.pods.iter().find(|pod| pod.is(Component::Store) && !expected.contains(&pod.name))?;
-        Some(Problem::new("ScalingDown", format!("waiting for {} to end", surplus.name)))
+        Some(Problem::new(Phase::ScalingDown, format!("waiting for {} to end", surplus.name)))
     }
 
     fn restoring(&self, restore: &backups::Outcome, findings: &Findings) -> Option<Problem> {
         let source = &self.cluster.spec.restore_from.as_ref().filter(|_| restore.last_success.is_none())?.source;
         let cause = restore.failure.as_deref();
         Some(match (&findings.restore, cause) {
-            (JobFindings { obstacle: Some(obstacle), .. }, _) => Problem::new(RESTORE_BLOCKED, obstacle),
+            (JobFindings { obstacle: Some(obstacle), .. }, _) => Problem::new(Phase::RestoreBlocked, obstacle),
             (JobFindings { gave_up: Some(reason), .. }, _) => {
                 let advice =
                     format!("correct restoreFrom, or delete the Job {} to try again", self.cluster.part("restore"));
-                Problem::new("RestoreFailed", format!("{advice}; it failed with: {}", cause.unwrap_or(reason)))
+                Problem::new(Phase::RestoreFailed, format!("{advice}; it failed with: {}", cause.unwrap_or(reason)))
             }
-            (_, Some(cause)) => Problem::new(RESTORING, format!("trying {source} again after: {cause}")),
-            (_, None) => Problem::new(RESTORING, format!("loading {source}")),
+            (_, Some(cause)) => Problem::new(Phase::Restoring, format!("trying {source} again after: {cause}")),
+            (_, None) => Problem::new(Phase::Restoring, format!("loading {source}")),
         })
     }
 
-    fn unavailable(&self, members: &[MemberStatus]) -> Option<Problem> {
+    fn unavailable(&self, members: &[MemberStatus]) -> Option<Problem<Reason>> {
         let serving = || members.iter().filter(|member| member.ready && member.role == Role::Active.as_str());
         let Some(layout) = self.report.layout.as_ref().filter(|_| serving().next().is_some()) else {
-            return serving().next().is_none().then(|| Problem::new("NoActiveMember", "no active member is ready"));
+            return serving()
+                .next()
+                .is_none()
+                .then(|| Problem::new(Reason::NoActiveMember, "no active member is ready"));
         };
         let is_ready = |id: &&MemberId| members.iter().any(|member| member.ready && member.name == id.as_str());
         let served = layout.placements().flat_map(|it| it.members().filter(is_ready).map(|member| it.owned_by(member)));
         let unserved = (PartitionSet::ALL - PartitionSet::union(served)).len();
-        (unserved > 0).then(|| Problem::new("PartitionsUnserved", format!("{unserved} partitions have no ready owner")))
+        (unserved > 0)
+            .then(|| Problem::new(Reason::PartitionsUnserved, format!("{unserved} partitions have no ready owner")))
     }
 
     /// `None` while it is not known where the members run. Then what was last said stands, if anything was.
-    fn fault_tolerance(&self) -> Option<Option<Problem>> {
+    fn fault_tolerance(&self) -> Option<Option<Problem<Reason>>> {
         let Self { cluster, report, pods } = self;
         if report.layout.is_none() {
             let before = cluster.status.conditions.iter().find(|it| it.type_ == FAULT_TOLERANT)?;
-            return Some((before.status != "True").then(|| Problem::new(&before.reason, &before.message)));
+            return Some(
+                (before.status != "True").then(|| Problem::new(Reason::Stored(before.reason.clone()), &before.message)),
+            );
         }
         let quorums = [(Component::Store, "a quorum of the members"), (Component::Zookeeper, "ZooKeeper's quorum")];
         let risks = quorums.into_iter().filter_map(|(component, quorum)| {
@@ -233,34 +229,37 @@ impl Observed<'_> {
             (!domains.is_empty()).then(|| format!("losing {} would cost {quorum}", failure_domain::list(&domains)))
         });
         let message = Vec::from_iter(risks).join("; ");
-        Some((!message.is_empty()).then(|| Problem::new("SinglePointOfFailure", message)))
+        Some((!message.is_empty()).then(|| Problem::new(Reason::SinglePointOfFailure, message)))
     }
 
-    fn undersized(&self) -> Option<Problem> {
+    fn undersized(&self) -> Option<Problem<Reason>> {
         let standbys = ids::list(&self.report.undersized_standbys);
         let advice = "raise storage.size, or set standby.prefetch: false";
         let message = format!("{standbys} must mirror all data, which is outgrowing the volume; {advice}");
-        (!standbys.is_empty()).then(|| Problem::new("StandbyVolumeTooSmall", message))
+        (!standbys.is_empty()).then(|| Problem::new(Reason::StandbyVolumeTooSmall, message))
     }
 }
 
 /// The status of a resource whose spec cannot be read. It is not Ready, and no other condition is known.
 pub fn unreadable(before: &KvClusterStatus, generation: Option<i64>, cause: String, now: Timestamp) -> KvClusterStatus {
-    let problem = Problem::new("InvalidSpec", cause);
+    let problem = Problem::new(Phase::InvalidSpec, cause);
     let phase = problem.reason.clone();
-    let conditions = vec![condition(before, generation, ("Ready", Some(problem), ""), now)];
+    let conditions = vec![condition(before, generation, ("Ready", Some(problem.into()), ""), now)];
     KvClusterStatus { observed_generation: generation, phase, conditions, ..before.clone() }
 }
 
 fn condition(
     before: &KvClusterStatus,
     observed_generation: Option<i64>,
-    (kind, problem, all_is_well): (&str, Option<Problem>, &str),
+    (kind, problem, message_if_true): (&str, Option<Problem<Reason>>, &str),
     now: Timestamp,
 ) -> Condition {
     let status = if problem.is_none() { "True" } else { "False" };
     let unchanged = before.conditions.iter().find(|condition| condition.type_ == kind && condition.status == status);
-    let Problem { reason, message } = problem.unwrap_or_else(|| Problem::new(kind, all_is_well));
+    let (reason, message) = match problem {
+        Some(Problem { reason, message }) => (reason.to_string(), message),
+        None => (kind.into(), message_if_true.into()),
+    };
     let last_transition_time = unchanged.map_or_else(|| time(now.as_second()), |it| it.last_transition_time.clone());
     Condition { type_: kind.into(), status: status.into(), reason, message, observed_generation, last_transition_time }
 }
@@ -304,7 +303,7 @@ mod tests {
     fn a_settled_status_is_the_same_when_read_back_later() {
         let (mut cluster, report, pods) = settled(json!({}));
         cluster.status = serde_json::from_value(json!(status(&cluster, &report, &pods))).unwrap();
-        assert_eq!(cluster.status.phase, "Ready");
+        assert_eq!(cluster.status.phase, Phase::Ready);
         let later = Observed { cluster: &cluster, report: &report, pods: &pods };
         assert_eq!(later.status(&Findings::default(), Timestamp::MAX), cluster.status);
     }
@@ -313,7 +312,7 @@ mod tests {
     fn a_cluster_is_not_ready_until_the_service_follows_the_roles() {
         let (cluster, report, mut pods) = settled(json!({}));
         pods[1].role = None;
-        assert_eq!(status(&cluster, &report, &pods).phase, "WaitingForPods");
+        assert_eq!(status(&cluster, &report, &pods).phase, Phase::WaitingForPods);
     }
 
     #[test]
@@ -321,7 +320,7 @@ mod tests {
         let (mut cluster, mut report, pods) = settled(json!({}));
         report.layout.as_mut().unwrap().current.slots[0].machine = Some("node-1".into());
         cluster.status = status(&cluster, &report, &pods);
-        assert_eq!(cluster.status.phase, "Ready");
+        assert_eq!(cluster.status.phase, Phase::Ready);
         for report in [report, Report::default()] {
             let last = status(&cluster, &report, &pods).conditions.pop().unwrap();
             assert_eq!((last.type_.as_str(), last.status.as_str()), ("FaultTolerant", "False"));
@@ -333,7 +332,7 @@ mod tests {
     fn a_report_for_an_older_spec_does_not_make_the_new_one_ready() {
         let (mut cluster, report, pods) = settled(json!({}));
         cluster.spec.replication_factor = 1;
-        assert_eq!(status(&cluster, &report, &pods).phase, "LayoutChanging");
+        assert_eq!(status(&cluster, &report, &pods).phase, Phase::LayoutChanging);
     }
 
     #[test]
@@ -341,13 +340,13 @@ mod tests {
         let (mut cluster, report, pods) = settled(json!({}));
         cluster.status = status(&cluster, &report, &pods);
         let after = status(&cluster, &Report::default(), &pods);
-        assert_eq!((after.phase.as_str(), &after.members), ("ZooKeeperUnavailable", &cluster.status.members));
+        assert_eq!((&after.phase, &after.members), (&Phase::ZooKeeperUnavailable, &cluster.status.members));
         assert_eq!((after.conditions[1].type_.as_str(), after.conditions[1].status.as_str()), ("Available", "True"));
     }
 
     #[test]
     fn a_cluster_is_not_ready_before_its_restore() {
         let (cluster, report, pods) = settled(json!({"restoreFrom": {"source": "s3://b/p"}}));
-        assert_eq!(status(&cluster, &report, &pods).phase, "Restoring");
+        assert_eq!(status(&cluster, &report, &pods).phase, Phase::Restoring);
     }
 }
