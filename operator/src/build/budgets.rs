@@ -1,22 +1,27 @@
 //! Disruption budgets: one for all members, whatever their roles, and one for ZooKeeper.
 
-use serde_json::json;
+use k8s_openapi::{
+    api::policy::v1::{PodDisruptionBudget, PodDisruptionBudgetSpec},
+    apimachinery::pkg::util::intstr::IntOrString,
+};
 
-use super::{Kind, Object, selector};
+use super::metadata::{matching, owned, selector};
 use crate::cluster::{Cluster, Set};
 
-pub fn budgets(cluster: &Cluster) -> Vec<Object> {
+pub fn budgets(cluster: &Cluster) -> Vec<PodDisruptionBudget> {
     if !cluster.spec.disruption_budgets.enabled {
         return Vec::new();
     }
     let budget = |set: Set| {
-        let spec = json!({
-            "selector": {"matchLabels": selector(cluster, set.component())},
-            "maxUnavailable": u8::from(cluster.can_spare_a_pod(set)),
+        let spec = PodDisruptionBudgetSpec {
+            selector: Some(matching(selector(cluster, set.component()))),
+            max_unavailable: Some(IntOrString::Int(cluster.can_spare_a_pod(set).into())),
             // A pod that is not ready is already counted as lost, and must not block a drain.
-            "unhealthyPodEvictionPolicy": "AlwaysAllow",
-        });
-        Object::new(cluster, Kind::PodDisruptionBudget, cluster.set_name(set), set.component(), json!({"spec": spec}))
+            unhealthy_pod_eviction_policy: Some("AlwaysAllow".into()),
+            ..Default::default()
+        };
+        let metadata = owned(cluster, cluster.set_name(set), set.component());
+        PodDisruptionBudget { metadata, spec: Some(spec), status: None }
     };
     let mut budgets = vec![budget(Set::Active)];
     budgets.extend(cluster.runs_zookeeper().then(|| budget(Set::Zookeeper)));
@@ -25,6 +30,8 @@ pub fn budgets(cluster: &Cluster) -> Vec<Object> {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     #[test]
@@ -37,8 +44,8 @@ mod tests {
             (json!({"replicas": 1}), [1, 1]),
         ] {
             let budgets = budgets(&Cluster::example(spec.clone()));
-            let found: Vec<_> = budgets.iter().map(|budget| budget.body["spec"]["maxUnavailable"].clone()).collect();
-            assert_eq!(found, allowed, "{spec}");
+            let found: Vec<_> = budgets.into_iter().filter_map(|budget| budget.spec?.max_unavailable).collect();
+            assert_eq!(found, allowed.map(IntOrString::Int), "{spec}");
         }
     }
 

@@ -4,24 +4,24 @@
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{TemplateVersion, backup, budgets, network, stateful_set};
+use super::{TemplateVersion, apply_body, backup, budgets, network, stateful_set};
 use crate::cluster::{CLUSTER_LABEL, COMPONENT_LABEL, Cluster, ROLE_LABEL, SERVING_LABEL, SET_LABEL};
 
 fn objects(cluster: &Cluster) -> Value {
     let mut objects = Vec::new();
     for set in cluster.sets() {
         for version in [TemplateVersion::V1, TemplateVersion::V2] {
-            objects.push(stateful_set(cluster, set, version, 3, None).body);
+            objects.push(apply_body(&stateful_set(cluster, set, version, 3, None)));
         }
     }
-    objects.extend([false, true].into_iter().flat_map(|it| network::services(cluster, it)).map(|it| it.body));
-    objects.extend(network::policies(cluster, "operators").into_iter().map(|it| it.body));
-    objects.extend(budgets::budgets(cluster).into_iter().map(|it| it.body));
-    objects.extend(backup::restore_job(cluster).map(|it| it.body));
-    if let Some(mut cron_job) = backup::cron_job(cluster).map(|it| it.body) {
-        objects.push(cron_job.clone());
-        cron_job["metadata"]["uid"] = "uid-2".into();
-        objects.push(backup::job_from(&cron_job, "again"));
+    objects.extend([false, true].into_iter().flat_map(|it| network::services(cluster, it)).map(|it| apply_body(&it)));
+    objects.extend(network::policies(cluster, "operators").iter().map(apply_body));
+    objects.extend(budgets::budgets(cluster).iter().map(apply_body));
+    objects.extend(backup::restore_job(cluster).map(|it| apply_body(&it)));
+    if let Some(mut cron_job) = backup::cron_job(cluster) {
+        objects.push(apply_body(&cron_job));
+        cron_job.metadata.uid = Some("uid-2".into());
+        objects.push(apply_body(&backup::job_from(&cron_job, "again")));
     }
     objects.into()
 }

@@ -1,82 +1,30 @@
-//! Describes the objects that a cluster owns, as the JSON of a server-side apply. Nothing here needs a client.
+//! Describes the objects that a cluster owns, for a server-side apply. Nothing here needs a client.
 
 pub mod backup;
 pub mod budgets;
+mod container;
 #[cfg(test)]
 mod golden;
+pub mod metadata;
 pub mod network;
 mod pod;
 mod store;
 mod zookeeper;
 
-use kube::Resource;
+use std::collections::BTreeMap;
+
+use k8s_openapi::{
+    api::{
+        apps::v1::{StatefulSet, StatefulSetSpec, StatefulSetUpdateStrategy},
+        core::v1::{PersistentVolumeClaim, PersistentVolumeClaimSpec, VolumeResourceRequirements},
+    },
+    apimachinery::pkg::apis::meta::v1::ObjectMeta,
+};
+use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::{
-    cluster::{
-        CLUSTER_LABEL, COMPONENT_LABEL, Cluster, Component, MANAGED_BY_LABEL, MANAGER, SERVING_LABEL, SET_LABEL, Set,
-    },
-    crd::KvCluster,
-};
-
-/// The kinds of object that the operator owns.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Kind {
-    Secret,
-    Service,
-    NetworkPolicy,
-    PodDisruptionBudget,
-    StatefulSet,
-    CronJob,
-    Job,
-}
-
-impl Kind {
-    pub const ALL: [Kind; 7] = [
-        Kind::Secret,
-        Kind::Service,
-        Kind::NetworkPolicy,
-        Kind::PodDisruptionBudget,
-        Kind::StatefulSet,
-        Kind::CronJob,
-        Kind::Job,
-    ];
-
-    pub fn api_version(self) -> &'static str {
-        match self {
-            Kind::Secret | Kind::Service => "v1",
-            Kind::NetworkPolicy => "networking.k8s.io/v1",
-            Kind::PodDisruptionBudget => "policy/v1",
-            Kind::StatefulSet => "apps/v1",
-            Kind::CronJob | Kind::Job => "batch/v1",
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Object {
-    pub kind: Kind,
-    pub name: String,
-    pub body: Value,
-}
-
-impl Object {
-    pub fn new(cluster: &Cluster, kind: Kind, name: String, component: Component, fields: Value) -> Self {
-        let mut owner = reference(&cluster.name, &cluster.uid);
-        owner["controller"] = true.into();
-        let identity = json!({
-            "apiVersion": kind.api_version(),
-            "kind": format!("{kind:?}"),
-            "metadata": {"name": name, "labels": labels(cluster, component), "ownerReferences": [owner]},
-        });
-        Self { kind, name, body: merged(json!({}), merged(fields, identity)) }
-    }
-}
-
-/// Names a `KvCluster`. As an owner it has no `blockOwnerDeletion`, so that nothing of ours can hold up a deletion.
-pub fn reference(name: &str, uid: &str) -> Value {
-    json!({"apiVersion": KvCluster::api_version(&()), "kind": KvCluster::kind(&()), "name": name, "uid": uid})
-}
+use self::metadata::{labels, matching, owned, set_selector};
+use crate::cluster::{Cluster, SERVING_LABEL, Set};
 
 /// Which operator's pod template a set of members has. A change of the template restarts every member, which an upgrade
 /// of the operator must not, so a set keeps its version until its pods are to be replaced anyway.
@@ -91,10 +39,10 @@ pub enum TemplateVersion {
 impl TemplateVersion {
     pub const LATEST: Self = Self::V2;
 
-    /// `live` is null if there is no such StatefulSet yet.
-    pub fn of(set: Set, live: &Value) -> Self {
-        let is_v1 = live["spec"]["template"]["metadata"]["labels"][SERVING_LABEL].is_null();
-        if set != Set::Zookeeper && !live.is_null() && is_v1 { Self::V1 } else { Self::LATEST }
+    pub fn of(set: Set, live: &StatefulSet) -> Self {
+        let labels = live.spec.as_ref().and_then(|spec| spec.template.metadata.as_ref()?.labels.as_ref());
+        let is_v1 = labels.is_none_or(|labels| !labels.contains_key(SERVING_LABEL));
+        if set != Set::Zookeeper && is_v1 { Self::V1 } else { Self::LATEST }
     }
 }
 
@@ -104,76 +52,65 @@ pub fn stateful_set(
     set: Set,
     version: TemplateVersion,
     replicas: u32,
-    claim_template: Option<&Value>,
-) -> Object {
+    claim_template: Option<&PersistentVolumeClaim>,
+) -> StatefulSet {
     let template =
         if set == Set::Zookeeper { zookeeper::template(cluster) } else { store::template(cluster, set, version) };
-    let spec = json!({
-        "replicas": replicas,
-        "serviceName": cluster.headless_name(set),
-        "podManagementPolicy": "Parallel",
-        // The operator chooses the order and the moment.
-        "updateStrategy": {"type": "OnDelete"},
-        "selector": {"matchLabels": set_selector(cluster, set)},
-        "template": template,
-        "volumeClaimTemplates": [claim_template.cloned().unwrap_or_else(|| new_claim_template(cluster, set))],
-    });
-    Object::new(cluster, Kind::StatefulSet, cluster.set_name(set), set.component(), json!({"spec": spec}))
+    let spec = StatefulSetSpec {
+        replicas: Some(replicas.try_into().unwrap_or(i32::MAX)),
+        service_name: Some(cluster.headless_name(set)),
+        pod_management_policy: Some("Parallel".into()),
+        // A rolling update would restart pods by ordinal, without waiting for members to catch up.
+        update_strategy: Some(StatefulSetUpdateStrategy { type_: Some("OnDelete".into()), ..Default::default() }),
+        selector: matching(set_selector(cluster, set)),
+        template,
+        volume_claim_templates: Some(vec![claim_template.cloned().unwrap_or_else(|| new_claim_template(cluster, set))]),
+        ..Default::default()
+    };
+    StatefulSet { metadata: owned(cluster, cluster.set_name(set), set.component()), spec: Some(spec), status: None }
 }
 
-fn new_claim_template(cluster: &Cluster, set: Set) -> Value {
+fn new_claim_template(cluster: &Cluster, set: Set) -> PersistentVolumeClaim {
     let (size, class) = cluster.volume(set.component());
-    let template = json!({
-        "metadata": {"name": "data", "labels": labels(cluster, set.component())},
-        "spec": {"accessModes": ["ReadWriteOnce"], "storageClassName": class, "resources": {"requests": {"storage": size}}},
-    });
-    merged(json!({}), template)
+    let requests = Some(container::quantities(&[("storage", &size.to_string())]));
+    let spec = PersistentVolumeClaimSpec {
+        access_modes: Some(vec!["ReadWriteOnce".into()]),
+        storage_class_name: class.map(Into::into),
+        resources: Some(VolumeResourceRequirements { requests, ..Default::default() }),
+        ..Default::default()
+    };
+    let labels = Some(labels(cluster, set.component()));
+    let metadata = ObjectMeta { name: Some("data".into()), labels, ..Default::default() };
+    PersistentVolumeClaim { metadata, spec: Some(spec), status: None }
 }
 
-fn selector(cluster: &Cluster, component: Component) -> Value {
-    json!({CLUSTER_LABEL: cluster.name, COMPONENT_LABEL: component.as_str()})
-}
-
-fn set_selector(cluster: &Cluster, set: Set) -> Value {
-    json!({CLUSTER_LABEL: cluster.name, SET_LABEL: cluster.set_name(set)})
-}
-
-fn labels(cluster: &Cluster, component: Component) -> Value {
-    let common = json!({
-        "app.kubernetes.io/name": "understudy",
-        "app.kubernetes.io/instance": cluster.name,
-        MANAGED_BY_LABEL: MANAGER,
-    });
-    merged(common, selector(cluster, component))
-}
-
-/// Lays `over` on `base`, object by object. A null in `over` stands for a field that is not set, and is left out.
-fn merged(base: Value, over: Value) -> Value {
-    match (base, over) {
-        (base, Value::Null) => base,
-        (base, Value::Object(over)) => {
-            let mut fields = if let Value::Object(fields) = base { fields } else { Default::default() };
-            for (name, value) in over.into_iter().filter(|(_, value)| !value.is_null()) {
-                let below = fields.remove(&name).unwrap_or_default();
-                fields.insert(name, merged(below, value));
-            }
-            Value::Object(fields)
-        }
-        (_, Value::Array(items)) => items.into_iter().map(|item| merged(Value::Null, item)).collect(),
-        (_, scalar) => scalar,
+/// The body of the server-side apply of `object`.
+pub fn apply_body(object: &impl Serialize) -> Value {
+    let mut body = json!(object);
+    // `k8s-openapi` writes these two fields into a StatefulSet's claim template, where they are the API server's to
+    // fill in. A template with a status was read from the server, and goes back as it came.
+    let template = body.pointer_mut("/spec/volumeClaimTemplates/0").and_then(Value::as_object_mut);
+    if let Some(template) = template.filter(|template| !template.contains_key("status")) {
+        template.remove("apiVersion");
+        template.remove("kind");
     }
+    body
+}
+
+fn map<const N: usize>(pairs: [(&str, &str); N]) -> BTreeMap<String, String> {
+    pairs.into_iter().map(|(name, value)| (name.into(), value.into())).collect()
 }
 
 #[cfg(test)]
 mod tests {
-    use k8s_openapi::api::{apps::v1::StatefulSet, core::v1::PodTemplateSpec};
+    use k8s_openapi::api::core::v1::PodTemplateSpec;
 
     use super::*;
-    use crate::cluster::ROLE_LABEL;
+    use crate::cluster::{CLUSTER_LABEL, ROLE_LABEL};
 
     fn template(spec: Value, set: Set) -> PodTemplateSpec {
         let object = stateful_set(&Cluster::example(spec), set, TemplateVersion::LATEST, 1, None);
-        serde_json::from_value::<StatefulSet>(object.body).unwrap().spec.unwrap().template
+        object.spec.unwrap().template
     }
 
     #[test]
@@ -205,10 +142,23 @@ mod tests {
     fn the_version_of_a_live_template_is_recognised() {
         let cluster = Cluster::example(json!({"pod": {"labels": {SERVING_LABEL: "true"}}}));
         for version in [TemplateVersion::V1, TemplateVersion::V2] {
-            let live = stateful_set(&cluster, Set::Active, version, 1, None).body;
+            let live = stateful_set(&cluster, Set::Active, version, 1, None);
             assert_eq!(TemplateVersion::of(Set::Active, &live), version);
         }
-        assert_eq!(TemplateVersion::of(Set::Active, &Value::Null), TemplateVersion::LATEST);
+    }
+
+    #[test]
+    fn a_live_claim_template_is_applied_as_it_was_read() {
+        let stored = json!({
+            "apiVersion": "v1",
+            "kind": "PersistentVolumeClaim",
+            "metadata": {"name": "data"},
+            "spec": {"resources": {"requests": {"storage": "1181116006400m"}}, "volumeMode": "Filesystem"},
+            "status": {"phase": "Pending"},
+        });
+        let live = serde_json::from_value(stored.clone()).unwrap();
+        let object = stateful_set(&Cluster::example(json!({})), Set::Active, TemplateVersion::LATEST, 1, Some(&live));
+        assert_eq!(apply_body(&object)["spec"]["volumeClaimTemplates"], json!([stored]));
     }
 
     #[test]

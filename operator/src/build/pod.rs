@@ -1,8 +1,18 @@
 //! What all pods of a cluster share: the `restricted` security level, placement and metadata.
 
-use serde_json::{Value, json};
+use k8s_openapi::{
+    DeepMerge,
+    api::core::v1::{
+        Affinity, Capabilities, Container, PodAffinityTerm, PodAntiAffinity, PodSecurityContext, PodSpec,
+        PodTemplateSpec, SeccompProfile, SecurityContext, TopologySpreadConstraint, WeightedPodAffinityTerm,
+    },
+    apimachinery::pkg::apis::meta::v1::ObjectMeta,
+};
 
-use super::{labels, merged, selector, set_selector};
+use super::{
+    container::Environment,
+    metadata::{labels, matching, selector, set_selector},
+};
 use crate::{
     cluster::{Cluster, Component, ROLE_LABEL, SERVING_LABEL, Set, ZONE_LABEL},
     crd,
@@ -11,103 +21,93 @@ use crate::{
 /// The user of Understudy's image.
 pub(super) const STORE_UID: u32 = 65532;
 
-/// A pod template with one container, to which the caller adds what is its own.
-pub(super) fn template(cluster: &Cluster, component: Component, pod: &crd::Pod, uid: u32, container: Value) -> Value {
-    let mut extra_labels = pod.labels.clone();
-    extra_labels.retain(|name, _| ![ROLE_LABEL, SERVING_LABEL].contains(&name.as_str()));
-    let user = match &pod.security_context {
-        Some(context) => json!(context),
-        None => json!({"runAsUser": uid, "runAsGroup": uid, "fsGroup": uid}),
-    };
-    let restricted = json!({
-        "runAsNonRoot": true,
-        "seccompProfile": {"type": "RuntimeDefault"},
-        "fsGroupChangePolicy": "OnRootMismatch",
-    });
-    let container_defaults = json!({
-        "imagePullPolicy": cluster.spec.image_pull_policy,
+/// A pod template with one container.
+pub(super) fn template(
+    cluster: &Cluster,
+    component: Component,
+    pod: &crd::Pod,
+    uid: u32,
+    container: Container,
+    environment: Environment,
+) -> PodTemplateSpec {
+    let mut all_labels = pod.labels.clone();
+    all_labels.retain(|name, _| ![ROLE_LABEL, SERVING_LABEL].contains(&name.as_str()));
+    all_labels.extend(labels(cluster, component));
+    let container = Container {
+        env: Some(environment.variables),
+        volume_mounts: Some(environment.mounts),
+        image_pull_policy: Some(format!("{:?}", cluster.spec.image_pull_policy)),
         // This is how the cause of a crash reaches the cluster's status.
-        "terminationMessagePolicy": "FallbackToLogsOnError",
-        "securityContext": {
-            "allowPrivilegeEscalation": false,
-            "readOnlyRootFilesystem": true,
-            "capabilities": {"drop": ["ALL"]},
-        },
-    });
-    json!({
-        "metadata": {"labels": merged(json!(extra_labels), labels(cluster, component)), "annotations": pod.annotations},
-        "spec": {
-            "automountServiceAccountToken": false,
-            // A Service named `understudy` would otherwise set variables that the programs read as flags.
-            "enableServiceLinks": false,
-            "securityContext": merged(restricted, user),
-            "imagePullSecrets": cluster.spec.image_pull_secrets,
-            "nodeSelector": pod.node_selector,
-            "tolerations": pod.tolerations,
-            "priorityClassName": pod.priority_class_name,
-            "affinity": {"nodeAffinity": pod.affinity.as_ref().map(|affinity| &affinity.node_affinity)},
-            "containers": [merged(container_defaults, container)],
-        },
-    })
+        termination_message_policy: Some("FallbackToLogsOnError".into()),
+        security_context: Some(SecurityContext {
+            allow_privilege_escalation: Some(false),
+            read_only_root_filesystem: Some(true),
+            capabilities: Some(Capabilities { drop: Some(vec!["ALL".into()]), add: None }),
+            ..Default::default()
+        }),
+        ..container
+    };
+    let node_affinity = pod.affinity.as_ref().and_then(|affinity| affinity.node_affinity.clone());
+    let spec = PodSpec {
+        automount_service_account_token: Some(false),
+        // A Service named `understudy` would otherwise set variables that the programs read as flags.
+        enable_service_links: Some(false),
+        security_context: Some(security_context(pod, uid)),
+        image_pull_secrets: Some(cluster.spec.image_pull_secrets.clone()),
+        node_selector: Some(pod.node_selector.clone()),
+        tolerations: Some(pod.tolerations.clone()),
+        priority_class_name: pod.priority_class_name.clone(),
+        affinity: Some(Affinity { node_affinity, ..Default::default() }),
+        containers: vec![container],
+        volumes: Some(environment.volumes),
+        ..Default::default()
+    };
+    let annotations = Some(pod.annotations.clone());
+    let metadata = ObjectMeta { labels: Some(all_labels), annotations, ..Default::default() };
+    PodTemplateSpec { metadata: Some(metadata), spec: Some(spec) }
 }
 
-/// What makes a template a StatefulSet's. Spreading is only preferred, so that one node can hold everything.
-pub(super) fn spread(cluster: &Cluster, set: Set, pod: &crd::Pod) -> Value {
-    // The founding members hold the data, so they spread among themselves; standbys then fill the gaps.
+fn security_context(pod: &crd::Pod, uid: u32) -> PodSecurityContext {
+    let mut context = PodSecurityContext {
+        run_as_non_root: Some(true),
+        seccomp_profile: Some(SeccompProfile { type_: "RuntimeDefault".into(), localhost_profile: None }),
+        fs_group_change_policy: Some("OnRootMismatch".into()),
+        ..Default::default()
+    };
+    let id = Some(uid.into());
+    let default_user = PodSecurityContext { run_as_user: id, run_as_group: id, fs_group: id, ..Default::default() };
+    context.merge_from(pod.security_context.clone().unwrap_or(default_user));
+    context
+}
+
+/// Adds a StatefulSet's selector labels, and spreads its pods over nodes and zones. Spreading is only preferred, or a
+/// cluster could not run on a single node.
+pub(super) fn in_set(cluster: &Cluster, set: Set, mut template: PodTemplateSpec) -> PodTemplateSpec {
+    let pod = cluster.pod(set);
+    // The first set's members start out active, so they avoid only each other. Standbys avoid all members.
     let others = if set == Set::Standby { selector(cluster, set.component()) } else { set_selector(cluster, set) };
-    let others = json!({"matchLabels": others});
-    let mut affinity = json!(pod.affinity.clone().unwrap_or_default());
-    if affinity["podAntiAffinity"].is_null() {
+    let others = Some(matching(others));
+    let mut affinity = pod.affinity.clone().unwrap_or_default();
+    affinity.pod_anti_affinity.get_or_insert_with(|| {
         // Not a spread constraint: the scheduler ignores all of those on a node that lacks the zone label.
-        let term = json!({"topologyKey": "kubernetes.io/hostname", "labelSelector": others});
-        affinity["podAntiAffinity"] =
-            json!({"preferredDuringSchedulingIgnoredDuringExecution": [{"weight": 100, "podAffinityTerm": term}]});
-    }
-    let zones = json!([
-        {"maxSkew": 1, "topologyKey": ZONE_LABEL, "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": others},
-    ]);
-    json!({
-        "metadata": {"labels": set_selector(cluster, set)},
-        "spec": {"affinity": affinity, "topologySpreadConstraints": merged(zones, json!(pod.topology_spread_constraints))},
-    })
-}
-
-/// Keeps the kubelet from expanding `$(NAME)` in a user's text.
-pub(super) fn verbatim(text: &str) -> String {
-    text.replace('$', "$$")
-}
-
-/// The volumes and variables of one container, which grow together.
-#[derive(Default)]
-pub(super) struct Wiring {
-    pub volumes: Vec<Value>,
-    pub mounts: Vec<Value>,
-    pub env: Vec<Value>,
-}
-
-impl Wiring {
-    pub fn set(&mut self, name: &str, value: impl ToString) {
-        self.env.push(json!({"name": name, "value": value.to_string()}));
-    }
-
-    pub fn set_from_field(&mut self, name: &str, field: &str) {
-        self.env.push(json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": field}}}));
-    }
-
-    pub fn mount(&mut self, name: &str, path: &str, source: Value) {
-        self.volumes.push(merged(source, json!({"name": name})));
-        self.mounts.push(json!({"name": name, "mountPath": path}));
-    }
-
-    /// Mounts only `keys` if any are given, and returns the folder.
-    pub fn mount_secret(&mut self, name: &str, secret: &str, keys: &[&str]) -> String {
-        let items: Vec<_> = keys.iter().map(|key| json!({"key": key, "path": key})).collect();
-        let folder = format!("/etc/understudy/{name}");
-        self.mount(name, &folder, json!({"secret": {"secretName": secret, "items": items}}));
-        folder
-    }
-
-    pub fn mount_claim_template(&mut self) {
-        self.mounts.push(json!({"name": "data", "mountPath": "/data"}));
-    }
+        let pod_affinity_term = PodAffinityTerm {
+            topology_key: "kubernetes.io/hostname".into(),
+            label_selector: others.clone(),
+            ..Default::default()
+        };
+        let terms = vec![WeightedPodAffinityTerm { weight: 100, pod_affinity_term }];
+        PodAntiAffinity { preferred_during_scheduling_ignored_during_execution: Some(terms), ..Default::default() }
+    });
+    let zones = TopologySpreadConstraint {
+        max_skew: 1,
+        topology_key: ZONE_LABEL.into(),
+        when_unsatisfiable: "ScheduleAnyway".into(),
+        label_selector: others,
+        ..Default::default()
+    };
+    let spec = template.spec.get_or_insert_default();
+    spec.affinity = Some(affinity);
+    spec.topology_spread_constraints = Some(pod.topology_spread_constraints.clone().unwrap_or_else(|| vec![zones]));
+    template.metadata.get_or_insert_default().labels.get_or_insert_default().extend(set_selector(cluster, set));
+    template
 }

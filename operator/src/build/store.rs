@@ -1,10 +1,18 @@
 //! The pod of a member.
 
+use k8s_openapi::{
+    api::core::v1::{
+        Container, DownwardAPIVolumeFile, DownwardAPIVolumeSource, HTTPGetAction, PodTemplateSpec, Probe, Volume,
+    },
+    apimachinery::pkg::util::intstr::IntOrString,
+};
 use serde_json::{Value, json};
 
 use super::{
-    TemplateVersion, merged,
-    pod::{self, STORE_UID, Wiring, verbatim},
+    TemplateVersion,
+    container::{Environment, command, field, port, requests, verbatim},
+    map,
+    pod::{self, STORE_UID},
 };
 use crate::cluster::{
     CLIENT_PORT, Cluster, Component, DUAL_STACK_VARIABLE, PEER_PORT, SERVING_LABEL, Set, ZONE_ANNOTATION,
@@ -15,116 +23,124 @@ use crate::cluster::{
 const DRAIN_PERIOD: &str = "3s";
 
 /// Nothing here depends on the number of members or the size of their volumes, so changing those restarts nobody.
-pub(super) fn template(cluster: &Cluster, set: Set, version: TemplateVersion) -> Value {
+pub(super) fn template(cluster: &Cluster, set: Set, version: TemplateVersion) -> PodTemplateSpec {
     let spec = &cluster.spec;
-    let mut wiring = Wiring::default();
-    identify(cluster, set, &mut wiring);
-    mount_pod_facts(version, &mut wiring);
+    let mut env = Environment::default();
+    identify(cluster, set, &mut env);
+    mount_downward_api(version, &mut env);
     if version >= TemplateVersion::V2 {
         // Listening on `[::]` instead would stop an older image on a kernel without IPv6.
-        wiring.set(DUAL_STACK_VARIABLE, true);
+        env.set(DUAL_STACK_VARIABLE, true);
     }
-    configure(cluster, &mut wiring);
-    mount_credentials(cluster, &mut wiring);
-    let probe = |path: &str, period: u32, timeout: u32, failures: u32| {
-        json!({
-            "httpGet": {"path": path, "port": CLIENT_PORT, "scheme": cluster.scheme().to_uppercase()},
-            "periodSeconds": period,
-            "timeoutSeconds": timeout,
-            "failureThreshold": failures,
-        })
+    configure(cluster, &mut env);
+    mount_credentials(cluster, &mut env);
+    let probe = |path: &str, period: i32, timeout: i32, failures: i32| Probe {
+        http_get: Some(HTTPGetAction {
+            path: Some(path.into()),
+            port: IntOrString::Int(CLIENT_PORT.into()),
+            scheme: Some(cluster.scheme().to_uppercase()),
+            ..Default::default()
+        }),
+        period_seconds: Some(period),
+        timeout_seconds: Some(timeout),
+        failure_threshold: Some(failures),
+        ..Default::default()
     };
     let memory = if version >= TemplateVersion::V2 { "256Mi" } else { "128Mi" };
-    let default_resources = json!({"requests": {"cpu": "50m", "memory": memory}});
-    let container = json!({
-        "name": "kv-node",
-        "image": cluster.image,
-        "command": ["kv-node"],
-        "env": wiring.env,
-        "ports": [{"name": cluster.scheme(), "containerPort": CLIENT_PORT}, {"name": "peer", "containerPort": PEER_PORT}],
-        "resources": spec.resources.as_ref().map_or(default_resources, |resources| json!(resources)),
-        "volumeMounts": wiring.mounts,
+    let container = Container {
+        name: "kv-node".into(),
+        image: Some(cluster.image.clone()),
+        command: Some(command(&["kv-node"])),
+        ports: Some(vec![port(cluster.scheme(), CLIENT_PORT), port("peer", PEER_PORT)]),
+        resources: Some(spec.resources.clone().unwrap_or_else(|| requests("50m", memory))),
         // Rebuilding a large state from its snapshot can take hours.
-        "startupProbe": probe("/healthz", 1, 3, 6 * 3600),
-        "readinessProbe": probe("/readyz", 1, 3, 2),
-        "livenessProbe": probe("/healthz", 10, 5, 6),
-    });
-    let scrape = json!({
-        "prometheus.io/scrape": "true",
-        "prometheus.io/port": CLIENT_PORT.to_string(),
-        "prometheus.io/path": "/metrics",
-        "prometheus.io/scheme": cluster.scheme(),
-    });
-    let own = json!({
-        "metadata": {
-            // With no operator to label it, a new pod is better in the Service than out: as a standby it forwards.
-            "labels": {SERVING_LABEL: (version >= TemplateVersion::V2).then_some("true")},
-            "annotations": spec.monitoring.scrape_annotations.then_some(scrape),
-        },
-        "spec": {"volumes": wiring.volumes},
-    });
-    let template = pod::template(cluster, Component::Store, &spec.pod, STORE_UID, container);
-    merged(merged(own, template), pod::spread(cluster, set, &spec.pod))
+        startup_probe: Some(probe("/healthz", 1, 3, 6 * 3600)),
+        readiness_probe: Some(probe("/readyz", 1, 3, 2)),
+        liveness_probe: Some(probe("/healthz", 10, 5, 6)),
+        ..Default::default()
+    };
+    let mut template = pod::template(cluster, Component::Store, &spec.pod, STORE_UID, container, env);
+    let metadata = template.metadata.get_or_insert_default();
+    if version >= TemplateVersion::V2 {
+        // Otherwise the Service would lose each pod that restarts while no operator runs. A standby forwards requests.
+        metadata.labels.get_or_insert_default().insert(SERVING_LABEL.into(), "true".into());
+    }
+    if spec.monitoring.scrape_annotations {
+        let mut annotations = map([
+            ("prometheus.io/scrape", "true"),
+            ("prometheus.io/port", &CLIENT_PORT.to_string()),
+            ("prometheus.io/path", "/metrics"),
+            ("prometheus.io/scheme", cluster.scheme()),
+        ]);
+        annotations.extend(metadata.annotations.take().unwrap_or_default());
+        metadata.annotations = Some(annotations);
+    }
+    pod::in_set(cluster, set, template)
 }
 
-fn identify(cluster: &Cluster, set: Set, wiring: &mut Wiring) {
-    wiring.set_from_field("UNDERSTUDY_ID", "metadata.name");
-    wiring.set_from_field("UNDERSTUDY_ADVERTISE", "status.podIP");
-    wiring.set_from_field("UNDERSTUDY_PEER_ADVERTISE", "status.podIP");
-    wiring.set("UNDERSTUDY_PEER_FALLBACK", format!("{}:{PEER_PORT}", cluster.pod_host(set, "$(UNDERSTUDY_ID)")));
-    wiring.set("UNDERSTUDY_LISTEN", format!("0.0.0.0:{CLIENT_PORT}"));
-    wiring.set("UNDERSTUDY_PEER_LISTEN", format!("0.0.0.0:{PEER_PORT}"));
-    wiring.set("UNDERSTUDY_CLUSTER", &cluster.name);
-    wiring.set("UNDERSTUDY_ZOOKEEPER", verbatim(&cluster.zookeeper_hosts()));
-    wiring.set("UNDERSTUDY_ZOOKEEPER_ROOT", cluster.zookeeper_root());
-    wiring.set("UNDERSTUDY_STANDBY", set == Set::Standby);
+fn identify(cluster: &Cluster, set: Set, env: &mut Environment) {
+    env.set_from_field("UNDERSTUDY_ID", "metadata.name");
+    env.set_from_field("UNDERSTUDY_ADVERTISE", "status.podIP");
+    env.set_from_field("UNDERSTUDY_PEER_ADVERTISE", "status.podIP");
+    env.set("UNDERSTUDY_PEER_FALLBACK", format!("{}:{PEER_PORT}", cluster.pod_host(set, "$(UNDERSTUDY_ID)")));
+    env.set("UNDERSTUDY_LISTEN", format!("0.0.0.0:{CLIENT_PORT}"));
+    env.set("UNDERSTUDY_PEER_LISTEN", format!("0.0.0.0:{PEER_PORT}"));
+    env.set("UNDERSTUDY_CLUSTER", &cluster.name);
+    env.set("UNDERSTUDY_ZOOKEEPER", verbatim(&cluster.zookeeper_hosts()));
+    env.set("UNDERSTUDY_ZOOKEEPER_ROOT", cluster.zookeeper_root());
+    env.set("UNDERSTUDY_STANDBY", set == Set::Standby);
 
     // Below the volume's root, which may hold a lost+found and belong to another user.
-    wiring.mount_claim_template();
-    wiring.set("UNDERSTUDY_DATA_DIR", "/data/store");
+    env.mount_claim_template();
+    env.set("UNDERSTUDY_DATA_DIR", "/data/store");
 }
 
-fn mount_pod_facts(version: TemplateVersion, wiring: &mut Wiring) {
+fn mount_downward_api(version: TemplateVersion, env: &mut Environment) {
     const FOLDER: &str = "/etc/understudy/pod";
     let mut files = vec![("UNDERSTUDY_ZONE_FILE", "zone", format!("metadata.annotations['{ZONE_ANNOTATION}']"))];
     if version >= TemplateVersion::V2 {
         files.push(("UNDERSTUDY_IN_SERVICE_FILE", "serving", format!("metadata.labels['{SERVING_LABEL}']")));
     }
-    let items = files.iter().map(|(_, file, field)| json!({"path": file, "fieldRef": {"fieldPath": field}}));
-    wiring.mount("pod", FOLDER, json!({"downwardAPI": {"items": Vec::from_iter(items)}}));
-    files.iter().for_each(|(variable, file, _)| wiring.set(variable, format!("{FOLDER}/{file}")));
+    let items = files.iter().map(|(_, file, path)| DownwardAPIVolumeFile {
+        path: (*file).into(),
+        field_ref: Some(field(path)),
+        ..Default::default()
+    });
+    let source = DownwardAPIVolumeSource { items: Some(items.collect()), default_mode: None };
+    env.mount("pod", FOLDER, Volume { downward_api: Some(source), ..Default::default() });
+    files.iter().for_each(|(variable, file, _)| env.set(variable, format!("{FOLDER}/{file}")));
 }
 
-fn configure(cluster: &Cluster, wiring: &mut Wiring) {
+fn configure(cluster: &Cluster, env: &mut Environment) {
     let spec = &cluster.spec;
     let word = |choice: Value| choice.as_str().unwrap_or_default().to_owned();
-    wiring.set("UNDERSTUDY_CONSISTENCY", word(json!(spec.consistency)));
-    wiring.set("UNDERSTUDY_LOG_LEVEL", word(json!(spec.log_level)));
-    wiring.set("UNDERSTUDY_HEARTBEAT_TIMEOUT", &spec.failover.heartbeat_timeout);
-    wiring.set("UNDERSTUDY_DRAIN_PERIOD", DRAIN_PERIOD);
-    wiring.set("UNDERSTUDY_STANDBY_READS", spec.standby.reads);
-    wiring.set("UNDERSTUDY_CACHE_SIZE", spec.cache_size.get());
-    wiring.set("UNDERSTUDY_SYNC_INTERVAL", &spec.storage.sync_interval);
+    env.set("UNDERSTUDY_CONSISTENCY", word(json!(spec.consistency)));
+    env.set("UNDERSTUDY_LOG_LEVEL", word(json!(spec.log_level)));
+    env.set("UNDERSTUDY_HEARTBEAT_TIMEOUT", &spec.failover.heartbeat_timeout);
+    env.set("UNDERSTUDY_DRAIN_PERIOD", DRAIN_PERIOD);
+    env.set("UNDERSTUDY_STANDBY_READS", spec.standby.reads);
+    env.set("UNDERSTUDY_CACHE_SIZE", spec.cache_size.get());
+    env.set("UNDERSTUDY_SYNC_INTERVAL", &spec.storage.sync_interval);
     if let Some(size) = &spec.storage.snapshot_size {
-        wiring.set("UNDERSTUDY_SNAPSHOT_SIZE", size.get());
+        env.set("UNDERSTUDY_SNAPSHOT_SIZE", size.get());
     }
-    wiring.set("UNDERSTUDY_SNAPSHOT_INTERVAL", &spec.storage.snapshot_interval);
-    wiring.set("UNDERSTUDY_LOG_RETENTION", spec.storage.log_retention.get());
-    wiring.set("UNDERSTUDY_BATCH_WINDOW", &spec.replication.batch_window);
-    wiring.set("UNDERSTUDY_TRANSFER_RATE", spec.replication.transfer_rate.get());
-    wiring.set("UNDERSTUDY_REPAIR_INTERVAL", &spec.replication.repair_interval);
+    env.set("UNDERSTUDY_SNAPSHOT_INTERVAL", &spec.storage.snapshot_interval);
+    env.set("UNDERSTUDY_LOG_RETENTION", spec.storage.log_retention.get());
+    env.set("UNDERSTUDY_BATCH_WINDOW", &spec.replication.batch_window);
+    env.set("UNDERSTUDY_TRANSFER_RATE", spec.replication.transfer_rate.get());
+    env.set("UNDERSTUDY_REPAIR_INTERVAL", &spec.replication.repair_interval);
 }
 
-fn mount_credentials(cluster: &Cluster, wiring: &mut Wiring) {
-    let peer = wiring.mount_secret("peer", &cluster.part("peer"), &[]);
-    wiring.set("UNDERSTUDY_ZOOKEEPER_SECRET_FILE", format!("{peer}/{ZOOKEEPER_SECRET_KEY}"));
-    wiring.set("UNDERSTUDY_PEER_TLS_DIR", peer);
+fn mount_credentials(cluster: &Cluster, env: &mut Environment) {
+    let peer = env.mount_secret("peer", &cluster.part("peer"), &[]);
+    env.set("UNDERSTUDY_ZOOKEEPER_SECRET_FILE", format!("{peer}/{ZOOKEEPER_SECRET_KEY}"));
+    env.set("UNDERSTUDY_PEER_TLS_DIR", peer);
     if let Some(secret) = cluster.token_secret() {
-        let folder = wiring.mount_secret("tokens", &secret, &[]);
-        wiring.set("UNDERSTUDY_TOKEN_DIR", folder);
+        let folder = env.mount_secret("tokens", &secret, &[]);
+        env.set("UNDERSTUDY_TOKEN_DIR", folder);
     }
     if let Some(secret) = cluster.tls_secret() {
-        let folder = wiring.mount_secret("tls", &secret, &[]);
-        wiring.set("UNDERSTUDY_TLS_DIR", folder);
+        let folder = env.mount_secret("tls", &secret, &[]);
+        env.set("UNDERSTUDY_TLS_DIR", folder);
     }
 }

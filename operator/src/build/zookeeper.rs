@@ -1,10 +1,10 @@
 //! The pod of a ZooKeeper server. It relies on nothing in the image but `zkServer.sh` and the bash that runs it.
 
-use serde_json::{Value, json};
+use k8s_openapi::api::core::v1::{Container, EmptyDirVolumeSource, ExecAction, PodTemplateSpec, Probe, Volume};
 
 use super::{
-    merged,
-    pod::{self, Wiring},
+    container::{Environment, command, port, requests, verbatim},
+    pod,
 };
 use crate::cluster::{Cluster, Component, Set, ZOOKEEPER_PORT};
 
@@ -31,40 +31,39 @@ const JVM_FLAGS: &str = "-Xmx256m -XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:+
                          -Dsun.net.inetaddr.ttl=1 -Dsun.net.inetaddr.negative.ttl=1 \
                          -Dzookeeper.electionPortBindRetry=0 -Dzookeeper.fastleader.maxNotificationInterval=2000";
 
-pub(super) fn template(cluster: &Cluster) -> Value {
+pub(super) fn template(cluster: &Cluster) -> PodTemplateSpec {
     let zookeeper = &cluster.spec.zookeeper;
     let pod = cluster.pod(Set::Zookeeper);
     // A KvCluster made again over old volumes may have another ensemble size, and its members restore the layout.
     let data_dir = format!("/data/{}", cluster.uid);
-    let mut wiring = Wiring::default();
-    wiring.mount_claim_template();
-    wiring.mount("tmp", "/tmp", json!({"emptyDir": {}}));
-    wiring.set_from_field("POD_NAME", "metadata.name");
-    wiring.set("CONFIGURATION", configuration(cluster, &data_dir));
-    wiring.set("DATA_DIR", data_dir);
-    wiring.set("ZOO_LOG_DIR", "/tmp");
-    wiring.set("JVMFLAGS", JVM_FLAGS);
-    wiring.set("JMXDISABLE", true);
-    let default_resources = json!({"requests": {"cpu": "50m", "memory": "256Mi"}});
-    let container = json!({
-        "name": "zookeeper",
-        "image": zookeeper.image,
-        "command": ["bash", "-c", pod::verbatim(START)],
-        "env": wiring.env,
-        "ports": [
-            {"name": "client", "containerPort": ZOOKEEPER_PORT},
-            {"name": "quorum", "containerPort": QUORUM_PORT},
-            {"name": "election", "containerPort": ELECTION_PORT},
-        ],
-        "resources": zookeeper.resources.as_ref().map_or(default_resources, |resources| json!(resources)),
-        "volumeMounts": wiring.mounts,
-        "readinessProbe": {"exec": {"command": ["bash", "-c", HAS_QUORUM]}, "periodSeconds": 3, "timeoutSeconds": 5},
-    });
-    let template = pod::template(cluster, Component::Zookeeper, pod, UID, container);
-    merged(merged(template, json!({"spec": {"volumes": wiring.volumes}})), pod::spread(cluster, Set::Zookeeper, pod))
+    let mut env = Environment::default();
+    env.mount_claim_template();
+    env.mount("tmp", "/tmp", Volume { empty_dir: Some(EmptyDirVolumeSource::default()), ..Default::default() });
+    env.set_from_field("POD_NAME", "metadata.name");
+    env.set("CONFIGURATION", configuration(cluster, &data_dir));
+    env.set("DATA_DIR", data_dir);
+    env.set("ZOO_LOG_DIR", "/tmp");
+    env.set("JVMFLAGS", JVM_FLAGS);
+    env.set("JMXDISABLE", true);
+    let container = Container {
+        name: "zookeeper".into(),
+        image: Some(zookeeper.image.clone()),
+        command: Some(command(&["bash", "-c", &verbatim(START)])),
+        ports: Some(vec![port("client", ZOOKEEPER_PORT), port("quorum", QUORUM_PORT), port("election", ELECTION_PORT)]),
+        resources: Some(zookeeper.resources.clone().unwrap_or_else(|| requests("50m", "256Mi"))),
+        readiness_probe: Some(Probe {
+            exec: Some(ExecAction { command: Some(command(&["bash", "-c", HAS_QUORUM])) }),
+            period_seconds: Some(3),
+            timeout_seconds: Some(5),
+            ..Default::default()
+        }),
+        ..Default::default()
+    };
+    pod::in_set(cluster, Set::Zookeeper, pod::template(cluster, Component::Zookeeper, pod, UID, container, env))
 }
 
-/// Sessions expire on a tick, so it is short; the limits are in ticks, so they are long.
+/// Sessions expire only on a tick, so `tickTime` is short. `initLimit` and `syncLimit` count ticks, and are raised to
+/// make up for that.
 fn configuration(cluster: &Cluster, data_dir: &str) -> String {
     let settings = format!(
         "dataDir={data_dir}

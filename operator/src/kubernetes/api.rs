@@ -1,24 +1,26 @@
-//! The requests that the operator makes, on objects as plain JSON.
+//! The requests that the operator makes.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt::Debug};
 
 use anyhow::anyhow;
 use k8s_openapi::{
-    api::core::v1::{Event, Node},
-    apimachinery::pkg::apis::meta::v1::MicroTime,
+    NamespaceResourceScope,
+    api::{
+        core::v1::{Event, Node, ObjectReference, PersistentVolumeClaim, Pod},
+        events::v1 as events,
+    },
+    apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta},
     jiff::Timestamp,
 };
 use kube::{
-    Api, Client,
-    api::{
-        ApiResource, DeleteParams, DynamicObject, GroupVersionKind, ListParams, Patch, PatchParams, PostParams,
-        Preconditions,
-    },
+    Api, Client, Resource, ResourceExt,
+    api::{ApiResource, DeleteParams, DynamicObject, ListParams, Patch, PatchParams, PostParams, Preconditions},
 };
+use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use crate::{
-    build::{self, Kind},
+    build,
     cluster::{Cluster, MANAGER},
     crd::{KvCluster, KvClusterSpec, KvClusterStatus},
     plan::problem::shortened,
@@ -29,34 +31,40 @@ const MAX_NODES_LISTED: u32 = 50;
 /// Of one object. Kubernetes folds repeats together, so there are few.
 const MAX_EVENTS_LISTED: u32 = 50;
 
-pub fn resource(api_version: &str, kind: &str) -> ApiResource {
-    let (group, version) = api_version.split_once('/').unwrap_or(("", api_version));
-    ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind))
+/// A kind of object that lives in a namespace.
+pub trait Namespaced:
+    Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
+{
 }
 
-pub fn owned_resource(kind: Kind) -> ApiResource {
-    resource(kind.api_version(), &format!("{kind:?}"))
+impl<K> Namespaced for K where
+    K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
+        + Clone
+        + Debug
+        + DeserializeOwned
+        + Send
+        + Sync
+        + 'static
+{
+}
+
+/// For the requests whose answer is not read, which then need no copy of their code for each kind.
+pub fn resource<K: Namespaced>() -> ApiResource {
+    ApiResource::erase::<K>(&())
 }
 
 pub fn pods() -> ApiResource {
-    resource("v1", "Pod")
+    resource::<Pod>()
 }
 
 pub fn claims() -> ApiResource {
-    resource("v1", "PersistentVolumeClaim")
+    resource::<PersistentVolumeClaim>()
 }
 
-pub fn scoped(client: &Client, namespace: Option<&str>, resource: &ApiResource) -> Api<DynamicObject> {
-    match namespace {
-        Some(namespace) => Api::namespaced_with(client.clone(), namespace, resource),
-        None => Api::all_with(client.clone(), resource),
-    }
-}
-
-pub fn to_json(mut object: DynamicObject) -> Value {
-    // The first is large, and the second is missing from the items of a list.
-    (object.metadata.managed_fields, object.types) = (None, None);
-    json!(object)
+/// They are large, and the operator never reads them.
+pub fn without_managed_fields<K: Resource>(mut object: K) -> K {
+    object.meta_mut().managed_fields = None;
+    object
 }
 
 pub fn has_code(error: &anyhow::Error, code: u16) -> bool {
@@ -106,13 +114,17 @@ impl Requests {
         Api::namespaced_with(self.client.clone(), &self.namespace, resource)
     }
 
-    pub async fn get(&self, kind: Kind, name: &str) -> anyhow::Result<Option<Value>> {
-        Ok(self.api(&owned_resource(kind)).get_opt(name).await.map_err(plain)?.map(to_json))
+    fn typed<K: Namespaced>(&self) -> Api<K> {
+        Api::namespaced(self.client.clone(), &self.namespace)
     }
 
-    pub async fn node_labels(&self, name: &str) -> anyhow::Result<Value> {
-        let nodes = Api::<DynamicObject>::all_with(self.client.clone(), &resource("v1", "Node"));
-        Ok(json!(nodes.get_metadata(name).await.map_err(plain)?.metadata.labels))
+    pub async fn get<K: Namespaced>(&self, name: &str) -> anyhow::Result<Option<K>> {
+        Ok(self.typed::<K>().get_opt(name).await.map_err(plain)?.map(without_managed_fields))
+    }
+
+    pub async fn node_labels(&self, name: &str) -> anyhow::Result<BTreeMap<String, String>> {
+        let node = Api::<Node>::all(self.client.clone()).get_metadata(name).await.map_err(plain)?;
+        Ok(node.metadata.labels.unwrap_or_default())
     }
 
     /// Some of the nodes with these labels that are not cordoned.
@@ -126,25 +138,24 @@ impl Requests {
         Api::<Node>::all(self.client.clone()).get_opt(name).await.map_err(plain)
     }
 
-    pub async fn apply(&self, kind: Kind, name: &str, body: &Value) -> anyhow::Result<Value> {
-        let (api, parameters) = (self.api(&owned_resource(kind)), PatchParams::apply(MANAGER).force());
-        Ok(to_json(api.patch(name, &parameters, &Patch::Apply(body)).await.map_err(plain)?))
+    pub async fn apply<K: Namespaced + Serialize>(&self, object: &K) -> anyhow::Result<K> {
+        let (name, body) = (object.name_any(), Patch::Apply(build::apply_body(object)));
+        let applied = self.typed::<K>().patch(&name, &PatchParams::apply(MANAGER).force(), &body).await;
+        Ok(without_managed_fields(applied.map_err(plain)?))
     }
 
     /// The events of the object with this uid, oldest first.
     pub async fn events(&self, uid: &str) -> anyhow::Result<Vec<Event>> {
         let wanted = ListParams::default().fields(&format!("involvedObject.uid={uid}")).limit(MAX_EVENTS_LISTED);
-        let mut events =
-            Api::<Event>::namespaced(self.client.clone(), &self.namespace).list(&wanted).await.map_err(plain)?.items;
+        let mut events = self.typed::<Event>().list(&wanted).await.map_err(plain)?.items;
         events.sort_by_key(|event| event.last_timestamp.clone().or(event.metadata.creation_timestamp.clone()));
         Ok(events)
     }
 
     /// Why the API server would not admit this pod, which is never made.
-    pub async fn refusal_of(&self, mut pod: Value) -> anyhow::Result<Option<String>> {
-        (pod["apiVersion"], pod["kind"]) = ("v1".into(), "Pod".into());
+    pub async fn refusal_of(&self, pod: &Pod) -> anyhow::Result<Option<String>> {
         let dry_run = PostParams { dry_run: true, ..PostParams::default() };
-        match self.api(&pods()).create(&dry_run, &serde_json::from_value(pod)?).await {
+        match self.typed::<Pod>().create(&dry_run, pod).await {
             Ok(_) => Ok(None),
             Err(kube::Error::Api(status)) if status.code == 409 => Ok(None),
             // A webhook that cannot be reached gives a 500. The last clause is for a refusal of the operator itself.
@@ -159,7 +170,13 @@ impl Requests {
     }
 
     /// The uid keeps the change off a successor of the same name.
-    pub async fn amend(&self, resource: &ApiResource, name: &str, uid: &str, mut change: Value) -> anyhow::Result<()> {
+    pub async fn merge_patch(
+        &self,
+        resource: &ApiResource,
+        name: &str,
+        uid: &str,
+        mut change: Value,
+    ) -> anyhow::Result<()> {
         change["metadata"]["uid"] = uid.into();
         let parameters = PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() };
         match self.api(resource).patch(name, &parameters, &Patch::Merge(&change)).await {
@@ -173,7 +190,7 @@ impl Requests {
     }
 
     /// Leaves what the object owns, for its successor to adopt.
-    pub async fn delete_alone(&self, resource: &ApiResource, name: &str, uid: &str) -> anyhow::Result<()> {
+    pub async fn delete_orphaning(&self, resource: &ApiResource, name: &str, uid: &str) -> anyhow::Result<()> {
         self.delete_as(DeleteParams::orphan(), resource, name, uid, None).await
     }
 
@@ -206,28 +223,35 @@ impl Requests {
     pub async fn write_status(&self, status: &KvClusterStatus) -> anyhow::Result<()> {
         // A merge removes the fields that are null, whoever wrote them.
         let change = Patch::Merge(json!({"metadata": {"uid": self.uid}, "status": status}));
-        let api = self.api(&ApiResource::erase::<KvCluster>(&()));
+        let api = self.api(&resource::<KvCluster>());
         api.patch_status(&self.name, &PatchParams::default(), &change).await.map(drop).map_err(plain)
     }
 
     /// Not through `kube`'s recorder, which folds events of one reason together and so would hide a second failover.
-    pub async fn tell(&self, is_warning: bool, reason: &str, message: &str) {
+    pub async fn record_event(&self, is_warning: bool, reason: &str, message: &str) {
         let Self { namespace, name, uid, .. } = self;
-        let resource = resource("events.k8s.io/v1", "Event");
         let now = Timestamp::now();
-        let mut regarding = build::reference(name, uid);
-        regarding["namespace"] = namespace.as_str().into();
-        let event = DynamicObject::new(&format!("{name}.{:x}", now.as_nanosecond()), &resource).data(json!({
-            "eventTime": MicroTime(now),
-            "type": if is_warning { "Warning" } else { "Normal" },
-            "reason": reason,
-            "action": reason,
-            "note": shortened(message.to_owned()),
-            "reportingController": MANAGER,
-            "reportingInstance": MANAGER,
-            "regarding": regarding,
-        }));
-        let created = self.api(&resource).create(&PostParams::default(), &event).await;
+        let regarding = ObjectReference {
+            api_version: Some(KvCluster::api_version(&()).into()),
+            kind: Some(KvCluster::kind(&()).into()),
+            namespace: Some(namespace.clone()),
+            name: Some(name.clone()),
+            uid: Some(uid.clone()),
+            ..Default::default()
+        };
+        let event = events::Event {
+            metadata: ObjectMeta { name: Some(format!("{name}.{:x}", now.as_nanosecond())), ..Default::default() },
+            event_time: Some(MicroTime(now)),
+            type_: Some(if is_warning { "Warning" } else { "Normal" }.into()),
+            reason: Some(reason.into()),
+            action: Some(reason.into()),
+            note: Some(shortened(message.to_owned())),
+            reporting_controller: Some(MANAGER.into()),
+            reporting_instance: Some(MANAGER.into()),
+            regarding: Some(regarding),
+            ..Default::default()
+        };
+        let created = self.typed::<events::Event>().create(&PostParams::default(), &event).await;
         if let Some(error) = created.err().map(plain).filter(|error| !is_namespace_ending(error)) {
             tracing::warn!(%error, reason, "cannot record an event");
         }

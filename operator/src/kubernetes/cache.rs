@@ -1,21 +1,28 @@
 //! What the watches have seen, filed by the cluster that it belongs to.
 
-use std::{collections::BTreeMap, fmt::Debug, pin::pin};
+use std::{collections::BTreeMap, pin::pin};
 
 use futures::StreamExt;
+use k8s_openapi::api::{
+    apps::v1::StatefulSet,
+    batch::v1::{CronJob, Job},
+    core::v1::{PersistentVolumeClaim, Secret, Service},
+    networking::v1::NetworkPolicy,
+    policy::v1::PodDisruptionBudget,
+};
 use kube::{
-    Api, Resource, ResourceExt,
+    Api, ResourceExt,
     runtime::{
         WatchStreamExt,
         watcher::{self, Event, watcher},
     },
 };
 use parking_lot::Mutex;
-use serde::de::DeserializeOwned;
-use serde_json::Value;
+use serde::Serialize;
 use tokio::sync::watch;
 
-use crate::{build::Kind, plan::pods::PodFacts};
+use super::{api::Namespaced, resource::StoredCluster};
+use crate::plan::pods::PodFacts;
 
 /// Lists arrive in pages of this many objects, which bounds the memory that starting up takes.
 const PAGE_SIZE: u32 = 50;
@@ -28,23 +35,56 @@ pub type Key = (String, String);
 
 #[derive(Default)]
 pub struct Cache {
-    pub clusters: Table<Value>,
+    pub clusters: Table<StoredCluster>,
     pub pods: Table<PodFacts>,
-    pub claims: Table<Value>,
-    owned: [Table<Value>; Kind::ALL.len()],
+    pub claims: Table<PersistentVolumeClaim>,
+    pub secrets: Table<Secret>,
+    pub services: Table<Service>,
+    pub policies: Table<NetworkPolicy>,
+    pub budgets: Table<PodDisruptionBudget>,
+    pub stateful_sets: Table<StatefulSet>,
+    pub cron_jobs: Table<CronJob>,
+    pub jobs: Table<Job>,
 }
 
 impl Cache {
-    pub fn owned(&self, kind: Kind) -> &Table<Value> {
-        &self.owned[kind as usize]
-    }
-
     pub async fn until_listed(&self) {
-        let tables = self.owned.iter().chain([&self.clusters, &self.claims]);
-        for listed in tables.map(|table| &table.listed).chain([&self.pods.listed]) {
-            listed.subscribe().wait_for(|listed| *listed).await.ok();
-        }
+        self.clusters.until_listed().await;
+        self.pods.until_listed().await;
+        self.claims.until_listed().await;
+        self.secrets.until_listed().await;
+        self.services.until_listed().await;
+        self.policies.until_listed().await;
+        self.budgets.until_listed().await;
+        self.stateful_sets.until_listed().await;
+        self.cron_jobs.until_listed().await;
+        self.jobs.until_listed().await;
     }
+}
+
+/// A kind of object that the operator applies.
+pub trait Owned: Namespaced + Serialize + PartialEq {
+    fn table(cache: &Cache) -> &Table<Self>;
+}
+
+macro_rules! owned {
+    ($($kind:ty => $table:ident,)*) => {
+        $(impl Owned for $kind {
+            fn table(cache: &Cache) -> &Table<Self> {
+                &cache.$table
+            }
+        })*
+    };
+}
+
+owned! {
+    Secret => secrets,
+    Service => services,
+    NetworkPolicy => policies,
+    PodDisruptionBudget => budgets,
+    StatefulSet => stateful_sets,
+    CronJob => cron_jobs,
+    Job => jobs,
 }
 
 /// Objects of one kind, each with the name of its cluster.
@@ -60,6 +100,10 @@ impl<T> Default for Table<T> {
 }
 
 impl<T: Clone + PartialEq> Table<T> {
+    async fn until_listed(&self) {
+        self.listed.subscribe().wait_for(|listed| *listed).await.ok();
+    }
+
     pub fn get(&self, namespace: &str, name: &str) -> Option<T> {
         self.rows.lock().get(&(namespace.to_owned(), name.to_owned())).map(|(_, row)| row.clone())
     }
@@ -82,7 +126,7 @@ impl<T: Clone + PartialEq> Table<T> {
         file: impl Fn(K) -> (String, T),
         changed: impl Fn(&Key),
     ) where
-        K: Resource + Clone + DeserializeOwned + Debug + Send + 'static,
+        K: Namespaced,
     {
         let url = api.resource_url().to_owned();
         let key = |object: &K| (object.namespace().unwrap_or_default(), object.name_any());

@@ -1,24 +1,47 @@
 //! `kv-operator check`, which `helm test` runs with the operator's own account.
 
 use anyhow::{Context, ensure};
-use k8s_openapi::{api::coordination::v1::Lease, jiff::Timestamp};
+use k8s_openapi::{
+    api::{
+        apps::v1::StatefulSet,
+        batch::v1::{CronJob, Job},
+        coordination::v1::Lease,
+        core::v1::{Event, Secret, Service},
+        networking::v1::NetworkPolicy,
+        policy::v1::PodDisruptionBudget,
+    },
+    jiff::Timestamp,
+};
 use kube::{
     Api, Client,
-    api::{ApiResource, DynamicObject, ListParams},
+    api::{DynamicObject, ListParams},
 };
 
 use super::{Options, api, lease::LEASE_SECONDS};
-use crate::{build::Kind, crd::KvCluster};
+use crate::crd::KvCluster;
 
 /// Succeeds if the CRD is there, the operator may see all that it watches, and a replica is acting.
 pub async fn check(options: &Options) -> anyhow::Result<()> {
     let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
-    let mut watched = vec![ApiResource::erase::<KvCluster>(&())];
-    watched.extend([api::pods(), api::claims(), api::resource("v1", "Event")]);
-    watched.extend(Kind::ALL.map(api::owned_resource));
+    let watched = [
+        api::resource::<KvCluster>(),
+        api::pods(),
+        api::claims(),
+        api::resource::<Event>(),
+        api::resource::<Secret>(),
+        api::resource::<Service>(),
+        api::resource::<NetworkPolicy>(),
+        api::resource::<PodDisruptionBudget>(),
+        api::resource::<StatefulSet>(),
+        api::resource::<CronJob>(),
+        api::resource::<Job>(),
+    ];
     for namespace in options.namespaces() {
         for resource in &watched {
-            let api: Api<DynamicObject> = api::scoped(&client, namespace, resource);
+            let api: Api<DynamicObject> = match namespace {
+                Some(namespace) => Api::namespaced_with(client.clone(), namespace, resource),
+                None => Api::all_with(client.clone(), resource),
+            };
             let listed = api.list_metadata(&ListParams::default().limit(1)).await;
             listed.with_context(|| {
                 format!("cannot list {} in {}", resource.plural, namespace.unwrap_or("the cluster"))

@@ -7,7 +7,12 @@ use std::{
 };
 
 use anyhow::Context;
-use serde_json::{Value, json};
+use k8s_openapi::{
+    api::{apps::v1::StatefulSet, core::v1::PersistentVolumeClaim},
+    jiff::Timestamp,
+};
+use kube::ResourceExt;
+use serde_json::json;
 
 use super::{api, scope::Shared};
 use crate::{
@@ -33,7 +38,7 @@ pub struct Claims {
 }
 
 impl Claims {
-    pub async fn tend(
+    pub async fn reconcile(
         &mut self,
         shared: &Shared,
         cluster: &Cluster,
@@ -44,7 +49,7 @@ impl Claims {
         for claim in claims {
             if let Some(owners) = storage::new_owners(cluster, claim) {
                 let change = json!({"metadata": {"ownerReferences": owners}});
-                let patched = shared.requests.amend(&api::claims(), &claim.name, &claim.uid, change).await;
+                let patched = shared.requests.merge_patch(&api::claims(), &claim.name, &claim.uid, change).await;
                 patched.with_context(|| format!("setting the retention of the claim {}", claim.name))?;
             }
             if storage::must_grow(cluster, claim) {
@@ -63,13 +68,13 @@ impl Claims {
             return Ok(problem.clone());
         }
         let change = json!({"spec": {"resources": {"requests": {"storage": size}}}});
-        match shared.requests.amend(&api::claims(), name, uid, change).await {
+        match shared.requests.merge_patch(&api::claims(), name, uid, change).await {
             Ok(()) => Ok(Problem::new(Reason::Expanding, format!("expanding the claims to {size}"))),
             Err(error) if api::has_code(&error, 403) || api::has_code(&error, 422) => {
                 let advice = format!("set allowVolumeExpansion on its class, or put the size back to {requested}");
                 let problem =
                     Problem::new(Reason::CannotExpand, format!("{name} cannot grow to {size}; {advice} ({error})"));
-                shared.requests.tell(true, &problem.reason.to_string(), &problem.message).await;
+                shared.requests.record_event(true, &problem.reason.to_string(), &problem.message).await;
                 self.refusals.insert(key, (Instant::now(), problem.clone()));
                 Ok(problem)
             }
@@ -87,11 +92,11 @@ pub async fn replace_outdated(
     shared: &Shared,
     cluster: &Cluster,
     claims: &[Claim],
-    sets: &[(Set, Value)],
+    sets: &[(Set, StatefulSet)],
     pods: &[PodFacts],
 ) -> anyhow::Result<()> {
     for (set, live) in sets.iter().filter(|(set, live)| !storage::makes_wrong_claims(cluster, *set, live)) {
-        let created = live["metadata"]["creationTimestamp"].as_str().unwrap_or_default();
+        let created = live.creation_timestamp().map_or(Timestamp::MIN, |time| time.0);
         for claim in claims.iter().filter(|it| it.set == *set && storage::must_be_replaced(cluster, it, created)) {
             let Claim { name, uid, resource_version, .. } = claim;
             // The version makes sure that it has not been bound since.
@@ -102,31 +107,31 @@ pub async fn replace_outdated(
                 deleted.with_context(|| format!("deleting the pod {}", pod.name))?;
             }
             let message = format!("replacing {name}, which never had a volume and is not as the spec asks");
-            shared.requests.tell(false, "ReplacingClaim", &message).await;
+            shared.requests.record_event(false, "ReplacingClaim", &message).await;
         }
     }
     Ok(())
 }
 
 /// Only a claim that one of the cluster's StatefulSets would mount, whatever else has been given its labels.
-fn read(cluster: &Cluster, claim: &Value) -> Option<Claim> {
-    let metadata = &claim["metadata"];
-    let name = metadata["name"].as_str().filter(|_| metadata["deletionTimestamp"].is_null())?;
+fn read(cluster: &Cluster, claim: &PersistentVolumeClaim) -> Option<Claim> {
+    let metadata = &claim.metadata;
+    let name = metadata.name.as_deref().filter(|_| metadata.deletion_timestamp.is_none())?;
     let pod = name.strip_prefix(PREFIX)?;
     let (set, ordinal) = cluster.sets().find_map(|set| Some((set, cluster.ordinal(set, pod)?)))?;
-    let (spec, phase) = (&claim["spec"], &claim["status"]["phase"]);
+    let (spec, phase) = (claim.spec.as_ref()?, claim.status.as_ref().and_then(|status| status.phase.as_deref()));
     Some(Claim {
         name: name.into(),
-        uid: metadata["uid"].as_str()?.into(),
-        resource_version: metadata["resourceVersion"].as_str()?.into(),
-        created: metadata["creationTimestamp"].as_str()?.into(),
+        uid: claim.uid()?,
+        resource_version: claim.resource_version()?,
+        created: claim.creation_timestamp()?.0,
         set,
         ordinal,
-        bound: phase == "Bound",
-        pending: phase == "Pending" && spec["volumeName"].is_null(),
-        has_source: ["dataSource", "dataSourceRef", "selector"].iter().any(|field| !spec[field].is_null()),
-        class: spec["storageClassName"].as_str().map(Into::into),
+        bound: phase == Some("Bound"),
+        pending: phase == Some("Pending") && spec.volume_name.is_none(),
+        has_source: spec.data_source.is_some() || spec.data_source_ref.is_some() || spec.selector.is_some(),
+        class: spec.storage_class_name.clone(),
         requested: storage::requested_size(spec)?,
-        owners: metadata["ownerReferences"].as_array().cloned().unwrap_or_default(),
+        owners: claim.owner_references().to_vec(),
     })
 }

@@ -9,12 +9,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use k8s_openapi::{api::core::v1::Event, jiff::Timestamp};
-use serde_json::{Value, json};
+use k8s_openapi::{
+    api::{
+        apps::v1::StatefulSet,
+        core::v1::{Event, PersistentVolumeClaimVolumeSource, Pod, PodTemplateSpec, Volume},
+    },
+    apimachinery::pkg::apis::meta::v1::ObjectMeta,
+    jiff::Timestamp,
+};
+use kube::{Resource, ResourceExt};
+use serde_json::json;
 
 use super::{api, rollout::replicas_of, scope::Shared};
 use crate::{
-    build::Kind,
     cluster::{Component, RETRY_ANNOTATION, Set},
     crd::Phase,
     plan::{
@@ -28,7 +35,7 @@ use crate::{
 };
 
 /// Every pod and claim is missing or pending for a moment.
-const PATIENCE: Duration = Duration::from_secs(10);
+const GRACE_PERIOD: Duration = Duration::from_secs(10);
 const ASK_EVERY: Duration = Duration::from_secs(10);
 pub const LOOK_EVERY: Duration = Duration::from_secs(2);
 
@@ -60,7 +67,7 @@ impl<'a> Diagnosis<'a> {
         uid: &str,
         question: impl Future<Output = anyhow::Result<Option<Problem>>>,
     ) -> Option<Problem> {
-        let new = || Case { next_question: Instant::now() + PATIENCE, answer: None, is_open: true };
+        let new = || Case { next_question: Instant::now() + GRACE_PERIOD, answer: None, is_open: true };
         let case = self.cases.entry(uid.into()).or_insert_with(new);
         case.is_open = true;
         if Instant::now() >= case.next_question {
@@ -73,7 +80,7 @@ impl<'a> Diagnosis<'a> {
         case.answer.clone()
     }
 
-    pub async fn of_claims(&mut self, sets: &[(Set, Value)], claims: &[Claim]) -> Option<Problem> {
+    pub async fn of_claims(&mut self, sets: &[(Set, StatefulSet)], claims: &[Claim]) -> Option<Problem> {
         let is_needed =
             |claim: &Claim| sets.iter().any(|(set, live)| *set == claim.set && claim.ordinal < replicas_of(live));
         let (shared, mut found) = (self.shared, None);
@@ -86,7 +93,7 @@ impl<'a> Diagnosis<'a> {
     pub async fn of_sets(
         &mut self,
         observed: &Observed<'_>,
-        sets: &[(Set, Value)],
+        sets: &[(Set, StatefulSet)],
         claims: &[Claim],
     ) -> Option<Problem> {
         let (shared, mut found) = (self.shared, None);
@@ -129,8 +136,8 @@ impl<'a> Diagnosis<'a> {
     }
 }
 
-fn uid_of(object: &Value) -> &str {
-    object["metadata"]["uid"].as_str().unwrap_or_default()
+fn uid_of(object: &impl Resource) -> &str {
+    object.meta().uid.as_deref().unwrap_or_default()
 }
 
 fn is_warning(event: &Event) -> bool {
@@ -138,7 +145,7 @@ fn is_warning(event: &Event) -> bool {
 }
 
 /// Without the events of a controller that has since got further: events outlive their causes by an hour.
-fn standing(events: &[Event]) -> impl DoubleEndedIterator<Item = &Event> {
+fn unresolved(events: &[Event]) -> impl DoubleEndedIterator<Item = &Event> {
     let is_progress =
         |event: &Event| event.reason.as_deref().is_some_and(|it| it.starts_with("WaitFor") || it == "Pulling");
     let is_past = move |index: usize| {
@@ -148,14 +155,14 @@ fn standing(events: &[Event]) -> impl DoubleEndedIterator<Item = &Event> {
 }
 
 /// The latest event in which a controller says that it could not make an object.
-pub async fn failure_to_create(shared: &Shared, owner: &Value) -> anyhow::Result<Option<Event>> {
+pub async fn failure_to_create(shared: &Shared, owner: &impl Resource) -> anyhow::Result<Option<Event>> {
     let events = shared.requests.events(uid_of(owner)).await?;
     Ok(events.into_iter().rfind(|event| event.reason.as_deref() == Some("FailedCreate")))
 }
 
 async fn why_unbound(shared: &Shared, claim: &Claim) -> anyhow::Result<Option<Problem>> {
     let events = shared.requests.events(&claim.uid).await?;
-    let event = standing(&events).max_by_key(|event| is_warning(event)).map(|event| ClaimEvent {
+    let event = unresolved(&events).max_by_key(|event| is_warning(event)).map(|event| ClaimEvent {
         is_warning: is_warning(event),
         reason: event.reason.as_deref().unwrap_or_default(),
         message: event.message.as_deref().unwrap_or_default(),
@@ -166,19 +173,19 @@ async fn why_unbound(shared: &Shared, claim: &Claim) -> anyhow::Result<Option<Pr
 async fn why_missing(
     shared: &Shared,
     set: Set,
-    live: &Value,
+    live: &StatefulSet,
     name: &str,
     has_claim: bool,
 ) -> anyhow::Result<Option<Problem>> {
-    let mut pod = pod_of(live, name);
-    if let Some(volumes) = pod["spec"]["volumes"].as_array_mut() {
-        volumes.push(json!({"name": "data", "persistentVolumeClaim": {"claimName": format!("data-{name}")}}));
+    let mut pod = pod_of(live.spec.as_ref().map(|spec| &spec.template), name);
+    if let Some(volumes) = pod.spec.as_mut().and_then(|spec| spec.volumes.as_mut()) {
+        let claim = PersistentVolumeClaimVolumeSource { claim_name: format!("data-{name}"), read_only: None };
+        volumes.push(Volume { name: "data".into(), persistent_volume_claim: Some(claim), ..Default::default() });
     }
-    let mut cause = shared.requests.refusal_of(pod).await?;
+    let mut cause = shared.requests.refusal_of(&pod).await?;
     if cause.is_none() {
         let change = json!({"metadata": {"annotations": {RETRY_ANNOTATION: Timestamp::now().to_string()}}});
-        let set_name = live["metadata"]["name"].as_str().unwrap_or_default();
-        shared.requests.amend(&api::owned_resource(Kind::StatefulSet), set_name, uid_of(live), change).await?;
+        shared.requests.merge_patch(&api::resource::<StatefulSet>(), &live.name_any(), uid_of(live), change).await?;
         if !has_claim {
             cause = failure_to_create(shared, live).await?.and_then(|event| event.message);
         }
@@ -187,8 +194,8 @@ async fn why_missing(
 }
 
 async fn why_no_pod(shared: &Shared, job: &Job<'_>, component: Component) -> anyhow::Result<Option<Problem>> {
-    let (cause, what) =
-        (shared.requests.refusal_of(pod_of(job.live, job.name)).await?, format!("the pod of the Job {}", job.name));
+    let pod = pod_of(job.live.spec.as_ref().map(|spec| &spec.template), job.name);
+    let (cause, what) = (shared.requests.refusal_of(&pod).await?, format!("the pod of the Job {}", job.name));
     Ok(cause.map(|cause| Problem::new(Phase::PodRefused, remedies::refused(&what, component, &cause))))
 }
 
@@ -196,17 +203,16 @@ async fn why_not_started(shared: &Shared, pod: &PodFacts) -> anyhow::Result<Opti
     let events = shared.requests.events(&pod.uid).await?;
     // The scheduler's complaints are over once the pod has a node.
     let latest =
-        standing(&events).rfind(|event| is_warning(event) && event.reason.as_deref() != Some("FailedScheduling"));
+        unresolved(&events).rfind(|event| is_warning(event) && event.reason.as_deref() != Some("FailedScheduling"));
     Ok(latest
         .and_then(|event| event.message.as_ref())
         .map(|cause| Problem::new(Phase::PodFailing, format!("{} cannot start: {cause}", pod.name))))
 }
 
 /// The pod that a StatefulSet or a Job would make.
-fn pod_of(owner: &Value, name: &str) -> Value {
-    let mut pod = owner["spec"]["template"].clone();
-    pod["metadata"]["name"] = name.into();
-    pod
+fn pod_of(template: Option<&PodTemplateSpec>, name: &str) -> Pod {
+    let PodTemplateSpec { metadata, spec } = template.cloned().unwrap_or_default();
+    Pod { metadata: ObjectMeta { name: Some(name.into()), ..metadata.unwrap_or_default() }, spec, status: None }
 }
 
 #[cfg(test)]
@@ -220,7 +226,7 @@ mod tests {
         };
         let events: [Event; 3] =
             [("binder", "ProvisioningFailed"), ("csi", "NoCapacity"), ("binder", "WaitForPodScheduled")].map(event);
-        let reasons: Vec<_> = standing(&events).filter_map(|event| event.reason.as_deref()).collect();
+        let reasons: Vec<_> = unresolved(&events).filter_map(|event| event.reason.as_deref()).collect();
         assert_eq!(reasons, ["NoCapacity", "WaitForPodScheduled"]);
     }
 }

@@ -7,7 +7,6 @@ use std::{
 };
 
 use futures::future::join_all;
-use serde::Deserialize;
 use serde_json::json;
 use tokio::{
     sync::{mpsc, watch},
@@ -22,9 +21,7 @@ use understudy_cluster::{
 
 use super::{api, scope::Shared};
 use crate::{
-    build::Kind,
     cluster::{Component, ROLE_LABEL, SERVING_LABEL},
-    crd::{KvClusterSpec, KvClusterStatus},
     plan::{
         faults::{EXIT_MEMORY, Faults},
         labels::{self, Labels},
@@ -55,12 +52,12 @@ struct Target {
 type Targets = watch::Sender<Option<Target>>;
 
 pub async fn run(shared: Arc<Shared>) {
-    let (targets, (events, story)) = (Targets::default(), mpsc::channel(EVENTS_QUEUED));
+    let (targets, (events, queued_events)) = (Targets::default(), mpsc::channel(EVENTS_QUEUED));
     tokio::join!(
         follow_resource(&shared, &targets),
         run_controllers(&shared, &targets, events),
         label_pods(&shared, &targets),
-        tell_story(&shared, story),
+        record_events(&shared, queued_events),
     );
 }
 
@@ -76,15 +73,13 @@ async fn follow_resource(shared: &Shared, targets: &Targets) {
 }
 
 fn read_target(shared: &Shared) -> Option<Option<Target>> {
-    let (namespace, name) = &shared.key;
-    let resource = shared.cache.clusters.get(namespace, name).filter(|it| it["metadata"]["uid"] == *shared.uid)?;
-    let status = KvClusterStatus::deserialize(&resource["status"]).unwrap_or_default();
-    let cluster = shared.requests.cluster(None, KvClusterSpec::deserialize(&resource["spec"]).ok()?, status);
+    let (namespace, resource) = (&shared.key.0, shared.resource()?);
+    let cluster = shared.requests.cluster(None, resource.spec().ok()?, resource.status());
     if cluster.spec.stopped {
         return Some(None);
     }
-    // The Secret of an earlier cluster of this name may still be there, and would close the znodes to the members.
-    let own = |part| shared.cache.owned(Kind::Secret).get(namespace, &cluster.part(part)).filter(|it| shared.owns(it));
+    // The Secret of an earlier cluster of this name may still be there, and its password would lock the members out.
+    let own = |part| shared.cache.secrets.get(namespace, &cluster.part(part)).filter(|it| shared.owns(it));
     let secret = Some(["ca", "peer"].into_iter().find_map(|part| secrets::zookeeper_secret(&own(part)?))?);
     let (hosts, root) = (cluster.zookeeper_hosts(), cluster.zookeeper_root());
     Some(Some(Target {
@@ -203,15 +198,15 @@ async fn label_pods(shared: &Shared, targets: &Targets) {
 async fn write_labels(shared: &Shared, changes: &[(PodFacts, Labels)]) -> anyhow::Result<()> {
     let patches = changes.iter().map(|(pod, Labels { role, serving })| async move {
         let change = json!({"metadata": {"labels": {ROLE_LABEL: role, SERVING_LABEL: serving.to_string()}}});
-        timeout(LABEL_TIMEOUT, shared.requests.amend(&api::pods(), &pod.name, &pod.uid, change)).await?
+        timeout(LABEL_TIMEOUT, shared.requests.merge_patch(&api::pods(), &pod.name, &pod.uid, change)).await?
     });
     join_all(patches).await.into_iter().collect()
 }
 
-async fn tell_story(shared: &Shared, mut events: mpsc::Receiver<Event>) {
+async fn record_events(shared: &Shared, mut events: mpsc::Receiver<Event>) {
     while let Some(Event { kind, message }) = events.recv().await {
         let is_warning =
             matches!(kind, EventKind::FailoverStarted | EventKind::ChangeAbandoned | EventKind::LossAccepted);
-        shared.requests.tell(is_warning, &format!("{kind:?}"), &message).await;
+        shared.requests.record_event(is_warning, &format!("{kind:?}"), &message).await;
     }
 }

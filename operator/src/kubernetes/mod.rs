@@ -17,6 +17,7 @@ mod lease;
 mod objects;
 mod pods;
 mod reconcile;
+mod resource;
 mod rollout;
 mod scope;
 mod spread;

@@ -6,25 +6,23 @@ use std::{
 };
 
 use anyhow::Context;
-use serde_json::Value;
+use kube::ResourceExt;
+use serde::Serialize;
+use serde_json::json;
 
-use super::{api, scope::Shared};
-use crate::build::{Kind, Object};
-
-/// The kinds that a change of the spec can make needless. Secrets stay, since pods that are yet to roll mount them.
-const OPTIONAL: [Kind; 4] = [Kind::NetworkPolicy, Kind::PodDisruptionBudget, Kind::CronJob, Kind::Job];
+use super::{api, cache::Owned, scope::Shared};
 
 #[derive(Debug, thiserror::Error)]
-#[error("the {kind:?} {name} exists and is not this KvCluster's; delete it, or give the cluster another name")]
+#[error("the {kind} {name} exists and is not this KvCluster's; delete it, or give the cluster another name")]
 pub struct NotOurs {
-    kind: Kind,
+    kind: String,
     name: String,
 }
 
 pub struct Objects<'a> {
     shared: &'a Shared,
     /// Digests of what was last sent, and of what the API server made of it. While both hold there is nothing to do.
-    applied: HashMap<(Kind, String), (u64, u64)>,
+    applied: HashMap<(String, String), (u64, u64)>,
 }
 
 impl<'a> Objects<'a> {
@@ -33,43 +31,45 @@ impl<'a> Objects<'a> {
     }
 
     /// Asks the API server about an object that the watch does not have, since it may only lack our labels.
-    pub async fn live(&self, kind: Kind, name: &str) -> anyhow::Result<Option<Value>> {
-        let live = match self.shared.cache.owned(kind).get(&self.shared.key.0, name) {
+    pub async fn live<K: Owned>(&self, name: &str) -> anyhow::Result<Option<K>> {
+        let kind = K::kind(&());
+        let live = match K::table(&self.shared.cache).get(&self.shared.key.0, name) {
             Some(cached) => Some(cached),
-            None => {
-                self.shared.requests.get(kind, name).await.with_context(|| format!("reading the {kind:?} {name}"))?
-            }
+            None => self.shared.requests.get::<K>(name).await.with_context(|| format!("reading the {kind} {name}"))?,
         };
         match live {
-            Some(live) if !self.shared.owns(&live) => Err(NotOurs { kind, name: name.into() }.into()),
+            Some(live) if !self.shared.owns(&live) => Err(NotOurs { kind: kind.into(), name: name.into() }.into()),
             live => Ok(live),
         }
     }
 
     /// Returns the object as it then is.
-    pub async fn apply(&mut self, object: &Object) -> anyhow::Result<Value> {
-        let Object { kind, name, body } = object;
-        let (key, wanted) = ((*kind, name.clone()), digest(body));
-        let live = self.live(*kind, name).await?;
+    pub async fn apply<K: Owned>(&mut self, object: &K) -> anyhow::Result<K> {
+        let (kind, name) = (K::kind(&()), object.name_any());
+        let (key, wanted) = ((kind.to_string(), name.clone()), digest(object));
+        let live = self.live::<K>(&name).await?;
         if let Some(live) = live.filter(|live| self.applied.get(&key) == Some(&(wanted, digest(live)))) {
             return Ok(live);
         }
-        let live = self.shared.requests.apply(*kind, name, body).await;
-        let live = live.with_context(|| format!("applying the {kind:?} {name}"))?;
+        let live = self.shared.requests.apply(object).await.with_context(|| format!("applying the {kind} {name}"))?;
         self.applied.insert(key, (wanted, digest(&live)));
         Ok(live)
     }
 
-    pub async fn delete_all_but(&self, wanted: &[Object]) -> anyhow::Result<()> {
-        for kind in OPTIONAL {
-            for live in
-                self.shared.cache.owned(kind).of(&self.shared.key).into_iter().filter(|live| self.shared.owns(live))
-            {
-                let [name, uid] = ["name", "uid"].map(|field| live["metadata"][field].as_str().unwrap_or_default());
-                if !wanted.iter().any(|object| object.kind == kind && object.name == name) {
-                    let deleted = self.shared.requests.delete(&api::owned_resource(kind), name, uid).await;
-                    deleted.with_context(|| format!("deleting the {kind:?} {name}"))?;
-                }
+    pub async fn apply_all<K: Owned>(&mut self, objects: &[K]) -> anyhow::Result<()> {
+        for object in objects {
+            self.apply(object).await?;
+        }
+        Ok(())
+    }
+
+    /// Deletes the cluster's other objects of this kind.
+    pub async fn delete_all_but<K: Owned>(&self, wanted: &[K]) -> anyhow::Result<()> {
+        for live in K::table(&self.shared.cache).of(&self.shared.key) {
+            let (name, uid) = (live.name_any(), live.uid().unwrap_or_default());
+            if self.shared.owns(&live) && !wanted.iter().any(|object| object.name_any() == name) {
+                let deleted = self.shared.requests.delete(&api::resource::<K>(), &name, &uid).await;
+                deleted.with_context(|| format!("deleting the {} {name}", K::kind(&())))?;
             }
         }
         Ok(())
@@ -77,7 +77,8 @@ impl<'a> Objects<'a> {
 }
 
 /// Covers what a person can edit, and not the status, which changes by itself.
-fn digest(object: &Value) -> u64 {
+fn digest(object: &impl Serialize) -> u64 {
+    let object = json!(object);
     let (metadata, mut hasher) = (&object["metadata"], DefaultHasher::new());
     [&metadata["uid"], &metadata["labels"], &metadata["annotations"], &object["spec"], &object["data"]]
         .hash(&mut hasher);

@@ -22,7 +22,7 @@ pub async fn annotate(shared: &Shared, pods: &[PodFacts], secret_versions: &str)
             annotations[ZONE_ANNOTATION] = zone(shared, pod, node).await?.into();
         }
         let change = json!({"metadata": {"annotations": annotations}});
-        let patched = shared.requests.amend(&api::pods(), &pod.name, &pod.uid, change).await;
+        let patched = shared.requests.merge_patch(&api::pods(), &pod.name, &pod.uid, change).await;
         patched.with_context(|| format!("annotating the pod {}", pod.name))
     });
     try_join_all(patches.collect::<Vec<_>>()).await.map(drop)
@@ -32,7 +32,7 @@ async fn zone(shared: &Shared, pod: &PodFacts, node: &str) -> anyhow::Result<Str
     let zone = match &pod.zone_label {
         Some(zone) => Some(zone.clone()),
         None => match shared.requests.node_labels(node).await {
-            Ok(labels) => labels[ZONE_LABEL].as_str().map(str::to_owned),
+            Ok(labels) => labels.get(ZONE_LABEL).cloned(),
             // An operator that is confined to namespaces may not be allowed to read nodes.
             Err(error) if api::has_code(&error, 403) || api::has_code(&error, 404) => None,
             Err(error) => return Err(error.context(format!("reading the zone of the node {node}"))),

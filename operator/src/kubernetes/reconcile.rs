@@ -4,9 +4,14 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use backon::{BackoffBuilder, ExponentialBuilder};
-use k8s_openapi::jiff::Timestamp;
-use serde::Deserialize;
-use serde_json::Value;
+use k8s_openapi::{
+    api::{
+        apps::v1::StatefulSet,
+        core::v1::{Secret, Service},
+    },
+    jiff::Timestamp,
+};
+use kube::ResourceExt;
 use tokio::time::{sleep, timeout};
 use understudy_cluster::process::unix_millis;
 
@@ -17,14 +22,15 @@ use super::{
     jobs::Jobs,
     objects::{NotOurs, Objects},
     pods,
+    resource::StoredCluster,
     rollout::{Rollout, is_wholly_outdated, replicas_of},
     scope::Shared,
     spread,
 };
 use crate::{
-    build::{self, Kind, TemplateVersion, budgets, network},
+    build::{self, TemplateVersion, budgets, network},
     cluster::{Cluster, Component, SERVING_LABEL, Set},
-    crd::{KvClusterSpec, KvClusterStatus, Phase},
+    crd::{KvClusterStatus, Phase},
     plan::{
         problem::Problem,
         scale, secrets,
@@ -68,10 +74,7 @@ async fn lead(shared: &Shared) {
     };
     let backoff = ExponentialBuilder::new().with_min_delay(PAUSE).with_max_delay(LONGEST_RETRY).without_max_times();
     let mut retries = backoff.build();
-    let (namespace, name) = &shared.key;
-    while let Some(resource) =
-        shared.cache.clusters.get(namespace, name).filter(|it| it["metadata"]["uid"] == *shared.uid)
-    {
+    while let Some(resource) = shared.resource() {
         let wait = match timeout(RECONCILE_TIMEOUT, reconciler.reconcile(resource)).await.map_err(Into::into).flatten()
         {
             Ok(wait) => {
@@ -115,13 +118,13 @@ struct Reconciler<'a> {
 
 impl Reconciler<'_> {
     /// Returns how long it may be until the next pass, if nothing changes.
-    async fn reconcile(&mut self, resource: Value) -> anyhow::Result<Duration> {
+    async fn reconcile(&mut self, resource: StoredCluster) -> anyhow::Result<Duration> {
         let shared = self.shared;
-        let generation = resource["metadata"]["generation"].as_i64();
-        let shown = KvClusterStatus::deserialize(&resource["status"]).unwrap_or_default();
+        let generation = resource.metadata.generation;
+        let shown = resource.status();
         let mut before = self.written.clone().unwrap_or_else(|| shown.clone());
         before.default_image.get_or_insert_with(|| shared.context.default_image.clone());
-        let cluster = match KvClusterSpec::deserialize(&resource["spec"]) {
+        let cluster = match resource.spec() {
             Ok(spec) => shared.requests.cluster(generation, spec, before),
             Err(error) => {
                 self.report(&shown, status::unreadable(&before, generation, error.to_string(), Timestamp::now()))
@@ -163,21 +166,25 @@ impl Reconciler<'_> {
         let (secret_versions, renew_in) = self.apply_secrets(cluster).await?;
         pods::annotate(self.shared, pods, &secret_versions).await?;
 
-        let mut wanted = network::services(cluster, self.selects_by_serving_label(observed).await?);
-        wanted.extend(network::policies(cluster, self.shared.context.client.default_namespace()));
-        wanted.extend(budgets::budgets(cluster));
-        for object in &wanted {
-            self.objects.apply(object).await?;
-        }
+        let services = network::services(cluster, self.selects_by_serving_label(observed).await?);
+        let policies = network::policies(cluster, self.shared.context.client.default_namespace());
+        let budgets = budgets::budgets(cluster);
+        self.objects.apply_all(&services).await?;
+        self.objects.apply_all(&policies).await?;
+        self.objects.apply_all(&budgets).await?;
         let sets = self.apply_stateful_sets(observed).await?;
         findings.rollout = self.rollout.advance(self.shared, observed, &sets).await?;
         claims::replace_outdated(self.shared, cluster, claims, &sets, pods).await?;
         let unbound = self.diagnosis.of_claims(&sets, claims).await;
         findings.obstacle = self.diagnosis.of_sets(observed, &sets, claims).await.or(unbound.clone());
         findings.storage = unbound.map(Problem::from);
-        self.claims.tend(self.shared, cluster, claims, findings).await?;
-        wanted.extend(self.jobs.apply(observed, &mut self.objects, &mut self.diagnosis, findings).await?);
-        self.objects.delete_all_but(&wanted).await?;
+        self.claims.reconcile(self.shared, cluster, claims, findings).await?;
+        let (backup, restore) = self.jobs.apply(observed, &mut self.objects, &mut self.diagnosis, findings).await?;
+        // Secrets that the spec no longer needs stay, since pods that are yet to be replaced mount them.
+        self.objects.delete_all_but(&policies).await?;
+        self.objects.delete_all_but(&budgets).await?;
+        self.objects.delete_all_but(backup.as_slice()).await?;
+        self.objects.delete_all_but(restore.as_slice()).await?;
 
         let checks = [
             findings.rollout.as_ref().map(|_| ROLLOUT_CHECK),
@@ -192,45 +199,52 @@ impl Reconciler<'_> {
     async fn apply_secrets(&mut self, cluster: &Cluster) -> anyhow::Result<(String, Duration)> {
         let mut live = HashMap::new();
         for name in secrets::names(cluster) {
-            live.extend(self.objects.live(Kind::Secret, &name).await?.map(|secret| (name, secret)));
+            live.extend(self.objects.live::<Secret>(&name).await?.map(|secret| (name, secret)));
         }
         let planned = secrets::plan(cluster, |name| live.get(name).cloned(), unix_millis() / 1000)?;
         let mut versions = String::new();
         for secret in &planned.objects {
-            versions += &self.objects.apply(secret).await?["metadata"]["resourceVersion"].to_string();
+            let version = self.objects.apply(secret).await?.resource_version().unwrap_or_default();
+            // Pods are annotated with a digest of this text, so another format would patch them all on an upgrade.
+            versions += &format!("\"{version}\"");
         }
         Ok((versions, planned.renew_in))
     }
 
     /// A Service of version 0.1.0 changes its selector once every pod has the label, or it would lose endpoints.
     async fn selects_by_serving_label(&self, observed: &Observed<'_>) -> anyhow::Result<bool> {
-        let live = self.objects.live(Kind::Service, &observed.cluster.name).await?;
+        let live = self.objects.live::<Service>(&observed.cluster.name).await?;
         let mut members = observed.pods.iter().filter(|pod| pod.is(Component::Store));
-        Ok(live.is_none_or(|live| !live["spec"]["selector"][SERVING_LABEL].is_null())
-            || members.all(|pod| pod.serving.is_some()))
+        let has_label =
+            |live: Service| live.spec.and_then(|spec| spec.selector).is_some_and(|it| it.contains_key(SERVING_LABEL));
+        Ok(live.is_none_or(has_label) || members.all(|pod| pod.serving.is_some()))
     }
 
-    async fn apply_stateful_sets(&mut self, observed: &Observed<'_>) -> anyhow::Result<Vec<(Set, Value)>> {
+    async fn apply_stateful_sets(&mut self, observed: &Observed<'_>) -> anyhow::Result<Vec<(Set, StatefulSet)>> {
         let Observed { cluster, report, pods } = *observed;
         let mut sets = Vec::new();
         for set in cluster.sets() {
-            let live = self.objects.live(Kind::StatefulSet, &cluster.set_name(set)).await?.unwrap_or_default();
-            if storage::makes_wrong_claims(cluster, set, &live) {
+            let name = cluster.set_name(set);
+            let mut live = self.objects.live::<StatefulSet>(&name).await?;
+            if let Some(live) = live.take_if(|live| storage::makes_wrong_claims(cluster, set, live)) {
                 // The claim template cannot be changed. The pods run on, and a later pass makes the set again.
-                let (name, uid) = (cluster.set_name(set), live["metadata"]["uid"].as_str().unwrap_or_default());
-                let deleted =
-                    self.shared.requests.delete_alone(&api::owned_resource(Kind::StatefulSet), &name, uid).await;
+                let uid = live.uid().unwrap_or_default();
+                let deleted = self.shared.requests.delete_orphaning(&api::resource::<StatefulSet>(), &name, &uid).await;
                 deleted.with_context(|| format!("deleting the StatefulSet {name}"))?;
                 sets.push((set, live));
                 continue;
             }
-            let replicas = scale::replicas(cluster, set, replicas_of(&live), report, pods);
-            let claim_template = live.pointer("/spec/volumeClaimTemplates/0");
+            let replicas = scale::replicas(cluster, set, live.as_ref().map_or(0, replicas_of), report, pods);
+            let claim_template = live.as_ref().and_then(storage::claim_template);
             let object = |version| build::stateful_set(cluster, set, version, replicas, claim_template);
-            // A set that is made again must adopt the pods that ran on, and not find them outdated.
-            let name = Some(cluster.set_name(set));
-            let adopts_v1 = live.is_null() && pods.iter().any(|pod| pod.set == name && pod.is_v1_member);
-            let version = if adopts_v1 { TemplateVersion::V1 } else { TemplateVersion::of(set, &live) };
+            let version = match &live {
+                Some(live) => TemplateVersion::of(set, live),
+                // A set that is made again must adopt the pods that ran on, and not find them outdated.
+                None if pods.iter().any(|pod| pod.set.as_ref() == Some(&name) && pod.is_v1_member) => {
+                    TemplateVersion::V1
+                }
+                None => TemplateVersion::LATEST,
+            };
             let mut applied = self.objects.apply(&object(version)).await?;
             if version < TemplateVersion::LATEST && is_wholly_outdated(&applied, pods) {
                 applied = self.objects.apply(&object(TemplateVersion::LATEST)).await?;
@@ -257,7 +271,7 @@ impl Reconciler<'_> {
             let is_warning = status.phase.is_warning();
             // The planner records its own events for the other phases.
             if is_warning || matches!(status.phase, Phase::Ready | Phase::Stopped | Phase::Restoring) {
-                requests.tell(is_warning, &status.phase.to_string(), &ready.message).await;
+                requests.record_event(is_warning, &status.phase.to_string(), &ready.message).await;
             }
         }
         self.written = Some(status);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use futures::future::join_all;
-use serde_json::Value;
+use k8s_openapi::api::apps::v1::StatefulSet;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -43,10 +43,10 @@ impl Rollout {
         &mut self,
         shared: &Shared,
         observed: &Observed<'_>,
-        sets: &[(Set, Value)],
+        sets: &[(Set, StatefulSet)],
     ) -> anyhow::Result<Option<Problem>> {
         let rolling = |message: String| Ok(Some(Problem::new(Phase::RollingUpdate, message)));
-        if sets.iter().any(|(_, set)| set["status"]["observedGeneration"] != set["metadata"]["generation"]) {
+        if sets.iter().any(|(_, set)| !is_observed(set)) {
             return Ok(Some(Problem::new(Phase::WaitingForPods, "waiting for the StatefulSets to take up the change")));
         }
         let mut pods = observed.pods.iter();
@@ -60,7 +60,10 @@ impl Rollout {
             Step::Replace(name) => {
                 self.delete(shared, observed, &name).await?;
                 tracing::info!(pod = name, "replacing an outdated pod");
-                shared.requests.tell(false, "ReplacingPod", &format!("replacing {name}, which is outdated")).await;
+                shared
+                    .requests
+                    .record_event(false, "ReplacingPod", &format!("replacing {name}, which is outdated"))
+                    .await;
                 rolling(format!("replacing {name}"))
             }
         }
@@ -70,7 +73,7 @@ impl Rollout {
         &mut self,
         shared: &Shared,
         observed: &Observed<'_>,
-        sets: &[(Set, Value)],
+        sets: &[(Set, StatefulSet)],
     ) -> anyhow::Result<Option<Problem>> {
         // An upgrade of the operator restarts nothing, however it finds the pods.
         let is_upgraded = sets.iter().all(|(set, live)| TemplateVersion::of(*set, live) == TemplateVersion::LATEST);
@@ -85,7 +88,7 @@ impl Rollout {
         let message =
             format!("moving {name} off {}, since another node is free", pod.node.as_deref().unwrap_or_default());
         tracing::info!(pod = name, "{message}");
-        shared.requests.tell(false, "MovingPod", &message).await;
+        shared.requests.record_event(false, "MovingPod", &message).await;
         Ok(Some(Problem::new(Phase::Rebalancing, message)))
     }
 
@@ -108,7 +111,7 @@ fn is_at_rest(observed: &Observed) -> bool {
 }
 
 /// The pods in `also_due` count as outdated.
-async fn next_step(observed: &Observed<'_>, sets: &[(Set, Value)], also_due: &[String]) -> Step {
+async fn next_step(observed: &Observed<'_>, sets: &[(Set, StatefulSet)], also_due: &[String]) -> Step {
     let zookeeper = rollout::next(&servers(observed, sets, also_due).await, true);
     let at_rest = zookeeper == Step::Done && is_at_rest(observed);
     match (zookeeper, rollout::next(&members(observed, sets, also_due), at_rest)) {
@@ -120,7 +123,7 @@ async fn next_step(observed: &Observed<'_>, sets: &[(Set, Value)], also_due: &[S
 /// Each pod that the matching sets should have, not yet judged, with its facts unless it is missing or terminating.
 fn expected<'a>(
     observed: &Observed<'a>,
-    sets: &[(Set, Value)],
+    sets: &[(Set, StatefulSet)],
     matches: impl Fn(Set) -> bool,
     also_due: &[String],
 ) -> Vec<(Candidate, Option<&'a PodFacts>)> {
@@ -136,24 +139,29 @@ fn expected<'a>(
     found
 }
 
-fn is_outdated(pod: &PodFacts, stateful_set: &Value) -> bool {
-    pod.revision.as_deref() != stateful_set["status"]["updateRevision"].as_str()
+/// Whether the set's status describes its present spec.
+fn is_observed(stateful_set: &StatefulSet) -> bool {
+    stateful_set.status.as_ref().and_then(|status| status.observed_generation) == stateful_set.metadata.generation
+}
+
+fn is_outdated(pod: &PodFacts, stateful_set: &StatefulSet) -> bool {
+    pod.revision.as_deref() != stateful_set.status.as_ref().and_then(|status| status.update_revision.as_deref())
 }
 
 /// Whether a further change to the set's template would restart no pod that is not to be restarted already.
-pub fn is_wholly_outdated(stateful_set: &Value, pods: &[PodFacts]) -> bool {
-    let name = stateful_set["spec"]["selector"]["matchLabels"][SET_LABEL].as_str();
-    let own: Vec<_> = pods.iter().filter(|pod| pod.set.as_deref() == name).collect();
-    stateful_set["status"]["observedGeneration"] == stateful_set["metadata"]["generation"]
+pub fn is_wholly_outdated(stateful_set: &StatefulSet, pods: &[PodFacts]) -> bool {
+    let name = stateful_set.spec.as_ref().and_then(|spec| spec.selector.match_labels.as_ref()?.get(SET_LABEL));
+    let own: Vec<_> = pods.iter().filter(|pod| pod.set.as_ref() == name).collect();
+    is_observed(stateful_set)
         && own.len() >= replicas_of(stateful_set) as usize
         && own.iter().all(|pod| is_outdated(pod, stateful_set))
 }
 
-pub fn replicas_of(stateful_set: &Value) -> u32 {
-    stateful_set["spec"]["replicas"].as_u64().and_then(|count| count.try_into().ok()).unwrap_or_default()
+pub fn replicas_of(stateful_set: &StatefulSet) -> u32 {
+    stateful_set.spec.as_ref().and_then(|spec| spec.replicas?.try_into().ok()).unwrap_or_default()
 }
 
-fn members(observed: &Observed, sets: &[(Set, Value)], also_due: &[String]) -> Vec<Candidate> {
+fn members(observed: &Observed, sets: &[(Set, StatefulSet)], also_due: &[String]) -> Vec<Candidate> {
     let report = observed.report;
     let judged = expected(observed, sets, |set| set != Set::Zookeeper, also_due).into_iter().map(|(candidate, pod)| {
         let Some(pod) = pod else { return candidate };
@@ -164,7 +172,7 @@ fn members(observed: &Observed, sets: &[(Set, Value)], also_due: &[String]) -> V
     judged.collect()
 }
 
-async fn servers(observed: &Observed<'_>, sets: &[(Set, Value)], also_due: &[String]) -> Vec<Candidate> {
+async fn servers(observed: &Observed<'_>, sets: &[(Set, StatefulSet)], also_due: &[String]) -> Vec<Candidate> {
     let servers = expected(observed, sets, |set| set == Set::Zookeeper, also_due);
     if !servers.iter().any(|(candidate, _)| candidate.outdated) {
         return Vec::new();

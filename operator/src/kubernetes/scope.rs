@@ -2,15 +2,9 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use futures::future::join_all;
 use k8s_openapi::api::core::v1::Pod;
-use kube::{
-    Api, ResourceExt,
-    api::{ApiResource, DynamicObject},
-    runtime::watcher::Config,
-};
+use kube::{Api, Client, Resource, ResourceExt, runtime::watcher::Config};
 use parking_lot::Mutex;
-use serde_json::Value;
 use tokio::{
     sync::{Notify, watch},
     time::timeout,
@@ -21,14 +15,13 @@ use understudy_cluster::controller::Report;
 
 use super::{
     Context,
-    api::{self, Requests},
+    api::{Namespaced, Requests, without_managed_fields},
     cache::{Cache, Key},
     failover, reconcile,
+    resource::StoredCluster,
 };
 use crate::{
-    build::Kind,
     cluster::{CLUSTER_LABEL, MANAGED_BY_LABEL, MANAGER},
-    crd::KvCluster,
     metrics::{ClusterMetrics, ResourceMetrics},
 };
 
@@ -50,9 +43,14 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn owns(&self, live: &Value) -> bool {
-        let mut owners = live["metadata"]["ownerReferences"].as_array().into_iter().flatten();
-        owners.any(|owner| owner["uid"] == self.uid.as_str())
+    pub fn owns(&self, live: &impl Resource) -> bool {
+        live.owner_references().iter().any(|owner| owner.uid == self.uid)
+    }
+
+    /// `None` once it is deleted, even if another of the same name has been made.
+    pub fn resource(&self) -> Option<StoredCluster> {
+        let (namespace, name) = &self.key;
+        self.cache.clusters.get(namespace, name).filter(|it| it.metadata.uid.as_ref() == Some(&self.uid))
     }
 }
 
@@ -65,32 +63,33 @@ type Workers = Mutex<BTreeMap<Key, Worker>>;
 
 pub async fn run(context: &Context, namespace: Option<&str>) {
     let (cache, workers, clusters_changed) = (Arc::new(Cache::default()), Workers::default(), Notify::new());
-    let client = || context.client.clone();
-    let api = |resource: ApiResource| api::scoped(&context.client, namespace, &resource);
+    let client = &context.client;
     let ours = || Config::default().labels(&format!("{MANAGED_BY_LABEL}={MANAGER},{CLUSTER_LABEL}"));
     let wake =
         |key: &Key| workers.lock().get(key).into_iter().for_each(|worker| worker.shared.changed.send_replace(()));
-    let by_label = |object: DynamicObject| (cluster_of(&object), api::to_json(object));
 
-    // As plain JSON, so that one resource which cannot be parsed does not fail the watch of all.
     let clusters = cache.clusters.follow(
-        api(ApiResource::erase::<KvCluster>(&())),
+        scoped::<StoredCluster>(client, namespace),
         Config::default(),
-        |object| (object.name_any(), api::to_json(object)),
+        |object| (object.name_any(), without_managed_fields(object)),
         |key| {
             clusters_changed.notify_one();
             wake(key);
         },
     );
-    let pods = cache.pods.follow(
-        namespace.map_or_else(|| Api::<Pod>::all(client()), |namespace| Api::namespaced(client(), namespace)),
-        ours(),
-        |pod| (cluster_of(&pod), pod.into()),
-        wake,
-    );
-    let tables = Kind::ALL.map(|kind| (cache.owned(kind), api::owned_resource(kind)));
-    let tables = tables.into_iter().chain([(&cache.claims, api::claims())]);
-    let others = join_all(tables.map(|(table, resource)| table.follow(api(resource), ours(), by_label, wake)));
+    let pods = cache.pods.follow(scoped::<Pod>(client, namespace), ours(), |pod| (cluster_of(&pod), pod.into()), wake);
+    let others = async {
+        tokio::join!(
+            cache.claims.follow(scoped(client, namespace), ours(), by_label, wake),
+            cache.secrets.follow(scoped(client, namespace), ours(), by_label, wake),
+            cache.services.follow(scoped(client, namespace), ours(), by_label, wake),
+            cache.policies.follow(scoped(client, namespace), ours(), by_label, wake),
+            cache.budgets.follow(scoped(client, namespace), ours(), by_label, wake),
+            cache.stateful_sets.follow(scoped(client, namespace), ours(), by_label, wake),
+            cache.cron_jobs.follow(scoped(client, namespace), ours(), by_label, wake),
+            cache.jobs.follow(scoped(client, namespace), ours(), by_label, wake),
+        )
+    };
     let supervise = async {
         // A pod that is only not listed yet must not be taken for a deleted one.
         cache.until_listed().await;
@@ -102,16 +101,21 @@ pub async fn run(context: &Context, namespace: Option<&str>) {
     tokio::join!(clusters, pods, others, supervise);
 }
 
+fn scoped<K: Namespaced>(client: &Client, namespace: Option<&str>) -> Api<K> {
+    namespace.map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
+}
+
+fn by_label<K: Resource>(object: K) -> (String, K) {
+    (cluster_of(&object), without_managed_fields(object))
+}
+
 fn cluster_of(object: &impl ResourceExt) -> String {
     object.labels().get(CLUSTER_LABEL).cloned().unwrap_or_default()
 }
 
 /// There is no finalizer and no clean-up: Kubernetes collects what a deleted cluster owned.
 async fn match_workers(context: &Context, cache: &Arc<Cache>, workers: &Workers) {
-    let living = cache.clusters.pick(|cluster: &Value| {
-        let metadata = &cluster["metadata"];
-        metadata["uid"].as_str().filter(|_| metadata["deletionTimestamp"].is_null()).map(str::to_owned)
-    });
+    let living = cache.clusters.pick(|it| it.uid().filter(|_| it.metadata.deletion_timestamp.is_none()));
     let ended: Vec<_> =
         workers.lock().extract_if(.., |key, worker| living.get(key) != Some(&worker.shared.uid)).collect();
     // A successor of the same name can register its metrics only once these tasks are gone.

@@ -1,6 +1,6 @@
 //! Which backup and restore Jobs to replace. A Job's pod cannot be changed, so a corrected spec needs a new Job.
 
-use serde_json::Value;
+use k8s_openapi::{api::batch::v1 as batch, apimachinery::pkg::apis::meta::v1::ObjectMeta};
 
 use super::pods::PodFacts;
 use crate::cluster::TEMPLATE_ANNOTATION;
@@ -8,7 +8,7 @@ use crate::cluster::TEMPLATE_ANNOTATION;
 pub struct Job<'a> {
     pub name: &'a str,
     pub uid: &'a str,
-    pub live: &'a Value,
+    pub live: &'a batch::Job,
     pub state: State,
     /// Those that have not finished.
     pub pods: Vec<&'a PodFacts>,
@@ -23,24 +23,26 @@ pub enum State {
 }
 
 impl<'a> Job<'a> {
-    pub fn read(live: &'a Value, pods: &'a [PodFacts]) -> Self {
-        let [name, uid] = ["name", "uid"].map(|field| live["metadata"][field].as_str().unwrap_or_default());
+    pub fn read(live: &'a batch::Job, pods: &'a [PodFacts]) -> Self {
+        let [name, uid] = [&live.metadata.name, &live.metadata.uid].map(|field| field.as_deref().unwrap_or_default());
         let holds = |kind: &str| {
-            let mut conditions = live["status"]["conditions"].as_array().into_iter().flatten();
-            conditions.find(|it| it["type"] == kind && it["status"] == "True")
+            let mut conditions = live.status.iter().flat_map(|status| status.conditions.iter().flatten());
+            conditions.find(|it| it.type_ == kind && it.status == "True")
         };
         let state = match (holds("Complete"), holds("Failed")) {
             (Some(_), _) => State::Complete,
-            (None, Some(failed)) => State::Failed(failed["message"].as_str().unwrap_or_default().into()),
+            (None, Some(failed)) => State::Failed(failed.message.clone().unwrap_or_default()),
             (None, None) => State::Unfinished,
         };
         let pods = pods.iter().filter(|pod| pod.job_uid.as_deref() == Some(uid) && !pod.finished).collect();
         Self { name, uid, live, state, pods }
     }
 
-    /// Whether it was made from other settings than `wanted`, a Job or a Job's template, and is getting nowhere.
-    pub fn is_to_be_replaced(&self, wanted: &Value) -> bool {
-        let [made_from, now] = [self.live, wanted].map(|job| &job["metadata"]["annotations"][TEMPLATE_ANNOTATION]);
+    /// Whether it was made from other settings than `wanted`, the metadata of a Job or of a Job's template, and is
+    /// neither complete nor running.
+    pub fn is_to_be_replaced(&self, wanted: &ObjectMeta) -> bool {
+        let [made_from, now] =
+            [&self.live.metadata, wanted].map(|it| it.annotations.as_ref()?.get(TEMPLATE_ANNOTATION));
         made_from != now
             && self.state != State::Complete
             && !self.pods.iter().any(|pod| pod.running && !pod.terminating)
@@ -68,7 +70,8 @@ mod tests {
         ] {
             let mut live = made_from(digest);
             live["status"] = json!({"conditions": [{"type": condition, "status": "True"}]});
-            assert_eq!(Job::read(&live, &pods).is_to_be_replaced(&made_from("new")), expected, "{live} {pods:?}");
+            let [live, wanted] = [live, made_from("new")].map(|it| serde_json::from_value::<batch::Job>(it).unwrap());
+            assert_eq!(Job::read(&live, &pods).is_to_be_replaced(&wanted.metadata), expected, "{live:?} {pods:?}");
         }
     }
 }

@@ -3,13 +3,12 @@
 use std::time::Duration;
 
 use anyhow::anyhow;
-use base64::{Engine, engine::general_purpose::STANDARD};
+use k8s_openapi::{ByteString, api::core::v1::Secret};
 use ring::rand::{SystemRandom, generate};
-use serde_json::{Value, json};
 
 use super::certificates::{Authority, Data, Subject};
 use crate::{
-    build::{Kind, Object},
+    build::metadata::owned,
     cluster::{Cluster, Component, Set, ZOOKEEPER_SECRET_KEY},
 };
 
@@ -18,7 +17,7 @@ const PEER_NAME: &str = "understudy-peer";
 
 pub struct Secrets {
     /// In the order in which to write them: an authority before what it signed.
-    pub objects: Vec<Object>,
+    pub objects: Vec<Secret>,
     pub renew_in: Duration,
 }
 
@@ -34,8 +33,8 @@ pub fn names(cluster: &Cluster) -> Vec<String> {
     issued.into_iter().filter(|(_, is_issued)| *is_issued).map(|(part, _)| cluster.part(part)).collect()
 }
 
-/// `live` gives a Secret's JSON by its name. `now` is in seconds since the Unix epoch.
-pub fn plan(cluster: &Cluster, live: impl Fn(&str) -> Option<Value>, now: u64) -> anyhow::Result<Secrets> {
+/// `live` gives a Secret by its name. `now` is in seconds since the Unix epoch.
+pub fn plan(cluster: &Cluster, live: impl Fn(&str) -> Option<Secret>, now: u64) -> anyhow::Result<Secrets> {
     let existing = |part: &str| live(&cluster.part(part)).map(|secret| decode(&secret)).unwrap_or_default();
     let is_issued = |part: &str| names(cluster).contains(&cluster.part(part));
     let (old_authority, old_peer) = (existing("ca"), existing("peer"));
@@ -61,17 +60,17 @@ pub fn plan(cluster: &Cluster, live: impl Fn(&str) -> Option<Value>, now: u64) -
         parts.push(("auth", kept.into_iter().collect::<anyhow::Result<_>>()?));
     }
     let objects = parts.into_iter().map(|(part, data)| {
-        let data: Data = data.into_iter().map(|(key, value)| (key, STANDARD.encode(value))).collect();
+        let data = data.into_iter().map(|(key, value)| (key, ByteString(value.into_bytes()))).collect();
+        let mut metadata = owned(cluster, cluster.part(part), Component::Store);
         // With the version that was read, the write fails instead of undoing a rotation that came in between.
-        let version = live(&cluster.part(part)).map(|secret| secret["metadata"]["resourceVersion"].clone());
-        let fields = json!({"metadata": {"resourceVersion": version}, "data": data});
-        Object::new(cluster, Kind::Secret, cluster.part(part), Component::Store, fields)
+        metadata.resource_version = live(&cluster.part(part)).and_then(|secret| secret.metadata.resource_version);
+        Secret { metadata, data: Some(data), ..Default::default() }
     });
     Ok(Secrets { objects: objects.collect(), renew_in: Duration::from_secs(renew_at.saturating_sub(now)) })
 }
 
-/// The one that closes the cluster's znodes, from the JSON of the Secret `<name>-ca` or `<name>-peer`.
-pub fn zookeeper_secret(secret: &Value) -> Option<String> {
+/// The password in the ACL of the cluster's znodes, from the Secret `<name>-ca` or `<name>-peer`.
+pub fn zookeeper_secret(secret: &Secret) -> Option<String> {
     decode(secret).remove(ZOOKEEPER_SECRET_KEY)
 }
 
@@ -86,9 +85,9 @@ fn server(cluster: &Cluster) -> Subject {
     Subject { names, is_also_client: false }
 }
 
-fn decode(secret: &Value) -> Data {
-    let text = |value: &Value| String::from_utf8(STANDARD.decode(value.as_str()?).ok()?).ok();
-    let fields = secret["data"].as_object().into_iter().flatten();
+fn decode(secret: &Secret) -> Data {
+    let text = |value: &ByteString| String::from_utf8(value.0.clone()).ok();
+    let fields = secret.data.iter().flatten();
     fields.filter_map(|(key, value)| Some((key.clone(), text(value).filter(|text| !text.trim().is_empty())?))).collect()
 }
 
@@ -102,10 +101,13 @@ fn kept_or_random(kept: Option<&String>) -> anyhow::Result<String> {
 
 #[cfg(test)]
 mod tests {
+    use kube::ResourceExt;
+    use serde_json::json;
+
     use super::*;
 
-    fn replan(cluster: &Cluster, objects: &[Object]) -> Secrets {
-        let live = |name: &str| objects.iter().find(|object| object.name == name).map(|object| object.body.clone());
+    fn replan(cluster: &Cluster, objects: &[Secret]) -> Secrets {
+        let live = |name: &str| objects.iter().find(|object| object.name_any() == name).cloned();
         plan(cluster, live, 1_800_000_000).unwrap()
     }
 
@@ -114,8 +116,9 @@ mod tests {
         let cluster = Cluster::example(json!({"tls": {"enabled": true}}));
         let mut objects = replan(&cluster, &[]).objects;
         assert_eq!(replan(&cluster, &objects).objects, objects);
-        objects[3].body["data"] = json!({"admin": STANDARD.encode("new\nold\n"), "read": ""});
-        let tokens = decode(&replan(&cluster, &objects).objects[3].body);
+        let written = [("admin", "new\nold\n"), ("read", "")];
+        objects[3].data = Some(written.map(|(key, text)| (key.to_owned(), ByteString(text.into()))).into());
+        let tokens = decode(&replan(&cluster, &objects).objects[3]);
         assert_eq!((tokens["admin"].as_str(), tokens["write"].len(), tokens["read"].len()), ("new\nold\n", 48, 48));
     }
 
@@ -124,9 +127,9 @@ mod tests {
         let cluster = Cluster::example(json!({}));
         let first = replan(&cluster, &[]);
         for kept in 0..2 {
-            let original = zookeeper_secret(&first.objects[kept].body).unwrap();
+            let original = zookeeper_secret(&first.objects[kept]).unwrap();
             for copy in &replan(&cluster, &first.objects[kept..=kept]).objects[..2] {
-                assert_eq!(zookeeper_secret(&copy.body).as_ref(), Some(&original));
+                assert_eq!(zookeeper_secret(copy).as_ref(), Some(&original));
             }
         }
     }
@@ -134,7 +137,7 @@ mod tests {
     #[test]
     fn a_secret_that_the_user_brings_is_not_made() {
         let spec = json!({"auth": {"secretName": "demo-auth"}, "tls": {"enabled": true, "secretName": "mine"}});
-        let names: Vec<_> = replan(&Cluster::example(spec), &[]).objects.into_iter().map(|it| it.name).collect();
+        let names: Vec<_> = replan(&Cluster::example(spec), &[]).objects.into_iter().map(|it| it.name_any()).collect();
         assert_eq!(names, ["demo-ca", "demo-peer"]);
     }
 }

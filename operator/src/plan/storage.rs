@@ -1,10 +1,17 @@
 //! What to change on a cluster's claims, and what to say of them.
 
-use serde_json::Value;
+use k8s_openapi::{
+    api::{
+        apps::v1::StatefulSet,
+        core::v1::{PersistentVolumeClaim, PersistentVolumeClaimSpec},
+    },
+    apimachinery::pkg::apis::meta::v1::OwnerReference,
+    jiff::Timestamp,
+};
 use understudy_cluster::{MemberId, controller::Report, layout::Duty};
 
 use crate::{
-    build,
+    build::metadata,
     cluster::{Cluster, Component, Set},
     crd::{Retention, Size},
 };
@@ -14,8 +21,7 @@ pub struct Claim {
     pub name: String,
     pub uid: String,
     pub resource_version: String,
-    /// In RFC 3339, so that text compares as time does.
-    pub created: String,
+    pub created: Timestamp,
     pub set: Set,
     pub ordinal: u32,
     pub bound: bool,
@@ -25,8 +31,7 @@ pub struct Claim {
     pub has_source: bool,
     pub class: Option<String>,
     pub requested: Size,
-    /// The claim's owner references.
-    pub owners: Vec<Value>,
+    pub owners: Vec<OwnerReference>,
 }
 
 /// Kubernetes lets only a bound claim grow.
@@ -34,11 +39,15 @@ pub fn must_grow(cluster: &Cluster, claim: &Claim) -> bool {
     claim.bound && claim.requested.get() < cluster.volume(claim.set.component()).0.get()
 }
 
+pub fn claim_template(live: &StatefulSet) -> Option<&PersistentVolumeClaim> {
+    live.spec.as_ref()?.volume_claim_templates.as_ref()?.first()
+}
+
 /// Whether a live StatefulSet makes claims of another class than the spec's, or larger ones. Smaller ones grow later.
-pub fn makes_wrong_claims(cluster: &Cluster, set: Set, live: &Value) -> bool {
-    let Some(claim) = live.pointer("/spec/volumeClaimTemplates/0/spec") else { return false };
+pub fn makes_wrong_claims(cluster: &Cluster, set: Set, live: &StatefulSet) -> bool {
+    let Some(claim) = claim_template(live).and_then(|template| template.spec.as_ref()) else { return false };
     let (size, class) = cluster.volume(set.component());
-    claim["storageClassName"].as_str() != class || requested_size(claim).is_some_and(|it| is_larger(&it, size))
+    claim.storage_class_name.as_deref() != class || requested_size(claim).is_some_and(|it| is_larger(&it, size))
 }
 
 /// A size with a fraction, such as 4.1G, may be read a byte short of what the API server makes of it.
@@ -46,20 +55,20 @@ fn is_larger(stored: &Size, wanted: &Size) -> bool {
     stored.get().saturating_sub(1) > wanted.get()
 }
 
-pub fn requested_size(claim_spec: &Value) -> Option<Size> {
-    claim_spec["resources"]["requests"]["storage"].as_str()?.to_owned().try_into().ok()
+pub fn requested_size(claim: &PersistentVolumeClaimSpec) -> Option<Size> {
+    claim.resources.as_ref()?.requests.as_ref()?.get("storage")?.0.clone().try_into().ok()
 }
 
 /// Whether a claim holds nothing, and its StatefulSet, made at `set_created`, would now make a different one.
-pub fn must_be_replaced(cluster: &Cluster, claim: &Claim, set_created: &str) -> bool {
+pub fn must_be_replaced(cluster: &Cluster, claim: &Claim, set_created: Timestamp) -> bool {
     let (size, class) = cluster.volume(claim.set.component());
     let has_wrong_class = match class {
         Some(class) => claim.class.as_deref() != Some(class),
         // Kubernetes fills in the default class, so only its age tells a claim that asked for another.
-        None => claim.class.is_some() && claim.created.as_str() < set_created,
+        None => claim.class.is_some() && claim.created < set_created,
     };
-    // What the present set made is the best that it can, even if an admission policy has changed it.
-    let is_older = claim.created.as_str() <= set_created;
+    // An admission policy may change the claims that the present set makes, and those would be replaced for ever.
+    let is_older = claim.created <= set_created;
     claim.pending && !claim.has_source && is_older && (has_wrong_class || is_larger(&claim.requested, size))
 }
 
@@ -72,12 +81,12 @@ pub fn are_all_bound(cluster: &Cluster, claims: &[Claim], component: Component) 
 
 /// The owners that the claim should have instead. They are the KvCluster and not the StatefulSet, whose own retention
 /// policy would destroy the data when someone deletes only the StatefulSet.
-pub fn new_owners(cluster: &Cluster, claim: &Claim) -> Option<Vec<Value>> {
-    let is_ours = |owner: &Value| owner["uid"] == cluster.uid.as_str();
+pub fn new_owners(cluster: &Cluster, claim: &Claim) -> Option<Vec<OwnerReference>> {
+    let is_ours = |owner: &OwnerReference| owner.uid == cluster.uid;
     let should_be_ours = cluster.spec.storage.retention == Retention::Delete;
     (claim.owners.iter().any(is_ours) != should_be_ours).then(|| {
         let others = claim.owners.iter().filter(|owner| !is_ours(owner)).cloned();
-        others.chain(should_be_ours.then(|| build::reference(&cluster.name, &cluster.uid))).collect()
+        others.chain(should_be_ours.then(|| metadata::owner(cluster))).collect()
     })
 }
 
@@ -98,13 +107,13 @@ pub fn undersized_standbys(report: &Report, volume_bytes: u64) -> Vec<MemberId> 
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
+    use serde_json::{Value, json};
 
     use super::*;
 
-    fn claim(size: &'static str, owners: Vec<Value>) -> Claim {
-        let [name, uid, resource_version, created] =
-            ["data-demo-0", "claim-1", "1", "2030-01-01T00:00:00Z"].map(String::from);
+    fn claim(size: &'static str, owners: Vec<OwnerReference>) -> Claim {
+        let [name, uid, resource_version] = ["data-demo-0", "claim-1", "1"].map(String::from);
+        let created = "2030-01-01T00:00:00Z".parse().unwrap();
         let (set, requested, class) = (Set::Active, Size::literal(size), Some("typo".into()));
         Claim {
             name,
@@ -124,7 +133,7 @@ mod tests {
 
     #[test]
     fn only_a_claim_that_never_had_a_volume_is_replaced() {
-        let (bound, later) = (claim("1Gi", vec![]), "2030-01-01T00:00:01Z");
+        let (bound, later) = (claim("1Gi", vec![]), "2030-01-01T00:00:01Z".parse().unwrap());
         let pending = Claim { bound: false, pending: true, ..bound.clone() };
         let from_snapshot = Claim { has_source: true, ..pending.clone() };
         let replaces = |storage: Value, claim, set_created| {
@@ -135,10 +144,10 @@ mod tests {
         {
             assert!(replaces(changed.clone(), &pending, later) && !replaces(changed.clone(), &bound, later));
             assert!(!replaces(changed.clone(), &from_snapshot, later));
-            assert!(!replaces(changed, &pending, "2029-01-01T00:00:00Z"), "the present set made it");
+            assert!(!replaces(changed, &pending, Timestamp::UNIX_EPOCH), "the present set made it");
         }
         assert!(!replaces(json!({"storageClassName": "typo", "size": "2Gi"}), &pending, later));
-        assert!(!replaces(json!({}), &pending, &pending.created), "it was given the default class");
+        assert!(!replaces(json!({}), &pending, pending.created), "it was given the default class");
     }
 
     #[test]
@@ -149,7 +158,7 @@ mod tests {
             let claim = json!({"spec": {"resources": {"requests": {"storage": stored}}}});
             let (cluster, live) = (
                 Cluster::example(json!({"storage": {"size": size}})),
-                json!({"spec": {"volumeClaimTemplates": [claim]}}),
+                serde_json::from_value(json!({"spec": {"volumeClaimTemplates": [claim]}})).unwrap(),
             );
             assert_eq!(makes_wrong_claims(&cluster, Set::Active, &live), is_wrong, "{size}");
         }
@@ -176,7 +185,8 @@ mod tests {
 
     #[test]
     fn retention_adds_and_removes_only_the_clusters_own_reference() {
-        let (retain, other) = (Cluster::example(json!({})), json!({"uid": "other"}));
+        let (retain, other) =
+            (Cluster::example(json!({})), OwnerReference { uid: "other".into(), ..Default::default() });
         let delete = Cluster::example(json!({"storage": {"retention": "Delete"}}));
         assert_eq!(new_owners(&retain, &claim("1Gi", vec![other.clone()])), None);
         let owners = new_owners(&delete, &claim("1Gi", vec![other.clone()])).unwrap();
