@@ -1,37 +1,29 @@
-//! What the watches have seen, filed by the cluster that it belongs to.
+//! The kinds of object that the operator watches, and what it keeps of each.
 
-use std::{collections::BTreeMap, pin::pin};
+use std::borrow::Cow;
 
-use futures::StreamExt;
 use k8s_openapi::api::{
     apps::v1::StatefulSet,
     batch::v1::{CronJob, Job},
-    core::v1::{PersistentVolumeClaim, Secret, Service},
+    core::v1::{PersistentVolumeClaim, Pod, Secret, Service},
     networking::v1::NetworkPolicy,
     policy::v1::PodDisruptionBudget,
 };
 use kube::{
-    Api, ResourceExt,
-    runtime::{
-        WatchStreamExt,
-        watcher::{self, Event, watcher},
-    },
+    Api, Client,
+    runtime::{reflector::Lookup, watcher::Config},
 };
-use parking_lot::Mutex;
 use serde::Serialize;
-use tokio::sync::watch;
 
-use super::{api::Namespaced, resource::StoredCluster};
-use crate::plan::pods::PodFacts;
-
-/// Lists arrive in pages of this many objects, which bounds the memory that starting up takes.
-const PAGE_SIZE: u32 = 50;
-/// Each watch is renewed this often, from the last version that it saw. That reads whatever a connection which died
-/// silently has swallowed, and costs nothing if nothing has changed.
-const WATCH_SECONDS: u32 = 20;
-
-/// A namespace and a name.
-pub type Key = (String, String);
+use super::{
+    api::Namespaced,
+    resource::StoredCluster,
+    table::{Cached, Key, Table},
+};
+use crate::{
+    cluster::{CLUSTER_LABEL, MANAGED_BY_LABEL, MANAGER},
+    plan::pods::PodFacts,
+};
 
 #[derive(Default)]
 pub struct Cache {
@@ -48,6 +40,30 @@ pub struct Cache {
 }
 
 impl Cache {
+    /// Watches one namespace, or all, for ever. `resource_changed` is called for a change to a `KvCluster`, and
+    /// `changed` for a change to any other object of that cluster.
+    pub async fn follow(
+        &self,
+        client: &Client,
+        namespace: Option<&str>,
+        resource_changed: impl Fn(&Key),
+        changed: impl Fn(&Key),
+    ) {
+        let ours = || Config::default().labels(&format!("{MANAGED_BY_LABEL}={MANAGER},{CLUSTER_LABEL}"));
+        tokio::join!(
+            self.clusters.follow(scoped(client, namespace), Config::default(), resource_changed),
+            self.pods.follow(scoped(client, namespace), ours(), &changed),
+            self.claims.follow(scoped(client, namespace), ours(), &changed),
+            self.secrets.follow(scoped(client, namespace), ours(), &changed),
+            self.services.follow(scoped(client, namespace), ours(), &changed),
+            self.policies.follow(scoped(client, namespace), ours(), &changed),
+            self.budgets.follow(scoped(client, namespace), ours(), &changed),
+            self.stateful_sets.follow(scoped(client, namespace), ours(), &changed),
+            self.cron_jobs.follow(scoped(client, namespace), ours(), &changed),
+            self.jobs.follow(scoped(client, namespace), ours(), &changed),
+        );
+    }
+
     pub async fn until_listed(&self) {
         self.clusters.until_listed().await;
         self.pods.until_listed().await;
@@ -62,8 +78,12 @@ impl Cache {
     }
 }
 
+fn scoped<K: Namespaced>(client: &Client, namespace: Option<&str>) -> Api<K> {
+    namespace.map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
+}
+
 /// A kind of object that the operator applies.
-pub trait Owned: Namespaced + Serialize + PartialEq {
+pub trait Owned: Namespaced + Serialize + Cached {
     fn table(cache: &Cache) -> &Table<Self>;
 }
 
@@ -87,81 +107,69 @@ owned! {
     Job => jobs,
 }
 
-/// Objects of one kind, each with the name of its cluster.
-pub struct Table<T> {
-    rows: Mutex<BTreeMap<Key, (String, T)>>,
-    listed: watch::Sender<bool>,
-}
+macro_rules! cached_whole {
+    ($($kind:ty),*) => {
+        $(impl Cached for $kind {
+            type Watched = Self;
 
-impl<T> Default for Table<T> {
-    fn default() -> Self {
-        Self { rows: Mutex::default(), listed: watch::Sender::default() }
-    }
-}
-
-impl<T: Clone + PartialEq> Table<T> {
-    async fn until_listed(&self) {
-        self.listed.subscribe().wait_for(|listed| *listed).await.ok();
-    }
-
-    pub fn get(&self, namespace: &str, name: &str) -> Option<T> {
-        self.rows.lock().get(&(namespace.to_owned(), name.to_owned())).map(|(_, row)| row.clone())
-    }
-
-    pub fn of(&self, (namespace, cluster): &Key) -> Vec<T> {
-        let rows = self.rows.lock();
-        let in_namespace = rows.range((namespace.clone(), String::new())..).take_while(|((it, _), _)| it == namespace);
-        in_namespace.filter(|(_, (owner, _))| owner == cluster).map(|(_, (_, row))| row.clone()).collect()
-    }
-
-    pub fn pick<U>(&self, pick: impl Fn(&T) -> Option<U>) -> BTreeMap<Key, U> {
-        self.rows.lock().iter().filter_map(|(key, (_, row))| Some((key.clone(), pick(row)?))).collect()
-    }
-
-    /// Follows `api` for ever. `file` gives an object's cluster and what to keep of it; `changed` is told the cluster.
-    pub async fn follow<K>(
-        &self,
-        api: Api<K>,
-        config: watcher::Config,
-        file: impl Fn(K) -> (String, T),
-        changed: impl Fn(&Key),
-    ) where
-        K: Namespaced,
-    {
-        let url = api.resource_url().to_owned();
-        let key = |object: &K| (object.namespace().unwrap_or_default(), object.name_any());
-        let mut events = pin!(watcher(api, config.page_size(PAGE_SIZE).timeout(WATCH_SECONDS)).default_backoff());
-        let mut listing = BTreeMap::new();
-        while let Some(event) = events.next().await {
-            let mut touched = Vec::new();
-            match event {
-                Ok(Event::Init) => listing.clear(),
-                Ok(Event::InitApply(object)) => drop(listing.insert(key(&object), file(object))),
-                Ok(Event::InitDone) => touched = self.replace_all(std::mem::take(&mut listing)),
-                Ok(Event::Apply(object)) => touched = self.replace(key(&object), Some(file(object))),
-                Ok(Event::Delete(object)) => touched = self.replace(key(&object), None),
-                Err(error) => tracing::warn!(%error, url, "a watch failed; retrying"),
+            fn cluster(&self) -> &str {
+                self.metadata.labels.as_ref().and_then(|labels| labels.get(CLUSTER_LABEL)).map_or("", String::as_str)
             }
-            touched.iter().for_each(&changed);
-        }
+        })*
+    };
+}
+
+cached_whole!(PersistentVolumeClaim, Secret, Service, NetworkPolicy, PodDisruptionBudget, StatefulSet, CronJob, Job);
+
+impl Cached for StoredCluster {
+    type Watched = Self;
+
+    fn cluster(&self) -> &str {
+        self.metadata.name.as_deref().unwrap_or_default()
+    }
+}
+
+impl Cached for PodFacts {
+    type Watched = Pod;
+
+    fn cluster(&self) -> &str {
+        &self.cluster
+    }
+}
+
+impl Lookup for PodFacts {
+    type DynamicType = ();
+
+    fn kind(_: &()) -> Cow<'_, str> {
+        Pod::kind(&())
     }
 
-    fn replace(&self, key: Key, row: Option<(String, T)>) -> Vec<Key> {
-        let mut rows = self.rows.lock();
-        let old = rows.remove(&key);
-        let clusters = old.iter().chain(&row).filter(|_| old != row);
-        let touched = clusters.map(|(cluster, _)| (key.0.clone(), cluster.clone())).collect();
-        rows.extend(row.map(|row| (key, row)));
-        touched
+    fn group(_: &()) -> Cow<'_, str> {
+        Pod::group(&())
     }
 
-    fn replace_all(&self, listing: BTreeMap<Key, (String, T)>) -> Vec<Key> {
-        let mut rows = self.rows.lock();
-        let old = std::mem::replace(&mut *rows, listing);
-        self.listed.send_replace(true);
-        old.iter()
-            .chain(rows.iter())
-            .map(|((namespace, _), (cluster, _))| (namespace.clone(), cluster.clone()))
-            .collect()
+    fn version(_: &()) -> Cow<'_, str> {
+        Pod::version(&())
+    }
+
+    fn plural(_: &()) -> Cow<'_, str> {
+        Pod::plural(&())
+    }
+
+    fn name(&self) -> Option<Cow<'_, str>> {
+        Some(self.name.as_str().into())
+    }
+
+    fn namespace(&self) -> Option<Cow<'_, str>> {
+        Some(self.namespace.as_str().into())
+    }
+
+    /// Not kept, or every write to a pod would count as a change to its facts.
+    fn resource_version(&self) -> Option<Cow<'_, str>> {
+        None
+    }
+
+    fn uid(&self) -> Option<Cow<'_, str>> {
+        Some(self.uid.as_str().into())
     }
 }

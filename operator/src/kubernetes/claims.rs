@@ -14,7 +14,7 @@ use k8s_openapi::{
 use kube::ResourceExt;
 use serde_json::json;
 
-use super::{api, scope::Shared};
+use super::{api, worker::Shared};
 use crate::{
     cluster::{Cluster, Set},
     crd::Size,

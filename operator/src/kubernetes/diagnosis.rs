@@ -6,6 +6,7 @@
 
 use std::{
     collections::HashMap,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -20,7 +21,7 @@ use k8s_openapi::{
 use kube::{Resource, ResourceExt};
 use serde_json::json;
 
-use super::{api, rollout::replicas_of, scope::Shared};
+use super::{api, rollout::replicas_of, worker::Shared};
 use crate::{
     cluster::{Component, RETRY_ANNOTATION, Set},
     crd::Phase,
@@ -39,8 +40,8 @@ const GRACE_PERIOD: Duration = Duration::from_secs(10);
 const ASK_EVERY: Duration = Duration::from_secs(10);
 pub const LOOK_EVERY: Duration = Duration::from_secs(2);
 
-pub struct Diagnosis<'a> {
-    shared: &'a Shared,
+pub struct Diagnosis {
+    shared: Arc<Shared>,
     /// By the uid of what may be stuck.
     cases: HashMap<String, Case>,
 }
@@ -51,8 +52,8 @@ struct Case {
     is_open: bool,
 }
 
-impl<'a> Diagnosis<'a> {
-    pub fn new(shared: &'a Shared) -> Self {
+impl Diagnosis {
+    pub fn new(shared: Arc<Shared>) -> Self {
         Self { shared, cases: HashMap::new() }
     }
 
@@ -83,7 +84,7 @@ impl<'a> Diagnosis<'a> {
     pub async fn of_claims(&mut self, sets: &[(Set, StatefulSet)], claims: &[Claim]) -> Option<Problem> {
         let is_needed =
             |claim: &Claim| sets.iter().any(|(set, live)| *set == claim.set && claim.ordinal < replicas_of(live));
-        let (shared, mut found) = (self.shared, None);
+        let (shared, mut found) = (&self.shared.clone(), None);
         for claim in claims.iter().filter(|claim| claim.pending && is_needed(claim)) {
             found = found.or(self.ask(&claim.uid, why_unbound(shared, claim)).await);
         }
@@ -96,7 +97,7 @@ impl<'a> Diagnosis<'a> {
         sets: &[(Set, StatefulSet)],
         claims: &[Claim],
     ) -> Option<Problem> {
-        let (shared, mut found) = (self.shared, None);
+        let (shared, mut found) = (&self.shared.clone(), None);
         for (set, live) in sets {
             let mut wanted = observed.cluster.pod_names(*set, replicas_of(live)).zip(0..);
             if let Some((name, ordinal)) = wanted.find(|(name, _)| observed.pods.iter().all(|pod| pod.name != *name)) {
@@ -112,7 +113,7 @@ impl<'a> Diagnosis<'a> {
 
     /// For one that is unfinished.
     pub async fn of_job(&mut self, job: &Job<'_>, component: Component) -> Option<String> {
-        let shared = self.shared;
+        let shared = &self.shared.clone();
         let problem = match job.pods.first() {
             None => self.ask(job.uid, why_no_pod(shared, job, component)).await,
             Some(pod) if pod.is_being_created() => self.ask(&pod.uid, why_not_started(shared, pod)).await,

@@ -19,7 +19,7 @@ use understudy_cluster::{
     zookeeper,
 };
 
-use super::{api, scope::Shared};
+use super::{api, worker::Shared};
 use crate::{
     cluster::{Component, ROLE_LABEL, SERVING_LABEL},
     plan::{

@@ -1,6 +1,9 @@
 //! Applies the backup's CronJob and the restore's Job, replaces Jobs of an earlier spec, and finds what holds them up.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Context;
 use k8s_openapi::{
@@ -14,7 +17,7 @@ use super::{
     api,
     diagnosis::{self, Diagnosis},
     objects::Objects,
-    scope::Shared,
+    worker::Shared,
 };
 use crate::{
     build::backup,
@@ -29,16 +32,16 @@ use crate::{
 
 const READ_EVENTS_EVERY: Duration = Duration::from_secs(25);
 
-pub struct Jobs<'a> {
-    shared: &'a Shared,
+pub struct Jobs {
+    shared: Arc<Shared>,
     /// A schedule and its longest interval, which takes a while to work out.
     interval: Option<(String, Option<Duration>)>,
     /// When the CronJob's events were read, and when and why it last failed to make a Job.
     refusal: Option<(Instant, Option<(Timestamp, String)>)>,
 }
 
-impl<'a> Jobs<'a> {
-    pub fn new(shared: &'a Shared) -> Self {
+impl Jobs {
+    pub fn new(shared: Arc<Shared>) -> Self {
         Self { shared, interval: None, refusal: None }
     }
 
@@ -46,8 +49,8 @@ impl<'a> Jobs<'a> {
     pub async fn apply(
         &mut self,
         observed: &Observed<'_>,
-        objects: &mut Objects<'_>,
-        diagnosis: &mut Diagnosis<'_>,
+        objects: &mut Objects,
+        diagnosis: &mut Diagnosis,
         findings: &mut Findings,
     ) -> anyhow::Result<(Option<CronJob>, Option<batch::Job>)> {
         let cluster = observed.cluster;
@@ -82,7 +85,7 @@ impl<'a> Jobs<'a> {
         &mut self,
         observed: &Observed<'_>,
         cron_job: &CronJob,
-        diagnosis: &mut Diagnosis<'_>,
+        diagnosis: &mut Diagnosis,
     ) -> anyhow::Result<JobFindings> {
         let mut all = self.shared.cache.jobs.of(&self.shared.key);
         all.retain(|job| job.labels().get(COMPONENT_LABEL).is_some_and(|it| it == Component::Backup.as_str()));
@@ -131,7 +134,7 @@ impl<'a> Jobs<'a> {
     /// No object shows that a CronJob cannot make its Job, as under a quota on their number.
     async fn refusal(&mut self, cron_job: &CronJob) -> Option<(Timestamp, String)> {
         if self.refusal.as_ref().is_none_or(|(read_at, _)| read_at.elapsed() >= READ_EVENTS_EVERY) {
-            let event = diagnosis::failure_to_create(self.shared, cron_job).await.unwrap_or_else(|error| {
+            let event = diagnosis::failure_to_create(&self.shared, cron_job).await.unwrap_or_else(|error| {
                 tracing::warn!(%error, "cannot read the events of the backup's CronJob");
                 None
             });
@@ -163,7 +166,7 @@ fn refusal_in(applied: anyhow::Result<()>) -> anyhow::Result<Option<String>> {
     }
 }
 
-async fn examine(job: &Job<'_>, component: Component, diagnosis: &mut Diagnosis<'_>) -> JobFindings {
+async fn examine(job: &Job<'_>, component: Component, diagnosis: &mut Diagnosis) -> JobFindings {
     match &job.state {
         State::Unfinished => JobFindings { obstacle: diagnosis.of_job(job, component).await, gave_up: None },
         State::Failed(reason) => JobFindings { obstacle: None, gave_up: Some(reason.clone()) },

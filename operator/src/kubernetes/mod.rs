@@ -1,7 +1,8 @@
 //! The operator's edge: it watches Kubernetes, and writes what `plan` and `build` decide.
 //!
-//! Each cluster has its own tasks, so that one which is broken or unreachable delays no other. One task reconciles.
-//! Another runs the failover path, from a pod's change through the planner to the pods' labels, and waits for nothing.
+//! Each cluster has its own tasks, so that one which is broken or unreachable delays no other. `controller` spawns one
+//! for each reconcile. Another runs the failover path, from a pod's change through the planner to the pods' labels,
+//! and waits for no reconcile.
 //!
 //! Only the replica that holds the Lease reconciles. The others run the failover path as backups, so that a machine
 //! which takes the leader with it is failed over before the Lease has run out.
@@ -10,6 +11,7 @@ mod api;
 mod cache;
 mod check;
 mod claims;
+mod controller;
 mod diagnosis;
 mod failover;
 mod jobs;
@@ -21,6 +23,8 @@ mod resource;
 mod rollout;
 mod scope;
 mod spread;
+mod table;
+mod worker;
 
 use std::collections::BTreeSet;
 

@@ -3,14 +3,15 @@
 use std::{
     collections::HashMap,
     hash::{DefaultHasher, Hash, Hasher},
+    sync::Arc,
 };
 
 use anyhow::Context;
-use kube::ResourceExt;
+use kube::{Resource, ResourceExt};
 use serde::Serialize;
 use serde_json::json;
 
-use super::{api, cache::Owned, scope::Shared};
+use super::{api, cache::Owned, worker::Shared};
 
 #[derive(Debug, thiserror::Error)]
 #[error("the {kind} {name} exists and is not this KvCluster's; delete it, or give the cluster another name")]
@@ -19,20 +20,20 @@ pub struct NotOurs {
     name: String,
 }
 
-pub struct Objects<'a> {
-    shared: &'a Shared,
+pub struct Objects {
+    shared: Arc<Shared>,
     /// Digests of what was last sent, and of what the API server made of it. While both hold there is nothing to do.
     applied: HashMap<(String, String), (u64, u64)>,
 }
 
-impl<'a> Objects<'a> {
-    pub fn new(shared: &'a Shared) -> Self {
+impl Objects {
+    pub fn new(shared: Arc<Shared>) -> Self {
         Self { shared, applied: HashMap::new() }
     }
 
     /// Asks the API server about an object that the watch does not have, since it may only lack our labels.
     pub async fn live<K: Owned>(&self, name: &str) -> anyhow::Result<Option<K>> {
-        let kind = K::kind(&());
+        let kind = <K as Resource>::kind(&());
         let live = match K::table(&self.shared.cache).get(&self.shared.key.0, name) {
             Some(cached) => Some(cached),
             None => self.shared.requests.get::<K>(name).await.with_context(|| format!("reading the {kind} {name}"))?,
@@ -45,7 +46,7 @@ impl<'a> Objects<'a> {
 
     /// Returns the object as it then is.
     pub async fn apply<K: Owned>(&mut self, object: &K) -> anyhow::Result<K> {
-        let (kind, name) = (K::kind(&()), object.name_any());
+        let (kind, name) = (<K as Resource>::kind(&()), object.name_any());
         let (key, wanted) = ((kind.to_string(), name.clone()), digest(object));
         let live = self.live::<K>(&name).await?;
         if let Some(live) = live.filter(|live| self.applied.get(&key) == Some(&(wanted, digest(live)))) {
@@ -66,10 +67,10 @@ impl<'a> Objects<'a> {
     /// Deletes the cluster's other objects of this kind.
     pub async fn delete_all_but<K: Owned>(&self, wanted: &[K]) -> anyhow::Result<()> {
         for live in K::table(&self.shared.cache).of(&self.shared.key) {
-            let (name, uid) = (live.name_any(), live.uid().unwrap_or_default());
+            let (name, uid) = (live.name_any(), live.meta().uid.clone().unwrap_or_default());
             if self.shared.owns(&live) && !wanted.iter().any(|object| object.name_any() == name) {
                 let deleted = self.shared.requests.delete(&api::resource::<K>(), &name, &uid).await;
-                deleted.with_context(|| format!("deleting the {} {name}", K::kind(&())))?;
+                deleted.with_context(|| format!("deleting the {} {name}", <K as Resource>::kind(&())))?;
             }
         }
         Ok(())

@@ -5,7 +5,7 @@ use futures::future::try_join_all;
 use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{api, scope::Shared};
+use super::{api, worker::Shared};
 use crate::{
     cluster::{Component, NO_ZONE, SECRETS_ANNOTATION, ZONE_ANNOTATION, ZONE_LABEL},
     plan::pods::PodFacts,

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use anyhow::Context;
-use backon::{BackoffBuilder, ExponentialBuilder};
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use k8s_openapi::{
     api::{
         apps::v1::StatefulSet,
@@ -12,7 +12,7 @@ use k8s_openapi::{
     jiff::Timestamp,
 };
 use kube::ResourceExt;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use understudy_cluster::process::unix_millis;
 
 use super::{
@@ -24,8 +24,8 @@ use super::{
     pods,
     resource::StoredCluster,
     rollout::{Rollout, is_wholly_outdated, replicas_of},
-    scope::Shared,
     spread,
+    worker::Shared,
 };
 use crate::{
     build::{self, TemplateVersion, budgets, network},
@@ -40,64 +40,16 @@ use crate::{
     },
 };
 
-/// Changes come in bursts, and the watches need a moment to show the operator's own writes.
-const PAUSE: Duration = Duration::from_millis(100);
 const RECONCILE_TIMEOUT: Duration = Duration::from_secs(60);
 /// A pass over a settled cluster reads only the cache.
 const LONGEST_SLEEP: Duration = Duration::from_secs(30);
+const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
 /// ZooKeeper's modes have no watch.
 const ROLLOUT_CHECK: Duration = Duration::from_secs(2);
 
-/// Reconciles whenever this replica holds the Lease.
-pub async fn run(shared: Arc<Shared>) {
-    let mut is_leader = shared.context.is_leader.clone();
-    while is_leader.wait_for(|leads| *leads).await.is_ok() {
-        tokio::select! {
-            () = lead(&shared) => return,
-            () = async { is_leader.wait_for(|leads| !leads).await.map(drop).unwrap_or_default() } => {}
-        }
-    }
-}
-
-/// Ends when the resource has gone.
-async fn lead(shared: &Shared) {
-    let (mut changed, mut reports) = (shared.changed.subscribe(), shared.report.subscribe());
-    let mut reconciler = Reconciler {
-        shared,
-        objects: Objects::new(shared),
-        claims: Claims::default(),
-        diagnosis: Diagnosis::new(shared),
-        jobs: Jobs::new(shared),
-        rollout: Rollout::default(),
-        written: None,
-    };
-    let backoff = ExponentialBuilder::new().with_min_delay(PAUSE).with_max_delay(LONGEST_RETRY).without_max_times();
-    let mut retries = backoff.build();
-    while let Some(resource) = shared.resource() {
-        let wait = match timeout(RECONCILE_TIMEOUT, reconciler.reconcile(resource)).await.map_err(Into::into).flatten()
-        {
-            Ok(wait) => {
-                retries = backoff.build();
-                wait
-            }
-            Err(error) => {
-                if !is_race(&error) {
-                    shared.resource_metrics.reconcile_errors.inc();
-                    tracing::warn!(error = format!("{error:#}"), "the reconcile failed; retrying");
-                }
-                retries.next().unwrap_or(LONGEST_RETRY)
-            }
-        };
-        tokio::select! {
-            _ = changed.changed() => {}
-            _ = reports.changed() => {}
-            () = sleep(wait) => {}
-        }
-        sleep(PAUSE).await;
-        changed.mark_unchanged();
-        reports.mark_unchanged();
-    }
+fn backoff() -> ExponentialBackoff {
+    ExponentialBuilder::new().with_min_delay(FIRST_RETRY).with_max_delay(LONGEST_RETRY).without_max_times().build()
 }
 
 /// Someone else wrote first, which the next pass sees; or the namespace is going, and the cluster with it.
@@ -105,21 +57,58 @@ fn is_race(error: &anyhow::Error) -> bool {
     api::has_code(error, 409) || api::is_namespace_ending(error)
 }
 
-struct Reconciler<'a> {
-    shared: &'a Shared,
-    objects: Objects<'a>,
+pub struct Reconciler {
+    shared: Arc<Shared>,
+    objects: Objects,
     claims: Claims,
-    diagnosis: Diagnosis<'a>,
-    jobs: Jobs<'a>,
+    diagnosis: Diagnosis,
+    jobs: Jobs,
     rollout: Rollout,
+    retries: ExponentialBackoff,
     /// The status, which the watch may not show yet.
     written: Option<KvClusterStatus>,
 }
 
-impl Reconciler<'_> {
+impl Reconciler {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self {
+            objects: Objects::new(shared.clone()),
+            claims: Claims::default(),
+            diagnosis: Diagnosis::new(shared.clone()),
+            jobs: Jobs::new(shared.clone()),
+            rollout: Rollout::default(),
+            retries: backoff(),
+            written: None,
+            shared,
+        }
+    }
+
+    /// Forgets all earlier passes.
+    pub fn reset(&mut self) {
+        *self = Self::new(self.shared.clone());
+    }
+
+    /// Makes one pass. Returns the delay until the next, or `None` if the resource has gone.
+    pub async fn run(&mut self) -> Option<Duration> {
+        let resource = self.shared.resource()?;
+        match timeout(RECONCILE_TIMEOUT, self.reconcile(resource)).await.map_err(Into::into).flatten() {
+            Ok(wait) => {
+                self.retries = backoff();
+                Some(wait)
+            }
+            Err(error) => {
+                if !is_race(&error) {
+                    self.shared.resource_metrics.reconcile_errors.inc();
+                    tracing::warn!(error = format!("{error:#}"), "the reconcile failed; retrying");
+                }
+                Some(self.retries.next().unwrap_or(LONGEST_RETRY))
+            }
+        }
+    }
+
     /// Returns how long it may be until the next pass, if nothing changes.
     async fn reconcile(&mut self, resource: StoredCluster) -> anyhow::Result<Duration> {
-        let shared = self.shared;
+        let shared = &self.shared.clone();
         let generation = resource.metadata.generation;
         let shown = resource.status();
         let mut before = self.written.clone().unwrap_or_else(|| shown.clone());
@@ -164,7 +153,7 @@ impl Reconciler<'_> {
         let Observed { cluster, pods, .. } = *observed;
         // First, so that failovers go on whatever fails below.
         let (secret_versions, renew_in) = self.apply_secrets(cluster).await?;
-        pods::annotate(self.shared, pods, &secret_versions).await?;
+        pods::annotate(&self.shared, pods, &secret_versions).await?;
 
         let services = network::services(cluster, self.selects_by_serving_label(observed).await?);
         let policies = network::policies(cluster, self.shared.context.client.default_namespace());
@@ -173,12 +162,12 @@ impl Reconciler<'_> {
         self.objects.apply_all(&policies).await?;
         self.objects.apply_all(&budgets).await?;
         let sets = self.apply_stateful_sets(observed).await?;
-        findings.rollout = self.rollout.advance(self.shared, observed, &sets).await?;
-        claims::replace_outdated(self.shared, cluster, claims, &sets, pods).await?;
+        findings.rollout = self.rollout.advance(&self.shared, observed, &sets).await?;
+        claims::replace_outdated(&self.shared, cluster, claims, &sets, pods).await?;
         let unbound = self.diagnosis.of_claims(&sets, claims).await;
         findings.obstacle = self.diagnosis.of_sets(observed, &sets, claims).await.or(unbound.clone());
         findings.storage = unbound.map(Problem::from);
-        self.claims.reconcile(self.shared, cluster, claims, findings).await?;
+        self.claims.reconcile(&self.shared, cluster, claims, findings).await?;
         let (backup, restore) = self.jobs.apply(observed, &mut self.objects, &mut self.diagnosis, findings).await?;
         // Secrets that the spec no longer needs stay, since pods that are yet to be replaced mount them.
         self.objects.delete_all_but(&policies).await?;

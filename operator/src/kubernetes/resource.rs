@@ -1,10 +1,11 @@
 //! A `KvCluster` as the API server stores it.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
-use kube::Resource;
+use kube::{Resource, ResourceExt};
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::table::Key;
 use crate::crd::{KvCluster, KvClusterSpec, KvClusterStatus};
 
 /// The spec and the status are parsed on use, or one resource that cannot be parsed would fail the watch of all.
@@ -20,6 +21,10 @@ pub struct StoredCluster {
 }
 
 impl StoredCluster {
+    pub fn key(&self) -> Key {
+        (self.namespace().unwrap_or_default(), self.name_any())
+    }
+
     pub fn spec(&self) -> serde_json::Result<KvClusterSpec> {
         KvClusterSpec::deserialize(&self.spec)
     }

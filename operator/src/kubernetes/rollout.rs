@@ -13,7 +13,7 @@ use tokio::{
 };
 use understudy_cluster::Role;
 
-use super::{api, scope::Shared, spread::Spread};
+use super::{api, spread::Spread, worker::Shared};
 use crate::{
     build::TemplateVersion,
     cluster::{Component, SET_LABEL, Set, ZOOKEEPER_PORT},

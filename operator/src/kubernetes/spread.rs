@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use k8s_openapi::api::core::v1::Node;
 
-use super::{api, scope::Shared};
+use super::{api, worker::Shared};
 use crate::{
     cluster::Set,
     plan::{pods::PodFacts, spread, status::Observed},

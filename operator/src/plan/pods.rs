@@ -9,14 +9,17 @@ use understudy_cluster::failure_domain::Location;
 
 use super::remedies;
 use crate::cluster::{
-    COMPONENT_LABEL, Component, DUAL_STACK_VARIABLE, NO_ZONE, ROLE_LABEL, SECRETS_ANNOTATION, SERVING_LABEL, SET_LABEL,
-    ZONE_ANNOTATION, ZONE_LABEL,
+    CLUSTER_LABEL, COMPONENT_LABEL, Component, DUAL_STACK_VARIABLE, NO_ZONE, ROLE_LABEL, SECRETS_ANNOTATION,
+    SERVING_LABEL, SET_LABEL, ZONE_ANNOTATION, ZONE_LABEL,
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PodFacts {
+    pub namespace: String,
     pub name: String,
     pub uid: String,
+    /// The name of the `KvCluster` in its labels.
+    pub cluster: String,
     /// `None` for a pod that has our labels but was made by someone else.
     pub component: Option<Component>,
     /// The name of its StatefulSet.
@@ -96,8 +99,10 @@ impl From<Pod> for PodFacts {
         let component = Component::ALL.into_iter().find(|it| Some(it.as_str()) == component.as_deref());
         let describe = |exit: &ContainerStateTerminated| describe(exit, component);
         Self {
+            namespace: pod.namespace().unwrap_or_default(),
             name,
             uid: pod.uid().unwrap_or_default(),
+            cluster: label(CLUSTER_LABEL).unwrap_or_default(),
             component,
             set,
             job_uid,
