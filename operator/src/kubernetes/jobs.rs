@@ -63,12 +63,8 @@ impl Jobs {
         }
         self.shared.resource_metrics.backup_due.set(due.map_or(0, Timestamp::as_second));
         if let Some(restore) = restore.as_ref().filter(|_| cluster.awaits_restore()) {
-            match objects
-                .live::<batch::Job>(&restore.name_any())
-                .await?
-                .as_ref()
-                .map(|live| Job::read(live, observed.pods))
-            {
+            let live = objects.live::<batch::Job>(&restore.name_any()).await?;
+            match live.as_ref().map(|live| Job::read(live, observed.pods)) {
                 Some(job) if job.is_to_be_replaced(&restore.metadata) => self.delete(&job).await?,
                 Some(job) => findings.restore = examine(&job, Component::Restore, diagnosis).await,
                 // In these phases the cluster is ready in every other way.

@@ -60,10 +60,8 @@ impl Rollout {
             Step::Replace(name) => {
                 self.delete(shared, observed, &name).await?;
                 tracing::info!(pod = name, "replacing an outdated pod");
-                shared
-                    .requests
-                    .record_event(false, "ReplacingPod", &format!("replacing {name}, which is outdated"))
-                    .await;
+                let message = format!("replacing {name}, which is outdated");
+                shared.requests.record_event(false, "ReplacingPod", &message).await;
                 rolling(format!("replacing {name}"))
             }
         }
