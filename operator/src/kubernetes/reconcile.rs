@@ -91,7 +91,10 @@ impl Reconciler {
     /// Makes one pass. Returns the delay until the next, or `None` if the resource has gone.
     pub async fn run(&mut self) -> Option<Duration> {
         let resource = self.shared.resource()?;
-        match timeout(RECONCILE_TIMEOUT, self.reconcile(resource)).await.map_err(Into::into).flatten() {
+        // The future holds whole Kubernetes objects. Unboxed, a debug build copies it in each caller's frame, which
+        // takes most of a thread's stack.
+        let pass = Box::pin(self.reconcile(resource));
+        match timeout(RECONCILE_TIMEOUT, pass).await.map_err(Into::into).flatten() {
             Ok(wait) => {
                 self.retries = backoff();
                 Some(wait)

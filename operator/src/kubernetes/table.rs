@@ -1,6 +1,6 @@
 //! A reflector's store of one kind of object, read and announced by the cluster that each object belongs to.
 
-use std::{collections::BTreeSet, pin::pin};
+use std::collections::BTreeSet;
 
 use futures::StreamExt;
 use kube::{
@@ -68,7 +68,7 @@ impl<T: Cached> Table<T> {
     /// Watches `api` for ever, and calls `changed` for a cluster once the store shows a change to its objects.
     pub async fn follow(&self, api: Api<T::Watched>, config: watcher::Config, changed: impl Fn(&Key)) {
         let url = api.resource_url().to_owned();
-        let mut events = pin!(watcher(api, config.page_size(PAGE_SIZE).timeout(WATCH_SECONDS)).default_backoff());
+        let mut events = Box::pin(watcher(api, config.page_size(PAGE_SIZE).timeout(WATCH_SECONDS)).default_backoff());
         let cached = |object: T::Watched| T::from(without_managed_fields(object));
         while let Some(event) = events.next().await {
             let event = match event {
