@@ -120,7 +120,7 @@ pub struct Unreachable {
 pub struct Progress {
     /// It holds all that it should, and has taken in what the peers it can reach had.
     pub caught_up: bool,
-    /// The partitions of which it has a whole copy.
+    /// The partitions of which it has a complete copy.
     pub complete: PartitionSet,
     /// The partitions that it has pulled from enough current owners since they took this layout version.
     pub synced: PartitionSet,

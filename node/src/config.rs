@@ -13,7 +13,10 @@ use axum::http::uri::Authority;
 use bytesize::ByteSize;
 use understudy_cluster::{MemberId, api::Consistency, ids::parse_name, znode::Addresses, zookeeper};
 
-use crate::{memory, memory::MemoryPlan, replication, storage};
+use crate::{
+    memory::{self, MemoryPlan},
+    replication, storage,
+};
 
 /// Keeps sums of times far from overflowing.
 const LONGEST_DURATION: Duration = Duration::from_secs(10 * 365 * 86_400);

@@ -5,16 +5,13 @@ use std::{io::Write, path::Path};
 use anyhow::{Context, Result, ensure};
 use understudy_cluster::api::JsonEntry;
 
-use crate::{
-    storage,
-    storage::{
-        Directory, Record,
-        disk::{Disk, numbered_files, numbered_name},
-        snapshot,
-        wal::{
-            frame::{FILE_HEADER_BYTES, FileHeader, FileKind, FrameReader},
-            segment,
-        },
+use crate::storage::{
+    self, Directory, Record,
+    disk::{Disk, numbered_files, numbered_name},
+    snapshot,
+    wal::{
+        frame::{FILE_HEADER_BYTES, FileHeader, FileKind, FrameReader},
+        segment,
     },
 };
 

@@ -78,7 +78,7 @@ pub struct NodeStatus {
     pub data_bytes: u64,
     /// An estimate of what the running transfer has left to copy.
     pub incoming_bytes: u64,
-    /// The partitions that it holds and has no whole copy of yet.
+    /// The partitions that it holds and has no complete copy of yet.
     #[serde(default)]
     pub missing_partitions: usize,
     /// Requests for data that it has answered since its start, but for those that it turned away as a standby.

@@ -17,11 +17,9 @@ use understudy_node::{
     coordinator::Coordinator,
     membership::{Membership, Profile},
     metrics::Metrics,
-    replication,
-    replication::{ClusterView, Parts, Replica},
+    replication::{self, ClusterView, Parts, Replica},
     service::drain_and_close,
-    storage,
-    storage::{Host, Store, Threads, disk::document::Identity},
+    storage::{self, Host, Store, Threads, disk::document::Identity},
 };
 
 use crate::{

@@ -14,14 +14,12 @@ use understudy_cluster::{
 use understudy_e2e::fuzz;
 use understudy_node::{
     clock::SystemClock,
-    replication,
     replication::{
-        Parts, Replica,
+        self, Parts, Replica,
         rpc::{CallError, Transport},
     },
-    storage,
     storage::{
-        Change, Durability, Host, Outcome, Store, Threads,
+        self, Change, Durability, Host, Outcome, Store, Threads,
         disk::{Disk, document::Identity, numbered_name},
         wal::{
             frame::{FILE_HEADER_BYTES, FRAME_HEADER_BYTES},

@@ -28,8 +28,7 @@ use crate::{
             messages::{List, Listed, Range},
         },
     },
-    storage,
-    storage::StateView,
+    storage::{self, StateView},
 };
 
 /// A page is filled up to this, and always has room for one entry.
@@ -122,14 +121,14 @@ impl Coordinator {
             };
             let mut asked: FuturesUnordered<_> = owners.filter(|(_, owned)| !owned.is_empty()).map(ask).collect();
             let (mut scans, mut votes) = (Vec::new(), vec![Votes::default(); PartitionSet::ALL.len()]);
-            let mut superseded = Box::pin(retries.superseded(view.version()));
+            let mut round_is_over = Box::pin(retries.new_layout_or_deadline(view.version()));
             let shortfall = loop {
                 let short = Partition::all().find_map(|it| votes[it.index()].shortfall(&view.ring, it, level));
                 let Some(shortfall) = short else { return Ok(scans) };
                 let answer = tokio::select! {
                     biased;
                     answer = asked.next() => answer,
-                    () = &mut superseded => None,
+                    () = &mut round_is_over => None,
                 };
                 let Some((reply, member)) = answer else { break shortfall };
                 if let Some(listed) =
@@ -140,7 +139,7 @@ impl Coordinator {
                     scans.push(listed);
                 }
             };
-            drop(superseded);
+            drop(round_is_over);
             if !retries.allows_another(view.version()).await {
                 return Err(shortfall.of_read(level));
             }

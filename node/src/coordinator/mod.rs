@@ -1,6 +1,6 @@
 //! Takes a client's request to the replicas of its keys, at its consistency level.
 //!
-//! There is no leader: any node coordinates any request. Like replication, this knows nothing of HTTP.
+//! There is no leader: any node takes any request. Like replication, this knows nothing of HTTP.
 //!
 //! | Request | Its way |
 //! | --- | --- |
@@ -55,7 +55,7 @@ pub struct Coordinator {
     read_repairs: Arc<Semaphore>,
 }
 
-/// A read or a query that goes to several members, among which this node may be.
+/// A request that this node can run itself as well as send to a peer.
 trait LocalRpc: Rpc + Clone {
     fn run(self, coordinator: &Coordinator) -> impl Future<Output = Result<Self::Answer, Refusal>> + Send;
 }

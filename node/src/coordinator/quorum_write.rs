@@ -2,7 +2,7 @@
 //!
 //! The first round stores the write and hears of any higher stamp. Any earlier quorum write is on one of the replicas
 //! that answer, so a second round above the highest stamp heard replaces it, whatever the clocks say. A higher stamp in
-//! the second round can only be a concurrent write's, and is let win.
+//! the second round can only be a concurrent write's, and is allowed to win.
 
 use std::sync::Arc;
 
@@ -24,8 +24,7 @@ use crate::{
         ClusterView, Provenance, Ring,
         rpc::messages::{Verdict, Written},
     },
-    storage,
-    storage::{Change, Position, Source},
+    storage::{self, Change, Position, Source},
 };
 
 /// Far more than a batch can cause. The channel allocates only for what is in it.
@@ -80,7 +79,7 @@ impl Coordinator {
             let (pending, changes): (Vec<_>, Vec<_>) = std::mem::take(&mut round).into_iter().unzip();
             let indices: Vec<_> = pending.iter().map(|pending| pending.index).collect();
             let (view, attempts) = match self.run_round(pending, changes, level, &retries).await {
-                Ok(held) => held,
+                Ok(outcome) => outcome,
                 Err(error) => {
                     // After a first round the error must go on saying that the write may have been applied.
                     let untouched =
@@ -147,12 +146,12 @@ impl Coordinator {
             attempts.push(attempt);
         }
         let mut short = attempts.iter().filter(|attempt| attempt.pending.shortfall.is_some()).count();
-        let mut superseded = std::pin::pin!(retries.superseded(view.version()));
+        let mut round_is_over = std::pin::pin!(retries.new_layout_or_deadline(view.version()));
         while short > 0 {
             let ack = tokio::select! {
                 biased;
                 ack = acks.recv() => ack,
-                () = &mut superseded => None,
+                () = &mut round_is_over => None,
             };
             let Some(ack) = ack else { break };
             let attempt = &mut attempts[ack.index];

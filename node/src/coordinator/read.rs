@@ -147,7 +147,7 @@ impl Coordinator {
             tokio::select! {
                 biased;
                 () = self.gather(&view, keys, partitions, level, enough_bytes, &mut gathered) => {}
-                () = retries.superseded(view.version()) => {}
+                () = retries.new_layout_or_deadline(view.version()) => {}
             }
             if gathered.iter_mut().map(Gathered::reopen_if_doubtful).filter(|reopened| *reopened).count() > 0 {
                 continue;

@@ -26,7 +26,7 @@ impl<'a> RetryBudget<'a> {
     }
 
     /// Ends when there is no more point in waiting for answers to an attempt that was made under `version`.
-    pub async fn superseded(&self, version: LayoutVersion) {
+    pub async fn new_layout_or_deadline(&self, version: LayoutVersion) {
         let mut view = self.replica.state.watch_view();
         tokio::select! {
             biased;
@@ -41,7 +41,7 @@ impl<'a> RetryBudget<'a> {
         if self.replica.view().is_some_and(|now| now.version() == version) {
             let Some(pause_ms) = PAUSES_MS.get(self.pauses_taken) else { return false };
             self.pauses_taken += 1;
-            tokio::time::timeout(Duration::from_millis(*pause_ms), self.superseded(version)).await.ok();
+            tokio::time::timeout(Duration::from_millis(*pause_ms), self.new_layout_or_deadline(version)).await.ok();
         }
         !self.is_over()
     }

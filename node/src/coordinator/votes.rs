@@ -86,7 +86,7 @@ mod tests {
     }
 
     #[test]
-    fn a_quorum_is_a_majority_of_owners_with_whole_copies() {
+    fn a_quorum_is_a_majority_of_owners_with_complete_copies() {
         assert_eq!(shortfall("abc", None, "ac", Consistency::Quorum), None);
         for answers in ["a", "aa", "as", "aB"] {
             assert_eq!(shortfall("abc", None, answers, Consistency::Quorum), Some((1, 2)), "{answers}");
@@ -101,7 +101,7 @@ mod tests {
     }
 
     #[test]
-    fn all_needs_every_owner_and_a_majority_of_whole_copies() {
+    fn all_needs_every_owner_and_a_majority_of_complete_copies() {
         assert_eq!(shortfall("abc", None, "ab", Consistency::All), Some((2, 3)));
         assert_eq!(shortfall("abc", None, "abC", Consistency::All), None);
         assert_eq!(shortfall("abc", None, "aBC", Consistency::All), Some((1, 2)));

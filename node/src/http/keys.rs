@@ -14,12 +14,10 @@ use understudy_cluster::{
 };
 
 use super::{
-    body,
-    body::Received,
+    body::{self, Received},
     error::Result,
     openapi::{Key, Level, Raw, Ttl},
-    params,
-    params::Params,
+    params::{self, Params},
 };
 use crate::service::{Service, not_found, read_reply};
 

@@ -23,14 +23,14 @@ impl Membership {
             (layout.version.version, layout.accepted_loss) = (layout.version.version + 1, accepted_loss);
             replica.state.offer_layout(layout);
         };
-        let is_whole = |view: &ClusterView| view.status.complete == PartitionSet::ALL;
+        let is_complete = |view: &ClusterView| view.status.complete == PartitionSet::ALL;
         match replica.view() {
             None => replica.state.offer_layout(first_layout(replica)),
             // The log has lost records, and there is nobody to ask for them.
-            Some(view) if !is_whole(&view) => amend(Some(BTreeSet::new())),
+            Some(view) if !is_complete(&view) => amend(Some(BTreeSet::new())),
             Some(_) => {}
         }
-        reach(is_whole).await;
+        reach(is_complete).await;
         if replica.view().is_some_and(|view| !view.layout.is_settled()) {
             amend(None);
             reach(|view| view.layout.is_settled()).await;

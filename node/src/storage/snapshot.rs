@@ -1,6 +1,6 @@
 //! Snapshots: the whole state as of one log record, in the log's own framing.
 //!
-//! The first record is the purge horizon, the entries follow in key order, and an empty frame marks the end.
+//! The first record is the GC horizon, the entries follow in key order, and an empty frame marks the end.
 
 use std::mem::take;
 

@@ -78,7 +78,7 @@ impl Cleaner<'_> {
             tracing::warn!(
                 event = "data_discarded",
                 entries,
-                recovery = ?discard,
+                recovery = format!("Discard{discard:?}"),
                 "discarded entries that may have been deleted meanwhile"
             );
         }

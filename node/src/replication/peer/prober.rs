@@ -18,7 +18,7 @@ use crate::{
 };
 
 const PROBE_EVERY: Duration = Duration::from_secs(1);
-/// For a peer that is not yet verified or ready. It usually is after one probe of its own, and a pull waits for that.
+/// For a peer that is not yet verified or ready. That usually takes it one probe of its own, and a pull is waiting.
 const PROBE_AGAIN_SOON: Duration = Duration::from_millis(100);
 const MIN_PAUSE: Duration = Duration::from_millis(5);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);

@@ -1,7 +1,7 @@
 //! Follows a peer's log from a cursor, and fetches whatever in it this node lacks.
 //!
 //! This is what makes replication certain, whoever first wrote an entry and whether or not that node still lives. As it
-//! runs all the time, catching up for a promotion takes a second's coverage of log, however much is stored.
+//! runs all the time, catching up for a promotion takes a second's worth of log, however much is stored.
 
 use std::{sync::Arc, time::Duration};
 

@@ -37,7 +37,7 @@ const MAX_KEYS_FETCHED: usize = 2048;
 const BUSY_PIECE_BYTES: usize = 64 << 10;
 /// Entries are asked for again when a purge ran while they were under way. Purges pause, so this is rarely reached.
 const MAX_REPEATS: usize = 16;
-/// A shorter pause is not coverage the timer, and would only slow a promotion.
+/// A shorter pause is not worth the timer, and would only slow a promotion.
 const MIN_THROTTLE_PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Debug, thiserror::Error)]

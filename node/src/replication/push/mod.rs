@@ -5,7 +5,7 @@
 //!    Ack ◄────────────────────┴───── Verdict ◄─────┘
 //! ```
 //!
-//! Nothing is pushed twice. What a peer misses, it pulls.
+//! The shipper does not retry a failed batch. What a peer misses, it pulls.
 
 mod outbox;
 mod quorum_targets;
@@ -37,7 +37,7 @@ pub fn distribute(id: &MemberId, view: &ClusterView, entry: &Entry, provenance: 
     for (peer, held) in after.iter().chain(before).filter_map(|holder| view.peers.get(holder)) {
         let waiter = waiter.as_mut().filter(|_| ring.is_owner(&peer.id, partition));
         let waiter = waiter.map(|(waiter, targets)| Waiter {
-            is_urgent: waiter.is_urgent || targets.includes(&peer.id, peer.is_reachable()),
+            is_urgent: waiter.is_urgent || targets.select(&peer.id, peer.is_reachable()),
             ..Waiter::clone(waiter)
         });
         peer.outbox.push(entry.clone(), provenance, view.version(), *held, waiter);

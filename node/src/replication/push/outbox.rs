@@ -11,7 +11,7 @@ use understudy_cluster::{Entry, LayoutVersion, MemberId, PartitionSet};
 
 use crate::replication::rpc::{BATCH_BYTES, messages::Verdict};
 
-/// All outboxes share a value's bytes. Writes that a client waits for may pass this, as the memory budget bounds those.
+/// All outboxes share a value's bytes. Writes that a client waits for may exceed this: the memory budget bounds those.
 const MAX_UNAWAITED_BYTES: usize = 8 << 20;
 const WRITE_OVERHEAD_BYTES: usize = 320;
 

@@ -34,7 +34,7 @@ impl<'a> QuorumTargets<'a> {
     }
 
     /// To be asked once about each owner, in the order of preference.
-    pub fn includes(&mut self, peer: &MemberId, is_reachable: bool) -> bool {
+    pub fn select(&mut self, peer: &MemberId, is_reachable: bool) -> bool {
         let wanted = match self.owners.map(|owners| owners.contains(peer)) {
             [true, true] => &mut self.wanted_of_both,
             [_, is_of_next] => &mut self.wanted_of_one[usize::from(is_of_next)],
@@ -55,7 +55,7 @@ mod tests {
         let is_reachable = |id: &MemberId| peers.contains(id.as_str());
         let mut targets = QuorumTargets::new(&ring, Partition::of("k"), Some(&own), is_reachable);
         let id = |peer: &char| peer.to_lowercase().to_string().parse().unwrap();
-        peers.chars().filter(|peer| targets.includes(&id(peer), peer.is_lowercase())).collect()
+        peers.chars().filter(|peer| targets.select(&id(peer), peer.is_lowercase())).collect()
     }
 
     #[test]

@@ -58,8 +58,11 @@ impl Verdict {
         match outcome {
             Outcome::Superseded { by } => Self { stored: true, complete, higher: Some(by) },
             Outcome::Doubtful { horizon } => {
-                let message = "refused an entry that a purged tombstone may have hidden";
-                tracing::debug!(event = "below_floor", floor = horizon, message);
+                tracing::debug!(
+                    event = "below_floor",
+                    floor = horizon,
+                    "refused an entry that a purged tombstone may have hidden"
+                );
                 let higher = Some(Stamp { millis: horizon.saturating_add(1), counter: 0, node: id.clone() });
                 Self { stored: false, complete, higher }
             }

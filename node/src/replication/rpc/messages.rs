@@ -8,8 +8,9 @@
 //! | `pull` | [`Changes`], [`Fetch`], [`Digests`], [`Scan`] |
 //! | `gc` | [`Confirm`], [`Purge`] |
 //!
-//! A new message gets its type and its [`Rpc`] here, a capability in [`Rpc::NEEDS`] so that no older member is sent it,
-//! and one arm in `coordinator/dispatch.rs`. A new field needs `#[serde(default)]`.
+//! A new message gets its type and its [`Rpc`] here, and one arm in `coordinator/dispatch.rs`. So that no older member
+//! is sent it, add a capability to `capability::supported` in the cluster crate, and name it in [`Rpc::NEEDS`]. A new
+//! field needs `#[serde(default)]`.
 
 use std::{collections::BTreeMap, sync::Arc};
 

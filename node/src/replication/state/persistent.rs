@@ -118,7 +118,7 @@ mod tests {
 
     /// The fixture of a data directory is a single node's, and has none of this.
     #[test]
-    fn what_the_first_format_stores_of_peers_and_recoveries_is_read_whole() {
+    fn what_the_first_format_stores_of_peers_and_refills_is_read_whole() {
         let position = json!({"incarnation": "00000000000000a1", "seq": 7});
         let peer = json!({
             "addresses": {"client": "b:8080", "peer": "b:8081", "peerFallback": "b.demo:8081"},

@@ -11,7 +11,7 @@
 //!
 //! From any phase, `Removed` leads to `Joining`. From any but `Joining`, `LossFound` leads to `Discarding`.
 //!
-//! Stopping is no phase: a member that was told to stop votes and serves as before, until its store closes.
+//! Stopping is no phase: a member that was told to stop fails its readiness probe, but votes until its store closes.
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
@@ -69,6 +69,7 @@ impl Phase {
 
     /// Whether it may vote: only then do its answers count toward a quorum, and do peers pull from it.
     ///
+    /// Its replies show this by carrying the position of its log, which `Reply::counts_under` looks for.
     /// A quorum also needs a majority of complete copies of the partition, which `coordinator/votes.rs` counts.
     pub fn is_verified(self) -> bool {
         matches!(self, Self::CatchingUp | Self::Syncing | Self::Serving)
@@ -81,7 +82,7 @@ impl Phase {
         matches!(self, Self::Isolated | Self::Syncing | Self::Serving)
     }
 
-    /// Whether it takes writes and answers peers at all.
+    /// Whether it stores writes and serves reads. It answers probes in every phase.
     pub fn takes_data(self) -> bool {
         !matches!(self, Self::Joining | Self::Discarding)
     }

@@ -59,7 +59,8 @@ impl MemberState {
         self.progress.lock().persistent.has_reached(position, head)
     }
 
-    /// Starts a refill if the peer has `seen` more of this node's log than there is. Otherwise takes on its GC horizon.
+    /// Starts a refill if the peer has `seen` more of this node's log than there is.
+    /// A verified node also takes on the peer's GC horizon.
     pub(crate) fn check_for_rollback(&self, from: &MemberId, seen: Option<SeenPosition>, peer_horizon: u64) {
         let head = self.store.head();
         self.update(|progress| {

@@ -66,7 +66,7 @@ impl State {
             (memory.layers.clone(), memory.sealed_summary.clone())
         };
         let Some(last) = layers.last() else { return Ok(()) };
-        let written = self.table.write(&mut rows::changed_by(&layers, &summary), self.table_courtesy());
+        let written = self.table.write(&mut rows::changed_by(&layers, &summary), self.table_throttle());
         let mut memory = self.memory.write();
         memory.flushed_layers = 0;
         written.map_err(unwritable)?;
@@ -85,7 +85,7 @@ impl State {
                 return Err(Error::DiskFull);
             }
             // A merge reads too. Damage that was not marked as such would stop the node again after each start.
-            let merged = self.table.merge(self.table_courtesy()).map_err(unreadable);
+            let merged = self.table.merge(self.table_throttle()).map_err(unreadable);
             if merged == Err(Error::DiskFull) {
                 tracing::warn!(available_bytes = room, "the disk has no room to merge the state; enlarge it");
                 self.too_little_to_merge.store(room + FLUSH_MARGIN_BYTES, Relaxed);
@@ -98,7 +98,7 @@ impl State {
     }
 
     pub(in crate::storage) fn merge_all(&self) -> Result<()> {
-        self.table.merge_all(self.table_courtesy()).map_err(unreadable)
+        self.table.merge_all(self.table_throttle()).map_err(unreadable)
     }
 
     /// For the end of a snapshot, which may itself have taken the room that a merge lacked.
@@ -106,7 +106,7 @@ impl State {
         self.too_little_to_merge.store(0, Relaxed);
     }
 
-    fn table_courtesy(&self) -> Throttle {
+    fn table_throttle(&self) -> Throttle {
         self.throttle().reporting_to(self.watchdog.flush.clone())
     }
 }

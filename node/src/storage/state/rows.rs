@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{layer, layer::Layer, summary::Summary};
+use super::{
+    layer::{self, Layer},
+    summary::Summary,
+};
 use crate::storage::{disk::RowChange, wal::record::RawRecord};
 
 const ENTRY: u8 = b'k';

@@ -10,8 +10,7 @@ use itertools::{
 use understudy_cluster::{Entry, Partition, Version};
 
 use super::{
-    layer,
-    layer::Layer,
+    layer::{self, Layer},
     packed::Packed,
     rows::{DEAD, dead_key, entry_key},
     summary::Summary,

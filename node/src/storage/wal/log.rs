@@ -7,8 +7,7 @@ use parking_lot::RwLock;
 use super::{
     frame::{FileHeader, FileKind, FrameBuilder, FrameReader},
     record::{BadRecord, RawRecord},
-    segment,
-    segment::Segment,
+    segment::{self, Segment},
 };
 use crate::storage::{
     disk::{AppendFile, Disk, numbered_files, numbered_name, replace_file},
