@@ -3,7 +3,7 @@
 use understudy_cluster::{Entry, PartitionSet, api::Consistency, process::unix_millis};
 use understudy_node::replication::rpc::{
     Entries,
-    messages::{Confirm, Purge, Ship},
+    messages::{Confirm, Coverage, Found, Purge, Read, Ship},
 };
 
 use crate::script::{entry, healthy_cluster, until};
@@ -67,4 +67,27 @@ async fn a_purge_goes_by_the_slowest_clock() {
     let Confirm { tombstones, horizon, .. } = b.receives::<Confirm>().await.message;
     assert_eq!(Vec::from_iter(tombstones.without_origins().map(|it| it.key)), ["old"]);
     assert!(horizon <= c.probe().clock_ms);
+}
+
+#[tokio::test]
+async fn a_quorum_read_does_not_return_a_value_that_was_purged_between_two_answers() {
+    let (a, b, _c) = healthy_cluster().await;
+    let coverage = Coverage { served: PartitionSet::ALL, complete: PartitionSet::ALL };
+    let nothing = || Found { entries: Entries::default(), answered: 1, coverage };
+    let (value, tombstone) = (entry("k", 5, "b"), Entry { value: None, ..entry("k", 6, "b") });
+    b.sends(&a, Ship { entries: [value].into_iter().collect(), range: None, awaited: true }).await;
+
+    // The key has been deleted, which a does not know yet. It reads its own old value, and asks b.
+    let read = a.read("k", Consistency::Quorum);
+    let first = b.receives::<Read>().await;
+
+    // Before b answers, the tombstone reaches a, and is purged from both.
+    let tombstones: Entries = [tombstone].into_iter().collect();
+    b.sends(&a, Confirm { due_ms: 6, horizon: 6, tombstones: tombstones.clone() }).await;
+    b.sends(&a, Purge { tombstones }).await;
+    first.answer(nothing());
+
+    // A value would win against no entry, so a reads again.
+    b.receives::<Read>().await.answer(nothing());
+    assert_eq!(read.await.unwrap(), Ok(None));
 }

@@ -174,6 +174,11 @@ impl Node {
         self.replica().store.get(key).unwrap()
     }
 
+    pub fn read(&self, key: &'static str, level: Consistency) -> JoinHandle<Result<Option<Entry>, ApiError>> {
+        let coordinator = self.coordinator.clone();
+        tokio::spawn(async move { coordinator.read_key(key, level).await })
+    }
+
     /// A client's request, which runs while the test plays the peers.
     pub fn write(
         &self,
