@@ -71,6 +71,11 @@ pub fn has_code(error: &anyhow::Error, code: u16) -> bool {
     error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.code == code)
 }
 
+/// The API server would not admit the object: a quota or a policy forbids it, or it is invalid.
+pub fn is_not_admitted(error: &anyhow::Error) -> bool {
+    has_code(error, 403) || has_code(error, 422)
+}
+
 pub fn is_namespace_ending(error: &anyhow::Error) -> bool {
     error.downcast_ref::<Refusal>().is_some_and(|it| it.code == 403 && it.message.ends_with("is being terminated"))
 }

@@ -29,7 +29,7 @@ use crate::{
 /// A class can be given the right to expand later, and nothing tells us.
 pub const ASK_AGAIN_AFTER: Duration = Duration::from_secs(60);
 /// Before the pod's name.
-const PREFIX: &str = "data-";
+pub const PREFIX: &str = "data-";
 
 #[derive(Default)]
 pub struct Claims {
@@ -70,7 +70,7 @@ impl Claims {
         let change = json!({"spec": {"resources": {"requests": {"storage": size}}}});
         match shared.requests.merge_patch(&api::claims(), name, uid, change).await {
             Ok(()) => Ok(Problem::new(Reason::Expanding, format!("expanding the claims to {size}"))),
-            Err(error) if api::has_code(&error, 403) || api::has_code(&error, 422) => {
+            Err(error) if api::is_not_admitted(&error) => {
                 let advice = format!("set allowVolumeExpansion on its class, or put the size back to {requested}");
                 let problem =
                     Problem::new(Reason::CannotExpand, format!("{name} cannot grow to {size}; {advice} ({error})"));

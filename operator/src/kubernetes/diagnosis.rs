@@ -21,7 +21,7 @@ use k8s_openapi::{
 use kube::{Resource, ResourceExt};
 use serde_json::json;
 
-use super::{api, rollout::replicas_of, worker::Shared};
+use super::{api, claims, rollout::replicas_of, worker::Shared};
 use crate::{
     cluster::{Component, RETRY_ANNOTATION, Set},
     crd::Phase,
@@ -180,7 +180,8 @@ async fn why_missing(
 ) -> anyhow::Result<Option<Problem>> {
     let mut pod = pod_of(live.spec.as_ref().map(|spec| &spec.template), name);
     if let Some(volumes) = pod.spec.as_mut().and_then(|spec| spec.volumes.as_mut()) {
-        let claim = PersistentVolumeClaimVolumeSource { claim_name: format!("data-{name}"), read_only: None };
+        let claim =
+            PersistentVolumeClaimVolumeSource { claim_name: format!("{}{name}", claims::PREFIX), read_only: None };
         volumes.push(Volume { name: "data".into(), persistent_volume_claim: Some(claim), ..Default::default() });
     }
     let mut cause = shared.requests.refusal_of(&pod).await?;

@@ -155,9 +155,7 @@ impl Jobs {
 /// A Job that the API server refuses, as under a quota, is no failure of the cluster.
 fn refusal_in(applied: anyhow::Result<()>) -> anyhow::Result<Option<String>> {
     match applied {
-        Err(error) if api::has_code(&error, 403) || api::has_code(&error, 422) => {
-            Ok(Some(format!("no Job can be made: {error:#}")))
-        }
+        Err(error) if api::is_not_admitted(&error) => Ok(Some(format!("no Job can be made: {error:#}"))),
         other => other.map(|()| None),
     }
 }

@@ -68,7 +68,7 @@ struct Common {
 }
 
 fn cluster_id(text: &str) -> Result<ClusterId, &'static str> {
-    u64::from_str_radix(text, 16).map(ClusterId).map_err(|_| "a cluster's id is 16 hexadecimal digits")
+    ClusterId::try_from(text.to_owned()).map_err(|_| "a cluster's id is 16 hexadecimal digits")
 }
 
 /// What both commands say of a backup.
