@@ -92,7 +92,7 @@ impl Dispatcher {
 
     async fn attempt(&self, server: &Server, call: &Call, deadline: Instant) -> Result<Response<Bytes>, Setback> {
         let request = call.to_request(server, self.authorization.as_ref()).map_err(Setback::Final)?;
-        // A server that hangs must leave time to ask another. A write has no second chance, so it gets all the time.
+        // A repeatable call keeps time to try another server if this one hangs. Any other gets the whole timeout.
         let deadline = match call.patience {
             Some(patience) => deadline + patience,
             None if call.repeatable => deadline.min(Instant::now() + self.timeout / 2),
@@ -180,7 +180,7 @@ fn judge_refusal(server: &Server, call: &Call, response: &Response<Bytes>) -> Se
     }
 }
 
-/// What an active member said, if one spoke; otherwise what went wrong at the first few addresses.
+/// The first API error from an active member, if any; otherwise the failures at the first few addresses.
 fn most_telling(mut errors: Vec<Error>) -> Error {
     let spoken = errors.iter().position(|error| matches!(error, Error::Api(answer) if answer.code != code::STANDBY));
     if let Some(index) = spoken {

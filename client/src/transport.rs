@@ -1,8 +1,8 @@
 //! Connections to one address.
 //!
-//! The pool is our own because failover rests on two things that general HTTP clients hide. Each new connection is
-//! greeted before it carries a token or a write, which finds a frozen process or a foreign cluster while going
-//! elsewhere is still safe. And a failure says whether the request ever left.
+//! The pool is our own because failover needs two things that general HTTP clients hide. Each new connection gets a
+//! health check before it carries a token or a write, which detects a frozen process or a foreign cluster while
+//! retrying elsewhere is still safe. And a failure says whether the request may have been sent.
 
 use std::{error::Error as StdError, time::Duration};
 
@@ -114,7 +114,7 @@ impl Server {
         let answer = self.exchange(request, deadline).await;
         self.set_health(if answer.is_ok() { Health::Up } else { Health::Down });
         if answer.is_err() {
-            // They lead to the same process, and a write on one of them would be left in doubt.
+            // The idle connections go to the same process, and a write on one would have an unknown outcome.
             self.idle.lock().clear();
         }
         answer

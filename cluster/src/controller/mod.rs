@@ -19,12 +19,12 @@ use crate::{
     zookeeper::{ClientError, Depth, Ensemble, Error, reconnect_delays},
 };
 
-/// Silence has no event, so the loop also wakes this often to time heartbeats.
+/// A missed heartbeat fires no watch, so the loop also wakes this often to check for timeouts.
 const TICK: Duration = Duration::from_millis(200);
 /// All znodes are read this often, whatever the watch says. Lost events would otherwise look like dead members.
 const READS_PER_TIMEOUT: u32 = 4;
 const MAX_NOTICES_AT_ONCE: usize = 1024;
-/// How long a backup leaves a step to the controller in charge, which knows more of the cause.
+/// How long a backup controller waits for the leader to publish a step, since the leader knows more of the cause.
 pub const BACKUP_DELAY: Duration = Duration::from_millis(500);
 
 pub struct Controller {
@@ -79,7 +79,7 @@ impl Controller {
                 znodes.wake_deaf_members().await?;
             }
             if last_turn.elapsed() > TICK + timeout / 2 {
-                // The controller or ZooKeeper stalled, so the silence that was measured is not the members'.
+                // The controller or ZooKeeper stalled, so the measured heartbeat ages say nothing about the members.
                 (observer, connected_at) = (Observer::default(), Instant::now());
             }
             last_turn = Instant::now();

@@ -40,7 +40,7 @@ pub struct MemberReport {
     pub mode: Option<Role>,
     /// Why it counts as down; `None` while it is up.
     pub down: Option<Reason>,
-    /// Whether `down` can be acted on. Neither a fresh silence nor a heartbeat of unknown age can.
+    /// Whether `down` can be acted on. False for an outage not yet trusted, and for a heartbeat of unknown age.
     pub is_certain: bool,
     pub caught_up: bool,
     pub zone: Option<String>,

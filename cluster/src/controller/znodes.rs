@@ -107,12 +107,12 @@ impl Znodes {
         Ok(())
     }
 
-    /// A member of version 0.1.0 loses its watches when it reconnects, and then hears of no layout. It does read
-    /// everything again if it finds that its heartbeat was written by another, so that is done for it, unchanged.
+    /// A member of version 0.1.0 loses its watches when it reconnects, and misses later layouts. It rereads every znode
+    /// if another session writes its heartbeat, so this rewrites the heartbeat unchanged.
     pub async fn wake_deaf_members(&mut self) -> Result<(), Error> {
         let Some(layout) = &self.seen.layout else { return Ok(()) };
         for (member, (heartbeat, zxid)) in &self.seen.heartbeats {
-            // Only one that has written since is woken, so that no dead member's heartbeat is made to look fresh.
+            // Requires a heartbeat newer than the layout, so that a dead member's is never made to look fresh.
             let has_missed_it = *zxid > self.layout_zxid && heartbeat.layout_version < Some(layout.version);
             if heartbeat.version.is_some() || !has_missed_it || self.woken.contains(member) {
                 continue;

@@ -42,7 +42,7 @@ pub(super) fn check_copies(context: &Context) -> Plan {
 
 fn too_few_owners(context: &Context, needed: PartitionSet) -> Option<Plan> {
     let Context { layout, view, .. } = context;
-    // A member that has not taken this layout yet gets the benefit of the doubt.
+    // A live member that has not reported on this layout yet is assumed to be complete.
     let complete = |member: &MemberId| match view.progress(member) {
         Some(progress) => progress.complete,
         None if view.is_up(member) => PartitionSet::ALL,

@@ -55,7 +55,7 @@ pub(super) fn free_standbys<'a>(context: &Context<'a>) -> impl Iterator<Item = &
     context.view.heartbeats().filter(|heartbeat| is_free_standby(context, &heartbeat.node_id))
 }
 
-/// One that has the data, then the best placed, then one in the slot's zone, so that nothing has to move afterwards.
+/// Prefers a standby with the data, then the best placed, then one in the slot's zone, so that nothing moves later.
 pub(super) fn best_standby<'a>(context: &Context<'a>, index: usize) -> Option<&'a MemberId> {
     let slot = &context.layout.target().slots[index];
     let best = free_standbys(context).min_by_key(|standby| {
@@ -71,7 +71,7 @@ pub(super) fn hand_over(context: &Context, index: usize, to: &MemberId, reason: 
     let mut next = layout.target().clone();
     let slot = &mut next.slots[index];
     let from = std::mem::replace(&mut slot.member, to.clone());
-    // A member that has found another slot meanwhile would never come for this one.
+    // The slot stays reserved for its earlier member only while that member holds no other slot.
     let earlier = slot.held_for.take().filter(|owner| layout.role_of(owner) == Role::Standby);
     slot.held_for = reason.is_failure().then(|| earlier.unwrap_or(from.clone())).filter(|owner| owner != to);
     layout.next = Some(relocated(context, next, index));

@@ -36,9 +36,9 @@ pub struct Observer {
 struct LastWrite {
     number: i64,
     at: Duration,
-    /// It was there at the first look, so it may be of any age.
+    /// The heartbeat already existed at the observer's first read, so its age is unknown.
     is_first: bool,
-    /// The others' reports have shown the member dead since. That stands when they stop reporting on it.
+    /// Why the member was found dead after this write. Kept so that it stays down when peers stop reporting on it.
     died_of: Option<Reason>,
 }
 
@@ -128,7 +128,8 @@ impl Observer {
     }
 }
 
-/// In a pod, a member takes the pod's name for its machine's, and has no zone if no operator ran when it started.
+/// Applies the pod's location. A member reports its pod's name as its machine, and no zone if it started while no
+/// operator ran.
 fn located(heartbeat: &Heartbeat, inputs: &Inputs) -> Heartbeat {
     let mut heartbeat = heartbeat.clone();
     if let Some(location) = inputs.locations.get(&heartbeat.node_id) {
@@ -138,8 +139,8 @@ fn located(heartbeat: &Heartbeat, inputs: &Inputs) -> Heartbeat {
     heartbeat
 }
 
-/// Members on their way out may be stopped together, and that is no outage. Nor do those count that own nothing and are
-/// long gone: the receivers of a large move could otherwise, by dying, keep the planner from ever giving them up.
+/// Leaving members are not counted, since they may be stopped together. Nor are long-dead ones that own nothing: if the
+/// new owners in a large move died, the resulting mass outage would keep the change from being abandoned.
 fn are_most_down(layout: &Layout, members: &BTreeMap<MemberId, Health>, patience: Duration) -> bool {
     let staying = layout.members.iter().filter(|(_, member)| member.duty != Duty::Leave);
     let (mut up, mut down) = (0, 0);

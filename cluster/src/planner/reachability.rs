@@ -14,7 +14,7 @@ const LEAST_REFUSALS: usize = 2;
 pub(super) struct Reachability<'a> {
     layout: &'a Layout,
     witnesses: Vec<&'a Heartbeat>,
-    /// Empty if no group is one.
+    /// The connected group that is a majority; empty if there is none.
     majority: Vec<&'a Heartbeat>,
     timeout: Duration,
 }

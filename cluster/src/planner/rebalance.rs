@@ -78,7 +78,7 @@ pub(super) fn gain(context: &Context, slot: usize, standby: &Heartbeat) -> [isiz
     let (before, after) = (others.remove(slot), standby.location());
     let standbys: Vec<_> = handover::free_standbys(context).map(Heartbeat::location).collect();
     [DomainKind::Zone, DomainKind::Machine].map(|kind| {
-        // A member whose place is unknown would look as if it had one to itself.
+        // Compared only if every location is known, since an unknown one would look like a domain of its own.
         let is_known = others.iter().chain(&standbys).chain([&before]).all(|it| it.name(kind).is_some());
         let sharing = |name| others.iter().filter(|other| is_known && other.name(kind) == name).count().cast_signed();
         sharing(before.name(kind)) - sharing(after.name(kind))

@@ -11,7 +11,7 @@ use crate::{
 
 pub(super) fn start(context: &Context) -> Plan {
     let Context { layout, view, spec, roster } = context;
-    // A newer spec waits its turn, and so does any move while it is unclear who is there.
+    // No rescale starts during another change, or while it is uncertain which members are up.
     let anyone_down = layout.members.keys().any(|member| !view.is_up(member));
     if !layout.is_settled() || view.mass_outage || (anyone_down && !view.heard_everyone) {
         return Plan::Idle;

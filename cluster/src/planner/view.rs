@@ -21,7 +21,7 @@ pub struct View {
     pub mass_outage: bool,
     /// How long ago most members were last gone.
     pub since_mass_outage: Duration,
-    /// Milliseconds since the Unix epoch. A wrong clock can at most delay a rebalance.
+    /// Milliseconds since the Unix epoch. A wrong clock affects no decision but when a rebalance starts.
     pub now_ms: u64,
 }
 
@@ -80,8 +80,8 @@ impl View {
         self.heartbeat(&slot.member).map_or_else(|| slot.location(), Heartbeat::location)
     }
 
-    /// Whether to act on a member being down. Kubernetes' word on a pod does not depend on ZooKeeper, and a member
-    /// that went after a mass outage had ended is not just slow to return from it.
+    /// Whether to act on a member being down. A pod fault from Kubernetes does not depend on ZooKeeper, and a member
+    /// that went down after a mass outage ended is not merely slow to recover from it.
     pub fn is_surely_down(&self, member: &MemberId) -> bool {
         let Some(Health::Down { reason, since, is_confirmed }) = self.members.get(member) else { return false };
         match reason {

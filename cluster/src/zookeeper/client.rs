@@ -63,10 +63,10 @@ impl Ensemble for Config {
     }
 }
 
-/// Looks first, because a server refuses a create below a closed znode even if the new one exists.
+/// Checks first: under a parent whose ACL denies creating, a create fails with `NoAuth` even if the znode exists.
 async fn create_if_missing(client: &Client, path: &str, acls: Acls<'_>) -> Result<(), Error> {
     match client.check_stat(path).await {
-        // Servers from 3.9.2 on refuse to describe a closed znode, which shows that it is there.
+        // Servers from 3.9.2 on refuse to stat a znode whose ACL denies reading, which shows that it exists.
         Ok(Some(_)) | Err(ClientError::NoAuth) => return Ok(()),
         Ok(None) => {}
         Err(error) => return Err(error.into()),

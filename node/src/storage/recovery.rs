@@ -121,7 +121,7 @@ fn replay(disk: &dyn Disk, state: &State, appender: &Appender) -> Result<()> {
         let mut batch = state.batch(records.len());
         records.into_iter().try_for_each(|record| batch.apply(record))?;
         batch.commit(applied);
-        // It was all in memory before the stop, and can stay there until the disk has room.
+        // These records fitted in memory before the restart, so a full disk need not fail the replay.
         unless_disk_full(state.make_room(disk))?;
     }
     Ok(())

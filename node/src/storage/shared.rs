@@ -33,7 +33,7 @@ pub struct Shared {
     pub(super) clock: Arc<dyn Clock>,
     pub(super) metrics: Arc<Metrics>,
     pub(super) failure: watch::Sender<Option<Error>>,
-    /// A snapshot whose caller went away is still being written, and must not meet the next.
+    /// Serializes snapshots: one keeps being written after its caller is cancelled, and must not overlap the next.
     pub(super) writing_snapshot: Mutex<()>,
     pub(super) head: AtomicU64,
     pub(super) synced: AtomicU64,

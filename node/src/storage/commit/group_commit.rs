@@ -9,7 +9,7 @@ use parking_lot::{Condvar, Mutex};
 
 const LONGEST_WAIT: Duration = Duration::from_millis(1);
 
-/// Where the writer hears that jobs arrive.
+/// Wakes the writer once the jobs that it is waiting for have arrived.
 #[derive(Default)]
 pub(crate) struct Arrivals {
     /// How many more it waits for.
@@ -42,7 +42,7 @@ impl GroupCommit {
 
     /// `jobs` are those of the group and those that waited behind it.
     pub fn note_group(&mut self, jobs: usize, has_quorum_writes: bool) {
-        // Those pass through a peer's sync too, so on a slow disk they cannot be back in time.
+        // Quorum writes also wait for a peer's sync, so on a slow disk their clients cannot send again in time.
         self.expected_jobs = if has_quorum_writes && self.sync_time > LONGEST_WAIT { 0 } else { jobs };
     }
 

@@ -22,7 +22,7 @@ const TABLE_FOLDER: &str = "state";
 const READ_BUFFER_BYTES: usize = 64 << 10;
 const FREED_AT_ONCE_BYTES: u64 = 1 << 20;
 const PAUSE_WHILE_FREEING: Duration = Duration::from_millis(2);
-/// Few at a time, since the kernel caches a larger write in larger pages, which each sync then has to go through.
+/// Padding is written in small pieces: the kernel caches a larger write in larger pages, which slow each later sync.
 static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
 
 pub struct Directory {
@@ -69,7 +69,7 @@ impl Disk for Directory {
 
     fn read(&self, name: &str, offset: u64) -> io::Result<(Box<dyn Read + Send>, u64)> {
         let mut file = File::open(self.path.join(name))?;
-        // Keeps it from being freed gently under the reader.
+        // The lock stops `free_gently` from truncating the file while it is being read.
         file.try_lock_shared().ok();
         let length = file.metadata()?.len();
         file.seek(SeekFrom::Start(offset))?;
@@ -154,7 +154,7 @@ fn unusable(path: &Path, verb: &str, cause: io::Error) -> Error {
 /// Shortens a removed file bit by bit, since a file system that discards freed blocks stalls the device meanwhile.
 pub(crate) fn free_gently(file: &File) -> io::Result<()> {
     let metadata = file.metadata()?;
-    // With a link it is still in use, or somebody's copy, and with a lock it is being read.
+    // A file that still has a hard link, or that a reader has locked, must not be truncated.
     let steps = if metadata.nlink() == 0 && file.try_lock().is_ok() { metadata.len() / FREED_AT_ONCE_BYTES } else { 0 };
     (1..=steps).rev().try_for_each(|step| {
         thread::sleep(PAUSE_WHILE_FREEING);

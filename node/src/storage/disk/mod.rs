@@ -36,7 +36,7 @@ pub trait Disk: Send + Sync {
     fn open_table(&self) -> io::Result<Box<dyn Table>>;
     /// The table must not be open.
     fn destroy_table(&self) -> io::Result<()>;
-    /// How to name a file to a person.
+    /// The file's name as shown in errors and logs.
     fn describe(&self, name: &str) -> String;
 }
 

@@ -11,27 +11,27 @@ use std::{
 
 use super::watchdog::Activity;
 
-/// For each unit of time that the work has taken. The fewer the cores, the likelier that a write waits for this one.
+/// The ratio of pause to work time. It is higher with fewer cores, where background work is likelier to delay a write.
 static PAUSE_FACTOR: LazyLock<u32> =
     LazyLock::new(|| (16 / thread::available_parallelism().map_or(1, usize::from)).clamp(2, 8) as u32);
-/// A step that took longer was mostly waiting.
+/// Caps the pause, since a long step was mostly blocked and used little CPU.
 const LONGEST_PAUSE: Duration = Duration::from_millis(10);
-/// After a write, the next is expected for this long.
+/// The store counts as busy for this long after a write.
 const BUSY_FOR: Duration = Duration::from_millis(10);
-/// The work pauses only once it has done this many times what was written meanwhile, so that it outruns its cause.
+/// Work pauses only while it has processed this many times the bytes written since it began, so that it keeps up.
 const LEAD: u64 = 4;
-/// A fraction of a millisecond. The kernel would let the work keep a core for several.
+/// Work between pauses: a fraction of a millisecond, where the scheduler's time slice would be several.
 const STEP_BYTES: u64 = 32 << 10;
 /// What handling a row costs beside its bytes.
 const ROW_OVERHEAD_BYTES: u64 = 64;
-/// The log's syncs queue behind those of other files, so while there are writes those are kept this short.
+/// Bytes between syncs while the store is busy. It is small because the log's syncs queue behind those of other files.
 const SYNC_BYTES: u64 = 256 << 10;
 const QUIET_SYNC_BYTES: u64 = 4 << 20;
 
 /// Paces one piece of work. It blocks, and so is not for the async threads.
 #[derive(Clone)]
 pub struct Throttle {
-    /// By the store, since it was opened.
+    /// Bytes written to the store since it was opened.
     written_bytes: Arc<AtomicU64>,
     written_at_start: u64,
     written_at_step: u64,
@@ -92,7 +92,7 @@ impl Throttle {
         (self.written_at_step, self.done_at_step, self.resumed) = (written, self.done_bytes, Instant::now());
     }
 
-    /// For work that writes its rows to a file, which the caller must then sync.
+    /// Whether the output file is due for a sync. If so, the caller must sync it.
     pub fn take_sync_turn(&mut self) -> bool {
         let limit = if self.has_paused_since_sync { SYNC_BYTES } else { QUIET_SYNC_BYTES };
         let is_due = self.done_bytes - self.done_at_sync >= limit;

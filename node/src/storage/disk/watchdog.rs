@@ -12,7 +12,7 @@ use std::{
 
 use tokio::{sync::watch, time::sleep};
 
-/// Looks are counted, and not time, so that a process which was itself paused does not blame the disk.
+/// The timeout is counted in polls and not in elapsed time, so that a pause of the process is not taken for a stall.
 const LOOKS_PER_TIMEOUT: u32 = 16;
 
 #[derive(Default)]

@@ -26,9 +26,9 @@ pub(crate) struct Cache {
     free: Vec<u32>,
     bytes: u64,
     limit_bytes: u64,
-    /// Goes round the slots, and evicts what was not read since it last came by.
+    /// The hand of CLOCK eviction: it sweeps the slots and evicts flushed entries not read since its last pass.
     hand: usize,
-    /// The hand has found nothing to evict since the last flush.
+    /// A sweep could not get under the limit, so eviction and fills are suspended until the next flush.
     is_stuck: bool,
     epoch: u64,
     flushed_epoch: u64,
@@ -44,7 +44,7 @@ struct Slot {
     was_read: AtomicBool,
 }
 
-/// Taken with a miss. While it holds, no write since then can have been evicted.
+/// The flushed epoch at the time of a miss. While that is unchanged, no later write can have been evicted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Miss(u64);
 
@@ -79,7 +79,7 @@ impl Cache {
         Ok(&slot.packed)
     }
 
-    /// A lookup waits for memory three times in a row. Taken a step at a time for many keys, those waits overlap.
+    /// A lookup has three dependent CPU cache misses. Doing each stage for all keys together overlaps them.
     pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a str>) {
         let hashes: Vec<_> = keys.map(|key| self.hasher.hash_one(key)).collect();
         let places: Vec<_> = hashes.into_iter().filter_map(|hash| self.index.find(hash, |_| true).copied()).collect();
@@ -114,7 +114,7 @@ impl Cache {
         slot.packed.replace(packed);
     }
 
-    /// Keeps what the table had after `miss`, unless a write may have overtaken it.
+    /// Caches a row that was read from the table after `miss`, unless a later write may have made it stale.
     pub fn fill(&mut self, key: &str, packed: &[u8], miss: Miss) {
         let hash = self.hasher.hash_one(key);
         if miss == Miss(self.flushed_epoch) && !self.is_stuck && self.find(hash, key).is_none() {

@@ -12,7 +12,7 @@ use crate::storage::{
 const MAX_TURNOVER: u64 = 8;
 /// For what the table writes beside the rows.
 const FLUSH_MARGIN_BYTES: u64 = 1 << 20;
-/// The new file, the list of files, and their folders.
+/// A flush ends by syncing the new file, the list of files, and their folders.
 const SYNCS_ENDING_A_FLUSH: u32 = 5;
 
 impl State {
@@ -43,7 +43,7 @@ impl State {
         Ok(())
     }
 
-    /// As `flush`, under the eye of the watchdog.
+    /// As `flush`, but timed by the watchdog, since the writer is blocked on it.
     pub(in crate::storage) fn flush_for_writer(&self, disk: &dyn Disk) -> Result<()> {
         self.watchdog.flush.run(SYNCS_ENDING_A_FLUSH, || self.flush(disk))
     }
@@ -77,14 +77,14 @@ impl State {
         Ok(())
     }
 
-    /// Nobody knows beforehand how much a merge will write, so one that fills the disk waits for more room than it had.
+    /// A merge's output size is unknown in advance, so one that fills the disk is retried only with more free space.
     pub(in crate::storage) fn merge_while(&self, disk: &dyn Disk, is_wanted: impl Fn() -> bool) -> Result<()> {
         while is_wanted() {
             let room = available_bytes(disk);
             if room <= self.too_little_to_merge.load(Relaxed) {
                 return Err(Error::DiskFull);
             }
-            // A merge reads too. Damage that was not marked as such would stop the node again after each start.
+            // A merge also reads. Unless its error marks the state for a rebuild, damage would stop every restart.
             let merged = self.table.merge(self.table_throttle()).map_err(unreadable);
             if merged == Err(Error::DiskFull) {
                 tracing::warn!(available_bytes = room, "the disk has no room to merge the state; enlarge it");

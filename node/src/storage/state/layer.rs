@@ -12,13 +12,13 @@ use itertools::{EitherOrBoth, Itertools};
 
 use super::{cache::weight, packed::Packed};
 
-/// A row of the index of dead entries, and whether it is there now.
+/// A row key in the index of tombstones and expiries, and whether the row is added (true) or removed.
 pub(crate) type Death = (Bytes, bool);
 /// In the order of the keys. It is sorted by the first to read it, and not while the writer waits.
 type Sorted<T> = LazyLock<Arc<Vec<T>>, Box<dyn FnOnce() -> Arc<Vec<T>> + Send>>;
 
 pub(crate) struct Layer {
-    /// The last that it covers.
+    /// The last epoch that the layer covers.
     pub epoch: u64,
     pub bytes: u64,
     entries: Sorted<Packed>,
@@ -43,7 +43,7 @@ impl Layer {
     }
 }
 
-/// Most comparisons end within the start of a key, which is kept at hand so that they need not wait for memory.
+/// Sorts on an inline 16-byte key prefix first, which decides most comparisons without a CPU cache miss.
 fn sort(entries: Vec<Packed>) -> Vec<Packed> {
     let with_start = |packed: Packed| {
         let mut start = [0; 16];
@@ -60,7 +60,7 @@ pub(crate) fn entries(layers: &[Arc<Layer>], first: &[u8]) -> Box<dyn Iterator<I
     net_changes(layers.iter().map(|layer| Arc::clone(&layer.entries)), Packed::key, first)
 }
 
-/// As `entries`, for the index of dead ones.
+/// As `entries`, for the index of tombstones and expiries.
 pub(crate) fn deaths(layers: &[Arc<Layer>], first: &[u8]) -> Box<dyn Iterator<Item = Death>> {
     net_changes(layers.iter().map(|layer| Arc::clone(&layer.deaths)), |(key, _)| key, first)
 }

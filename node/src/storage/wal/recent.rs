@@ -9,7 +9,7 @@ use understudy_cluster::{PARTITIONS, Partition, PartitionSet};
 
 use crate::storage::Position;
 
-/// With every partition written evenly, a second of the fastest writing. It comes to 3 MiB at most.
+/// Records kept per partition: a second at the peak write rate, if spread evenly. It comes to 3 MiB at most.
 const KEPT_FOR_EACH: usize = 128;
 
 pub struct Recent(Vec<Tail>);

@@ -1,8 +1,8 @@
-//! Which backup a source stands for.
+//! Chooses the backup to read from a location that may hold several.
 //!
-//! A destination stands for its newest backup, unless that could be the wrong cluster's: a lost cluster that is made
-//! again runs the same schedule, and backs up nothing. A cluster that was restored from there carries the data on, and
-//! is no such rival. A receipt shows that, or, where none could be written, the entries of both backups.
+//! The newest is chosen, unless it could be the wrong cluster's: a lost cluster that is recreated empty runs the same
+//! schedule, and writes empty backups. There is no ambiguity if the newer cluster was restored from the older. A
+//! restore's receipt shows that or, where none could be written, a comparison of the two backups' entries.
 
 use std::collections::VecDeque;
 
@@ -68,7 +68,7 @@ async fn survey(source: &dyn Store, wanted: Option<ClusterId>, output: Output) -
             }
             // A damaged newest backup is an error, since an older one in its place would silently lose data.
             Err(failure) if !is_found => return Err(failure),
-            // It may be archived, or another user's. But it may also be all the data that there is.
+            // An unreadable older backup may be archived or another user's. It is skipped only if newer data exists.
             Err(failure) if failure.kind != Kind::BadData => match found.is_some_and(|series| series.has_data) {
                 true => {
                     output.note(format_args!("Passing over the older {folder}, which cannot be read"));
@@ -107,7 +107,7 @@ async fn has_rival(source: &dyn Store, latest: &Series, others: &[Series]) -> Re
             unrelated.push(other);
         }
     }
-    // Whoever restored it chose among the clusters that had backed up by then.
+    // A restore was a choice among the clusters that had backups then, so only later backups are ambiguous.
     Ok(unrelated.iter().any(|other| !is_restored || other.names.first() > latest.names.last()))
 }
 

@@ -29,7 +29,7 @@ struct Source<'a> {
     path: &'a Path,
     name: Sha256,
     size: u64,
-    /// Of each chunk as it was when the file was named.
+    /// Each chunk's checksum from the hashing pass, to detect a file that changes before it is sent.
     checksums: Vec<u64>,
 }
 

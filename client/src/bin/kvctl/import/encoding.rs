@@ -97,9 +97,9 @@ fn by_start(start: &[u8], declared: Option<&'static Encoding>) -> Result<Option<
 struct Survey {
     utf8_characters: usize,
     malformed_sequences: usize,
-    /// Some of the UTF-8 is too much to have come about by chance in a code page of two bytes a character.
+    /// Some valid UTF-8 is unlikely to be an accident of a double-byte code page.
     has_real_utf8: bool,
-    /// The first lines that have any of it.
+    /// The first lines that have non-ASCII bytes.
     sample: Vec<u8>,
 }
 
@@ -155,7 +155,7 @@ impl Survey {
     }
 
     fn likeliest(&self) -> &'static Encoding {
-        // The detector knows letters and not prices: it would take the £ of £5 for a Polish Ł.
+        // The detector goes by letter frequencies, and would take the £ of £5 for a Polish Ł.
         let mut sample = self.sample.clone();
         for (index, around) in self.sample.windows(3).enumerate() {
             if let [..0x80, POUND_SIGN, b'0'..=b'9'] = around {
@@ -169,7 +169,8 @@ impl Survey {
     }
 }
 
-/// `run` is bytes beyond ASCII. About one Chinese character in seven is, in GBK, also one Greek or Cyrillic letter in UTF-8.
+/// Whether a run of non-ASCII bytes is unlikely to be UTF-8 by chance. About one GBK character in seven is also one
+/// valid UTF-8 character, such as a Greek or Cyrillic letter.
 fn is_real_utf8(run: &[u8]) -> bool {
     match str::from_utf8(run) {
         Ok(text) => text.chars().count() > 1 || text.chars().any(|it| !('\u{180}'..'\u{800}').contains(&it)),

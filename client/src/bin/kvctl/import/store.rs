@@ -89,7 +89,7 @@ impl<'a> Storer<'a> {
         self.batch_keys.clear();
         self.batch_bytes = 0;
 
-        // The parsers push their records, and cannot await.
+        // Blocks, because the parsers call this from a synchronous callback.
         let request = self.client.batch(batch.iter().map(operation)).into_future();
         let fate = |error: &Error| if error.is_outcome_unknown() { Fate::Unknown } else { Fate::NotStored };
         let (fates, first_error): (Vec<_>, _) = match block_in_place(|| Handle::current().block_on(request)) {

@@ -1,4 +1,4 @@
-//! CSV and its kin: finds the header, which also settles the delimiter, and turns rows into records.
+//! CSV and other delimited text: finds the header, which also settles the delimiter, and turns rows into records.
 
 use serde_json::value::{RawValue, to_raw_value};
 use understudy_client::Value;

@@ -28,7 +28,7 @@ use super::{RowChange, Rows, Table, TableView, directory::free_gently, throttle:
 const FILE_BYTES: u64 = 64 << 20;
 /// Each write leaves a run, which every lookup tries until it is merged. From this many on, a write waits for a merge.
 const TOO_MANY_RUNS: usize = 16;
-/// The tree counts them in one byte.
+/// lsm-tree stores a level's number of runs in one byte.
 const MAX_RUNS: usize = 250;
 /// Bounds the open files after a merge of the whole table.
 const MAX_FILES_FREED_GENTLY: usize = 64;
@@ -40,7 +40,7 @@ pub(crate) struct LsmTable {
     /// The versions that views have yet to scan.
     viewed: Mutex<Vec<Weak<SeqNo>>>,
     merging: Mutex<()>,
-    /// Shared by whatever makes new files.
+    /// Held shared while files are written, and exclusively to remove those that a failed write or merge left.
     making_files: RwLock<()>,
     next_merge: Arc<NextMerge>,
 }
@@ -111,12 +111,12 @@ impl LsmTable {
         let (files, version) = (self.file_ids(), self.tree.current_version().id());
         *self.next_merge.lock() = Some(Pacer::new(&self.tree, throttle));
         let merged = self.make_files(|| merge(self.oldest_viewed()));
-        // If nothing took it, it would keep the tree alive.
+        // The pacer holds the tree, so one that no merge took would form a reference cycle.
         *self.next_merge.lock() = None;
         merged?;
         let has_merged = self.tree.current_version().id() != version;
 
-        // Held open, so that the tree's removing them frees nothing while it keeps lookups waiting.
+        // Held open so that lsm-tree's unlink, during which lookups are blocked, does not have to free their blocks.
         let open = |id: TableId| File::options().write(true).open(file_path(&self.tree, id)).ok();
         let replaced: Vec<_> =
             (&files - &self.file_ids()).into_iter().take(MAX_FILES_FREED_GENTLY).flat_map(open).collect();
@@ -181,14 +181,14 @@ struct LsmView {
 }
 
 impl TableView for LsmView {
-    /// The rows keep the one version of the tree that they need, and no later one.
+    /// The iterator pins only the version of the tree that it reads, so later ones can be dropped.
     fn scan(self: Box<Self>, first: &[u8]) -> Rows {
         let rows = self.tree.range(first.., *self.seqno, None);
         Box::new(rows.map(|row| row.into_inner().map(|(key, row)| (key.into(), row.into())).map_err(to_io)))
     }
 }
 
-/// The tree does not check the file that says which rows are the newer, though `current` has its checksum.
+/// lsm-tree does not verify its version file, which orders the runs by age, though `current` has its checksum.
 fn check_version_file(folder: &Path) -> io::Result<()> {
     let mut current = match fs::read(folder.join("current")) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),

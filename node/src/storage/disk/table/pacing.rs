@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::{TOO_MANY_RUNS, file_path};
 use crate::storage::Throttle;
 
-/// From this many on, there is no pause.
+/// With this many level-0 runs, pauses are skipped so that merging catches up before it blocks a flush.
 const MANY_RUNS: usize = TOO_MANY_RUNS / 2;
 
 pub(crate) struct Pacer {
