@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     net::{TcpListener, TcpSocket, lookup_host},
-    time::{sleep_until, timeout},
+    time::timeout,
 };
 use understudy_cluster::{
     Incarnation, Role,
@@ -52,10 +52,7 @@ pub async fn run(config: Config, memory: MemoryPlan) -> Result<()> {
         error = replica.store.failed() => Err(error.into()),
         error = node.service.membership.failed() => Err(error.into()),
         stopped = async {
-            tokio::select! {
-                () = stop => {}
-                () = node.shed_clients_after_each_demotion() => {}
-            }
+            stop.await;
             node.stop().await
         } => stopped,
     };
@@ -133,20 +130,6 @@ impl Node {
         // A single node has nobody to pass its clients to.
         let drain_period = if config.cluster.is_some() { drain_period } else { Duration::ZERO };
         Ok(Self { service, clients, peers, drain_period })
-    }
-
-    /// A client that kept an idle connection through the drain period would get a 503 on it. Closed, it reconnects
-    /// through the Service.
-    async fn shed_clients_after_each_demotion(&self) {
-        let replica = &self.service.coordinator.replica;
-        let mut view = replica.state.watch_view();
-        for role in [Role::Active, Role::Standby].into_iter().cycle() {
-            view.wait_for(|now| now.as_ref().is_some_and(|now| now.status.role == role)).await.ok();
-            if let (Role::Standby, Some(demoted_at)) = (role, replica.state.demoted_at()) {
-                sleep_until(demoted_at + self.drain_period.mul_f64(0.9)).await;
-                self.clients.shed_connections();
-            }
-        }
     }
 
     async fn stop(&self) -> Result<()> {

@@ -14,7 +14,7 @@ use understudy_cluster::{
     layout::Reason,
     znode::{Answer, Heartbeat, Promotion, path},
 };
-use understudy_e2e::{Cluster, Dataset, Node, Workload, cluster::HEARTBEAT_TIMEOUT, eventually, throughout};
+use understudy_e2e::{Cluster, Dataset, Endpoint, Node, Workload, cluster::HEARTBEAT_TIMEOUT, eventually, throughout};
 
 async fn promotion_of(cluster: &Cluster, node: &Node) -> Result<Promotion> {
     cluster.znode(&path::promote(&node.id)).await?.context("there is no promote znode")
@@ -178,6 +178,20 @@ async fn with_rejoin_active_a_returning_node_takes_its_slot_back() -> Result<()>
     let recording = load.stop().await;
     recording.expect_no_failures()?;
     recording.verify(&cluster.active_endpoints().await?).await
+}
+
+#[tokio::test]
+async fn a_connection_that_was_idle_through_the_drain_period_gets_one_more_answer() -> Result<()> {
+    let cluster = Cluster::of(3).standbys(1).nodes_with("--drain-period", "100ms").start().await?;
+    let [demoted, asked, _] = cluster.first();
+    let (kept, fresh) = (Endpoint::new(demoted.address()), Endpoint::without_keep_alive(demoted.address()));
+    kept.put("k", 1).await?;
+    asked.post::<Answer>("/admin/switchover", json!({"member": demoted.id})).await?;
+    eventually("the drain period ends", async || fresh.send("GET", "/kv/k", "").await?.error(code::STANDBY)).await?;
+
+    let last = kept.send("PUT", "/kv/k", r#"{"value":2}"#).await?;
+    assert_eq!((last.status, last.header("connection")), (200, Some("close")));
+    kept.send("GET", "/kv/k", "").await?.error(code::STANDBY).map(drop)
 }
 
 #[tokio::test]

@@ -21,14 +21,14 @@ use rustls::ServerConfig;
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    sync::{SetOnce, watch},
-    time::{sleep, timeout},
+    sync::SetOnce,
+    time::{Instant, sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::connections::{Admitted, Connection, Connections};
-use crate::reload::Reloading;
+use crate::{reload::Reloading, service::CONNECTED_AT};
 
 /// Bounds a request's head, and what a connection buffers. The longest key, percent-encoded, takes 3 KiB.
 const MAX_BUFFER_BYTES: usize = 64 << 10;
@@ -59,7 +59,6 @@ impl Port for Router {
 #[derive(Clone)]
 pub struct Server {
     tls: Option<Arc<Reloading<ServerConfig>>>,
-    shed: watch::Sender<()>,
     closing: CancellationToken,
     tasks: TaskTracker,
 }
@@ -71,15 +70,9 @@ impl Server {
         tls: Option<Arc<Reloading<ServerConfig>>>,
         max_connections: usize,
     ) -> Self {
-        let server =
-            Self { tls, shed: watch::Sender::new(()), closing: CancellationToken::new(), tasks: TaskTracker::new() };
+        let server = Self { tls, closing: CancellationToken::new(), tasks: TaskTracker::new() };
         server.tasks.spawn(server.clone().accept(listener, Arc::new(port), Connections::new(max_connections)));
         server
-    }
-
-    /// Closes each open connection once it has no request in hand. New ones are still taken.
-    pub fn shed_connections(&self) {
-        self.shed.send_replace(());
     }
 
     /// Stops listening, and waits for the requests in hand.
@@ -110,14 +103,14 @@ impl Server {
 
     fn take_on(&self, stream: TcpStream, port: Arc<impl Port>, admitted: Admitted) {
         let server = self.clone();
-        self.tasks.spawn(async move {
+        self.tasks.spawn(CONNECTED_AT.scope(Instant::now(), async move {
             tokio::select! {
                 biased;
                 () = seldom(admitted.connection.expired()) => {}
                 () = server.greet(stream, port.as_ref(), &admitted.connection) => {}
             }
             drop(admitted);
-        });
+        }));
     }
 
     async fn greet(&self, stream: TcpStream, port: &impl Port, connection: &Arc<Connection>) {
@@ -135,7 +128,7 @@ impl Server {
         port: &P,
         connection: &Arc<Connection>,
     ) {
-        let (mut shed, has_asked) = (self.shed.subscribe(), SetOnce::new());
+        let has_asked = SetOnce::new();
         let service = service_fn(|request: Request<Incoming>| {
             has_asked.set(()).ok();
             connection.set_working(true);
@@ -151,7 +144,7 @@ impl Server {
             }
         });
         let must_end = async {
-            self.closing.run_until_cancelled(shed.changed()).await;
+            self.closing.cancelled().await;
             timeout(FIRST_REQUEST_GRACE, has_asked.wait()).await.ok();
         };
         {

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use tokio::time::Instant;
 use understudy_cluster::{
     Role,
     api::{ApiError, code},
@@ -10,14 +11,17 @@ use understudy_cluster::{
 use super::Service;
 use crate::replication::{ClusterView, Phase};
 
+tokio::task_local! {
+    /// When the connection of the present request was opened.
+    pub static CONNECTED_AT: Instant;
+}
+
 impl Service {
     /// Turns a request for data away from a standby. One that was active a moment ago still passes it on.
     pub fn admit(&self, only_reads: bool) -> Result<(), ApiError> {
         let (view, replica) = (self.coordinator.view()?, &self.coordinator.replica);
-        let was_just_active = replica
-            .state
-            .demoted_at()
-            .is_some_and(|at| replica.state.is_stopping() || at.elapsed() < self.settings.drain_period);
+        let was_just_active =
+            self.connected_while_active() || (replica.state.is_stopping() && replica.state.demoted_at().is_some());
         if view.status.role == Role::Active || was_just_active || (only_reads && self.coordinator.standby_reads) {
             return Ok(());
         }
@@ -28,6 +32,14 @@ impl Service {
         let advice =
             active.as_ref().map_or("an active member".into(), |address| format!("an active member, such as {address}"));
         Err(ApiError { active, ..ApiError::new(code::STANDBY, format!("{} is a standby; ask {advice}", replica.id())) })
+    }
+
+    /// Whether the client connected before the drain period of the last demotion ended. However long its connection has
+    /// been idle, the next request is passed on and answered with `Connection: close`. Closing the connection unasked
+    /// would fail a request that is just being sent.
+    fn connected_while_active(&self) -> bool {
+        let connected_at = || CONNECTED_AT.try_get().unwrap_or_else(|_| Instant::now());
+        self.coordinator.replica.state.demoted_at().is_some_and(|at| connected_at() < at + self.settings.drain_period)
     }
 
     /// With no operator to label pods, a standby may be an endpoint of the Kubernetes Service, and must then forward.
@@ -46,8 +58,8 @@ impl Service {
     pub fn is_shedding(&self) -> bool {
         let replica = &self.coordinator.replica;
         let is_standby = replica.view().is_some_and(|view| view.status.role == Role::Standby);
-        let is_draining = || replica.state.demoted_at().is_some_and(|at| at.elapsed() < self.settings.drain_period);
-        replica.state.is_stopping() || (is_standby && (!self.coordinator.standby_reads || is_draining()))
+        replica.state.is_stopping()
+            || (is_standby && (!self.coordinator.standby_reads || self.connected_while_active()))
     }
 
     /// Passes once the member has caught up, in either role.

@@ -12,6 +12,7 @@ mod tokens;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
+pub use admission::CONNECTED_AT;
 pub use drain::drain_and_close;
 pub use keys::{not_found, read_reply};
 pub use tokens::{Access, Tokens};
