@@ -33,7 +33,10 @@ lint: ## Check formatting, and run clippy, shellcheck and helm lint
 	e2e/sandbox/sandbox lint
 
 test: zookeeper last-release ## Run the unit, property, fuzz and process tests, and the simulation on fixed seeds
-	cargo test --workspace -- --test-threads $(TEST_THREADS)
+	cargo test --workspace --no-run
+	@# The simulation is built in the time that the process tests spend waiting.
+	nice -n 19 cargo test $(SIMULATION) --test seeds --no-run --quiet & \
+		cargo test --workspace -- --test-threads $(TEST_THREADS); status=$$?; wait; exit $$status
 	cargo test $(SIMULATION) --test seeds
 
 test-node: ## Check a change to the node quickly: its unit, storage and scenario tests, with no ZooKeeper
