@@ -2059,7 +2059,7 @@ spec:
                     nullable: true
                     type: string
                   source:
-                    description: "One backup, or a destination to take the newest from: `s3://bucket/prefix`, or a folder in `claimName`. It can change until a restore has succeeded."
+                    description: "One backup, or a destination to take the newest from: `s3://bucket/prefix`, or a folder in `claimName`. It can change until a restore has succeeded, but not while one runs."
                     maxLength: 1024
                     type: string
                     x-kubernetes-validations:

@@ -164,9 +164,12 @@ pub struct Config {
 
 impl Config {
     pub fn memory(&self) -> Result<MemoryPlan> {
-        let plan = MemoryPlan::within(self.memory_limit.or_else(memory::cgroup_limit), self.cache_size)?;
-        if plan.cache_bytes < self.cache_size {
-            let (limit_bytes, cache_bytes) = (plan.limit_bytes, plan.cache_bytes);
+        MemoryPlan::within(self.memory_limit.or_else(memory::cgroup_limit), self.cache_size)
+    }
+
+    pub fn storage(&self, memory: &MemoryPlan, file_system_bytes: Option<u64>) -> storage::Settings {
+        if memory.cache_bytes < self.cache_size {
+            let (limit_bytes, cache_bytes) = (memory.limit_bytes, memory.cache_bytes);
             tracing::info!(
                 event = "cache_reduced",
                 limit_bytes,
@@ -174,10 +177,6 @@ impl Config {
                 "the memory limit has no room for all of --cache-size"
             );
         }
-        Ok(plan)
-    }
-
-    pub fn storage(&self, memory: &MemoryPlan, file_system_bytes: Option<u64>) -> storage::Settings {
         let share_of_volume = self.volume_size.or(file_system_bytes).map_or(u64::MAX, |bytes| bytes / 16);
         storage::Settings {
             sync_interval: self.sync_interval,

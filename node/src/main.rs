@@ -39,8 +39,9 @@ fn main() -> ExitCode {
     let printed = match command {
         Some(Command::Inspect { path }) => inspect(&path, &mut io::BufWriter::new(io::stdout().lock())),
         None => {
-            config.memory().iter().for_each(MemoryPlan::configure_allocator);
-            init_logging(&config.log_level).context("--log-level").map(|()| serve(config))
+            let memory = config.memory();
+            memory.iter().for_each(MemoryPlan::configure_allocator);
+            init_logging(&config.log_level).context("--log-level").map(|()| serve(config, memory))
         }
     };
     let Err(error) = printed else { return ExitCode::SUCCESS };
@@ -52,13 +53,13 @@ fn main() -> ExitCode {
 }
 
 /// Exits without unwinding: nothing that a clean stop has not already put on disk is worth waiting for.
-fn serve(config: Config) -> ! {
+fn serve(config: Config, memory: anyhow::Result<MemoryPlan>) -> ! {
     // A node with one task dead would look alive and not be.
     std::panic::set_hook(Box::new(|panic| {
         tracing::error!(%panic, "the node met a bug, and stops");
         std::process::abort();
     }));
-    let outcome = config.memory().and_then(|memory| {
+    let outcome = memory.and_then(|memory| {
         let runtime = runtime(&memory)?;
         let outcome = runtime.block_on(process::run(config, memory));
         runtime.shutdown_background();

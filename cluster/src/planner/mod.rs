@@ -111,7 +111,7 @@ pub struct Step {
     pub event: Event,
 }
 
-/// One line of a cluster's story.
+/// What a step did, for logs and Kubernetes Events.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Event {
     pub kind: EventKind,

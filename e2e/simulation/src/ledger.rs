@@ -83,8 +83,8 @@ impl Ledger {
     }
 
     /// `answer` is the write's stamp, or how it failed.
-    pub fn note_write(&mut self, world: &World, start: Start, ask: Rpc, answer: Result<Stamp, Outcome>) {
-        let Rpc { key, value, level } = ask;
+    pub fn note_write(&mut self, world: &World, start: Start, ask: ClientWrite, answer: Result<Stamp, Outcome>) {
+        let ClientWrite { key, value, level } = ask;
         let is_at_risk = |stamp: &Stamp| {
             self.losses.get(&stamp.node).is_some_and(|lost| *lost >= start.at)
                 || (start.anyone_given_up && self.given_up.contains_key(&stamp.node))
@@ -204,7 +204,7 @@ impl Ledger {
 }
 
 /// A write that a client asks for.
-pub struct Rpc {
+pub struct ClientWrite {
     pub key: String,
     pub value: Option<String>,
     pub level: Consistency,

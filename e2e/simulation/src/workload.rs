@@ -19,7 +19,7 @@ use understudy_node::{
 
 use crate::{
     chance, checks,
-    ledger::Rpc,
+    ledger::ClientWrite,
     machine::Node,
     millis,
     scheduler::{self, Process},
@@ -111,7 +111,7 @@ impl Clients {
     async fn write(&self, node: Rc<Node>, keys: Vec<String>, level: Consistency) {
         let ask = |key| {
             self.values_put.update(|count| count + 1);
-            Rpc { key, value: chance(70).then(|| self.values_put.get().to_string()), level }
+            ClientWrite { key, value: chance(70).then(|| self.values_put.get().to_string()), level }
         };
         let asks: Vec<_> = keys.into_iter().map(ask).collect();
         let writes = asks.iter().map(|ask| put(&ask.key, ask.value.clone(), None)).collect();

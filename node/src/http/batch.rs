@@ -44,10 +44,13 @@ pub async fn post(
         // `overloaded` says that nothing was applied, so it can come only before the writes.
         let has_reads = operations.iter().any(|operation| operation.op == Op::Get);
         let _turn = if has_reads { Some(service.budget.turn_to_read().await?) } else { None };
-        return Ok(axum::Json(service.run_batch(operations, level).await).into_response());
+        let (reply, read_bytes) = service.run_batch(operations, level).await;
+        service.budget.expect(read_bytes);
+        return Ok(axum::Json(reply).into_response());
     }
     // A request that waits for the budget must hold none of it. Only keys are kept, and those are small.
     let operations: Vec<_> = operations.into_iter().map(|get| BatchOperation { value: None, ..get }).collect();
     drop(body);
-    Ok(body::answer_with(&service.budget, || async { Ok(service.run_batch(operations.clone(), level).await) }).await?)
+    Ok(body::answer_with(&service.budget, || async { Ok(service.run_batch(operations.clone(), level).await.0) })
+        .await?)
 }

@@ -26,19 +26,19 @@ struct Stage {
 }
 
 impl Service {
-    pub async fn run_batch(&self, operations: Vec<BatchOperation>, level: Consistency) -> BatchReply {
+    /// Also returns the size of the values that it read.
+    pub async fn run_batch(&self, operations: Vec<BatchOperation>, level: Consistency) -> (BatchReply, usize) {
         let mut outcomes: Vec<Outcome> = vec![Err(too_much()); operations.len()];
         let stages = plan(operations, self.coordinator.replica.clock.now_ms(), &mut outcomes);
         let mut read_bytes = 0;
         for stage in stages {
             run(self, stage, level, &mut read_bytes, &mut outcomes).await;
         }
-        self.budget.expect(read_bytes);
         let result = |outcome: Outcome| match outcome {
             Ok(reply) => BatchResult { status: 200, result: Some(reply), error: None },
             Err(error) => BatchResult { status: error.status(), result: None, error: Some(error) },
         };
-        BatchReply { results: outcomes.into_iter().map(result).collect() }
+        (BatchReply { results: outcomes.into_iter().map(result).collect() }, read_bytes)
     }
 }
 

@@ -13,7 +13,7 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference},
 };
 use kube::Resource;
-use serde_json::{Value, json};
+use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
@@ -114,15 +114,7 @@ fn job_spec(
 
 /// Annotates a Job with a digest of its spec, by which a Job of an earlier spec is recognised and replaced.
 fn with_digest(metadata: ObjectMeta, spec: &JobSpec) -> ObjectMeta {
-    let mut spec = json!(spec);
-    // The digests on existing Jobs cover these two fields as nulls when they are unset. Without the nulls, an upgrade
-    // of the operator would take those Jobs for outdated and run the failed ones again.
-    for (parent, field) in [("/template/spec", "priorityClassName"), ("/template/spec/affinity", "nodeAffinity")] {
-        if let Some(fields) = spec.pointer_mut(parent).and_then(Value::as_object_mut) {
-            fields.entry(field).or_insert(Value::Null);
-        }
-    }
-    let digest = format!("{:016x}", xxh3_64(spec.to_string().as_bytes()));
+    let digest = format!("{:016x}", xxh3_64(json!(spec).to_string().as_bytes()));
     ObjectMeta { annotations: Some(map([(TEMPLATE_ANNOTATION, &digest)])), ..metadata }
 }
 

@@ -288,7 +288,7 @@ fn default_keep() -> u32 {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Restore {
-    /// One backup, or a destination to take the newest from: `s3://bucket/prefix`, or a folder in `claimName`. It can change until a restore has succeeded.
+    /// One backup, or a destination to take the newest from: `s3://bucket/prefix`, or a folder in `claimName`. It can change until a restore has succeeded, but not while one runs.
     #[schemars(length(max = 1024))]
     pub source: String,
     #[serde(flatten)]

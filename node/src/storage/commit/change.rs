@@ -46,7 +46,7 @@ pub enum Source {
     Shipped(Position),
     /// Read from a peer's state at this node's request, which was sent when the log ended at `asked_at`.
     Pulled { asked_at: u64 },
-    /// Given by an administrator, who means it.
+    /// Given by an administrator, as in a restore. It is stored even if it is from before the GC horizon.
     Imported,
 }
 
