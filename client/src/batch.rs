@@ -4,12 +4,10 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use hyper::Method;
-use understudy_cluster::api::{self, BatchBody, BatchOperation, BatchReply, BatchResult, Op, code};
+use understudy_cluster::api::{self, BatchBody, BatchOperation, BatchReply, BatchResult, Condition, Level, Op, code};
 
 use crate::{
-    Client, Consistency, Error, Item, Stamp, Value,
-    keys::{stamp_of, whole_seconds},
-    request::Call,
+    Client, Consistency, Count, Error, Item, Stamp, Value, Version, Written, keys::whole_seconds, request::Call,
 };
 
 /// One step of a batch.
@@ -21,11 +19,13 @@ pub struct Operation {
     value: Option<Value>,
     ttl: Option<u64>,
     expires_at: Option<u64>,
+    amount: Option<i64>,
+    condition: Option<Condition>,
 }
 
 impl Operation {
     pub fn get(key: impl Into<String>) -> Self {
-        Self { op: Op::Get, key: key.into(), value: None, ttl: None, expires_at: None }
+        Self { op: Op::Get, key: key.into(), value: None, ttl: None, expires_at: None, amount: None, condition: None }
     }
 
     pub fn put(key: impl Into<String>, value: Value) -> Self {
@@ -34,6 +34,26 @@ impl Operation {
 
     pub fn delete(key: impl Into<String>) -> Self {
         Self { op: Op::Delete, ..Self::get(key) }
+    }
+
+    /// As [`Client::increment`].
+    pub fn increment(key: impl Into<String>, amount: i64) -> Self {
+        Self { op: Op::Increment, amount: Some(amount), ..Self::get(key) }
+    }
+
+    /// Only if the key has this version.
+    pub fn if_version(self, version: Version) -> Self {
+        Self { condition: Some(Condition::Version(version)), ..self }
+    }
+
+    /// For a write: only if the key has no value.
+    pub fn if_absent(self) -> Self {
+        Self { condition: Some(Condition::Absent), ..self }
+    }
+
+    /// Only if the key has a value.
+    pub fn if_present(self) -> Self {
+        Self { condition: Some(Condition::Present), ..self }
     }
 
     /// Lets the value of a put expire after this long, rounded up to whole seconds.
@@ -47,9 +67,21 @@ impl Operation {
     }
 
     fn encode(self) -> Result<BatchOperation, Error> {
-        let Self { op, key, value, ttl, expires_at } = self;
+        let Self { op, key, value, ttl, expires_at, amount, condition } = self;
         let (value, encoding) = value.as_ref().map(api::encode_value).transpose()?.unzip();
-        Ok(BatchOperation { op, key, value, encoding: encoding.flatten(), ttl, expires_at })
+        let (if_match, if_none_match) = condition.map(Condition::to_fields).unwrap_or_default();
+        let increment = amount.and_then(|amount| serde_json::value::to_raw_value(&amount).ok());
+        Ok(BatchOperation {
+            op,
+            key,
+            value,
+            encoding: encoding.flatten(),
+            ttl,
+            expires_at,
+            increment,
+            if_match,
+            if_none_match,
+        })
     }
 }
 
@@ -61,13 +93,16 @@ pub enum Outcome {
     Written(Stamp),
     Found(Item),
     NotFound,
+    /// A put or a delete with a condition was applied.
+    Applied(Written),
+    Incremented(Count),
 }
 
 impl Client {
     /// Sends up to [`api::MAX_BATCH_OPERATIONS`] operations, of [`api::MAX_BODY_BYTES`] in all, in one request.
     ///
     /// This is not a transaction: each operation has its own result, in the order given. A get whose value no longer
-    /// fits in the answer fails with `too_large`.
+    /// fits in the answer fails with `too_large`. If any operation has a condition, all are linearizable.
     pub fn batch(&self, operations: impl IntoIterator<Item = Operation>) -> Batch {
         Batch { client: self.clone(), operations: operations.into_iter().collect() }
     }
@@ -84,23 +119,32 @@ pub struct Batch {
 impl Batch {
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
-        self.client.consistency = Some(level);
+        self.client.consistency = Some(level.into());
+        self
+    }
+
+    /// Overrides the client's level.
+    pub fn linearizable(mut self) -> Self {
+        self.client.consistency = Some(Level::Linearizable);
         self
     }
 
     async fn send(self) -> Result<Vec<Result<Outcome, Error>>, Error> {
-        let ops: Vec<Op> = self.operations.iter().map(|operation| operation.op).collect();
+        let ops: Vec<_> =
+            self.operations.iter().map(|operation| (operation.op, operation.condition.is_some())).collect();
         if ops.is_empty() {
             return Ok(Vec::new());
         }
         let operations = self.operations.into_iter().map(Operation::encode).collect::<Result<_, _>>()?;
-        let call = Call::new(Method::POST, "/batch").query("consistency", self.client.consistency);
+        // A member of version 0.1.0 would ignore a condition, and refuses this level.
+        let raised = ops.iter().any(|(_, has_condition)| *has_condition).then_some(Level::Linearizable);
+        let call = Call::new(Method::POST, "/batch").query("consistency", raised.or(self.client.consistency));
         let mut call = call.json(&BatchBody { operations })?;
-        call.repeatable = ops.iter().all(|op| *op == Op::Get);
+        call.repeatable = ops.iter().all(|(op, _)| *op == Op::Get);
 
         let BatchReply { results } = self.client.dispatcher.json(call).await?;
         let mut results = results.into_iter();
-        Ok(ops.into_iter().map(|op| outcome(op, results.next())).collect())
+        Ok(ops.into_iter().map(|(op, has_condition)| outcome(op, has_condition, results.next())).collect())
     }
 }
 
@@ -113,19 +157,26 @@ impl IntoFuture for Batch {
     }
 }
 
-fn outcome(op: Op, result: Option<BatchResult>) -> Result<Outcome, Error> {
+fn outcome(op: Op, has_condition: bool, result: Option<BatchResult>) -> Result<Outcome, Error> {
     const MISSING: &str = "the answer has no result for this operation";
     let (reply, error) = result.map_or((None, None), |result| (result.result, result.error));
     match (op, reply, error) {
         (Op::Get, _, Some(error)) if error.code == code::NOT_FOUND => Ok(Outcome::NotFound),
         (Op::Get, _, Some(error)) => Err(error.into()),
         (Op::Get, Some(reply), None) => {
-            let (stamp, expires_at) = (stamp_of(&reply), reply.expires_at);
-            Ok(Outcome::Found(Item { value: api::decode_value(reply.value, reply.encoding)?, stamp, expires_at }))
+            let (Written { stamp, version }, expires_at) = (Written::of(&reply), reply.expires_at);
+            Ok(Outcome::Found(Item {
+                value: api::decode_value(reply.value, reply.encoding)?,
+                stamp,
+                expires_at,
+                version,
+            }))
         }
         (Op::Get, None, None) => Err(Error::Protocol(MISSING.into())),
         (_, _, Some(error)) => Err(Error::of_write(error)),
-        (_, Some(reply), None) => Ok(Outcome::Written(stamp_of(&reply))),
+        (Op::Increment, Some(reply), None) => Count::of(&reply).map(Outcome::Incremented),
+        (_, Some(reply), None) if has_condition => Ok(Outcome::Applied(Written::of(&reply))),
+        (_, Some(reply), None) => Ok(Outcome::Written(Written::of(&reply).stamp)),
         (_, None, None) => Err(Error::unknown(MISSING)),
     }
 }

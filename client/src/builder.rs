@@ -8,6 +8,7 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, pem::PemObject},
 };
 use tokio_rustls::TlsConnector;
+use understudy_cluster::api::Level;
 
 use crate::{
     Client, Consistency, Error, Routing,
@@ -29,7 +30,7 @@ pub struct ClientBuilder {
     token: Option<String>,
     ca_pem: Option<Vec<u8>>,
     tls_server_name: Option<String>,
-    consistency: Option<Consistency>,
+    consistency: Option<Level>,
     routing: Routing,
     timeout: Duration,
     connect_timeout: Duration,
@@ -87,7 +88,12 @@ impl ClientBuilder {
 
     /// The level of requests that name none. By default the cluster decides.
     pub fn consistency(self, level: Consistency) -> Self {
-        Self { consistency: Some(level), ..self }
+        Self { consistency: Some(level.into()), ..self }
+    }
+
+    /// As `consistency`, for the level `linearizable`. Listings are then at `quorum`.
+    pub fn linearizable(self) -> Self {
+        Self { consistency: Some(Level::Linearizable), ..self }
     }
 
     /// [`Routing::Direct`] by default.

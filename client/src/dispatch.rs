@@ -33,7 +33,7 @@ const MAX_PAUSE: Duration = Duration::from_millis(500);
 pub(crate) struct Dispatcher {
     routes: RwLock<Routes>,
     authorization: Option<HeaderValue>,
-    timeout: Duration,
+    pub timeout: Duration,
     /// When the last refresh ended. Held while one runs.
     refreshed: Arc<Mutex<Option<Instant>>>,
 }

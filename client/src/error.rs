@@ -49,6 +49,11 @@ impl Error {
         matches!(self, Error::OutcomeUnknown { .. })
     }
 
+    /// Whether a conditional write found its condition false, or a lock was not to be had in time.
+    pub fn is_condition_failed(&self) -> bool {
+        self.code() == code::CONDITION_FAILED
+    }
+
     pub(crate) fn unknown(reason: impl ToString) -> Self {
         Error::OutcomeUnknown { reason: reason.to_string(), answer: None }
     }

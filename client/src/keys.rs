@@ -4,11 +4,14 @@ use std::{str::FromStr, time::Duration};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use hyper::{Method, Response, header::CONTENT_TYPE};
+use hyper::{
+    Method, Response,
+    header::{CONTENT_TYPE, ETAG},
+};
 use serde::{Serialize, de::DeserializeOwned};
-use understudy_cluster::api::{self, KeyReply, PutBody, code, header};
+use understudy_cluster::api::{self, Condition, KeyReply, Level, PutBody, code, header};
 
-use crate::{Client, Consistency, Error, Stamp, Value, request::Call};
+use crate::{Client, Consistency, Error, Stamp, Value, Version, request::Call};
 
 /// A stored value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,6 +22,24 @@ pub struct Item {
     pub stamp: Stamp,
     /// Milliseconds since the Unix epoch.
     pub expires_at: Option<u64>,
+    /// For a conditional write.
+    pub version: Version,
+}
+
+/// What a write left.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Written {
+    pub stamp: Stamp,
+    pub version: Version,
+}
+
+impl Written {
+    pub(crate) fn of(reply: &KeyReply) -> Self {
+        let stamp = Stamp { millis: reply.timestamp, counter: reply.counter, node: reply.node_id.clone() };
+        // A member of version 0.1.0 names no version, and has only plain writes.
+        Self { version: reply.version.unwrap_or_else(|| Version::of_plain_write(&stamp)), stamp }
+    }
 }
 
 impl Item {
@@ -42,13 +63,18 @@ impl Item {
         }
         let is_json = response.headers().get(CONTENT_TYPE)?.as_bytes().starts_with(b"application/json");
         let body = response.body().clone();
+        let stamp = Stamp {
+            millis: field(response, header::TIMESTAMP)?,
+            counter: field(response, header::COUNTER)?,
+            node: field(response, header::NODE_ID)?,
+        };
+        // A proxy that compresses the answer marks its ETag as weak.
+        let version =
+            field::<String>(response, ETAG.as_str()).and_then(|tag| tag.trim_start_matches("W/").parse().ok());
         Some(Item {
             value: if is_json { Value::Json(body) } else { Value::Raw(body) },
-            stamp: Stamp {
-                millis: field(response, header::TIMESTAMP)?,
-                counter: field(response, header::COUNTER)?,
-                node: field(response, header::NODE_ID)?,
-            },
+            version: version.unwrap_or_else(|| Version::of_plain_write(&stamp)),
+            stamp,
             expires_at: field(response, header::EXPIRES_AT),
         })
     }
@@ -62,7 +88,7 @@ impl Client {
 
     /// Stores `value` as JSON.
     pub fn put<T: Serialize + ?Sized>(&self, key: impl Into<String>, value: &T) -> Put {
-        Put { client: self.clone(), key: key.into(), value: to_json(value), ttl: None }
+        Put { target: self.target(key), value: to_json(value), ttl: None }
     }
 
     /// Stores bytes as they are.
@@ -72,16 +98,41 @@ impl Client {
 
     /// Stores a value of either kind, such as one that was read.
     pub fn put_value(&self, key: impl Into<String>, value: Value) -> Put {
-        Put { client: self.clone(), key: key.into(), value: Ok(value), ttl: None }
+        Put { target: self.target(key), value: Ok(value), ttl: None }
     }
 
     /// Deletes a key, whether or not it has a value.
     pub fn delete(&self, key: impl Into<String>) -> Delete {
-        Delete { client: self.clone(), key: key.into() }
+        Delete { target: self.target(key) }
     }
 
-    async fn write(&self, call: Call) -> Result<Stamp, Error> {
-        self.dispatcher.json(call.query("consistency", self.consistency)).await.map(|reply| stamp_of(&reply))
+    fn target(&self, key: impl Into<String>) -> Target<Stamp> {
+        Target { client: self.clone(), key: key.into(), condition: None, result: |written| written.stamp }
+    }
+}
+
+/// What a put and a delete have in common. `T` is what the caller is given.
+#[derive(Debug)]
+struct Target<T> {
+    client: Client,
+    key: String,
+    condition: Option<Condition>,
+    result: fn(Written) -> T,
+}
+
+impl<T> Target<T> {
+    fn versioned(self, condition: Option<Condition>) -> Target<Written> {
+        Target {
+            client: self.client,
+            key: self.key,
+            condition: condition.or(self.condition),
+            result: |written| written,
+        }
+    }
+
+    async fn write(self, call: Call) -> Result<T, Error> {
+        let call = call.level_and_condition(self.client.consistency, self.condition);
+        self.client.dispatcher.json(call).await.map(|reply| (self.result)(Written::of(&reply)))
     }
 }
 
@@ -96,7 +147,13 @@ pub struct Get {
 impl Get {
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
-        self.client.consistency = Some(level);
+        self.client.consistency = Some(level.into());
+        self
+    }
+
+    /// Overrides the client's level.
+    pub fn linearizable(mut self) -> Self {
+        self.client.consistency = Some(Level::Linearizable);
         self
     }
 }
@@ -119,38 +176,69 @@ impl IntoFuture for Get {
     }
 }
 
-/// Made by [`Client::put`] and its kin. Await it for the write's stamp.
+/// Made by [`Client::put`] and its kin. Await it for the write's stamp, or with a condition for a [`Written`].
+///
+/// A condition makes it linearizable. If that is false, it fails with [`Error::is_condition_failed`].
 #[derive(Debug)]
 #[must_use = "nothing is sent until it is awaited"]
-pub struct Put {
-    client: Client,
-    key: String,
+pub struct Put<T = Stamp> {
+    target: Target<T>,
     value: Result<Value, Error>,
     ttl: Option<u64>,
 }
 
-impl Put {
+impl<T> Put<T> {
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
-        self.client.consistency = Some(level);
+        self.target.client.consistency = Some(level.into());
         self
+    }
+
+    /// Overrides the client's level.
+    pub fn linearizable(mut self) -> Put<Written> {
+        self.target.client.consistency = Some(Level::Linearizable);
+        self.versioned()
     }
 
     /// Lets the value expire after this long, rounded up to whole seconds.
     pub fn ttl(self, ttl: Duration) -> Self {
         Self { ttl: Some(whole_seconds(ttl)), ..self }
     }
+
+    /// Only if the key has this version.
+    pub fn if_version(self, version: Version) -> Put<Written> {
+        self.with(Some(Condition::Version(version)))
+    }
+
+    /// Only if the key has no value.
+    pub fn if_absent(self) -> Put<Written> {
+        self.with(Some(Condition::Absent))
+    }
+
+    /// Only if the key has a value.
+    pub fn if_present(self) -> Put<Written> {
+        self.with(Some(Condition::Present))
+    }
+
+    /// Gives the version beside the stamp, at any level.
+    pub fn versioned(self) -> Put<Written> {
+        self.with(None)
+    }
+
+    fn with(self, condition: Option<Condition>) -> Put<Written> {
+        Put { target: self.target.versioned(condition), value: self.value, ttl: self.ttl }
+    }
 }
 
-impl IntoFuture for Put {
-    type Output = Result<Stamp, Error>;
+impl<T: 'static> IntoFuture for Put<T> {
+    type Output = Result<T, Error>;
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
             let value = self.value?;
             api::check_value(&value)?;
-            let call = Call::for_key(Method::PUT, &self.key)?.query("ttl", self.ttl);
+            let call = Call::for_key(Method::PUT, &self.target.key)?.query("ttl", self.ttl);
             let call = match value {
                 // An empty raw body is refused, as it is usually a mistake.
                 Value::Raw(bytes) if !bytes.is_empty() => call.flag("raw").bytes(bytes),
@@ -159,44 +247,63 @@ impl IntoFuture for Put {
                     call.json(&PutBody { value: Some(json), encoding })?
                 }
             };
-            self.client.write(call).await
+            self.target.write(call).await
         })
     }
 }
 
-/// Made by [`Client::delete`]. Await it for the tombstone's stamp.
+/// Made by [`Client::delete`]. Await it for the tombstone's stamp. Conditions are as for [`Put`].
 #[derive(Debug)]
 #[must_use = "nothing is sent until it is awaited"]
-pub struct Delete {
-    client: Client,
-    key: String,
+pub struct Delete<T = Stamp> {
+    target: Target<T>,
 }
 
-impl Delete {
+impl<T> Delete<T> {
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
-        self.client.consistency = Some(level);
+        self.target.client.consistency = Some(level.into());
         self
+    }
+
+    /// Overrides the client's level.
+    pub fn linearizable(mut self) -> Delete<Written> {
+        self.target.client.consistency = Some(Level::Linearizable);
+        self.versioned()
+    }
+
+    /// Only if the key has this version.
+    pub fn if_version(self, version: Version) -> Delete<Written> {
+        Delete { target: self.target.versioned(Some(Condition::Version(version))) }
+    }
+
+    /// Only if the key has a value.
+    pub fn if_present(self) -> Delete<Written> {
+        Delete { target: self.target.versioned(Some(Condition::Present)) }
+    }
+
+    /// Gives the version beside the stamp, at any level.
+    pub fn versioned(self) -> Delete<Written> {
+        Delete { target: self.target.versioned(None) }
     }
 }
 
-impl IntoFuture for Delete {
-    type Output = Result<Stamp, Error>;
+impl<T: 'static> IntoFuture for Delete<T> {
+    type Output = Result<T, Error>;
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async move { self.client.write(Call::for_key(Method::DELETE, &self.key)?).await })
+        Box::pin(async move {
+            let call = Call::for_key(Method::DELETE, &self.target.key)?;
+            self.target.write(call).await
+        })
     }
 }
 
-fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<Value, Error> {
+pub(crate) fn to_json<T: Serialize + ?Sized>(value: &T) -> Result<Value, Error> {
     let json =
         serde_json::to_vec(value).map_err(|error| Error::Conversion(format!("the value is not JSON: {error}")))?;
     Ok(Value::Json(json.into()))
-}
-
-pub(crate) fn stamp_of(reply: &KeyReply) -> Stamp {
-    Stamp { millis: reply.timestamp, counter: reply.counter, node: reply.node_id.clone() }
 }
 
 pub(crate) fn whole_seconds(duration: Duration) -> u64 {

@@ -19,6 +19,26 @@
 //! # }
 //! ```
 //!
+//! # Without lost updates
+//!
+//! Conditional writes, increments, updates and locks are linearizable, whatever the client's level.
+//!
+//! ```no_run
+//! # async fn example(client: understudy_client::Client) -> Result<(), understudy_client::Error> {
+//! let visits = client.increment("visits", 1).await?.value;
+//! client.update("tags", |old: Option<Vec<u8>>| [old.unwrap_or_default(), vec![7]].concat()).await?;
+//! match client.put("name/ada", "user 7").if_absent().await {
+//!     Err(error) if error.is_condition_failed() => println!("the name is taken"),
+//!     other => println!("claimed as {}", other?.version),
+//! }
+//!
+//! let lock = client.lock("jobs/nightly").await?;
+//! println!("working under the fencing token {}", lock.token());
+//! lock.release().await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
 //! # Routing and failover
 //!
 //! The client learns the layout from any endpoint, and sends each key to one of its replicas. A member's address is
@@ -45,32 +65,43 @@ pub mod api;
 mod batch;
 mod builder;
 mod dispatch;
+mod entry;
 mod error;
+mod increment;
 mod keys;
 mod listing;
 #[cfg(feature = "load")]
 #[doc(hidden)]
 #[expect(missing_debug_implementations)]
 pub mod load;
+mod lock;
 mod request;
 mod routes;
 mod transport;
+mod update;
 
 use std::sync::Arc;
 
+use understudy_cluster::api::Level;
+
 pub use batch::{Batch, Operation, Outcome};
 pub use builder::ClientBuilder;
+pub use entry::Entry;
 pub use error::Error;
-pub use keys::{Delete, Get, Item, Put};
+pub use increment::{Count, Increment};
+pub use keys::{Delete, Get, Item, Put, Written};
 pub use listing::Listing;
+pub use lock::{Acquire, Lock};
 pub use routes::Routing;
-pub use understudy_cluster::{Entry, MemberId, Role, Stamp, Value, api::Consistency, ids::InvalidName, znode::Answer};
+pub use understudy_cluster::{
+    KeyVersion as Version, MemberId, Role, Stamp, Value, api::Consistency, ids::InvalidName, znode::Answer,
+};
 
 /// A handle on one cluster. Clones are cheap, and share their connections and what they know of the layout.
 #[derive(Clone)]
 pub struct Client {
     dispatcher: Arc<dispatch::Dispatcher>,
-    consistency: Option<Consistency>,
+    consistency: Option<Level>,
 }
 
 impl Client {
@@ -86,7 +117,12 @@ impl Client {
 
     /// A clone whose requests use `level` unless they name another.
     pub fn with_consistency(&self, level: Consistency) -> Self {
-        Self { consistency: Some(level), ..self.clone() }
+        Self { consistency: Some(level.into()), ..self.clone() }
+    }
+
+    /// A clone whose requests for a key are linearizable unless they name another level. Its listings are at `quorum`.
+    pub fn linearizable(&self) -> Self {
+        Self { consistency: Some(Level::Linearizable), ..self.clone() }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Paging through keys, or whole entries, in order.
 
 use bytes::Bytes;
-use understudy_cluster::api::{EntryPage, KeyPage};
+use understudy_cluster::api::{EntryPage, KeyPage, Level};
 
 use crate::{Client, Consistency, Entry, Error, request::Call};
 
@@ -35,10 +35,20 @@ impl Client {
     /// The entries whose keys start with `prefix`, with their stamps, and tombstones too. Needs the admin token.
     pub fn entries(&self, prefix: impl Into<String>) -> Listing<Entry> {
         Listing::new(self, "/admin/entries", prefix.into(), |body| {
-            let EntryPage { entries, next } = serde_json::from_slice(body).ok()?;
-            Some((entries.into_iter().map(Entry::try_from).collect::<Result<_, _>>().ok()?, next))
+            parse_entries(body).map(|(entries, next)| (entries.into_iter().map(Entry::from_stored).collect(), next))
         })
     }
+
+    /// As `entries`, with all that the store keeps of each.
+    #[doc(hidden)]
+    pub fn stored_entries(&self, prefix: impl Into<String>) -> Listing<understudy_cluster::Entry> {
+        Listing::new(self, "/admin/entries", prefix.into(), parse_entries)
+    }
+}
+
+fn parse_entries(body: &Bytes) -> Option<Page<understudy_cluster::Entry>> {
+    let EntryPage { entries, next } = serde_json::from_slice(body).ok()?;
+    Some((entries.into_iter().map(TryInto::try_into).collect::<Result<_, _>>().ok()?, next))
 }
 
 impl<T> Listing<T> {
@@ -48,7 +58,7 @@ impl<T> Listing<T> {
 
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
-        self.client.consistency = Some(level);
+        self.client.consistency = Some(level.into());
         self
     }
 
@@ -69,7 +79,7 @@ impl<T> Listing<T> {
                 .query("prefix", Some(&self.prefix))
                 .query("after", self.after.as_ref())
                 .query("limit", self.page_size)
-                .query("consistency", self.client.consistency);
+                .query("consistency", self.client.consistency.map(Level::for_many_keys));
             let response = self.client.dispatcher.send(&call).await?;
             let (items, next) = (self.parse)(response.body())
                 .filter(|(_, next)| next.is_none() || *next > self.after)

@@ -6,11 +6,14 @@ use bytes::Bytes;
 use http_body_util::Full;
 use hyper::{
     Method, Request,
-    header::{AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue},
+    header::{AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue, IF_MATCH, IF_NONE_MATCH},
 };
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
-use understudy_cluster::{Partition, api};
+use understudy_cluster::{
+    Partition,
+    api::{self, Condition, Level},
+};
 
 use crate::{Error, transport::Server};
 
@@ -18,6 +21,7 @@ pub(crate) struct Call {
     method: Method,
     target: String,
     body: Option<(&'static str, Bytes)>,
+    condition: Option<Condition>,
     pub partition: Option<Partition>,
     /// Whether a second copy of it can do no harm.
     pub repeatable: bool,
@@ -28,7 +32,7 @@ pub(crate) struct Call {
 impl Call {
     pub fn new(method: Method, path: &str) -> Self {
         let repeatable = method == Method::GET;
-        Self { method, target: path.into(), body: None, partition: None, repeatable, patience: None }
+        Self { method, target: path.into(), body: None, condition: None, partition: None, repeatable, patience: None }
     }
 
     pub fn get(path: &str) -> Self {
@@ -50,6 +54,11 @@ impl Call {
     pub fn query(self, name: &str, value: Option<impl Display>) -> Self {
         let Some(value) = value else { return self };
         self.flag(&format!("{name}={}", utf8_percent_encode(&value.to_string(), NON_ALPHANUMERIC)))
+    }
+
+    /// A member of version 0.1.0 would ignore a condition. It refuses the level `linearizable`, so that goes with one.
+    pub fn level_and_condition(self, level: Option<Level>, condition: Option<Condition>) -> Self {
+        Self { condition, ..self }.query("consistency", condition.map(|_| Level::Linearizable).or(level))
     }
 
     pub fn bytes(self, body: Bytes) -> Self {
@@ -74,6 +83,10 @@ impl Call {
         let mut request = Request::builder().method(&self.method).uri(uri).header(HOST, host);
         if let Some(authorization) = authorization {
             request = request.header(AUTHORIZATION, authorization);
+        }
+        let (if_match, if_none_match) = self.condition.map(Condition::to_fields).unwrap_or_default();
+        for (name, value) in [(IF_MATCH, if_match), (IF_NONE_MATCH, if_none_match)] {
+            request = value.into_iter().fold(request, |request, value| request.header(&name, value));
         }
         let mut body = Bytes::new();
         if let Some((content_type, bytes)) = &self.body {

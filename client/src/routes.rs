@@ -74,6 +74,7 @@ impl Routes {
     }
 
     /// Every server, best first. A partition keeps to one replica, so that reads at `one` tend to see earlier writes.
+    /// That replica is its proposer, which saves a linearizable write a hop.
     pub fn candidates(&self, partition: Option<Partition>) -> Vec<Arc<Server>> {
         let partition = partition.filter(|_| self.routing == Routing::Direct);
         let endpoints = self.endpoints.iter().map(|server| (Standing::Endpoint, server));
@@ -82,7 +83,10 @@ impl Routes {
         ranked.sort_by_key(|(standing, _)| *standing);
 
         let replicas = ranked.partition_point(|(standing, _)| *standing == Standing::Replica);
-        ranked[..replicas].rotate_left(partition.map_or(0, Partition::index) % replicas.max(1));
+        if let Some((layout, partition)) = self.layout.as_ref().zip(partition) {
+            let order: Vec<_> = layout.proposers(partition).into_iter().flat_map(|id| self.members.get(id)).collect();
+            ranked[..replicas].sort_by_key(|(_, server)| order.iter().position(|it| Arc::ptr_eq(it, server)));
+        }
         // An endpoint is presumed to work until it fails; a member's address has to prove itself.
         ranked.sort_by_cached_key(|(standing, server)| match (standing, server.health()) {
             (Standing::Endpoint, Health::Untried) => Health::Up,

@@ -3,6 +3,7 @@
 //! A member lists its capabilities in its heartbeat and in its probes. One that every member has becomes a *feature* in
 //! the layout, and members use only features. If a member without it joins or is rolled back, the controller turns the
 //! feature off again; until then that member answers "unsupported", which does not count against it.
+//! [`LINEARIZABLE`] is the exception.
 
 use std::collections::BTreeSet;
 
@@ -12,7 +13,13 @@ pub type Capabilities = BTreeSet<String>;
 /// It holds a peer's request open, so that the peer learns of its death from the broken connection.
 pub const EXIT_WATCH: &str = "exit-watch";
 
+/// It takes part in linearizable rounds, and stores their promises and lineage.
+///
+/// A member without it cannot read what they store. So in a cluster that began without this feature, only an
+/// administrator turns it on. It is never turned off, and members that lack it are then kept out.
+pub const LINEARIZABLE: &str = "linearizable";
+
 /// Those of this version.
 pub fn supported() -> Capabilities {
-    [EXIT_WATCH].map(String::from).into()
+    [EXIT_WATCH, LINEARIZABLE].map(String::from).into()
 }

@@ -1,11 +1,11 @@
 //! One version of one key, and the rule that picks between two.
 
-use std::{cmp::Ordering, fmt};
+use std::{cmp::Ordering, fmt, sync::Arc};
 
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{Partition, Stamp};
+use crate::{KeyVersion, Lineage, Partition, Stamp};
 
 #[derive(Clone, PartialEq, Eq)]
 pub enum Value {
@@ -37,6 +37,8 @@ pub struct Entry {
     pub value: Option<Value>,
     /// Milliseconds since the Unix epoch.
     pub expires_at: Option<u64>,
+    /// Set if a linearizable round wrote the entry. Its stamp is then that round's ballot.
+    pub lineage: Option<Arc<Lineage>>,
 }
 
 /// All that a store must know of an entry to replace it. Ordered as `Entry::precedence` says.
@@ -44,6 +46,8 @@ pub struct Entry {
 pub struct Version {
     pub stamp: Stamp,
     pub is_tombstone: bool,
+    /// Before the fingerprint, so that a copy which has lost its lineage never replaces the original.
+    pub has_lineage: bool,
     pub fingerprint: u64,
     pub expires_at: Option<u64>,
     pub size: usize,
@@ -60,13 +64,21 @@ fn dead_since(stamp: &Stamp, is_tombstone: bool, expires_at: Option<u64>) -> Opt
 }
 
 impl Entry {
-    #[doc(hidden)]
     pub fn version(&self) -> Version {
         let (stamp, is_tombstone, expires_at) = (self.stamp.clone(), self.value.is_none(), self.expires_at);
-        Version { stamp, is_tombstone, fingerprint: self.fingerprint(), expires_at, size: self.size() }
+        let has_lineage = self.lineage.is_some();
+        Version { stamp, is_tombstone, fingerprint: self.fingerprint(), expires_at, size: self.size(), has_lineage }
     }
 
-    #[doc(hidden)]
+    pub fn key_version(&self) -> KeyVersion {
+        self.lineage.as_ref().map_or_else(|| KeyVersion::of_plain_write(&self.stamp), |lineage| lineage.version)
+    }
+
+    /// The tombstone that takes the place of an expired value. Under the same stamp, it wins over the value.
+    pub fn into_tombstone(self) -> Self {
+        if self.value.is_none() { self } else { Self { value: None, expires_at: None, lineage: None, ..self } }
+    }
+
     pub fn partition(&self) -> Partition {
         Partition::of(&self.key)
     }
@@ -76,7 +88,6 @@ impl Entry {
     }
 
     /// The time from which the entry only hides older ones. `None` for a value that never expires.
-    #[doc(hidden)]
     pub fn dead_since(&self) -> Option<u64> {
         dead_since(&self.stamp, self.value.is_none(), self.expires_at)
     }
@@ -87,7 +98,6 @@ impl Entry {
     }
 
     /// A hash of the whole entry. Replicas compare these, so the definition is part of the peer protocol.
-    #[doc(hidden)]
     pub fn fingerprint(&self) -> u64 {
         let (kind, value): (u64, &[u8]) = match &self.value {
             None => (0, &[]),
@@ -96,19 +106,18 @@ impl Entry {
         };
         let numbers = [self.stamp.millis, self.stamp.counter.into(), self.expires_at.unwrap_or(0), kind];
         let numbers = numbers.map(u64::to_le_bytes);
-        [self.key.as_bytes(), self.stamp.node.as_str().as_bytes(), numbers.as_flattened(), value]
+        let plain = [self.key.as_bytes(), self.stamp.node.as_str().as_bytes(), numbers.as_flattened(), value]
             .into_iter()
-            .fold(0, |seed, part| xxh3_64_with_seed(part, seed))
+            .fold(0, |seed, part| xxh3_64_with_seed(part, seed));
+        self.lineage.as_ref().map_or(plain, |lineage| lineage.hash(plain))
     }
 
     /// Last writer wins. Entries from outside can share a stamp and differ, so content breaks that tie, a tombstone
     /// first: otherwise the order of delivery would decide, and replicas would never agree.
-    #[doc(hidden)]
     pub fn precedence(&self, other: &Entry) -> Ordering {
         self.stamp.cmp(&other.stamp).then_with(|| self.precedence_over(&other.version()))
     }
 
-    #[doc(hidden)]
     pub fn precedence_over(&self, other: &Version) -> Ordering {
         self.stamp.cmp(&other.stamp).then_with(|| self.version().cmp(other))
     }
@@ -120,7 +129,13 @@ mod tests {
 
     fn entry(value: Option<&'static str>) -> Entry {
         let stamp = Stamp { millis: 7, counter: 0, node: "a".parse().unwrap() };
-        Entry { key: "k".into(), stamp, value: value.map(|text| Value::Json(text.into())), expires_at: None }
+        Entry {
+            key: "k".into(),
+            stamp,
+            value: value.map(|text| Value::Json(text.into())),
+            expires_at: None,
+            lineage: None,
+        }
     }
 
     #[test]

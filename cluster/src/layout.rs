@@ -6,8 +6,12 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{ClusterId, MemberId, Partition, PartitionSet, VolumeId, capability::Capabilities};
+use crate::{
+    ClusterId, MemberId, Partition, PartitionSet, VolumeId,
+    capability::{self, Capabilities},
+};
 
 /// The epoch rises when a layout is restored from members' volumes, and is compared first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -62,6 +66,9 @@ pub struct Layout {
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     #[cfg_attr(feature = "openapi", schema(value_type = BTreeSet<String>))]
     pub features: Capabilities,
+    /// A backup is being loaded into the new cluster. Linearizable requests are refused until it is whole.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub restoring: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -244,6 +251,10 @@ impl Layout {
         std::iter::once(&self.current).chain(&self.next)
     }
 
+    pub fn is_linearizable(&self) -> bool {
+        self.features.contains(capability::LINEARIZABLE)
+    }
+
     pub fn is_settled(&self) -> bool {
         self.next.is_none() && self.accepted_loss.is_none()
     }
@@ -269,6 +280,21 @@ impl Layout {
             Some(Member { duty: Duty::Mirror, .. }) => PartitionSet::ALL,
             _ => self.owned_by(member),
         }
+    }
+
+    /// The owners of `partition` in either placement, in the order in which they propose for its keys.
+    ///
+    /// Two proposers of one key hinder each other, so all members and clients use this order. An owner keeps its place
+    /// among the others when the layout changes, and those that come or go are last.
+    pub fn proposers(&self, partition: Partition) -> Vec<&MemberId> {
+        let mut owners: Vec<_> = self.placements().flat_map(|placement| placement.owners(partition)).collect();
+        owners.sort_by_cached_key(|owner| {
+            let absent_from = |placement: &Placement| !placement.owners(partition).any(|it| it == *owner);
+            let rank = xxh3_64_with_seed(owner.as_str().as_bytes(), partition.index() as u64);
+            (absent_from(self.target()), absent_from(&self.current), rank)
+        });
+        owners.dedup();
+        owners
     }
 
     /// The partitions whose owners differ between the two placements.

@@ -6,7 +6,9 @@ pub mod capability;
 pub mod entry;
 pub mod failure_domain;
 pub mod ids;
+mod key_version;
 pub mod layout;
+pub mod lineage;
 pub mod partition;
 pub mod placement;
 pub mod planner;
@@ -22,6 +24,8 @@ pub mod zookeeper;
 
 pub use entry::{Entry, Value, Version};
 pub use ids::{ClusterId, Incarnation, MemberId, VolumeId};
+pub use key_version::KeyVersion;
 pub use layout::{Layout, LayoutVersion, Role};
+pub use lineage::Lineage;
 pub use partition::{PARTITIONS, Partition, PartitionSet};
 pub use stamp::Stamp;

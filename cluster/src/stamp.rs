@@ -14,6 +14,7 @@ const MAX_DRIFT_MS: u64 = 1_000;
 
 /// Compared field by field, in this order. The higher stamp wins.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Stamp {
     pub millis: u64,
     pub counter: u32,
@@ -35,7 +36,9 @@ impl Stamp {
         }
     }
 
-    fn time(&self) -> (u64, u32) {
+    /// Without the node, which only breaks ties.
+    #[doc(hidden)]
+    pub fn time(&self) -> (u64, u32) {
         (self.millis, self.counter)
     }
 }

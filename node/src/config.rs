@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use axum::http::uri::Authority;
 use bytesize::ByteSize;
-use understudy_cluster::{MemberId, api::Consistency, ids::parse_name, znode::Addresses, zookeeper};
+use understudy_cluster::{MemberId, api::Level, ids::parse_name, znode::Addresses, zookeeper};
 
 use crate::{
     memory::{self, MemoryPlan},
@@ -42,9 +42,9 @@ pub struct Config {
     /// The memory to fit the cache and the buffers into [default: the cgroup's limit, if it has one]
     #[arg(long, env = "UNDERSTUDY_MEMORY_LIMIT", value_name = "SIZE", value_parser = positive_size)]
     memory_limit: Option<u64>,
-    /// The level of a request that names none: one, quorum or all
+    /// The level of a request that names none: one, quorum, all or linearizable
     #[arg(long, env = "UNDERSTUDY_CONSISTENCY", value_name = "LEVEL", default_value = "one")]
-    pub consistency: Consistency,
+    pub consistency: Level,
     /// error, warn, info, debug or trace
     #[arg(long, env = "UNDERSTUDY_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub log_level: String,

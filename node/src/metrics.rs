@@ -22,6 +22,10 @@ pub struct Metrics {
     pub purged_entries: IntCounter,
     pub expired_values_freed: IntCounter,
     pub promotions: IntCounter,
+    pub linearizable_rounds: IntCounter,
+    pub linearizable_conflicts: IntCounter,
+    pub linearizable_fast_reads: IntCounter,
+    pub linearizable_unknown: IntCounter,
     /// For `NodeStatus`. Unlike the labels of `requests`, these tell a standby's 503 from a failure.
     pub data_requests: AtomicU64,
     pub failed_data_requests: AtomicU64,
@@ -87,6 +91,16 @@ impl Default for Metrics {
                 "Expired values that became tombstones since the purge was late.",
             ),
             promotions: counter("promotions_total", "Times that this node took over a slot."),
+            linearizable_rounds: counter("linearizable_rounds_total", "Rounds that this node began as a proposer."),
+            linearizable_conflicts: counter("linearizable_conflicts_total", "Those of them that met a higher ballot."),
+            linearizable_fast_reads: counter(
+                "linearizable_fast_reads_total",
+                "Linearizable reads and false conditions that needed no round.",
+            ),
+            linearizable_unknown: counter(
+                "linearizable_unknown_total",
+                "Linearizable writes of this node's clients whose outcome is unknown.",
+            ),
             data_requests: AtomicU64::new(0),
             failed_data_requests: AtomicU64::new(0),
             last_timestamp_received: AtomicU64::new(0),

@@ -212,7 +212,7 @@ fn versions_end_as_the_highest_stamp_in_any_order_and_however_often_they_arrive(
     proptest!(config, |((first, second) in orders)| {
         let merge = |key: &str, versions: &[(Stamp, Option<u8>)]| {
             let entry = |(stamp, value): &(Stamp, Option<u8>)| {
-                Entry { key: key.into(), stamp: stamp.clone(), value: value.map(|byte| Value::Raw(vec![byte].into())), expires_at: None }
+                Entry { key: key.into(), stamp: stamp.clone(), value: value.map(|byte| Value::Raw(vec![byte].into())), expires_at: None, lineage: None }
             };
             let changes = versions.iter().map(|it| Change::Merge { entry: entry(it), source: Source::Imported });
             let outcomes = runtime.block_on(store.apply(changes.collect(), Durability::Policy)).unwrap();
@@ -240,6 +240,7 @@ async fn a_late_tombstone_does_not_let_a_late_push_revive_a_purged_key() {
         stamp: Stamp { millis, counter: 0, node: "b".parse().unwrap() },
         value: value.map(|text| Value::Raw(text.into())),
         expires_at: None,
+        lineage: None,
     };
     let (first_delete, put, second_delete) = (version(1, None), version(2, Some("deleted since")), version(3, None));
     let changes = vec![

@@ -7,7 +7,7 @@ use understudy_cluster::{
     planner::{self, Roster},
 };
 
-use crate::crd::{KvClusterSpec, KvClusterStatus, Pod, Rejoin, Size};
+use crate::crd::{Consistency, KvClusterSpec, KvClusterStatus, Pod, Rejoin, Size};
 
 pub const CLUSTER_LABEL: &str = "understudy.dev/cluster";
 pub const ROLE_LABEL: &str = "understudy.dev/role";
@@ -207,6 +207,8 @@ impl Cluster {
             },
             rebalance: self.spec.failover.rebalance,
             heartbeat_timeout: self.spec.failover.heartbeat_timeout.get(),
+            wants_linearizable: self.spec.consistency == Consistency::Linearizable,
+            restoring: self.awaits_restore(),
             roster: Some(Roster { active: members(Set::Active), standby: members(Set::Standby) }),
         }
     }

@@ -5,13 +5,10 @@ use std::{io::Write, sync::Arc};
 use hyper::header::HeaderValue;
 use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use understudy_cluster::api::{ApiError, MAX_BODY_BYTES};
+use understudy_cluster::api::{ApiError, Level, MAX_BODY_BYTES};
 
 use super::{Data, Fault, Session};
-use crate::{
-    Consistency,
-    transport::{Server, Stream},
-};
+use crate::transport::{Server, Stream};
 
 /// From this size on a value travels with `?raw`, as scanning it for JSON then costs more than the extra headers.
 const RAW_FROM_BYTES: usize = 4096;
@@ -54,7 +51,7 @@ struct BatchResult {
 }
 
 impl Http {
-    pub(crate) fn new(server: Arc<Server>, authorization: Option<&HeaderValue>, level: Option<Consistency>) -> Self {
+    pub(crate) fn new(server: Arc<Server>, authorization: Option<&HeaderValue>, level: Option<Level>) -> Self {
         let token = authorization.map(|value| [b"authorization: ", value.as_bytes(), b"\r\n"].concat());
         let ending = |query: String| {
             let line = format!("{query} HTTP/1.1\r\nhost: {}\r\n", server.address);

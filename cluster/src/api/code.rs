@@ -20,6 +20,14 @@ pub const NO_SUCH_ROUTE: &str = "no_such_route";
 pub const METHOD_NOT_ALLOWED: &str = "method_not_allowed";
 /// 409: the controller refused an administrator's request.
 pub const REFUSED: &str = "refused";
+/// 409: the cluster has an older member, or linearizable requests have not been turned on since it had one.
+pub const NOT_ENABLED: &str = "not_enabled";
+/// 409: the value to increment is no 64-bit JSON integer. Nothing was applied.
+pub const NOT_AN_INTEGER: &str = "not_an_integer";
+/// 409: the sum of an increment is no 64-bit integer. Nothing was applied.
+pub const OVERFLOW: &str = "overflow";
+/// 412: nothing was applied.
+pub const CONDITION_FAILED: &str = "condition_failed";
 /// 413
 pub const TOO_LARGE: &str = "too_large";
 /// 500
@@ -32,6 +40,8 @@ pub const UNAVAILABLE: &str = "unavailable";
 pub const OVERLOADED: &str = "overloaded";
 /// 503: too few replicas answered. A write may still have been applied.
 pub const CONSISTENCY_NOT_MET: &str = "consistency_not_met";
+/// 504: a linearizable write may have been applied, or may yet be, at most once.
+pub const OUTCOME_UNKNOWN: &str = "outcome_unknown";
 /// 507
 pub const DISK_FULL: &str = "disk_full";
 
@@ -42,9 +52,11 @@ pub fn status(code: &str) -> u16 {
         FORBIDDEN => 403,
         NOT_FOUND | NO_SUCH_ROUTE => 404,
         METHOD_NOT_ALLOWED => 405,
-        REFUSED => 409,
+        REFUSED | NOT_ENABLED | NOT_AN_INTEGER | OVERFLOW => 409,
+        CONDITION_FAILED => 412,
         TOO_LARGE => 413,
         STANDBY | UNAVAILABLE | OVERLOADED | CONSISTENCY_NOT_MET => 503,
+        OUTCOME_UNKNOWN => 504,
         DISK_FULL => 507,
         _ => 500,
     }

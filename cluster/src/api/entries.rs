@@ -1,10 +1,12 @@
 //! Entries with their stamps: the bodies of `/admin/entries`, and of `/sync` in JSON.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
 use super::{ApiError, Encoding, Op, check_key, decode_value, encode_value, present, whole};
-use crate::{Entry, Incarnation, MemberId, Stamp, stamp::MAX_MILLIS};
+use crate::{Entry, Incarnation, Lineage, MemberId, Stamp, lineage::MAX_ROUNDS, stamp::MAX_MILLIS};
 
 /// The answer to `GET /admin/entries`, which pages as `GET /kv` does and includes tombstones.
 #[derive(Serialize, Deserialize)]
@@ -38,6 +40,10 @@ pub struct JsonEntry {
     pub incarnation: Option<Incarnation>,
     #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<u64>,
+    /// Of an entry that a linearizable request wrote. It holds the key's `version`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<Lineage>))]
+    pub lineage: Option<Arc<Lineage>>,
 }
 
 fn incarnation<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Incarnation>, D::Error> {
@@ -61,13 +67,22 @@ impl TryFrom<JsonEntry> for Entry {
         if json.timestamp.max(json.expires_at.unwrap_or(0)) > MAX_MILLIS {
             return Err(ApiError::invalid(format!("times are milliseconds since 1970, at most {MAX_MILLIS}")));
         }
+        if json.lineage.as_ref().is_some_and(|lineage| lineage.rounds.len() > MAX_ROUNDS) {
+            return Err(ApiError::invalid(format!("a lineage has at most {MAX_ROUNDS} rounds")));
+        }
         let value = match json.op {
             Op::Put => Some(decode_value(json.value, json.encoding)?),
             Op::Delete => None,
-            Op::Get => return Err(ApiError::invalid("the op of an entry is PUT or DELETE")),
+            Op::Get | Op::Increment => return Err(ApiError::invalid("the op of an entry is PUT or DELETE")),
         };
         let stamp = Stamp { millis: json.timestamp, counter: json.counter, node: json.node_id };
-        Ok(Entry { key: json.key, stamp, expires_at: json.expires_at.filter(|_| value.is_some()), value })
+        Ok(Entry {
+            key: json.key,
+            stamp,
+            expires_at: json.expires_at.filter(|_| value.is_some()),
+            value,
+            lineage: json.lineage,
+        })
     }
 }
 
@@ -87,6 +102,7 @@ impl TryFrom<Entry> for JsonEntry {
             seq: None,
             incarnation: None,
             expires_at: entry.expires_at,
+            lineage: entry.lineage,
         })
     }
 }

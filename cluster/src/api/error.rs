@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::code;
+use crate::KeyVersion;
 
 /// The body of every error.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -20,11 +21,14 @@ pub struct ApiError {
     pub answered: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub required: Option<u32>,
+    /// With `condition_failed`: the key's version, unless it has no value.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<KeyVersion>,
 }
 
 impl ApiError {
     pub fn new(code: &str, message: impl Into<String>) -> Self {
-        Self { code: code.into(), message: message.into(), active: None, answered: None, required: None }
+        Self { code: code.into(), message: message.into(), active: None, answered: None, required: None, version: None }
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {

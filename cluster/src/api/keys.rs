@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::{ApiError, Encoding, present, whole};
-use crate::MemberId;
+use crate::{KeyVersion, MemberId};
 
 /// The body of `PUT /kv/{key}`.
 #[derive(Serialize, Deserialize)]
@@ -17,7 +17,17 @@ pub struct PutBody {
     pub encoding: Option<Encoding>,
 }
 
-/// The answer to a PUT, GET or DELETE of a key; only a GET has a value.
+/// The body of `POST /kv/{key}`.
+#[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct IncrementBody {
+    /// May be negative.
+    #[serde(deserialize_with = "whole::signed")]
+    pub increment: i64,
+}
+
+/// The answer to a request for one key. Only a GET and an increment have a value.
 ///
 /// With `?raw` the body is the value, and the other fields come as `understudy-` headers.
 #[derive(Clone, Serialize, Deserialize)]
@@ -33,6 +43,9 @@ pub struct KeyReply {
     pub timestamp: u64,
     pub counter: u32,
     pub node_id: MemberId,
+    /// Also the `ETag`. A member of version 0.1.0 gives none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<KeyVersion>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<u64>,
 }
@@ -47,6 +60,8 @@ pub enum Op {
     Get,
     #[serde(alias = "delete")]
     Delete,
+    #[serde(alias = "increment")]
+    Increment,
 }
 
 /// The body of `POST /batch`; the bare array of operations is accepted too.
@@ -74,6 +89,25 @@ pub struct BatchOperation {
     /// Milliseconds since 1970.
     #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<u64>,
+    /// What an `INCREMENT` adds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<Value>))]
+    pub increment: Option<Box<RawValue>>,
+    /// As the header `If-Match`: a version, or `*`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub if_match: Option<String>,
+    /// As the header `If-None-Match`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub if_none_match: Option<String>,
+}
+
+impl BatchOperation {
+    /// It is read only now, so that a bad one fails this operation and no other.
+    pub fn increment(&self) -> Result<i64, ApiError> {
+        let text = self.increment.as_ref().ok_or_else(|| ApiError::invalid("the \"increment\" field is missing"))?;
+        whole::signed(&mut serde_json::Deserializer::from_str(text.get()))
+            .map_err(|_| ApiError::invalid("increment must be a whole number that fits 64 bits"))
+    }
 }
 
 /// The answer to `POST /batch`: a result for each operation, in their order.

@@ -2,6 +2,7 @@
 
 mod admin;
 pub mod code;
+mod condition;
 mod consistency;
 mod discovery;
 mod entries;
@@ -12,4 +13,6 @@ mod limits;
 mod value;
 mod whole;
 
-pub use self::{admin::*, consistency::*, discovery::*, entries::*, error::*, keys::*, limits::*, value::*};
+pub use self::{
+    admin::*, condition::*, consistency::*, discovery::*, entries::*, error::*, keys::*, limits::*, value::*,
+};

@@ -11,6 +11,15 @@ pub fn optional<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64
     Option::deserialize(deserializer)?.as_ref().map(convert).transpose()
 }
 
+pub fn signed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<i64, D::Error> {
+    /// Beyond this a float may have been rounded.
+    const MAX_EXACT: f64 = (1_u64 << 53) as f64;
+    let number = Number::deserialize(deserializer)?;
+    let is_whole = |float: &f64| float.fract() == 0.0 && float.abs() < MAX_EXACT;
+    let whole = number.as_i64().or_else(|| number.as_f64().filter(is_whole).map(|float| float as i64));
+    whole.ok_or_else(|| D::Error::custom(format!("{number} is not a whole number that fits 64 bits")))
+}
+
 fn convert<T: TryFrom<u64>, E: Error>(number: &Number) -> Result<T, E> {
     let is_whole = |float: &f64| float.fract() == 0.0 && (0.0..u64::MAX as f64).contains(float);
     let whole = number.as_u64().or_else(|| number.as_f64().filter(is_whole).map(|float| float as u64));

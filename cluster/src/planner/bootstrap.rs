@@ -45,7 +45,8 @@ fn create(spec: &Spec, view: &View) -> Plan {
     let cluster_id = ClusterId(active.iter().fold(0, |id, heartbeat| id ^ heartbeat.volume.0).max(1));
     let (next, accepted_loss, handovers) = Default::default();
     let features = features::shared_by(active.into_iter());
-    let layout = Layout { cluster_id, version, members, current, next, accepted_loss, handovers, features };
+    let restoring = spec.restoring;
+    let layout = Layout { cluster_id, version, members, current, next, accepted_loss, handovers, features, restoring };
     Step::new(layout, EventKind::LayoutCreated, message).into()
 }
 

@@ -62,6 +62,10 @@ pub struct Spec {
     /// Whether a slot passes to a standby that is better placed than its member.
     pub rebalance: bool,
     pub heartbeat_timeout: Duration,
+    /// Turns linearizable requests on as soon as every member has them, as an administrator's request would.
+    pub wants_linearizable: bool,
+    /// Whether a backup is still to be loaded.
+    pub restoring: bool,
     /// Who belongs to the cluster. Without it, whoever has a heartbeat does, up to `replicas` active members.
     pub roster: Option<Roster>,
 }

@@ -15,12 +15,13 @@ use understudy_cluster::{
     planner::HoldKind,
     znode::{Action, Heartbeat},
 };
-use understudy_e2e::history::ReadLevel;
-use understudy_node::{clock::Clock, replication::Phase};
+use understudy_e2e::history::{ReadLevel, register};
+use understudy_node::{clock::Clock, replication::Phase, storage::Store};
 
 use crate::{
     faults::{self, Fault},
-    machine::Machine,
+    linearizable,
+    machine::{Machine, Node},
     one_of,
     shape::Size,
     trace, workload,
@@ -57,24 +58,41 @@ pub fn check_heartbeat(heartbeat: &Heartbeat) -> Result<()> {
 
 /// No quorum read could miss this acknowledged write now. A client's read would rarely come at just the right moment.
 pub fn check_no_quorum_lacks(world: &World, key: &str, stamp: &Stamp) -> Result<()> {
-    let (partition, layout) = (Partition::of(key), world.layout.borrow());
-    let layout = layout.as_ref().context("a write was acknowledged without a layout")?;
-    let lacks = |id: &MemberId, must_be_whole: bool| {
-        let node = world.node(id)?;
-        let (view, store) = (node.replica().view()?, &node.replica().store);
-        let counts = view.status.phase.is_verified() && view.version() <= layout.version;
-        let is_older = match store.get(key).ok()? {
-            Some(held) => held.stamp < *stamp,
-            None => store.summary().horizon < stamp.millis,
-        };
-        Some(counts && is_older && (!must_be_whole || view.status.complete.contains(partition)))
-    };
-    let majority_lacks = |placement: &Placement, must_be_whole| {
-        placement.owners(partition).filter(|id| lacks(id, must_be_whole) == Some(true)).count() >= placement.majority()
-    };
-    let is_missed = majority_lacks(&layout.current, true) && majority_lacks(layout.target(), false);
-    ensure!(!is_missed, "MissingFromQuorum: {key} at {stamp}, under layout {}", layout.version);
+    let is_missed = a_quorum_lacks(world, key, |store| is_older(store, key, stamp));
+    ensure!(!is_missed, "MissingFromQuorum: {key} at {stamp}");
     Ok(())
+}
+
+/// Once a quorum has promised a ballot, no quorum could accept a lower one, whatever has moved or been refilled since.
+pub fn check_promises_are_kept(world: &World) -> Result<()> {
+    for (key, ballot) in world.prepared.borrow().iter() {
+        let lacks = |store: &Store| is_older(store, key, ballot) && store.summary().ballots.promise(key) < Some(ballot);
+        ensure!(!a_quorum_lacks(world, key, lacks), "PromiseForgotten: {key} at {ballot}");
+    }
+    Ok(())
+}
+
+fn is_older(store: &Store, key: &str, stamp: &Stamp) -> bool {
+    store.get(key).is_ok_and(|held| match held {
+        Some(held) => held.stamp < *stamp,
+        None => store.summary().horizon < stamp.millis,
+    })
+}
+
+fn a_quorum_lacks(world: &World, key: &str, lacks: impl Fn(&Store) -> bool) -> bool {
+    let (partition, layout) = (Partition::of(key), world.layout.borrow());
+    let Some(layout) = layout.as_ref() else { return false };
+    let votes_without_it = |id: &MemberId, must_be_complete: bool| {
+        let node = world.node(id)?;
+        let view = node.replica().view()?;
+        let counts = view.status.phase.is_verified() && view.version() <= layout.version;
+        Some(counts && (!must_be_complete || view.status.complete.contains(partition)) && lacks(&node.replica().store))
+    };
+    let majority_lacks = |placement: &Placement, must_be_complete| {
+        let voters = placement.owners(partition).filter(|id| votes_without_it(id, must_be_complete) == Some(true));
+        voters.count() >= placement.majority()
+    };
+    majority_lacks(&layout.current, true) && majority_lacks(layout.target(), false)
 }
 
 /// What keeps the cluster from being as its spec asks, with every member whole.
@@ -161,9 +179,13 @@ pub async fn wait_until_replicas_agree(world: &World) -> Result<()> {
     wait_for(|| unsettled(world).or_else(|| disagreement(world))).await.context("NeverConverged")
 }
 
-/// Each member must hold exactly the entries of its partitions, and nothing that is due to be purged.
+/// Each member must hold exactly the entries of its partitions, nothing that is due to be purged, and no promise.
 fn disagreement(world: &World) -> Option<String> {
     let members = world.members();
+    let has_promises = |node: &Rc<Node>| node.replica().store.summary().ballots.promises().len() > 0;
+    if let Some(node) = members.iter().flat_map(|machine| machine.node()).find(has_promises) {
+        return Some(format!("{} still has promises", node.replica().id()));
+    }
     let held: Vec<_> = members.iter().map(|machine| entries(machine)).collect();
     let layout = world.layout.borrow().clone()?;
     for (key, entry) in held.iter().flatten() {
@@ -191,12 +213,19 @@ pub async fn hold_to_promises(world: &World) -> Result<()> {
     for id in layout.current.members() {
         let node = world.node(id).with_context(|| format!("{id} is down"))?;
         for level in [Consistency::One, Consistency::Quorum] {
-            let keys = workload::keys(world).collect();
+            let keys = workload::keys(world).chain(linearizable::mixed_keys()).collect();
             let is_answered = workload::read(world, node.clone(), keys, level, ReadLevel::Converged).await;
             ensure!(is_answered, "Unavailable: {id} fails reads at {level} in a healthy cluster");
         }
+        for (key, action) in
+            linearizable::registers().zip([register::Action::Get, register::Action::Increment].into_iter().cycle())
+        {
+            let is_answered = world.linearizable.record(world, node.clone(), key, None, action).await;
+            ensure!(is_answered, "Unavailable: {id} fails linearizable requests in a healthy cluster");
+        }
     }
     world.machines.iter().flat_map(|machine| machine.node()).for_each(|node| node.count_paths());
+    world.linearizable.check()?;
     world.ledger.borrow().check()
 }
 

@@ -6,7 +6,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use understudy_cluster::znode::Action;
 
 use crate::{
-    chance, checks,
+    ambush, chance, checks,
     disk::Contents,
     machine::Machine,
     millis, one_of,
@@ -47,6 +47,8 @@ pub enum Fault {
     GiveUp,
     Wipe,
     RollBack,
+    SlowReads,
+    WipeAfterPromise,
 }
 
 /// Faults overlap, and each ends by itself. Returns when the last has.
@@ -142,6 +144,10 @@ pub fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Dura
         Fault::Switchover => zookeeper.ask(&machine.id, Action::Switchover { member: machine.id.clone(), to: None }),
         Fault::GiveUp => give_up(world, machine, time),
         Fault::Wipe if may_lose_a_volume(world) => replace_volume(world, machine, Contents::default(), time),
+        Fault::SlowReads => ambush::slow_reads(world, machine, until),
+        Fault::WipeAfterPromise => {
+            scheduler::spawn_in(Process::OUTSIDE, ambush::wipe_after_promise(world.clone(), machine.clone(), until));
+        }
         Fault::Wipe | Fault::RollBack => {}
     }
 }
@@ -188,7 +194,7 @@ fn miss_the_news(world: &World, machine: &Machine, time: Duration) {
 }
 
 /// A quorum write is on at least two volumes, and outlives the loss of one at a time.
-fn may_lose_a_volume(world: &World) -> bool {
+pub fn may_lose_a_volume(world: &World) -> bool {
     let has_copies = |layout: &understudy_cluster::Layout| layout.placements().all(|it| it.replication_factor >= 2);
     if checks::unsettled(world).is_none() {
         world.ledger.borrow_mut().is_refilling = false;
@@ -198,7 +204,7 @@ fn may_lose_a_volume(world: &World) -> bool {
     may && world.size.get().factor.min(world.size.get().active) >= 2
 }
 
-fn replace_volume(world: &World, machine: &Machine, contents: Contents, time: Duration) {
+pub fn replace_volume(world: &World, machine: &Machine, contents: Contents, time: Duration) {
     trace::note(format_args!("{} loses its volume", machine.id));
     trace::count("volume_replaced", 1);
     machine.kill();

@@ -3,11 +3,13 @@
 //! One seed decides the cluster's [`shape`], the [`workload`], the [`faults`] and the order in which tasks run. Once
 //! the faults stop, [`checks`] waits for the cluster to settle, makes it fail over once more, and holds it to its promises.
 
+mod ambush;
 mod checks;
 mod controller;
 pub mod disk;
 mod faults;
 mod ledger;
+mod linearizable;
 mod machine;
 mod network;
 mod scheduler;

@@ -175,6 +175,8 @@ impl Node {
         let metrics = &self.replica().metrics;
         trace::count("purged", metrics.purged_entries.get());
         trace::count("expired_values_freed", metrics.expired_values_freed.get());
+        trace::count("linearizable_conflicts", metrics.linearizable_conflicts.get());
+        trace::count("linearizable_fast_reads", metrics.linearizable_fast_reads.get());
         for cause in ["log", "transfer", "digest", "read"] {
             trace::count(&format!("pulled_by_{cause}"), metrics.repaired_entries.with_label_values(&[cause]).get());
         }

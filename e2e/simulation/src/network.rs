@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// A client's write that is passed on. It is never sent twice, and the second copy would be a write of its own.
-const FORWARDED_WRITE: &str = "write";
+const FORWARDED_WRITES: [&str; 2] = ["write", "propose"];
 /// The request that spreads layouts.
 const PROBE: &str = "probe";
 const MAX_CALLS_AT_ONE_INSTANT: usize = 1 << 16;
@@ -38,10 +38,29 @@ pub struct Network {
     /// From, to, and until when.
     cuts: RefCell<BTreeMap<(MemberId, MemberId), Instant>>,
     probes_lost_until: RefCell<BTreeMap<MemberId, Instant>>,
+    filters: RefCell<Vec<Filter>>,
     /// The share of messages, in percent, that meet each kind of trouble, and until when.
     pub noise: Cell<(u32, Instant)>,
     pub garbles: Cell<bool>,
     writes_under_way: Cell<usize>,
+}
+
+/// Singles out some kinds of request. `None` is any member.
+pub struct Filter {
+    pub from: Option<MemberId>,
+    pub to: Option<MemberId>,
+    pub kinds: &'static [&'static str],
+    pub treatment: Treatment,
+    pub until: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Treatment {
+    Refuse,
+    /// By up to some seconds.
+    Delay,
+    /// Until the filter ends.
+    Hold,
 }
 
 #[derive(Clone)]
@@ -75,8 +94,19 @@ impl Transport for Port {
 impl Network {
     pub fn new() -> (Self, mpsc::Receiver<(Call, oneshot::Sender<Answer>)>) {
         let (calls, queued) = mpsc::channel(MAX_CALLS_AT_ONE_INSTANT);
-        let (cuts, probes_lost_until, garbles, writes_under_way) = Default::default();
-        (Self { calls, cuts, probes_lost_until, noise: (0, Instant::now()).into(), garbles, writes_under_way }, queued)
+        let (cuts, probes_lost_until, filters, garbles, writes_under_way) = Default::default();
+        (
+            Self {
+                calls,
+                cuts,
+                probes_lost_until,
+                filters,
+                noise: (0, Instant::now()).into(),
+                garbles,
+                writes_under_way,
+            },
+            queued,
+        )
     }
 
     pub fn port(&self, id: MemberId) -> Arc<dyn Transport> {
@@ -96,6 +126,24 @@ impl Network {
 
     pub fn lose_probes(&self, id: &MemberId, until: Instant) {
         self.probes_lost_until.borrow_mut().insert(id.clone(), until);
+    }
+
+    /// Returns its number.
+    pub fn add_filter(&self, filter: Filter) -> usize {
+        self.filters.borrow_mut().push(filter);
+        self.filters.borrow().len() - 1
+    }
+
+    pub fn end_filter(&self, number: usize) {
+        self.filters.borrow_mut()[number].until = Instant::now();
+    }
+
+    fn treatment(&self, from: &MemberId, to: &MemberId, kind: &str) -> Option<Treatment> {
+        let is = |wanted: &Option<MemberId>, id| wanted.as_ref().is_none_or(|wanted| wanted == id);
+        let applies = |it: &&Filter| {
+            it.kinds.contains(&kind) && is(&it.from, from) && is(&it.to, to) && Instant::now() < it.until
+        };
+        self.filters.borrow().iter().find(applies).map(|filter| filter.treatment)
     }
 
     fn loses_probes(&self, id: &MemberId) -> bool {
@@ -123,7 +171,7 @@ impl Network {
 
 pub async fn run(world: Rc<World>, mut calls: mpsc::Receiver<(Call, oneshot::Sender<Answer>)>) {
     while let Some((call, caller)) = calls.recv().await {
-        if call.kind != FORWARDED_WRITE && world.network.strikes() {
+        if !FORWARDED_WRITES.contains(&call.kind) && world.network.strikes() {
             trace::count("duplicated", 1);
             let (world, call) = (world.clone(), call.clone());
             scheduler::spawn_in(Process::OUTSIDE, async move {
@@ -133,7 +181,7 @@ pub async fn run(world: Rc<World>, mut calls: mpsc::Receiver<(Call, oneshot::Sen
         }
         let world = world.clone();
         scheduler::spawn_in(Process::OUTSIDE, async move {
-            let (mut caller, writes) = (caller, usize::from(call.kind == FORWARDED_WRITE));
+            let (mut caller, writes) = (caller, usize::from(FORWARDED_WRITES.contains(&call.kind)));
             world.network.writes_under_way.update(|count| count + writes);
             // The server drops a request whose connection has closed, if it hears of that.
             let hangs_up = chance(50).then_some(&mut caller);
@@ -160,6 +208,19 @@ async fn exchange(world: &World, call: Call, hangs_up: Option<&mut oneshot::Send
     if (network.cut_until(&from, &machine.id).is_some() && chance(30)) || network.strikes() {
         sleep(millis(1..1_000)).await;
         return Some(Err(CallError::Unreachable("no route".into())));
+    }
+    match network.treatment(&from, &machine.id, kind) {
+        None => {}
+        Some(Treatment::Refuse) => {
+            sleep(world.latency()).await;
+            return Some(Err(CallError::Refused("filtered".into())));
+        }
+        Some(Treatment::Delay) => sleep(millis(500..3_000)).await,
+        Some(Treatment::Hold) => {
+            while network.treatment(&from, &machine.id, kind) == Some(Treatment::Hold) {
+                sleep(Duration::from_millis(20)).await;
+            }
+        }
     }
     travel(world, &from, &machine.id).await?;
     let Some(node) = machine.node() else {

@@ -30,6 +30,10 @@ pub struct Shape {
     pub stalls_per_thousand: u32,
     pub keys: usize,
     pub levels: &'static [Consistency],
+    /// How often a plain request has linearizable ones beside it.
+    pub linearizable_percent: u32,
+    /// Nothing fails or is slow. The cluster is only rescaled and switched over.
+    pub is_gentle: bool,
     /// Each run has only some kinds, since one that is always there can hide what another does.
     pub faults: Vec<Fault>,
     pub max_fault_gap_ms: u64,
@@ -62,7 +66,7 @@ impl Shape {
         use Consistency::{All, One, Quorum};
         let mut faults: Vec<_> = Fault::value_variants().iter().copied().filter(|_| chance(45)).collect();
         faults.extend(fastrand::choice(Fault::value_variants()));
-        Self {
+        let shape = Self {
             size: Size::draw(),
             has_roster: chance(70),
             zones: one_of([0, 0, 2, 3]),
@@ -85,8 +89,40 @@ impl Shape {
             stalls_per_thousand: one_of([0, 2, 20]),
             keys: one_of([6, 20, 60]),
             levels: one_of([&[Quorum][..], &[One], &[One, Quorum], &[One, Quorum, Quorum, All]]),
+            linearizable_percent: one_of([0, 15, 30, 60]),
+            is_gentle: false,
             faults,
             max_fault_gap_ms: one_of([800, 2_500, 5_000]),
+        };
+        match fastrand::u32(..100) {
+            0..5 => shape.gentle(),
+            5..8 => shape.for_lost_votes(),
+            _ => shape,
+        }
+    }
+
+    /// A vote that is lost with its volume matters only where a quorum has three members or more.
+    fn for_lost_votes(self) -> Self {
+        Self {
+            size: Size { active: 5, factor: 5, ..self.size },
+            faults: vec![Fault::WipeAfterPromise],
+            linearizable_percent: 60,
+            request_timeout: Duration::from_secs(4),
+            max_fault_gap_ms: 5_000,
+            ..self
+        }
+    }
+
+    fn gentle(self) -> Self {
+        Self {
+            is_gentle: true,
+            faults: vec![Fault::Rescale, Fault::Switchover],
+            linearizable_percent: 100,
+            stalls_per_thousand: 0,
+            request_timeout: Duration::from_secs(5),
+            tombstone_grace: Duration::from_secs(10),
+            drain_period: Duration::from_secs(2),
+            ..self
         }
     }
 }

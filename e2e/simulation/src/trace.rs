@@ -12,9 +12,10 @@ use tracing::{
     field::{Field, Visit},
     span,
 };
+use understudy_cluster::Stamp;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::scheduler;
+use crate::{scheduler, world::World};
 
 pub type Counts = BTreeMap<String, u64>;
 
@@ -72,6 +73,11 @@ impl Subscriber for Listener {
     fn event(&self, event: &Event) {
         let mut line = Line(RECORD.with_borrow(|record| record.is_printed).then(String::new));
         event.record(&mut line);
+        if event.metadata().fields().field("promised").is_some() {
+            let mut promise = Promise::default();
+            event.record(&mut promise);
+            promise.key.zip(promise.ballot).into_iter().for_each(|(key, ballot)| World::note_prepared(key, ballot));
+        }
         line.0.iter().for_each(|text| note(format_args!("{text}")));
     }
 
@@ -104,4 +110,31 @@ impl Visit for Line {
         let name = if field.name() == "message" { String::new() } else { format!(" {field}=") };
         write!(text, "{name}{value:?}").ok();
     }
+}
+
+/// What a proposer logs when a quorum has promised its ballot.
+#[derive(Default)]
+struct Promise {
+    key: Option<String>,
+    ballot: Option<Stamp>,
+}
+
+impl Visit for Promise {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        if field.name() == "key" {
+            self.key = Some(value.into());
+        }
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        if field.name() == "promised" {
+            self.ballot = Some(parse_stamp(&format!("{value:?}")).expect("it was printed from a stamp"));
+        }
+    }
+}
+
+fn parse_stamp(text: &str) -> Option<Stamp> {
+    let (time, node) = text.split_once('@')?;
+    let (millis, counter) = time.split_once('.')?;
+    Some(Stamp { millis: millis.parse().ok()?, counter: counter.parse().ok()?, node: node.parse().ok()? })
 }

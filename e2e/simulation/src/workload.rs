@@ -20,8 +20,9 @@ use understudy_node::{
 use crate::{
     chance, checks,
     ledger::ClientWrite,
+    linearizable,
     machine::Node,
-    millis,
+    millis, one_of,
     scheduler::{self, Process},
     trace,
     world::World,
@@ -54,9 +55,11 @@ pub fn start(world: &Rc<World>) -> Rc<Clients> {
     scheduler::spawn_in(Process::OUTSIDE, async move {
         while !this.is_stopped.get() {
             let nodes: Vec<_> = this.world.machines.iter().flat_map(|it| it.node()).filter(|it| serves(it)).collect();
-            if let Some(node) = fastrand::choice(nodes) {
-                this.in_flight.update(|count| count + 1);
-                scheduler::spawn_in(Process::OUTSIDE, this.clone().request(node));
+            if let Some(node) = fastrand::choice(&nodes) {
+                this.send(this.clone().request(node.clone()));
+            }
+            if chance(this.world.shape.linearizable_percent) {
+                this.send_linearizable(&nodes);
             }
             sleep(millis(1..MAX_PAUSE_MS)).await;
         }
@@ -88,6 +91,38 @@ impl Clients {
         Ok(())
     }
 
+    fn send(self: &Rc<Self>, request: impl Future<Output = ()> + 'static) {
+        let this = self.clone();
+        this.in_flight.update(|count| count + 1);
+        scheduler::spawn_in(Process::OUTSIDE, async move {
+            request.await;
+            this.in_flight.update(|count| count - 1);
+        });
+    }
+
+    /// Often several for one key at once, so that they share rounds, or meet in them.
+    fn send_linearizable(self: &Rc<Self>, nodes: &[Rc<Node>]) {
+        let is_mixed = chance(40);
+        let key = if is_mixed {
+            fastrand::choice(linearizable::mixed_keys())
+        } else {
+            fastrand::choice(linearizable::registers())
+        };
+        for _ in 0..one_of([1, 1, 1, 2, 4]) {
+            let (world, Some(node), Some(key)) = (self.world.clone(), fastrand::choice(nodes).cloned(), key.clone())
+            else {
+                return;
+            };
+            self.send(async move {
+                sleep(world.latency() - Duration::from_millis(1)).await;
+                match is_mixed {
+                    true => world.linearizable.use_mixed_key(&world, node, key).await,
+                    false => world.linearizable.use_register(&world, node, key).await,
+                }
+            });
+        }
+    }
+
     async fn request(self: Rc<Self>, node: Rc<Node>) {
         let level = fastrand::choice(self.world.shape.levels).copied().unwrap_or(Consistency::Quorum);
         let mut keys: Vec<_> = (0..if chance(15) { 4 } else { 1 }).map(|_| self.any_key()).collect();
@@ -99,7 +134,6 @@ impl Clients {
             4..50 => self.write(node, keys, level).await,
             _ => drop(read(&self.world, node, keys, level, ReadLevel::At(level)).await),
         }
-        self.in_flight.update(|count| count - 1);
     }
 
     /// Some keys are busy, and others lie still for long enough that a lost write or a revived key shows.
@@ -179,16 +213,16 @@ pub async fn read(world: &World, node: Rc<Node>, keys: Vec<String>, level: Consi
 }
 
 fn put(key: &str, value: Option<String>, expires_at: Option<u64>) -> Write {
-    Write { key: key.into(), value: value.map(|text| Value::Raw(text.into())), expires_at, stamp: None }
+    Write::new(key.into(), value.map(|text| Value::Raw(text.into())), expires_at)
 }
 
 /// The codes of which the API says so.
-fn applied_nothing(error: &ApiError) -> bool {
+pub fn applied_nothing(error: &ApiError) -> bool {
     [code::UNAVAILABLE, code::OVERLOADED].contains(&error.code.as_str())
 }
 
 /// Runs a request in the node's process. `None` if that died first.
-async fn on<T: 'static>(node: Rc<Node>, request: impl AsyncFnOnce(&Node) -> T + 'static) -> Option<T> {
+pub async fn on<T: 'static>(node: Rc<Node>, request: impl AsyncFnOnce(&Node) -> T + 'static) -> Option<T> {
     let (sender, answer) = oneshot::channel();
     if !node.has_ended.get() {
         scheduler::spawn_in(node.process, async move { drop(sender.send(request(&node).await)) });

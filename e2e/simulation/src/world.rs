@@ -2,20 +2,22 @@
 
 use std::{
     cell::{Cell, RefCell},
+    collections::BTreeMap,
     rc::{Rc, Weak},
     time::Duration,
 };
 
 use tokio::time::{Instant, sleep};
 use understudy_cluster::{
-    Layout, MemberId, Role,
+    Layout, MemberId, Role, Stamp,
     planner::{Roster, Spec},
 };
 use understudy_node::storage;
 
 use crate::{
-    chance, controller,
+    chance, checks, controller,
     ledger::Ledger,
+    linearizable,
     machine::{Machine, Node},
     millis,
     network::{self, Network},
@@ -39,6 +41,9 @@ pub struct World {
     /// The last that was published, even if ZooKeeper has lost it since.
     pub layout: RefCell<Option<Layout>>,
     pub ledger: RefCell<Ledger>,
+    pub linearizable: linearizable::Clients,
+    /// For each key, the highest ballot that a quorum has promised.
+    pub prepared: RefCell<BTreeMap<String, Stamp>>,
 }
 
 thread_local! {
@@ -66,6 +71,8 @@ impl World {
             backup: controller::Host::new(true),
             layout: None.into(),
             ledger: Ledger::new().into(),
+            linearizable: Default::default(),
+            prepared: Default::default(),
         });
         CURRENT.set(Rc::downgrade(&world));
         scheduler::spawn_in(Process::OUTSIDE, network::run(world.clone(), calls));
@@ -104,6 +111,13 @@ impl World {
         }
     }
 
+    /// Called from inside the node, so the check waits until the node has let go of its locks.
+    pub fn note_prepared(key: String, ballot: Stamp) {
+        let world = Self::current();
+        world.prepared.borrow_mut().entry(key).and_modify(|it| *it = it.clone().max(ballot.clone())).or_insert(ballot);
+        scheduler::spawn_in(Process::OUTSIDE, async move { world.require(checks::check_promises_are_kept(&world)) });
+    }
+
     pub fn latency(&self) -> Duration {
         millis(1..self.shape.max_latency_ms + 1)
     }
@@ -119,6 +133,8 @@ impl World {
             rejoin,
             rebalance: true,
             heartbeat_timeout: self.shape.heartbeat_timeout,
+            wants_linearizable: false,
+            restoring: false,
             roster: self.shape.has_roster.then_some(roster),
         }
     }
@@ -136,6 +152,7 @@ impl World {
             if self.shape.has_roster {
                 self.backup.look_after(&self);
             }
+            self.require(checks::check_promises_are_kept(&self));
             sleep(SUPERVISE_EVERY).await;
         }
     }

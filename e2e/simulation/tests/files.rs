@@ -82,6 +82,7 @@ fn layout() -> Result<Layout> {
         accepted_loss: None,
         handovers: vec![],
         features: Default::default(),
+        restoring: false,
     })
 }
 

@@ -12,6 +12,7 @@
 //!
 //! A write of unknown outcome may take effect at any later time, so it neither replaces nor is replaced.
 
+pub mod register;
 #[cfg(test)]
 mod tests;
 

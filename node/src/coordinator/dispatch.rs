@@ -22,6 +22,10 @@ impl Coordinator {
             Repair::KIND => serve(state, bytes, |_, _, it: Repair| it.run(self)).await,
             ReadRepair::KIND => serve(state, bytes, |_, _, it| replica.anti_entropy().answer_read_repair(it)).await,
 
+            Propose::KIND => serve(state, bytes, |_, _, it| self.linearizable.answer_propose(it)).await,
+            Prepare::KIND => serve(state, bytes, |_, _, it| self.linearizable.answer_prepare(it)).await,
+            Peek::KIND => serve(state, bytes, |_, _, it| self.linearizable.answer_peek(it)).await,
+
             Probe::KIND => serve(state, bytes, |from, layout, it| replica.prober().answer(from, layout, it)).await,
             ExitWatch::KIND => serve(state, bytes, |_, _, _: ExitWatch| replica.exit_watcher().answer()).await,
 
@@ -31,6 +35,7 @@ impl Coordinator {
             Fetch::KIND => serve(state, bytes, |_, _, it| replica.pull_source().fetch(it)).await,
             Digests::KIND => serve(state, bytes, |_, _, it| ready(Ok(replica.pull_source().digests(&it)))).await,
             Scan::KIND => serve(state, bytes, |_, _, it| replica.pull_source().scan(it)).await,
+            Promises::KIND => serve(state, bytes, |_, _, it| replica.pull_source().promises(it)).await,
 
             Confirm::KIND => serve(state, bytes, |_, layout, it| replica.purger().answer_confirm(layout, it)).await,
             Purge::KIND => serve(state, bytes, |_, _, it| replica.purger().answer_purge(it)).await,

@@ -216,6 +216,7 @@ mod tests {
             stamp: stamp.clone(),
             value: Some(Value::Raw(Bytes::new())),
             expires_at: None,
+            lineage: None,
         };
         let coverage = Coverage { served: PartitionSet::ALL, complete: PartitionSet::ALL };
         Listed { entries: keys.chars().map(entry).collect(), paused_at: None, partitions: PartitionSet::ALL, coverage }

@@ -5,20 +5,17 @@ use understudy_cluster::{
     api::{ApiError, MAX_BODY_BYTES, code},
 };
 
-use super::{Coordinator, LocalRpc, routing::Purpose};
+use super::{Coordinator, LocalRpc, coalescer::Batched, routing::Purpose};
 use crate::{
     replication::{
         Phase,
         rpc::{
-            Refusal,
+            BATCH_BYTES, Refusal,
             messages::{Coverage, Found, Read},
         },
     },
-    storage,
+    storage::{self, INLINE_KEYS},
 };
-
-/// This many lookups cost less than handing them to another thread.
-pub(super) const INLINE_KEYS: usize = 32;
 
 impl LocalRpc for Read {
     async fn run(self, coordinator: &Coordinator) -> Result<Found, Refusal> {
@@ -64,12 +61,22 @@ impl Found {
             false => Err(too_much()),
         })
     }
+}
 
-    /// What each of `keys` would have got alone, or `None` for one that did not fit.
-    pub fn split(self, keys: &[String]) -> impl Iterator<Item = Option<Found>> {
-        let coverage = self.coverage;
+impl Batched for Read {
+    type Item = String;
+    /// What the key would have got alone, or `None` if the values before it filled the answer.
+    type Share = Option<Found>;
+    const MAX_ITEMS: usize = INLINE_KEYS;
+
+    fn join(keys: Vec<String>) -> Self {
+        Self { keys, enough_bytes: Some(BATCH_BYTES) }
+    }
+
+    fn split(&self, found: Found) -> impl Iterator<Item = Option<Found>> {
+        let coverage = found.coverage;
         let alone = move |entry: Option<Entry>| Found { entries: entry.into_iter().collect(), answered: 1, coverage };
-        self.into_results(keys.iter()).map(move |result| result.ok().map(alone))
+        found.into_results(self.keys.iter()).map(move |result| result.ok().map(alone))
     }
 }
 

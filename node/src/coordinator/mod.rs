@@ -6,16 +6,18 @@
 //! | --- | --- |
 //! | A write | `write` picks an owner by `routing`; `owner_write` logs and pushes it; `quorum_write` waits for `votes` |
 //! | A read or a listing | `read` or `list` asks one owner by `routing`, or counts `votes`; each owner runs a `lookup` |
+//! | A linearizable operation | `linearizable` |
 //! | A peer's message | `dispatch` |
 
 mod broadcast;
+mod coalescer;
 mod dispatch;
+mod linearizable;
 mod list;
 mod lookup;
 mod owner_write;
 mod quorum_write;
 mod read;
-mod read_coalescer;
 mod retry_budget;
 mod routing;
 mod votes;
@@ -23,6 +25,7 @@ mod write;
 
 use std::{sync::Arc, time::Duration};
 
+pub use linearizable::Linearizable;
 pub use list::Page;
 pub use lookup::too_much;
 use tokio::{sync::Semaphore, time::Instant};
@@ -33,12 +36,12 @@ use understudy_cluster::{
     layout::Handover,
 };
 
-use self::read_coalescer::ReadCoalescer;
-pub use crate::replication::rpc::messages::{Range, Write, Written};
+use self::coalescer::Coalescer;
+pub use crate::replication::rpc::messages::{Action, Decision, Expiry, Operation, Range, Write, Written};
 use crate::{
     replication::{
         ClusterView, Replica,
-        rpc::{CallError, Refusal, Reply, Rpc},
+        rpc::{CallError, Refusal, Reply, Rpc, messages::Read},
     },
     storage,
 };
@@ -49,9 +52,10 @@ pub struct Coordinator {
     pub replica: Arc<Replica>,
     /// Whether a standby answers reads from its own copy.
     pub standby_reads: bool,
+    pub linearizable: Arc<Linearizable>,
     started: Instant,
     writes_in_hand: TaskTracker,
-    coalescer: ReadCoalescer,
+    reads: Coalescer<Read>,
     read_repairs: Arc<Semaphore>,
 }
 
@@ -62,12 +66,14 @@ trait LocalRpc: Rpc + Clone {
 
 impl Coordinator {
     pub fn new(replica: Arc<Replica>, standby_reads: bool) -> Self {
+        let writes_in_hand = TaskTracker::new();
         Self {
+            linearizable: Linearizable::start(replica.clone(), writes_in_hand.clone()),
             replica,
             standby_reads,
             started: Instant::now(),
-            writes_in_hand: TaskTracker::new(),
-            coalescer: ReadCoalescer::default(),
+            writes_in_hand,
+            reads: Coalescer::default(),
             read_repairs: Arc::new(Semaphore::new(MAX_READ_REPAIRS)),
         }
     }
@@ -130,10 +136,17 @@ impl Coordinator {
     }
 
     pub fn view(&self) -> Result<Arc<ClusterView>, ApiError> {
-        let message =
-            || format!("{} has no layout yet: it waits for the controller and the other members", self.replica.id());
-        self.replica.view().ok_or_else(|| ApiError::new(code::UNAVAILABLE, message()))
+        view_of(&self.replica)
     }
+}
+
+fn view_of(replica: &Replica) -> Result<Arc<ClusterView>, ApiError> {
+    let message = || format!("{} has no layout yet: it waits for the controller and the other members", replica.id());
+    replica.view().ok_or_else(|| ApiError::new(code::UNAVAILABLE, message()))
+}
+
+pub fn not_found() -> ApiError {
+    ApiError::new(code::NOT_FOUND, "the key has no value")
 }
 
 fn storage_error(error: &storage::Error) -> ApiError {

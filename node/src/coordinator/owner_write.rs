@@ -10,7 +10,7 @@ use understudy_cluster::{Entry, Partition, api::Consistency};
 use super::{Coordinator, routing::Purpose, storage_error, votes::Shortfall};
 use crate::{
     replication::{
-        Ack, ClusterView, Provenance, Waiter, distribute,
+        Ack, ClusterView, Provenance, Replica, Waiter, distribute,
         rpc::{
             Refusal,
             messages::{Handled, Write, Written},
@@ -27,16 +27,18 @@ pub(super) struct Stored {
 }
 
 impl From<Entry> for Write {
-    fn from(Entry { key, stamp, value, expires_at }: Entry) -> Self {
-        Self { key, value, expires_at, stamp: Some(stamp) }
+    fn from(Entry { key, stamp, value, expires_at, lineage }: Entry) -> Self {
+        Self { key, value, expires_at, stamp: Some(stamp), lineage }
     }
 }
 
 impl Write {
     fn into_change(self) -> Change {
-        let Self { key, value, expires_at, stamp } = self;
+        let Self { key, value, expires_at, stamp, lineage } = self;
         match stamp {
-            Some(stamp) => Change::Merge { entry: Entry { key, stamp, value, expires_at }, source: Source::Imported },
+            Some(stamp) => {
+                Change::Merge { entry: Entry { key, stamp, value, expires_at, lineage }, source: Source::Imported }
+            }
             None => Change::Write { key, value, expires_at, above: None },
         }
     }
@@ -80,7 +82,7 @@ impl Coordinator {
 
     async fn write_at_one(&self, changes: Vec<Change>) -> Handled<Written> {
         let count = changes.len();
-        match self.log_and_push(changes, None).await {
+        match log_and_push(&self.replica, changes, None).await {
             Ok(Stored { view, entries }) => {
                 // A node that lost the partition meanwhile may be removed before it has handed the write over.
                 let result = |(entry, _, outcome): (Entry, _, _)| {
@@ -95,45 +97,45 @@ impl Coordinator {
             Err(error) => vec![Some(Err(storage_error(&error))); count],
         }
     }
+}
 
-    /// With `acks`, the changes are synced whatever the policy, and each owner's answer to each is sent there.
-    pub(super) async fn log_and_push(
-        &self,
-        changes: Vec<Change>,
-        acks: Option<(mpsc::Sender<Ack>, Consistency)>,
-    ) -> storage::Result<Stored> {
-        let merged: Vec<_> = changes.iter().map(merged_entry).collect();
-        let durability = if acks.is_some() { Durability::Synced } else { Durability::Policy };
-        let (replica, (sender, stored)) = (self.replica.clone(), oneshot::channel());
-        // On the writer, so that it happens in log order, and even if the client has gone.
-        let send = move |outcomes: Vec<Outcome>| {
-            let view = replica.view().ok_or(storage::Error::Stopped)?;
-            let mut entries = Vec::with_capacity(outcomes.len());
-            for (index, (outcome, merged)) in outcomes.into_iter().zip(merged).enumerate() {
-                let (entry, provenance) = match &outcome {
-                    Outcome::Written { entry, seq } => (entry.clone(), Provenance::Logged(*seq)),
-                    _ => merged.ok_or(storage::Error::Stopped)?,
-                };
-                let op = if entry.value.is_some() { "PUT" } else { "DELETE" };
-                tracing::debug!(event = "write", op, key = entry.key, stamp = %entry.stamp, bytes = entry.size(), "stored a write");
-                let waiter = acks.clone().map(|(acks, level)| Waiter {
-                    index,
-                    version: view.version(),
-                    acks,
-                    is_urgent: level == Consistency::All,
-                });
-                distribute(replica.id(), &view, &entry, provenance, waiter.as_ref());
-                entries.push((entry, provenance, outcome));
-            }
-            Ok(Stored { view, entries })
-        };
-        self.replica.store.submit(
-            changes,
-            durability,
-            Box::new(move |outcomes| drop(sender.send(outcomes.and_then(send)))),
-        )?;
-        stored.await.map_err(|_| storage::Error::Stopped)?
-    }
+/// With `acks`, the changes are synced whatever the policy, and each owner's answer to each is sent there.
+pub(super) async fn log_and_push(
+    replica: &Arc<Replica>,
+    changes: Vec<Change>,
+    acks: Option<(mpsc::Sender<Ack>, Consistency)>,
+) -> storage::Result<Stored> {
+    let merged: Vec<_> = changes.iter().map(merged_entry).collect();
+    let durability = if acks.is_some() { Durability::Synced } else { Durability::Policy };
+    let (store, replica, (sender, stored)) = (&replica.store, replica.clone(), oneshot::channel());
+    // On the writer, so that it happens in log order, and even if the client has gone.
+    let send = move |outcomes: Vec<Outcome>| {
+        let view = replica.view().ok_or(storage::Error::Stopped)?;
+        let mut entries = Vec::with_capacity(outcomes.len());
+        for (index, (outcome, merged)) in outcomes.into_iter().zip(merged).enumerate() {
+            let (entry, provenance) = match &outcome {
+                Outcome::Written { entry, seq } => (entry.clone(), Provenance::Logged(*seq)),
+                _ => match merged {
+                    Some(merged) => merged,
+                    // An accept that was refused here goes nowhere, and has no place in the result.
+                    None => continue,
+                },
+            };
+            let op = if entry.value.is_some() { "PUT" } else { "DELETE" };
+            tracing::debug!(event = "write", op, key = entry.key, stamp = %entry.stamp, bytes = entry.size(), "stored a write");
+            let waiter = acks.clone().map(|(acks, level)| Waiter {
+                index,
+                version: view.version(),
+                acks,
+                is_urgent: level == Consistency::All,
+            });
+            distribute(replica.id(), &view, &entry, provenance, waiter.as_ref());
+            entries.push((entry, provenance, outcome));
+        }
+        Ok(Stored { view, entries })
+    };
+    store.submit(changes, durability, Box::new(move |outcomes| drop(sender.send(outcomes.and_then(send)))))?;
+    stored.await.map_err(|_| storage::Error::Stopped)?
 }
 
 pub(super) fn written(entry: Entry, outcome: &Outcome) -> Written {

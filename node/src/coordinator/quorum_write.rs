@@ -3,6 +3,9 @@
 //! The first round stores the write and hears of any higher stamp. Any earlier quorum write is on one of the replicas
 //! that answer, so a second round above the highest stamp heard replaces it, whatever the clocks say. A higher stamp in
 //! the second round can only be a concurrent write's, and is allowed to win.
+//!
+//! A linearizable round's ballot is the exception. That round may write back a value from before this write, so the
+//! write is stamped again, in any round, until it is above every ballot that it meets.
 
 use std::sync::Arc;
 
@@ -14,8 +17,8 @@ use understudy_cluster::{
 
 use super::{
     Coordinator,
-    owner_write::{Stored, written},
-    retry_budget::RetryBudget,
+    owner_write::{Stored, log_and_push, written},
+    retry_budget::{RetryBudget, with_lead},
     storage_error,
     votes::{Shortfall, Votes},
 };
@@ -33,10 +36,23 @@ const MAX_ACKS: usize = 1 << 24;
 /// One write, across its rounds.
 struct Pending {
     index: usize,
+    /// False for an entry from outside, which keeps its stamp.
     may_restamp: bool,
+    restamps: u32,
+    met_ballot: bool,
     higher: Option<Stamp>,
     applied: bool,
     shortfall: Option<Shortfall>,
+}
+
+impl Pending {
+    fn is_in_first_round(&self) -> bool {
+        self.may_restamp && self.restamps == 0
+    }
+
+    fn must_restamp(&self) -> bool {
+        (self.is_in_first_round() && self.higher.is_some()) || (self.may_restamp && self.met_ballot)
+    }
 }
 
 /// One write in one round.
@@ -50,8 +66,9 @@ struct WriteAttempt {
 impl WriteAttempt {
     fn count(&mut self, member: &MemberId, verdict: Verdict, ring: &Ring, level: Consistency) {
         // A replica that refuses a stamp below its horizon names a higher one, which is all that the first round asks.
-        if verdict.stored || self.pending.may_restamp {
+        if verdict.stored || self.pending.is_in_first_round() {
             self.votes.count(member, verdict.complete);
+            self.pending.met_ballot |= verdict.met_ballot;
             self.pending.higher = self.pending.higher.take().max(verdict.higher);
         }
         self.recount(ring, level);
@@ -71,7 +88,18 @@ impl Coordinator {
         let mut results = vec![Err(storage_error(&storage::Error::Stopped)); changes.len()];
         let begin = |(index, change)| {
             let may_restamp = matches!(change, Change::Write { .. });
-            (Pending { index, may_restamp, higher: None, applied: false, shortfall: None }, change)
+            (
+                Pending {
+                    index,
+                    may_restamp,
+                    restamps: 0,
+                    met_ballot: false,
+                    higher: None,
+                    applied: false,
+                    shortfall: None,
+                },
+                change,
+            )
         };
         let mut round: Vec<_> = changes.into_iter().enumerate().map(begin).collect();
         let mut retries = RetryBudget::new(&self.replica);
@@ -99,10 +127,15 @@ impl Coordinator {
                 if pending.shortfall.is_some() {
                     (results[pending.index], fell_short) = (Err(unsettled.of_write(level)), true);
                     round.push((pending, self.resend(entry, provenance)));
-                } else if pending.may_restamp && pending.higher.is_some() {
-                    (results[pending.index], pending.may_restamp) = (Err(unsettled.of_write(level)), false);
+                } else if pending.must_restamp() {
+                    results[pending.index] = Err(unsettled.of_write(level));
+                    if pending.restamps > 0 && retries.is_over() {
+                        continue;
+                    }
                     tracing::debug!(event = "restamped", stamp = %entry.stamp, "a write met a higher stamp");
                     let above = pending.higher.take().max(Some(entry.stamp));
+                    let above = above.map(|stamp| with_lead(stamp, pending.restamps));
+                    (pending.restamps, pending.met_ballot) = (pending.restamps + 1, false);
                     round.push((
                         pending,
                         Change::Write { key: entry.key, value: entry.value, expires_at: entry.expires_at, above },
@@ -129,7 +162,7 @@ impl Coordinator {
         // Purges do not wait for a removed member, so what it stored now could revive a deleted key when it rejoins.
         let before = self.replica.state.member_view().map_err(|_| storage::Error::Stopped)?.status;
         let (sender, mut acks) = mpsc::channel(MAX_ACKS);
-        let Stored { view, entries } = self.log_and_push(changes, Some((sender, level))).await?;
+        let Stored { view, entries } = log_and_push(&self.replica, changes, Some((sender, level))).await?;
         let (ring, after) = (&view.ring, &view.status);
         let counts = before.phase.is_verified() && after.phase.is_verified() && before.refills == after.refills;
 

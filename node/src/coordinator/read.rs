@@ -26,7 +26,7 @@ use crate::replication::{
 /// Reads can be repeated, so a replica that is this slow is passed over.
 pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(1);
 /// A quorum read first asks just enough replicas, and the rest only if those have not all answered by now.
-const HEDGE_AFTER: Duration = Duration::from_millis(50);
+pub(super) const HEDGE_AFTER: Duration = Duration::from_millis(50);
 
 /// What the replicas have said of one key.
 #[derive(Default)]
@@ -98,9 +98,10 @@ impl Coordinator {
 
     async fn look_up_at(&self, view: &ClusterView, member: &MemberId, read: Read) -> Result<Reply<Found>, CallError> {
         if let (Some(peer), [key]) = (view.peer(member), &read.keys[..])
-            && let Some(reply) = self.coalescer.read(&self.replica, peer, view.version(), key.clone()).await
+            && let (envelope, Some(found)) =
+                self.reads.call(&self.replica, peer, view.version(), key.clone()).await?.into_parts()
         {
-            return reply;
+            return Ok(envelope.with(found));
         }
         self.ask(view, member, read, self.replica.settings.request_timeout).await
     }
@@ -218,13 +219,7 @@ impl Coordinator {
     ) -> [BTreeMap<MemberId, Vec<usize>>; 2] {
         let mut waves = [BTreeMap::new(), BTreeMap::new()];
         for (item, partition) in items {
-            let mut owners: Vec<_> = view.ring.placements().flat_map(|owners| owners.of(partition)).collect();
-            owners.sort_unstable();
-            owners.dedup();
-            // An owner always turns to the same other one, so that more of its reads share a request.
-            let own_place = owners.iter().position(|owner| **owner == *self.replica.id());
-            let turn = own_place.or(partition.index().checked_rem(owners.len())).unwrap_or(0);
-            owners.rotate_left(turn);
+            let mut owners = view.ring.owners_in_turn(partition, self.replica.id());
             owners.sort_by_cached_key(|owner| {
                 view.peer(owner).map(|peer| (!peer.is_reachable(), !peer.serves().contains(partition)))
             });

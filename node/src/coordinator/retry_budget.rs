@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
-use understudy_cluster::LayoutVersion;
+use understudy_cluster::{LayoutVersion, Stamp};
 
 use crate::replication::Replica;
 
@@ -18,7 +18,15 @@ pub(super) struct RetryBudget<'a> {
 
 impl<'a> RetryBudget<'a> {
     pub fn new(replica: &'a Replica) -> Self {
-        Self { replica, deadline: Instant::now() + replica.settings.request_timeout, pauses_taken: 0 }
+        Self::until(replica, Instant::now() + replica.settings.request_timeout)
+    }
+
+    pub fn until(replica: &'a Replica, deadline: Instant) -> Self {
+        Self { replica, deadline, pauses_taken: 0 }
+    }
+
+    pub fn extend_to(&mut self, deadline: Instant) {
+        self.deadline = self.deadline.max(deadline);
     }
 
     pub fn is_over(&self) -> bool {
@@ -45,4 +53,10 @@ impl<'a> RetryBudget<'a> {
         }
         !self.is_over()
     }
+}
+
+/// The stamp to get above after `defeats` by a rival whose stamps keep rising. One that is only just above the rival's
+/// last would be too low again by the time it arrives, so the lead doubles each time, up to about a second.
+pub(super) fn with_lead(stamp: Stamp, defeats: u32) -> Stamp {
+    Stamp { millis: stamp.millis.saturating_add((1 << defeats.min(10)) - 1), ..stamp }
 }

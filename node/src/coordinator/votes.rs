@@ -26,6 +26,10 @@ impl Votes {
         self.counted.push((member.clone(), has_complete_copy));
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.counted.is_empty()
+    }
+
     /// `None` once the level is met in every placement. Standbys own nothing, and so never count.
     ///
     /// Only a majority of complete copies is sure to know of every earlier quorum write. The current placement supplies
@@ -52,6 +56,10 @@ impl Shortfall {
 
     pub fn of_write(self, level: Consistency) -> ApiError {
         self.error(level, "; the write may still have been applied")
+    }
+
+    pub fn describe(self) -> String {
+        format!("it needs {} of the replicas, and {} answered", self.required, self.answered)
     }
 
     /// For a write that was passed to an owner, which then said nothing.

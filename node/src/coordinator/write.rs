@@ -22,7 +22,7 @@ use crate::replication::{
 };
 
 /// The owner's own time limit must end first, since its answer says more than a timeout does.
-const FORWARDING_MARGIN: Duration = Duration::from_secs(1);
+pub(super) const FORWARDING_MARGIN: Duration = Duration::from_secs(1);
 
 impl Coordinator {
     /// A result for each write. Those of one key are stored in no particular order.

@@ -16,7 +16,7 @@ use understudy_cluster::{
 };
 
 use super::{
-    body,
+    body, conditions,
     error::Result,
     openapi::{Entries, Level},
     params::Params,
@@ -75,6 +75,20 @@ pub async fn accept_loss(State(service): State<Arc<Service>>, request: Request) 
     Ok(Json(service.membership.request(Action::AcceptLoss { members }).await?))
 }
 
+/// Turn linearizable requests on in an upgraded cluster
+///
+/// It cannot be undone, and no member can be rolled back to version 0.1.0 afterwards. A new cluster has them on.
+#[utoipa::path(
+    post, path = "/admin/enable-linearizable", operation_id = "enableLinearizable",
+    responses(
+        (status = 200, description = "They are on", body = Answer),
+        (status = 409, description = "A member is down, or has an older version", body = ApiError),
+    ),
+)]
+pub async fn enable_linearizable(State(service): State<Arc<Service>>) -> Result<Json<Answer>> {
+    Ok(Json(service.membership.enable_linearizable(&service.coordinator.replica).await?))
+}
+
 /// Store entries under the stamps that they have
 ///
 /// One bad entry refuses all, and sending any again is harmless.
@@ -85,7 +99,8 @@ pub async fn accept_loss(State(service): State<Arc<Service>>, request: Request) 
     responses((status = 200, description = "How many were new", body = MergeReply)),
 )]
 pub async fn put_entries(State(service): State<Arc<Service>>, request: Request) -> Result<Json<MergeReply>> {
-    let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?;
+    let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?.for_many_keys();
+    conditions::refuse_any(request.headers())?;
     service.admit(false)?;
     merge(&service, request, level).await
 }
@@ -99,6 +114,9 @@ pub async fn merge(service: &Service, request: Request, level: Consistency) -> R
     };
     let entries: Vec<_> =
         body.list(ENTRIES_SHAPE)?.into_iter().enumerate().map(check).collect::<std::result::Result<_, _>>()?;
+    if entries.iter().any(|entry| entry.lineage.is_some()) {
+        service.coordinator.linearizable.check_enabled()?;
+    }
     service.coordinator.replica.metrics.note_received(entries.iter());
     let mut reply = MergeReply::default();
     for written in service.coordinator.write(entries.into_iter().map(Write::from).collect(), level).await {

@@ -10,14 +10,15 @@ use axum::{
 use understudy_cluster::api::{BatchOperation, BatchReply, MAX_BODY_BYTES, Op};
 
 use super::{
-    body,
+    body, conditions,
     error::Result,
     openapi::{Level, Operations},
     params::Params,
 };
 use crate::service::{Access, Service};
 
-const SHAPE: &str = r#"{"operations": [{"op": "PUT" | "GET" | "DELETE", "key": ..., "value": ...}, ...]}"#;
+const SHAPE: &str =
+    r#"{"operations": [{"op": "PUT" | "GET" | "DELETE" | "INCREMENT", "key": ..., "value": ...}, ...]}"#;
 
 /// Run many operations
 ///
@@ -35,6 +36,7 @@ pub async fn post(
     request: Request,
 ) -> Result<Response> {
     let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?;
+    conditions::refuse_any(request.headers())?;
     let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
     let operations = body.list(SHAPE)?;
     let only_reads = operations.iter().all(|operation: &BatchOperation| operation.op == Op::Get);

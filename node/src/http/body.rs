@@ -107,10 +107,12 @@ pub async fn answer_with<T: Serialize, F: Future<Output = Result<T, ApiError>>>(
     budget: &Budget,
     read: impl Fn() -> F,
 ) -> Result<Response, ApiError> {
-    let unwritable = |error: serde_json::Error| ApiError::new(code::STORAGE_FAILED, error.to_string());
-    let as_json = || async { Ok(((), serde_json::to_vec(&read().await?).map_err(unwritable)?.into())) };
-    let ((), json) = budget.read(as_json).await?;
+    let ((), json) = budget.read(|| async { Ok(((), to_json(&read().await?)?)) }).await?;
     Ok(([(header::CONTENT_TYPE, "application/json")], json).into_response())
+}
+
+pub fn to_json(answer: &impl Serialize) -> Result<Bytes, ApiError> {
+    serde_json::to_vec(answer).map(Bytes::from).map_err(|error| ApiError::new(code::STORAGE_FAILED, error.to_string()))
 }
 
 impl Received {

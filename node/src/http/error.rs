@@ -7,6 +7,8 @@ use axum::{
 };
 use understudy_cluster::api::{ApiError, code};
 
+use super::conditions;
+
 pub struct Failure(pub ApiError);
 
 /// Marks the answer with which a standby sends a client elsewhere.
@@ -30,7 +32,8 @@ impl IntoResponse for Failure {
             _ => None,
         };
         let referral = (self.0.code == code::STANDBY).then_some(Extension(Referral));
-        let mut response = (status, referral, Json(self.0)).into_response();
+        let etag = self.0.version.map(|version| [(header::ETAG, conditions::etag(version))]);
+        let mut response = (status, referral, etag, Json(self.0)).into_response();
         response.headers_mut().extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
         response
     }

@@ -1,45 +1,56 @@
-//! PUT, GET and DELETE of one key.
+//! The requests for one key.
 
 use std::sync::Arc;
 
 use axum::{
     Json,
     extract::{Request, State},
-    http::{HeaderName, HeaderValue, Uri, header::CONTENT_TYPE},
+    http::{
+        HeaderMap, HeaderName, HeaderValue, StatusCode, Uri,
+        header::{CONTENT_TYPE, ETAG},
+    },
     response::{IntoResponse, Response},
 };
+use bytes::Bytes;
 use understudy_cluster::{
     Value,
-    api::{self, ApiError, KeyReply, MAX_BODY_BYTES, PutBody, code, header},
+    api::{self, ApiError, IncrementBody, KeyReply, MAX_BODY_BYTES, PutBody, code, header},
 };
 
 use super::{
     body::{self, Received},
+    conditions,
     error::Result,
-    openapi::{Key, Level, Raw, Ttl},
+    openapi::{Conditions, Key, KnownVersion, Level, Raw, Ttl},
     params::{self, Params},
 };
-use crate::service::{Service, not_found, read_reply};
+use crate::{
+    coordinator::{Action, Decision, Operation, not_found},
+    service::{Service, expiry, reply},
+};
 
 const PUT_SHAPE: &str = r#"{"value": <any JSON>}, unless the request has ?raw"#;
+const INCREMENT_SHAPE: &str = r#"{"increment": <a whole number>}; a value is stored with PUT"#;
+const MAX_INCREMENT_BYTES: usize = 16 << 10;
 
 /// Store a value
 ///
 /// The content type is ignored: the body is JSON, or with `raw` it is the value itself.
 #[utoipa::path(
     put, path = "/kv/{key}", operation_id = "putKey",
-    params(Key, Level, Raw, Ttl),
+    params(Key, Level, Raw, Ttl, Conditions),
     request_body(content((PutBody = "application/json"), ("application/octet-stream"))),
-    responses((status = 200, description = "The write's stamp", body = KeyReply)),
+    responses((status = 200, description = "The write's stamp and version", body = KeyReply)),
 )]
-pub async fn put(State(service): State<Arc<Service>>, request: Request) -> Result<Json<KeyReply>> {
+pub async fn put(State(service): State<Arc<Service>>, request: Request) -> Result<Response> {
     let (key, params) = (params::key(request.uri())?, Params::of(request.uri(), &["consistency", "raw", "ttl"])?);
     let (level, is_raw) = (params.consistency(service.settings.consistency)?, params.raw()?);
-    let ttl = params.ttl();
+    let (ttl, condition) = (params.ttl(), conditions::of_write(request.headers())?);
     service.admit(false)?;
     let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
-    let value = Some(if is_raw { raw_value(&body)? } else { json_value(&body)? });
-    Ok(Json(service.write(key, value, ttl, level).await?))
+    let value = if is_raw { raw_value(&body)? } else { json_value(&body)? };
+    let action = Action::Write(Some(value), ttl.map(expiry).transpose()?);
+    answer(service.execute(Operation { key, condition, action }, level).await?)
 }
 
 /// Delete a key
@@ -47,60 +58,97 @@ pub async fn put(State(service): State<Arc<Service>>, request: Request) -> Resul
 /// It succeeds for an absent key too.
 #[utoipa::path(
     delete, path = "/kv/{key}", operation_id = "deleteKey",
-    params(Key, Level),
-    responses((status = 200, description = "The tombstone's stamp", body = KeyReply)),
+    params(Key, Level, Conditions),
+    responses((status = 200, description = "The tombstone's stamp and version", body = KeyReply)),
 )]
-pub async fn delete(State(service): State<Arc<Service>>, uri: Uri) -> Result<Json<KeyReply>> {
-    let (key, level) =
-        (params::key(&uri)?, Params::of(&uri, &["consistency"])?.consistency(service.settings.consistency)?);
+pub async fn delete(State(service): State<Arc<Service>>, uri: Uri, headers: HeaderMap) -> Result<Response> {
+    let (key, condition) = (params::key(&uri)?, conditions::of_write(&headers)?);
+    let level = Params::of(&uri, &["consistency"])?.consistency(service.settings.consistency)?;
     service.admit(false)?;
-    Ok(Json(service.write(key, None, None, level).await?))
+    answer(service.execute(Operation { key, condition, action: Action::Write(None, None) }, level).await?)
+}
+
+/// Add to a 64-bit integer
+///
+/// An absent key counts as 0, and only then does `ttl` apply. It is linearizable at any level.
+#[utoipa::path(
+    post, path = "/kv/{key}", operation_id = "incrementKey",
+    params(Key, Level, Ttl, Conditions),
+    request_body = IncrementBody,
+    responses((status = 200, description = "The sum, as `value`, and its version", body = KeyReply)),
+)]
+pub async fn increment(State(service): State<Arc<Service>>, request: Request) -> Result<Response> {
+    let (key, params) = (params::key(request.uri())?, Params::of(request.uri(), &["consistency", "ttl"])?);
+    let (level, expiry) = (params.consistency(service.settings.consistency)?, params.ttl().map(expiry).transpose()?);
+    let condition = conditions::of_write(request.headers())?;
+    service.admit(false)?;
+    let body = body::receive(&service.budget, request, MAX_INCREMENT_BYTES).await?;
+    // serde would read an array as the fields in their order.
+    if body.is_array() {
+        return Err(ApiError::invalid(format!("the body is an array; it must be {INCREMENT_SHAPE}")).into());
+    }
+    let IncrementBody { increment } = body.json(INCREMENT_SHAPE)?;
+    answer(service.execute(Operation { key, condition, action: Action::Increment(increment, expiry) }, level).await?)
+}
+
+fn answer(decision: Decision) -> Result<Response> {
+    Ok(([(ETAG, conditions::etag(decision.version))], Json(reply(decision)?)).into_response())
 }
 
 /// Read a value
 ///
 /// With `raw` the body is the value alone, and its stamp and expiry are in the headers `understudy-timestamp`,
-/// `understudy-counter`, `understudy-node-id` and `understudy-expires-at`.
+/// `understudy-counter`, `understudy-node-id` and `understudy-expires-at`. The `ETag` is its version.
 #[utoipa::path(
     get, path = "/kv/{key}", operation_id = "getKey",
-    params(Key, Level, Raw),
+    params(Key, Level, Raw, KnownVersion),
     responses(
         (status = 200, description = "The value", content(
             (KeyReply = "application/json"),
             ("application/octet-stream"),
         )),
+        (status = 304, description = "The key still has the version in `If-None-Match`"),
         (status = 404, description = "The key has no value", body = ApiError),
     ),
 )]
-pub async fn get(State(service): State<Arc<Service>>, uri: Uri) -> Result<Response> {
+pub async fn get(State(service): State<Arc<Service>>, uri: Uri, headers: HeaderMap) -> Result<Response> {
     let (key, params) = (params::key(&uri)?, Params::of(&uri, &["consistency", "raw"])?);
     let (level, is_raw) = (params.consistency(service.settings.consistency)?, params.raw()?);
+    let condition = conditions::of_read(&headers)?;
     service.admit(true)?;
-    let read = || async { service.coordinator.read_key(&key, level).await?.ok_or_else(not_found) };
-    if !is_raw {
-        return Ok(body::answer_with(&service.budget, || async { read_reply(read().await?) }).await?);
-    }
-    let read_raw = || async {
-        let mut entry = read().await?;
-        Ok(match entry.value.take().ok_or_else(not_found)? {
-            Value::Json(bytes) => ((entry, "application/json"), bytes),
-            Value::Raw(bytes) => ((entry, "application/octet-stream"), bytes),
-        })
+    let read = || async {
+        let mut found = service.execute(Operation { key: key.clone(), condition, action: Action::Get }, level).await?;
+        let value = found.value.take().ok_or_else(not_found)?;
+        let (content_type, bytes) = match value {
+            _ if conditions::is_not_modified(&headers, found.version) => (None, Bytes::new()),
+            Value::Json(bytes) if is_raw => (Some("application/json"), bytes),
+            Value::Raw(bytes) if is_raw => (Some("application/octet-stream"), bytes),
+            value => {
+                (Some("application/json"), body::to_json(&reply(Decision { value: Some(value), ..found.clone() })?)?)
+            }
+        };
+        Ok(((found, content_type), bytes))
     };
-    let ((entry, content_type), bytes) = service.budget.read(read_raw).await?;
-    let mut response = ([(CONTENT_TYPE, content_type)], bytes).into_response();
+    let ((found, content_type), bytes) = service.budget.read(read).await?;
+    let etag = (ETAG, conditions::etag(found.version));
+    let Some(content_type) = content_type else { return Ok((StatusCode::NOT_MODIFIED, [etag]).into_response()) };
+    let mut response = ([(CONTENT_TYPE, HeaderValue::from_static(content_type)), etag], bytes).into_response();
+    if is_raw {
+        add_raw_headers(response.headers_mut(), &found);
+    }
+    Ok(response)
+}
+
+fn add_raw_headers(headers: &mut HeaderMap, Decision { stamp, expires_at, .. }: &Decision) {
     let fields = [
-        (header::TIMESTAMP, Some(entry.stamp.millis.into())),
-        (header::COUNTER, Some(entry.stamp.counter.into())),
-        (header::NODE_ID, HeaderValue::from_str(entry.stamp.node.as_str()).ok()),
-        (header::EXPIRES_AT, entry.expires_at.map(HeaderValue::from)),
+        (header::TIMESTAMP, Some(stamp.millis.into())),
+        (header::COUNTER, Some(stamp.counter.into())),
+        (header::NODE_ID, HeaderValue::from_str(stamp.node.as_str()).ok()),
+        (header::EXPIRES_AT, expires_at.map(HeaderValue::from)),
         // A stored value must never run in a browser as a page of this origin.
         ("x-content-type-options", Some(HeaderValue::from_static("nosniff"))),
     ];
-    response
-        .headers_mut()
-        .extend(fields.into_iter().filter_map(|(name, value)| Some((HeaderName::from_static(name), value?))));
-    Ok(response)
+    headers.extend(fields.into_iter().filter_map(|(name, value)| Some((HeaderName::from_static(name), value?))));
 }
 
 fn raw_value(body: &Received) -> std::result::Result<Value, ApiError> {

@@ -52,7 +52,7 @@ async fn page(service: &Service, uri: &Uri, whole_entries: bool) -> std::result:
     if range.prefix.len().max(range.after.as_ref().map_or(0, String::len)) > MAX_KEY_BYTES {
         return Err(ApiError::invalid(format!("prefix and after are at most {MAX_KEY_BYTES} bytes long, as keys are")));
     }
-    let level = params.consistency(service.settings.consistency)?;
+    let level = params.consistency(service.settings.consistency)?.for_many_keys();
     service.admit(true)?;
     service.coordinator.list(range, level).await
 }

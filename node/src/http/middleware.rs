@@ -17,7 +17,7 @@ use super::{
 };
 use crate::service::{Access, Service};
 
-const DATA_OPERATIONS: [&str; 5] = ["put", "get", "delete", "list", "batch"];
+const DATA_OPERATIONS: [&str; 6] = ["put", "get", "delete", "increment", "list", "batch"];
 
 /// Serves one route.
 pub struct Middleware {

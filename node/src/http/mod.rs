@@ -3,6 +3,7 @@
 mod admin;
 mod batch;
 mod body;
+mod conditions;
 mod connections;
 mod discovery;
 mod error;

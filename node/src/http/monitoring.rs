@@ -89,6 +89,13 @@ fn gauges(service: &Service) -> Registry {
     gauge("partitions", "Partitions held.", status.partitions as u64);
     gauge("keys", "Values stored, counting expired ones until their bytes are freed.", status.keys);
     gauge("tombstones", "Deletes that have yet to be purged.", status.tombstones);
+    let promises = replica.store.summary().ballots.promises().len();
+    gauge("linearizable_promises", "Keys with a round that is under way, or was abandoned.", promises as u64);
+    gauge(
+        "linearizable_enabled",
+        "Whether linearizable requests are on.",
+        layout.is_some_and(|layout| layout.is_linearizable()).into(),
+    );
     gauge("data_bytes", "Size of the keys and values stored.", status.data_bytes);
     gauge("log_bytes", "Size of the log.", replica.store.log_bytes());
     gauge("disk_used_bytes", "Size of the log, the snapshot and the state.", replica.store.disk_bytes());

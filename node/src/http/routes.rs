@@ -53,10 +53,12 @@ pub fn routes() -> Vec<Route> {
         route(Method::PUT, KEY_PATH, Write, "put", keys::put),
         route(Method::GET, KEY_PATH, Read, "get", keys::get),
         route(Method::DELETE, KEY_PATH, Write, "delete", keys::delete),
+        route(Method::POST, KEY_PATH, Write, "increment", keys::increment),
         // The pattern above does not match an empty key, which deserves a better answer than "no such route".
         route(Method::PUT, "/kv/", Write, "put", keys::put),
         route(Method::GET, "/kv/", Read, "get", keys::get),
         route(Method::DELETE, "/kv/", Write, "delete", keys::delete),
+        route(Method::POST, "/kv/", Write, "increment", keys::increment),
         route(Method::GET, "/kv", Read, "list", listing::keys),
         // The handler asks for more if the batch writes.
         route(Method::POST, "/batch", Read, "batch", batch::post),
@@ -68,6 +70,7 @@ pub fn routes() -> Vec<Route> {
         route(Method::POST, "/admin/repair", Admin, "admin", admin::repair),
         route(Method::POST, "/admin/switchover", Admin, "admin", admin::switchover),
         route(Method::POST, "/admin/accept-loss", Admin, "admin", admin::accept_loss),
+        route(Method::POST, "/admin/enable-linearizable", Admin, "admin", admin::enable_linearizable),
         route(Method::GET, "/admin/entries", Admin, "admin", listing::entries),
         route(Method::POST, "/admin/entries", Admin, "admin", admin::put_entries),
         route(Method::GET, "/healthz", Open, "", monitoring::health),
@@ -114,8 +117,10 @@ impl Port for ClientPort {
         let (service, is_for_key) = (&self.service, request.uri().path().starts_with("/kv/"));
         match *request.method() {
             Method::GET if is_for_key => {
-                let get =
-                    async |request: Request<_>, _| keys::get(State(service.clone()), request.into_parts().0.uri).await;
+                let get = async |request: Request<_>, _| {
+                    let (head, _) = request.into_parts();
+                    keys::get(State(service.clone()), head.uri, head.headers).await
+                };
                 self.get.run(request, get).await
             }
             Method::PUT if is_for_key => {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tokio::sync::watch;
 use understudy_cluster::{
-    ClusterId, Layout, LayoutVersion, PartitionSet, Role,
+    ClusterId, Layout, LayoutVersion, PartitionSet, Role, capability,
     layout::{Duty, Member, Placement, Slot},
 };
 
@@ -41,6 +41,16 @@ impl Membership {
     }
 }
 
+/// A store that an earlier version made has no controller to do this for it.
+pub(super) fn enable_linearizable(replica: &Replica) {
+    if let Some(view) = replica.view().filter(|view| !view.layout.is_linearizable()) {
+        let mut layout = Layout::clone(&view.layout);
+        layout.version.version += 1;
+        layout.features.insert(capability::LINEARIZABLE.into());
+        replica.state.offer_layout(layout);
+    }
+}
+
 fn first_layout(replica: &Replica) -> Layout {
     let version = LayoutVersion { epoch: 1, version: 1 };
     let member =
@@ -54,6 +64,7 @@ fn first_layout(replica: &Replica) -> Layout {
         next: None,
         accepted_loss: None,
         handovers: Vec::new(),
-        features: BTreeSet::new(),
+        features: capability::supported(),
+        restoring: false,
     }
 }

@@ -1,52 +1,76 @@
 //! The operations on one key, and the replies that clients get for them.
 
 use understudy_cluster::{
-    Entry, Stamp, Value,
-    api::{self, ApiError, Consistency, KeyReply, MAX_TTL_SECONDS, code},
+    Entry, KeyVersion, Stamp,
+    api::{self, ApiError, Consistency, KeyReply, Level, MAX_TTL_SECONDS},
 };
 
 use super::Service;
-use crate::coordinator::Write;
+use crate::coordinator::{Action, Decision, Expiry, Operation, Write, not_found};
 
-impl Service {
-    /// A `value` of `None` deletes.
-    pub async fn write(
-        &self,
-        key: String,
-        value: Option<Value>,
-        ttl_seconds: Option<u64>,
-        level: Consistency,
-    ) -> Result<KeyReply, ApiError> {
-        let expires_at = ttl_seconds.map(|ttl| expiry(ttl, self.coordinator.replica.clock.now_ms())).transpose()?;
-        let written =
-            self.coordinator.write(vec![Write { key, value, expires_at, stamp: None }], level).await.remove(0)?;
-        Ok(write_reply(written.stamp, expires_at))
+/// An operation in the form that its level takes.
+pub(super) enum Planned {
+    Read(String, Consistency),
+    Write(Write, Consistency),
+    Linearizable(Operation),
+}
+
+impl Planned {
+    /// A condition or an increment is linearizable at any level.
+    pub fn new(operation: Operation, level: Level, now_ms: u64) -> Self {
+        match (operation, level) {
+            (Operation { key, condition: None, action: Action::Get }, Level::Plain(level)) => Self::Read(key, level),
+            (Operation { key, condition: None, action: Action::Write(value, expiry) }, Level::Plain(level)) => {
+                Self::Write(Write::new(key, value, expiry.map(|expiry| expiry.time(now_ms))), level)
+            }
+            (operation, _) => Self::Linearizable(operation),
+        }
     }
 }
 
-pub(super) fn expiry(ttl_seconds: u64, now_ms: u64) -> Result<u64, ApiError> {
+impl Service {
+    pub async fn execute(&self, operation: Operation, level: Level) -> Result<Decision, ApiError> {
+        // Only an expiry needs the clock.
+        let has_expiry = matches!(operation.action, Action::Write(_, Some(_)));
+        let now_ms = if has_expiry { self.coordinator.replica.clock.now_ms() } else { 0 };
+        match Planned::new(operation, level, now_ms) {
+            Planned::Read(key, level) => found(self.coordinator.read_key(&key, level).await?),
+            Planned::Write(write, level) => {
+                let expires_at = write.expires_at;
+                Ok(written(self.coordinator.write(vec![write], level).await.remove(0)?.stamp, expires_at))
+            }
+            // Boxed, or every plain request would carry the size of this.
+            Planned::Linearizable(operation) => Box::pin(self.coordinator.linearizable.execute(operation)).await,
+        }
+    }
+}
+
+pub fn expiry(ttl_seconds: u64) -> Result<Expiry, ApiError> {
     match ttl_seconds {
-        1..=MAX_TTL_SECONDS => Ok(now_ms + ttl_seconds * 1000),
+        1..=MAX_TTL_SECONDS => Ok(Expiry::AfterMillis(ttl_seconds * 1000)),
         _ => Err(ApiError::invalid(format!("ttl is a whole number of seconds from 1 to {MAX_TTL_SECONDS}"))),
     }
 }
 
-pub fn not_found() -> ApiError {
-    ApiError::new(code::NOT_FOUND, "the key has no value")
+pub(super) fn written(stamp: Stamp, expires_at: Option<u64>) -> Decision {
+    Decision { version: KeyVersion::of_plain_write(&stamp), stamp, value: None, expires_at }
 }
 
-pub(super) fn write_reply(stamp: Stamp, expires_at: Option<u64>) -> KeyReply {
-    KeyReply {
-        value: None,
-        encoding: None,
-        timestamp: stamp.millis,
-        counter: stamp.counter,
-        node_id: stamp.node,
+pub(super) fn found(entry: Option<Entry>) -> Result<Decision, ApiError> {
+    let entry = entry.ok_or_else(not_found)?;
+    Ok(Decision { version: entry.key_version(), stamp: entry.stamp, value: entry.value, expires_at: entry.expires_at })
+}
+
+pub fn reply(Decision { stamp, version, value, expires_at }: Decision) -> Result<KeyReply, ApiError> {
+    let (value, encoding) = value.as_ref().map(api::encode_value).transpose()?.unzip();
+    let Stamp { millis: timestamp, counter, node: node_id } = stamp;
+    Ok(KeyReply {
+        value,
+        encoding: encoding.flatten(),
+        timestamp,
+        counter,
+        node_id,
+        version: Some(version),
         expires_at,
-    }
-}
-
-pub fn read_reply(entry: Entry) -> Result<KeyReply, ApiError> {
-    let (value, encoding) = api::encode_value(entry.value.as_ref().ok_or_else(not_found)?)?;
-    Ok(KeyReply { value: Some(value), encoding, ..write_reply(entry.stamp, entry.expires_at) })
+    })
 }

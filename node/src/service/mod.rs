@@ -14,15 +14,15 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 
 pub use admission::CONNECTED_AT;
 pub use drain::drain_and_close;
-pub use keys::{not_found, read_reply};
+pub use keys::{expiry, reply};
 pub use tokens::{Access, Tokens};
-use understudy_cluster::api::Consistency;
+use understudy_cluster::api::Level;
 
 use self::budget::Budget;
 use crate::{coordinator::Coordinator, membership::Membership, memory::MemoryPlan, reload::Reloading};
 
 pub struct Settings {
-    pub consistency: Consistency,
+    pub consistency: Level,
     pub drain_period: Duration,
     /// It says `true` while a load balancer sends clients here.
     pub in_service_file: Option<PathBuf>,

@@ -36,7 +36,7 @@ impl Store {
             .blocking(move |shared| {
                 let _alone = shared.writing_snapshot.lock();
                 let (disk, state) = (shared.disk.as_ref(), &shared.state);
-                let info = snapshot::write(disk, view, state.throttle(), || shared.is_closed())?;
+                let info = snapshot::write(disk, view, shared.log.format(), state.throttle(), || shared.is_closed())?;
                 state.allow_merging_again();
                 // Otherwise a crash could leave the state behind the trimmed log, and cost a rebuild.
                 state.flush(disk)?;

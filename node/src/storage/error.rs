@@ -43,8 +43,8 @@ impl<T> During<T> for io::Result<T> {
 
 impl Error {
     /// Whether nothing was changed, and a later try may succeed.
-    pub(super) fn is_passing(&self) -> bool {
-        matches!(self, Error::DiskFull | Error::Exhausted { .. })
+    pub(crate) fn is_passing(&self) -> bool {
+        matches!(self, Error::DiskFull | Error::Overloaded | Error::Exhausted { .. })
     }
 
     pub(super) fn during(verb: &str, file: &str, cause: &io::Error) -> Self {

@@ -21,6 +21,7 @@ use std::{
 
 pub use commit::{
     change::{Change, Outcome, Source},
+    promise::{BallotChange, Promised},
     writer::{Done, Durability},
 };
 pub use disk::{directory::Directory, throttle::Throttle, watchdog::Watchdog};
@@ -28,7 +29,7 @@ pub use error::{Error, Result};
 use futures::{FutureExt, future::BoxFuture};
 use parking_lot::MutexGuard;
 pub use shared::Shared;
-pub use state::view::StateView;
+pub use state::{Register, view::StateView};
 use tokio::{
     sync::{mpsc, oneshot},
     time::{Instant, sleep, timeout},
@@ -44,10 +45,12 @@ use self::{
     compactor::LastSnapshot,
     disk::Disk,
     error::{During, unless_disk_full},
-    state::summary::Summary,
+    state::{State, summary::Summary},
 };
 use crate::{clock::Clock, metrics::Metrics};
 
+/// This many lookups cost less than handing them to another thread.
+pub const INLINE_KEYS: usize = 32;
 const MAX_QUEUED_JOBS: usize = 4096;
 const FLUSH_EVERY: Duration = Duration::from_secs(30);
 const PAUSE_WHEN_EXHAUSTED: Duration = Duration::from_secs(1);
@@ -212,6 +215,22 @@ impl Store {
     /// Returns once everything applied so far is on disk.
     pub async fn sync(&self) -> Result<()> {
         if self.synced() < self.head() { self.control(Then::Continue).await } else { Ok(()) }
+    }
+
+    /// Returns once the log is on disk up to the record `seq`, which has been applied.
+    pub async fn sync_through(&self, seq: u64) -> Result<()> {
+        if self.synced() < seq { self.control(Then::Continue).await } else { Ok(()) }
+    }
+
+    /// Runs lookups of `keys`: here if that is quick, and otherwise off the async threads.
+    pub async fn look_up<T: Send + 'static>(
+        &self,
+        keys: Vec<String>,
+        look_up: fn(&State, &str) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let is_quick = keys.len() <= INLINE_KEYS && keys.iter().all(|key| self.is_at_hand(key));
+        let work = move |shared: &Shared| keys.iter().map(|key| look_up(&shared.state, key)).collect();
+        if is_quick { self.shared.watch_for_damage(work(&self.shared)) } else { Box::pin(self.blocking(work)).await }
     }
 
     pub async fn close(&self) -> Result<()> {

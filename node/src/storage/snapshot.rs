@@ -1,6 +1,6 @@
 //! Snapshots: the whole state as of one log record, in the log's own framing.
 //!
-//! The first record is the GC horizon, the entries follow in key order, and an empty frame marks the end.
+//! The first record is the GC horizon, the entries follow in key order, then any ballots, and an empty frame marks the end.
 
 use std::mem::take;
 
@@ -11,7 +11,7 @@ use super::{
     error::{During, Error, Result},
     state::{summary::Tally, view::StateView},
     wal::{
-        frame::{FILE_HEADER_BYTES, FileHeader, FileKind, FrameBuilder, FrameReader},
+        frame::{FILE_HEADER_BYTES, FileHeader, FileKind, Format, FrameBuilder, FrameReader},
         record::{RawRecord, Record},
     },
 };
@@ -27,11 +27,12 @@ pub fn name(seq: u64) -> String {
 pub fn write(
     disk: &dyn Disk,
     view: StateView,
+    format: Format,
     mut throttle: Throttle,
     is_stopped: impl Fn() -> bool,
 ) -> Result<SnapshotInfo> {
     let summary = view.summary.clone();
-    let header = FileHeader::new(FileKind::Snapshot, summary.applied);
+    let header = FileHeader::new(FileKind::Snapshot, format, summary.applied);
     let shown = disk.describe(&name(header.base));
     let info = replace_file(disk, &name(header.base), |file| {
         file.append(&header.encode()).during("write", &shown)?;
@@ -63,9 +64,11 @@ pub fn write(
         if tallies != summary.tallies {
             return Err(Error::StateDamaged("its entries do not add up to its digests".into()));
         }
+        summary.ballots.records().for_each(|record| frame.push(&RawRecord::from(&record)));
         flush(frame, &mut throttle)?;
         flush(FrameBuilder::default(), &mut throttle)?;
-        Ok(SnapshotInfo { seq: header.base, entries: records - 1, bytes })
+        let total = summary.total();
+        Ok(SnapshotInfo { seq: header.base, entries: total.values + total.tombstones, bytes })
     })?;
     for older in numbered_files(disk, PREFIX)?.into_iter().filter(|seq| *seq < header.base) {
         disk.remove_gently(&name(older)).during("remove", &disk.describe(&name(older)))?;

@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod following;
+mod linearizable;
 mod probing;
 mod purging;
 mod script;

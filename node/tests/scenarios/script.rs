@@ -1,12 +1,8 @@
 //! A real member on a real directory, whose network leads to two scripted peers.
 //!
-//! A peer answers probes and digests by itself, from its [`Facts`]. Every other message waits until the test takes it.
+//! A peer answers probes, digests and pulls of promises by itself, from its [`Facts`]. Every other message waits until the test takes it.
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
@@ -20,19 +16,20 @@ use tokio::{
 use understudy_cluster::{
     ClusterId, Entry, Incarnation, Layout, LayoutVersion, MemberId, PartitionSet, Role, Stamp, Value, VolumeId,
     api::{ApiError, Consistency},
+    capability::LINEARIZABLE,
     layout::{Duty, Member, Placement, Slot},
     process::unix_millis,
     znode::Addresses,
 };
 use understudy_node::{
     clock::SystemClock,
-    coordinator::{Coordinator, Write, Written},
+    coordinator::{Action, Coordinator, Decision, Operation, Write, Written},
     metrics::Metrics,
     replication::{
         self, Parts, Phase, Replica, ReplicaStatus, SeenPosition,
         rpc::{
             CallError, Refusal, Reply, Request, Rpc, Transport, decode, encode,
-            messages::{Digests, Probe},
+            messages::{Digests, Probe, Promised, Promises},
         },
     },
     storage::{self, Directory, Host, Position, Store, Threads},
@@ -66,6 +63,9 @@ pub struct Facts {
     /// Its only data, as far as its digests show.
     pub holds: Option<Entry>,
     pub clock_lag_ms: u64,
+    pub generation: u64,
+    /// What it tells a member that pulls from it.
+    pub promises: Vec<(String, Stamp)>,
 }
 
 struct Envelope {
@@ -97,7 +97,7 @@ pub async fn until<T>(what: &str, mut find: impl FnMut() -> Option<T>) -> T {
 
 pub fn entry(key: &str, millis: u64, node: &str) -> Entry {
     let stamp = Stamp { millis, counter: 0, node: node.parse().unwrap() };
-    Entry { key: key.into(), stamp, value: Some(Value::Raw("value".into())), expires_at: None }
+    Entry { key: key.into(), stamp, value: Some(Value::Raw("value".into())), expires_at: None, lineage: None }
 }
 
 /// All three own everything, and `a` comes first, so it leads purges.
@@ -113,7 +113,8 @@ pub fn layout(version: LayoutVersion) -> Layout {
         next: None,
         accepted_loss: None,
         handovers: Vec::new(),
-        features: BTreeSet::new(),
+        features: [LINEARIZABLE.into()].into(),
+        restoring: false,
     }
 }
 
@@ -179,6 +180,12 @@ impl Node {
         tokio::spawn(async move { coordinator.read_key(key, level).await })
     }
 
+    pub fn execute(&self, key: &str, action: Action) -> JoinHandle<Result<Decision, ApiError>> {
+        let (operation, node) =
+            (Operation { key: key.into(), condition: None, action }, self.coordinator.linearizable.clone());
+        tokio::spawn(async move { node.execute(operation).await })
+    }
+
     /// A client's request, which runs while the test plays the peers.
     pub fn write(
         &self,
@@ -187,8 +194,7 @@ impl Node {
         level: Consistency,
     ) -> JoinHandle<Result<Written, ApiError>> {
         let value = value.map(|value| Value::Raw(value.into()));
-        let (write, coordinator) =
-            (Write { key: key.into(), value, expires_at: None, stamp: None }, self.coordinator.clone());
+        let (write, coordinator) = (Write::new(key.into(), value, None), self.coordinator.clone());
         tokio::spawn(async move { coordinator.write(vec![write], level).await.remove(0) })
     }
 }
@@ -196,7 +202,16 @@ impl Node {
 impl Peer {
     pub fn new(id: &str, incarnation: u64) -> Arc<Self> {
         let log_end = Position { incarnation: Incarnation(incarnation), seq: 0 };
-        let facts = Facts { is_up: true, layout: FIRST_LAYOUT, log_end, seen: None, holds: None, clock_lag_ms: 0 };
+        let facts = Facts {
+            is_up: true,
+            layout: FIRST_LAYOUT,
+            log_end,
+            seen: None,
+            holds: None,
+            clock_lag_ms: 0,
+            generation: 0,
+            promises: Vec::new(),
+        };
         Arc::new(Self {
             id: id.parse().unwrap(),
             facts: facts.into(),
@@ -232,8 +247,8 @@ impl Peer {
         let (from, to) = (self.id.clone(), a.replica().id().clone());
         let request = encode(&Request { cluster: CLUSTER, from, to, version, position, refills: 0, body });
         let reply = a.coordinator.dispatch(R::KIND, &request).await.unwrap();
-        let Reply::<Result<_, Refusal>> { version, position, refills, body } = decode(&reply).unwrap();
-        Reply { version, position, refills, body: body.unwrap() }
+        let (envelope, body) = decode::<Reply<Result<_, Refusal>>>(&reply).unwrap().into_parts();
+        envelope.with(body.unwrap())
     }
 
     pub fn probe(&self) -> Probe {
@@ -251,13 +266,19 @@ impl Peer {
             discarding: false,
             stopping: false,
             clock_ms: unix_millis() - facts.clock_lag_ms,
-            capabilities: Default::default(),
+            capabilities: [LINEARIZABLE.into()].into(),
         }
     }
 
     fn reply<R: Rpc>(&self, body: Result<R::Answer, Refusal>) -> Bytes {
         let facts = self.facts.lock();
-        encode(&Reply { version: Some(facts.layout), position: Some(facts.log_end), refills: 0, body })
+        encode(&Reply {
+            version: Some(facts.layout),
+            position: Some(facts.log_end),
+            refills: 0,
+            generation: Some(facts.generation),
+            body,
+        })
     }
 
     fn digests(&self, partitions: PartitionSet) -> Vec<(u64, u64)> {
@@ -294,6 +315,10 @@ impl Transport for Network {
                 Digests::KIND => {
                     let Digests { partitions } = decode::<Request<Digests>>(&bytes).unwrap().body;
                     Ok(peer.reply::<Digests>(Ok(peer.digests(partitions))))
+                }
+                Promises::KIND => {
+                    let ballots = peer.facts.lock().promises.clone();
+                    Ok(peer.reply::<Promises>(Ok(Promised { ballots, ..Promised::default() })))
                 }
                 _ => {
                     let (reply, answer) = oneshot::channel();

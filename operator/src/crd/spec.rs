@@ -40,7 +40,7 @@ macro_rules! choice {
     };
 }
 
-choice!(#[serde(rename_all = "lowercase")] Consistency: One, Quorum, All);
+choice!(#[serde(rename_all = "lowercase")] Consistency: One, Quorum, All, Linearizable);
 choice!(#[serde(rename_all = "lowercase")] LogLevel: Error, Warn, Info, Debug, Trace);
 choice!(Rejoin: Standby, Active);
 choice!(Retention: Retain, Delete);
@@ -57,7 +57,7 @@ section! {
         replicas: u32 = 3,
         /// How many active members hold each key; capped at `replicas`.
         replication_factor: u32 = 3,
-        /// The level of a request that names none.
+        /// The level of a request that names none. In an upgraded cluster, `linearizable` also turns such requests on, which rules out a rollback.
         consistency: Consistency = Consistency::One,
         /// Members that wait to replace an active one.
         standby: Standby = Standby::default(),

@@ -51,6 +51,7 @@ pub(crate) mod examples {
             accepted_loss: None,
             handovers: Vec::new(),
             features: Default::default(),
+            restoring: false,
         };
         let members = ids().map(|id| {
             let role = Some(layout.role_of(&id));

@@ -185,7 +185,12 @@ impl Observed<'_> {
     }
 
     fn restoring(&self, restore: &backups::Outcome, findings: &Findings) -> Option<Problem> {
-        let source = &self.cluster.spec.restore_from.as_ref().filter(|_| restore.last_success.is_none())?.source;
+        // The members take linearizable requests only once the layout says that the restore has ended.
+        let is_in_layout = self.report.layout.as_ref().is_some_and(|layout| layout.restoring);
+        let source = &self.cluster.spec.restore_from.as_ref()?.source;
+        if restore.last_success.is_some() {
+            return is_in_layout.then(|| Problem::new(Phase::Restoring, format!("loaded {source}")));
+        }
         let cause = restore.failure.as_deref();
         Some(match (&findings.restore, cause) {
             (JobFindings { obstacle: Some(obstacle), .. }, _) => Problem::new(Phase::RestoreBlocked, obstacle),

@@ -2,7 +2,9 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::{backup, bench, cluster, connection::Connection, delete, export, files, import, keys, output::Output};
+use crate::{
+    backup, bench, cluster, connection::Connection, delete, export, files, import, keys, lock, output::Output,
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -11,6 +13,9 @@ Examples:
   kvctl put user/7 '{\"name\": \"Ada\"}' --json --consistency quorum
   kvctl get user/7 --output json
   kvctl list user/
+  kvctl put name/ada 7 --if-absent
+  kvctl increment visits
+  kvctl lock jobs/nightly -- ./report.sh
   kvctl status
   kvctl file put video.mp4
   kvctl import prices.csv --dry-run
@@ -19,7 +24,8 @@ Examples:
 
 Exit codes:
   0 done   1 other failure   2 wrong usage   3 not found   4 cluster unavailable
-  5 a write may or may not have been applied   6 token refused   7 invalid or damaged data";
+  5 a write may or may not have been applied   6 token refused   7 invalid or damaged data
+  8 the condition is false, or the lock is taken   9 the lock was lost";
 
 /// Reads, writes and administers an Understudy cluster
 #[derive(Parser)]
@@ -42,6 +48,10 @@ pub enum Command {
     Put(keys::PutArgs),
     /// Delete a key, or with --prefix many
     Delete(delete::Args),
+    /// Add to a key's integer, and print the sum
+    Increment(keys::IncrementArgs),
+    /// Run a command while holding a lock, and stop it if the lock is lost
+    Lock(lock::Args),
     /// List keys in order
     List(keys::ListArgs),
     /// Show each member's role, share of the data and lag
@@ -58,6 +68,8 @@ pub enum Command {
     Switchover(cluster::SwitchoverArgs),
     /// Give up members that will never return, and the writes that only they held
     AcceptLoss(cluster::AcceptLossArgs),
+    /// Turn linearizable requests on after an upgrade; no member can then be rolled back to 0.1.0
+    EnableLinearizable,
     /// Store files of any size, named by their SHA-256
     #[command(subcommand)]
     File(files::Command),

@@ -8,6 +8,7 @@ use std::{
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use understudy_client::{Client, ClientBuilder, Consistency, Routing, load::Http};
+use understudy_cluster::api::Level;
 
 use crate::{
     duration,
@@ -38,8 +39,8 @@ pub struct Connection {
     tls_server_name: Option<String>,
     /// How many replicas must answer [default: the cluster's; quorum for delete --prefix, file, export, import, backup and restore]
     #[arg(short, long, global = true, env = "KVCTL_CONSISTENCY", value_name = "LEVEL", ignore_case = true)]
-    #[arg(value_parser = PossibleValuesParser::new(["one", "quorum", "all"]).try_map(|level| level.parse::<Consistency>()))]
-    consistency: Option<Consistency>,
+    #[arg(value_parser = PossibleValuesParser::new(Level::NAMES).try_map(|level| level.parse::<Level>()))]
+    consistency: Option<Level>,
     /// The limit of each request, with its retries
     #[arg(long, global = true, env = "KVCTL_TIMEOUT", default_value = "15s", value_parser = duration::positive)]
     pub timeout: Duration,
@@ -57,7 +58,7 @@ impl Connection {
     }
 
     pub fn bulk_consistency(&self) -> Consistency {
-        self.consistency.unwrap_or(Consistency::Quorum)
+        self.consistency.map_or(Consistency::Quorum, Level::for_many_keys)
     }
 
     pub fn sessions(&self, count: usize) -> Result<Vec<Http>> {
@@ -67,8 +68,10 @@ impl Connection {
     fn builder(&self, routing: Routing) -> Result<ClientBuilder> {
         let routing = if self.endpoint_only { Routing::EndpointOnly } else { routing };
         let mut builder = Client::builder().endpoints(&self.endpoint).routing(routing).timeout(self.timeout);
-        if let Some(level) = self.consistency {
-            builder = builder.consistency(level);
+        match self.consistency {
+            Some(Level::Plain(level)) => builder = builder.consistency(level),
+            Some(Level::Linearizable) => builder = builder.linearizable(),
+            None => {}
         }
         if let Some(token) = self.token()? {
             builder = builder.token(token);

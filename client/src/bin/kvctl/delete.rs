@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal, Write};
 
 use clap::builder::NonEmptyStringValueParser;
 use serde_json::json;
-use understudy_client::{Client, Operation};
+use understudy_client::{Client, Operation, Version};
 
 use crate::{
     connection::Connection,
@@ -19,6 +19,9 @@ const PREVIEW_KEYS: usize = 10;
 pub struct Args {
     #[arg(required_unless_present = "prefix")]
     key: Option<String>,
+    /// Only if the key has this version; otherwise exit with 8
+    #[arg(long, env = "KVCTL_DELETE_IF_VERSION", value_name = "VERSION", conflicts_with = "prefix")]
+    if_version: Option<Version>,
     /// Delete every key that starts with this
     // An empty one is most likely a shell variable that was not set.
     #[arg(long, env = "KVCTL_DELETE_PREFIX", conflicts_with = "key", value_parser = NonEmptyStringValueParser::new())]
@@ -33,7 +36,7 @@ pub struct Args {
 
 pub async fn run(connection: &Connection, output: Output, args: Args) -> Result {
     let Some(prefix) = args.prefix else {
-        return keys::delete(&connection.client()?, output, args.key.unwrap_or_default()).await;
+        return keys::delete(&connection.client()?, output, args.key.unwrap_or_default(), args.if_version).await;
     };
     let client = connection.bulk_client()?;
     let (found, preview) = survey(&client, output, &prefix).await?;

@@ -3,7 +3,10 @@
 use std::{fmt::Display, io, path::Path};
 
 use serde::Serialize;
-use understudy_client::{Error, api::ApiError};
+use understudy_client::{
+    Error,
+    api::{ApiError, code},
+};
 
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
@@ -17,6 +20,8 @@ pub enum Kind {
     OutcomeUnknown = 5,
     Denied = 6,
     BadData = 7,
+    ConditionFailed = 8,
+    LockLost = 9,
     /// Whoever read the output has stopped, as `head` does. A shell reports this number for SIGPIPE.
     ClosedPipe = 141,
 }
@@ -41,6 +46,8 @@ impl Failure {
             Kind::OutcomeUnknown => "outcome_unknown",
             Kind::Denied => "unauthorized",
             Kind::BadData => "invalid_data",
+            Kind::ConditionFailed => code::CONDITION_FAILED,
+            Kind::LockLost => "lock_lost",
         };
         Self { kind, code: code.into(), message: message.into(), details: None }
     }
@@ -67,7 +74,11 @@ impl From<Error> for Failure {
             Error::Unreachable(_) => Kind::Unavailable,
             Error::OutcomeUnknown { .. } => Kind::OutcomeUnknown,
             Error::Conversion(_) => Kind::BadData,
+            Error::Api(answer) if [code::NOT_AN_INTEGER, code::OVERFLOW].contains(&answer.code.as_str()) => {
+                Kind::BadData
+            }
             Error::Api(answer) => match answer.status() {
+                412 => Kind::ConditionFailed,
                 400 | 413 => Kind::BadData,
                 401 | 403 => Kind::Denied,
                 503 => Kind::Unavailable,
@@ -75,7 +86,9 @@ impl From<Error> for Failure {
             },
             _ => Kind::Other,
         };
-        let failure = Self { kind, code: error.code().into(), message: error.to_string(), details: None };
+        let version = if let Error::Api(answer) = &error { answer.version } else { None };
+        let details = version.map(|version| serde_json::json!({ "version": version }));
+        let failure = Self { kind, code: error.code().into(), message: error.to_string(), details };
         if kind == Kind::Denied { failure.and("see --token and --token-file") } else { failure }
     }
 }

@@ -1,4 +1,4 @@
-//! `get`, `put`, `delete` and `list`.
+//! `get`, `put`, `delete`, `increment` and `list`.
 
 use std::{
     io::{self, BufWriter, IsTerminal, Read, Write},
@@ -8,7 +8,7 @@ use std::{
 use bytes::Bytes;
 use serde::Serialize;
 use serde_json::value::RawValue;
-use understudy_client::{Client, MemberId, Stamp, Value};
+use understudy_client::{Client, MemberId, Stamp, Value, Version};
 use understudy_cluster::api;
 
 use crate::{
@@ -34,6 +34,23 @@ pub struct PutArgs {
     /// Let the value expire after this long, such as 90s or 2h
     #[arg(long, env = "KVCTL_PUT_TTL", value_parser = duration::positive)]
     ttl: Option<Duration>,
+    /// Only if the key has this version, which `--output json` shows; otherwise exit with 8
+    #[arg(long, env = "KVCTL_PUT_IF_VERSION", value_name = "VERSION")]
+    if_version: Option<Version>,
+    /// Only if the key has no value; otherwise exit with 8
+    #[arg(long, env = "KVCTL_PUT_IF_ABSENT", conflicts_with = "if_version")]
+    if_absent: bool,
+}
+
+#[derive(clap::Args)]
+pub struct IncrementArgs {
+    key: String,
+    /// A whole number, which may be negative. An absent key counts as 0
+    #[arg(allow_negative_numbers = true, default_value = "1")]
+    amount: i64,
+    /// If this creates the key, let it expire after this long
+    #[arg(long, env = "KVCTL_INCREMENT_TTL", value_parser = duration::positive)]
+    ttl: Option<Duration>,
 }
 
 #[derive(clap::Args)]
@@ -48,7 +65,7 @@ pub struct ListArgs {
     limit: Option<usize>,
 }
 
-/// What is said of a key, with the stamp of its version.
+/// What is said of a key, with its stamp and its version.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Stamped<T> {
@@ -57,10 +74,11 @@ struct Stamped<T> {
     timestamp: u64,
     counter: u32,
     node_id: MemberId,
+    version: Version,
 }
 
-fn stamped<T>(about: T, stamp: Stamp) -> Stamped<T> {
-    Stamped { about, timestamp: stamp.millis, counter: stamp.counter, node_id: stamp.node }
+fn stamped<T>(about: T, stamp: Stamp, version: Version) -> Stamped<T> {
+    Stamped { about, timestamp: stamp.millis, counter: stamp.counter, node_id: stamp.node, version }
 }
 
 pub async fn get(client: &Client, output: Output, key: String) -> Result {
@@ -68,7 +86,8 @@ pub async fn get(client: &Client, output: Output, key: String) -> Result {
         return Err(Failure::new(Kind::NotFound, format!("the key {key:?} has no value")));
     };
     if output == Output::Json {
-        return output.result(&stamped(JsonRecord::new(key, &item.value, item.expires_at)?, item.stamp), "");
+        return output
+            .result(&stamped(JsonRecord::new(key, &item.value, item.expires_at)?, item.stamp, item.version), "");
     }
     let bytes = match &item.value {
         Value::Json(json) => item.json::<String>().map_or_else(|_| json.clone(), Bytes::from),
@@ -95,7 +114,19 @@ pub async fn put(client: &Client, output: Output, args: PutArgs) -> Result {
     if let Some(ttl) = args.ttl {
         put = put.ttl(ttl);
     }
-    output.result(&stamped(serde_json::json!({ "key": args.key }), put.await?), "")
+    let put = match args.if_version {
+        Some(version) => put.if_version(version),
+        None if args.if_absent => put.if_absent(),
+        None => put.versioned(),
+    };
+    let written = put.await?;
+    output.result(&stamped(serde_json::json!({ "key": args.key }), written.stamp, written.version), "")
+}
+
+pub async fn increment(client: &Client, output: Output, args: IncrementArgs) -> Result {
+    let count = args.ttl.into_iter().fold(client.increment(&args.key, args.amount), |it, ttl| it.ttl(ttl)).await?;
+    let sum = JsonRecord::new(args.key, &Value::Json(count.value.to_string().into()), count.expires_at)?;
+    output.result(&stamped(sum, count.stamp, count.version), count.value)
 }
 
 fn json_string(text: &str) -> Result<Value> {
@@ -115,8 +146,10 @@ fn read_value() -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-pub async fn delete(client: &Client, output: Output, key: String) -> Result {
-    output.result(&stamped(serde_json::json!({ "key": key }), client.delete(&key).await?), "")
+pub async fn delete(client: &Client, output: Output, key: String, if_version: Option<Version>) -> Result {
+    let written =
+        if_version.into_iter().fold(client.delete(&key).versioned(), |it, version| it.if_version(version)).await?;
+    output.result(&stamped(serde_json::json!({ "key": key }), written.stamp, written.version), "")
 }
 
 pub async fn list(client: &Client, output: Output, args: ListArgs) -> Result {

@@ -14,6 +14,7 @@ mod files;
 mod import;
 mod keys;
 mod local;
+mod lock;
 mod output;
 mod record;
 mod status;
@@ -34,7 +35,7 @@ async fn main() -> ExitCode {
     let args = Args::parse();
     let output = args.output;
     match run(args).await {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(code) => code,
         Err(failure) => {
             output.failure(&failure);
             ExitCode::from(failure.kind as u8)
@@ -42,11 +43,14 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn run(Args { command, connection, output }: Args) -> Result {
-    match command {
+async fn run(Args { command, connection, output }: Args) -> Result<ExitCode> {
+    let done = match command {
         Command::Get { key } => keys::get(&connection.client()?, output, key).await,
         Command::Put(args) => keys::put(&connection.client()?, output, args).await,
         Command::Delete(args) => delete::run(&connection, output, args).await,
+        Command::Increment(args) => keys::increment(&connection.client()?, output, args).await,
+        Command::Lock(args) => return lock::run(&connection.client()?, output, args).await,
+        Command::EnableLinearizable => cluster::enable_linearizable(&connection.client()?, output).await,
         Command::List(args) => keys::list(&connection.client()?, output, args).await,
         Command::Status => status::show(&connection.client()?, output).await,
         Command::Leader => cluster::leader(&connection.client()?, output).await,
@@ -66,5 +70,6 @@ async fn run(Args { command, connection, output }: Args) -> Result {
             clap_complete::generate(shell, &mut Args::command(), "kvctl", &mut script);
             Output::write(&script)
         }
-    }
+    };
+    done.map(|()| ExitCode::SUCCESS)
 }

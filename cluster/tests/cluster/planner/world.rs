@@ -57,6 +57,8 @@ impl World {
                 rejoin,
                 rebalance: true,
                 heartbeat_timeout: TIMEOUT,
+                wants_linearizable: false,
+                restoring: false,
                 roster: None,
             },
             seen: Seen::default(),

@@ -38,6 +38,8 @@ pub fn refine(schemas: &mut Value) {
         ("JsonEntry", "expiresAt", MAX_MILLIS),
         ("JsonEntry", "seq", u64::MAX),
         ("JsonEntry", "counter", u32::MAX.into()),
+        ("Stamp", "millis", u64::MAX),
+        ("Stamp", "counter", u32::MAX.into()),
         ("KeyReply", "counter", u32::MAX.into()),
     ] {
         if let Some(number) = schemas[name]["properties"][field].as_object_mut() {

@@ -7,9 +7,9 @@ use std::sync::LazyLock;
 
 use axum::Json;
 pub use bodies::{Entries, Operations};
-pub use parameters::{Key, Level, Paging, Raw, Ttl};
+pub use parameters::{Conditions, Key, KnownVersion, Level, Paging, Raw, Ttl};
 use serde_json::{Value, json};
-use understudy_cluster::api::Consistency;
+use understudy_cluster::api;
 use utoipa::OpenApi;
 
 use super::{Route, admin, batch, discovery, keys, listing, monitoring, routes};
@@ -22,6 +22,7 @@ use crate::service::Access;
         keys::put,
         keys::get,
         keys::delete,
+        keys::increment,
         listing::keys,
         batch::post,
         discovery::cluster,
@@ -32,13 +33,13 @@ use crate::service::Access;
         admin::repair,
         admin::switchover,
         admin::accept_loss,
+        admin::enable_linearizable,
         listing::entries,
         admin::put_entries,
         monitoring::health,
         monitoring::ready,
         monitoring::metrics,
-    ),
-    components(schemas(Consistency))
+    )
 )]
 struct Handlers;
 
@@ -54,6 +55,7 @@ fn document() -> Value {
         "scheme": "bearer",
         "description": "`admin` includes `write`, which includes `read`. A node that was given no tokens asks for none.",
     }});
+    document["components"]["schemas"]["Consistency"] = json!({"type": "string", "enum": api::Level::NAMES});
     bodies::refine(&mut document["components"]["schemas"]);
     for route in routes() {
         if let Some(operation) = document.pointer_mut(&pointer(&route)) {
@@ -85,13 +87,18 @@ fn complete(operation: &mut Value, route: &Route) {
     let (has_body, writes) = (operation.get("requestBody").is_some(), !route.method.is_safe());
     let takes_input = has_body || operation.get("parameters").is_some();
     let needs = format!("It needs the `{}` token, or a higher one", route.access.name());
+    let is_for_one_key = route.path.starts_with("/kv/");
     let errors = [
         ("400", takes_input, "A parameter or the body is at fault"),
         ("401", true, needs.as_str()),
         ("403", writes || route.access > Access::Read, "The token is too low, or a page of another origin sent this"),
+        ("409", is_for_one_key, "Linearizable requests are off, or an increment met no integer or would overflow"),
+        ("409", route.path == "/admin/entries" && writes, "An entry has a lineage, and linearizable requests are off"),
+        ("412", is_for_one_key, "The condition is false. `version` is the key's, if it has a value"),
         ("413", has_body, "The body, a value or the number of items is over its limit"),
         ("500", takes_input, "The storage failed"),
         ("503", true, "It cannot be served here or now. Only after `consistency_not_met` may a write have landed"),
+        ("504", is_for_one_key && writes, "A linearizable write may or may not be applied, at most once"),
         ("507", takes_input && writes, "The disk is full"),
     ];
     for (status, _, description) in errors.into_iter().filter(|(_, applies, _)| *applies) {
@@ -110,7 +117,7 @@ mod tests {
         let (described, left_out): (Vec<_>, Vec<_>) =
             routes().into_iter().partition(|route| document.pointer(&pointer(route)).is_some());
         let left_out: Vec<_> = left_out.iter().map(|route| route.path).collect();
-        assert_eq!(left_out, ["/kv/", "/kv/", "/kv/", "/openapi.json", "/ui", "/ui/{file}", "/ui/", "/"]);
+        assert_eq!(left_out, ["/kv/", "/kv/", "/kv/", "/kv/", "/openapi.json", "/ui", "/ui/{file}", "/ui/", "/"]);
         let operations = document["paths"].as_object().unwrap().values().map(|path| path.as_object().unwrap().len());
         assert_eq!(operations.sum::<usize>(), described.len());
     }

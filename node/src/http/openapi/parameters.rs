@@ -28,7 +28,15 @@ parameters! {
         .required(Required::True)
 }
 parameters! {
-    Level: query("consistency", "How many replicas must answer; the cluster has a default", level())
+    Level: query("consistency", "The cluster has a default. For many keys at once, `linearizable` means `quorum`", level())
+}
+parameters! {
+    Conditions: if_match(),
+    header("If-None-Match", "Only if the key has no value. This makes the request linearizable", of(Type::String).enum_values(Some(["*"]))),
+}
+parameters! {
+    KnownVersion: if_match(),
+    header("If-None-Match", "A version that the client has. If the key still has it, the answer is 304", of(Type::String)),
 }
 parameters! {
     Raw: query("raw", "The body is the value itself. `?raw` alone means true", of(Type::Boolean))
@@ -45,6 +53,15 @@ parameters! {
 fn query(name: &str, description: &str, schema: impl Into<RefOr<Schema>>) -> ParameterBuilder {
     let parameter = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Query).required(Required::False);
     parameter.description(Some(description)).schema(Some(schema))
+}
+
+fn header(name: &str, description: &str, schema: ObjectBuilder) -> ParameterBuilder {
+    query(name, description, schema).parameter_in(ParameterIn::Header)
+}
+
+fn if_match() -> ParameterBuilder {
+    let description = "Only if the key has this version, or with `*` any value. This makes the request linearizable";
+    header("If-Match", description, of(Type::String).pattern(Some(r#"^(\*|[0-9a-f]{30}|"[0-9a-f]{30}")$"#)))
 }
 
 fn of(kind: Type) -> ObjectBuilder {

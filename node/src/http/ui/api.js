@@ -55,7 +55,7 @@ export class Refusal extends Error {
 /**
  * @param {string} path
  * @param {number} timeoutMs
- * @param {{method?: string, body?: string}} [options]
+ * @param {{method?: string, body?: string, headers?: Record<string, string>}} [options]
  */
 export async function send(path, timeoutMs, options) {
   const bearer = token.get();
@@ -64,7 +64,11 @@ export async function send(path, timeoutMs, options) {
   const response = await fetch(path, {
     ...options,
     // The first header shows that this is the node's own page, even behind a proxy that rewrites Host.
-    headers: { "x-requested-with": "understudy", ...(bearer ? { authorization: `Bearer ${bearer}` } : {}) },
+    headers: {
+      "x-requested-with": "understudy",
+      ...(bearer ? { authorization: `Bearer ${bearer}` } : {}),
+      ...options?.headers,
+    },
     cache: "no-store",
     signal: AbortSignal.timeout(timeoutMs),
   });

@@ -14,12 +14,14 @@ const ttlField = find("ttl", HTMLInputElement);
 
 /** The key that was last picked from the list. Its field drops line breaks, and must not come to name another key. */
 let picked = { key: "", inField: "" };
+/** The key that the editor last read or wrote, and its ETag then, or null if it had no value. */
+let loaded = { key: "", etag: /** @type {string | null} */ (null) };
 /** The page that is listed, and where the next one begins. */
 let page = { prefix: "", after: "", next: "" };
 /** @type {(cause: string) => void} */
 let askForToken;
 
-/** A fault in what was typed. */
+/** A fault in what was typed, or a write that would undo another. */
 class Mistake extends Error {}
 
 /** @param {(cause: string) => void} onDenied */
@@ -88,16 +90,57 @@ function pathOf(key) {
   return `kv/${encodeURIComponent(key)}`;
 }
 
+/** A proxy that compresses the answer marks its ETag as weak. @param {Response} response */
+const etagOf = (response) => response.headers.get("etag")?.replace(/^W\//, "") ?? null;
+
+/** @param {string} key */
+const read = (key) => send(`${pathOf(key)}?raw&consistency=quorum`, TIMEOUT_MS).catch((error) => {
+  // Without a quorum, one replica's copy is better than none.
+  if (error instanceof Refusal && error.code === "consistency_not_met") return send(`${pathOf(key)}?raw`, TIMEOUT_MS);
+  throw error;
+});
+
+/**
+ * Writes a key that was loaded only if nobody has changed it since.
+ *
+ * @param {string} key
+ * @param {string} query
+ * @param {{method: string, body?: string}} options
+ */
+async function write(key, query, options) {
+  const { etag } = loaded;
+  const changed = new Mistake("the key has changed since it was loaded, and was left as it is; press Get to see it");
+  if (loaded.key !== key) return send(pathOf(key) + query, TIMEOUT_MS, options);
+  try {
+    const headers = Object.fromEntries([etag ? ["if-match", etag] : ["if-none-match", "*"]]);
+    return await send(pathOf(key) + query, TIMEOUT_MS, { ...options, headers });
+  } catch (error) {
+    if (error instanceof Refusal && error.code === "condition_failed") throw changed;
+    if (!(error instanceof Refusal && error.code === "not_enabled")) throw error;
+  }
+  // An upgraded cluster that takes no conditions yet. Looking again misses only a change in the last moment.
+  const present = await read(key).then(etagOf, (error) => {
+    if (error instanceof Refusal && error.code === "not_found") return null;
+    throw error;
+  });
+  if (present !== etag) throw changed;
+  return send(pathOf(key) + query, TIMEOUT_MS, options);
+}
+
 let gets = 0;
 
 /** @param {string} key */
 async function get(key) {
   const turn = ++gets;
   valueField.value = ttlField.value = "";
-  const response = await send(`${pathOf(key)}?raw`, TIMEOUT_MS);
+  const response = await read(key).catch((error) => {
+    if (turn === gets && error instanceof Refusal && error.code === "not_found") loaded = { key, etag: null };
+    throw error;
+  });
   const [body, { headers }] = [await response.arrayBuffer(), response];
   // A slow answer must not land under the key of a later request.
   if (turn !== gets) return part("outcome").textContent ?? "";
+  loaded = { key, etag: etagOf(response) };
   const expiresAt = Number(headers.get("understudy-expires-at"));
   if (expiresAt) ttlField.value = String(Math.max(Math.ceil((expiresAt - Date.now()) / 1000), 1));
   const writer = `${moment(Number(headers.get("understudy-timestamp")))} by ${headers.get("understudy-node-id")}`;
@@ -121,7 +164,7 @@ async function put(key) {
     throw new Mistake(`the value is not JSON (${error instanceof Error ? error.message : error})`);
   }
   const query = ttlField.value ? `?ttl=${ttlField.valueAsNumber}` : "";
-  await send(pathOf(key) + query, TIMEOUT_MS, { method: "PUT", body: `{"value":${json}}` });
+  loaded = { key, etag: etagOf(await write(key, query, { method: "PUT", body: `{"value":${json}}` })) };
   await listAgain();
   return "Stored";
 }
@@ -129,7 +172,8 @@ async function put(key) {
 /** @param {string} key */
 async function remove(key) {
   if (!confirm(`Delete ${key}?`)) return "Not deleted";
-  await send(pathOf(key), TIMEOUT_MS, { method: "DELETE" });
+  await write(key, "", { method: "DELETE" });
+  loaded = { key, etag: null };
   await listAgain();
   return "Deleted";
 }

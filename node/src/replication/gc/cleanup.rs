@@ -7,7 +7,7 @@ use understudy_cluster::{Partition, PartitionSet};
 
 use crate::{
     replication::{Discard, MemberState},
-    storage::{self, Change, Durability, Store},
+    storage::{self, BallotChange, Change, Durability, Store},
 };
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
@@ -50,7 +50,24 @@ impl Cleaner<'_> {
         leftovers.iter().filter(is_read).collect()
     }
 
+    /// The owners of a settled layout have pulled the promises of the one before it.
+    async fn drop_promises(&self) -> storage::Result<()> {
+        let unwanted = || {
+            let Some(view) = self.state.view().filter(|view| view.layout.is_settled()) else { return Vec::new() };
+            let summary = self.store.summary();
+            let keys = summary.ballots.promises().map(|(key, _)| key);
+            let keys = keys.filter(|key| !view.status.held.contains(Partition::of(key)));
+            keys.map(|key| Change::Ballot(BallotChange::Drop { key: key.clone() })).collect()
+        };
+        if !unwanted().is_empty() {
+            let _layout_held = self.state.hold_layout().await;
+            self.store.apply(unwanted(), Durability::Policy).await?;
+        }
+        Ok(())
+    }
+
     async fn drop_leftovers(&self) -> storage::Result<()> {
+        self.drop_promises().await?;
         let partitions = self.handed_over();
         if !partitions.is_empty() {
             let entries = self.remove_entries(partitions, u64::MAX, || self.handed_over()).await?;

@@ -7,6 +7,8 @@
 //! - an outbox, or a message still under way. The first round raises each member's horizon, and a pushed entry at or
 //!   below the horizon is refused.
 //! - a pull still under way. It is asked again if anything was removed meanwhile (`Source::Pulled`).
+//! - a linearizable round that has read it. The first round passes a key only where the tombstone is the last word:
+//!   no member has a promise for it, or a later entry that has ended one.
 //! - a slow clock. Each member confirms that its own is past the tombstones, and stamps above the horizon in any case.
 //! - a volume restored from before the delete. It finds the others' horizon above its own, and discards.
 //!
@@ -28,7 +30,7 @@ use crate::{
             messages::{Confirm, Purge},
         },
     },
-    storage::{Change, Durability, Outcome, Shared, Source, Store},
+    storage::{Change, Durability, Outcome, Register, Shared, Source, Store, state::State},
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -103,8 +105,7 @@ impl Purger<'_> {
                 for (_, key) in rows.iter().filter(|(_, key)| led.contains(Partition::of(key))) {
                     let dead =
                         shared.state.get(key)?.filter(|entry| entry.dead_since().is_some_and(|since| since <= due_ms));
-                    // Under the same stamp a tombstone wins, and it need not carry the expired value around.
-                    tombstones.extend(dead.map(|entry| Entry { value: None, expires_at: None, ..entry }));
+                    tombstones.extend(dead.map(Entry::into_tombstone));
                 }
                 Ok((tombstones, rows.into_iter().nth(ROWS_PER_ROUND - 1)))
             });
@@ -162,13 +163,23 @@ impl Purger<'_> {
             }
         };
         let held = check()?;
-        let own = confirm.tombstones.0.iter().filter(|(entry, _)| held.contains(entry.partition()));
-        let merges = own.map(|(entry, _)| Change::Merge { entry: entry.clone(), source: Source::Imported });
+        let own = confirm.tombstones.0.iter().map(|(entry, _)| entry);
+        let own: Vec<_> = own.filter(|entry| held.contains(entry.partition())).cloned().collect();
+        let merges = own.iter().map(|entry| Change::Merge { entry: entry.clone(), source: Source::Imported });
         self.store
             .apply(merges.chain([Change::RaiseHorizon { millis: confirm.horizon }]).collect(), Durability::Synced)
             .await?;
         let leftovers = self.store.summary().occupied() - held;
-        check().map(|_| leftovers)
+        let registers =
+            self.store.look_up(own.iter().map(|entry| entry.key.clone()).collect(), State::register).await?;
+        let is_last_word = |tombstone: &Entry, register: &Register| {
+            register.promise.is_none() && register.held == Some(tombstone.version())
+        };
+        let contested = own.iter().zip(registers).filter(|(tombstone, register)| {
+            !register.as_ref().is_some_and(|register| is_last_word(tombstone, register))
+        });
+        let contested: PartitionSet = contested.map(|(tombstone, _)| tombstone.partition()).collect();
+        check().map(|_| leftovers | contested)
     }
 
     pub async fn answer_purge(self, purge: Purge) -> Result<(), Refusal> {

@@ -28,6 +28,9 @@ use crate::storage::Position;
 /// One probe can time out because this node was paused, and not the peer.
 const FAILED_PROBES_TO_REPORT: u32 = 2;
 
+/// Far longer than a healthy peer takes, and far shorter than a failed probe does.
+const SILENT_AFTER: Duration = Duration::from_millis(100);
+
 pub struct Peer {
     pub id: MemberId,
     pub(super) joined: LayoutVersion,
@@ -42,12 +45,17 @@ pub struct Peer {
     /// Tombstones are due, and cannot be purged because of it.
     pub blocks_purge: AtomicBool,
     reachable: AtomicBool,
+    lacks_linearizable: AtomicBool,
     link: Mutex<Link>,
 }
 
 /// The evidence from which the controller decides whether the peer has failed.
 struct Link {
     last_answer: Instant,
+    /// When the first call since then was made.
+    awaited_since: Option<Instant>,
+    /// That of its last reply.
+    generation: Option<u64>,
     /// Since the last answer.
     failed_probes: u32,
     /// The run that last answered a probe.
@@ -101,13 +109,43 @@ impl Peer {
             removed: CancellationToken::new(),
             blocks_purge: false.into(),
             reachable: true.into(),
-            link: Mutex::new(Link { last_answer: Instant::now(), failed_probes: 0, answered_by: None, refused: None }),
+            lacks_linearizable: false.into(),
+            link: Mutex::new(Link {
+                last_answer: Instant::now(),
+                awaited_since: None,
+                generation: None,
+                failed_probes: 0,
+                answered_by: None,
+                refused: None,
+            }),
         }
     }
 
     /// Whether the last call got through. One refused connection routes requests around the peer.
     pub fn is_reachable(&self) -> bool {
         self.reachable.load(Relaxed)
+    }
+
+    /// Whether it is unreachable, or has answered no call for a while, as a frozen process or a dead machine does.
+    pub fn is_suspect(&self) -> bool {
+        !self.is_reachable() || self.link.lock().awaited_since.is_some_and(|since| since.elapsed() >= SILENT_AFTER)
+    }
+
+    /// Whether its last probe showed a version without linearizable rounds.
+    pub fn lacks_linearizable(&self) -> bool {
+        self.lacks_linearizable.load(Relaxed)
+    }
+
+    pub fn generation(&self) -> Option<u64> {
+        self.link.lock().generation
+    }
+
+    pub(super) fn note_generation(&self, generation: Option<u64>) {
+        self.link.lock().generation = generation;
+    }
+
+    pub(super) fn note_called(&self) {
+        self.link.lock().awaited_since.get_or_insert_with(Instant::now);
     }
 
     /// What to tell the controller, if the peer does not answer.
@@ -176,6 +214,7 @@ impl Peer {
         let before = reported(&link);
         if has_answered {
             (link.last_answer, link.failed_probes, link.refused) = (Instant::now(), 0, None);
+            link.awaited_since = None;
         } else {
             link.failed_probes = link.failed_probes.saturating_add(is_probe.into());
             link.refused = refused.or(link.refused);

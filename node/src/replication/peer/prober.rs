@@ -1,7 +1,10 @@
 //! Once a second each node tells each peer where it stands, and hears the same. Layouts, addresses, cursors and
 //! clocks all spread this way, which is why a cluster needs no ZooKeeper to serve.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use tokio::time::{Instant, sleep, timeout};
 use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet, capability, znode::Addresses};
@@ -75,7 +78,7 @@ impl Prober<'_> {
         let reply = self.rpc.call(peer, view.version(), &probe, PROBE_TIMEOUT).await;
         // Whatever went wrong, the next one carries the layout, in case the peer has none.
         peer.info.lock().version = reply.as_ref().ok().and_then(|reply| reply.version);
-        let Reply { version, position, refills, body: answer } = reply?;
+        let Reply { version, position, refills, body: answer, .. } = reply?;
         peer.note_answered_by(answer.incarnation);
         let midway_ms = probe.clock_ms + began.elapsed().as_millis() as u64 / 2;
         peer.info.lock().skew_ms = Some(answer.clock_ms.wrapping_sub(midway_ms) as i64);
@@ -150,6 +153,7 @@ impl Prober<'_> {
         cursors.retain(PartitionSet::ALL - PartitionSet::union(void.map(|cursor| cursor.partitions)));
         peer.outbox.note_read_through(cursors.slowest(*peer_holds & probe.stored & view.status.held));
 
+        peer.lacks_linearizable.store(!probe.capabilities.contains(capability::LINEARIZABLE), Relaxed);
         let mut info = peer.info.lock();
         (info.cursors, info.stopping, info.clock_ms) = (cursors, probe.stopping, probe.clock_ms);
         info.clock_read_at = Some(Instant::now());

@@ -59,14 +59,18 @@ impl Follower<'_> {
         }
 
         let mut pull = Pull::new(self.0, peer, target);
+        if !state.has_pulled(&peer.id, &target, wanted) {
+            pull.inherit_promises(wanted).await?;
+        }
+        let position = pull.target.position;
         let mut unread = wanted - cursors.partitions();
-        for cursor in cursors.iter().filter(|cursor| cursor.position != target.position) {
+        for cursor in cursors.iter().filter(|cursor| cursor.position != position) {
             let differing = match is_long(cursor) {
                 true => pull.differences(cursor.partitions).await?.into_keys().collect(),
                 false => cursor.partitions,
             };
             if differing.is_empty() || self.read_log(&mut pull, differing, cursor.position).await? {
-                state.advance_cursor(&peer.id, cursor.partitions, target.position).await?;
+                state.advance_cursor(&peer.id, cursor.partitions, position).await?;
             } else {
                 tracing::debug!(event = "cursor_lost", peer = %peer.id, "the peer's log no longer reaches the cursor");
                 unread = unread | cursor.partitions;
@@ -74,7 +78,7 @@ impl Follower<'_> {
         }
         if !unread.is_empty() {
             pull.transfer(unread, PullCause::Transfer).await?;
-            state.advance_cursor(&peer.id, unread, target.position).await?;
+            state.advance_cursor(&peer.id, unread, position).await?;
         }
 
         if pull.saw_one_layout {

@@ -2,12 +2,14 @@
 //!
 //! - The [`Follower`] reads a peer's log from a cursor, all the time.
 //! - A state `transfer` compares keys, where there is no usable cursor. A refill is a transfer of everything.
+//! - `promises` of linearizable rounds are fetched before a pull can count toward a complete copy.
 //! - [`AntiEntropy`] compares digests now and then, for differences that no log shows.
 //!
 //! Each runs as a [`Pull`], and the peer's [`PullSource`] answers.
 
 mod anti_entropy;
 mod follower;
+mod promises;
 mod source;
 mod transfer;
 

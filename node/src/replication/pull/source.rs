@@ -9,7 +9,7 @@ use crate::{
         MemberState, SeqRanges,
         rpc::{
             BATCH_BYTES, Refusal,
-            messages::{Changed, Changes, Digests, Fetch, Fetched, Scan, Scanned},
+            messages::{Changed, Changes, Digests, Fetch, Fetched, Promised, Promises, Scan, Scanned},
         },
     },
     storage::Store,
@@ -64,6 +64,22 @@ impl PullSource<'_> {
             Ok(Fetched { entries: entries.into_iter().collect(), answered })
         });
         Ok(fetched.await?)
+    }
+
+    pub async fn promises(self, Promises { partitions }: Promises) -> Result<Promised, Refusal> {
+        self.state.begin_generation();
+        let promised = {
+            let summary = self.store.summary();
+            let wanted = summary.ballots.promises().filter(|(key, _)| partitions.contains(Partition::of(key)));
+            Promised {
+                ballots: wanted.map(|(key, ballot)| (key.clone(), ballot.clone())).collect(),
+                displaced: partitions.iter().map(|partition| summary.ballots.displaced(partition)).collect(),
+                horizon: summary.horizon,
+                seq: summary.applied,
+            }
+        };
+        self.store.sync_through(promised.seq).await?;
+        Ok(promised)
     }
 
     pub fn digests(self, digests: &Digests) -> Vec<(u64, u64)> {

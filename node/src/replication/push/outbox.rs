@@ -21,6 +21,8 @@ pub struct Ack {
     pub member: MemberId,
     /// `None` if the replica did not answer, or does not count.
     pub verdict: Option<Verdict>,
+    /// That of its reply.
+    pub generation: Option<u64>,
 }
 
 /// A coordinator that waits to hear about one entry.

@@ -56,7 +56,8 @@ impl Verdict {
     /// What the member `id` answers for an entry, given whether its copy of the entry's partition is `complete`.
     pub fn of(outcome: Outcome, complete: bool, id: &MemberId) -> Self {
         match outcome {
-            Outcome::Superseded { by } => Self { stored: true, complete, higher: Some(by) },
+            Outcome::Superseded { by } => Self { stored: true, complete, higher: Some(by), met_ballot: false },
+            Outcome::BelowBallot { by } => Self { stored: true, complete, higher: Some(by), met_ballot: true },
             Outcome::Doubtful { horizon } => {
                 tracing::debug!(
                     event = "below_floor",
@@ -64,9 +65,9 @@ impl Verdict {
                     "refused an entry that a purged tombstone may have hidden"
                 );
                 let higher = Some(Stamp { millis: horizon.saturating_add(1), counter: 0, node: id.clone() });
-                Self { stored: false, complete, higher }
+                Self { stored: false, complete, higher, met_ballot: false }
             }
-            Outcome::Written { .. } | Outcome::Applied | Outcome::Unchanged => Self { complete, ..Self::PLAIN },
+            _ => Self { complete, ..Self::PLAIN },
         }
     }
 }

@@ -47,7 +47,7 @@ impl Shipper<'_> {
                 delays = backoff.build();
             }
             // The peer will pull these from the log. Writes that wait for it are told now, so that they need not time out.
-            peer.outbox.abandon_all().iter().for_each(|write| acknowledge(write, &peer.id, None));
+            peer.outbox.abandon_all().iter().for_each(|write| acknowledge(write, &peer.id, None, None));
             let (resume, was_reachable) = (Instant::now() + delays.next().unwrap_or(MAX_BACKOFF), peer.is_reachable());
             loop {
                 sleep(MIN_BACKOFF).await;
@@ -127,15 +127,16 @@ impl Shipper<'_> {
                 .ok()
                 .zip(write.waiter.as_ref())
                 .is_some_and(|(reply, it)| reply.counts_under(it.version));
-            acknowledge(write, &peer.id, verdict(index).filter(|_| counts).cloned());
+            let generation = reply.as_ref().ok().and_then(|reply| reply.generation);
+            acknowledge(write, &peer.id, verdict(index).filter(|_| counts).cloned(), generation);
         }
         reply.is_ok()
     }
 }
 
-fn acknowledge(write: &QueuedWrite, member: &MemberId, verdict: Option<Verdict>) {
+fn acknowledge(write: &QueuedWrite, member: &MemberId, verdict: Option<Verdict>, generation: Option<u64>) {
     if let Some(waiter) = &write.waiter {
         // The channel has room for every ack, so this fails only when nobody waits any more.
-        waiter.acks.try_send(Ack { index: waiter.index, member: member.clone(), verdict }).ok();
+        waiter.acks.try_send(Ack { index: waiter.index, member: member.clone(), verdict, generation }).ok();
     }
 }

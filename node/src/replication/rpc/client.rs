@@ -38,6 +38,7 @@ impl Client {
         timeout: Duration,
     ) -> Result<Reply<R::Answer>, CallError> {
         let (address, run) = (peer.address(), peer.answered_by());
+        peer.note_called();
         let answer = self.exchange(peer, version, request, timeout).await;
         let failure = answer.as_ref().err();
         if matches!(failure, Some(CallError::Unreachable(_) | CallError::PortClosed)) && address == peer.address() {
@@ -60,8 +61,9 @@ impl Client {
         if let Some(position) = reply.position {
             self.state.note_peer_position(&peer.id, position, reply.refills);
         }
-        let Reply { version, position, refills, body } = reply;
-        Ok(Reply { version, position, refills, body: body.map_err(|refusal| CallError::Refused(refusal.0))? })
+        peer.note_generation(reply.generation);
+        let (envelope, body) = reply.into_parts();
+        Ok(envelope.with(body.map_err(|refusal| CallError::Refused(refusal.0))?))
     }
 
     /// Sends one request and returns the reply's bytes, and concludes nothing about the peer.
@@ -78,6 +80,9 @@ impl Client {
             |needed: &&str| view.layout.features.contains(*needed) && peer.info.lock().capabilities.contains(*needed);
         if let Some(lacking) = R::NEEDS.filter(|needed| !is_usable(needed)) {
             return Err(CallError::Unsupported(format!("not every member has {lacking}")));
+        }
+        if R::KIND != Probe::KIND && view.shuts_out(peer) {
+            return Err(CallError::Unsupported("it is too old for a cluster that has linearizable requests".into()));
         }
         let (cluster, from, to) = (view.layout.cluster_id, self.state.id.clone(), peer.id.clone());
         let position = view.status.phase.is_verified().then(|| self.state.position());

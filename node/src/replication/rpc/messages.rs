@@ -3,9 +3,10 @@
 //! | Sent by | Messages |
 //! | --- | --- |
 //! | `coordinator` | [`Forward`], [`Read`], [`List`], [`ReadRepair`], and [`Status`], [`Snapshot`] and [`Repair`] to all |
+//! | `coordinator/linearizable` | [`Propose`], [`Prepare`], [`Peek`]. An accept is a [`Ship`] |
 //! | `peer` | [`Probe`], [`ExitWatch`] |
 //! | `push` | [`Ship`] |
-//! | `pull` | [`Changes`], [`Fetch`], [`Digests`], [`Scan`] |
+//! | `pull` | [`Changes`], [`Fetch`], [`Digests`], [`Scan`], [`Promises`] |
 //! | `gc` | [`Confirm`], [`Purge`] |
 //!
 //! A new message gets its type and its [`Rpc`] here, and one arm in `coordinator/dispatch.rs`. So that no older member
@@ -16,8 +17,8 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{
-    Incarnation, Layout, MemberId, PartitionSet, Stamp, Value,
-    api::{ApiError, Consistency, NodeStatus, RepairInfo, SnapshotInfo},
+    Incarnation, KeyVersion, Layout, Lineage, MemberId, PartitionSet, Stamp, Value, Version,
+    api::{ApiError, Condition, Consistency, NodeStatus, RepairInfo, SnapshotInfo},
     capability::{self, Capabilities},
     znode::Addresses,
 };
@@ -55,6 +56,15 @@ pub struct Write {
     pub expires_at: Option<u64>,
     /// Set for an entry from outside, which keeps its stamp and may therefore lose.
     pub stamp: Option<Stamp>,
+    /// Only such an entry can have one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lineage: Option<Arc<Lineage>>,
+}
+
+impl Write {
+    pub fn new(key: String, value: Option<Value>, expires_at: Option<u64>) -> Self {
+        Self { key, value, expires_at, stamp: None, lineage: None }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -169,6 +179,136 @@ impl Rpc for Repair {
     type Answer = RepairInfo;
 }
 
+/// Has an owner of these keys run linearizable operations, as their proposer.
+#[derive(Serialize, Deserialize)]
+pub struct Propose {
+    pub proposals: Vec<Proposal>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Proposal {
+    pub operation: Operation,
+    /// No owner that is fit to propose could be found, so any must.
+    pub last_resort: bool,
+    /// The sender has tried to answer it from a read.
+    pub was_read: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Operation {
+    pub key: String,
+    pub condition: Option<Condition>,
+    pub action: Action,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Action {
+    Get,
+    /// `None` deletes.
+    Write(#[serde(with = "codec::optional_value")] Option<Value>, Option<Expiry>),
+    /// The expiry applies if this creates the key.
+    Increment(i64, Option<Expiry>),
+    /// Runs a round that changes nothing, above the ballot of one that was abandoned.
+    Finish(Stamp),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Expiry {
+    /// Counted on the proposer's clock, which is mostly also the one that will find it expired.
+    AfterMillis(u64),
+    At(u64),
+}
+
+impl Expiry {
+    pub fn time(self, now_ms: u64) -> u64 {
+        match self {
+            Self::AfterMillis(millis) => now_ms.saturating_add(millis),
+            Self::At(time) => time,
+        }
+    }
+}
+
+/// The key as an operation left it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Decision {
+    pub stamp: Stamp,
+    pub version: KeyVersion,
+    /// Only for a read and an increment.
+    #[serde(with = "codec::optional_value")]
+    pub value: Option<Value>,
+    pub expires_at: Option<u64>,
+}
+
+impl Rpc for Propose {
+    const KIND: &str = "propose";
+    const MEMBERS_ONLY: bool = false;
+    const NEEDS: Option<&str> = Some(capability::LINEARIZABLE);
+    type Answer = Handled<Decision>;
+}
+
+/// The first phase of a round, for each key: promise this ballot, and say what you hold.
+#[derive(Serialize, Deserialize)]
+pub struct Prepare {
+    pub ballots: Vec<Ballot>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Ballot {
+    pub key: String,
+    pub stamp: Stamp,
+    /// It finishes an abandoned round, and so must be promised even by a replica that has too many promises.
+    pub is_forced: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Vote {
+    Promised {
+        held: Option<EntryId>,
+        horizon: u64,
+        complete: bool,
+    },
+    /// Only a ballot above this could be promised.
+    Refused(Stamp),
+    /// It does not hold the partition, or has too many promises.
+    Abstained,
+}
+
+/// Names an entry without its value, which the proposer nearly always has. Ordered as the entries are.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct EntryId(Stamp, bool, bool, u64);
+
+impl From<Version> for EntryId {
+    fn from(Version { stamp, is_tombstone, has_lineage, fingerprint, .. }: Version) -> Self {
+        Self(stamp, is_tombstone, has_lineage, fingerprint)
+    }
+}
+
+impl Rpc for Prepare {
+    const KIND: &str = "prepare";
+    const NEEDS: Option<&str> = Some(capability::LINEARIZABLE);
+    type Answer = Vec<Vote>;
+}
+
+/// For a linearizable read: which entry of each key do you have on disk, and have you promised a ballot above it?
+#[derive(Serialize, Deserialize)]
+pub struct Peek {
+    pub keys: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Peeked {
+    pub fingerprint: Option<u64>,
+    /// It has a promise, or the key changed while it looked.
+    pub contested: bool,
+    pub complete: bool,
+}
+
+impl Rpc for Peek {
+    const KIND: &str = "peek";
+    const NEEDS: Option<&str> = Some(capability::LINEARIZABLE);
+    type Answer = Vec<Peeked>;
+}
+
 /// Tells a peer where the sender stands. The answer says the same of the peer.
 #[derive(Serialize, Deserialize)]
 pub struct Probe {
@@ -240,10 +380,13 @@ pub struct Verdict {
     /// It has a complete copy of the entry's partition, so it would know of any earlier quorum write.
     pub complete: bool,
     pub higher: Option<Stamp>,
+    /// It has promised or held a linearizable round's ballot that is not below the entry. `higher` is then set.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub met_ballot: bool,
 }
 
 impl Verdict {
-    pub const PLAIN: Verdict = Verdict { stored: true, complete: true, higher: None };
+    pub const PLAIN: Verdict = Verdict { stored: true, complete: true, higher: None, met_ballot: false };
 }
 
 /// Which keys did your log store between these records, apart from the writes that I was sent?
@@ -319,6 +462,29 @@ pub struct Scanned {
 impl Rpc for Scan {
     const KIND: &str = "scan";
     type Answer = Scanned;
+}
+
+/// Send me your promises in these partitions, which no digest, scan or log of entries shows.
+///
+/// It goes to any peer with the capability, and needs no feature: a controller of an older version could drop that.
+#[derive(Serialize, Deserialize)]
+pub struct Promises {
+    pub partitions: PartitionSet,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Promised {
+    pub ballots: Vec<(String, Stamp)>,
+    /// For each of the partitions, in order: the time of the highest ballot that a plain write has replaced.
+    pub displaced: Vec<Option<u64>>,
+    pub horizon: u64,
+    /// The log's record as of which all this holds. A promise that has ended by then did so through an entry.
+    pub seq: u64,
+}
+
+impl Rpc for Promises {
+    const KIND: &str = "promises";
+    type Answer = Promised;
 }
 
 /// The first round of a purge: store these tombstones, and raise your GC horizon.

@@ -99,10 +99,22 @@ pub struct Reply<T> {
     /// Rises each time that the peer starts a refill. A pull during which it changed may have missed entries.
     #[serde(rename = "recoveries")]
     pub refills: u32,
+    /// Changes at each start, and whenever a member pulls the peer's promises. Version 0.1.0 gives none.
+    #[serde(default)]
+    pub generation: Option<u64>,
     pub body: T,
 }
 
 impl<T> Reply<T> {
+    pub fn with<U>(&self, body: U) -> Reply<U> {
+        let Self { version, position, refills, generation, .. } = *self;
+        Reply { version, position, refills, generation, body }
+    }
+
+    pub fn into_parts(self) -> (Reply<()>, T) {
+        (self.with(()), self.body)
+    }
+
     /// Whether this reply counts toward a quorum that its coordinator counts by the layout `version`.
     ///
     /// A replica with a newer layout does not: that is the fence. New owners pull from replicas that have the new

@@ -28,6 +28,9 @@ pub async fn serve<R: Rpc, F: Future<Output = Result<R::Answer, Refusal>>>(
     }
     let body = match sender {
         None if R::MEMBERS_ONLY => Err(Refusal(format!("{from} is not in the layout that {to} has"))),
+        Some(peer) if R::KIND != Probe::KIND && before.as_ref().is_some_and(|view| view.shuts_out(peer)) => {
+            Err(Refusal(format!("{from} is too old for a cluster that has linearizable requests")))
+        }
         _ => handle(from, version, body).await,
     };
     Ok(encode(&Reply::new(state, before.as_deref(), body)))
@@ -44,6 +47,6 @@ impl<T> Reply<T> {
         };
         let version = after.as_ref().map(|view| view.version());
         let position = (is_trusted(before) && is_trusted(after.as_deref())).then(|| state.position());
-        Self { version, position, refills, body }
+        Self { version, position, refills, generation: Some(state.generation()), body }
     }
 }

@@ -18,7 +18,10 @@ use std::{
     collections::BTreeMap,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{
+            AtomicBool, AtomicU64,
+            Ordering::{Relaxed, SeqCst},
+        },
     },
 };
 
@@ -51,6 +54,7 @@ pub struct MemberState {
     addresses: Mutex<BTreeMap<MemberId, Addresses>>,
     demoted_at: Mutex<Option<Instant>>,
     stopping: AtomicBool,
+    generation: AtomicU64,
     /// Held from the start of a save until its result is in use.
     saving: tokio::sync::Mutex<()>,
     last_saved: Mutex<PersistentState>,
@@ -93,6 +97,7 @@ impl MemberState {
             addresses: Mutex::new(addresses),
             demoted_at: Mutex::new(None),
             stopping: false.into(),
+            generation: incarnation.0.into(),
             saving: tokio::sync::Mutex::new(()),
             last_saved: Mutex::new(persistent),
             inbox: Inbox::default(),
@@ -122,6 +127,16 @@ impl MemberState {
     /// How far this node's log is on disk.
     pub fn position(&self) -> Position {
         Position { incarnation: self.incarnation, seq: self.store.synced() }
+    }
+
+    /// A member that refills its volume forgets what it said before, and relearns only what its sources know by then.
+    /// So a linearizable round counts no reply of a source whose generation has changed since the round began.
+    pub fn generation(&self) -> u64 {
+        self.generation.load(SeqCst)
+    }
+
+    pub(crate) fn begin_generation(&self) {
+        self.generation.fetch_add(1, SeqCst);
     }
 
     /// Hands over a layout from any thread. It takes effect once it is on disk.

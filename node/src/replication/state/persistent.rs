@@ -59,7 +59,12 @@ pub struct SeenPosition {
 
 impl Document for PersistentState {
     const FILE: &str = "cluster";
-    const FORMAT: u32 = 1;
+    const FORMAT: u32 = 2;
+
+    /// The formats have the same fields. The second keeps out a version that has no linearizable rounds.
+    fn format(&self) -> u32 {
+        if self.layout.as_ref().is_some_and(Layout::is_linearizable) { 2 } else { 1 }
+    }
 }
 
 impl PersistentState {

@@ -29,6 +29,15 @@ impl MemberState {
         Some(cursors.clone())
     }
 
+    /// Whether a pull of `wanted` would vouch for nothing that the last one from this peer did not.
+    pub(crate) fn has_pulled(&self, peer: &MemberId, target: &PullTarget, wanted: PartitionSet) -> bool {
+        self.progress.lock().peers.get(peer).and_then(|peer| peer.finished_pull).is_some_and(|last| {
+            last.version == target.version
+                && (wanted - last.pulled).is_empty()
+                && ((wanted & target.complete) - last.complete).is_empty()
+        })
+    }
+
     /// Leaves out partitions that this node stopped holding during the pull, since their entries were not stored.
     pub(crate) async fn advance_cursor(
         &self,

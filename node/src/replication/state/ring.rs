@@ -1,5 +1,7 @@
 //! The layout by partition, so that what a request costs does not grow with the number of members.
 
+use std::sync::OnceLock;
+
 use understudy_cluster::{Layout, MemberId, PARTITIONS, Partition, PartitionSet, layout::Placement};
 
 pub struct Ring {
@@ -7,6 +9,7 @@ pub struct Ring {
     pub next: Option<Owners>,
     /// For each partition, the members that receive its writes: its owners, and the standbys that mirror it.
     holders: Vec<Vec<MemberId>>,
+    proposers: Vec<OnceLock<Vec<MemberId>>>,
 }
 
 /// One placement.
@@ -27,7 +30,8 @@ impl Ring {
             by_partition: by_partition(placement.slots.iter().map(|slot| (&slot.member, slot.partitions))),
         };
         let holders = by_partition(layout.members.keys().map(|member| (member, layout.held_by(member))));
-        Self { current: owners(&layout.current), next: layout.next.as_ref().map(owners), holders }
+        let proposers = vec![OnceLock::new(); PARTITIONS];
+        Self { current: owners(&layout.current), next: layout.next.as_ref().map(owners), holders, proposers }
     }
 
     pub fn placements(&self) -> impl Iterator<Item = &Owners> {
@@ -41,6 +45,23 @@ impl Ring {
 
     pub fn is_owner(&self, member: &MemberId, partition: Partition) -> bool {
         self.placements().any(|owners| owners.of(partition).contains(member))
+    }
+
+    /// The owners in either placement, beginning with `id` if it is one. An owner then always turns to the same other
+    /// one first, so that more of its requests share a message.
+    pub fn owners_in_turn(&self, partition: Partition, id: &MemberId) -> Vec<&MemberId> {
+        let mut owners: Vec<_> = self.placements().flat_map(|owners| owners.of(partition)).collect();
+        owners.sort_unstable();
+        owners.dedup();
+        let own_place = owners.iter().position(|owner| *owner == id);
+        let turn = own_place.or(partition.index().checked_rem(owners.len())).unwrap_or(0);
+        owners.rotate_left(turn);
+        owners
+    }
+
+    /// As `Layout::proposers`, worked out at the first use.
+    pub fn proposers(&self, layout: &Layout, partition: Partition) -> &[MemberId] {
+        self.proposers[partition.index()].get_or_init(|| layout.proposers(partition).into_iter().cloned().collect())
     }
 
     pub fn holders(&self, partition: Partition) -> &[MemberId] {
@@ -72,6 +93,6 @@ impl Ring {
             own: if members.contains('a') { PartitionSet::ALL } else { PartitionSet::NONE },
             by_partition: vec![members.chars().map(|name| name.to_string().parse().unwrap()).collect(); PARTITIONS],
         };
-        Self { current: owners(current), next: next.map(owners), holders: Vec::new() }
+        Self { current: owners(current), next: next.map(owners), holders: Vec::new(), proposers: Vec::new() }
     }
 }

@@ -41,6 +41,11 @@ impl ClusterView {
         self.peers.get(id).map(|(peer, _)| peer)
     }
 
+    /// Whether the peer's version would drop what linearizable rounds store. It is then only probed.
+    pub fn shuts_out(&self, peer: &Peer) -> bool {
+        peer.lacks_linearizable() && self.layout.is_linearizable()
+    }
+
     pub fn all_peers(&self) -> impl Iterator<Item = &Arc<Peer>> {
         self.peers.values().map(|(peer, _)| peer)
     }

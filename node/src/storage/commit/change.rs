@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 
 use understudy_cluster::{Entry, Incarnation, PARTITIONS, Partition, Stamp, Value, Version, stamp::HybridClock};
 
+use super::promise::{BallotChange, Promised, ballot_above, highest_stamp};
 use crate::storage::{
     error::Result,
     state::batch::Batch,
@@ -37,6 +38,11 @@ pub enum Change {
     RaiseHorizon {
         millis: u64,
     },
+    /// The entry of this node's own linearizable round. It is stored only if nothing higher is known here.
+    Accept {
+        entry: Entry,
+    },
+    Ballot(BallotChange),
 }
 
 /// Where a merged entry comes from, which decides whether it could bring back a key whose tombstone was purged.
@@ -62,6 +68,12 @@ pub enum Outcome {
     Superseded {
         by: Stamp,
     },
+    /// A pushed entry met a linearizable round's ballot. It was resolved as any other, but must not count in a quorum.
+    BelowBallot {
+        by: Stamp,
+    },
+    Promised(Promised),
+    TooManyPromises,
     /// It may be older than a tombstone that was purged. Whoever still holds it can be asked again.
     Doubtful {
         horizon: u64,
@@ -73,8 +85,10 @@ impl Change {
         match self {
             Change::Write { key, .. }
             | Change::Merge { entry: Entry { key, .. }, .. }
+            | Change::Accept { entry: Entry { key, .. } }
             | Change::Remove { key, .. }
             | Change::Expire { key, .. } => Some(key),
+            Change::Ballot(change) => change.key(),
             Change::RaiseHorizon { .. } => None,
         }
     }
@@ -82,15 +96,18 @@ impl Change {
     pub fn size(&self) -> usize {
         match self {
             Change::Write { key, value, .. } => key.len() + value.as_ref().map_or(0, |value| value.bytes().len()),
-            Change::Merge { entry, .. } => entry.size(),
-            Change::Remove { key, .. } | Change::Expire { key, .. } => key.len(),
-            Change::RaiseHorizon { .. } => 0,
+            Change::Merge { entry, .. } | Change::Accept { entry } => entry.size(),
+            _ => self.key().map_or(0, str::len),
         }
     }
 
     /// Whether it can make the data grow. The rest is what frees a full disk.
     pub(crate) fn adds_a_value(&self) -> bool {
-        matches!(self, Change::Write { value: Some(_), .. } | Change::Merge { entry: Entry { value: Some(_), .. }, .. })
+        match self {
+            Change::Write { value, .. } => value.is_some(),
+            Change::Merge { entry, .. } | Change::Accept { entry } => entry.value.is_some(),
+            _ => false,
+        }
     }
 }
 
@@ -117,13 +134,17 @@ impl Resolver {
         let horizon = batch.horizon();
         Ok(match change {
             Change::Write { key, value, expires_at, above } => {
-                let held = batch.get(&key)?.map(|held| &held.stamp);
+                let held = highest_stamp(batch, &key)?;
                 // A purged tombstone may linger on another replica, and the write must win there too.
                 let stamp = self.clock.issue(now_ms.max(horizon.saturating_add(1)), held.max(above.as_ref()));
-                let entry = Entry { key, stamp, value, expires_at };
-                let origin = Some(Position { incarnation: self.incarnation, seq });
-                (Outcome::Written { entry: entry.clone(), seq }, Some(Record::Store { entry, origin }))
+                self.written(Entry { key, stamp, value, expires_at, lineage: None }, seq)
             }
+            Change::Accept { entry } => match highest_stamp(batch, &entry.key)? {
+                Some(by) if *by > entry.stamp => (Outcome::Superseded { by: by.clone() }, None),
+                _ if entry.stamp.millis <= horizon => (Outcome::Doubtful { horizon }, None),
+                _ => self.written(entry, seq),
+            },
+            Change::Ballot(change) => change.resolve(batch, &mut self.clock, now_ms)?,
             Change::Merge { entry, source } => {
                 self.clock.observe(now_ms, &entry.stamp);
                 let mut outcome =
@@ -133,8 +154,14 @@ impl Resolver {
                     outcome = Outcome::Doubtful { horizon };
                 }
                 let origin = if let Source::Shipped(origin) = source { Some(origin) } else { None };
-                let record = (outcome == Outcome::Applied).then_some(Record::Store { entry, origin });
-                (outcome, record)
+                let is_applied = outcome == Outcome::Applied;
+                if origin.is_some()
+                    && !matches!(outcome, Outcome::Doubtful { .. })
+                    && let Some(by) = ballot_above(batch, &entry)?
+                {
+                    outcome = Outcome::BelowBallot { by };
+                }
+                (outcome, is_applied.then_some(Record::Store { entry, origin }))
             }
             Change::Remove { key, fingerprint }
                 if batch.get(&key)?.is_some_and(|held| held.fingerprint == fingerprint) =>
@@ -144,7 +171,7 @@ impl Resolver {
             }
             Change::Expire { key, fingerprint } => match batch.get(&key)?.filter(|it| it.fingerprint == fingerprint) {
                 Some(held) => {
-                    let entry = Entry { stamp: held.stamp.clone(), key, value: None, expires_at: None };
+                    let entry = Entry { stamp: held.stamp.clone(), key, value: None, expires_at: None, lineage: None };
                     (Outcome::Applied, Some(Record::Store { entry, origin: None }))
                 }
                 None => (Outcome::Unchanged, None),
@@ -152,6 +179,11 @@ impl Resolver {
             Change::RaiseHorizon { millis } if millis > horizon => (Outcome::Applied, Some(Record::Horizon { millis })),
             Change::Remove { .. } | Change::RaiseHorizon { .. } => (Outcome::Unchanged, None),
         })
+    }
+
+    fn written(&self, entry: Entry, seq: u64) -> (Outcome, Option<Record>) {
+        let origin = Some(Position { incarnation: self.incarnation, seq });
+        (Outcome::Written { entry: entry.clone(), seq }, Some(Record::Store { entry, origin }))
     }
 
     /// A purge begins only once every replica holds the tombstone, so what is read from a peer after a purge cannot be

@@ -2,4 +2,5 @@
 
 pub mod change;
 pub mod group_commit;
+pub mod promise;
 pub mod writer;

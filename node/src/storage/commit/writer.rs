@@ -140,7 +140,7 @@ impl Writer {
 
         let has_records = frame.count() > 0;
         if has_records {
-            let syncs = if self.appender.is_full() { SYNCS_IN_A_ROLL } else { 1 };
+            let syncs = if self.appender.must_roll_for(&frame) { SYNCS_IN_A_ROLL } else { 1 };
             self.shared.state.watchdog.log.run(syncs, || self.appender.append(frame))?;
         }
         if self.appender.synced < self.appender.head && (self.sync_every_batch || durability == Durability::Synced) {

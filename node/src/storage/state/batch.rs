@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use understudy_cluster::{Entry, Version};
+use understudy_cluster::{Entry, Partition, Stamp, Version};
 
 use super::State;
 use crate::storage::{error::Result, wal::record::Record};
@@ -13,6 +13,9 @@ pub struct Batch<'a> {
     /// Where each key is in `staged`.
     places: HashMap<String, usize>,
     horizon: u64,
+    /// If the state has no promise, none need be looked up.
+    has_promises: bool,
+    displaced: Vec<(Partition, u64)>,
 }
 
 pub(crate) struct Staged {
@@ -21,12 +24,16 @@ pub(crate) struct Staged {
     pub after: Option<Version>,
     /// The entry of `after`, if the batch has stored one.
     pub entry: Option<Entry>,
+    pub promise: Option<Stamp>,
+    pub has_new_promise: bool,
 }
 
 impl<'a> Batch<'a> {
     pub(crate) fn new(state: &'a State, expected_keys: usize) -> Self {
         let (staged, places) = (Vec::with_capacity(expected_keys), HashMap::with_capacity(expected_keys));
-        Self { state, staged, places, horizon: state.summary().horizon }
+        let summary = state.summary();
+        let (horizon, has_promises) = (summary.horizon, summary.ballots.promises().len() > 0);
+        Self { state, staged, places, horizon, has_promises, displaced: Vec::new() }
     }
 
     pub fn horizon(&self) -> u64 {
@@ -37,13 +44,31 @@ impl<'a> Batch<'a> {
         Ok(self.stage(key)?.after.as_ref())
     }
 
+    /// The key's entry, and the promise above it.
+    pub fn get_with_promise(&mut self, key: &str) -> Result<(Option<&Version>, Option<&Stamp>)> {
+        let staged = self.stage(key)?;
+        Ok((staged.after.as_ref(), staged.promise.as_ref()))
+    }
+
+    pub fn has_room_for_a_promise(&self) -> bool {
+        !self.state.summary().ballots.is_full()
+    }
+
+    /// The time of the highest ballot that a plain write or a removal has replaced in `partition`.
+    pub fn displaced(&self, partition: Partition) -> Option<u64> {
+        let staged = self.displaced.iter().filter(|(of, _)| *of == partition).map(|(_, millis)| *millis);
+        staged.max().max(self.state.summary().ballots.displaced(partition))
+    }
+
     fn stage(&mut self, key: &str) -> Result<&mut Staged> {
         // A key is mostly changed just after it was read.
         let last = self.staged.len().checked_sub(1).filter(|last| self.staged[*last].key == key);
         let place = last.or_else(|| self.places.get(key).copied()).unwrap_or(self.staged.len());
         if place == self.staged.len() {
             let before = self.state.version(key)?;
-            self.staged.push(Staged { key: key.into(), after: before.clone(), before, entry: None });
+            let promise = self.has_promises.then(|| self.state.summary().ballots.promise(key).cloned()).flatten();
+            let after = before.clone();
+            self.staged.push(Staged { key: key.into(), after, before, entry: None, promise, has_new_promise: false });
             self.places.insert(key.into(), place);
         }
         Ok(&mut self.staged[place])
@@ -54,16 +79,34 @@ impl<'a> Batch<'a> {
         match record {
             Record::Store { entry, .. } => {
                 let staged = self.stage(&entry.key)?;
-                (staged.after, staged.entry) = (Some(entry.version()), Some(entry));
+                let ended = staged.promise.take_if(|promise| *promise <= entry.stamp);
+                staged.has_new_promise |= ended.is_some();
+                let replaced = staged.after.replace(entry.version()).filter(|held| held.has_lineage);
+                let ballot = ended.or(replaced.map(|held| held.stamp)).filter(|_| entry.lineage.is_none());
+                let displaced = ballot.map(|ballot| (entry.partition(), ballot.millis));
+                staged.entry = Some(entry);
+                self.displaced.extend(displaced);
             }
-            Record::Remove { key } => self.stage(&key)?.after = None,
+            Record::Remove { key } => {
+                let removed = self.stage(&key)?.after.take().filter(|held| held.has_lineage);
+                self.displaced.extend(removed.map(|held| (Partition::of(&key), held.stamp.millis)));
+            }
+            Record::Promise { key, ballot } => self.set_promise(&key, Some(ballot))?,
+            Record::DropPromise { key } => self.set_promise(&key, None)?,
+            Record::Displaced { partition, millis } => self.displaced.push((partition, millis)),
             Record::Horizon { millis } => self.horizon = self.horizon.max(millis),
         }
         Ok(())
     }
 
+    fn set_promise(&mut self, key: &str, ballot: Option<Stamp>) -> Result<()> {
+        let staged = self.stage(key)?;
+        (staged.promise, staged.has_new_promise) = (ballot, true);
+        Ok(())
+    }
+
     /// `applied` is the last log record that the state includes afterwards.
     pub fn commit(self, applied: u64) {
-        self.state.commit(&self.staged, applied, self.horizon);
+        self.state.commit(&self.staged, &self.displaced, applied, self.horizon);
     }
 }

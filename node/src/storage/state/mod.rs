@@ -4,6 +4,7 @@
 //! before it. Sealing sets them aside as a layer, which scans can read in order, and a flush takes the table from one
 //! log record to a later one.
 
+pub mod ballots;
 pub(crate) mod batch;
 mod cache;
 mod flush;
@@ -25,7 +26,7 @@ use std::{
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use tokio::sync::Notify;
-use understudy_cluster::{Entry, Partition, Version};
+use understudy_cluster::{Entry, Partition, Stamp, Version};
 
 use self::{
     batch::{Batch, Staged},
@@ -63,6 +64,14 @@ pub struct State {
     pub watchdog: Watchdog,
     pub(super) flush_due: Notify,
     pub(super) merge_due: Notify,
+}
+
+/// All that a replica knows of one key.
+pub struct Register {
+    pub held: Option<Version>,
+    pub promise: Option<Stamp>,
+    /// Both are on disk once the log is synced up to this record.
+    pub applied: u64,
 }
 
 struct Memory {
@@ -164,6 +173,18 @@ impl State {
         cached.or_else(|_| Ok(self.in_table(key)?.as_ref().map(Entry::version)))
     }
 
+    /// A key's entry and its promise, as they were at one instant. `None` if the key changed meanwhile.
+    pub fn register(&self, key: &str) -> Result<Option<Register>> {
+        let applied_before = self.summary().applied;
+        let held = self.version(key)?;
+        let (applied, promise) = {
+            let summary = self.summary();
+            (summary.applied, summary.ballots.promise(key).cloned())
+        };
+        let is_unchanged = applied == applied_before || self.version(key)? == held;
+        Ok(is_unchanged.then_some(Register { held, promise, applied }))
+    }
+
     pub(super) fn is_at_hand(&self, key: &str) -> bool {
         Duration::from_micros(self.lookup_micros.load(Relaxed)) < SLOW_LOOKUP
             || self.memory.read().cache.get(key).is_ok()
@@ -207,11 +228,11 @@ impl State {
         Batch::new(self, expected_keys)
     }
 
-    pub(super) fn commit(&self, staged: &[Staged], applied: u64, horizon: u64) {
+    pub(super) fn commit(&self, staged: &[Staged], displaced: &[(Partition, u64)], applied: u64, horizon: u64) {
         let Memory { cache, epoch, taken_bytes, .. } = &mut *self.memory.write();
         let taken_before = *taken_bytes;
         let (epoch, mut summary, mut packed) = (epoch.get_or_insert_default(), self.summary(), Vec::new());
-        for Staged { key, before, after, entry } in staged.iter().filter(|staged| staged.before != staged.after) {
+        for Staged { key, before, after, entry, .. } in staged.iter().filter(|staged| staged.before != staged.after) {
             let tally = &mut summary.tallies[Partition::of(key).index()];
             before.iter().for_each(|version| tally.subtract(Tally::of(version)));
             after.iter().for_each(|version| tally.add(Tally::of(version)));
@@ -224,6 +245,10 @@ impl State {
             cache.write(key, &packed);
             *taken_bytes += weight(packed.len());
         }
+        for Staged { key, promise, .. } in staged.iter().filter(|staged| staged.has_new_promise) {
+            summary.ballots.set_promise(key, promise.clone());
+        }
+        displaced.iter().for_each(|(partition, millis)| summary.ballots.raise_displaced(*partition, *millis));
         self.written_bytes.fetch_add(*taken_bytes - taken_before, Relaxed);
         (summary.applied, summary.horizon) = (applied, horizon);
         cache.evict();

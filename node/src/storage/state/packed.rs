@@ -7,9 +7,11 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut, Bytes};
 use understudy_cluster::{Entry, Stamp, Value, Version};
 
-/// `key length u16, node length u8, kind u8, counter u32, millis u64, fingerprint u64, has expiry u8, expiry u64`.
-/// The key, the node and the value follow.
-const HEADER_BYTES: usize = 33;
+use crate::storage::wal::lineage;
+
+/// `key length u16, node length u8, kind u8, counter u32, millis u64, fingerprint u64, has expiry u8, expiry u64,
+/// lineage length u16`. The key, the node, the lineage and the value follow.
+const HEADER_BYTES: usize = 35;
 const KIND_AT: usize = 3;
 /// A shorter value is copied out, which leaves its place free to be written over.
 const SHARE_FROM_BYTES: usize = 4096;
@@ -27,13 +29,14 @@ struct Fields<'a> {
     stamp: Stamp,
     fingerprint: u64,
     expires_at: Option<u64>,
+    lineage: &'a [u8],
     value: &'a [u8],
 }
 
 /// Appends a key with its entry and that entry's fingerprint, or a key that has none.
 pub(crate) fn pack(key: &str, held: Option<(&Entry, u64)>, to: &mut Vec<u8>) {
     to.put_u16_le(key.len() as u16);
-    let Some((Entry { stamp, value, expires_at, .. }, fingerprint)) = held else {
+    let Some((Entry { stamp, value, expires_at, lineage, .. }, fingerprint)) = held else {
         to.put_bytes(ABSENT, HEADER_BYTES - 2);
         return to.put_slice(key.as_bytes());
     };
@@ -48,7 +51,9 @@ pub(crate) fn pack(key: &str, held: Option<(&Entry, u64)>, to: &mut Vec<u8>) {
     to.put_u64_le(fingerprint);
     to.put_u8(expires_at.is_some().into());
     to.put_u64_le(expires_at.unwrap_or(0));
-    [key.as_bytes(), stamp.node.as_str().as_bytes(), value].into_iter().for_each(|part| to.put_slice(part));
+    let lineage = lineage.as_deref().map_or_else(Vec::new, lineage::encode);
+    to.put_u16_le(lineage.len() as u16);
+    [key.as_bytes(), stamp.node.as_str().as_bytes(), &lineage, value].into_iter().for_each(|part| to.put_slice(part));
 }
 
 impl Packed {
@@ -87,19 +92,28 @@ impl Packed {
         }
         let (counter, millis, fingerprint) = (header.get_u32_le(), header.get_u64_le(), header.get_u64_le());
         let expires_at = (header.get_u8() == 1).then_some(header.get_u64_le());
-        let (node, value) = header[self.key().len()..].split_at(node_bytes.into());
+        let lineage_bytes = header.get_u16_le();
+        let (node, rest) = header[self.key().len()..].split_at(node_bytes.into());
+        let (lineage, value) = rest.split_at(lineage_bytes.into());
         let node = str::from_utf8(node).ok().and_then(|node| node.parse().ok()).expect("it was packed from an id");
-        Some(Fields { kind, stamp: Stamp { millis, counter, node }, fingerprint, expires_at, value })
+        Some(Fields { kind, stamp: Stamp { millis, counter, node }, fingerprint, expires_at, lineage, value })
     }
 
     pub fn version(&self) -> Option<Version> {
-        let Fields { kind, stamp, fingerprint, expires_at, value } = self.fields()?;
+        let Fields { kind, stamp, fingerprint, expires_at, lineage, value } = self.fields()?;
         let size = self.key().len() + value.len();
-        Some(Version { stamp, is_tombstone: kind == TOMBSTONE, fingerprint, expires_at, size })
+        Some(Version {
+            stamp,
+            is_tombstone: kind == TOMBSTONE,
+            fingerprint,
+            expires_at,
+            size,
+            has_lineage: !lineage.is_empty(),
+        })
     }
 
     pub fn entry(&self) -> Option<Entry> {
-        let Fields { kind, stamp, expires_at, value, .. } = self.fields()?;
+        let Fields { kind, stamp, expires_at, lineage, value, .. } = self.fields()?;
         let bytes = match value.len() {
             ..SHARE_FROM_BYTES => Bytes::copy_from_slice(value),
             length => Bytes::from_owner(self.0.clone()).slice(self.0.len() - length..),
@@ -110,6 +124,7 @@ impl Packed {
             _ => None,
         };
         let key = str::from_utf8(self.key()).expect("it was packed from text").into();
-        Some(Entry { key, stamp, value, expires_at })
+        let lineage = lineage::decode(lineage).expect("it was packed from a lineage");
+        Some(Entry { key, stamp, value, expires_at, lineage })
     }
 }

@@ -1,14 +1,17 @@
 //! Totals for each partition, kept up to date with every write and stored with it.
 //!
 //! Its row is `format u32, applied u64, horizon u64`, then `partition u16` and a tally for each partition that has
-//! entries.
+//! entries. With ballots the format is 2, and their records stand before the tallies, behind their length as a `u32`.
 
 use bytes::{Buf, BufMut, Bytes};
 use understudy_cluster::{PARTITIONS, Partition, PartitionSet, Version};
 
+use super::ballots::Ballots;
+use crate::storage::wal::record::{RawRecord, Record};
+
 /// Of the whole table. One of another format is rebuilt.
 const FORMAT: u32 = 1;
-const ROW_HEADER_BYTES: usize = 20;
+const FORMAT_WITH_BALLOTS: u32 = 2;
 const ROW_ITEM_BYTES: usize = 34;
 
 /// Sums wrap, so a tally also serves as a difference between two.
@@ -50,11 +53,12 @@ pub struct Summary {
     /// Tombstones up to this time may have been purged.
     pub horizon: u64,
     pub tallies: Vec<Tally>,
+    pub ballots: Ballots,
 }
 
 impl Default for Summary {
     fn default() -> Self {
-        Self { applied: 0, horizon: 0, tallies: vec![Tally::default(); PARTITIONS] }
+        Self { applied: 0, horizon: 0, tallies: vec![Tally::default(); PARTITIONS], ballots: Ballots::default() }
     }
 }
 
@@ -70,8 +74,14 @@ impl Summary {
     }
 
     pub(crate) fn encode(&self) -> Bytes {
-        let mut row = FORMAT.to_le_bytes().to_vec();
+        let mut row = if self.ballots.is_empty() { FORMAT } else { FORMAT_WITH_BALLOTS }.to_le_bytes().to_vec();
         [self.applied, self.horizon].into_iter().for_each(|number| row.put_u64_le(number));
+        if !self.ballots.is_empty() {
+            let mut records = Vec::new();
+            self.ballots.records().for_each(|record| RawRecord::from(&record).append_to(&mut records));
+            row.put_u32_le(records.len() as u32);
+            row.put_slice(&records);
+        }
         for partition in self.occupied().iter() {
             let Tally { digest, values, tombstones, bytes } = self.tallies[partition.index()];
             row.put_u16_le(partition.index() as u16);
@@ -81,10 +91,23 @@ impl Summary {
     }
 
     pub(crate) fn decode(mut row: Bytes) -> Option<Self> {
-        if row.len().checked_sub(ROW_HEADER_BYTES)? % ROW_ITEM_BYTES != 0 || row.get_u32_le() != FORMAT {
+        let format = row.try_get_u32_le().ok().filter(|format| [FORMAT, FORMAT_WITH_BALLOTS].contains(format))?;
+        let (applied, horizon) = (row.try_get_u64_le().ok()?, row.try_get_u64_le().ok()?);
+        let mut summary = Self { applied, horizon, ..Self::default() };
+        if format == FORMAT_WITH_BALLOTS {
+            let length = row.try_get_u32_le().ok()? as usize;
+            let mut records = (length <= row.len()).then(|| row.split_to(length))?;
+            while records.has_remaining() {
+                match RawRecord::take_from(&mut records).and_then(RawRecord::into_record).ok()? {
+                    Record::Promise { key, ballot } => summary.ballots.set_promise(&key, Some(ballot)),
+                    Record::Displaced { partition, millis } => summary.ballots.raise_displaced(partition, millis),
+                    _ => return None,
+                }
+            }
+        }
+        if !row.len().is_multiple_of(ROW_ITEM_BYTES) {
             return None;
         }
-        let mut summary = Self { applied: row.get_u64_le(), horizon: row.get_u64_le(), ..Self::default() };
         while row.has_remaining() {
             let tally = summary.tallies.get_mut(usize::from(row.get_u16_le()))?;
             let [digest, values, tombstones, bytes] = std::array::from_fn(|_| row.get_u64_le());

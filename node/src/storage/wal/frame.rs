@@ -19,10 +19,18 @@ use crate::storage::{
     error::{During, Error, Result},
 };
 
-const FORMAT: u32 = 1;
 pub const FILE_HEADER_BYTES: usize = 28;
 pub const FRAME_HEADER_BYTES: usize = 36;
 const FRAME_MAGIC: &[u8; 4] = b"FRME";
+
+/// A file has the oldest format that its records allow, so a node that never took part in a linearizable round can be
+/// rolled back to a version that has none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Format {
+    Plain = 1,
+    /// Adds promises and lineage.
+    Linearizable = 2,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileKind {
@@ -42,19 +50,20 @@ impl FileKind {
 #[derive(Clone, Copy, Debug)]
 pub struct FileHeader {
     pub kind: FileKind,
+    pub format: Format,
     /// A segment's first record, or the last record that a snapshot includes.
     pub base: u64,
     pub salt: u32,
 }
 
 impl FileHeader {
-    pub fn new(kind: FileKind, base: u64) -> Self {
-        Self { kind, base, salt: fastrand::u32(..) }
+    pub fn new(kind: FileKind, format: Format, base: u64) -> Self {
+        Self { kind, format, base, salt: fastrand::u32(..) }
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = self.kind.magic().to_vec();
-        bytes.put_u32_le(FORMAT);
+        bytes.put_u32_le(self.format as u32);
         bytes.put_u64_le(self.base);
         bytes.put_u32_le(self.salt);
         bytes.put_u32_le(crc32fast::hash(&bytes));
@@ -77,10 +86,12 @@ impl FileHeader {
         if fields.get_u32_le() != crc32fast::hash(&bytes[..FILE_HEADER_BYTES - 4]) {
             return Err(damaged("the file header's checksum does not match"));
         }
-        if format > FORMAT {
-            return Err(Error::NewerFormat { file, found: format, known: FORMAT });
-        }
-        Ok(Self { kind, base, salt })
+        let format = match format {
+            ..=1 => Format::Plain,
+            2 => Format::Linearizable,
+            found => return Err(Error::NewerFormat { file, found, known: Format::Linearizable as u32 }),
+        };
+        Ok(Self { kind, format, base, salt })
     }
 }
 
@@ -118,6 +129,8 @@ fn salted_crc(bytes: &[u8], salt: u32) -> u32 {
 pub struct FrameBuilder {
     bytes: Vec<u8>,
     count: u32,
+    /// What its records need.
+    pub format: Format,
 }
 
 impl Default for FrameBuilder {
@@ -130,12 +143,13 @@ impl FrameBuilder {
     pub fn with_capacity(payload_bytes: usize) -> Self {
         let mut bytes = Vec::with_capacity(FRAME_HEADER_BYTES + payload_bytes);
         bytes.resize(FRAME_HEADER_BYTES, 0);
-        Self { bytes, count: 0 }
+        Self { bytes, count: 0, format: Format::Plain }
     }
 
     pub fn push(&mut self, record: &RawRecord) {
         record.append_to(&mut self.bytes);
         self.count += 1;
+        self.format = self.format.max(record.format());
     }
 
     pub fn count(&self) -> u64 {

@@ -5,7 +5,7 @@ use std::{io::Read, sync::Arc};
 use parking_lot::RwLock;
 
 use super::{
-    frame::{FileHeader, FileKind, FrameBuilder, FrameReader},
+    frame::{FileHeader, FileKind, Format, FrameBuilder, FrameReader},
     record::{BadRecord, RawRecord},
     segment::{self, Segment},
 };
@@ -58,7 +58,7 @@ impl Log {
         }
         let last = match segments.pop() {
             Some(last) => last,
-            None => create_segment(disk.as_ref(), base + 1)?,
+            None => create_segment(disk.as_ref(), Format::Plain, base + 1)?,
         };
         let shown = disk.describe(&last.name());
         let (mut reader, mut tail) = (disk.read(&last.name(), last.bytes).during("open", &shown)?.0, Vec::new());
@@ -83,6 +83,11 @@ impl Log {
 
     pub fn first_seq(&self) -> u64 {
         self.segments.read()[0].first_seq
+    }
+
+    /// That of the last segment. It never falls.
+    pub fn format(&self) -> Format {
+        self.segments.read().last().map_or(Format::Plain, |last| last.format)
     }
 
     /// The size of the segments that hold records after `seq`.
@@ -154,8 +159,8 @@ impl Log {
     }
 }
 
-fn create_segment(disk: &dyn Disk, first_seq: u64) -> Result<Segment> {
-    let header = FileHeader::new(FileKind::Log, first_seq);
+fn create_segment(disk: &dyn Disk, format: Format, first_seq: u64) -> Result<Segment> {
+    let header = FileHeader::new(FileKind::Log, format, first_seq);
     let segment = Segment::empty(&header);
     replace_file(disk, &segment.name(), |file| {
         file.append(&header.encode()).during("write", &disk.describe(&segment.name()))
@@ -168,15 +173,15 @@ impl Appender {
         &self.log
     }
 
-    /// Whether the next append starts a new segment.
-    pub fn is_full(&self) -> bool {
-        self.bytes >= self.segment_bytes
+    /// Whether appending `frame` starts a new segment.
+    pub fn must_roll_for(&self, frame: &FrameBuilder) -> bool {
+        self.bytes >= self.segment_bytes || frame.format > self.log.format()
     }
 
     /// After `DiskFull` or `Exhausted` the log is as it was. After any other error it must not be used again.
     pub fn append(&mut self, frame: FrameBuilder) -> Result<()> {
-        if self.is_full() {
-            self.roll()?;
+        if self.must_roll_for(&frame) {
+            self.roll_to(frame.format.max(self.log.format()))?;
         }
         let records = frame.count();
         let bytes = frame.finish(self.head + 1, self.synced, self.salt);
@@ -214,17 +219,29 @@ impl Appender {
 
     /// Starts a new segment, unless this one has no record.
     pub fn roll(&mut self) -> Result<()> {
-        if self.log.segments.read().last().is_some_and(|last| last.first_seq == last.next_seq) {
+        self.roll_to(self.log.format())
+    }
+
+    /// A last segment that has no record and an older format is replaced, since the new one takes its name.
+    fn roll_to(&mut self, format: Format) -> Result<()> {
+        let is_empty = |segment: &Segment| segment.first_seq == segment.next_seq;
+        if self.log.segments.read().last().is_some_and(|last| is_empty(last) && last.format == format) {
             return Ok(());
         }
         self.cut_tail()?;
         self.sync()?;
         let disk = self.log.disk.as_ref();
-        let segment = create_segment(disk, self.head + 1)?;
+        let segment = create_segment(disk, format, self.head + 1).map_err(|error| {
+            // After a failed replacement, the open file may have lost its name.
+            let is_replacing = self.log.segments.read().last().is_some_and(is_empty);
+            if is_replacing { self.fatal("replace", &std::io::Error::other(error)) } else { error }
+        })?;
         self.shown = disk.describe(&segment.name());
         self.file = disk.append(&segment.name()).map_err(|cause| self.fatal("open", &cause))?;
         (self.salt, self.bytes, self.padded_bytes) = (segment.salt, segment.bytes, segment.bytes);
-        self.log.segments.write().push(segment);
+        let mut segments = self.log.segments.write();
+        segments.pop_if(|last| is_empty(last));
+        segments.push(segment);
         Ok(())
     }
 

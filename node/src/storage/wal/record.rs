@@ -5,7 +5,9 @@
 use bytes::Bytes;
 use prost::Message;
 use serde::{Deserialize, Serialize};
-use understudy_cluster::{Entry, Incarnation, Stamp, Value, api};
+use understudy_cluster::{Entry, Incarnation, Partition, Stamp, Value, api};
+
+use super::{frame::Format, lineage};
 
 /// Where an entry was first written: which run of a node, and where in that node's log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,6 +24,12 @@ pub enum Record {
     Remove { key: String },
     /// Tombstones up to this time may have been purged.
     Horizon { millis: u64 },
+    /// No linearizable round below this ballot counts here any more.
+    Promise { key: String, ballot: Stamp },
+    /// The key's partition moved away.
+    DropPromise { key: String },
+    /// A ballot up to this time was replaced in the partition. The log has it only when it came from a peer.
+    Displaced { partition: Partition, millis: u64 },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -33,6 +41,9 @@ const RAW: u32 = 2;
 const TOMBSTONE: u32 = 3;
 const REMOVE: u32 = 4;
 const HORIZON: u32 = 5;
+const PROMISE: u32 = 6;
+const DROP_PROMISE: u32 = 7;
+const DISPLACED: u32 = 8;
 
 /// A record before it is checked. Its fields point into the bytes that it was read from.
 #[derive(Clone, PartialEq, Message)]
@@ -56,6 +67,10 @@ pub struct RawRecord {
     origin_incarnation: u64,
     #[prost(uint64, tag = "9")]
     origin_seq: u64,
+    #[prost(bytes = "bytes", tag = "10")]
+    lineage: Bytes,
+    #[prost(uint32, tag = "11")]
+    partition: u32,
 }
 
 impl RawRecord {
@@ -75,15 +90,23 @@ impl RawRecord {
             Some(Value::Raw(bytes)) => (RAW, bytes.clone()),
             None => (TOMBSTONE, Bytes::new()),
         };
-        Self {
-            kind,
-            value,
-            millis: entry.stamp.millis,
-            counter: entry.stamp.counter,
-            node: Bytes::copy_from_slice(entry.stamp.node.as_str().as_bytes()),
-            expires_at: entry.expires_at,
-            ..Self::default()
-        }
+        let lineage = entry.lineage.as_deref().map_or_else(Bytes::new, |it| lineage::encode(it).into());
+        Self { kind, value, expires_at: entry.expires_at, lineage, ..Self::of_stamp(&entry.stamp) }
+    }
+
+    fn of_stamp(Stamp { millis, counter, node }: &Stamp) -> Self {
+        let node = Bytes::copy_from_slice(node.as_str().as_bytes());
+        Self { millis: *millis, counter: *counter, node, ..Self::default() }
+    }
+
+    fn stamp(&self) -> Result<Stamp, BadRecord> {
+        let node = str::from_utf8(&self.node).map_err(bad)?.parse().map_err(bad)?;
+        Ok(Stamp { millis: self.millis, counter: self.counter, node })
+    }
+
+    /// The oldest format of a file that may hold it.
+    pub(crate) fn format(&self) -> Format {
+        if self.kind > HORIZON || !self.lineage.is_empty() { Format::Linearizable } else { Format::Plain }
     }
 
     pub(crate) fn to_row(&self) -> Bytes {
@@ -119,21 +142,27 @@ impl RawRecord {
     }
 
     fn into_entry_of(self, key: String) -> Result<Entry, BadRecord> {
-        let node = str::from_utf8(&self.node).map_err(bad)?.parse().map_err(bad)?;
+        let (stamp, lineage) = (self.stamp()?, lineage::decode(&self.lineage)?);
         let value = match self.kind {
             JSON => Some(Value::Json(self.value)),
             RAW => Some(Value::Raw(self.value)),
             TOMBSTONE => None,
             other => return Err(bad(format!("its kind, {other}, is unknown here"))),
         };
-        let stamp = Stamp { millis: self.millis, counter: self.counter, node };
-        Ok(Entry { key, stamp, value, expires_at: self.expires_at })
+        Ok(Entry { key, stamp, value, expires_at: self.expires_at, lineage })
     }
 
     pub fn into_record(self) -> Result<Record, BadRecord> {
         Ok(match self.kind {
             REMOVE => Record::Remove { key: checked_key(&self.key)? },
             HORIZON => Record::Horizon { millis: self.millis },
+            PROMISE => Record::Promise { key: checked_key(&self.key)?, ballot: self.stamp()? },
+            DROP_PROMISE => Record::DropPromise { key: checked_key(&self.key)? },
+            DISPLACED => {
+                let partition =
+                    Partition::all().nth(self.partition as usize).ok_or_else(|| bad("no such partition"))?;
+                Record::Displaced { partition, millis: self.millis }
+            }
             _ => Record::Store { origin: self.origin(), entry: self.into_entry()? },
         })
     }
@@ -145,6 +174,13 @@ impl From<&Record> for RawRecord {
             Record::Store { entry, origin } => Self::of_entry(entry, *origin),
             Record::Remove { key } => Self { kind: REMOVE, key: key.clone().into(), ..Self::default() },
             Record::Horizon { millis } => Self { kind: HORIZON, millis: *millis, ..Self::default() },
+            Record::Promise { key, ballot } => {
+                Self { kind: PROMISE, key: key.clone().into(), ..Self::of_stamp(ballot) }
+            }
+            Record::DropPromise { key } => Self { kind: DROP_PROMISE, key: key.clone().into(), ..Self::default() },
+            Record::Displaced { partition, millis } => {
+                Self { kind: DISPLACED, partition: partition.index() as u32, millis: *millis, ..Self::default() }
+            }
         }
     }
 }
@@ -154,7 +190,7 @@ fn checked_key(key: &[u8]) -> Result<String, BadRecord> {
     api::check_key(key).map(|()| key.into()).map_err(bad)
 }
 
-fn bad(cause: impl ToString) -> BadRecord {
+pub(super) fn bad(cause: impl ToString) -> BadRecord {
     BadRecord(cause.to_string())
 }
 
@@ -165,7 +201,8 @@ mod tests {
     #[test]
     fn a_field_from_a_later_version_is_skipped() {
         let stamp = Stamp { millis: 5, counter: 1, node: "a".parse().unwrap() };
-        let entry = Entry { key: "k".into(), stamp, value: Some(Value::Raw("v".into())), expires_at: Some(9) };
+        let entry =
+            Entry { key: "k".into(), stamp, value: Some(Value::Raw("v".into())), expires_at: Some(9), lineage: None };
         let mut row = RawRecord::without_key(&entry).encode_to_vec();
         // Field 15, a varint, with the value 1.
         row.extend([15 << 3, 1]);

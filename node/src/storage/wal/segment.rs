@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use super::frame::{FILE_HEADER_BYTES, FRAME_HEADER_BYTES, FileHeader, FileKind, FrameHeader, FrameReader};
+use super::frame::{FILE_HEADER_BYTES, FRAME_HEADER_BYTES, FileHeader, FileKind, Format, FrameHeader, FrameReader};
 use crate::storage::{
     disk::{Disk, numbered_name},
     error::{During, Error, Result},
@@ -19,6 +19,7 @@ pub struct Segment {
     pub next_seq: u64,
     pub bytes: u64,
     pub salt: u32,
+    pub format: Format,
     /// The first record and the offset of some frames, so that a reader need not start at the top.
     index: Vec<(u64, u64)>,
 }
@@ -31,6 +32,7 @@ impl Segment {
             next_seq: header.base,
             bytes,
             salt: header.salt,
+            format: header.format,
             index: vec![(header.base, bytes)],
         }
     }

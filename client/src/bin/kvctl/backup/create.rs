@@ -4,7 +4,8 @@ use std::{fmt, mem, time::Duration};
 
 use indicatif::{HumanBytes, ProgressBar};
 use serde::Serialize;
-use understudy_client::{Client, Entry, Listing};
+use understudy_client::{Client, Listing};
+use understudy_cluster::Entry;
 
 use super::{
     BackupArgs, Description,
@@ -36,15 +37,15 @@ pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> 
     let client = connection.bulk_client()?;
     let (name, cluster_id) = (format::new_backup_name(), client.layout().await?.layout.cluster_id);
     let folder = destination.folder(&name);
-    let parts = match write_parts(&client, output, &*folder).await {
-        Ok(parts) => parts,
+    let (parts, has_lineage) = match write_parts(&client, output, &*folder).await {
+        Ok(written) => written,
         Err(failure) => {
             // What cannot be removed now has no manifest, so it is never restored, and a later --keep removes it.
             let _ = tokio::time::timeout(CLEAN_UP_PATIENCE, remove(&*folder)).await;
             return Err(failure.and("no backup was made"));
         }
     };
-    let manifest = Manifest { name, cluster_id, consistency: connection.bulk_consistency(), parts };
+    let manifest = Manifest { name, cluster_id, consistency: connection.bulk_consistency(), parts, has_lineage };
     folder.write(MANIFEST, manifest.encode()?.into()).await?;
 
     let removed = match args.keep {
@@ -56,15 +57,17 @@ pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> 
     Ok(Summary { backup: Description::new(&*folder, manifest), removed })
 }
 
-async fn write_parts(client: &Client, output: Output, folder: &dyn Store) -> Result<Vec<Part>> {
-    let (mut listing, mut files) = (client.entries(""), Completeness::default());
+/// Also returns whether any entry has a lineage.
+async fn write_parts(client: &Client, output: Output, folder: &dyn Store) -> Result<(Vec<Part>, bool)> {
+    let (mut listing, mut files) = (client.stored_entries(""), Completeness::default());
     let progress = output.count_progress("Backing up", None);
-    let mut writer = PartWriter { folder, progress, parts: Vec::new(), buffer: Vec::new(), entries: 0 };
+    let mut writer =
+        PartWriter { folder, progress, parts: Vec::new(), buffer: Vec::new(), entries: 0, has_lineage: false };
     while let Some(page) = listing.next_page().await? {
         for entry in page {
             if let Some(gap) = entry.value.as_ref().and_then(|value| files.note(&entry.key, value)) {
                 let (prefix, after) = gap.listing();
-                writer.add_all(client.entries(prefix).after(after)).await?;
+                writer.add_all(client.stored_entries(prefix).after(after)).await?;
             }
             writer.add(entry).await?;
         }
@@ -72,7 +75,7 @@ async fn write_parts(client: &Client, output: Output, folder: &dyn Store) -> Res
     if writer.entries > 0 {
         writer.end_part().await?;
     }
-    Ok(writer.parts)
+    Ok((writer.parts, writer.has_lineage))
 }
 
 struct PartWriter<'a> {
@@ -81,10 +84,12 @@ struct PartWriter<'a> {
     parts: Vec<Part>,
     buffer: Vec<u8>,
     entries: u64,
+    has_lineage: bool,
 }
 
 impl PartWriter<'_> {
     async fn add(&mut self, entry: Entry) -> Result {
+        self.has_lineage |= entry.lineage.is_some();
         format::append_entry(&mut self.buffer, entry)?;
         self.entries += 1;
         self.progress.inc(1);

@@ -10,14 +10,16 @@
 //!
 //! Chunks of a stored file that the listing had missed stand out of order, just before the file's manifest.
 //!
+//! The format is 2 if an entry has a `lineage`, which a reader of format 1 would drop, and with it the key's version.
+//!
 //! The manifest is written last and deleted first, so a backup is finished exactly when it has one.
 
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use understudy_client::{Consistency, Entry};
-use understudy_cluster::{ClusterId, api::JsonEntry};
+use understudy_client::Consistency;
+use understudy_cluster::{ClusterId, Entry, api::JsonEntry};
 
 use crate::{
     digest::Sha256,
@@ -29,6 +31,7 @@ pub const MANIFEST: &str = "manifest.json";
 const PART_PREFIX: &str = "part-";
 const RECEIPT_PREFIX: &str = "restored-";
 const FORMAT: u32 = 1;
+const FORMAT_WITH_LINEAGE: u32 = 2;
 const MAX_RUNNING_TIME: Duration = Duration::from_secs(7 * 86_400);
 
 #[derive(Serialize, Deserialize)]
@@ -38,6 +41,8 @@ pub struct Manifest {
     pub cluster_id: ClusterId,
     pub consistency: Consistency,
     pub parts: Vec<Part>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_lineage: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -57,7 +62,7 @@ struct Envelope {
 impl Manifest {
     pub fn encode(&self) -> Result<Vec<u8>> {
         let backup = serde_json::value::to_raw_value(self).map_err(std::io::Error::from)?;
-        let envelope = Envelope { format: FORMAT, sha256: Sha256::of(backup.get().as_bytes()), backup };
+        let envelope = Envelope { format: self.format(), sha256: Sha256::of(backup.get().as_bytes()), backup };
         Ok(format!("{}\n", to_json(&envelope)?).into())
     }
 
@@ -68,15 +73,24 @@ impl Manifest {
         }
         let unreadable = |error| Failure::bad_data(format!("{MANIFEST} cannot be read: {error}"));
         let Version { format } = serde_json::from_slice(bytes).map_err(unreadable)?;
-        if format != FORMAT {
-            let message = format!("{MANIFEST} is in format {format}, and this kvctl reads format {FORMAT}");
+        if ![FORMAT, FORMAT_WITH_LINEAGE].contains(&format) {
+            let message =
+                format!("{MANIFEST} is in format {format}, and this kvctl reads formats up to {FORMAT_WITH_LINEAGE}");
             return Err(Failure::bad_data(message));
         }
         let Envelope { sha256, backup, .. } = serde_json::from_slice(bytes).map_err(unreadable)?;
         if Sha256::of(backup.get().as_bytes()) != sha256 {
             return Err(Failure::bad_data(format!("{MANIFEST} fails its checksum")));
         }
-        serde_json::from_str(backup.get()).map_err(unreadable)
+        let manifest: Self = serde_json::from_str(backup.get()).map_err(unreadable)?;
+        if manifest.format() != format {
+            return Err(Failure::bad_data(format!("{MANIFEST} says that it is in format {format}, and is not")));
+        }
+        Ok(manifest)
+    }
+
+    fn format(&self) -> u32 {
+        if self.has_lineage { FORMAT_WITH_LINEAGE } else { FORMAT }
     }
 
     pub fn entries(&self) -> u64 {
@@ -156,8 +170,13 @@ mod tests {
     #[test]
     fn a_manifest_with_any_byte_changed_or_cut_off_is_refused() {
         let parts = vec![Part { entries: 1, bytes: 2, sha256: Sha256::of(b"{}") }];
-        let manifest =
-            Manifest { name: new_backup_name(), cluster_id: ClusterId(7), consistency: Consistency::Quorum, parts };
+        let manifest = Manifest {
+            name: new_backup_name(),
+            cluster_id: ClusterId(7),
+            consistency: Consistency::Quorum,
+            parts,
+            has_lineage: false,
+        };
         let intact = manifest.encode().unwrap();
         assert!(is_backup_name(&Manifest::decode(&intact).unwrap().name));
         for index in 0..intact.trim_ascii_end().len() {
@@ -187,7 +206,13 @@ mod tests {
     fn a_mutated_manifest_behind_a_good_checksum_causes_no_panic() {
         let part = || Part { entries: 1, bytes: 2, sha256: Sha256::of(b"{}") };
         let parts = vec![part(), part()];
-        let manifest = Manifest { name: "n".into(), cluster_id: ClusterId(7), consistency: Consistency::Quorum, parts };
+        let manifest = Manifest {
+            name: "n".into(),
+            cluster_id: ClusterId(7),
+            consistency: Consistency::Quorum,
+            parts,
+            has_lineage: false,
+        };
         let mut accepted = 0;
         understudy_e2e::fuzz::run(&[to_json(&manifest).unwrap()], 5000, |body| {
             let head = format!(r#"{{"format":1,"sha256":{},"backup":"#, to_json(&Sha256::of(&body)).unwrap());

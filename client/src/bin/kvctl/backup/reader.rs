@@ -1,6 +1,6 @@
 //! One finished backup, read a part at a time.
 
-use understudy_client::Entry;
+use understudy_cluster::Entry;
 
 use super::{
     format::{self, Manifest},

@@ -5,9 +5,10 @@ use std::{fmt, mem};
 use bytes::Bytes;
 use serde::Serialize;
 use understudy_client::{
-    Client, Entry, Operation,
+    Client, Operation,
     api::{MAX_BATCH_OPERATIONS, MergeReply},
 };
+use understudy_cluster::Entry;
 
 use super::{Description, RestoreArgs, choice, format, reader::Backup, store};
 use crate::{
@@ -117,7 +118,7 @@ impl Restore<'_> {
             for batch in batches(entries).into_iter().filter(|batch| !batch.is_empty()) {
                 let count = batch.len();
                 let applied =
-                    if overwrite { put_anew(client, batch).await? } else { client.merge(batch).await?.applied };
+                    if overwrite { put_anew(client, batch).await? } else { client.merge_stored(batch).await?.applied };
                 total.applied += applied;
                 total.ignored += count - applied;
             }

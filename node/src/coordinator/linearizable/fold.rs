@@ -1,0 +1,318 @@
+//! Applies the operations of a round to the entry that it found, so that each takes effect at most once.
+//!
+//! An accept that seemed to fail may still be chosen, when another round builds on it. So the next round looks for it in
+//! the lineage of the entry that it finds, and returns that attempt's outcomes instead of applying anything again.
+
+use std::sync::Arc;
+
+use understudy_cluster::{
+    Entry, KeyVersion, Lineage, Stamp, Value,
+    api::{ApiError, code},
+};
+
+use super::{Outcome, unknown};
+use crate::{
+    coordinator::not_found,
+    replication::rpc::messages::{Action, Decision, Expiry, Operation},
+};
+
+/// What a quorum of promises found.
+pub(super) enum Base {
+    Entry(Entry),
+    /// An entry up to this time may have been purged.
+    Absent {
+        horizon: u64,
+    },
+}
+
+pub(super) struct Fold {
+    operations: Vec<Operation>,
+    /// For each operation, whether it may have been applied by an attempt that can no longer be traced.
+    is_unknown: Vec<bool>,
+    /// The accepts that changed the key, and that may have been chosen or may yet be.
+    attempts: Vec<Attempt>,
+    /// The ballot of the last `apply`, and what holds if its entry is chosen.
+    latest: Option<(Stamp, Vec<Outcome>)>,
+}
+
+struct Attempt {
+    ballot: Stamp,
+    outcomes: Vec<Outcome>,
+}
+
+/// A key's content, between two operations.
+#[derive(Clone)]
+struct Content {
+    value: Option<Value>,
+    expires_at: Option<u64>,
+    version: KeyVersion,
+}
+
+enum Effect {
+    None(Outcome),
+    Write { value: Option<Value>, expires_at: Option<u64> },
+}
+
+impl Fold {
+    pub fn new(operations: Vec<Operation>) -> Self {
+        Self { is_unknown: vec![false; operations.len()], operations, attempts: Vec::new(), latest: None }
+    }
+
+    /// The highest ballot of an abandoned round that the operations are to finish.
+    pub fn ballot_to_finish(&self) -> Option<Stamp> {
+        let ballot = |it: &Operation| if let Action::Finish(ballot) = &it.action { Some(ballot.clone()) } else { None };
+        self.operations.iter().filter_map(ballot).max()
+    }
+
+    /// The entry to have accepted under `ballot`.
+    pub fn apply(&mut self, key: &str, base: Base, ballot: Stamp, now_ms: u64) -> Entry {
+        let (value, expires_at, mut lineage) = match base {
+            Base::Entry(Entry { stamp, value, expires_at, lineage, .. }) => {
+                (value, expires_at, lineage.map_or_else(|| Lineage::after_plain_write(stamp), Arc::unwrap_or_clone))
+            }
+            Base::Absent { horizon } => {
+                (None, None, Lineage::after_plain_write(Stamp { millis: horizon, counter: u32::MAX, ..ballot.clone() }))
+            }
+        };
+        let mut content = Content { value, expires_at, version: lineage.version };
+        let outcomes = match self.attempts.iter().find(|attempt| lineage.rounds.contains(&attempt.ballot)) {
+            Some(found) => {
+                tracing::debug!(event = "attempt_found", ballot = %found.ballot, "an earlier accept was built on");
+                found.outcomes.clone()
+            }
+            None => {
+                if self.attempts.iter().any(|attempt| attempt.ballot <= lineage.since) {
+                    tracing::debug!(event = "attempt_untraceable", %ballot, "the lineage does not reach back to an accept");
+                    self.abandon_attempts();
+                }
+                let outcomes = self.run(&mut content, &ballot, now_ms);
+                if self.operations.iter().zip(&outcomes).any(|(operation, outcome)| has_written(operation, outcome)) {
+                    lineage.note_round(ballot.clone());
+                    self.attempts.push(Attempt { ballot: ballot.clone(), outcomes: outcomes.clone() });
+                }
+                outcomes
+            }
+        };
+        self.latest = Some((ballot.clone(), outcomes));
+        let Content { value, expires_at, version } = content;
+        Entry {
+            key: key.into(),
+            stamp: ballot,
+            value,
+            expires_at,
+            lineage: Some(Arc::new(Lineage { version, ..lineage })),
+        }
+    }
+
+    fn run(&self, content: &mut Content, ballot: &Stamp, now_ms: u64) -> Vec<Outcome> {
+        // Expiry is a write. Otherwise a node with a slower clock could renew a lock that another has seen lapse.
+        if content.has_expired(now_ms) {
+            *content = Content { value: None, expires_at: None, version: KeyVersion::new(ballot, 0) };
+        }
+        let step = |(place, (operation, is_unknown)): (u32, (&Operation, &bool))| {
+            if *is_unknown {
+                return Err(unknown("a write at another level, or a purge, has hidden what became of it"));
+            }
+            match content.effect_of(operation, ballot, now_ms) {
+                Effect::None(outcome) => outcome,
+                Effect::Write { value, expires_at } => {
+                    *content = Content { value, expires_at, version: KeyVersion::new(ballot, place) };
+                    let sum = matches!(operation.action, Action::Increment(..)).then(|| content.value.clone());
+                    Ok(Decision { stamp: ballot.clone(), version: content.version, value: sum.flatten(), expires_at })
+                }
+            }
+        };
+        (1..).zip(self.operations.iter().zip(&self.is_unknown)).map(step).collect()
+    }
+
+    /// The entry of the last `apply` was stored nowhere.
+    pub fn withdraw(&mut self) {
+        let latest = self.latest.take();
+        self.attempts.pop_if(|attempt| latest.is_some_and(|(ballot, _)| ballot == attempt.ballot));
+    }
+
+    fn abandon_attempts(&mut self) {
+        for Attempt { outcomes, .. } in self.attempts.drain(..) {
+            for ((operation, outcome), is_unknown) in self.operations.iter().zip(&outcomes).zip(&mut self.is_unknown) {
+                *is_unknown |= has_written(operation, outcome);
+            }
+        }
+    }
+
+    /// The entry of the last `apply` was chosen.
+    pub fn into_outcomes(self) -> Vec<Outcome> {
+        self.latest.map(|(_, outcomes)| outcomes).unwrap_or_default()
+    }
+
+    /// `error` is for the operations that no attempt has applied.
+    pub fn give_up(mut self, error: ApiError) -> Vec<Outcome> {
+        self.abandon_attempts();
+        let outcome =
+            |is_unknown| Err(if is_unknown { unknown("too few replicas confirmed it") } else { error.clone() });
+        self.is_unknown.into_iter().map(outcome).collect()
+    }
+}
+
+fn has_written(operation: &Operation, outcome: &Outcome) -> bool {
+    operation.action.is_write() && outcome.is_ok()
+}
+
+/// The outcome of `operation` on a chosen entry, or `None` if it would write.
+pub(super) fn evaluate(operation: &Operation, entry: Option<&Entry>, now_ms: u64) -> Option<Outcome> {
+    let Some(entry) = entry else {
+        let absent = operation.condition.map_or(Ok(()), |condition| condition.check(None));
+        return absent.err().or_else(|| (!operation.action.is_write()).then(not_found)).map(Err);
+    };
+    let content = Content { value: entry.value.clone(), expires_at: entry.expires_at, version: entry.key_version() };
+    match content.effect_of(operation, &entry.stamp, now_ms) {
+        Effect::None(outcome) if !content.has_expired(now_ms) => Some(outcome),
+        _ => None,
+    }
+}
+
+impl Content {
+    fn has_expired(&self, now_ms: u64) -> bool {
+        self.expires_at.is_some_and(|expiry| expiry <= now_ms)
+    }
+
+    fn effect_of(&self, operation: &Operation, stamp: &Stamp, now_ms: u64) -> Effect {
+        let present = self.value.as_ref().map(|_| self.version);
+        if let Some(Err(error)) = operation.condition.map(|condition| condition.check(present)) {
+            return Effect::None(Err(error));
+        }
+        let time_of = |expiry: &Option<Expiry>| expiry.map(|expiry| expiry.time(now_ms));
+        match (&operation.action, &self.value) {
+            // One that has expired already must not be seen by the later operations of its round.
+            (Action::Write(_, Some(Expiry::At(time))), _) if *time <= now_ms => {
+                Effect::Write { value: None, expires_at: None }
+            }
+            (Action::Write(value, expiry), _) => Effect::Write { value: value.clone(), expires_at: time_of(expiry) },
+            (Action::Increment(amount, expiry), value) => match add(value.as_ref(), *amount) {
+                Ok(sum) => Effect::Write {
+                    value: Some(Value::Json(sum.to_string().into())),
+                    expires_at: if value.is_some() { self.expires_at } else { time_of(expiry) },
+                },
+                Err(error) => Effect::None(Err(error)),
+            },
+            (Action::Get, Some(_)) => {
+                let Self { value, expires_at, version } = self.clone();
+                Effect::None(Ok(Decision { stamp: stamp.clone(), version, value, expires_at }))
+            }
+            (Action::Get, None) | (Action::Finish(_), _) => Effect::None(Err(not_found())),
+        }
+    }
+}
+
+fn add(value: Option<&Value>, amount: i64) -> Result<i64, ApiError> {
+    let refuse =
+        |what| ApiError::new(code::NOT_AN_INTEGER, format!("the key's value is {what}, and cannot be incremented"));
+    let present: i64 = match value {
+        None => 0,
+        Some(Value::Raw(_)) => return Err(refuse("bytes and not a JSON integer")),
+        Some(Value::Json(text)) if text.starts_with(b"\"") => return Err(refuse("a string and not a JSON integer")),
+        Some(Value::Json(text)) => serde_json::from_slice(text).map_err(|_| refuse("not a JSON integer of 64 bits"))?,
+    };
+    present
+        .checked_add(amount)
+        .ok_or_else(|| ApiError::new(code::OVERFLOW, "the sum would overflow a signed 64-bit integer"))
+}
+
+#[cfg(test)]
+mod tests {
+    use understudy_cluster::api::Condition;
+
+    use super::*;
+
+    fn ballot(millis: u64, node: &str) -> Stamp {
+        Stamp { millis, counter: 0, node: node.parse().unwrap() }
+    }
+
+    fn fold(actions: &[(Option<Condition>, Action)]) -> Fold {
+        let operation = |(condition, action): &(_, Action)| Operation {
+            key: "k".into(),
+            condition: *condition,
+            action: action.clone(),
+        };
+        Fold::new(actions.iter().map(operation).collect())
+    }
+
+    fn increments(amounts: &[i64]) -> Fold {
+        fold(&Vec::from_iter(amounts.iter().map(|amount| (None, Action::Increment(*amount, None)))))
+    }
+
+    fn text(value: &Option<Value>) -> String {
+        value.as_ref().map_or("-".into(), |value| String::from_utf8_lossy(value.bytes()).into())
+    }
+
+    fn said(outcomes: Vec<Outcome>) -> Vec<String> {
+        outcomes.into_iter().map(|outcome| outcome.map_or_else(|error| error.code, |it| text(&it.value))).collect()
+    }
+
+    const NOTHING: Base = Base::Absent { horizon: 0 };
+
+    #[test]
+    fn the_operations_of_a_round_see_each_other_and_get_rising_versions() {
+        let mut fold = increments(&[1, 2, i64::MAX, -4]);
+        let entry = fold.apply("k", NOTHING, ballot(5, "a"), 5);
+        let outcomes = fold.into_outcomes();
+        let versions: Vec<_> = outcomes.iter().flatten().map(|it| it.version).collect();
+        assert!(versions.is_sorted_by(|lower, higher| lower < higher) && versions[2] == entry.key_version());
+        assert_eq!(said(outcomes), ["1", "3", "overflow", "-1"]);
+    }
+
+    #[test]
+    fn an_attempt_that_another_proposer_built_on_is_not_applied_again() {
+        let mut ours = increments(&[1]);
+        let refused = ours.apply("k", NOTHING, ballot(5, "a"), 5);
+        let theirs = increments(&[10]).apply("k", Base::Entry(refused), ballot(6, "b"), 6);
+        let again = ours.apply("k", Base::Entry(theirs.clone()), ballot(7, "a"), 7);
+        assert_eq!((text(&again.value), again.key_version()), ("11".into(), theirs.key_version()));
+        assert_eq!(said(ours.into_outcomes()), ["1"]);
+    }
+
+    #[test]
+    fn an_attempt_that_another_proposer_passed_over_is_applied_anew() {
+        let mut ours = increments(&[1]);
+        ours.apply("k", NOTHING, ballot(5, "a"), 5);
+        let theirs = increments(&[10]).apply("k", NOTHING, ballot(6, "b"), 6);
+        ours.apply("k", Base::Entry(theirs), ballot(7, "a"), 7);
+        assert_eq!(said(ours.into_outcomes()), ["11"]);
+    }
+
+    #[test]
+    fn an_attempt_behind_a_plain_write_or_a_purge_is_unknown_and_a_read_beside_it_is_not() {
+        let value = Some(Value::Json("40".into()));
+        let plain = Entry { key: "k".into(), stamp: ballot(6, "b"), value, expires_at: None, lineage: None };
+        for (base, read) in [(Base::Entry(plain), "40"), (Base::Absent { horizon: 5 }, "not_found")] {
+            let mut ours = fold(&[(None, Action::Increment(1, None)), (None, Action::Get)]);
+            ours.apply("k", NOTHING, ballot(5, "a"), 5);
+            ours.apply("k", base, ballot(7, "a"), 7);
+            assert_eq!(said(ours.into_outcomes()), ["outcome_unknown", read]);
+        }
+    }
+
+    #[test]
+    fn only_a_write_that_was_sent_somewhere_ends_as_unknown() {
+        for (is_withdrawn, first) in [(false, "outcome_unknown"), (true, "disk_full")] {
+            let claim = (Some(Condition::Absent), Action::Increment(1, None));
+            let mut ours = fold(&[claim.clone(), claim]);
+            ours.apply("k", NOTHING, ballot(5, "a"), 5);
+            if is_withdrawn {
+                ours.withdraw();
+            }
+            assert_eq!(said(ours.give_up(ApiError::new(code::DISK_FULL, ""))), [first, "disk_full"]);
+        }
+    }
+
+    #[test]
+    fn an_increment_keeps_the_expiry_and_an_expired_key_is_absent_only_after_a_round() {
+        let count = [(None, Action::Increment(1, Some(Expiry::AfterMillis(10))))];
+        let first = fold(&count).apply("k", NOTHING, ballot(5, "a"), 5);
+        let second = fold(&count).apply("k", Base::Entry(first), ballot(9, "a"), 9);
+        assert_eq!((text(&second.value), second.expires_at), ("2".into(), Some(15)));
+
+        let get = Operation { key: "k".into(), condition: None, action: Action::Get };
+        assert!(evaluate(&get, Some(&second), 14).is_some() && evaluate(&get, Some(&second), 15).is_none());
+        assert_eq!(fold(&[(None, Action::Get)]).apply("k", Base::Entry(second), ballot(15, "a"), 15).value, None);
+    }
+}

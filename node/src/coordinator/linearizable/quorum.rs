@@ -1,0 +1,120 @@
+//! Gathers a quorum of one key's owners, for one phase of a round or for a fast read.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use tokio::time::timeout;
+use understudy_cluster::{MemberId, Partition, api::Consistency};
+
+use crate::{
+    coordinator::{
+        coalescer::{Batched, Coalescer},
+        read::HEDGE_AFTER,
+        votes::{Shortfall, Votes},
+    },
+    replication::{ClusterView, Peer, Replica},
+};
+
+/// The owners that may vote, fixed before any of them is asked.
+pub(super) struct Voters<'a> {
+    replica: &'a Arc<Replica>,
+    pub view: &'a ClusterView,
+    pub partition: Partition,
+    /// Best first, each with its generation at the start.
+    peers: Vec<(&'a Arc<Peer>, Option<u64>)>,
+}
+
+/// What an owner's answer means.
+pub(super) enum Judgement {
+    Counts {
+        complete: bool,
+    },
+    Ignored,
+    /// There is no point in going on.
+    Ends,
+}
+
+impl<'a> Voters<'a> {
+    pub fn new(replica: &'a Arc<Replica>, view: &'a ClusterView, partition: Partition) -> Self {
+        let owners = view.ring.owners_in_turn(partition, replica.id());
+        let mut peers: Vec<_> =
+            owners.into_iter().flat_map(|id| view.peer(id)).map(|it| (it, it.generation())).collect();
+        peers.sort_by_cached_key(|(peer, _)| (peer.is_suspect(), !peer.serves().contains(partition)));
+        Self { replica, view, partition, peers }
+    }
+
+    pub fn shortfall(&self, votes: &Votes) -> Option<Shortfall> {
+        votes.shortfall(&self.view.ring, self.partition, Consistency::Quorum)
+    }
+
+    /// The shortfall if every owner that can be reached voted.
+    pub fn shortfall_at_best(&self) -> Option<Shortfall> {
+        let (mut votes, peers) = (Votes::default(), self.peers.iter().filter(|(peer, _)| peer.is_reachable()));
+        peers.map(|(peer, _)| &peer.id).chain([self.replica.id()]).for_each(|id| votes.count(id, true));
+        self.shortfall(&votes)
+    }
+
+    /// This node's own vote, for work that it has just done. It has none if its layout or its volume has changed.
+    pub fn own_vote(&self) -> Votes {
+        let (mut votes, before) = (Votes::default(), &self.view.status);
+        if let Some(now) = self.replica.view().filter(|now| now.version() == self.view.version())
+            && before.phase.is_verified()
+            && now.status.phase.is_verified()
+            && before.refills == now.status.refills
+        {
+            votes.count(self.replica.id(), (before.complete & now.status.complete).contains(self.partition));
+        }
+        votes
+    }
+
+    /// False if another owner may have voted, lost its volume and been refilled from `member` since the start.
+    pub fn is_same_generation(&self, member: &MemberId, generation: Option<u64>) -> bool {
+        generation.is_some() && self.peers.iter().any(|(peer, known)| peer.id == *member && *known == generation)
+    }
+
+    /// Asks just enough peers to complete `votes`, and the rest once one fails or is slow. Returns when there is a
+    /// quorum, or no further answer can help. True if an answer was passed over only for its generation.
+    pub async fn gather<R: Batched<Item: Clone>>(
+        &self,
+        coalescer: &Coalescer<R>,
+        item: R::Item,
+        votes: &mut Votes,
+        mut judge: impl FnMut(&'a Arc<Peer>, R::Share) -> Judgement,
+    ) -> bool {
+        let (version, item) = (self.view.version(), &item);
+        let ask = |peer: &'a Arc<Peer>| async move {
+            (peer, coalescer.call(self.replica, peer, version, item.clone()).await)
+        };
+        let (mut asked, mut hoped_for) = (FuturesUnordered::new(), votes.clone());
+        let mut rest = self.peers.iter();
+        while self.shortfall(&hoped_for).is_some()
+            && let Some((peer, _)) = rest.next()
+        {
+            hoped_for.count(&peer.id, true);
+            asked.push(ask(peer));
+        }
+        let mut met_new_generation = false;
+        while self.shortfall(votes).is_some() {
+            let answer = match rest.len() {
+                0 => asked.next().await,
+                _ => timeout(HEDGE_AFTER, asked.next()).await.ok().flatten(),
+            };
+            let Some((peer, reply)) = answer else {
+                if rest.len() == 0 {
+                    break;
+                }
+                asked.extend(rest.by_ref().map(|(peer, _)| ask(peer)));
+                continue;
+            };
+            let Some(reply) = reply.ok().filter(|reply| reply.counts_under(version)) else { continue };
+            let is_same_generation = self.is_same_generation(&peer.id, reply.generation);
+            match judge(peer, reply.body) {
+                Judgement::Counts { complete } if is_same_generation => votes.count(&peer.id, complete),
+                Judgement::Counts { .. } => met_new_generation = true,
+                Judgement::Ignored => {}
+                Judgement::Ends => break,
+            }
+        }
+        met_new_generation
+    }
+}

@@ -1,0 +1,180 @@
+//! One round for one key: prepare a ballot, apply the operations to the highest entry found, and have the result accepted.
+//!
+//! Both phases count by one layout, with the joint quorums and the fence of a quorum write.
+
+use std::sync::Arc;
+
+use tokio::{sync::mpsc, time::Instant};
+use understudy_cluster::{Entry, Partition, Stamp, api::Consistency};
+
+use super::{
+    Linearizable,
+    fold::{Base, Fold},
+    quorum::{Judgement, Voters},
+};
+use crate::{
+    coordinator::{
+        owner_write::{Stored, log_and_push},
+        retry_budget::RetryBudget,
+        votes::Votes,
+    },
+    replication::{
+        Ack, ClusterView, Peer,
+        rpc::messages::{Ballot, EntryId, Fetch, Verdict, Vote},
+    },
+    storage::{self, BallotChange, Change, Durability, Outcome, Promised, state::State},
+};
+
+/// Room for the answer of every owner. The channel allocates only for what is in it.
+const MAX_ACKS: usize = 1024;
+
+pub(super) struct Round<'a> {
+    node: &'a Linearizable,
+    voters: Voters<'a>,
+    key: &'a str,
+}
+
+/// Why a round was not chosen.
+pub(super) enum Setback {
+    /// A replica knows of this higher ballot or stamp.
+    Outbid(Stamp),
+    /// Something changed under the round, and the next may well succeed.
+    Changed,
+    NoQuorum(String),
+    Storage(storage::Error),
+}
+
+impl From<storage::Error> for Setback {
+    fn from(error: storage::Error) -> Self {
+        Self::Storage(error)
+    }
+}
+
+impl<'a> Round<'a> {
+    pub fn new(node: &'a Linearizable, view: &'a ClusterView, key: &'a str) -> Self {
+        Self { node, voters: Voters::new(&node.replica, view, Partition::of(key)), key }
+    }
+
+    /// The ballot is above `above`. From the accept on, the time allowed runs to `last_deadline`.
+    pub async fn run(
+        &self,
+        above: Option<Stamp>,
+        fold: &mut Fold,
+        retries: &mut RetryBudget<'_>,
+        last_deadline: Instant,
+    ) -> Result<(), Setback> {
+        // A round with no hope would only leave a promise behind.
+        if let Some(shortfall) = self.voters.shortfall_at_best() {
+            return Err(Setback::NoQuorum(shortfall.describe()));
+        }
+        self.node.replica.metrics.linearizable_rounds.inc();
+        let (ballot, base) = self.within(retries, self.prepare(above, fold.ballot_to_finish().is_some())).await?;
+        let entry = fold.apply(self.key, base, ballot, self.node.replica.clock.now_ms());
+        retries.extend_to(last_deadline);
+        self.within(retries, self.accept(entry, fold)).await
+    }
+
+    async fn within<T>(
+        &self,
+        retries: &RetryBudget<'_>,
+        phase: impl Future<Output = Result<T, Setback>>,
+    ) -> Result<T, Setback> {
+        tokio::select! {
+            biased;
+            outcome = phase => outcome,
+            () = retries.new_layout_or_deadline(self.voters.view.version()) => {
+                Err(Setback::NoQuorum("too few of the replicas answered in time".into()))
+            }
+        }
+    }
+
+    async fn prepare(&self, above: Option<Stamp>, is_forced: bool) -> Result<(Stamp, Base), Setback> {
+        let issue = Change::Ballot(BallotChange::Issue { key: self.key.into(), above, is_forced });
+        let issued = self.node.replica.store.apply(vec![issue], Durability::Synced).await?.pop();
+        let Some(Outcome::Promised(Promised { ballot, held, mut horizon })) = issued else {
+            return Err(Setback::NoQuorum("its proposer has too many rounds to finish".into()));
+        };
+        let (mut votes, own) = (self.voters.own_vote(), held.map(EntryId::from));
+        // The copy of a node that is no owner, or not verified, may have missed a purge.
+        let is_voter = !votes.is_empty() && self.voters.view.ring.own().contains(self.voters.partition);
+        let (mut highest, mut holder, mut outbid) = (own.clone().filter(|_| is_voter), None, None);
+        let judge = |peer, vote| match vote {
+            Vote::Promised { held, horizon: theirs, complete } => {
+                horizon = horizon.max(theirs);
+                if held > highest {
+                    (highest, holder) = (held, Some(peer));
+                }
+                Judgement::Counts { complete }
+            }
+            Vote::Refused(by) => {
+                outbid = Some(by);
+                Judgement::Ends
+            }
+            Vote::Abstained => Judgement::Ignored,
+        };
+        let request = Ballot { key: self.key.into(), stamp: ballot.clone(), is_forced };
+        let met_new_generation = self.voters.gather(&self.node.prepares, request, &mut votes, judge).await;
+        outbid.map_or(Ok(()), |by| Err(Setback::Outbid(by)))?;
+        self.require_quorum(&votes, met_new_generation)?;
+        tracing::trace!(event = "prepared", key = self.key, promised = %ballot, "a quorum has promised");
+        let base = match highest {
+            Some(id) => Base::Entry(self.load(id, holder).await?),
+            None => Base::Absent { horizon },
+        };
+        Ok((ballot, base))
+    }
+
+    /// From `holder`, or from this node's own copy.
+    async fn load(&self, id: EntryId, holder: Option<&Arc<Peer>>) -> Result<Entry, Setback> {
+        let (replica, keys) = (&self.node.replica, vec![self.key.to_owned()]);
+        let entry = match holder {
+            None => replica.store.look_up(keys, State::get).await?.pop().flatten(),
+            Some(peer) => {
+                let (fetch, timeout) = (Fetch { keys }, replica.settings.request_timeout);
+                let reply = Box::pin(replica.rpc.call(peer, self.voters.view.version(), &fetch, timeout)).await;
+                reply.ok().and_then(|reply| reply.body.entries.without_origins().next())
+            }
+        };
+        entry.filter(|entry| EntryId::from(entry.version()) == id).ok_or(Setback::Changed)
+    }
+
+    /// The entry is logged here and pushed as any write is. A replica counts only if it knows of nothing higher.
+    async fn accept(&self, entry: Entry, fold: &mut Fold) -> Result<(), Setback> {
+        let (sender, mut acks) = mpsc::channel(MAX_ACKS);
+        let changes = vec![Change::Accept { entry }];
+        match log_and_push(&self.node.replica, changes, Some((sender, Consistency::Quorum))).await {
+            Ok(Stored { entries, .. }) if entries.is_empty() => {
+                fold.withdraw();
+                return Err(Setback::Changed);
+            }
+            Ok(Stored { view, .. }) if view.version() != self.voters.view.version() => return Err(Setback::Changed),
+            Ok(_) => {}
+            Err(error) => {
+                if error.is_passing() {
+                    fold.withdraw();
+                }
+                return Err(error.into());
+            }
+        }
+        let (mut votes, mut met_new_generation) = (self.voters.own_vote(), false);
+        while self.voters.shortfall(&votes).is_some()
+            && let Some(Ack { member, verdict, generation, .. }) = acks.recv().await
+        {
+            match verdict {
+                Some(Verdict { higher: Some(by), .. }) => return Err(Setback::Outbid(by)),
+                Some(_) if !self.voters.is_same_generation(&member, generation) => met_new_generation = true,
+                Some(Verdict { stored: true, complete, .. }) => votes.count(&member, complete),
+                Some(_) | None => {}
+            }
+        }
+        self.require_quorum(&votes, met_new_generation)
+    }
+
+    fn require_quorum(&self, votes: &Votes, met_new_generation: bool) -> Result<(), Setback> {
+        match self.voters.shortfall(votes) {
+            None => Ok(()),
+            Some(_) if met_new_generation => Err(Setback::Changed),
+            Some(shortfall) => Err(Setback::NoQuorum(shortfall.describe())),
+        }
+    }
+}

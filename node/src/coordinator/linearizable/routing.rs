@@ -1,0 +1,139 @@
+//! Takes an operation to the proposer of its key, which may be this node.
+//!
+//! Safety does not depend on the choice. It only keeps two owners from proposing at once, and outbidding each other.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use understudy_cluster::{MemberId, Partition, api::code};
+
+use super::{Linearizable, Outcome, not_applied, unknown};
+use crate::{
+    coordinator::{coalescer::Batched, retry_budget::RetryBudget, view_of, write::FORWARDING_MARGIN},
+    replication::{
+        ClusterView, Peer,
+        rpc::{
+            CallError, Refusal,
+            messages::{Action, Operation, Proposal, Propose},
+        },
+    },
+};
+
+/// A proposer that is further ahead would expire values early, and leave stamps that plain writes must climb over.
+const MAX_CLOCK_LEAD_MS: i64 = 1_000;
+
+impl Linearizable {
+    pub(super) async fn route(self: &Arc<Self>, operation: Operation, was_read: bool) -> Outcome {
+        let (partition, is_write) = (Partition::of(&operation.key), operation.action.is_write());
+        let (mut retries, mut problem) = (RetryBudget::new(&self.replica), None);
+        loop {
+            let view = view_of(&self.replica)?;
+            let owners = self.proposers(&view, partition);
+            // Twice through the owners, the second time as a last resort.
+            for turn in 0..2 * owners.len() {
+                if retries.is_over() {
+                    break;
+                }
+                let (owner, last_resort) = (owners[turn % owners.len()], turn >= owners.len());
+                let proposal = Proposal { operation: operation.clone(), last_resort, was_read };
+                let answer = match view.peer(owner) {
+                    Some(peer) if !last_resort && !peer.is_reachable() => continue,
+                    Some(peer) => self.forward(&view, peer, proposal).await,
+                    None => Ok(self.propose(proposal).await),
+                };
+                match answer {
+                    Ok(None) => {}
+                    // Nothing was applied, and another owner may reach a quorum.
+                    Ok(Some(Err(error))) if error.code == code::UNAVAILABLE => problem = Some(error),
+                    Ok(Some(outcome)) => return outcome,
+                    Err(error @ (CallError::Lost(_) | CallError::TimedOut)) if is_write => {
+                        return Err(unknown(format_args!("it was passed to {owner}, and then {error}")));
+                    }
+                    Err(error) => problem = problem.or_else(|| Some(not_applied(format_args!("{owner}: {error}")))),
+                }
+            }
+            if !retries.allows_another(view.version()).await {
+                return Err(problem.unwrap_or_else(|| not_applied("no replica has caught up")));
+            }
+        }
+    }
+
+    /// In the partition's fixed order, but for those that seem to be down or on their way out.
+    fn proposers<'a>(&self, view: &'a ClusterView, partition: Partition) -> Vec<&'a MemberId> {
+        let mut owners: Vec<_> = view.ring.proposers(&view.layout, partition).iter().collect();
+        owners.sort_by_cached_key(|owner| {
+            view.peer(owner).map_or((false, false), |peer| (peer.is_suspect(), peer.is_stopping()))
+        });
+        owners
+    }
+
+    async fn forward(
+        &self,
+        view: &ClusterView,
+        peer: &Arc<Peer>,
+        proposal: Proposal,
+    ) -> Result<Option<Outcome>, CallError> {
+        let (replica, version) = (&self.replica, view.version());
+        // The values of many reads might not fit one answer.
+        if matches!(proposal.operation.action, Action::Get) {
+            let (alone, timeout) = (Propose::join(vec![proposal]), replica.settings.request_timeout);
+            return Ok(Box::pin(replica.rpc.call(peer, version, &alone, timeout)).await?.body.pop().flatten());
+        }
+        Ok(self.proposals.call(replica, peer, version, proposal).await?.body)
+    }
+
+    pub(in crate::coordinator) async fn answer_propose(
+        self: &Arc<Self>,
+        propose: Propose,
+    ) -> Result<Vec<Option<Outcome>>, Refusal> {
+        Ok(join_all(propose.proposals.into_iter().map(|proposal| self.propose(proposal))).await)
+    }
+
+    /// `None` if this node declines, having done nothing.
+    async fn propose(self: &Arc<Self>, Proposal { operation, last_resort, was_read }: Proposal) -> Option<Outcome> {
+        let (in_hand, partition) = (self.writes_in_hand.token(), Partition::of(&operation.key));
+        let view = self.replica.state.member_view().ok()?;
+        let is_able = view.layout.is_linearizable()
+            && view.status.phase.is_verified()
+            && view.ring.own().contains(partition)
+            && !self.writes_in_hand.is_closed()
+            && !self.replica.store.watchdog().is_stalled();
+        let is_fit = || {
+            view.status.phase.is_ready()
+                && view.status.complete.contains(partition)
+                && !self.replica.state.is_stopping()
+                && !is_clock_ahead(&view)
+        };
+        if !(is_able && (last_resort || is_fit())) {
+            return None;
+        }
+        if !was_read && let Ok(outcome) = Box::pin(self.read_fast(&view, &operation)).await {
+            return Some(outcome);
+        }
+        Some(self.enqueue(operation, in_hand).await)
+    }
+}
+
+fn is_clock_ahead(view: &ClusterView) -> bool {
+    let behind = view.all_peers().filter(|peer| peer.skew_ms().is_some_and(|skew| skew < -MAX_CLOCK_LEAD_MS));
+    2 * behind.count() > view.peers.len()
+}
+
+impl Batched for Propose {
+    type Item = Proposal;
+    type Share = Option<Outcome>;
+    const MAX_ITEMS: usize = 256;
+    const MARGIN: Duration = FORWARDING_MARGIN;
+
+    fn bytes(proposal: &Proposal) -> usize {
+        if let Action::Write(Some(value), _) = &proposal.operation.action { value.bytes().len() } else { 0 }
+    }
+
+    fn join(proposals: Vec<Proposal>) -> Self {
+        Self { proposals }
+    }
+
+    fn split(&self, outcomes: Vec<Option<Outcome>>) -> impl Iterator<Item = Option<Outcome>> {
+        outcomes.into_iter()
+    }
+}

@@ -1,0 +1,36 @@
+//! Moves the promises of linearizable rounds along with a partition.
+//!
+//! A member counts in a partition's quorums once it has pulled from enough owners. Without their promises it could then
+//! accept a round that they have ruled out.
+
+use understudy_cluster::PartitionSet;
+
+use super::{Pull, PullError};
+use crate::{
+    replication::rpc::messages::{Promised, Promises},
+    storage::{BallotChange, Change, Durability},
+};
+
+impl Pull<'_> {
+    /// Also moves the target on to the entries by which earlier promises have ended.
+    pub(super) async fn inherit_promises(&mut self, partitions: PartitionSet) -> Result<(), PullError> {
+        if partitions.is_empty() || self.peer.lacks_linearizable() {
+            return Ok(());
+        }
+        let Promised { ballots, displaced, horizon, seq } = self.ask(&Promises { partitions }).await?;
+        self.check_undisturbed()?;
+        let promises = ballots.into_iter().map(|(key, ballot)| BallotChange::Inherit { key, ballot });
+        let displaced = (partitions.iter().zip(displaced))
+            .filter_map(|(partition, millis)| Some(BallotChange::InheritDisplaced { partition, millis: millis? }));
+        let mut changes: Vec<_> = promises.chain(displaced).map(Change::Ballot).collect();
+        // For a key with no entry, the horizon stands for the ballots of the tombstone that was purged.
+        if horizon > self.puller.store.summary().horizon {
+            changes.push(Change::RaiseHorizon { millis: horizon });
+        }
+        if !changes.is_empty() {
+            self.puller.store.apply(changes, Durability::Synced).await?;
+        }
+        self.target.position.seq = self.target.position.seq.max(seq);
+        Ok(())
+    }
+}

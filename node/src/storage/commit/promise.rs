@@ -1,0 +1,125 @@
+//! A replica's part in linearizable rounds, as steps of the writer: what it promises, and what it then accepts.
+
+use understudy_cluster::{Entry, Partition, Stamp, Version, stamp::HybridClock};
+
+use super::change::Outcome;
+use crate::storage::{Record, error::Result, state::batch::Batch};
+
+#[derive(Clone, Debug)]
+pub enum BallotChange {
+    /// Issues a ballot for a round of this node, above `above` and all that it knows of the key, and promises it.
+    Issue {
+        key: String,
+        above: Option<Stamp>,
+        is_forced: bool,
+    },
+    /// Promises a peer's ballot, unless something as high is known. A forced one is taken even if the table is full.
+    Promise {
+        key: String,
+        ballot: Stamp,
+        is_forced: bool,
+    },
+    /// Takes over a promise of a peer from which this node pulls the partition.
+    Inherit {
+        key: String,
+        ballot: Stamp,
+    },
+    InheritDisplaced {
+        partition: Partition,
+        millis: u64,
+    },
+    /// For a partition that has moved away.
+    Drop {
+        key: String,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Promised {
+    pub ballot: Stamp,
+    pub held: Option<Version>,
+    pub horizon: u64,
+}
+
+impl BallotChange {
+    pub(super) fn key(&self) -> Option<&str> {
+        match self {
+            Self::Issue { key, .. } | Self::Promise { key, .. } | Self::Inherit { key, .. } | Self::Drop { key } => {
+                Some(key)
+            }
+            Self::InheritDisplaced { .. } => None,
+        }
+    }
+
+    pub(super) fn resolve(
+        self,
+        batch: &mut Batch,
+        clock: &mut HybridClock,
+        now_ms: u64,
+    ) -> Result<(Outcome, Option<Record>)> {
+        let horizon = batch.horizon();
+        let applied = |record| (Outcome::Applied, Some(record));
+        Ok(match self {
+            Self::Issue { key, above, is_forced } => {
+                let highest = highest_stamp(batch, &key)?.max(above.as_ref());
+                let ballot = clock.issue(now_ms.max(horizon.saturating_add(1)), highest);
+                promise(batch, key, ballot, is_forced)?
+            }
+            Self::Promise { key, ballot, is_forced } => {
+                clock.observe(now_ms, &ballot);
+                let highest = highest_stamp(batch, &key)?.cloned().max(Some(end_of(horizon, &ballot)));
+                // By time alone, since a version does not say which node wrote it, and versions must rise.
+                match highest.filter(|highest| highest.time() >= ballot.time()) {
+                    Some(by) => (Outcome::Superseded { by }, None),
+                    None => promise(batch, key, ballot, is_forced)?,
+                }
+            }
+            Self::Inherit { key, ballot } if highest_stamp(batch, &key)? < Some(&ballot) => {
+                applied(Record::Promise { key, ballot })
+            }
+            Self::InheritDisplaced { partition, millis } if batch.displaced(partition) < Some(millis) => {
+                applied(Record::Displaced { partition, millis })
+            }
+            Self::Drop { key } if batch.get_with_promise(&key)?.1.is_some() => applied(Record::DropPromise { key }),
+            Self::Inherit { .. } | Self::InheritDisplaced { .. } | Self::Drop { .. } => (Outcome::Unchanged, None),
+        })
+    }
+}
+
+fn promise(batch: &mut Batch, key: String, ballot: Stamp, is_forced: bool) -> Result<(Outcome, Option<Record>)> {
+    let (horizon, has_room) = (batch.horizon(), is_forced || batch.has_room_for_a_promise());
+    let (held, earlier) = batch.get_with_promise(&key)?;
+    if !has_room && earlier.is_none() {
+        return Ok((Outcome::TooManyPromises, None));
+    }
+    let promised = Promised { ballot: ballot.clone(), held: held.cloned(), horizon };
+    Ok((Outcome::Promised(promised), Some(Record::Promise { key, ballot })))
+}
+
+/// The key's promise, or else its entry's stamp.
+pub(super) fn highest_stamp<'a>(batch: &'a mut Batch, key: &str) -> Result<Option<&'a Stamp>> {
+    let (held, promise) = batch.get_with_promise(key)?;
+    Ok(promise.or(held.map(|held| &held.stamp)))
+}
+
+/// What `entry` must be stamped above, if this replica has promised or held a ballot that is not below it.
+///
+/// Such an entry does not count here. The round of that ballot may not have seen it, and can write an older value over it.
+pub(super) fn ballot_above(batch: &mut Batch, entry: &Entry) -> Result<Option<Stamp>> {
+    let (held, promise) = batch.get_with_promise(&entry.key)?;
+    let is_its_own = |promise: &Stamp| *promise == entry.stamp && entry.lineage.is_some();
+    if let Some(promise) = promise.filter(|promise| **promise >= entry.stamp && !is_its_own(promise)) {
+        return Ok(Some(promise.clone()));
+    }
+    let Some(held) = held.filter(|held| entry.precedence_over(held).is_lt()).cloned() else { return Ok(None) };
+    if held.has_lineage {
+        return Ok(Some(held.stamp));
+    }
+    let displaced = batch.displaced(entry.partition()).filter(|millis| *millis >= entry.stamp.millis);
+    Ok(displaced.map(|millis| end_of(millis, &held.stamp).max(held.stamp)))
+}
+
+/// A stamp whose time is the last of `millis`. Its node does not matter.
+fn end_of(millis: u64, any: &Stamp) -> Stamp {
+    Stamp { millis, counter: u32::MAX, node: any.node.clone() }
+}

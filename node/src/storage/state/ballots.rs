@@ -1,0 +1,66 @@
+//! What this replica has promised to linearizable rounds.
+//!
+//! A promise lasts until an entry with a stamp at least as high is stored, and never ends on a timer. So the table holds
+//! only the rounds that are under way, and those that were abandoned and have yet to be finished.
+
+use std::collections::BTreeMap;
+
+use understudy_cluster::{Partition, Stamp};
+
+use crate::storage::Record;
+
+/// A new promise is refused beyond this: about 15,000 with short keys.
+const MAX_BYTES: usize = 2 << 20;
+const PROMISE_OVERHEAD_BYTES: usize = 128;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Ballots {
+    /// Each is above the stamp of its key's entry.
+    promises: BTreeMap<String, Stamp>,
+    bytes: usize,
+    /// The time of the highest ballot, promised or held, that a plain write or a removal has replaced. A quorum write
+    /// must still get above such a ballot. One number for a partition bounds what that takes.
+    displaced: BTreeMap<Partition, u64>,
+}
+
+impl Ballots {
+    pub fn promise(&self, key: &str) -> Option<&Stamp> {
+        self.promises.get(key)
+    }
+
+    pub fn promises(&self) -> impl ExactSizeIterator<Item = (&String, &Stamp)> {
+        self.promises.iter()
+    }
+
+    pub fn displaced(&self, partition: Partition) -> Option<u64> {
+        self.displaced.get(&partition).copied()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.promises.is_empty() && self.displaced.is_empty()
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.bytes >= MAX_BYTES
+    }
+
+    pub(super) fn set_promise(&mut self, key: &str, ballot: Option<Stamp>) {
+        let bytes = key.len() + PROMISE_OVERHEAD_BYTES;
+        match ballot {
+            Some(ballot) => self.bytes += self.promises.insert(key.into(), ballot).map_or(bytes, |_| 0),
+            None => self.bytes -= self.promises.remove(key).map_or(0, |_| bytes),
+        }
+    }
+
+    pub(super) fn raise_displaced(&mut self, partition: Partition, millis: u64) {
+        let known = self.displaced.entry(partition).or_default();
+        *known = millis.max(*known);
+    }
+
+    /// The records that rebuild it.
+    pub fn records(&self) -> impl Iterator<Item = Record> {
+        let promises =
+            self.promises().map(|(key, ballot)| Record::Promise { key: key.clone(), ballot: ballot.clone() });
+        promises.chain(self.displaced.iter().map(|(&partition, &millis)| Record::Displaced { partition, millis }))
+    }
+}

@@ -1,0 +1,156 @@
+//! Rounds of linearizable operations, with `a` as their proposer or as an acceptor.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use understudy_cluster::{
+    Entry, KeyVersion, Lineage, Partition, PartitionSet, Stamp, Value,
+    api::{Consistency, code},
+    process::unix_millis,
+};
+use understudy_node::{
+    coordinator::Action,
+    replication::{
+        Phase,
+        rpc::{
+            Entries,
+            messages::{Ballot, Confirm, Fetch, Fetched, Peek, Peeked, Prepare, Ship, Verdict, Vote},
+        },
+    },
+};
+
+use crate::script::{FIRST_LAYOUT, Node, Peer, entry, healthy_cluster, layout};
+
+fn key_proposed_by_a() -> String {
+    let layout = layout(FIRST_LAYOUT);
+    (0..)
+        .map(|number| format!("k{number}"))
+        .find(|key| layout.proposers(Partition::of(key))[0].as_str() == "a")
+        .unwrap()
+}
+
+fn promised(held: Option<&Entry>) -> Vec<Vote> {
+    vec![Vote::Promised { held: held.map(|entry| entry.version().into()), horizon: 0, complete: true }]
+}
+
+fn number(value: i64) -> Option<Value> {
+    Some(Value::Json(value.to_string().into()))
+}
+
+fn pushed(ship: Ship) -> Entry {
+    ship.entries.without_origins().last().unwrap()
+}
+
+async fn prepares(peer: &Peer, a: &Node, stamp: &Stamp) -> Vote {
+    let ballots = vec![Ballot { key: "k".into(), stamp: stamp.clone(), is_forced: false }];
+    peer.sends(a, Prepare { ballots }).await.body.remove(0)
+}
+
+async fn pushes(peer: &Peer, a: &Node, entry: Entry) -> Verdict {
+    let entries = Entries(vec![(entry, Some(peer.facts.lock().log_end))]);
+    peer.sends(a, Ship { entries, range: None, awaited: true }).await.body.remove(&0).unwrap_or(Verdict::PLAIN)
+}
+
+#[tokio::test]
+async fn an_accept_that_was_refused_and_then_built_on_is_not_applied_twice() {
+    let ((a, b, _c), key) = (healthy_cluster().await, key_proposed_by_a());
+    let increment = a.execute(&key, Action::Increment(1, None));
+    b.receives::<Prepare>().await.answer(promised(None));
+
+    // By the time that a's entry reaches b, c has prepared a higher ballot there.
+    let accept = b.receives::<Ship>().await;
+    let first = accept.message.entries.0[0].0.clone();
+    let rival = Stamp { millis: first.stamp.millis + 1, counter: 0, node: "c".parse().unwrap() };
+    accept.answer(BTreeMap::from([(0, Verdict { higher: Some(rival.clone()), met_ballot: true, ..Verdict::PLAIN })]));
+
+    // c found a's entry elsewhere, and added 10 to it.
+    let mut lineage =
+        Lineage { version: KeyVersion::new(&rival, 1), ..Lineage::clone(first.lineage.as_ref().unwrap()) };
+    lineage.note_round(rival.clone());
+    let built = Entry { stamp: rival, value: number(11), lineage: Some(Arc::new(lineage)), ..first.clone() };
+    b.receives::<Prepare>().await.answer(promised(Some(&built)));
+    b.receives::<Fetch>().await.answer(Fetched { entries: [built.clone()].into_iter().collect(), answered: 1 });
+
+    // a has that entry chosen as it is, and answers as its first attempt would have.
+    let second = pushed(b.receives::<Ship>().await.answer(BTreeMap::new()));
+    assert_eq!((&second.value, second.key_version()), (&number(11), built.key_version()));
+    let decision = increment.await.unwrap().unwrap();
+    assert_eq!((decision.value, decision.version), (number(1), first.key_version()));
+}
+
+#[tokio::test]
+async fn a_promise_does_not_count_if_a_member_has_pulled_from_its_giver_since_the_round_began() {
+    let ((a, b, c), key) = (healthy_cluster().await, key_proposed_by_a());
+    let _increment = a.execute(&key, Action::Increment(1, None));
+    let first = b.receives::<Prepare>().await;
+    b.facts.lock().generation += 1;
+    let ballot = first.answer(promised(None)).ballots.remove(0).stamp;
+    c.receives::<Prepare>().await.refuse();
+
+    // Nothing is written under that ballot, and a begins again.
+    let again = b.receives::<Prepare>().await;
+    assert!(again.message.ballots[0].stamp > ballot && a.stored(&key).is_none());
+}
+
+#[tokio::test]
+async fn a_read_needs_a_round_only_if_no_quorum_is_free_of_promises() {
+    let ((a, b, c), key) = (healthy_cluster().await, key_proposed_by_a());
+    let absent = |contested| vec![Peeked { fingerprint: None, contested, complete: true }];
+    let read = a.execute(&key, Action::Get);
+    b.receives::<Peek>().await.answer(absent(false));
+    assert_eq!(read.await.unwrap().unwrap_err().code, code::NOT_FOUND);
+    assert_eq!(a.replica().store.head(), 0);
+
+    let read = a.execute(&key, Action::Get);
+    b.receives::<Peek>().await.answer(absent(true));
+    c.receives::<Peek>().await.answer(absent(true));
+    b.receives::<Prepare>().await.answer(promised(None));
+    assert_eq!(pushed(b.receives::<Ship>().await.answer(BTreeMap::new())).value, None);
+    assert_eq!(read.await.unwrap().unwrap_err().code, code::NOT_FOUND);
+}
+
+#[tokio::test]
+async fn a_plain_write_below_a_ballot_is_told_so_even_after_another_has_replaced_the_promise() {
+    let (a, b, c) = healthy_cluster().await;
+    let (now, ballot) = (unix_millis(), entry("k", unix_millis() + 100, "b").stamp);
+    assert!(matches!(prepares(&b, &a, &ballot).await, Vote::Promised { held: None, .. }));
+    assert!(matches!(prepares(&b, &a, &ballot).await, Vote::Refused(_)));
+    assert!(pushes(&c, &a, entry("k", now, "c")).await.met_ballot);
+
+    assert_eq!(pushes(&c, &a, entry("k", ballot.millis + 10, "c")).await, Verdict::PLAIN);
+    assert!(pushes(&c, &a, entry("k", now + 1, "c")).await.met_ballot);
+    // Above the ballot, it has merely lost to a concurrent write.
+    assert!(!pushes(&c, &a, entry("k", ballot.millis + 5, "c")).await.met_ballot);
+}
+
+#[tokio::test]
+async fn a_quorum_write_is_stamped_again_for_as_long_as_it_meets_ballots() {
+    let (a, b, _c) = healthy_cluster().await;
+    let write = a.write("k", Some("v"), Consistency::Quorum);
+    let mut ballot = entry("k", unix_millis(), "c").stamp;
+    for _ in 0..3 {
+        ballot.millis += 10_000;
+        let verdict = Verdict { higher: Some(ballot.clone()), met_ballot: true, ..Verdict::PLAIN };
+        b.receives::<Ship>().await.answer(BTreeMap::from([(0, verdict)]));
+    }
+    b.receives::<Ship>().await.answer(BTreeMap::new());
+    assert!(write.await.unwrap().unwrap().stamp > ballot);
+}
+
+#[tokio::test]
+async fn a_promise_holds_up_the_purge_of_its_key() {
+    let (a, b, _c) = healthy_cluster().await;
+    prepares(&b, &a, &entry("k", unix_millis(), "b").stamp).await;
+    let tombstones = ["k", "other"].map(|key| Entry { value: None, ..entry(key, 6, "b") }).into_iter().collect();
+    let blocked = b.sends(&a, Confirm { due_ms: 6, horizon: 6, tombstones }).await.body;
+    assert_eq!(blocked, PartitionSet::from_iter([Partition::of("k")]));
+}
+
+#[tokio::test]
+async fn a_member_takes_over_the_promises_of_those_it_pulls_from() {
+    let (b, c, ballot) = (Peer::new("b", 2), Peer::new("c", 3), entry("k", unix_millis() + 100, "c").stamp);
+    b.facts.lock().promises.push(("k".into(), ballot.clone()));
+    let a = Node::start(&b, &c);
+    a.reaches(Phase::Serving).await;
+    let lower = Stamp { millis: ballot.millis - 1, ..ballot.clone() };
+    assert!(matches!(prepares(&b, &a, &lower).await, Vote::Refused(by) if by == ballot));
+}
