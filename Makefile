@@ -31,6 +31,7 @@ lint: ## Check formatting, and run clippy, shellcheck and helm lint
 	git grep -lE '^#!.*\bb?a?sh$$|^# shellcheck ' | xargs shellcheck --external-sources
 	PATH="$$PATH:$$(command -v helm >/dev/null || e2e/sandbox/sandbox tools)" helm lint --strict charts/understudy
 	e2e/sandbox/sandbox lint
+	e2e/porcupine/install lint
 
 test: zookeeper last-release ## Run the unit, property, fuzz and process tests, and the simulation on fixed seeds
 	cargo test --workspace --no-run

@@ -116,7 +116,7 @@ impl ClientBuilder {
         let routes = Routes::new(self.servers()?, self.routing);
         let authorization = self.token.as_deref().map(bearer).transpose()?;
         let dispatcher = Arc::new(Dispatcher::new(routes, authorization, self.timeout));
-        Ok(Client { dispatcher, consistency: self.consistency })
+        Ok(Client { dispatcher, consistency: self.consistency, key_timeout: None })
     }
 
     /// Connections for the load generator, dealt out to the endpoints in turn.

@@ -61,7 +61,7 @@ impl Dispatcher {
 
     /// Goes round the servers until one gives a final answer, or the time is up.
     pub async fn send(self: &Arc<Self>, call: &Call) -> Result<Response<Bytes>, Error> {
-        let deadline = Instant::now() + self.timeout;
+        let deadline = Instant::now() + self.timeout.min(call.timeout.unwrap_or(self.timeout));
         let _ = timeout_at(deadline, self.discover()).await;
         let (mut pause, mut errors) = (FIRST_PAUSE, Vec::new());
         loop {

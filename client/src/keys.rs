@@ -131,7 +131,7 @@ impl<T> Target<T> {
     }
 
     async fn write(self, call: Call) -> Result<T, Error> {
-        let call = call.level_and_condition(self.client.consistency, self.condition);
+        let call = call.level_and_condition(self.client.consistency, self.condition).within(self.client.key_timeout);
         self.client.dispatcher.json(call).await.map(|reply| (self.result)(Written::of(&reply)))
     }
 }
@@ -165,7 +165,7 @@ impl IntoFuture for Get {
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
             let call = Call::for_key(Method::GET, &self.key)?.flag("raw").query("consistency", self.client.consistency);
-            match self.client.dispatcher.send(&call).await {
+            match self.client.dispatcher.send(&call.within(self.client.key_timeout)).await {
                 Ok(response) => Item::from_response(&response)
                     .map(Some)
                     .ok_or_else(|| Error::Protocol("the answer lacks the headers that Understudy sends".into())),

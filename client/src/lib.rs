@@ -80,7 +80,7 @@ mod routes;
 mod transport;
 mod update;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use understudy_cluster::api::Level;
 
@@ -102,6 +102,8 @@ pub use understudy_cluster::{
 pub struct Client {
     dispatcher: Arc<dispatch::Dispatcher>,
     consistency: Option<Level>,
+    /// For the requests of a lock, which must try another member long before the client's timeout is over.
+    key_timeout: Option<Duration>,
 }
 
 impl Client {

@@ -7,18 +7,19 @@ use serde::{Deserialize, Serialize};
 use tokio::{
     sync::{oneshot, watch},
     task::JoinHandle,
-    time::{Instant, sleep, sleep_until, timeout, timeout_at},
+    time::{Instant, sleep, sleep_until, timeout_at},
 };
 use understudy_cluster::api::{ApiError, MAX_TTL_SECONDS, code};
 
-use crate::{Client, Error, Item, Version, keys::whole_seconds};
+use crate::{Client, Error, Item, Version, Written, keys::whole_seconds};
 
 const DEFAULT_TTL: Duration = Duration::from_secs(10);
 const POLL_EVERY: Duration = Duration::from_millis(100);
 /// The share of the TTL for which a holder trusts a renewal. The rest is for stopping its work, and for clock error.
 const TRUSTED_SHARE: f64 = 0.8;
 const RENEWALS_PER_TTL: u32 = 4;
-const MAX_UNKNOWN_OUTCOMES: u32 = 8;
+/// Claims in a row whose outcome is unknown, or whose answer came too late to leave time for a renewal.
+const MAX_DOUBTS: u32 = 8;
 
 /// The key's value.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -60,7 +61,7 @@ impl Acquire {
     async fn run(self) -> Result<Lock, Error> {
         let Self { client, key, ttl, wait } = self;
         let (began, mut claim) = (Instant::now(), Claim { holder: format!("{:032x}", fastrand::u128(..)), attempt: 0 });
-        let mut unknown_outcomes = 0;
+        let mut doubts = 0;
         loop {
             claim.attempt += 1;
             let put = client.put(&key, &claim).ttl(ttl);
@@ -69,22 +70,27 @@ impl Acquire {
                 Some(item) if claim_in(&key, &item)?.holder == claim.holder => Some(put.if_version(item.version)),
                 Some(_) => None,
             };
-            let sent = Instant::now();
-            match put {
-                Some(put) => match put.await {
-                    Ok(written) => {
-                        return Ok(Lock::hold(Lease { client, key, ttl, claim, version: written.version }, sent));
+            if let Some(put) = put {
+                let sent = Instant::now();
+                let doubt = match put.await {
+                    Ok(Written { version, .. }) if sent.elapsed() < ttl / RENEWALS_PER_TTL * 2 => {
+                        return Ok(Lock::hold(Lease { client, key, ttl, claim, version }, sent));
                     }
-                    // The next read shows whether it was applied.
-                    Err(error) if error.is_outcome_unknown() && unknown_outcomes < MAX_UNKNOWN_OUTCOMES => {
-                        unknown_outcomes += 1;
-                        continue;
-                    }
-                    Err(error) if error.is_condition_failed() => {}
+                    Ok(_) => Some(Error::Unreachable(format!("the cluster is too slow for a lock of {ttl:?}"))),
+                    Err(error) if error.is_outcome_unknown() => Some(error),
+                    Err(error) if error.is_condition_failed() => None,
                     Err(error) => return Err(error),
-                },
-                None => unknown_outcomes = 0,
+                };
+                if let Some(error) = doubt {
+                    doubts += 1;
+                    if doubts > MAX_DOUBTS {
+                        return Err(error);
+                    }
+                    // The next read shows whether the claim stands.
+                    continue;
+                }
             }
+            doubts = 0;
             if wait.is_some_and(|wait| began.elapsed() >= wait) {
                 return Err(
                     ApiError::new(code::CONDITION_FAILED, format!("another holder has the lock {key:?}")).into()
@@ -132,6 +138,7 @@ impl Lock {
         let ((extend, trusted_until), (keep, mut released)) =
             (watch::channel(lease.trusted_until(sent)), oneshot::channel());
         let token = lease.version;
+        lease.client.key_timeout = Some(lease.ttl / RENEWALS_PER_TTL);
         let task = tokio::spawn(async move {
             tokio::select! {
                 () = lease.keep_renewing(sent, extend) => {}
@@ -197,16 +204,16 @@ impl Lease {
     async fn renew(&mut self) -> Option<Instant> {
         loop {
             let (sent, put) = (Instant::now(), self.client.put(&self.key, &self.claim).ttl(self.ttl));
-            match timeout(self.ttl / RENEWALS_PER_TTL, put.if_version(self.version)).await {
-                Ok(Ok(written)) => {
+            match put.if_version(self.version).await {
+                Ok(written) => {
                     self.version = written.version;
                     return Some(sent);
                 }
-                Ok(Err(error)) if error.is_condition_failed() => match self.own_version().await {
+                Err(error) if error.is_condition_failed() => match self.own_version().await {
                     Ok(version) => self.version = version?,
                     Err(_) => sleep(POLL_EVERY).await,
                 },
-                _ => sleep(POLL_EVERY).await,
+                Err(_) => sleep(POLL_EVERY).await,
             }
         }
     }
@@ -218,6 +225,7 @@ impl Lease {
     }
 
     async fn release(mut self) -> Result<(), Error> {
+        self.client.key_timeout = None;
         loop {
             match self.client.delete(&self.key).if_version(self.version).await {
                 Err(error) if error.is_condition_failed() => match self.own_version().await? {

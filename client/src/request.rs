@@ -27,12 +27,23 @@ pub(crate) struct Call {
     pub repeatable: bool,
     /// How much longer than the client's timeout a server may work on it.
     pub patience: Option<Duration>,
+    /// A limit below the client's timeout.
+    pub timeout: Option<Duration>,
 }
 
 impl Call {
     pub fn new(method: Method, path: &str) -> Self {
         let repeatable = method == Method::GET;
-        Self { method, target: path.into(), body: None, condition: None, partition: None, repeatable, patience: None }
+        Self {
+            method,
+            target: path.into(),
+            body: None,
+            condition: None,
+            partition: None,
+            repeatable,
+            patience: None,
+            timeout: None,
+        }
     }
 
     pub fn get(path: &str) -> Self {
@@ -59,6 +70,10 @@ impl Call {
     /// A member of version 0.1.0 would ignore a condition. It refuses the level `linearizable`, so that goes with one.
     pub fn level_and_condition(self, level: Option<Level>, condition: Option<Condition>) -> Self {
         Self { condition, ..self }.query("consistency", condition.map(|_| Level::Linearizable).or(level))
+    }
+
+    pub fn within(self, timeout: Option<Duration>) -> Self {
+        Self { timeout, ..self }
     }
 
     pub fn bytes(self, body: Bytes) -> Self {

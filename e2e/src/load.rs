@@ -1,7 +1,6 @@
 //! A steady load of puts, gets and deletes over plain HTTP, recorded for the checker.
 
 use std::{
-    collections::BTreeSet,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -9,16 +8,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::{task::JoinSet, time::sleep};
-use understudy_cluster::api::{ApiError, Consistency, code};
+use understudy_cluster::api::{Consistency, code};
 
 use crate::{
-    Endpoint, Reply, eventually,
+    Endpoint, Reply,
+    balancer::{Balancer, applied_nothing},
+    eventually,
     history::{Outcome, Read, ReadLevel, Write},
-    http::{escape, never_connected},
+    http::escape,
     recording::{Recording, as_text},
     wait::within,
 };
@@ -44,15 +45,13 @@ impl Workload {
         Self { consistency, clients: 3, keys: 100, pause, is_open_loop: false, timeout, clock_skew: Duration::ZERO }
     }
 
-    /// Each request goes to a random endpoint. As behind a load balancer, it moves on to the next one if it could not
-    /// connect or met a standby. With one endpoint, such as a Service, nothing is tried twice.
+    /// The requests are spread over the endpoints as by a load balancer.
     pub fn start(self, endpoints: Vec<Endpoint>) -> Load {
         let shared = Arc::new(Shared {
             prefix: format!("load/{:08x}/", fastrand::u32(..)),
             recording: Mutex::new(Recording::new(self.clock_skew)),
+            balancer: Balancer::new(endpoints, self.timeout),
             workload: self,
-            endpoints: Mutex::new(endpoints),
-            leaving: Mutex::default(),
             requests: Mutex::default(),
             stopping: AtomicBool::new(false),
         });
@@ -70,9 +69,7 @@ struct Shared {
     workload: Workload,
     /// New for each load, so that what an earlier one left is not taken for invented.
     prefix: String,
-    endpoints: Mutex<Vec<Endpoint>>,
-    /// The addresses that last answered with `Connection: close`.
-    leaving: Mutex<BTreeSet<String>>,
+    balancer: Balancer,
     recording: Mutex<Recording>,
     /// When each began, in order, and whether it has succeeded.
     requests: Mutex<Vec<(Instant, bool)>>,
@@ -81,7 +78,7 @@ struct Shared {
 
 impl Load {
     pub fn set_endpoints(&self, endpoints: Vec<Endpoint>) {
-        *self.shared.endpoints.lock() = endpoints;
+        self.shared.balancer.set_endpoints(endpoints);
     }
 
     /// Waits until `requests` more have succeeded.
@@ -161,7 +158,7 @@ impl Shared {
         };
         let outcome = match &answer {
             Ok(reply) if reply.status == 200 => Outcome::Acknowledged(self.now()),
-            _ if applied_nothing(&answer, &[code::STANDBY, code::UNAVAILABLE, code::OVERLOADED]) => Outcome::Refused,
+            _ if applied_nothing(&answer) => Outcome::Refused,
             _ => Outcome::Unknown,
         };
         let write = Write { key, value, level: self.workload.consistency, began, outcome };
@@ -180,43 +177,7 @@ impl Shared {
     }
 
     async fn send(&self, method: &str, key: &str, body: String) -> Result<Reply> {
-        let mut endpoints = self.endpoints.lock().clone();
-        fastrand::shuffle(&mut endpoints);
-        if endpoints.len() > 1 {
-            endpoints = self.ready_ones_first(endpoints).await;
-        }
-        let mut answer = Err(anyhow!("the load has no endpoint"));
-        for endpoint in endpoints {
-            let endpoint = endpoint.at(self.workload.consistency).with_timeout(self.workload.timeout);
-            answer = endpoint.send(method, &format!("/kv/{}", escape(key)), body.clone()).await;
-            if answer.as_ref().is_ok_and(|reply| reply.header("connection") == Some("close")) {
-                self.leaving.lock().insert(endpoint.address().into());
-            }
-            if !applied_nothing(&answer, &[code::STANDBY]) {
-                break;
-            }
-        }
-        answer
-    }
-
-    /// As a Service does, it stops sending to a node that has turned unready. No server can close its port without
-    /// cutting off a client that connects in that instant.
-    async fn ready_ones_first(&self, endpoints: Vec<Endpoint>) -> Vec<Endpoint> {
-        let (mut ready, mut unready) = (Vec::new(), Vec::new());
-        for endpoint in endpoints {
-            let is_in_doubt = ready.is_empty() && self.leaving.lock().contains(endpoint.address());
-            if is_in_doubt && endpoint.with_timeout(self.workload.timeout).ready().await.is_ok() {
-                self.leaving.lock().remove(endpoint.address());
-            }
-            if self.leaving.lock().contains(endpoint.address()) { &mut unready } else { &mut ready }.push(endpoint);
-        }
-        [ready, unready].concat()
-    }
-}
-
-fn applied_nothing(answer: &Result<Reply>, codes: &[&str]) -> bool {
-    match answer {
-        Ok(reply) => reply.status == 503 && reply.json::<ApiError>().is_ok_and(|it| codes.contains(&it.code.as_str())),
-        Err(error) => never_connected(error),
+        let path = format!("/kv/{}?consistency={}", escape(key), self.workload.consistency);
+        self.balancer.send(method, &path, None, body).await
     }
 }

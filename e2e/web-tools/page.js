@@ -152,9 +152,10 @@ async function markupStaysTextAndWhatIsReadIsPutBackUnchanged() {
   for (const [key, json] of values) {
     await page.locator("#keys button", { hasText: key }).click();
     await sees("#outcome", "written");
-    await api(key, { method: "DELETE" });
+    const before = (await api(key)).headers.get("etag");
     await press("Put");
     await sees("#outcome", "Stored");
+    assert.notEqual((await api(key)).headers.get("etag"), before);
     assert.equal(await stored(key), json);
     assert.ok((await (await api(key)).json()).expiresAt, `${key} lost its expiry`);
   }
@@ -169,6 +170,25 @@ async function markupStaysTextAndWhatIsReadIsPutBackUnchanged() {
   await sees("#outcome", "the key has no value");
   await page.locator("#keys button", { hasText: MARKUP }).click();
   await sees("#outcome", "written");
+}
+
+async function aChangeMadeSinceTheKeyWasLoadedIsNotOverwritten() {
+  await page.fill("#key", "shared");
+  for (const [json, button] of /** @type {const} */ ([["1", "Put"], ["2", "Put"], ["3", "Delete"]])) {
+    await press("Get");
+    await sees("#outcome", json === "1" ? "the key has no value" : "written");
+    await api("shared", { method: "PUT", body: `{"value":${json}}` }, "consistency=quorum");
+    await page.fill("#value", "7");
+    await press(button);
+    await sees("#outcome", "has changed since it was loaded");
+    assert.equal(await stored("shared"), json);
+  }
+  await press("Get");
+  await sees("#outcome", "written");
+  await page.fill("#value", "7");
+  await press("Put");
+  await sees("#outcome", "Stored");
+  assert.equal(await stored("shared"), "7");
 }
 
 async function itIsAccessibleInLightInDarkAndOnANarrowScreen() {
@@ -225,6 +245,7 @@ try {
     theKeyboardIsEnoughAndAWriteAsksForAHigherToken,
     keysAreListedInPages,
     markupStaysTextAndWhatIsReadIsPutBackUnchanged,
+    aChangeMadeSinceTheKeyWasLoadedIsNotOverwritten,
     itIsAccessibleInLightInDarkAndOnANarrowScreen,
     aRescaleShowsItsProgress,
     itSaysWhenItHasLostItsNodeAndRecovers,

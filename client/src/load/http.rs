@@ -8,7 +8,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use understudy_cluster::api::{ApiError, Level, MAX_BODY_BYTES};
 
 use super::{Data, Fault, Session};
-use crate::transport::{Server, Stream};
+use crate::{
+    Version,
+    transport::{Server, Stream},
+};
 
 /// From this size on a value travels with `?raw`, as scanning it for JSON then costs more than the extra headers.
 const RAW_FROM_BYTES: usize = 4096;
@@ -84,8 +87,38 @@ impl Http {
         Ok(write!(self.request, "content-length: {body_bytes}\r\n\r\n")?)
     }
 
-    async fn write_one(&mut self, data: &Data, key: u64) -> Result<(), Fault> {
+    /// The key's version, if the last answer gave one.
+    pub fn last_version(&self) -> Option<Version> {
+        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+        let mut response = httparse::Response::new(&mut headers);
+        response.parse(&self.answer).ok()?;
+        let etag = response.headers.iter().find(|header| header.name.eq_ignore_ascii_case("etag"))?;
+        str::from_utf8(etag.value).ok()?.parse().ok()
+    }
+
+    /// Stores the key's value if the key has `version`. False if it has another.
+    pub async fn compare_and_set(&mut self, data: &Data, key: u64, version: Version) -> Result<bool, Fault> {
+        match self.write_one(data, key, Some(version)).await {
+            Err(_) if self.answer.starts_with(b"HTTP/1.1 412") => Ok(false),
+            written => written.map(|()| true),
+        }
+    }
+
+    pub async fn increment(&mut self, key: &str) -> Result<(), Fault> {
+        const BODY: &[u8] = br#"{"increment":1}"#;
+        self.begin("POST", "/kv/");
+        self.push([key.as_bytes()]);
+        self.request.extend_from_slice(&self.json_ending);
+        self.end_head(BODY.len())?;
+        self.push([BODY]);
+        self.exchange().await.map(drop)
+    }
+
+    async fn write_one(&mut self, data: &Data, key: u64, if_version: Option<Version>) -> Result<(), Fault> {
         let is_raw = self.begin_for_key("PUT", data, key);
+        if let Some(version) = if_version {
+            self.push([b"if-match: ", version.to_etag().as_bytes(), b"\r\n"]);
+        }
         let body: [&[u8]; 3] =
             if is_raw { [b"", data.value(key), b""] } else { [br#"{"value":""#, data.value(key), br#""}"#] };
         self.end_head(body.iter().map(|part| part.len()).sum())?;
@@ -115,13 +148,13 @@ impl Http {
 
     /// The body of an answer that must be a 200.
     async fn exchange(&mut self) -> Result<&[u8], Fault> {
+        self.answer.clear();
         let mut stream = match self.stream.take() {
             Some(stream) => stream,
             None => self.connect().await?,
         };
         stream.write_all(&self.request).await?;
         stream.flush().await?;
-        self.answer.clear();
         let head = loop {
             read_more(&mut stream, &mut self.answer, READ_BYTES).await?;
             if let Some(head) = parse_head(&self.answer)? {
@@ -161,7 +194,7 @@ impl Session for Http {
 
     async fn write(&mut self, data: &Data, keys: &[u64]) -> Result<(), Fault> {
         match keys {
-            [key] => self.write_one(data, *key).await,
+            [key] => self.write_one(data, *key, None).await,
             _ => self.write_batch(data, keys).await,
         }
     }

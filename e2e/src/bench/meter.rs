@@ -93,6 +93,17 @@ impl Meter {
 
     /// One run of the set length, on the usual number of connections.
     pub async fn run<S: System>(&mut self, row: &str, system: &S, way: S::Way, work: &Workload) -> Result<Report> {
+        self.run_on(row, system, async || system.sessions(way, CONNECTIONS).await, work).await
+    }
+
+    /// As `run`, on the sessions that `connect` makes.
+    pub async fn run_on<T: load::Session>(
+        &mut self,
+        row: &str,
+        system: &impl System,
+        connect: impl AsyncFn() -> Result<Vec<T>>,
+        work: &Workload,
+    ) -> Result<Report> {
         self.undisturbed(async |meter| {
             meter.wait_until_quiet().await?;
             let duration = meter.settings.duration;
@@ -100,7 +111,7 @@ impl Meter {
                 sleep(duration).await;
                 Ok(())
             };
-            meter.run_until(row, system, system.sessions(way, CONNECTIONS).await?, work, end).await
+            meter.run_until(row, system, connect().await?, work, end).await
         })
         .await
     }

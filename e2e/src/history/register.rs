@@ -9,14 +9,13 @@ use std::{
     time::Duration,
 };
 
-use serde::Serialize;
 use understudy_cluster::{KeyVersion, api::Condition};
 
 /// Far more than any linearizable history of a simulated run has taken.
 const MAX_STEPS: usize = 300_000;
 
 /// One that was certainly not applied is left out, and so is a read that got no answer.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug)]
 pub struct Operation {
     pub key: String,
     pub condition: Option<Condition>,
@@ -26,7 +25,7 @@ pub struct Operation {
     pub answer: Answer,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     Get,
     /// A value that `expires` may vanish at any time.
@@ -38,7 +37,7 @@ pub enum Action {
     Increment,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer {
     /// It may take effect at any time after it began, or never.
     Unknown,

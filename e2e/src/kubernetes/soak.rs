@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use understudy_cluster::api::Consistency;
+use understudy_cluster::api::{Consistency, Level};
 
 use super::{Fault, Operator, PATIENCE, Store, fault::Strike, items};
-use crate::{Dataset, Recording, Workload, wait::within};
+use crate::{Dataset, Recording, Registers, Workload, wait::within};
 
 /// A request that takes longer has failed.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
@@ -23,6 +23,8 @@ pub struct Soak {
     request_every: Duration,
     untouched: Dataset,
     recordings: Vec<Recording>,
+    /// Runs through all the faults.
+    registers: Registers,
 }
 
 pub struct Outcome {
@@ -39,8 +41,18 @@ impl Soak {
     pub async fn start(store: &Store, operator: &Operator, seed: u64, request_every: Duration) -> Result<Self> {
         let untouched = Dataset::new(500, 100);
         untouched.put(&store.service().await?.at(Consistency::Quorum)).await?;
+        let service = vec![store.service().await?];
+        let registers = Registers::start(service, Level::Linearizable, 8 * request_every, REQUEST_TIMEOUT);
         let (store, operator) = (store.clone(), operator.clone());
-        Ok(Self { store, operator, random: Rng::with_seed(seed), request_every, untouched, recordings: Vec::new() })
+        Ok(Self {
+            store,
+            operator,
+            random: Rng::with_seed(seed),
+            request_every,
+            untouched,
+            recordings: Vec::new(),
+            registers,
+        })
     }
 
     /// Requests must succeed again while the fault lasts, and the cluster must become whole once it has ended.
@@ -72,12 +84,13 @@ impl Soak {
         Ok(Outcome { fault, description, outage: outage.unwrap_or_default(), recording })
     }
 
-    /// Reads back what was written in every round, and before the first.
+    /// Reads back what was written in every round, and before the first, and has the linearizable history checked.
     pub async fn finish(self) -> Result<()> {
         let members = self.store.active_members().await?;
         for recording in &self.recordings {
             recording.verify(&members).await?;
         }
+        println!("{}", self.registers.verify(&self.store.kube.scratch).await?);
         self.untouched.verify(&self.store.service().await?.at(Consistency::Quorum)).await
     }
 

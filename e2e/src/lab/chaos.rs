@@ -1,5 +1,5 @@
-//! Random faults on nodes in network namespaces, often two at once, and on ZooKeeper's leader, under loads at `one` and `quorum` whose
-//! histories go to the checker.
+//! Random faults on nodes in network namespaces, often two at once, and on ZooKeeper's leader. The histories of loads at
+//! `one` and `quorum` go to the project's checker, and that of a linearizable load to Porcupine.
 
 use std::time::Duration;
 
@@ -8,8 +8,11 @@ use clap::ValueEnum;
 use fastrand::Rng;
 use futures::future::join_all;
 use tokio::time::sleep;
-use understudy_cluster::{Layout, Role, api::Consistency};
-use understudy_e2e::{Cluster, Dataset, Load, Workload, namespace, scratch::Scratch};
+use understudy_cluster::{
+    Layout, Role,
+    api::{Consistency, Level},
+};
+use understudy_e2e::{Cluster, Dataset, Load, Registers, Workload, namespace, scratch::Scratch};
 
 use crate::fault::Fault;
 
@@ -69,9 +72,12 @@ impl Chaos {
         let workload = |level| Workload { keys: 300, timeout, clock_skew, ..Workload::at(level) };
         let loads =
             [Consistency::One, Consistency::Quorum].map(|level| workload(level).start(self.cluster.endpoints()));
+        let registers =
+            Registers::start(self.cluster.endpoints(), Level::Linearizable, Duration::from_millis(20), timeout);
         while self.injected < until {
             loads[1].advance(20).await?;
-            self.strike(&loads).await?;
+            registers.advance(20).await?;
+            self.strike(&loads, &registers).await?;
         }
         self.fail_over().await?;
         let active = self.cluster.active_endpoints().await?;
@@ -79,6 +85,7 @@ impl Chaos {
             recording.verify(&active).await?;
             println!("     checked {} requests; {} more failed", recording.succeeded, recording.failures.len());
         }
+        println!("     {}", registers.verify(&self.cluster.scratch).await?);
         untouched.verify(&active.first().context("no node is active")?.at(Consistency::Quorum)).await
     }
 
@@ -99,12 +106,13 @@ impl Chaos {
         self.random.choice(Fault::value_variants()).copied().context("there are no faults")
     }
 
-    async fn strike(&mut self, loads: &[Load]) -> Result<()> {
+    async fn strike(&mut self, loads: &[Load], registers: &Registers) -> Result<()> {
         if self.random.u8(..6) == 0 {
             let replicas = self.random.usize(3..=MOST_REPLICAS);
             self.tell(format!("rescale to {replicas}"));
             self.cluster.rescale(replicas).await?;
             loads.iter().for_each(|load| load.set_endpoints(self.cluster.endpoints()));
+            registers.set_endpoints(self.cluster.endpoints());
         }
         let zookeeper = self.cluster.zookeeper.clone();
         let mut deposed = None;

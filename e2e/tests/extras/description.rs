@@ -30,7 +30,7 @@ async fn schemathesis_finds_no_request_that_the_document_is_wrong_about() -> Res
     let document = format!("http://{}/openapi.json", node.address());
     let arguments = ["--config-file", &settings, "run", &document, "--header", "Authorization: Bearer admin-secret"];
     println!("{}", run(&node, &python_program("schemathesis")?, &arguments).await?);
-    for operation in ["put", "get", "delete", "list", "batch", "admin"] {
+    for operation in ["put", "get", "delete", "increment", "list", "batch", "admin"] {
         let accepted = node.metric(&format!(r#"requests_total{{operation="{operation}",status="200"}}"#)).await?;
         assert!(accepted > 0.0, "no {operation} was accepted");
     }
@@ -56,5 +56,21 @@ async fn the_examples_of_the_manual_run_as_written() -> Result<()> {
 
     assert_eq!(run(&node, &python_program("python")?, &["-c", example("python")?]).await?, "Grace\n");
     assert_eq!(node.get("user/8").await?, Some(json!({"name": "Grace"})));
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_recipes_print_what_they_say() -> Result<()> {
+    let cluster = start_with_tokens(Cluster::of(3)).await?;
+    let [node] = cluster.first();
+    let manual = fs::read_to_string(in_checkout("docs/recipes.md"))?;
+    for (language, program, flag) in [("sh", "sh".into(), "-ec"), ("python", python_program("python")?, "-c")] {
+        let opening = format!("```{language}\n");
+        let script: String =
+            manual.split(&opening).skip(1).filter_map(|rest| Some(rest.split_once("```")?.0)).collect();
+        let promised: Vec<_> = script.lines().filter_map(|line| Some(line.split_once("# prints: ")?.1)).collect();
+        assert!(promised.len() >= 4, "a recipe in {language} shows nothing");
+        assert_eq!(Vec::from_iter(run(&node, &program, &[flag, &script]).await?.lines()), promised);
+    }
     Ok(())
 }

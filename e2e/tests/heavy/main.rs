@@ -19,6 +19,11 @@ async fn ten_keys_in_a_million_are_repaired_by_sending_under_a_hundredth_of_the_
 }
 
 #[tokio::test]
+async fn a_million_false_conditions_on_absent_keys_store_nothing() -> Result<()> {
+    scenarios::false_conditions::store_nothing(1_000_000).await
+}
+
+#[tokio::test]
 async fn keys_written_at_all_to_seven_nodes_are_read_at_one_whichever_two_are_killed() -> Result<()> {
     let pairs: Vec<_> = (0..7).flat_map(|second| (0..second).map(move |first| (first, second))).collect();
     scenarios::seven_nodes_lose_two(Dataset::new(3000, 10), &pairs).await

@@ -5,6 +5,7 @@
 mod admission;
 mod backup;
 mod bed;
+mod counter;
 mod helm;
 mod mistakes;
 mod monitoring;

@@ -9,6 +9,7 @@ mod health;
 mod kvctl;
 mod lab;
 mod limits;
+mod linearizable;
 mod manual;
 mod outages;
 mod rebalance;

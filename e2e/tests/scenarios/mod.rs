@@ -1,5 +1,6 @@
 //! Scenarios that the quick tests run with little data, and the heavy ones with much.
 
+pub mod false_conditions;
 mod repair;
 mod rescale;
 

@@ -9,7 +9,7 @@
 
 use std::sync::Arc;
 
-use tokio::sync::mpsc;
+use tokio::{sync::mpsc, time::Instant};
 use understudy_cluster::{
     Entry, MemberId, Stamp,
     api::{ApiError, Consistency},
@@ -105,6 +105,7 @@ impl Coordinator {
         let mut retries = RetryBudget::new(&self.replica);
         while !round.is_empty() {
             let (pending, changes): (Vec<_>, Vec<_>) = std::mem::take(&mut round).into_iter().unzip();
+            let began = Instant::now();
             let indices: Vec<_> = pending.iter().map(|pending| pending.index).collect();
             let (view, attempts) = match self.run_round(pending, changes, level, &retries).await {
                 Ok(outcome) => outcome,
@@ -134,7 +135,8 @@ impl Coordinator {
                     }
                     tracing::debug!(event = "restamped", stamp = %entry.stamp, "a write met a higher stamp");
                     let above = pending.higher.take().max(Some(entry.stamp));
-                    let above = above.map(|stamp| with_lead(stamp, pending.restamps));
+                    let lead = |stamp| with_lead(&self.replica, stamp, began.elapsed() * pending.restamps);
+                    let above = if pending.restamps == 0 { above } else { above.map(lead) };
                     (pending.restamps, pending.met_ballot) = (pending.restamps + 1, false);
                     round.push((
                         pending,

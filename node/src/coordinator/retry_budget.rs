@@ -10,6 +10,8 @@ use crate::replication::Replica;
 /// Together long enough for a new layout to reach this node, and short enough that a hopeless request fails soon.
 const PAUSES_MS: [u64; 4] = [20, 80, 300, 1000];
 
+const MAX_LEAD: Duration = Duration::from_secs(1);
+
 pub(super) struct RetryBudget<'a> {
     replica: &'a Replica,
     deadline: Instant,
@@ -55,8 +57,13 @@ impl<'a> RetryBudget<'a> {
     }
 }
 
-/// The stamp to get above after `defeats` by a rival whose stamps keep rising. One that is only just above the rival's
-/// last would be too low again by the time it arrives, so the lead doubles each time, up to about a second.
-pub(super) fn with_lead(stamp: Stamp, defeats: u32) -> Stamp {
-    Stamp { millis: stamp.millis.saturating_add((1 << defeats.min(10)) - 1), ..stamp }
+/// What to get above after losing to `stamp`, if a rival goes on issuing stamps and may get `lead` further meanwhile.
+///
+/// A rival's stamps rise by its clock, or else by their counters. So this goes no further ahead of the fastest clock
+/// than `lead`, and rivals cannot drive each other into the future.
+pub(super) fn with_lead(replica: &Replica, stamp: Stamp, lead: Duration) -> Stamp {
+    let skew_ms = replica.view().and_then(|view| view.all_peers().filter_map(|peer| peer.skew_ms()).max());
+    let fastest_ms = replica.clock.now_ms().saturating_add_signed(skew_ms.unwrap_or(0).max(0));
+    let ahead_ms = stamp.millis.min(fastest_ms).saturating_add(lead.min(MAX_LEAD).as_millis() as u64);
+    Stamp { millis: ahead_ms.max(stamp.millis.saturating_add(1)), ..stamp }
 }

@@ -12,6 +12,7 @@ use hyper_util::{
     rt::{TokioExecutor, TokioTimer},
 };
 use rustls::ClientConfig;
+use understudy_cluster::api::ApiError;
 
 use super::{peer::MESSAGE_TYPE, tls};
 use crate::{
@@ -81,11 +82,13 @@ impl Transport for HttpTransport {
 fn failure(status: StatusCode, body: &str) -> CallError {
     let said = format!("{status}: {body:.300}");
     match status {
-        StatusCode::SERVICE_UNAVAILABLE => CallError::Refused(said),
+        StatusCode::SERVICE_UNAVAILABLE if serde_json::from_str::<ApiError>(body).is_ok() => CallError::Refused(said),
         StatusCode::NOT_IMPLEMENTED => CallError::Unsupported(said),
         StatusCode::BAD_REQUEST if UNSUPPORTED_IN_0_1.iter().any(|words| body.contains(words)) => {
             CallError::Unsupported(said)
         }
+        // From a proxy, which may have passed the request on before the peer went away.
+        _ if status.is_server_error() => CallError::Lost(said),
         // Whatever listens there is not the peer, and has done nothing.
         _ => CallError::Unreachable(said),
     }
@@ -103,4 +106,18 @@ fn is_refused(error: &(dyn Error + 'static)) -> bool {
 
 fn root_cause(error: &(dyn Error + 'static)) -> String {
     causes(error).last().unwrap_or(error).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_peers_own_refusal_says_that_nothing_was_done() {
+        let own = r#"{"code": "overloaded", "message": "try again"}"#;
+        assert!(matches!(failure(StatusCode::SERVICE_UNAVAILABLE, own), CallError::Refused(_)));
+        for status in [StatusCode::SERVICE_UNAVAILABLE, StatusCode::BAD_GATEWAY, StatusCode::GATEWAY_TIMEOUT] {
+            assert!(matches!(failure(status, "upstream reset"), CallError::Lost(_)), "{status}");
+        }
+    }
 }

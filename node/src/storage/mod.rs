@@ -181,6 +181,11 @@ impl Store {
         self.shared.recent.lock().last_stored(partition)
     }
 
+    /// Whether it takes values: the disk is not full, and the store not closed.
+    pub fn has_room(&self) -> bool {
+        self.shared.admit(0, true).is_ok()
+    }
+
     pub fn disk(&self) -> &dyn Disk {
         self.shared.disk.as_ref()
     }

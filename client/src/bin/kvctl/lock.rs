@@ -2,6 +2,7 @@
 
 use std::{
     ffi::OsString,
+    fs,
     io::{self, IsTerminal},
     os::unix::process::ExitStatusExt,
     process::{ExitCode, ExitStatus},
@@ -53,8 +54,9 @@ pub async fn run(client: &Client, output: Output, args: Args) -> Result<ExitCode
 }
 
 async fn supervise(lock: &Lock, args: &Args) -> Result<ExitStatus> {
-    let (mut interrupt, mut terminate, mut hang_up) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?, signal(SignalKind::hangup())?);
+    let [interrupt, quit, terminate, hang_up] =
+        [SignalKind::interrupt(), SignalKind::quit(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
+    let (mut interrupt, mut quit, mut terminate, mut hang_up) = (interrupt?, quit?, terminate?, hang_up?);
     let mut running = Running::start(&args.command, lock)?;
     loop {
         tokio::select! {
@@ -65,16 +67,14 @@ async fn supervise(lock: &Lock, args: &Args) -> Result<ExitStatus> {
                 true => return Ok(status?),
                 false => break,
             },
-            // A terminal has sent it to the command already.
+            // A terminal has sent these two to the command already.
             _ = interrupt.recv() => if running.has_own_group { running.send(Signal::INT) },
+            _ = quit.recv() => if running.has_own_group { running.send(Signal::QUIT) },
             _ = terminate.recv() => running.send(Signal::TERM),
             _ = hang_up.recv() => running.send(Signal::HUP),
         }
     }
-    running.send(Signal::TERM);
-    timeout(args.ttl / GRACE_IN_TTL, running.child.wait()).await.ok();
-    running.send(Signal::KILL);
-    running.child.wait().await?;
+    running.stop(args.ttl / GRACE_IN_TTL).await?;
     Err(Failure::new(Kind::LockLost, format!("the lock {:?} was lost, and the command was stopped", args.key)))
 }
 
@@ -97,6 +97,18 @@ impl Running {
         Ok(Self { pid: child.id().and_then(|id| Pid::from_raw(id as i32)), child, has_own_group })
     }
 
+    async fn stop(&mut self, grace: Duration) -> io::Result<()> {
+        let strays = self.child.id().filter(|_| !self.has_own_group).map(descendants).unwrap_or_default();
+        for signal in [Signal::TERM, Signal::KILL] {
+            self.send(signal);
+            for pid in strays.iter().filter_map(|id| Pid::from_raw(*id as i32)) {
+                kill_process(pid, signal).ok();
+            }
+            timeout(grace, self.child.wait()).await.ok();
+        }
+        self.child.wait().await.map(drop)
+    }
+
     fn send(&self, signal: Signal) {
         match self.pid {
             Some(pid) if self.has_own_group => drop(kill_process_group(pid, signal)),
@@ -105,4 +117,12 @@ impl Running {
             _ => {}
         }
     }
+}
+
+/// As far as `/proc` shows them.
+fn descendants(id: u32) -> Vec<u32> {
+    let threads = fs::read_dir(format!("/proc/{id}/task")).into_iter().flatten().flatten();
+    let lists: String = threads.filter_map(|thread| fs::read_to_string(thread.path().join("children")).ok()).collect();
+    let children = lists.split_whitespace().filter_map(|child| child.parse().ok());
+    children.flat_map(|child| [child].into_iter().chain(descendants(child))).collect()
 }

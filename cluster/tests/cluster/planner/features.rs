@@ -22,7 +22,7 @@ fn a_feature_is_on_only_while_every_member_has_it() {
     world.start("s0");
     upgrade(&mut world, "s0");
     assert_eq!(world.settle(), [FeaturesChanged]);
-    assert_eq!(world.layout().features, capability::supported());
+    assert_eq!(world.layout().features, [capability::EXIT_WATCH.into()].into());
     world.kill("s0");
     world.is_idle();
 
@@ -38,4 +38,31 @@ fn a_new_cluster_has_its_features_from_the_first_layout() {
     world.start("n0");
     upgrade(&mut world, "n0");
     assert_eq!(world.publishes(LayoutCreated).layout.features, capability::supported());
+}
+
+#[test]
+fn linearizable_requests_are_turned_on_only_when_they_are_wanted_and_never_off() {
+    let mut world = World::settled(3, 1);
+    world.spec.wants_linearizable = true;
+    ["n0", "n1", "n2"].into_iter().for_each(|name| upgrade(&mut world, name));
+    world.is_idle();
+    upgrade(&mut world, "s0");
+    assert_eq!(world.settle(), [FeaturesChanged]);
+    assert!(world.layout().is_linearizable());
+
+    world.spec.wants_linearizable = false;
+    world.report("s0", |heartbeat| heartbeat.capabilities.clear());
+    world.settle();
+    assert_eq!(world.layout().features, [capability::LINEARIZABLE.into()].into());
+}
+
+#[test]
+fn the_layout_says_for_how_long_a_restore_runs() {
+    let mut world = World::empty(1);
+    world.spec.restoring = true;
+    world.start("n0");
+    assert!(world.publishes(LayoutCreated).layout.restoring);
+    world.spec.restoring = false;
+    world.settle();
+    assert!(!world.layout().restoring);
 }

@@ -6,6 +6,7 @@ mod factors;
 mod idle;
 mod large;
 mod latency;
+mod linearizable;
 mod mixes;
 mod reads;
 mod rescale;
@@ -37,6 +38,8 @@ pub enum Section {
     Writes,
     /// Reads, against Redis, etcd and a server with a constant reply
     Reads,
+    /// Compare-and-set, increments, linearizable reads and the pause after a kill, against etcd
+    Linearizable,
     /// Latency at half of etcd's peak write rate, also during snapshots and rescales
     Latency,
     /// Writes with 2 ms added to each sync
@@ -70,6 +73,7 @@ impl Section {
         match self {
             Section::Writes => writes::measure(meter).await,
             Section::Reads => reads::measure(meter).await,
+            Section::Linearizable => linearizable::measure(meter).await,
             Section::Latency => latency::measure(meter).await,
             Section::SlowSync => slow_sync::measure(meter).await,
             Section::Large => large::measure(meter).await,
@@ -89,6 +93,7 @@ impl Section {
         match self {
             Section::Writes => writes::present(&mut page),
             Section::Reads => reads::present(&mut page),
+            Section::Linearizable => linearizable::present(&mut page),
             Section::Latency => latency::present(&mut page),
             Section::SlowSync => slow_sync::present(&mut page),
             Section::Large => large::present(&mut page, figures),

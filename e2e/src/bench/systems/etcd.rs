@@ -45,7 +45,13 @@ impl Etcd {
         EtcdWay { leader_only: false, shares_connections: false },
     ];
 
+    /// It is short of CPU, and a busy machine must not cost it an election.
     pub async fn start() -> Result<Self> {
+        Self::with_election_timeout(3000).await
+    }
+
+    /// etcd's own default is 1,000 ms.
+    pub async fn with_election_timeout(election_timeout_ms: u32) -> Result<Self> {
         let (program, scratch) = (install("etcd").await?, Scratch::named("bench-etcd")?);
         let ports = || (0..MEMBERS).map(|_| Port::reserve()).collect::<Result<Vec<_>>>();
         let (client_ports, peer_ports) = (ports()?, ports()?);
@@ -58,8 +64,8 @@ impl Etcd {
             process.set("--listen-client-urls", &client).set("--advertise-client-urls", &client);
             process.set("--listen-peer-urls", &peer).set("--initial-advertise-peer-urls", &peer);
             process.set("--initial-cluster", members.join(",")).set("--max-txn-ops", MAX_BATCH_OPERATIONS);
-            // It is short of CPU and not of memory, and a busy machine must not cost it an election.
-            process.set("GOGC", 400).set("--log-level", "error").set("--election-timeout", 3000);
+            // It is short of CPU and not of memory.
+            process.set("GOGC", 400).set("--log-level", "error").set("--election-timeout", election_timeout_ms);
             process.set("--quota-backend-bytes", 8_u64 << 30).spawn()?;
             processes.push(process);
         }
@@ -70,6 +76,15 @@ impl Etcd {
 
     pub async fn version(&self) -> Result<String> {
         Ok(self.statuses().await?.swap_remove(0).version)
+    }
+
+    /// The leader's process, and `count` connections to the other members.
+    pub async fn leader_and_others(&self, count: usize) -> Result<(&Process, Vec<Grpc>)> {
+        let leader = eventually("etcd has a leader", async || self.leader().await).await?;
+        let addresses = self.client_ports.iter().map(Port::address);
+        let (_, process) = addresses.clone().zip(&self.processes).find(|(it, _)| *it == leader).context("no leader")?;
+        let others = addresses.filter(|address| *address != leader).cycle().take(count);
+        Ok((process, try_join_all(others.map(Grpc::connect)).await?))
     }
 
     async fn statuses(&self) -> Result<Vec<Status>> {

@@ -17,6 +17,7 @@ use super::resp::connect;
 const WINDOW_BYTES: u32 = 16 << 20;
 /// A flag for compression, and the length.
 const FRAME_HEAD_BYTES: usize = 5;
+const COMPARE_MOD_REVISION: i32 = 2;
 
 /// A `PutRequest`, or without a value a `RangeRequest` for one key, which is linearizable by default.
 #[derive(Message)]
@@ -29,8 +30,29 @@ struct KeyRequest {
 
 #[derive(Message)]
 struct TxnRequest {
+    #[prost(message, repeated, tag = "1")]
+    compare: Vec<Compare>,
     #[prost(message, repeated, tag = "2")]
     success: Vec<RequestOp>,
+}
+
+/// Whether the key was last changed at this revision.
+#[derive(Message)]
+struct Compare {
+    #[prost(int32, tag = "2")]
+    target: i32,
+    #[prost(bytes = "vec", tag = "3")]
+    key: Vec<u8>,
+    #[prost(int64, optional, tag = "6")]
+    mod_revision: Option<i64>,
+}
+
+#[derive(Message)]
+struct TxnResponse {
+    #[prost(message, required, tag = "1")]
+    header: Header,
+    #[prost(bool, tag = "2")]
+    succeeded: bool,
 }
 
 #[derive(Message)]
@@ -52,9 +74,11 @@ struct RangeResponse {
 }
 
 #[derive(Message)]
-struct KeyValue {
+pub struct KeyValue {
+    #[prost(int64, tag = "3")]
+    pub mod_revision: i64,
     #[prost(bytes = "bytes", tag = "5")]
-    value: Bytes,
+    pub value: Bytes,
 }
 
 #[derive(Message)]
@@ -100,6 +124,21 @@ impl Grpc {
         self.call(self.status.clone(), ()).await
     }
 
+    pub async fn get(&mut self, key: String) -> Result<Option<KeyValue>, Fault> {
+        let request = KeyRequest { key: key.into(), value: Vec::new() };
+        let RangeResponse { mut found } = self.call(self.range.clone(), request).await?;
+        Ok(found.pop())
+    }
+
+    /// The key's new revision, or `None` if it did not have `revision`. An absent key has 0.
+    pub async fn compare_and_set(&mut self, key: String, revision: i64, value: Vec<u8>) -> Result<Option<i64>, Fault> {
+        let compare =
+            vec![Compare { target: COMPARE_MOD_REVISION, key: key.clone().into(), mod_revision: Some(revision) }];
+        let success = vec![RequestOp { put: Some(KeyRequest { key: key.into(), value }) }];
+        let TxnResponse { header, succeeded } = self.call(self.txn.clone(), TxnRequest { compare, success }).await?;
+        Ok(succeeded.then_some(header.revision))
+    }
+
     async fn call<T: Message + Default>(&mut self, method: Uri, message: impl Message) -> Result<T, Fault> {
         let mut frame = BytesMut::with_capacity(FRAME_HEAD_BYTES + message.encoded_len());
         frame.put_u8(0);
@@ -137,9 +176,7 @@ impl Session for Grpc {
     }
 
     async fn read(&mut self, data: &Data, key: u64) -> Result<(), Fault> {
-        let request = KeyRequest { key: data.key(key).into(), value: Vec::new() };
-        let RangeResponse { found } = self.call(self.range.clone(), request).await?;
-        data.check(key, found.first().map(|entry| &entry.value[..]))
+        data.check(key, self.get(data.key(key)).await?.as_ref().map(|entry| &entry.value[..]))
     }
 
     async fn write(&mut self, data: &Data, keys: &[u64]) -> Result<(), Fault> {
@@ -148,7 +185,7 @@ impl Session for Grpc {
             [key] => self.call(self.put.clone(), put(key)).await?,
             _ => {
                 let success = keys.iter().map(|key| RequestOp { put: Some(put(key)) }).collect();
-                self.call(self.txn.clone(), TxnRequest { success }).await?
+                self.call(self.txn.clone(), TxnRequest { compare: Vec::new(), success }).await?
             }
         };
         if header.revision > 0 { Ok(()) } else { Err(Fault::new("a write got no revision")) }

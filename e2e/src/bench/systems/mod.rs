@@ -1,5 +1,6 @@
 //! The servers that are measured, and the clients for them.
 
+mod atomic;
 mod constant;
 mod etcd;
 mod grpc;
@@ -14,9 +15,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+pub use atomic::{Atomic, CompareAndSet, Increments, Persistent};
 pub use constant::{Constant, serve_constant};
 pub use etcd::Etcd;
 pub use redis::{Redis, RedisWay};
+pub use routed::Routed;
 use tokio::time::sleep;
 pub use understudy::{Traffic, Understudy};
 use understudy_client::load::{self, Data, Session};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::future::try_join_all;
 use understudy_client::load::{Data, Fault, Http, Session};
-use understudy_cluster::{Partition, layout::Placement};
+use understudy_cluster::{Layout, Partition};
 
 pub struct Routed {
     /// One for each slot.
@@ -13,17 +13,18 @@ pub struct Routed {
 }
 
 impl Routed {
-    /// Spreads the partitions over their replicas.
-    pub fn routes(placement: &Placement) -> Arc<[usize]> {
-        let choose = |partition: Partition| {
-            let owners: Vec<_> = placement.owners(partition).filter_map(|owner| placement.slot_of(owner)).collect();
-            owners[partition.index() % owners.len()]
-        };
-        Partition::all().map(choose).collect()
+    /// Each partition goes to its first proposer, which spreads them over their replicas.
+    pub fn routes(layout: &Layout) -> Arc<[usize]> {
+        Partition::all().filter_map(|partition| layout.current.slot_of(layout.proposers(partition).first()?)).collect()
     }
 
-    fn connection(&mut self, data: &Data, key: u64) -> &mut Http {
-        &mut self.connections[self.slot_by_partition[Partition::of(&data.key(key)).index()]]
+    /// One that sends every key to the same member.
+    pub fn fixed(connection: Http) -> Self {
+        Self { connections: vec![connection], slot_by_partition: Partition::all().map(|_| 0).collect() }
+    }
+
+    pub fn connection(&mut self, key: &str) -> &mut Http {
+        &mut self.connections[self.slot_by_partition[Partition::of(key).index()]]
     }
 }
 
@@ -33,10 +34,10 @@ impl Session for Routed {
     }
 
     async fn read(&mut self, data: &Data, key: u64) -> Result<(), Fault> {
-        self.connection(data, key).read(data, key).await
+        self.connection(&data.key(key)).read(data, key).await
     }
 
     async fn write(&mut self, data: &Data, keys: &[u64]) -> Result<(), Fault> {
-        self.connection(data, keys[0]).write(data, keys).await
+        self.connection(&data.key(keys[0])).write(data, keys).await
     }
 }

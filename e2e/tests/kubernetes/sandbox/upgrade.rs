@@ -4,9 +4,13 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde_json::json;
-use understudy_cluster::{Role, api::Consistency, capability};
+use understudy_cluster::{
+    Role,
+    api::{Consistency, code},
+    capability,
+};
 use understudy_e2e::{
-    Dataset,
+    Dataset, Endpoint, eventually,
     kubernetes::{IMAGE, Operator, Store, sandbox},
     release::Release,
     throughout,
@@ -35,6 +39,7 @@ async fn a_cluster_of_the_release_is_upgraded_with_no_failed_request() -> Result
         step!(helm_upgrade_restarts_no_pod(bed, store));
         step!(a_deleted_pod_is_replaced_and_returns(store, &store.first(Role::Active).await?.name));
         step!(a_new_image_replaces_each_pod_once(store));
+        step!(linearizable_requests_wait_for_the_administrator(store));
         store.expect_unharmed(load).await?;
         for member in store.active_members().await? {
             data.verify(&member).await?;
@@ -74,6 +79,15 @@ async fn a_new_image_replaces_each_pod_once(store: &Store) -> Result<()> {
         let template = &store.get(&format!("statefulsets/{set}")).await?["spec"]["template"];
         assert_eq!(template["metadata"]["labels"]["understudy.dev/serving"], "true", "{set} has the old template");
     }
-    assert_eq!(store.layout().await?.features, capability::supported());
+    assert_eq!(store.layout().await?.features, [capability::EXIT_WATCH.into()].into());
     Ok(())
+}
+
+async fn linearizable_requests_wait_for_the_administrator(store: &Store) -> Result<()> {
+    let service = store.service().await?;
+    let increment = async || service.send("POST", "/kv/counter", r#"{"increment": 1}"#).await;
+    increment().await?.error(code::NOT_ENABLED)?;
+    let admin = Endpoint::new(store.service_address().await?).with_token(&store.token("admin").await?);
+    admin.send("POST", "/admin/enable-linearizable", "").await?.expect(200)?;
+    eventually("they are on", async || increment().await?.expect(200).map(drop)).await
 }

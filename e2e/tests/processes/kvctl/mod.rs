@@ -7,6 +7,7 @@ mod delete;
 mod files;
 mod import;
 mod keys;
+mod linearizable;
 mod proxy;
 mod restore;
 mod routing;
@@ -35,6 +36,8 @@ mod exit {
     pub const OUTCOME_UNKNOWN: i32 = 5;
     pub const DENIED: i32 = 6;
     pub const BAD_DATA: i32 = 7;
+    pub const CONDITION_FAILED: i32 = 8;
+    pub const LOCK_LOST: i32 = 9;
 }
 
 /// Runs `kvctl` in a node's scratch folder, with no variables but the ones given here.

@@ -29,9 +29,9 @@ impl Linearizable {
         }
     }
 
-    /// Those of a partition that is not held here are dropped instead.
+    /// Those of a partition that is not held here are dropped instead. A full disk could not store a round's entry.
     fn promises(&self) -> BTreeMap<String, Stamp> {
-        let Some(view) = self.replica.view() else { return BTreeMap::new() };
+        let Some(view) = self.replica.view().filter(|_| self.replica.store.has_room()) else { return BTreeMap::new() };
         let summary = self.replica.store.summary();
         let held = summary.ballots.promises().filter(|(key, _)| view.status.held.contains(Partition::of(key)));
         held.map(|(key, ballot)| (key.clone(), ballot.clone())).collect()

@@ -33,8 +33,10 @@ use crate::{
 /// Over all keys.
 const MAX_OPERATIONS: usize = 16_384;
 const MAX_OPERATIONS_IN_A_ROUND: usize = 1024;
-/// The pause after a conflict is random, up to a limit that doubles from 2 ms to this.
-const MAX_BACKOFF_MS: u64 = 128;
+/// The pause after a conflict is random, and must leave the rival time for a whole round. Its limit is the time that
+/// the longest round here has taken, up to this, and doubles with each conflict.
+const MAX_BACKOFF_UNIT: Duration = Duration::from_millis(200);
+const MAX_DOUBLINGS: u32 = 3;
 
 #[derive(Default)]
 pub(super) struct Queues(Mutex<Waiting>);
@@ -121,16 +123,17 @@ impl Linearizable {
         last_deadline: Instant,
     ) -> Vec<Outcome> {
         let (mut fold, mut retries) = (Fold::new(operations), RetryBudget::until(&self.replica, first_deadline));
-        let (mut above, mut conflicts) = (fold.ballot_to_finish(), 0);
+        let (mut above, mut conflicts, mut took) = (fold.ballot_to_finish(), 0, Duration::from_millis(1));
         loop {
             let Ok(view) = self.replica.state.member_view() else {
                 return fold.give_up(not_applied("its proposer has left the cluster"));
             };
-            let round = Round::new(self, &view, key);
+            let (round, began) = (Round::new(self, &view, key), Instant::now());
             let setback = match round.run(above.clone(), &mut fold, &mut retries, last_deadline).await {
                 Ok(()) => return fold.into_outcomes(),
                 Err(setback) => setback,
             };
+            took = took.max(began.elapsed());
             match setback {
                 Setback::Storage(error) => return fold.give_up(storage_error(&error)),
                 Setback::NoQuorum(cause) if !retries.allows_another(view.version()).await => {
@@ -141,14 +144,14 @@ impl Linearizable {
                     return fold.give_up(not_applied("other requests for the key kept coming first"));
                 }
                 Setback::Changed => sleep(Duration::from_millis(1)).await,
-                Setback::Outbid(mut ballot) => {
+                Setback::Outbid(ballot) => {
                     self.replica.metrics.linearizable_conflicts.inc();
                     // The first conflict mostly shows only that this node's copy or its clock was behind.
-                    let pause_ms = if conflicts == 0 { 0 } else { fastrand::u64(..MAX_BACKOFF_MS.min(1 << conflicts)) };
-                    sleep(Duration::from_millis(pause_ms)).await;
-                    ballot.millis = ballot.millis.saturating_add(pause_ms);
-                    above = above.max(Some(with_lead(ballot, conflicts)));
-                    conflicts = (conflicts + 1).min(16);
+                    if conflicts > 0 {
+                        sleep(took.min(MAX_BACKOFF_UNIT).mul_f64(f64::from(1 << conflicts) * fastrand::f64())).await;
+                    }
+                    above = above.max(Some(with_lead(&self.replica, ballot, began.elapsed())));
+                    conflicts = MAX_DOUBLINGS.min(conflicts + 1);
                 }
             }
         }

@@ -5,6 +5,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
+use tokio::time::sleep;
 use understudy_cluster::{MemberId, Partition, api::code};
 
 use super::{Linearizable, Outcome, not_applied, unknown};
@@ -21,6 +22,7 @@ use crate::{
 
 /// A proposer that is further ahead would expire values early, and leave stamps that plain writes must climb over.
 const MAX_CLOCK_LEAD_MS: i64 = 1_000;
+const LOOK_AT_PEER_EVERY: Duration = Duration::from_millis(50);
 
 impl Linearizable {
     pub(super) async fn route(self: &Arc<Self>, operation: Operation, was_read: bool) -> Outcome {
@@ -43,8 +45,10 @@ impl Linearizable {
                 };
                 match answer {
                     Ok(None) => {}
-                    // Nothing was applied, and another owner may reach a quorum.
-                    Ok(Some(Err(error))) if error.code == code::UNAVAILABLE => problem = Some(error),
+                    // Nothing was applied, and another owner may reach a quorum, or have room.
+                    Ok(Some(Err(error))) if [code::UNAVAILABLE, code::DISK_FULL].contains(&error.code.as_str()) => {
+                        problem = Some(error)
+                    }
                     Ok(Some(outcome)) => return outcome,
                     Err(error @ (CallError::Lost(_) | CallError::TimedOut)) if is_write => {
                         return Err(unknown(format_args!("it was passed to {owner}, and then {error}")));
@@ -52,7 +56,8 @@ impl Linearizable {
                     Err(error) => problem = problem.or_else(|| Some(not_applied(format_args!("{owner}: {error}")))),
                 }
             }
-            if !retries.allows_another(view.version()).await {
+            let is_full = problem.as_ref().is_some_and(|error| error.code == code::DISK_FULL);
+            if is_full || !retries.allows_another(view.version()).await {
                 return Err(problem.unwrap_or_else(|| not_applied("no replica has caught up")));
             }
         }
@@ -74,12 +79,23 @@ impl Linearizable {
         proposal: Proposal,
     ) -> Result<Option<Outcome>, CallError> {
         let (replica, version) = (&self.replica, view.version());
-        // The values of many reads might not fit one answer.
-        if matches!(proposal.operation.action, Action::Get) {
-            let (alone, timeout) = (Propose::join(vec![proposal]), replica.settings.request_timeout);
-            return Ok(Box::pin(replica.rpc.call(peer, version, &alone, timeout)).await?.body.pop().flatten());
+        if !matches!(proposal.operation.action, Action::Get) {
+            return Ok(self.proposals.call(replica, peer, version, proposal).await?.body);
         }
-        Ok(self.proposals.call(replica, peer, version, proposal).await?.body)
+        // A read goes alone, since the values of many might not fit one answer. It can also be taken elsewhere.
+        let (last_resort, alone) = (proposal.last_resort, Propose::join(vec![proposal]));
+        let call = replica.rpc.call(peer, version, &alone, replica.settings.request_timeout + Propose::MARGIN);
+        let falls_silent = async {
+            sleep(LOOK_AT_PEER_EVERY).await;
+            while last_resort || !peer.is_suspect() {
+                sleep(LOOK_AT_PEER_EVERY).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            reply = Box::pin(call) => Ok(reply?.body.pop().flatten()),
+            () = falls_silent => Err(CallError::TimedOut),
+        }
     }
 
     pub(in crate::coordinator) async fn answer_propose(
@@ -103,6 +119,7 @@ impl Linearizable {
                 && view.status.complete.contains(partition)
                 && !self.replica.state.is_stopping()
                 && !is_clock_ahead(&view)
+                && self.replica.store.has_room()
         };
         if !(is_able && (last_resort || is_fit())) {
             return None;

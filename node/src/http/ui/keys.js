@@ -93,6 +93,15 @@ function pathOf(key) {
 /** A proxy that compresses the answer marks its ETag as weak. @param {Response} response */
 const etagOf = (response) => response.headers.get("etag")?.replace(/^W\//, "") ?? null;
 
+/**
+ * @param {string} key
+ * @param {Response} response It has no ETag if it is from a member of version 0.1.0.
+ */
+function note(key, response) {
+  const etag = etagOf(response);
+  loaded = { key: etag ? key : "", etag };
+}
+
 /** @param {string} key */
 const read = (key) => send(`${pathOf(key)}?raw&consistency=quorum`, TIMEOUT_MS).catch((error) => {
   // Without a quorum, one replica's copy is better than none.
@@ -140,7 +149,7 @@ async function get(key) {
   const [body, { headers }] = [await response.arrayBuffer(), response];
   // A slow answer must not land under the key of a later request.
   if (turn !== gets) return part("outcome").textContent ?? "";
-  loaded = { key, etag: etagOf(response) };
+  note(key, response);
   const expiresAt = Number(headers.get("understudy-expires-at"));
   if (expiresAt) ttlField.value = String(Math.max(Math.ceil((expiresAt - Date.now()) / 1000), 1));
   const writer = `${moment(Number(headers.get("understudy-timestamp")))} by ${headers.get("understudy-node-id")}`;
@@ -164,7 +173,7 @@ async function put(key) {
     throw new Mistake(`the value is not JSON (${error instanceof Error ? error.message : error})`);
   }
   const query = ttlField.value ? `?ttl=${ttlField.valueAsNumber}` : "";
-  loaded = { key, etag: etagOf(await write(key, query, { method: "PUT", body: `{"value":${json}}` })) };
+  note(key, await write(key, query, { method: "PUT", body: `{"value":${json}}` }));
   await listAgain();
   return "Stored";
 }

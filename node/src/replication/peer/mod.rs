@@ -28,7 +28,7 @@ use crate::storage::Position;
 /// One probe can time out because this node was paused, and not the peer.
 const FAILED_PROBES_TO_REPORT: u32 = 2;
 
-/// Far longer than a healthy peer takes, and far shorter than a failed probe does.
+/// Far shorter than a probe takes to fail.
 const SILENT_AFTER: Duration = Duration::from_millis(100);
 
 pub struct Peer {
@@ -54,6 +54,9 @@ struct Link {
     last_answer: Instant,
     /// When the first call since then was made.
     awaited_since: Option<Instant>,
+    /// The same, of probes alone, and how long the last one took.
+    probed_since: Option<Instant>,
+    probe_time: Duration,
     /// That of its last reply.
     generation: Option<u64>,
     /// Since the last answer.
@@ -113,6 +116,8 @@ impl Peer {
             link: Mutex::new(Link {
                 last_answer: Instant::now(),
                 awaited_since: None,
+                probed_since: None,
+                probe_time: Duration::ZERO,
                 generation: None,
                 failed_probes: 0,
                 answered_by: None,
@@ -126,9 +131,16 @@ impl Peer {
         self.reachable.load(Relaxed)
     }
 
-    /// Whether it is unreachable, or has answered no call for a while, as a frozen process or a dead machine does.
+    /// Whether it is unreachable, or has gone silent, as a frozen process or a dead machine does.
+    ///
+    /// Other requests may rightly take long, so their silence only has a probe sent, and that probe's silence decides.
     pub fn is_suspect(&self) -> bool {
-        !self.is_reachable() || self.link.lock().awaited_since.is_some_and(|since| since.elapsed() >= SILENT_AFTER)
+        let link = self.link.lock();
+        if link.probed_since.is_none() && link.awaited_since.is_some_and(|since| since.elapsed() >= SILENT_AFTER / 2) {
+            self.probe_now.notify_one();
+        }
+        !self.is_reachable()
+            || link.probed_since.is_some_and(|since| since.elapsed() >= SILENT_AFTER + 4 * link.probe_time)
     }
 
     /// Whether its last probe showed a version without linearizable rounds.
@@ -144,8 +156,10 @@ impl Peer {
         self.link.lock().generation = generation;
     }
 
-    pub(super) fn note_called(&self) {
-        self.link.lock().awaited_since.get_or_insert_with(Instant::now);
+    pub(super) fn note_called(&self, is_probe: bool) {
+        let mut link = self.link.lock();
+        link.awaited_since.get_or_insert_with(Instant::now);
+        link.probed_since = link.probed_since.or_else(|| is_probe.then(Instant::now));
     }
 
     /// What to tell the controller, if the peer does not answer.
@@ -193,8 +207,9 @@ impl Peer {
         self.link.lock().answered_by
     }
 
-    fn note_answered_by(&self, incarnation: Incarnation) {
-        self.link.lock().answered_by = Some(incarnation);
+    fn note_answered_by(&self, incarnation: Incarnation, took: Duration) {
+        let mut link = self.link.lock();
+        (link.answered_by, link.probe_time) = (Some(incarnation), took);
     }
 
     pub(super) fn note_reachable(&self, outcome: Result<(), &CallError>) {
@@ -214,7 +229,7 @@ impl Peer {
         let before = reported(&link);
         if has_answered {
             (link.last_answer, link.failed_probes, link.refused) = (Instant::now(), 0, None);
-            link.awaited_since = None;
+            (link.awaited_since, link.probed_since) = (None, None);
         } else {
             link.failed_probes = link.failed_probes.saturating_add(is_probe.into());
             link.refused = refused.or(link.refused);

@@ -17,12 +17,12 @@ impl Pull<'_> {
         if partitions.is_empty() || self.peer.lacks_linearizable() {
             return Ok(());
         }
-        let Promised { ballots, displaced, horizon, seq } = self.ask(&Promises { partitions }).await?;
+        let Promised { ballots, watermarks, horizon, seq } = self.ask(&Promises { partitions }).await?;
         self.check_undisturbed()?;
         let promises = ballots.into_iter().map(|(key, ballot)| BallotChange::Inherit { key, ballot });
-        let displaced = (partitions.iter().zip(displaced))
-            .filter_map(|(partition, millis)| Some(BallotChange::InheritDisplaced { partition, millis: millis? }));
-        let mut changes: Vec<_> = promises.chain(displaced).map(Change::Ballot).collect();
+        let watermarks = (partitions.iter().zip(watermarks))
+            .filter_map(|(partition, millis)| Some(BallotChange::InheritWatermark { partition, millis: millis? }));
+        let mut changes: Vec<_> = promises.chain(watermarks).map(Change::Ballot).collect();
         // For a key with no entry, the horizon stands for the ballots of the tombstone that was purged.
         if horizon > self.puller.store.summary().horizon {
             changes.push(Change::RaiseHorizon { millis: horizon });

@@ -73,7 +73,7 @@ impl PullSource<'_> {
             let wanted = summary.ballots.promises().filter(|(key, _)| partitions.contains(Partition::of(key)));
             Promised {
                 ballots: wanted.map(|(key, ballot)| (key.clone(), ballot.clone())).collect(),
-                displaced: partitions.iter().map(|partition| summary.ballots.displaced(partition)).collect(),
+                watermarks: partitions.iter().map(|partition| summary.ballots.watermark(partition)).collect(),
                 horizon: summary.horizon,
                 seq: summary.applied,
             }

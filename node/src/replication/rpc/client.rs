@@ -38,7 +38,7 @@ impl Client {
         timeout: Duration,
     ) -> Result<Reply<R::Answer>, CallError> {
         let (address, run) = (peer.address(), peer.answered_by());
-        peer.note_called();
+        peer.note_called(R::KIND == Probe::KIND);
         let answer = self.exchange(peer, version, request, timeout).await;
         let failure = answer.as_ref().err();
         if matches!(failure, Some(CallError::Unreachable(_) | CallError::PortClosed)) && address == peer.address() {

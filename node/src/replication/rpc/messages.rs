@@ -475,8 +475,8 @@ pub struct Promises {
 #[derive(Default, Serialize, Deserialize)]
 pub struct Promised {
     pub ballots: Vec<(String, Stamp)>,
-    /// For each of the partitions, in order: the time of the highest ballot that a plain write has replaced.
-    pub displaced: Vec<Option<u64>>,
+    /// For each of the partitions, in order: the time of the highest ballot that is no longer a promise.
+    pub watermarks: Vec<Option<u64>>,
     pub horizon: u64,
     /// The log's record as of which all this holds. A promise that has ended by then did so through an entry.
     pub seq: u64,

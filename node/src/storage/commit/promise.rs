@@ -24,7 +24,7 @@ pub enum BallotChange {
         key: String,
         ballot: Stamp,
     },
-    InheritDisplaced {
+    InheritWatermark {
         partition: Partition,
         millis: u64,
     },
@@ -47,7 +47,7 @@ impl BallotChange {
             Self::Issue { key, .. } | Self::Promise { key, .. } | Self::Inherit { key, .. } | Self::Drop { key } => {
                 Some(key)
             }
-            Self::InheritDisplaced { .. } => None,
+            Self::InheritWatermark { .. } => None,
         }
     }
 
@@ -67,7 +67,8 @@ impl BallotChange {
             }
             Self::Promise { key, ballot, is_forced } => {
                 clock.observe(now_ms, &ballot);
-                let highest = highest_stamp(batch, &key)?.cloned().max(Some(end_of(horizon, &ballot)));
+                let purged = Stamp { millis: horizon, counter: u32::MAX, ..ballot.clone() };
+                let highest = highest_stamp(batch, &key)?.cloned().max(Some(purged));
                 // By time alone, since a version does not say which node wrote it, and versions must rise.
                 match highest.filter(|highest| highest.time() >= ballot.time()) {
                     Some(by) => (Outcome::Superseded { by }, None),
@@ -77,11 +78,11 @@ impl BallotChange {
             Self::Inherit { key, ballot } if highest_stamp(batch, &key)? < Some(&ballot) => {
                 applied(Record::Promise { key, ballot })
             }
-            Self::InheritDisplaced { partition, millis } if batch.displaced(partition) < Some(millis) => {
-                applied(Record::Displaced { partition, millis })
+            Self::InheritWatermark { partition, millis } if batch.watermark(partition) < Some(millis) => {
+                applied(Record::Watermark { partition, millis })
             }
             Self::Drop { key } if batch.get_with_promise(&key)?.1.is_some() => applied(Record::DropPromise { key }),
-            Self::Inherit { .. } | Self::InheritDisplaced { .. } | Self::Drop { .. } => (Outcome::Unchanged, None),
+            Self::Inherit { .. } | Self::InheritWatermark { .. } | Self::Drop { .. } => (Outcome::Unchanged, None),
         })
     }
 }
@@ -112,14 +113,7 @@ pub(super) fn ballot_above(batch: &mut Batch, entry: &Entry) -> Result<Option<St
         return Ok(Some(promise.clone()));
     }
     let Some(held) = held.filter(|held| entry.precedence_over(held).is_lt()).cloned() else { return Ok(None) };
-    if held.has_lineage {
-        return Ok(Some(held.stamp));
-    }
-    let displaced = batch.displaced(entry.partition()).filter(|millis| *millis >= entry.stamp.millis);
-    Ok(displaced.map(|millis| end_of(millis, &held.stamp).max(held.stamp)))
-}
-
-/// A stamp whose time is the last of `millis`. Its node does not matter.
-fn end_of(millis: u64, any: &Stamp) -> Stamp {
-    Stamp { millis, counter: u32::MAX, node: any.node.clone() }
+    // A plain entry is above every ballot that it has replaced.
+    let may_hide_a_ballot = || batch.watermark(entry.partition()).is_some_and(|millis| millis >= entry.stamp.millis);
+    Ok((held.has_lineage || may_hide_a_ballot()).then_some(held.stamp))
 }

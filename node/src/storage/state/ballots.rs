@@ -18,9 +18,9 @@ pub struct Ballots {
     /// Each is above the stamp of its key's entry.
     promises: BTreeMap<String, Stamp>,
     bytes: usize,
-    /// The time of the highest ballot, promised or held, that a plain write or a removal has replaced. A quorum write
-    /// must still get above such a ballot. One number for a partition bounds what that takes.
-    displaced: BTreeMap<Partition, u64>,
+    /// The time of the highest ballot of an entry that was stored, or of a promise that has ended. A quorum write must
+    /// get above such a ballot even once a plain write has replaced it. One number for a partition bounds what that takes.
+    watermarks: BTreeMap<Partition, u64>,
 }
 
 impl Ballots {
@@ -32,12 +32,12 @@ impl Ballots {
         self.promises.iter()
     }
 
-    pub fn displaced(&self, partition: Partition) -> Option<u64> {
-        self.displaced.get(&partition).copied()
+    pub fn watermark(&self, partition: Partition) -> Option<u64> {
+        self.watermarks.get(&partition).copied()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.promises.is_empty() && self.displaced.is_empty()
+        self.promises.is_empty() && self.watermarks.is_empty()
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -52,8 +52,8 @@ impl Ballots {
         }
     }
 
-    pub(super) fn raise_displaced(&mut self, partition: Partition, millis: u64) {
-        let known = self.displaced.entry(partition).or_default();
+    pub(super) fn raise_watermark(&mut self, partition: Partition, millis: u64) {
+        let known = self.watermarks.entry(partition).or_default();
         *known = millis.max(*known);
     }
 
@@ -61,6 +61,6 @@ impl Ballots {
     pub fn records(&self) -> impl Iterator<Item = Record> {
         let promises =
             self.promises().map(|(key, ballot)| Record::Promise { key: key.clone(), ballot: ballot.clone() });
-        promises.chain(self.displaced.iter().map(|(&partition, &millis)| Record::Displaced { partition, millis }))
+        promises.chain(self.watermarks.iter().map(|(&partition, &millis)| Record::Watermark { partition, millis }))
     }
 }

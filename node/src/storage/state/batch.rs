@@ -15,7 +15,7 @@ pub struct Batch<'a> {
     horizon: u64,
     /// If the state has no promise, none need be looked up.
     has_promises: bool,
-    displaced: Vec<(Partition, u64)>,
+    watermarks: Vec<(Partition, u64)>,
 }
 
 pub(crate) struct Staged {
@@ -33,7 +33,7 @@ impl<'a> Batch<'a> {
         let (staged, places) = (Vec::with_capacity(expected_keys), HashMap::with_capacity(expected_keys));
         let summary = state.summary();
         let (horizon, has_promises) = (summary.horizon, summary.ballots.promises().len() > 0);
-        Self { state, staged, places, horizon, has_promises, displaced: Vec::new() }
+        Self { state, staged, places, horizon, has_promises, watermarks: Vec::new() }
     }
 
     pub fn horizon(&self) -> u64 {
@@ -54,10 +54,9 @@ impl<'a> Batch<'a> {
         !self.state.summary().ballots.is_full()
     }
 
-    /// The time of the highest ballot that a plain write or a removal has replaced in `partition`.
-    pub fn displaced(&self, partition: Partition) -> Option<u64> {
-        let staged = self.displaced.iter().filter(|(of, _)| *of == partition).map(|(_, millis)| *millis);
-        staged.max().max(self.state.summary().ballots.displaced(partition))
+    pub fn watermark(&self, partition: Partition) -> Option<u64> {
+        let staged = self.watermarks.iter().filter(|(of, _)| *of == partition).map(|(_, millis)| *millis);
+        staged.max().max(self.state.summary().ballots.watermark(partition))
     }
 
     fn stage(&mut self, key: &str) -> Result<&mut Staged> {
@@ -81,19 +80,15 @@ impl<'a> Batch<'a> {
                 let staged = self.stage(&entry.key)?;
                 let ended = staged.promise.take_if(|promise| *promise <= entry.stamp);
                 staged.has_new_promise |= ended.is_some();
-                let replaced = staged.after.replace(entry.version()).filter(|held| held.has_lineage);
-                let ballot = ended.or(replaced.map(|held| held.stamp)).filter(|_| entry.lineage.is_none());
-                let displaced = ballot.map(|ballot| (entry.partition(), ballot.millis));
-                staged.entry = Some(entry);
-                self.displaced.extend(displaced);
+                let ballot = if entry.lineage.is_some() { Some(&entry.stamp) } else { ended.as_ref() };
+                let watermark = ballot.map(|ballot| (entry.partition(), ballot.millis));
+                (staged.after, staged.entry) = (Some(entry.version()), Some(entry));
+                self.watermarks.extend(watermark);
             }
-            Record::Remove { key } => {
-                let removed = self.stage(&key)?.after.take().filter(|held| held.has_lineage);
-                self.displaced.extend(removed.map(|held| (Partition::of(&key), held.stamp.millis)));
-            }
+            Record::Remove { key } => self.stage(&key)?.after = None,
             Record::Promise { key, ballot } => self.set_promise(&key, Some(ballot))?,
             Record::DropPromise { key } => self.set_promise(&key, None)?,
-            Record::Displaced { partition, millis } => self.displaced.push((partition, millis)),
+            Record::Watermark { partition, millis } => self.watermarks.push((partition, millis)),
             Record::Horizon { millis } => self.horizon = self.horizon.max(millis),
         }
         Ok(())
@@ -107,6 +102,6 @@ impl<'a> Batch<'a> {
 
     /// `applied` is the last log record that the state includes afterwards.
     pub fn commit(self, applied: u64) {
-        self.state.commit(&self.staged, &self.displaced, applied, self.horizon);
+        self.state.commit(&self.staged, &self.watermarks, applied, self.horizon);
     }
 }

@@ -228,7 +228,7 @@ impl State {
         Batch::new(self, expected_keys)
     }
 
-    pub(super) fn commit(&self, staged: &[Staged], displaced: &[(Partition, u64)], applied: u64, horizon: u64) {
+    pub(super) fn commit(&self, staged: &[Staged], watermarks: &[(Partition, u64)], applied: u64, horizon: u64) {
         let Memory { cache, epoch, taken_bytes, .. } = &mut *self.memory.write();
         let taken_before = *taken_bytes;
         let (epoch, mut summary, mut packed) = (epoch.get_or_insert_default(), self.summary(), Vec::new());
@@ -248,7 +248,7 @@ impl State {
         for Staged { key, promise, .. } in staged.iter().filter(|staged| staged.has_new_promise) {
             summary.ballots.set_promise(key, promise.clone());
         }
-        displaced.iter().for_each(|(partition, millis)| summary.ballots.raise_displaced(*partition, *millis));
+        watermarks.iter().for_each(|(partition, millis)| summary.ballots.raise_watermark(*partition, *millis));
         self.written_bytes.fetch_add(*taken_bytes - taken_before, Relaxed);
         (summary.applied, summary.horizon) = (applied, horizon);
         cache.evict();

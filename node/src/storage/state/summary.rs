@@ -100,7 +100,7 @@ impl Summary {
             while records.has_remaining() {
                 match RawRecord::take_from(&mut records).and_then(RawRecord::into_record).ok()? {
                     Record::Promise { key, ballot } => summary.ballots.set_promise(&key, Some(ballot)),
-                    Record::Displaced { partition, millis } => summary.ballots.raise_displaced(partition, millis),
+                    Record::Watermark { partition, millis } => summary.ballots.raise_watermark(partition, millis),
                     _ => return None,
                 }
             }

@@ -28,8 +28,8 @@ pub enum Record {
     Promise { key: String, ballot: Stamp },
     /// The key's partition moved away.
     DropPromise { key: String },
-    /// A ballot up to this time was replaced in the partition. The log has it only when it came from a peer.
-    Displaced { partition: Partition, millis: u64 },
+    /// The partition has had ballots up to this time. The log has it only when it came from a peer.
+    Watermark { partition: Partition, millis: u64 },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -43,7 +43,7 @@ const REMOVE: u32 = 4;
 const HORIZON: u32 = 5;
 const PROMISE: u32 = 6;
 const DROP_PROMISE: u32 = 7;
-const DISPLACED: u32 = 8;
+const WATERMARK: u32 = 8;
 
 /// A record before it is checked. Its fields point into the bytes that it was read from.
 #[derive(Clone, PartialEq, Message)]
@@ -158,10 +158,10 @@ impl RawRecord {
             HORIZON => Record::Horizon { millis: self.millis },
             PROMISE => Record::Promise { key: checked_key(&self.key)?, ballot: self.stamp()? },
             DROP_PROMISE => Record::DropPromise { key: checked_key(&self.key)? },
-            DISPLACED => {
+            WATERMARK => {
                 let partition =
                     Partition::all().nth(self.partition as usize).ok_or_else(|| bad("no such partition"))?;
-                Record::Displaced { partition, millis: self.millis }
+                Record::Watermark { partition, millis: self.millis }
             }
             _ => Record::Store { origin: self.origin(), entry: self.into_entry()? },
         })
@@ -178,8 +178,8 @@ impl From<&Record> for RawRecord {
                 Self { kind: PROMISE, key: key.clone().into(), ..Self::of_stamp(ballot) }
             }
             Record::DropPromise { key } => Self { kind: DROP_PROMISE, key: key.clone().into(), ..Self::default() },
-            Record::Displaced { partition, millis } => {
-                Self { kind: DISPLACED, partition: partition.index() as u32, millis: *millis, ..Self::default() }
+            Record::Watermark { partition, millis } => {
+                Self { kind: WATERMARK, partition: partition.index() as u32, millis: *millis, ..Self::default() }
             }
         }
     }
