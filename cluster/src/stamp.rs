@@ -12,6 +12,9 @@ pub const MAX_MILLIS: u64 = 1 << 52;
 /// How far ahead of the wall clock a node's own clock may be pulled.
 const MAX_DRIFT_MS: u64 = 1_000;
 
+/// Counters from here on mark a stamp that was set ahead on purpose. No clock counts this far in a millisecond.
+const AHEAD_OF_CLOCKS: u32 = 1 << 31;
+
 /// Compared field by field, in this order. The higher stamp wins.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
@@ -22,6 +25,13 @@ pub struct Stamp {
 }
 
 impl Stamp {
+    /// A stamp that is to win a race for one key. No clock follows it, or those issued just above it, so that the order
+    /// of writes to other keys stays that of the wall clocks.
+    #[doc(hidden)]
+    pub fn ahead_of_clocks(millis: u64, node: MemberId) -> Self {
+        Self { millis, counter: AHEAD_OF_CLOCKS, node }
+    }
+
     /// The field that decides between two stamps, for the log line of a conflict.
     #[doc(hidden)]
     pub fn deciding_field(&self, other: &Stamp) -> &'static str {
@@ -72,7 +82,7 @@ impl HybridClock {
 
     /// Follows a peer's stamp, if it is plausible.
     pub fn observe(&mut self, now_ms: u64, seen: &Stamp) {
-        if seen.millis <= now_ms.saturating_add(MAX_DRIFT_MS) {
+        if seen.millis <= now_ms.saturating_add(MAX_DRIFT_MS) && seen.counter < AHEAD_OF_CLOCKS {
             self.last = self.last.max(seen.time());
         }
     }
@@ -117,6 +127,14 @@ mod tests {
         clock.observe(5_000, &wild);
         assert!(clock.issue(5_000, Some(&wild)) > wild);
         assert_eq!(clock.issue(5_001, None), stamp(5_001, 0, "a"));
+    }
+
+    #[test]
+    fn a_stamp_that_was_set_ahead_is_not_followed() {
+        let above = clock().issue(5_000, Some(&Stamp::ahead_of_clocks(5_200, "z".parse().unwrap())));
+        let mut clock = clock();
+        clock.observe(5_000, &above);
+        assert_eq!((above.millis, clock.issue(5_001, None)), (5_200, stamp(5_001, 0, "a")));
     }
 
     #[test]

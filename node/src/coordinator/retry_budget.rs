@@ -65,5 +65,5 @@ pub(super) fn with_lead(replica: &Replica, stamp: Stamp, lead: Duration) -> Stam
     let skew_ms = replica.view().and_then(|view| view.all_peers().filter_map(|peer| peer.skew_ms()).max());
     let fastest_ms = replica.clock.now_ms().saturating_add_signed(skew_ms.unwrap_or(0).max(0));
     let ahead_ms = stamp.millis.min(fastest_ms).saturating_add(lead.min(MAX_LEAD).as_millis() as u64);
-    Stamp { millis: ahead_ms.max(stamp.millis.saturating_add(1)), ..stamp }
+    Stamp::ahead_of_clocks(ahead_ms.max(stamp.millis.saturating_add(1)), stamp.node)
 }

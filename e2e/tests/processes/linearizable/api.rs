@@ -183,7 +183,7 @@ async fn a_data_directory_in_the_second_format_opens_whole() -> Result<()> {
         assert_eq!(version_in(&read(&node, "claimed").await?)?, "0001a2978ea0170000000000000001");
         assert_eq!(increment(&node, "counter", 1).await?.ok::<Value>()?["value"], 43);
         assert_eq!((node.get("replaced").await?, node.get("deleted").await?), (Some(json!("plain")), None));
-        assert!(!node.process.log().contains("state_rebuilt"), "the state was not taken as it is");
+        assert_eq!(node.process.log().contains("state_rebuilt"), left_out.ends_with("state"));
         node.wipe()?;
     }
     Ok(())

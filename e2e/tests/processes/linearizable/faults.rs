@@ -65,7 +65,7 @@ async fn a_counter_loses_nothing_and_a_history_stays_linearizable_when_each_memb
 async fn a_majority_is_enough_without_zookeeper_and_a_minority_applies_nothing() -> Result<()> {
     let cluster = Cluster::of(3).private_zookeeper().start().await?;
     let [a, b, c] = cluster.first();
-    cluster.zookeeper.leader().await?.kill();
+    cluster.zookeeper.wipe()?;
     let is_seen_down = async |count| {
         ensure!(a.cluster().await?.members.iter().filter(|member| !member.alive).count() == count);
         Ok(())

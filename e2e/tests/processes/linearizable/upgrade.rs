@@ -25,7 +25,7 @@ async fn refuses_to_roll_back(node: &Node) -> Result<()> {
     node.process.stop().await?;
     node.process.use_program(Release::latest().await?.programs().join("kv-node")).spawn()?;
     assert!(!node.process.exited().await?.success());
-    node.process.logged(&["format 2"]).await?;
+    node.process.logged(&["has format version 2"]).await?;
     node.process.use_program(program("kv-node")?);
     node.start_ready().await
 }

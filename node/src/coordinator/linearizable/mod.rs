@@ -7,6 +7,7 @@
 //! | The proposer runs one round at a time for the key, for all that has queued up | `queue` |
 //! | A round prepares a ballot and has the new entry accepted, each time by a `quorum` | `round` |
 //! | In between, the operations are applied to the entry that was found, each at most once | `fold` |
+//! | A proposer that meets another lets it finish its round | `rival` |
 //! | Replicas promise and answer | `acceptor` |
 //! | A round whose proposer has gone is finished in the background | `finisher` |
 
@@ -16,6 +17,7 @@ mod finisher;
 mod fold;
 mod queue;
 mod quorum;
+mod rival;
 mod round;
 mod routing;
 

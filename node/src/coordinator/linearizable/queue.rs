@@ -33,10 +33,6 @@ use crate::{
 /// Over all keys.
 const MAX_OPERATIONS: usize = 16_384;
 const MAX_OPERATIONS_IN_A_ROUND: usize = 1024;
-/// The pause after a conflict is random, and must leave the rival time for a whole round. Its limit is the time that
-/// the longest round here has taken, up to this, and doubles with each conflict.
-const MAX_BACKOFF_UNIT: Duration = Duration::from_millis(200);
-const MAX_DOUBLINGS: u32 = 3;
 
 #[derive(Default)]
 pub(super) struct Queues(Mutex<Waiting>);
@@ -123,8 +119,12 @@ impl Linearizable {
         last_deadline: Instant,
     ) -> Vec<Outcome> {
         let (mut fold, mut retries) = (Fold::new(operations), RetryBudget::until(&self.replica, first_deadline));
-        let (mut above, mut conflicts, mut took) = (fold.ballot_to_finish(), 0, Duration::from_millis(1));
+        let (mut above, mut outbid_by, mut lead) = (fold.ballot_to_finish(), None, Duration::ZERO);
         loop {
+            if let Some(rival) = self.rival_ballot(key, outbid_by.take()) {
+                Box::pin(self.wait_for_round(key, &rival)).await;
+                above = above.max(Some(with_lead(&self.replica, rival, lead)));
+            }
             let Ok(view) = self.replica.state.member_view() else {
                 return fold.give_up(not_applied("its proposer has left the cluster"));
             };
@@ -133,7 +133,8 @@ impl Linearizable {
                 Ok(()) => return fold.into_outcomes(),
                 Err(setback) => setback,
             };
-            took = took.max(began.elapsed());
+            tracing::debug!(event = "round_failed", key, ?setback, "a round was not chosen");
+            lead += began.elapsed();
             match setback {
                 Setback::Storage(error) => return fold.give_up(storage_error(&error)),
                 Setback::NoQuorum(cause) if !retries.allows_another(view.version()).await => {
@@ -146,12 +147,7 @@ impl Linearizable {
                 Setback::Changed => sleep(Duration::from_millis(1)).await,
                 Setback::Outbid(ballot) => {
                     self.replica.metrics.linearizable_conflicts.inc();
-                    // The first conflict mostly shows only that this node's copy or its clock was behind.
-                    if conflicts > 0 {
-                        sleep(took.min(MAX_BACKOFF_UNIT).mul_f64(f64::from(1 << conflicts) * fastrand::f64())).await;
-                    }
-                    above = above.max(Some(with_lead(&self.replica, ballot, began.elapsed())));
-                    conflicts = MAX_DOUBLINGS.min(conflicts + 1);
+                    outbid_by = Some(ballot);
                 }
             }
         }

@@ -35,6 +35,7 @@ pub(super) struct Round<'a> {
 }
 
 /// Why a round was not chosen.
+#[derive(Debug)]
 pub(super) enum Setback {
     /// A replica knows of this higher ballot or stamp.
     Outbid(Stamp),

@@ -100,7 +100,7 @@ pub struct Reply<T> {
     #[serde(rename = "recoveries")]
     pub refills: u32,
     /// Changes at each start, and whenever a member pulls the peer's promises. Version 0.1.0 gives none.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub generation: Option<u64>,
     pub body: T,
 }
