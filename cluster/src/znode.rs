@@ -124,7 +124,7 @@ pub struct Progress {
     pub complete: PartitionSet,
     /// The partitions that it has pulled from enough current owners since they took this layout version.
     pub synced: PartitionSet,
-    /// It still stores data of partitions that it no longer holds.
+    /// It still stores data of partitions that it no longer holds, or is finishing writes in them.
     pub leftovers: bool,
     /// Bytes of keys and values.
     pub data_bytes: u64,

@@ -82,6 +82,10 @@ impl Coordinator {
         self.started.elapsed()
     }
 
+    pub fn has_writes_in_hand(&self) -> bool {
+        !self.writes_in_hand.is_empty()
+    }
+
     /// Refuses further writes, and waits for those that were begun.
     pub async fn finish_writes(&self) {
         self.writes_in_hand.close();

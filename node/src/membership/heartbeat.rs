@@ -36,7 +36,9 @@ impl Profile {
             (progress.caught_up, progress.complete) = (status.phase == Phase::Serving, status.complete);
             // The controller retires the old owners when it reads this, so it names only what is saved as complete.
             progress.synced = status.synced & status.complete;
-            progress.leftovers = replica.has_leftovers(view);
+            // A write that is still being decided would end with an unknown outcome if this node were removed.
+            let is_finishing = view.ring.own().is_empty() && coordinator.has_writes_in_hand();
+            progress.leftovers = is_finishing || replica.has_leftovers(view);
         }
         let peers = view.iter().flat_map(|view| view.all_peers());
         Heartbeat {

@@ -122,7 +122,7 @@ impl Linearizable {
         let (mut above, mut outbid_by, mut lead) = (fold.ballot_to_finish(), None, Duration::ZERO);
         loop {
             if let Some(rival) = self.rival_ballot(key, outbid_by.take()) {
-                Box::pin(self.wait_for_round(key, &rival)).await;
+                Box::pin(self.wait_for_round(key, &rival, lead)).await;
                 above = above.max(Some(with_lead(&self.replica, rival, lead)));
             }
             let Ok(view) = self.replica.state.member_view() else {

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use understudy_cluster::Stamp;
+use understudy_cluster::{Partition, Stamp};
 
 use super::Linearizable;
 use crate::storage::state::State;
@@ -23,8 +23,11 @@ impl Linearizable {
         outbid_by.max(summary.ballots.promise(key).filter(|ballot| ballot.node != *self.replica.id()).cloned())
     }
 
-    pub(super) async fn wait_for_round(&self, key: &str, ballot: &Stamp) {
-        let deadline = Instant::now() + PATIENCE;
+    /// A node that has lost the partition is not sent the entry, and goes by the time that its own rounds have taken.
+    pub(super) async fn wait_for_round(&self, key: &str, ballot: &Stamp, own_rounds: Duration) {
+        let is_held = self.replica.view().is_some_and(|view| view.status.held.contains(Partition::of(key)));
+        let patience = if is_held { PATIENCE } else { own_rounds.min(PATIENCE).mul_f64(fastrand::f64()) };
+        let deadline = Instant::now() + patience;
         while Instant::now() < deadline && self.is_under_way(key, ballot).await {
             sleep(LOOK_EVERY).await;
         }
