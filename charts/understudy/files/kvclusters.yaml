@@ -301,11 +301,14 @@ spec:
                   rule: quantity(self).compareTo(quantity('1Mi')) >= 0
               consistency:
                 default: one
-                description: The level of a request that names none.
+                description: >-
+                  The level of a request that names none. In an upgraded cluster, `linearizable`
+                  also turns such requests on, which rules out a rollback.
                 enum:
                 - one
                 - quorum
                 - all
+                - linearizable
                 type: string
               disruptionBudgets:
                 default:
