@@ -90,12 +90,13 @@ demo: ## Install on a local Kubernetes, show a failover, and leave it running
 
 e2e: zookeeper last-release ## Run the Kubernetes tests in a new sandbox, or on the disposable cluster that CONTEXT names
 ifdef CONTEXT
-	UNDERSTUDY_CONTEXT=$(CONTEXT) cargo test --workspace --test kubernetes -- --test-threads 1 --nocapture --skip sandbox::
+	python=$$(e2e/web-tools/install) && E2E_PYTHON=$$python UNDERSTUDY_CONTEXT=$(CONTEXT) \
+		cargo test --workspace --test kubernetes -- --test-threads 1 --nocapture --skip sandbox::
 else
 	@e2e/s3/install >/dev/null
 	cargo test --workspace --test processes -- --ignored kvctl::s3
 	cargo test --workspace --test kubernetes --no-run
-	UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/sandbox/once \
+	python=$$(e2e/web-tools/install) && E2E_PYTHON=$$python UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/sandbox/once \
 		cargo test --offline --workspace --test kubernetes -- --test-threads 1 --nocapture $(ONLY)
 endif
 

@@ -17,7 +17,7 @@ use crate::{
     error::is_turned_away,
     request::Call,
     routes::Routes,
-    transport::{Health, Server},
+    transport::{Health, Server, Success},
 };
 
 /// How old the layout may be while requests succeed.
@@ -59,8 +59,12 @@ impl Dispatcher {
         })
     }
 
-    /// Goes round the servers until one gives a final answer, or the time is up.
     pub async fn send(self: &Arc<Self>, call: &Call) -> Result<Response<Bytes>, Error> {
+        self.send_as(call).await
+    }
+
+    /// Goes round the servers until one gives a final answer, or the time is up.
+    pub async fn send_as<S: Success>(self: &Arc<Self>, call: &Call) -> Result<S, Error> {
         let deadline = Instant::now() + self.timeout.min(call.timeout.unwrap_or(self.timeout));
         let _ = timeout_at(deadline, self.discover()).await;
         let (mut pause, mut errors) = (FIRST_PAUSE, Vec::new());
@@ -90,7 +94,7 @@ impl Dispatcher {
         }
     }
 
-    async fn attempt(&self, server: &Server, call: &Call, deadline: Instant) -> Result<Response<Bytes>, Setback> {
+    async fn attempt<S: Success>(&self, server: &Arc<Server>, call: &Call, deadline: Instant) -> Result<S, Setback> {
         let request = call.to_request(server, self.authorization.as_ref()).map_err(Setback::Final)?;
         // A repeatable call keeps time to try another server if this one hangs. Any other gets the whole timeout.
         let deadline = match call.patience {
@@ -98,9 +102,9 @@ impl Dispatcher {
             None if call.repeatable => deadline.min(Instant::now() + self.timeout / 2),
             None => deadline,
         };
-        match server.send(request, deadline).await {
-            Ok(response) if response.status().is_success() => Ok(response),
-            Ok(response) => Err(judge_refusal(server, call, &response)),
+        match S::ask(server, request, deadline).await {
+            Ok(Ok(success)) => Ok(success),
+            Ok(Err(response)) => Err(judge_refusal(server, call, &response)),
             Err(failure) if failure.sent && !call.repeatable => Err(Setback::Final(Error::unknown(failure.reason))),
             Err(failure) => {
                 Err(Setback::Local { error: Error::Unreachable(failure.reason), passing: failure.timed_out })
@@ -142,7 +146,7 @@ impl Dispatcher {
         let call = Call::get("/cluster/layout");
         let candidates = self.routes.read().candidates(None);
         for server in candidates {
-            let answer = self.attempt(&server, &call, Instant::now() + LAYOUT_TIMEOUT).await;
+            let answer = self.attempt::<Response<Bytes>>(&server, &call, Instant::now() + LAYOUT_TIMEOUT).await;
             if let Some(info) = answer.ok().and_then(|response| serde_json::from_slice(response.body()).ok()) {
                 self.routes.write().learn(&server, info);
                 return true;

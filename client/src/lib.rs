@@ -39,6 +39,20 @@
 //! # }
 //! ```
 //!
+//! # Watching
+//!
+//! ```no_run
+//! # async fn example(client: understudy_client::Client) -> Result<(), understudy_client::Error> {
+//! let mut config = client.mirror("config/").await?;
+//! loop {
+//!     println!("{:?}", config.get("config/limit").map(|item| item.json::<u32>()));
+//!     config.changed().await;
+//! }
+//! # }
+//! ```
+//!
+//! [`Client::watch`] gives the events themselves. Both move to another member when theirs fails, and miss nothing.
+//!
 //! # Routing and failover
 //!
 //! The client learns the layout from any endpoint, and sends each key to one of its replicas. A member's address is
@@ -75,10 +89,13 @@ mod listing;
 #[expect(missing_debug_implementations)]
 pub mod load;
 mod lock;
+mod mirror;
 mod request;
 mod routes;
+mod sse;
 mod transport;
 mod update;
+mod watch;
 
 use std::{sync::Arc, time::Duration};
 
@@ -92,10 +109,12 @@ pub use increment::{Count, Increment};
 pub use keys::{Delete, Get, Item, Put, Written};
 pub use listing::Listing;
 pub use lock::{Acquire, Lock};
+pub use mirror::Mirror;
 pub use routes::Routing;
 pub use understudy_cluster::{
     KeyVersion as Version, MemberId, Role, Stamp, Value, api::Consistency, ids::InvalidName, znode::Answer,
 };
+pub use watch::{Event, Watch};
 
 /// A handle on one cluster. Clones are cheap, and share their connections and what they know of the layout.
 #[derive(Clone)]

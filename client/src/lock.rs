@@ -7,14 +7,16 @@ use serde::{Deserialize, Serialize};
 use tokio::{
     sync::{oneshot, watch},
     task::JoinHandle,
-    time::{Instant, sleep, sleep_until, timeout_at},
+    time::{Instant, sleep, sleep_until, timeout, timeout_at},
 };
 use understudy_cluster::api::{ApiError, MAX_TTL_SECONDS, code};
 
-use crate::{Client, Error, Item, Version, Written, keys::whole_seconds};
+use crate::{Client, Consistency, Error, Event, Item, Version, Watch, Written, keys::whole_seconds};
 
 const DEFAULT_TTL: Duration = Duration::from_secs(10);
-const POLL_EVERY: Duration = Duration::from_millis(100);
+const RETRY_AFTER: Duration = Duration::from_millis(100);
+/// A waiter looks at the key this often without an event, in case its watch is at a member that has frozen.
+const LOOK_AT_LEAST_EVERY: Duration = Duration::from_secs(5);
 /// The share of the TTL for which a holder trusts a renewal. The rest is for stopping its work, and for clock error.
 const TRUSTED_SHARE: f64 = 0.8;
 const RENEWALS_PER_TTL: u32 = 4;
@@ -61,13 +63,14 @@ impl Acquire {
     async fn run(self) -> Result<Lock, Error> {
         let Self { client, key, ttl, wait } = self;
         let (began, mut claim) = (Instant::now(), Claim { holder: format!("{:032x}", fastrand::u128(..)), attempt: 0 });
-        let mut doubts = 0;
+        let (mut doubts, mut vacancies) = (0, Vacancies::of(&client, &key));
         loop {
             claim.attempt += 1;
             let put = client.put(&key, &claim).ttl(ttl);
-            let put = match client.get(&key).await? {
+            let held = client.get(&key).await?;
+            let put = match &held {
                 None => Some(put.if_absent()),
-                Some(item) if claim_in(&key, &item)?.holder == claim.holder => Some(put.if_version(item.version)),
+                Some(item) if claim_in(&key, item)?.holder == claim.holder => Some(put.if_version(item.version)),
                 Some(_) => None,
             };
             if let Some(put) = put {
@@ -96,8 +99,38 @@ impl Acquire {
                     ApiError::new(code::CONDITION_FAILED, format!("another holder has the lock {key:?}")).into()
                 );
             }
-            sleep(POLL_EVERY.mul_f64(0.5 + fastrand::f64())).await;
+            let patience = wait.map_or(Duration::MAX, |wait| wait.saturating_sub(began.elapsed()));
+            timeout(patience.min(LOOK_AT_LEAST_EVERY), vacancies.next(held.map(|item| item.version))).await.ok();
         }
+    }
+}
+
+/// Tells a waiter when the key may have become free.
+struct Vacancies {
+    watch: Watch,
+    /// The claim that the watch's member has found expired. By its proposer's clock it may stand a little longer.
+    expired: Option<Version>,
+}
+
+impl Vacancies {
+    fn of(client: &Client, key: &str) -> Self {
+        Self {
+            watch: client.with_consistency(Consistency::One).watch_key(key).only_changes().without_values(),
+            expired: None,
+        }
+    }
+
+    async fn next(&mut self, claim: Option<Version>) {
+        while claim.is_none() || claim != self.expired {
+            match self.watch.next().await {
+                Ok(Event::Put { .. }) => {}
+                Ok(event) => {
+                    return self.expired = claim.filter(|_| matches!(event, Event::Delete { expired: true, .. }));
+                }
+                Err(_) => break,
+            }
+        }
+        sleep(RETRY_AFTER.mul_f64(0.5 + fastrand::f64())).await;
     }
 }
 
@@ -211,9 +244,9 @@ impl Lease {
                 }
                 Err(error) if error.is_condition_failed() => match self.own_version().await {
                     Ok(version) => self.version = version?,
-                    Err(_) => sleep(POLL_EVERY).await,
+                    Err(_) => sleep(RETRY_AFTER).await,
                 },
-                Err(_) => sleep(POLL_EVERY).await,
+                Err(_) => sleep(RETRY_AFTER).await,
             }
         }
     }

@@ -22,6 +22,7 @@ pub(crate) struct Call {
     target: String,
     body: Option<(&'static str, Bytes)>,
     condition: Option<Condition>,
+    last_event_id: Option<HeaderValue>,
     pub partition: Option<Partition>,
     /// Whether a second copy of it can do no harm.
     pub repeatable: bool,
@@ -39,6 +40,7 @@ impl Call {
             target: path.into(),
             body: None,
             condition: None,
+            last_event_id: None,
             partition: None,
             repeatable,
             patience: None,
@@ -72,6 +74,11 @@ impl Call {
         Self { condition, ..self }.query("consistency", condition.map(|_| Level::Linearizable).or(level))
     }
 
+    pub fn after_event(self, id: Option<&str>) -> Result<Self, Error> {
+        let malformed = |_| api::ApiError::new(api::code::INVALID_CURSOR, "the cursor is not the id of an event");
+        Ok(Self { last_event_id: id.map(HeaderValue::from_str).transpose().map_err(malformed)?, ..self })
+    }
+
     pub fn within(self, timeout: Option<Duration>) -> Self {
         Self { timeout, ..self }
     }
@@ -103,6 +110,7 @@ impl Call {
         for (name, value) in [(IF_MATCH, if_match), (IF_NONE_MATCH, if_none_match)] {
             request = value.into_iter().fold(request, |request, value| request.header(&name, value));
         }
+        request = self.last_event_id.iter().fold(request, |request, id| request.header("last-event-id", id));
         let mut body = Bytes::new();
         if let Some((content_type, bytes)) = &self.body {
             request = request.header(CONTENT_TYPE, *content_type);

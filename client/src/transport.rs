@@ -4,12 +4,13 @@
 //! health check before it carries a token or a write, which detects a frozen process or a foreign cluster while
 //! retrying elsewhere is still safe. And a failure says whether the request may have been sent.
 
-use std::{error::Error as StdError, time::Duration};
+use std::{error::Error as StdError, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::{
     Request, Response,
+    body::Incoming,
     client::conn::http1::{self, SendRequest},
     header::HOST,
 };
@@ -74,6 +75,51 @@ pub(crate) struct Server {
     idle: Mutex<Vec<(Connection, Instant)>>,
 }
 
+/// The forms in which a successful answer is taken. Any other answer is read whole.
+pub(crate) trait Success: Sized {
+    fn ask(
+        server: &Arc<Server>,
+        request: Request<Full<Bytes>>,
+        deadline: Instant,
+    ) -> impl Future<Output = Result<Result<Self, Response<Bytes>>, Failure>> + Send;
+}
+
+impl Success for Response<Bytes> {
+    async fn ask(
+        server: &Arc<Server>,
+        request: Request<Full<Bytes>>,
+        deadline: Instant,
+    ) -> Result<Result<Self, Self>, Failure> {
+        let response = server.send(request, deadline).await?;
+        Ok(if response.status().is_success() { Ok(response) } else { Err(response) })
+    }
+}
+
+/// An answer that goes on for as long as its connection, which is its own.
+pub(crate) struct Streaming {
+    pub server: Arc<Server>,
+    pub response: Response<Incoming>,
+}
+
+impl Success for Streaming {
+    async fn ask(
+        server: &Arc<Server>,
+        request: Request<Full<Bytes>>,
+        deadline: Instant,
+    ) -> Result<Result<Self, Response<Bytes>>, Failure> {
+        let answer = timeout_at(deadline, async {
+            let response = server.connect(deadline).await?.send_request(request).await;
+            match response.map_err(|error| server.failure(true, &error))? {
+                response if response.status().is_success() => Ok(Ok(Self { server: server.clone(), response })),
+                response => read_body(response).await.map(Err).map_err(|error| server.failure(true, &*error)),
+            }
+        });
+        let answer = answer.await.unwrap_or_else(|_| Err(server.timeout(true)));
+        server.set_health(if answer.is_ok() { Health::Up } else { Health::Down });
+        answer
+    }
+}
+
 impl Server {
     pub fn endpoint(address: String, base_path: String, tls: Option<Tls>, connect_timeout: Duration) -> Self {
         Self {
@@ -110,7 +156,7 @@ impl Server {
         connected.into_iter().for_each(|connection| self.release(connection));
     }
 
-    pub async fn send(&self, request: Request<Full<Bytes>>, deadline: Instant) -> Result<Response<Bytes>, Failure> {
+    async fn send(&self, request: Request<Full<Bytes>>, deadline: Instant) -> Result<Response<Bytes>, Failure> {
         let answer = self.exchange(request, deadline).await;
         self.set_health(if answer.is_ok() { Health::Up } else { Health::Down });
         if answer.is_err() {
@@ -217,7 +263,7 @@ async fn start_http(stream: Box<dyn Stream>) -> Result<Connection, BoxError> {
     Ok(connection)
 }
 
-async fn read_body(response: Response<hyper::body::Incoming>) -> Result<Response<Bytes>, BoxError> {
+async fn read_body(response: Response<Incoming>) -> Result<Response<Bytes>, BoxError> {
     let (head, body) = response.into_parts();
     Ok(Response::from_parts(head, Limited::new(body, MAX_ANSWER_BYTES).collect().await?.to_bytes()))
 }

@@ -19,7 +19,10 @@ pub const EXIT_WATCH: &str = "exit-watch";
 /// administrator turns it on. It is never turned off, and members that lack it are then kept out.
 pub const LINEARIZABLE: &str = "linearizable";
 
+/// It feeds its peers' watchers, and helps to work out the stable time from which they resume.
+pub const WATCH: &str = "watch";
+
 /// Those of this version.
 pub fn supported() -> Capabilities {
-    [EXIT_WATCH, LINEARIZABLE].map(String::from).into()
+    [EXIT_WATCH, LINEARIZABLE, WATCH].map(String::from).into()
 }

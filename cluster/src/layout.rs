@@ -69,6 +69,9 @@ pub struct Layout {
     /// A backup is being loaded into the new cluster. Linearizable requests are refused until it is whole.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub restoring: bool,
+    /// The last version that gave up a member which may have had writes of its own. Watchers then start over.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_loss: Option<LayoutVersion>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
-use hyper::{HeaderMap, Request, header::AUTHORIZATION};
+use hyper::{HeaderMap, Request, Response, body::Incoming, header::AUTHORIZATION};
 use hyper_util::{
     client::legacy::{self, Client, connect::HttpConnector},
     rt::TokioExecutor,
@@ -86,6 +86,24 @@ impl Endpoint {
 
     /// Fails only if no whole answer came, whatever its status.
     pub async fn send(&self, method: &str, path: &str, body: impl Into<Bytes>) -> Result<Reply> {
+        let (described, request) = self.request(method, path, body.into())?;
+        let exchange = async { Reply::read(self.client.request(request).await?, described.clone()).await };
+        let answer = tokio::time::timeout(self.timeout, exchange).await;
+        answer.unwrap_or_else(|late| Err(late.into())).context(described)
+    }
+
+    /// A GET that must succeed, and whose body is still to be read.
+    pub async fn open(&self, path: &str) -> Result<Response<Incoming>> {
+        let (described, request) = self.request("GET", path, Bytes::new())?;
+        let response = tokio::time::timeout(self.timeout, self.client.request(request)).await??;
+        if !response.status().is_success() {
+            anyhow::bail!("{}", Reply::read(response, described).await?);
+        }
+        Ok(response)
+    }
+
+    /// With its description.
+    fn request(&self, method: &str, path: &str, body: Bytes) -> Result<(String, Request<Full<Bytes>>)> {
         let mut url = format!("http://{}{path}", self.address);
         if let Some(level) = self.consistency {
             url += &format!("{}consistency={level}", if path.contains('?') { '&' } else { '?' });
@@ -95,14 +113,7 @@ impl Endpoint {
         for (name, value) in &self.headers {
             request = request.header(name, value);
         }
-        let request = request.body(Full::new(body.into()))?;
-        let exchange = async {
-            let (head, body) = self.client.request(request).await?.into_parts();
-            anyhow::Ok((head, body.collect().await?.to_bytes()))
-        };
-        let answer = tokio::time::timeout(self.timeout, exchange).await;
-        let (head, body) = answer.unwrap_or_else(|late| Err(late.into())).with_context(|| described.clone())?;
-        Ok(Reply { status: head.status.as_u16(), headers: head.headers, body, request: described })
+        Ok((described, request.body(Full::new(body))?))
     }
 
     /// The JSON of a GET that must succeed.
@@ -177,6 +188,16 @@ impl Endpoint {
 }
 
 impl Reply {
+    async fn read(response: Response<Incoming>, request: String) -> Result<Self> {
+        let (head, body) = response.into_parts();
+        Ok(Self {
+            status: head.status.as_u16(),
+            headers: head.headers,
+            body: body.collect().await?.to_bytes(),
+            request,
+        })
+    }
+
     pub fn expect(&self, status: u16) -> Result<&Self> {
         ensure!(self.status == status, "expected {status}, but {self}");
         Ok(self)

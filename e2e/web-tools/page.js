@@ -191,6 +191,29 @@ async function aChangeMadeSinceTheKeyWasLoadedIsNotOverwritten() {
   assert.equal(await stored("shared"), "7");
 }
 
+async function theListFollowsChangesAndTheEditorSaysWhenItsKeyHasOne() {
+  await page.fill("#prefix", "live/");
+  await press("List");
+  await sees("#listed", /^0 keys/);
+  await api("live/stays", { method: "PUT", body: '{"value":1}' });
+  await api(`live/${MARKUP}\n\nexpires`, { method: "PUT", body: '{"value":1}' }, "ttl=5");
+  await sees("#listed", /^2 keys/);
+  await page.locator("#keys button", { hasText: "live/stays" }).click();
+  await sees("#listed", /^1 key/);
+  assert.equal(await page.locator("#keys button:focus").textContent(), "live/stays");
+  assert.ok(await page.locator("#outdated").isHidden());
+  await api("live/stays", { method: "PUT", body: '{"value":2}' });
+  await page.locator("#outdated").waitFor();
+  await press("Get");
+  await page.locator("#outdated").waitFor({ state: "hidden" });
+}
+
+async function theListStillFollowsChangesAfterARescaleAndARestart() {
+  await api("live/later", { method: "PUT", body: '{"value":1}' });
+  await sees("#keys", "live/later");
+  await sees("#live", "The list follows changes");
+}
+
 async function itIsAccessibleInLightInDarkAndOnANarrowScreen() {
   await page.evaluate(axe.source);
   for (const [name, colorScheme, viewport] of /** @type {const} */ ([
@@ -246,9 +269,11 @@ try {
     keysAreListedInPages,
     markupStaysTextAndWhatIsReadIsPutBackUnchanged,
     aChangeMadeSinceTheKeyWasLoadedIsNotOverwritten,
+    theListFollowsChangesAndTheEditorSaysWhenItsKeyHasOne,
     itIsAccessibleInLightInDarkAndOnANarrowScreen,
     aRescaleShowsItsProgress,
     itSaysWhenItHasLostItsNodeAndRecovers,
+    theListStillFollowsChangesAfterARescaleAndARestart,
     aTokenCanBeForgottenAndCanComeInALink,
   ]) {
     console.error(`  ${step.name}`);

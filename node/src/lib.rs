@@ -15,6 +15,7 @@ pub mod inspect;
 pub mod membership;
 pub mod memory;
 pub mod metrics;
+mod prefix_map;
 pub mod process;
 pub mod reload;
 pub mod replication;

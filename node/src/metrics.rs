@@ -26,6 +26,9 @@ pub struct Metrics {
     pub linearizable_conflicts: IntCounter,
     pub linearizable_fast_reads: IntCounter,
     pub linearizable_unknown: IntCounter,
+    pub watch_events: IntCounter,
+    pub watch_resets: IntCounter,
+    pub slow_watchers: IntCounter,
     /// For `NodeStatus`. Unlike the labels of `requests`, these tell a standby's 503 from a failure.
     pub data_requests: AtomicU64,
     pub failed_data_requests: AtomicU64,
@@ -100,6 +103,12 @@ impl Default for Metrics {
             linearizable_unknown: counter(
                 "linearizable_unknown_total",
                 "Linearizable writes of this node's clients whose outcome is unknown.",
+            ),
+            watch_events: counter("watch_events_total", "Events sent to watchers."),
+            watch_resets: counter("watch_resets_total", "Times that a watcher was told to start over."),
+            slow_watchers: counter(
+                "watch_overflows_total",
+                "Watchers, and peers' links for theirs, that were ended for being slow.",
             ),
             data_requests: AtomicU64::new(0),
             failed_data_requests: AtomicU64::new(0),

@@ -16,7 +16,7 @@ use understudy_cluster::{
 use crate::{
     clock::SystemClock,
     config::Config,
-    coordinator::Coordinator,
+    coordinator::{Coordinator, watch},
     http::{self, HttpTransport, Server, tls},
     membership::{Membership, Profile},
     memory::MemoryPlan,
@@ -30,6 +30,7 @@ use crate::{
 };
 
 const MAX_PEER_CONNECTIONS: usize = 4096;
+const MAX_WATCHERS: usize = 10_000;
 /// Kept for the store, ZooKeeper and peers when the limit on open files leaves no room for `--max-connections`.
 const RESERVED_FILES: u64 = 512;
 
@@ -91,7 +92,12 @@ impl Node {
         let store = Store::open(host, storage, id.clone(), incarnation, metrics.clone())?;
         let zone = config.zone().await;
         let replica = Replica::start(Parts { id, volume, incarnation, settings, store, clock, transport, metrics })?;
-        let coordinator = Arc::new(Coordinator::new(replica.clone(), config.standby_reads));
+        // Watchers must leave connections for other clients.
+        let watch_limits = watch::Limits {
+            watchers: MAX_WATCHERS.min(max_connections - max_connections / 4),
+            bytes: memory.body_bytes,
+        };
+        let coordinator = Arc::new(Coordinator::new(replica.clone(), config.standby_reads, watch_limits));
 
         // Peers must find the port open as soon as they see the heartbeat.
         let peer_listener = listen("--peer-listen", peer_socket)?;

@@ -8,6 +8,8 @@ pub const MISSING_VALUE: &str = "missing_value";
 pub const INVALID_KEY: &str = "invalid_key";
 /// 400: any other fault in a parameter or a body.
 pub const INVALID_REQUEST: &str = "invalid_request";
+/// 400: `Last-Event-ID` is damaged, or is of another cluster, prefix or key.
+pub const INVALID_CURSOR: &str = "invalid_cursor";
 /// 401
 pub const UNAUTHORIZED: &str = "unauthorized";
 /// 403
@@ -47,7 +49,7 @@ pub const DISK_FULL: &str = "disk_full";
 
 pub fn status(code: &str) -> u16 {
     match code {
-        INVALID_JSON | MISSING_VALUE | INVALID_KEY | INVALID_REQUEST => 400,
+        INVALID_JSON | MISSING_VALUE | INVALID_KEY | INVALID_REQUEST | INVALID_CURSOR => 400,
         UNAUTHORIZED => 401,
         FORBIDDEN => 403,
         NOT_FOUND | NO_SUCH_ROUTE => 404,

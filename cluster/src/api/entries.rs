@@ -41,7 +41,7 @@ pub struct JsonEntry {
     #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<u64>,
     /// Of an entry that a linearizable request wrote. It holds the key's `version`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "lineage", skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "openapi", schema(value_type = Option<Lineage>))]
     pub lineage: Option<Arc<Lineage>>,
 }
@@ -57,6 +57,28 @@ fn incarnation<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Inca
         Form::Text(incarnation) => incarnation,
         Form::Number(number) => Some(Incarnation(number)),
     })
+}
+
+/// Reads its numbers as those of the entry are read.
+fn lineage<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Arc<Lineage>>, D::Error> {
+    #[derive(Deserialize)]
+    struct JsonStamp {
+        #[serde(deserialize_with = "whole::number")]
+        millis: u64,
+        #[serde(deserialize_with = "whole::number")]
+        counter: u32,
+        node: MemberId,
+    }
+    #[derive(Deserialize)]
+    struct JsonLineage {
+        version: crate::KeyVersion,
+        since: JsonStamp,
+        rounds: Vec<JsonStamp>,
+    }
+    let stamp = |JsonStamp { millis, counter, node }| Stamp { millis, counter, node };
+    Ok(Option::deserialize(deserializer)?.map(|JsonLineage { version, since, rounds }| {
+        Arc::new(Lineage { version, since: stamp(since), rounds: rounds.into_iter().map(stamp).collect() })
+    }))
 }
 
 impl TryFrom<JsonEntry> for Entry {

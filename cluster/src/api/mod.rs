@@ -11,8 +11,9 @@ pub mod header;
 mod keys;
 mod limits;
 mod value;
+mod watch;
 mod whole;
 
 pub use self::{
-    admin::*, condition::*, consistency::*, discovery::*, entries::*, error::*, keys::*, limits::*, value::*,
+    admin::*, condition::*, consistency::*, discovery::*, entries::*, error::*, keys::*, limits::*, value::*, watch::*,
 };

@@ -21,16 +21,20 @@ pub fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Box<
 
 /// The value that a `value` and an `encoding` field stand for.
 pub fn decode_value(value: Option<Box<RawValue>>, encoding: Option<Encoding>) -> Result<Value, ApiError> {
+    decode_unchecked(value, encoding).and_then(|value| check_value(&value).map(|()| value))
+}
+
+/// As `decode_value`, of any size.
+pub fn decode_unchecked(value: Option<Box<RawValue>>, encoding: Option<Encoding>) -> Result<Value, ApiError> {
     let json = value.ok_or_else(|| ApiError::new(code::MISSING_VALUE, "the \"value\" field is missing"))?;
-    let value = match encoding {
+    Ok(match encoding {
         None => Value::Json(Box::<str>::from(json).into_string().into()),
         Some(Encoding::Base64) => {
             let bytes =
                 serde_json::from_str::<String>(json.get()).ok().and_then(|text| BASE64_STANDARD.decode(text).ok());
             Value::Raw(bytes.ok_or_else(|| ApiError::invalid("the value is not a base64 string"))?.into())
         }
-    };
-    check_value(&value).map(|()| value)
+    })
 }
 
 /// The `value` and `encoding` fields for a value. Fails for a `Value::Json` that is not JSON.

@@ -43,10 +43,21 @@ fn create(spec: &Spec, view: &View) -> Plan {
     let message = format!("{} hold the data at factor {}", ids::list(current.members()), current.replication_factor);
     // Volume ids are random, so this is too, and the planner stays a pure function.
     let cluster_id = ClusterId(active.iter().fold(0, |id, heartbeat| id ^ heartbeat.volume.0).max(1));
-    let (next, accepted_loss, handovers) = Default::default();
+    let (next, accepted_loss, handovers, last_loss) = Default::default();
     let features = features::shared_by(active.into_iter());
     let restoring = spec.restoring;
-    let layout = Layout { cluster_id, version, members, current, next, accepted_loss, handovers, features, restoring };
+    let layout = Layout {
+        cluster_id,
+        version,
+        members,
+        current,
+        next,
+        accepted_loss,
+        handovers,
+        features,
+        restoring,
+        last_loss,
+    };
     Step::new(layout, EventKind::LayoutCreated, message).into()
 }
 

@@ -70,6 +70,7 @@ fn retire(context: &Context) -> Step {
         layout.current = next;
     }
     let lost = layout.accepted_loss.take();
+    layout.last_loss = layout.last_loss.max(lost.is_some().then_some(layout.version));
     layout.members.retain(|member, _| !lost.as_ref().is_some_and(|lost| lost.contains(member)));
 
     let now = context.view.now_ms;

@@ -50,6 +50,7 @@ fn accept_loss(context: &Context, named: &BTreeSet<MemberId>) -> Result<Step, St
     let mut draft = context.draft();
     if !lost.is_empty() && lost.iter().all(|member| is_standby(context, member)) {
         draft.members.retain(|member, _| !lost.contains(member));
+        draft.last_loss = Some(draft.version);
         return Ok(Step::new(draft, EventKind::LossAccepted, format!("removed {}", ids::list(&lost))));
     }
     // Owners must pull from every member that is not given up, or data that still exists could be left behind.

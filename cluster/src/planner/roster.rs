@@ -69,6 +69,9 @@ pub(super) fn update_members(context: &Context) -> Plan {
     if context.layout.is_settled() && !doubtful {
         for id in context.layout.members.keys().filter(|id| may_remove(context, id)) {
             layout.members.remove(id);
+            if !has_handed_over(context, id) {
+                layout.last_loss = Some(layout.version);
+            }
             story.push(format!("{id} left"));
         }
     }
@@ -97,7 +100,11 @@ fn may_remove(context: &Context, id: &MemberId) -> bool {
         && !matches!(view.why_down(id), Some(Reason::CutOff | Reason::DiskStalled))
         && layout.members[id].duty == Duty::Leave
         && layout.current.slot_of(id).is_none()
-        && (view.progress(id).is_some_and(|progress| !progress.leftovers) || view.is_gone_for(id, spec.patience()))
+        && (has_handed_over(context, id) || view.is_gone_for(id, spec.patience()))
+}
+
+fn has_handed_over(context: &Context, id: &MemberId) -> bool {
+    context.view.progress(id).is_some_and(|progress| !progress.leftovers)
 }
 
 fn assign_duties(context: &Context, layout: &mut Layout, story: &mut Vec<String>) {

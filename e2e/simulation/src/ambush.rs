@@ -2,15 +2,20 @@
 
 use std::{rc::Rc, time::Duration};
 
+use anyhow::anyhow;
 use tokio::time::{Instant, sleep};
-use understudy_cluster::PartitionSet;
+use understudy_cluster::{Partition, PartitionSet, Value, api::Consistency};
+use understudy_e2e::history::register::Action;
+use understudy_node::coordinator::Write;
 
 use crate::{
     disk::Contents,
     faults::{may_lose_a_volume, replace_volume},
-    machine::Machine,
+    linearizable,
+    machine::{Machine, Node},
     network::{Filter, Treatment},
     trace,
+    workload::on,
     world::World,
 };
 
@@ -52,6 +57,72 @@ pub async fn wipe_after_promise(world: Rc<World>, proposer: Rc<Machine>, until: 
         trace::count("refilled_during_a_round", comes_true(is_refilled, until).await.into());
     }
     world.network.end_filter(gate);
+}
+
+const PULLS: &[&str] = &["changes", "fetch", "scan"];
+
+/// `stale` misses a delete, and the tombstone is purged between its own answer to a quorum read and its peers'.
+pub async fn read_across_a_purge(world: &World, stale: &Machine) -> Option<()> {
+    let (key, until) = (format!("doomed{}", trace::elapsed_ms()), Instant::now() + 2 * world.shape.request_timeout);
+    let (reader, writer) = (stale.node()?, world.members().into_iter().find(|it| it.id != stale.id)?.node()?);
+    let write = |value, level| {
+        let writes = vec![Write::new(key.clone(), value, None)];
+        on(writer.clone(), async move |node| node.coordinator.write(writes, level).await.pop()?.ok())
+    };
+    write(Some(Value::Raw("v".into())), Consistency::All).await??;
+    let hold =
+        |from, to, kinds| world.network.add_filter(Filter { from, to, kinds, treatment: Treatment::Hold, until });
+    let id = || Some(stale.id.clone());
+    let gates = [hold(None, id(), &["sync"]), hold(id(), None, PULLS), hold(id(), None, &["read"])];
+    write(None, Consistency::Quorum).await??;
+    let asked = key.clone();
+    let read = on(reader.clone(), async move |node| node.coordinator.read_key(&asked, Consistency::Quorum).await);
+    let (found, ()) = futures::join!(read, async {
+        let is_purged = || {
+            world.members().iter().flat_map(|it| it.node()).all(|it| matches!(it.replica().store.get(&key), Ok(None)))
+        };
+        trace::count("purged_during_a_read", comes_true(is_purged, until).await.into());
+        gates.into_iter().for_each(|gate| world.network.end_filter(gate));
+    });
+    world.require(found?.ok()?.map_or(Ok(()), |entry| Err(anyhow!("DeletedKeyReturned: {entry:?}"))));
+    Some(())
+}
+
+/// One proposer's entry is ruled out by another's promises, and only then reaches a quorum, by a pull. A read follows.
+pub async fn read_under_a_promise(world: &World) -> Option<()> {
+    let (key, until) = (fastrand::choice(linearizable::registers())?, Instant::now() + world.shape.request_timeout);
+    let layout = world.layout.borrow().clone()?;
+    let owners: Vec<_> =
+        layout.proposers(Partition::of(&key)).into_iter().map(|id| world.node(id)).collect::<Option<_>>()?;
+    let [first, second, third] = &owners[..] else { return None };
+    let [a, b] = [first, second].map(|node| Some(node.replica().id().clone()));
+    let filter = |from: &Option<_>, to: &Option<_>, kinds, treatment| {
+        world.network.add_filter(Filter { from: from.clone(), to: to.clone(), kinds, treatment, until })
+    };
+    filter(&a, &None, &["sync"], Treatment::Hold);
+    filter(&b, &a, &["prepare", "peek"], Treatment::Hold);
+    filter(&b, &None, &["propose"], Treatment::Refuse);
+    filter(&None, &b, PULLS, Treatment::Hold);
+    let [pulls_from_first, accept_of_second] =
+        [filter(&None, &a, PULLS, Treatment::Hold), filter(&b, &None, &["sync"], Treatment::Hold)];
+    let record = |node: &Rc<Node>, action| world.linearizable.record(world, node.clone(), key.clone(), None, action);
+    let stamp_at = |node: &Rc<Node>| node.replica().store.get(&key).ok().flatten().map(|it| it.stamp);
+    let before = [first, second].map(stamp_at);
+    let rival = async {
+        comes_true(|| stamp_at(first) != before[0], until).await;
+        record(second, Action::Increment).await
+    };
+    let reader = async {
+        comes_true(|| stamp_at(second) != before[1], until).await;
+        world.network.end_filter(pulls_from_first);
+        trace::count("spread_under_a_promise", comes_true(|| stamp_at(third) == stamp_at(first), until).await.into());
+        futures::join!(record(third, Action::Get), async {
+            sleep(Duration::from_millis(300)).await;
+            world.network.end_filter(accept_of_second);
+        })
+    };
+    futures::join!(record(first, Action::Increment), rival, reader);
+    Some(())
 }
 
 async fn comes_true(condition: impl Fn() -> bool, until: Instant) -> bool {

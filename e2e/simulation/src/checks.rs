@@ -202,7 +202,7 @@ fn disagreement(world: &World) -> Option<String> {
     None
 }
 
-fn entries(machine: &Machine) -> BTreeMap<String, Entry> {
+pub fn entries(machine: &Machine) -> BTreeMap<String, Entry> {
     let Some(view) = machine.node().map(|node| node.replica().store.view()) else { return BTreeMap::new() };
     view.entries("", None).map(|entry| entry.map(|it| (it.key.clone(), it)).expect("the node wrote this row")).collect()
 }
@@ -229,7 +229,7 @@ pub async fn hold_to_promises(world: &World) -> Result<()> {
     world.ledger.borrow().check()
 }
 
-async fn wait_for(mut obstacle: impl FnMut() -> Option<String>) -> Result<()> {
+pub async fn wait_for(mut obstacle: impl FnMut() -> Option<String>) -> Result<()> {
     let deadline = Instant::now() + PATIENCE;
     while let Some(obstacle) = obstacle() {
         if Instant::now() >= deadline {

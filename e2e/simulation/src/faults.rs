@@ -49,6 +49,11 @@ pub enum Fault {
     RollBack,
     SlowReads,
     WipeAfterPromise,
+    // These two are scripts for a healthy cluster, and are never drawn beside other faults.
+    #[value(skip)]
+    ReadAcrossAPurge,
+    #[value(skip)]
+    ReadUnderAPromise,
 }
 
 /// Faults overlap, and each ends by itself. Returns when the last has.
@@ -67,6 +72,8 @@ pub async fn inject(world: &Rc<World>) {
         trace::note(format_args!("fault: {fault:?} at {} for {time:?}", machine.id));
         match fault {
             Fault::RollBack => roll_back(world, machine, healed).await,
+            Fault::ReadAcrossAPurge => drop(ambush::read_across_a_purge(world, machine).await),
+            Fault::ReadUnderAPromise => drop(ambush::read_under_a_promise(world).await),
             _ => strike(world, *fault, machine, time),
         }
         healed = healed.max(Instant::now() + if *fault == Fault::RollBack { Duration::ZERO } else { time });
@@ -148,7 +155,7 @@ pub fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Dura
         Fault::WipeAfterPromise => {
             scheduler::spawn_in(Process::OUTSIDE, ambush::wipe_after_promise(world.clone(), machine.clone(), until));
         }
-        Fault::Wipe | Fault::RollBack => {}
+        Fault::Wipe | Fault::RollBack | Fault::ReadAcrossAPurge | Fault::ReadUnderAPromise => {}
     }
 }
 

@@ -15,6 +15,7 @@ mod network;
 mod scheduler;
 mod shape;
 pub mod trace;
+mod watchers;
 mod workload;
 mod world;
 mod zookeeper;
@@ -34,13 +35,14 @@ pub async fn simulate(seed: u64) -> Result<()> {
     scheduler::run(shape.stalls_per_thousand, async move {
         let world = World::start(shape);
         checks::wait_until_settled(&world).await?;
-        let clients = workload::start(&world);
+        let (clients, watchers) = (workload::start(&world), watchers::start(&world));
         faults::inject(&world).await;
         clients.finish().await?;
         world.network.wait_for_late_writes().await;
         checks::wait_until_settled(&world).await?;
         checks::fail_over_once_more(&world).await?;
         checks::wait_until_replicas_agree(&world).await?;
+        watchers::check(&world, &watchers).await?;
         checks::hold_to_promises(&world).await
     })
     .await
@@ -55,6 +57,7 @@ pub async fn garble(seed: u64) -> Result<()> {
         checks::wait_until_settled(&world).await?;
         world.network.garbles.set(true);
         workload::start(&world);
+        watchers::start(&world);
         faults::inject(&world).await;
         Ok(())
     })

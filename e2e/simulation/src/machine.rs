@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use understudy_cluster::{Incarnation, MemberId, Role, znode::Addresses};
 use understudy_node::{
     clock::Clock,
-    coordinator::Coordinator,
+    coordinator::{Coordinator, watch},
     membership::{Membership, Profile},
     metrics::Metrics,
     replication::{self, ClusterView, Parts, Replica},
@@ -133,7 +133,7 @@ impl Machine {
         };
         let transport = world.network.port(id.clone());
         let replica = Replica::start(Parts { id, volume, incarnation, settings, store, clock, transport, metrics })?;
-        Ok(Coordinator::new(replica, false))
+        Ok(Coordinator::new(replica, false, watch::Limits { watchers: 16, bytes: shape.watch_bytes }))
     }
 
     /// Ends the process, whatever it is doing.
@@ -177,6 +177,7 @@ impl Node {
         trace::count("expired_values_freed", metrics.expired_values_freed.get());
         trace::count("linearizable_conflicts", metrics.linearizable_conflicts.get());
         trace::count("linearizable_fast_reads", metrics.linearizable_fast_reads.get());
+        trace::count("watcher_ended_as_slow", metrics.slow_watchers.get());
         for cause in ["log", "transfer", "digest", "read"] {
             trace::count(&format!("pulled_by_{cause}"), metrics.repaired_entries.with_label_values(&[cause]).get());
         }

@@ -42,6 +42,7 @@ const RARE_PATHS: &[&str] = &[
     "linearizable_fast_reads",
     "linearizable_unknown",
     "listed",
+    "new_era",
     "partitions_dropped",
     "published_by_backup",
     "pulled_by_digest",
@@ -49,6 +50,7 @@ const RARE_PATHS: &[&str] = &[
     "pulled_by_read",
     "pulled_by_transfer",
     "purged",
+    "purged_during_a_read",
     "reconnected",
     "refilled_during_a_round",
     "restamped",
@@ -56,8 +58,13 @@ const RARE_PATHS: &[&str] = &[
     "round_abandoned",
     "session_expired",
     "snapshot",
+    "spread_under_a_promise",
     "state_rebuilt",
     "torn_write_cut",
+    "watch_link_ended",
+    "watch_reset",
+    "watch_resumed",
+    "watcher_ended_as_slow",
 ];
 /// Fewer seeds than this may miss a rare path by chance.
 const SEEDS_THAT_REACH_EVERY_PATH: u64 = 300;

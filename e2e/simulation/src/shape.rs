@@ -32,6 +32,8 @@ pub struct Shape {
     pub levels: &'static [Consistency],
     /// How often a plain request has linearizable ones beside it.
     pub linearizable_percent: u32,
+    /// The memory for the changes that watchers have yet to be sent.
+    pub watch_bytes: usize,
     /// Nothing fails or is slow. The cluster is only rescaled and switched over.
     pub is_gentle: bool,
     /// Each run has only some kinds, since one that is always there can hide what another does.
@@ -90,6 +92,7 @@ impl Shape {
             keys: one_of([6, 20, 60]),
             levels: one_of([&[Quorum][..], &[One], &[One, Quorum], &[One, Quorum, Quorum, All]]),
             linearizable_percent: one_of([0, 15, 30, 60]),
+            watch_bytes: one_of([8 << 10, 1 << 20, 1 << 20]),
             is_gentle: false,
             faults,
             max_fault_gap_ms: one_of([800, 2_500, 5_000]),
@@ -97,6 +100,7 @@ impl Shape {
         match fastrand::u32(..100) {
             0..5 => shape.gentle(),
             5..8 => shape.for_lost_votes(),
+            8..11 => shape.for_reads_that_race(),
             _ => shape,
         }
     }
@@ -109,6 +113,18 @@ impl Shape {
             linearizable_percent: 60,
             request_timeout: Duration::from_secs(4),
             max_fault_gap_ms: 5_000,
+            ..self
+        }
+    }
+
+    fn for_reads_that_race(self) -> Self {
+        Self {
+            size: Size { active: 3, factor: 3, ..self.size },
+            faults: vec![Fault::ReadAcrossAPurge, Fault::ReadUnderAPromise],
+            linearizable_percent: 0,
+            request_timeout: Duration::from_secs(4),
+            tombstone_grace: Duration::from_millis(200),
+            max_fault_gap_ms: 800,
             ..self
         }
     }

@@ -83,6 +83,7 @@ fn layout() -> Result<Layout> {
         handovers: vec![],
         features: Default::default(),
         restoring: false,
+        last_loss: None,
     })
 }
 

@@ -1,4 +1,4 @@
-//! Linearizable requests through the Service.
+//! Linearizable requests and watches through the Service.
 
 use std::time::Duration;
 
@@ -14,23 +14,28 @@ use crate::{
     bed::{step, with_bed},
     rollout::roll,
     story::a_deleted_pod_is_replaced_and_returns,
+    watchers,
 };
 
 #[tokio::test]
-async fn a_counter_is_exact_through_a_deleted_pod_a_rescale_and_an_upgrade() -> Result<()> {
+async fn a_counter_and_mirrors_are_exact_through_a_deleted_pod_a_rescale_and_an_upgrade() -> Result<()> {
     with_bed(async |bed| {
         let store = &bed.demo(json!({"consistency": "linearizable"})).await?;
         let counter = Counter::start(vec![store.service().await?], Duration::from_secs(1));
         counter.advance(64).await?;
-        step!(a_deleted_pod_is_replaced_and_returns(store, "demo-1"));
-        store.change(json!({"replicas": 4})).await?;
-        within(PATIENCE, "there are four active members", async || {
-            store.check_ready().await?;
-            anyhow::ensure!(store.layout().await?.current.slots.len() == 4);
+        watchers::stay_exact_through(store, async {
+            step!(a_deleted_pod_is_replaced_and_returns(store, "demo-1"));
+            store.change(json!({"replicas": 4})).await?;
+            within(PATIENCE, "there are four active members", async || {
+                store.check_ready().await?;
+                anyhow::ensure!(store.layout().await?.current.slots.len() == 4);
+                Ok(())
+            })
+            .await?;
+            step!(roll(store, "store", json!({"image": format!("{IMAGE}-next")})));
             Ok(())
         })
         .await?;
-        step!(roll(store, "store", json!({"image": format!("{IMAGE}-next")})));
         counter.advance(64).await?;
         counter.verify_exact().await
     })

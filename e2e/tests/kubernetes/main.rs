@@ -17,4 +17,5 @@ mod scale;
 mod security;
 mod story;
 mod tenancy;
+mod watchers;
 mod zookeeper;

@@ -24,4 +24,5 @@ mod storage;
 mod tombstones;
 mod upgrade;
 mod volumes;
+mod watch;
 mod zookeeper;

@@ -56,6 +56,10 @@ async fn every_route_refuses_no_token_a_wrong_one_and_too_weak_a_one() -> Result
         }
         assert_eq!(admin.get("private-key").await?, Some(json!("kept")), "after {method} {path}");
         for role in &ROLES[weakest..] {
+            if path == "/watch" {
+                node.with_token(&format!("{role}-secret")).open(&path).await?;
+                continue;
+            }
             let reply = node.with_token(&format!("{role}-secret")).send(method, &path, body).await?;
             ensure!(![401, 403].contains(&reply.status), "{role}: {reply}");
         }

@@ -68,7 +68,11 @@ async fn upgrade_and_roll_back(has_new_controller: bool) -> Result<()> {
     }
 
     roll(&cluster, &load, &new, Some(env!("CARGO_PKG_VERSION"))).await?;
-    let features = if has_new_controller { [capability::EXIT_WATCH.into()].into() } else { Default::default() };
+    let features = if has_new_controller {
+        [capability::EXIT_WATCH, capability::WATCH].map(String::from).into()
+    } else {
+        Default::default()
+    };
     cluster.layout_where("the features follow the controller", |layout| layout.features == features).await?;
     between.put(&cluster.active_endpoints().await?[0].at(Consistency::Quorum)).await?;
 

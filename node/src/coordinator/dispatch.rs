@@ -26,6 +26,10 @@ impl Coordinator {
             Prepare::KIND => serve(state, bytes, |_, _, it| self.linearizable.answer_prepare(it)).await,
             Peek::KIND => serve(state, bytes, |_, _, it| self.linearizable.answer_peek(it)).await,
 
+            WatchPoll::KIND => serve(state, bytes, |from, _, it| self.watches.answer_poll(from, it)).await,
+            WatchSubscribe::KIND => serve(state, bytes, |_, _, it| self.watches.answer_subscribe(it)).await,
+            WatchScan::KIND => serve(state, bytes, |_, _, it| self.watches.answer_scan(it)).await,
+
             Probe::KIND => serve(state, bytes, |from, layout, it| replica.prober().answer(from, layout, it)).await,
             ExitWatch::KIND => serve(state, bytes, |_, _, _: ExitWatch| replica.exit_watcher().answer()).await,
 

@@ -7,6 +7,7 @@
 //! | A write | `write` picks an owner by `routing`; `owner_write` logs and pushes it; `quorum_write` waits for `votes` |
 //! | A read or a listing | `read` or `list` asks one owner by `routing`, or counts `votes`; each owner runs a `lookup` |
 //! | A linearizable operation | `linearizable` |
+//! | A watch | `watch` |
 //! | A peer's message | `dispatch` |
 
 mod broadcast;
@@ -21,6 +22,7 @@ mod read;
 mod retry_budget;
 mod routing;
 mod votes;
+pub mod watch;
 mod write;
 
 use std::{sync::Arc, time::Duration};
@@ -36,7 +38,7 @@ use understudy_cluster::{
     layout::Handover,
 };
 
-use self::coalescer::Coalescer;
+use self::{coalescer::Coalescer, watch::Watches};
 pub use crate::replication::rpc::messages::{Action, Decision, Expiry, Operation, Range, Write, Written};
 use crate::{
     replication::{
@@ -53,6 +55,7 @@ pub struct Coordinator {
     /// Whether a standby answers reads from its own copy.
     pub standby_reads: bool,
     pub linearizable: Arc<Linearizable>,
+    pub watches: Arc<Watches>,
     started: Instant,
     writes_in_hand: TaskTracker,
     reads: Coalescer<Read>,
@@ -65,10 +68,12 @@ trait LocalRpc: Rpc + Clone {
 }
 
 impl Coordinator {
-    pub fn new(replica: Arc<Replica>, standby_reads: bool) -> Self {
+    pub fn new(replica: Arc<Replica>, standby_reads: bool, watch_limits: watch::Limits) -> Self {
         let writes_in_hand = TaskTracker::new();
+        let linearizable = Linearizable::start(replica.clone(), writes_in_hand.clone());
         Self {
-            linearizable: Linearizable::start(replica.clone(), writes_in_hand.clone()),
+            watches: Watches::start(replica.clone(), linearizable.clone(), standby_reads, watch_limits),
+            linearizable,
             replica,
             standby_reads,
             started: Instant::now(),

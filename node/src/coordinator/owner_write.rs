@@ -65,6 +65,9 @@ impl Coordinator {
             true => view.ring.own(),
             false => self.served(&view, Purpose::Write),
         };
+        if writes.iter().any(|write| write.stamp.is_some()) {
+            self.replica.state.note_import();
+        }
         let is_accepted: Vec<_> = writes.iter().map(|write| accepted.contains(Partition::of(&write.key))).collect();
         let writes = writes.into_iter().zip(&is_accepted).filter(|(_, is_accepted)| **is_accepted);
         let changes: Vec<_> = writes.map(|(write, _)| write.into_change()).collect();

@@ -9,7 +9,7 @@ use understudy_cluster::{
 };
 
 use super::{Coordinator, retry_budget::RetryBudget};
-use crate::replication::{ClusterView, rpc::messages::Handled};
+use crate::replication::{ClusterView, Replica, rpc::messages::Handled};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -25,16 +25,24 @@ pub(super) struct Choice {
     partitions: PartitionSet,
 }
 
+pub(super) fn served_as_owner(replica: &Replica, view: &ClusterView) -> PartitionSet {
+    (view.ring.current.own | (view.ring.own() & view.status.synced)) & up_to_date(replica, view)
+}
+
+fn up_to_date(replica: &Replica, view: &ClusterView) -> PartitionSet {
+    let is_current = view.status.phase.is_ready() && !replica.store.watchdog().is_stalled();
+    if is_current { view.status.complete } else { PartitionSet::NONE }
+}
+
 impl Coordinator {
     /// The partitions for which this node's own copy is as good as any.
     pub(super) fn served(&self, view: &ClusterView, purpose: Purpose) -> PartitionSet {
-        let status = &view.status;
-        let entitled = match status.role {
-            Role::Standby if purpose == Purpose::Read && self.standby_reads => status.held,
-            _ => view.ring.current.own | (view.ring.own() & status.synced),
-        };
-        let is_current = status.phase.is_ready() && !self.replica.store.watchdog().is_stalled();
-        if is_current { entitled & status.complete } else { PartitionSet::NONE }
+        match view.status.role {
+            Role::Standby if purpose == Purpose::Read && self.standby_reads => {
+                view.status.held & up_to_date(&self.replica, view)
+            }
+            _ => served_as_owner(&self.replica, view),
+        }
     }
 
     /// The partitions for which this node's copy will do at `one` if no other can be had.

@@ -93,6 +93,11 @@ impl Connection {
         *self.waiting_since.lock() = (!is_working).then(Instant::now);
     }
 
+    /// Closes it, whatever it is doing.
+    pub fn close(&self) {
+        self.evicted.cancel();
+    }
+
     pub fn wait_for_client(&self) -> Waiting<'_> {
         self.set_working(false);
         Waiting(self)

@@ -20,6 +20,7 @@ mod server;
 pub mod tls;
 mod transport;
 mod ui;
+mod watch;
 
 pub use peer::peer_router;
 pub use routes::{ClientPort, Route, routes};

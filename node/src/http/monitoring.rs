@@ -96,6 +96,12 @@ fn gauges(service: &Service) -> Registry {
         "Whether linearizable requests are on.",
         layout.is_some_and(|layout| layout.is_linearizable()).into(),
     );
+    gauge("watchers", "Open watches.", service.coordinator.watches.watchers() as u64);
+    gauge(
+        "stable_time_seconds",
+        "The Unix time up to which every replica has every write, and from which watchers resume.",
+        replica.state.stable_time().millis / 1000,
+    );
     gauge("data_bytes", "Size of the keys and values stored.", status.data_bytes);
     gauge("log_bytes", "Size of the log.", replica.store.log_bytes());
     gauge("disk_used_bytes", "Size of the log, the snapshot and the state.", replica.store.disk_bytes());

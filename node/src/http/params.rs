@@ -54,10 +54,15 @@ impl<'a> Params<'a> {
     }
 
     pub fn raw(&self) -> Result<bool, ApiError> {
-        match self.get("raw") {
-            None | Some("false" | "0") => Ok(false),
+        self.flag("raw", false)
+    }
+
+    pub fn flag(&self, name: &str, default: bool) -> Result<bool, ApiError> {
+        match self.get(name) {
+            None => Ok(default),
+            Some("false" | "0") => Ok(false),
             Some("" | "true" | "1") => Ok(true),
-            Some(_) => Err(ApiError::invalid("raw takes no value, or true or false")),
+            Some(_) => Err(ApiError::invalid(format!("{name} takes no value, or true or false"))),
         }
     }
 

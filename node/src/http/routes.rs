@@ -15,11 +15,12 @@ use hyper::body::Incoming;
 
 use super::{
     admin, batch, connections::Connection, discovery, error, keys, listing, middleware::Middleware, monitoring,
-    openapi, server::Port, ui,
+    openapi, server::Port, ui, watch,
 };
 use crate::service::{Access, Service};
 
 const KEY_PATH: &str = "/kv/{*key}";
+const WATCH_PATH: &str = "/watch";
 
 pub struct Route {
     pub method: Method,
@@ -60,6 +61,7 @@ pub fn routes() -> Vec<Route> {
         route(Method::DELETE, "/kv/", Write, "delete", keys::delete),
         route(Method::POST, "/kv/", Write, "increment", keys::increment),
         route(Method::GET, "/kv", Read, "list", listing::keys),
+        route(Method::GET, WATCH_PATH, Read, "watch", watch::get),
         // The handler asks for more if the batch writes.
         route(Method::POST, "/batch", Read, "batch", batch::post),
         route(Method::GET, "/cluster", Read, "discovery", discovery::cluster),
@@ -126,6 +128,11 @@ impl Port for ClientPort {
             Method::PUT if is_for_key => {
                 let put = async |request, _| keys::put(State(service.clone()), connection.adopt(request)).await;
                 self.put.run(request, put).await
+            }
+            _ if request.uri().path() == WATCH_PATH => {
+                let mut request = request;
+                request.extensions_mut().insert(connection.clone());
+                self.router.answer(request, connection).await
             }
             _ => self.router.answer(request, connection).await,
         }

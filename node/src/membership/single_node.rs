@@ -66,5 +66,6 @@ fn first_layout(replica: &Replica) -> Layout {
         handovers: Vec::new(),
         features: capability::supported(),
         restoring: false,
+        last_loss: None,
     }
 }

@@ -24,7 +24,10 @@ use std::{sync::Arc, time::Duration};
 
 pub use peer::Peer;
 pub use push::{Ack, Provenance, Waiter, distribute};
-pub use state::{ClusterView, Cursors, MemberState, Owners, Phase, ReplicaStatus, Ring, SeenPosition, SeqRange};
+pub use state::{
+    ClusterView, Cursors, MemberState, Owners, Phase, ReplicaStatus, Ring, SeenPosition, SeqRange, StableReport,
+    StableTime,
+};
 use tokio::{
     sync::oneshot,
     time::{Instant, sleep},

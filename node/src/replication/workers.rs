@@ -65,7 +65,12 @@ impl Replica {
     }
 
     fn layout_manager(self: &Arc<Self>) -> LayoutManager<'_, impl Fn(Arc<Peer>)> {
-        LayoutManager { state: &self.state, metrics: &self.metrics, start_peer: |peer| self.start_peer(peer) }
+        LayoutManager {
+            state: &self.state,
+            metrics: &self.metrics,
+            clock: &*self.clock,
+            start_peer: |peer| self.start_peer(peer),
+        }
     }
 
     pub(crate) fn prober(&self) -> Prober<'_> {

@@ -8,6 +8,8 @@ mod commit;
 mod compactor;
 pub mod disk;
 mod error;
+pub mod feed;
+pub mod frontier;
 mod recovery;
 mod shared;
 pub mod snapshot;
@@ -45,6 +47,8 @@ use self::{
     compactor::LastSnapshot,
     disk::Disk,
     error::{During, unless_disk_full},
+    feed::Feed,
+    frontier::Frontier,
     state::{State, summary::Summary},
 };
 use crate::{clock::Clock, metrics::Metrics};
@@ -190,6 +194,14 @@ impl Store {
         self.shared.disk.as_ref()
     }
 
+    pub fn feed(&self) -> &Feed {
+        &self.shared.feed
+    }
+
+    pub fn frontier(&self) -> &Frontier {
+        &self.shared.frontier
+    }
+
     pub fn watchdog(&self) -> &Watchdog {
         &self.shared.state.watchdog
     }
@@ -240,6 +252,20 @@ impl Store {
 
     pub async fn close(&self) -> Result<()> {
         self.control(Then::Close).await
+    }
+
+    /// Runs `work` on the writer between two groups, so that it sees exactly the records up to `head`. It must be quick.
+    pub async fn in_log_order<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Shared, u64) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (shared, (sender, result)) = (self.shared.clone(), oneshot::channel());
+        let work = move |_| shared.watch_for_damage(work(&shared, shared.head.load(SeqCst)));
+        let done = Box::new(move |group: Result<_>| drop(sender.send(group.and_then(work))));
+        let job = Job { changes: Vec::new(), durability: Durability::Policy, then: Then::Continue, done };
+        self.jobs.send(job).await.map_err(|_| Error::Stopped)?;
+        self.shared.arrivals.note_one();
+        result.await.map_err(|_| Error::Stopped)?
     }
 
     async fn control(&self, then: Then) -> Result<()> {

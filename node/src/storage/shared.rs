@@ -14,6 +14,8 @@ use super::{
     commit::group_commit::Arrivals,
     disk::{Disk, replace_file},
     error::{Error, Result},
+    feed::Feed,
+    frontier::Frontier,
     recovery::REBUILD_MARKER,
     state::{State, view::Row},
     wal::{log::Log, recent::Recent, record::Position},
@@ -39,6 +41,8 @@ pub struct Shared {
     pub(super) synced: AtomicU64,
     pub(super) snapshot_bytes: AtomicU64,
     pub recent: Mutex<Recent>,
+    pub feed: Feed,
+    pub(super) frontier: Frontier,
     pub(super) arrivals: Arrivals,
     pub(super) writer_ended: CancellationToken,
     closed: AtomicBool,
@@ -66,6 +70,8 @@ impl Shared {
             synced: head.into(),
             snapshot_bytes: 0.into(),
             recent: Mutex::new(Recent::after(head)),
+            feed: Feed::default(),
+            frontier: Frontier::default(),
             arrivals: Arrivals::default(),
             writer_ended: CancellationToken::new(),
             closed: false.into(),
@@ -120,6 +126,9 @@ impl Shared {
     pub(super) fn note_position(&self, head: u64, synced: u64) {
         self.head.store(head, SeqCst);
         self.synced.store(synced, SeqCst);
+        if synced == head {
+            self.frontier.note_all_synced();
+        }
     }
 
     pub(super) fn note_snapshot_bytes(&self, bytes: u64) {

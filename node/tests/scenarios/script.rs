@@ -115,6 +115,7 @@ pub fn layout(version: LayoutVersion) -> Layout {
         handovers: Vec::new(),
         features: [LINEARIZABLE.into()].into(),
         restoring: false,
+        last_loss: None,
     }
 }
 
@@ -160,7 +161,14 @@ impl Node {
         let replica = Replica::start(parts).unwrap();
         [b, c].iter().for_each(|peer| replica.state.learn_addresses(&peer.id, &addresses(peer.id.as_str())));
         replica.state.offer_layout(layout(FIRST_LAYOUT));
-        Self { coordinator: Arc::new(Coordinator::new(replica, false)), _folder: folder }
+        Self {
+            coordinator: Arc::new(Coordinator::new(
+                replica,
+                false,
+                understudy_node::coordinator::watch::Limits { watchers: 8, bytes: 1 << 20 },
+            )),
+            _folder: folder,
+        }
     }
 
     pub fn replica(&self) -> &Replica {
@@ -267,6 +275,7 @@ impl Peer {
             stopping: false,
             clock_ms: unix_millis() - facts.clock_lag_ms,
             capabilities: [LINEARIZABLE.into()].into(),
+            stable: Default::default(),
         }
     }
 
@@ -277,6 +286,7 @@ impl Peer {
             position: Some(facts.log_end),
             refills: 0,
             generation: Some(facts.generation),
+            is_watched: false,
             body,
         })
     }

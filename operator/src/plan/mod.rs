@@ -52,6 +52,7 @@ pub(crate) mod examples {
             handovers: Vec::new(),
             features: Default::default(),
             restoring: false,
+            last_loss: None,
         };
         let members = ids().map(|id| {
             let role = Some(layout.role_of(&id));

@@ -3,7 +3,7 @@
 use clap::{Parser, Subcommand};
 
 use crate::{
-    backup, bench, cluster, connection::Connection, delete, export, files, import, keys, lock, output::Output,
+    backup, bench, cluster, connection::Connection, delete, export, files, import, keys, lock, output::Output, watch,
 };
 
 const EXAMPLES: &str = "\
@@ -16,6 +16,7 @@ Examples:
   kvctl put name/ada 7 --if-absent
   kvctl increment visits
   kvctl lock jobs/nightly -- ./report.sh
+  kvctl watch config/
   kvctl status
   kvctl file put video.mp4
   kvctl import prices.csv --dry-run
@@ -52,6 +53,8 @@ pub enum Command {
     Increment(keys::IncrementArgs),
     /// Run a command while holding a lock, and stop it if the lock is lost
     Lock(lock::Args),
+    /// Print the keys under a prefix and then each change, or run a command for each
+    Watch(watch::Args),
     /// List keys in order
     List(keys::ListArgs),
     /// Show each member's role, share of the data and lag

@@ -18,6 +18,7 @@ mod lock;
 mod output;
 mod record;
 mod status;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -52,6 +53,7 @@ async fn run(Args { command, connection, output }: Args) -> Result<ExitCode> {
         Command::Lock(args) => return lock::run(&connection.client()?, output, args).await,
         Command::EnableLinearizable => cluster::enable_linearizable(&connection.client()?, output).await,
         Command::List(args) => keys::list(&connection.client()?, output, args).await,
+        Command::Watch(args) => watch::run(&connection.client()?, output, args).await,
         Command::Status => status::show(&connection.client()?, output).await,
         Command::Leader => cluster::leader(&connection.client()?, output).await,
         Command::Locate { key } => cluster::locate(&connection.client()?, output, &key).await,

@@ -13,6 +13,7 @@ mod rescale;
 mod sizes;
 mod slow_sync;
 mod traffic;
+mod watch;
 mod writes;
 
 use anyhow::Result;
@@ -40,6 +41,8 @@ pub enum Section {
     Reads,
     /// Compare-and-set, increments, linearizable reads and the pause after a kill, against etcd
     Linearizable,
+    /// The delay of an event, the rate to many watchers and the cost of idle ones, against etcd
+    Watch,
     /// Latency at half of etcd's peak write rate, also during snapshots and rescales
     Latency,
     /// Writes with 2 ms added to each sync
@@ -74,6 +77,7 @@ impl Section {
             Section::Writes => writes::measure(meter).await,
             Section::Reads => reads::measure(meter).await,
             Section::Linearizable => linearizable::measure(meter).await,
+            Section::Watch => watch::measure(meter).await,
             Section::Latency => latency::measure(meter).await,
             Section::SlowSync => slow_sync::measure(meter).await,
             Section::Large => large::measure(meter).await,
@@ -94,6 +98,7 @@ impl Section {
             Section::Writes => writes::present(&mut page),
             Section::Reads => reads::present(&mut page),
             Section::Linearizable => linearizable::present(&mut page),
+            Section::Watch => watch::present(&mut page, figures),
             Section::Latency => latency::present(&mut page),
             Section::SlowSync => slow_sync::present(&mut page),
             Section::Large => large::present(&mut page, figures),

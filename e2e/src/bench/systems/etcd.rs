@@ -87,6 +87,13 @@ impl Etcd {
         Ok((process, try_join_all(others.map(Grpc::connect)).await?))
     }
 
+    /// `count` connections, or sessions on `SHARED_CONNECTIONS`, to the members that do not lead, in turn.
+    pub async fn at_followers(&self, count: usize, shares_connections: bool) -> Result<Vec<Grpc>> {
+        let (_, connections) =
+            self.leader_and_others(if shares_connections { SHARED_CONNECTIONS } else { count }).await?;
+        Ok(connections.into_iter().cycle().take(count).collect())
+    }
+
     async fn statuses(&self) -> Result<Vec<Status>> {
         try_join_all(
             self.client_ports.iter().map(async |port| Ok(Grpc::connect(port.address()).await?.status().await?)),

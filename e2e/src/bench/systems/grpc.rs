@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 
-use bytes::{BufMut, Bytes, BytesMut};
-use h2::client::SendRequest;
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use h2::{RecvStream, SendStream, client::SendRequest};
 use hyper::{
     HeaderMap, Request, Uri,
     header::{CONTENT_TYPE, HeaderValue, TE},
@@ -107,6 +107,40 @@ pub struct Grpc {
     range: Uri,
     txn: Uri,
     status: Uri,
+    watch: Uri,
+}
+
+/// A call that streams both ways, and to which nothing more is sent.
+pub struct GrpcStream {
+    _sending: SendStream<Bytes>,
+    body: RecvStream,
+    unread: BytesMut,
+}
+
+impl GrpcStream {
+    pub async fn next_message(&mut self) -> anyhow::Result<Bytes> {
+        loop {
+            let length =
+                self.unread.get(1..FRAME_HEAD_BYTES).map(|mut length| FRAME_HEAD_BYTES + length.get_u32() as usize);
+            if let Some(length) = length.filter(|length| *length <= self.unread.len()) {
+                return Ok(self.unread.split_to(length).freeze().slice(FRAME_HEAD_BYTES..));
+            }
+            let chunk = self.body.data().await.ok_or_else(|| Fault::new("etcd ended the stream"))??;
+            self.body.flow_control().release_capacity(chunk.len())?;
+            self.unread.extend_from_slice(&chunk);
+        }
+    }
+}
+
+fn framed(method: Uri, message: impl Message) -> Result<(Request<()>, Bytes), Fault> {
+    let mut frame = BytesMut::with_capacity(FRAME_HEAD_BYTES + message.encoded_len());
+    frame.put_u8(0);
+    frame.put_u32(message.encoded_len() as u32);
+    message.encode(&mut frame).map_err(Fault::new)?;
+    let request = Request::post(method)
+        .header(CONTENT_TYPE, HeaderValue::from_static("application/grpc"))
+        .header(TE, HeaderValue::from_static("trailers"));
+    Ok((request.body(()).map_err(Fault::new)?, frame.freeze()))
 }
 
 impl Grpc {
@@ -117,7 +151,14 @@ impl Grpc {
         tokio::spawn(driver);
         let uri = |method| format!("http://{address}/etcdserverpb.{method}").parse::<Uri>();
         let (put, range, txn, status) = (uri("KV/Put")?, uri("KV/Range")?, uri("KV/Txn")?, uri("Maintenance/Status")?);
-        Ok(Self { connection, put, range, txn, status })
+        Ok(Self { connection, put, range, txn, status, watch: uri("Watch/Watch")? })
+    }
+
+    pub async fn watch(self, message: impl Message) -> anyhow::Result<GrpcStream> {
+        let (request, frame) = framed(self.watch, message)?;
+        let (response, mut sending) = self.connection.ready().await?.send_request(request, false)?;
+        sending.send_data(frame, false)?;
+        Ok(GrpcStream { _sending: sending, body: response.await?.into_body(), unread: BytesMut::new() })
     }
 
     pub async fn status(&mut self) -> Result<Status, Fault> {
@@ -140,15 +181,8 @@ impl Grpc {
     }
 
     async fn call<T: Message + Default>(&mut self, method: Uri, message: impl Message) -> Result<T, Fault> {
-        let mut frame = BytesMut::with_capacity(FRAME_HEAD_BYTES + message.encoded_len());
-        frame.put_u8(0);
-        frame.put_u32(message.encoded_len() as u32);
-        message.encode(&mut frame).map_err(Fault::new)?;
-        let request = Request::post(method)
-            .header(CONTENT_TYPE, HeaderValue::from_static("application/grpc"))
-            .header(TE, HeaderValue::from_static("trailers"));
-        let (answer, ending) =
-            self.exchange(request.body(()).map_err(Fault::new)?, frame.freeze()).await.map_err(Fault::new)?;
+        let (request, frame) = framed(method, message)?;
+        let (answer, ending) = self.exchange(request, frame).await.map_err(Fault::new)?;
         if ending.get("grpc-status").is_none_or(|status| status != "0") {
             return Err(Fault::new(format!("etcd answered {:?}", ending.get("grpc-message"))));
         }

@@ -8,6 +8,7 @@ mod redis;
 mod resp;
 mod routed;
 mod understudy;
+mod watchers;
 
 use std::{
     path::PathBuf,
@@ -24,6 +25,7 @@ use tokio::time::sleep;
 pub use understudy::{Traffic, Understudy};
 use understudy_client::load::{self, Data, Session};
 use understudy_e2e::{process::Process, wait::PATIENCE};
+pub use watchers::{Sse, Watcher};
 
 pub const TIMEOUT: Duration = Duration::from_secs(30);
 const FILLING_CONNECTIONS: usize = 4;

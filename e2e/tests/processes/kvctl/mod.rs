@@ -14,6 +14,7 @@ mod routing;
 mod s3;
 mod security;
 mod tap;
+mod watch;
 
 use std::{fmt, path::PathBuf, process::Stdio};
 

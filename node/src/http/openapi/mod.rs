@@ -7,12 +7,12 @@ use std::sync::LazyLock;
 
 use axum::Json;
 pub use bodies::{Entries, Operations};
-pub use parameters::{Conditions, Key, KnownVersion, Level, Paging, Raw, Ttl};
+pub use parameters::{Conditions, Key, KnownVersion, Level, Paging, Raw, Ttl, Watching};
 use serde_json::{Value, json};
 use understudy_cluster::api;
 use utoipa::OpenApi;
 
-use super::{Route, admin, batch, discovery, keys, listing, monitoring, routes};
+use super::{Route, admin, batch, discovery, keys, listing, monitoring, routes, watch};
 use crate::service::Access;
 
 #[derive(OpenApi)]
@@ -24,6 +24,7 @@ use crate::service::Access;
         keys::delete,
         keys::increment,
         listing::keys,
+        watch::get,
         batch::post,
         discovery::cluster,
         discovery::layout,
@@ -75,7 +76,7 @@ fn pointer(route: &Route) -> String {
 
 fn complete(operation: &mut Value, route: &Route) {
     operation["tags"] = json!([match route.path.split('/').nth(1) {
-        Some("kv" | "batch") => "keys",
+        Some("kv" | "batch" | "watch") => "keys",
         Some("cluster" | "leader") => "discovery",
         Some("admin") => "administration",
         _ => "monitoring",
@@ -94,6 +95,7 @@ fn complete(operation: &mut Value, route: &Route) {
         ("403", writes || route.access > Access::Read, "The token is too low, or a page of another origin sent this"),
         ("409", is_for_one_key, "Linearizable requests are off, or an increment met no integer or would overflow"),
         ("409", route.path == "/admin/entries" && writes, "An entry has a lineage, and linearizable requests are off"),
+        ("409", route.path == "/watch", "The cluster has an older member, or linearizable requests are off"),
         ("412", is_for_one_key, "The condition is false. `version` is the key's, if it has a value"),
         ("413", has_body, "The body, a value or the number of items is over its limit"),
         ("500", takes_input, "The storage failed"),

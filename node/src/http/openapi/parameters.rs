@@ -50,6 +50,15 @@ parameters! {
     query("limit", "The most keys in the page", up_to(MAX_PAGE_KEYS).default(Some(DEFAULT_PAGE_KEYS.into()))),
 }
 
+parameters! {
+    Watching: query("prefix", "The keys that begin with this. By default all keys", key()),
+    query("key", "This key alone, in place of `prefix`", key().min_length(Some(1))),
+    query("initial", "Whether a new watch begins with what is there", of(Type::Boolean).default(Some(true.into()))),
+    query("values", "Whether `put` has the value", of(Type::Boolean).default(Some(true.into()))),
+    query("consistency", "At `linearizable` only chosen values are sent. The other levels are all alike", level()),
+    header("Last-Event-ID", "The last `id` of an earlier stream, from which this one goes on", of(Type::String)),
+}
+
 fn query(name: &str, description: &str, schema: impl Into<RefOr<Schema>>) -> ParameterBuilder {
     let parameter = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Query).required(Required::False);
     parameter.description(Some(description)).schema(Some(schema))

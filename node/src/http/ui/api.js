@@ -55,7 +55,7 @@ export class Refusal extends Error {
 /**
  * @param {string} path
  * @param {number} timeoutMs
- * @param {{method?: string, body?: string, headers?: Record<string, string>}} [options]
+ * @param {{method?: string, body?: string, headers?: Record<string, string>, signal?: AbortSignal}} [options]
  */
 export async function send(path, timeoutMs, options) {
   const bearer = token.get();
@@ -70,7 +70,7 @@ export async function send(path, timeoutMs, options) {
       ...options?.headers,
     },
     cache: "no-store",
-    signal: AbortSignal.timeout(timeoutMs),
+    signal: AbortSignal.any([AbortSignal.timeout(timeoutMs), ...(options?.signal ? [options.signal] : [])]),
   });
   if (response.ok) return response;
   const body = await response.json();

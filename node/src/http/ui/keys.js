@@ -3,10 +3,13 @@
 import { Refusal, send } from "./api.js";
 import { find, html, part, setText } from "./dom.js";
 import { bytes, counted, moment } from "./format.js";
+import { watch } from "./live.js";
 
 const PAGE_KEYS = 100;
 const MAX_SHOWN_BYTES = 256 << 10;
 const TIMEOUT_MS = 20_000;
+/** The least time between two listings that changes cause. */
+const REFRESH_MS = 500;
 
 const [keyField, prefixField] = [find("key", HTMLInputElement), find("prefix", HTMLInputElement)];
 const [valueField, formField] = [find("value", HTMLTextAreaElement), find("form", HTMLSelectElement)];
@@ -18,6 +21,13 @@ let picked = { key: "", inField: "" };
 let loaded = { key: "", etag: /** @type {string | null} */ (null) };
 /** The page that is listed, and where the next one begins. */
 let page = { prefix: "", after: "", next: "" };
+/** The keys that the list shows, as JSON. */
+let shown = "";
+/** The page that was last asked for. */
+let wanted = { prefix: "", after: "" };
+let listings = 0;
+/** What the watch has said of the loaded key since it was loaded. @type {typeof loaded | undefined} */
+let seen;
 /** @type {(cause: string) => void} */
 let askForToken;
 
@@ -31,6 +41,8 @@ export function startKeyBrowser(onDenied) {
     event.preventDefault();
     listKeys();
   });
+  // A browser has only six connections to a host for all its tabs.
+  document.addEventListener("visibilitychange", () => follow(page.prefix));
   part("more").addEventListener("click", () => attempt("listed", () => list(page.prefix, page.next)));
   part("editor").addEventListener("submit", (event) => {
     event.preventDefault();
@@ -40,7 +52,7 @@ export function startKeyBrowser(onDenied) {
 }
 
 export const listKeys = () => attempt("listed", () => list(prefixField.value, ""));
-const listAgain = () => attempt("listed", () => list(page.prefix, page.after));
+const listAgain = () => attempt("listed", () => list(wanted.prefix, wanted.after));
 
 /**
  * @param {string} id The element that tells how it went.
@@ -64,13 +76,50 @@ async function attempt(id, action) {
  * @param {string} after
  */
 async function list(prefix, after) {
+  const turn = ++listings;
+  wanted = { prefix, after };
   const query = new URLSearchParams({ prefix, limit: String(PAGE_KEYS), ...(after && { after }) });
   /** @type {{keys: string[], next: string | null}} */
   const { keys, next } = await (await send(`kv?${query}`, TIMEOUT_MS)).json();
+  if (turn !== listings) return part("listed").textContent ?? "";
   page = { prefix, after, next: next ?? "" };
-  part("keys").replaceChildren(...keys.map(listItem));
+  if (followed?.prefix !== prefix) follow(prefix);
+  if (shown !== JSON.stringify(keys)) show(keys);
   part("more").hidden = next === null;
   return `${counted(keys.length, "key")}${after || next ? " on this page" : ""}`;
+}
+
+/** Keeps the focus on a key that is still there. @param {string[]} keys */
+function show(keys) {
+  const focused = part("keys").contains(document.activeElement) ? document.activeElement?.textContent : null;
+  shown = JSON.stringify(keys);
+  part("keys").replaceChildren(...keys.map(listItem));
+  [...part("keys").querySelectorAll("button")].find((button) => button.textContent === focused)?.focus();
+}
+
+/** @type {{prefix: string, stop: AbortController} | undefined} */
+let followed;
+/** How many more times the list is to be read. The second finds what the listed replica had not yet received. */
+let refreshes = 0;
+
+/** Keeps the list up to date while the tab can be seen. @param {string} prefix */
+function follow(prefix) {
+  followed?.stop.abort();
+  followed = { prefix, stop: new AbortController() };
+  if (document.hidden) return;
+  watch(prefix, followed.stop.signal, ({ event, key, version }) => {
+    setText(part("live"), event === "lost" ? "The list is not following changes" : "The list follows changes");
+    if (event === "lost") return;
+    if (key === loaded.key) seen = { key, etag: version ? `"${version}"` : null };
+    if (refreshes === 0) setTimeout(refresh, REFRESH_MS);
+    refreshes = 2;
+  });
+}
+
+async function refresh() {
+  part("outdated").hidden = seen?.key !== loaded.key || seen.etag === loaded.etag;
+  await list(wanted.prefix, wanted.after).then((text) => setText(part("listed"), text), () => {});
+  if (--refreshes > 0) setTimeout(refresh, REFRESH_MS);
 }
 
 /** @param {string} key */
@@ -99,7 +148,16 @@ const etagOf = (response) => response.headers.get("etag")?.replace(/^W\//, "") ?
  */
 function note(key, response) {
   const etag = etagOf(response);
-  loaded = { key: etag ? key : "", etag };
+  load(etag ? key : "", etag);
+}
+
+/**
+ * @param {string} key
+ * @param {string | null} etag
+ */
+function load(key, etag) {
+  [loaded, seen] = [{ key, etag }, undefined];
+  part("outdated").hidden = true;
 }
 
 /** @param {string} key */
@@ -143,7 +201,7 @@ async function get(key) {
   const turn = ++gets;
   valueField.value = ttlField.value = "";
   const response = await read(key).catch((error) => {
-    if (turn === gets && error instanceof Refusal && error.code === "not_found") loaded = { key, etag: null };
+    if (turn === gets && error instanceof Refusal && error.code === "not_found") load(key, null);
     throw error;
   });
   const [body, { headers }] = [await response.arrayBuffer(), response];
@@ -182,7 +240,7 @@ async function put(key) {
 async function remove(key) {
   if (!confirm(`Delete ${key}?`)) return "Not deleted";
   await write(key, "", { method: "DELETE" });
-  loaded = { key, etag: null };
+  load(key, null);
   await listAgain();
   return "Deleted";
 }

@@ -10,7 +10,7 @@ use super::error;
 const HTML: &str = "text/html; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 13] = [
+const FILES: [(&str, &str, &str); 14] = [
     ("/ui", HTML, include_str!("index.html")),
     ("/ui/icon.svg", "image/svg+xml", include_str!("icon.svg")),
     ("/ui/style.css", "text/css; charset=utf-8", include_str!("style.css")),
@@ -19,6 +19,7 @@ const FILES: [(&str, &str, &str); 13] = [
     ("/ui/format.js", SCRIPT, include_str!("format.js")),
     ("/ui/handovers.js", SCRIPT, include_str!("handovers.js")),
     ("/ui/keys.js", SCRIPT, include_str!("keys.js")),
+    ("/ui/live.js", SCRIPT, include_str!("live.js")),
     ("/ui/main.js", SCRIPT, include_str!("main.js")),
     ("/ui/members.js", SCRIPT, include_str!("members.js")),
     ("/ui/ring.js", SCRIPT, include_str!("ring.js")),

@@ -10,6 +10,7 @@
 mod cleanup;
 mod expiry;
 mod purge;
+mod resumable;
 
 pub use cleanup::Cleaner;
 pub use expiry::Expirer;

@@ -17,9 +17,10 @@
 use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use futures::future::join_all;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use understudy_cluster::{Entry, LayoutVersion, MemberId, Partition, PartitionSet};
 
+use super::resumable::Resumable;
 use crate::{
     clock::Clock,
     metrics::Metrics,
@@ -53,10 +54,13 @@ pub struct Purger<'a> {
 
 impl Purger<'_> {
     pub async fn run(self) {
+        let mut resumable = Resumable::default();
         loop {
             sleep(CHECK_EVERY.min(self.grace).max(PAUSE_BETWEEN_ROUNDS)).await;
             let mut objectors = BTreeSet::new();
-            let purged = self.purge_due(&mut objectors).await;
+            let limit_ms = resumable.purge_limit(Instant::now(), self.state.stable_time().millis, self.grace);
+            let has_watches = self.state.view().is_some_and(|view| view.has_watches());
+            let purged = self.purge_due(if has_watches { limit_ms } else { u64::MAX }, &mut objectors).await;
             if let Err(Refusal(reason)) = self.note_who_blocks(objectors).await.and(purged) {
                 tracing::debug!(reason, "purging waits");
             }
@@ -78,7 +82,7 @@ impl Purger<'_> {
         Ok(())
     }
 
-    async fn purge_due(&self, objectors: &mut BTreeSet<MemberId>) -> Result<(), Refusal> {
+    async fn purge_due(&self, limit_ms: u64, objectors: &mut BTreeSet<MemberId>) -> Result<(), Refusal> {
         let mut after = None;
         loop {
             let view = self.state.member_view()?;
@@ -88,7 +92,7 @@ impl Purger<'_> {
                 return Ok(());
             };
             let slowest_clock = clocks.into_iter().fold(self.clock.now_ms(), u64::min);
-            let due_ms = slowest_clock.saturating_sub(self.grace.as_millis() as u64);
+            let due_ms = slowest_clock.saturating_sub(self.grace.as_millis() as u64).min(limit_ms);
             let led = first_owned(&view, &self.state.id);
             if led.is_empty() {
                 return Ok(());

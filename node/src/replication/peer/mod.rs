@@ -22,7 +22,7 @@ use understudy_cluster::{
     znode::{Addresses, Unreachable},
 };
 
-use super::{Cursors, push::Outbox, rpc::CallError};
+use super::{Cursors, StableReport, push::Outbox, rpc::CallError};
 use crate::storage::Position;
 
 /// One probe can time out because this node was paused, and not the peer.
@@ -44,6 +44,8 @@ pub struct Peer {
     pub(super) removed: CancellationToken,
     /// Tombstones are due, and cannot be purged because of it.
     pub blocks_purge: AtomicBool,
+    /// As of its last reply.
+    pub(super) is_watched: AtomicBool,
     reachable: AtomicBool,
     lacks_linearizable: AtomicBool,
     link: Mutex<Link>,
@@ -97,6 +99,7 @@ pub(crate) struct PullTarget {
     pub complete: PartitionSet,
     /// This node's own count of refills when it asked. A refill since then needs a later target.
     pub asked_after_refills: u32,
+    pub report: StableReport,
 }
 
 impl Peer {
@@ -111,6 +114,7 @@ impl Peer {
             restarted: Notify::new(),
             removed: CancellationToken::new(),
             blocks_purge: false.into(),
+            is_watched: false.into(),
             reachable: true.into(),
             lacks_linearizable: false.into(),
             link: Mutex::new(Link {

@@ -93,6 +93,7 @@ impl Prober<'_> {
             stored: answer.stored,
             complete: answer.complete,
             asked_after_refills: view.status.refills,
+            report: answer.stable,
         });
         peer.target.send_replace(target);
         let is_behind = view.status.phase != Phase::Joining
@@ -129,6 +130,7 @@ impl Prober<'_> {
             stopping: self.state.is_stopping(),
             clock_ms: self.clock.now_ms(),
             capabilities: capability::supported(),
+            stable: self.state.stable_report(self.clock.now_ms()),
         })
     }
 
@@ -141,6 +143,8 @@ impl Prober<'_> {
             timeout(PROBE_TIMEOUT / 2, self.state.watch_view().wait_for(is_taken)).await.ok();
         }
         let Some(view) = self.state.view() else { return };
+        // Before a rollback is found, so that the era which that begins is later than the peer's.
+        self.state.note_stable_report(from, probe.stable);
         let Some((peer, peer_holds)) = view.peers.get(from) else { return };
         self.state.learn_addresses(from, &probe.addresses);
         self.state.check_for_rollback(from, probe.seen, probe.horizon);

@@ -1,6 +1,6 @@
 //! Sends what is in a peer's outbox, in batches, and passes the peer's answers to the writes that wait for them.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 use futures::{StreamExt, stream::FuturesUnordered};
@@ -88,7 +88,7 @@ impl Shipper<'_> {
     async fn wait_until_due(&self, peer: &Peer, last_sent: Instant, is_idle: bool, is_busy: bool) {
         if is_idle {
             peer.outbox.wait_for(Need::Any).await;
-            if is_busy {
+            if is_busy && !peer.is_watched.load(Relaxed) {
                 timeout_at(last_sent + PACE, peer.outbox.wait_for(Need::UrgentOrFull)).await.ok();
             }
         } else {

@@ -1,6 +1,9 @@
 //! Calls a peer, and notes what the outcome shows about it.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use tokio::sync::watch;
@@ -62,6 +65,7 @@ impl Client {
             self.state.note_peer_position(&peer.id, position, reply.refills);
         }
         peer.note_generation(reply.generation);
+        peer.is_watched.store(reply.is_watched, Relaxed);
         let (envelope, body) = reply.into_parts();
         Ok(envelope.with(body.map_err(|refusal| CallError::Refused(refusal.0))?))
     }

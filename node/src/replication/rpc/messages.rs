@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | `coordinator` | [`Forward`], [`Read`], [`List`], [`ReadRepair`], and [`Status`], [`Snapshot`] and [`Repair`] to all |
 //! | `coordinator/linearizable` | [`Propose`], [`Prepare`], [`Peek`]. An accept is a [`Ship`] |
+//! | `coordinator/watch` | [`WatchPoll`], [`WatchSubscribe`], [`WatchScan`] |
 //! | `peer` | [`Probe`], [`ExitWatch`] |
 //! | `push` | [`Ship`] |
 //! | `pull` | [`Changes`], [`Fetch`], [`Digests`], [`Scan`], [`Promises`] |
@@ -25,7 +26,7 @@ use understudy_cluster::{
 
 use super::{Entries, Rpc, codec};
 use crate::{
-    replication::{Cursors, SeenPosition, SeqRange},
+    replication::{Cursors, SeenPosition, SeqRange, StableReport},
     storage::Position,
 };
 
@@ -309,6 +310,97 @@ impl Rpc for Peek {
     type Answer = Vec<Peeked>;
 }
 
+/// Waits for the changes that a link is subscribed to. Without a link, it opens one.
+#[derive(Serialize, Deserialize)]
+pub struct WatchPoll {
+    pub link: Option<u64>,
+    /// Counts the polls, so that one whose answer was lost or went elsewhere ends the link.
+    pub number: u64,
+    pub unsubscribed: Vec<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct WatchPolled {
+    pub link: u64,
+    pub changes: Vec<KeyChange>,
+    pub progress: WatchProgress,
+}
+
+impl Rpc for WatchPoll {
+    const KIND: &str = "watch_poll";
+    const NEEDS: Option<&str> = Some(capability::WATCH);
+    type Answer = WatchPolled;
+}
+
+/// From the answer's `seq` on, the link's polls have the changes under this prefix.
+#[derive(Serialize, Deserialize)]
+pub struct WatchSubscribe {
+    pub link: u64,
+    pub subscription: u64,
+    pub prefix: String,
+    pub partitions: PartitionSet,
+}
+
+impl Rpc for WatchSubscribe {
+    const KIND: &str = "watch_subscribe";
+    const NEEDS: Option<&str> = Some(capability::WATCH);
+    type Answer = WatchProgress;
+}
+
+/// Asks for one page of what a watcher lacks.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct WatchScan {
+    pub filter: Filter,
+    pub partitions: PartitionSet,
+    pub after: Option<String>,
+    pub all_values: bool,
+    /// Also the entries that are stamped after the first time, or that expire between the second and now.
+    pub changed_since: Option<(u64, u64)>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct WatchScanned {
+    pub changes: Vec<KeyChange>,
+    /// The last key looked at, if there are more.
+    pub paused_at: Option<String>,
+    /// Its `seq` is that of the view that was scanned.
+    pub progress: WatchProgress,
+}
+
+impl Rpc for WatchScan {
+    const KIND: &str = "watch_scan";
+    const NEEDS: Option<&str> = Some(capability::WATCH);
+    type Answer = WatchScanned;
+}
+
+/// The keys that a watch is for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Filter {
+    pub prefix: String,
+    pub is_whole_key: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeyChange {
+    pub key: String,
+    /// It has no value if the key was deleted, or has expired.
+    pub content: Decision,
+    pub has_expired: bool,
+    /// These two are as in the store's `Update`.
+    pub seq: u64,
+    pub unchanged_since: Option<u64>,
+}
+
+/// How far a member has handed on its changes, and what held by then.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct WatchProgress {
+    pub seq: u64,
+    pub era: u64,
+    pub stable_ms: u64,
+    pub expired_ms: u64,
+    pub horizon: u64,
+}
+
 /// Tells a peer where the sender stands. The answer says the same of the peer.
 #[derive(Serialize, Deserialize)]
 pub struct Probe {
@@ -337,6 +429,12 @@ pub struct Probe {
     pub clock_ms: u64,
     #[serde(default)]
     pub capabilities: Capabilities,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stable: StableReport,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Rpc for Probe {

@@ -102,13 +102,16 @@ pub struct Reply<T> {
     /// Changes at each start, and whenever a member pulls the peer's promises. Version 0.1.0 gives none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub generation: Option<u64>,
+    /// Watchers wait for what it is being sent, so its batches should not be held back.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_watched: bool,
     pub body: T,
 }
 
 impl<T> Reply<T> {
     pub fn with<U>(&self, body: U) -> Reply<U> {
-        let Self { version, position, refills, generation, .. } = *self;
-        Reply { version, position, refills, generation, body }
+        let Self { version, position, refills, generation, is_watched, .. } = *self;
+        Reply { version, position, refills, generation, is_watched, body }
     }
 
     pub fn into_parts(self) -> (Reply<()>, T) {

@@ -47,6 +47,6 @@ impl<T> Reply<T> {
         };
         let version = after.as_ref().map(|view| view.version());
         let position = (is_trusted(before) && is_trusted(after.as_deref())).then(|| state.position());
-        Self { version, position, refills, generation: Some(state.generation()), body }
+        Self { version, position, refills, generation: Some(state.generation()), is_watched: state.is_watched(), body }
     }
 }

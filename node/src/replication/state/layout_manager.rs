@@ -11,6 +11,7 @@ use understudy_cluster::{Layout, Role};
 
 use super::{ClusterView, MemberState, Ring, persistent::PersistentState, progress::Progress};
 use crate::{
+    clock::Clock,
     metrics::Metrics,
     replication::Peer,
     storage::{self, Change, Durability},
@@ -23,6 +24,7 @@ const RETRY_EVERY: Duration = Duration::from_millis(500);
 pub struct LayoutManager<'a, F> {
     pub state: &'a MemberState,
     pub metrics: &'a Metrics,
+    pub clock: &'a dyn Clock,
     /// Starts the loops for a member that is new in the layout.
     pub start_peer: F,
 }
@@ -43,9 +45,10 @@ impl<F: Fn(Arc<Peer>)> LayoutManager<'_, F> {
             if let Some(layout) = offered {
                 self.adopt(layout).await;
             }
-            let is_due = inbox.has_new_address.swap(false, Relaxed) || last_saved.elapsed() >= SAVE_EVERY;
+            let is_due = inbox.must_save.swap(false, Relaxed) || last_saved.elapsed() >= SAVE_EVERY;
             if is_due {
                 last_saved = Instant::now();
+                self.state.advance_held_time(self.clock.now_ms());
             }
             if let Err(error) = self.save_progress(is_due).await {
                 tracing::warn!(%error, "could not save the node's progress");
@@ -120,6 +123,7 @@ impl<F: Fn(Arc<Peer>)> LayoutManager<'_, F> {
     fn install(&self, progress: &mut Progress, layout: Layout) {
         let (state, before) = (self.state, self.state.view());
         let held = layout.held_by(&state.id);
+        progress.persistent.stable.note_layout(&layout);
         let mut peers = BTreeMap::new();
         for (id, member) in layout.members.iter().filter(|(id, _)| **id != state.id) {
             let kept = before.as_ref().and_then(|before| before.peer(id)).filter(|peer| peer.joined == member.joined);
@@ -135,6 +139,7 @@ impl<F: Fn(Arc<Peer>)> LayoutManager<'_, F> {
             peer.pulling = peer.pulling & held;
             peer.received.iter_mut().for_each(|range| range.partitions = range.partitions & held);
         }
+        state.settle_stable_time(progress);
         let status = progress.assess(&state.id, &layout);
         let ring = Arc::new(Ring::new(&layout, &state.id));
         let view = Arc::new(ClusterView { layout: Arc::new(layout), ring, peers: Arc::new(peers), status });

@@ -12,6 +12,7 @@ mod progress;
 mod pulls;
 mod ring;
 mod saving;
+mod stable;
 mod view;
 
 use std::{
@@ -31,6 +32,7 @@ use parking_lot::Mutex;
 pub use persistent::{Discard, SeenPosition};
 pub use phase::Phase;
 pub use ring::{Owners, Ring};
+pub use stable::{StableReport, StableTime};
 use tokio::{
     sync::{Notify, watch},
     time::Instant,
@@ -65,7 +67,7 @@ pub struct MemberState {
 #[derive(Default)]
 struct Inbox {
     layout: Mutex<Option<Layout>>,
-    has_new_address: AtomicBool,
+    must_save: AtomicBool,
     /// The highest GC horizon that a peer has reported.
     peer_horizon: AtomicU64,
     changed: Notify,
@@ -135,6 +137,10 @@ impl MemberState {
         self.generation.load(SeqCst)
     }
 
+    pub fn is_watched(&self) -> bool {
+        self.store.feed().is_lively()
+    }
+
     pub(crate) fn begin_generation(&self) {
         self.generation.fetch_add(1, SeqCst);
     }
@@ -166,8 +172,7 @@ impl MemberState {
             return;
         }
         // Saved at once: a node that restarts without it would take the peer for absent, and serve what it has.
-        self.inbox.has_new_address.store(true, Relaxed);
-        self.inbox.changed.notify_one();
+        self.save_soon();
         if let Some(peer) = self.view().as_ref().and_then(|view| view.peer(id)) {
             let mut info = peer.info.lock();
             (info.addresses, info.use_fallback) = (Some(addresses.clone()), false);
@@ -195,6 +200,7 @@ impl MemberState {
     fn update(&self, edit: impl FnOnce(&mut Progress)) {
         let mut progress = self.progress.lock();
         edit(&mut progress);
+        self.settle_stable_time(&mut progress);
         let Some(before) = self.view() else { return };
         let status = progress.assess(&self.id, &before.layout);
         if status != before.status {
@@ -206,6 +212,11 @@ impl MemberState {
                 self.probe_all();
             }
         }
+    }
+
+    fn save_soon(&self) {
+        self.inbox.must_save.store(true, Relaxed);
+        self.inbox.changed.notify_one();
     }
 
     fn probe_all(&self) {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{Incarnation, Layout, MemberId, PartitionSet, VolumeId, znode::Addresses};
 
-use super::cursor::Cursors;
+use super::{StableTime, cursor::Cursors};
 use crate::storage::{Position, disk::document::Document};
 
 /// A peer that last saw an older run than these takes the volume for rolled back, which is safe but costs a refill.
@@ -28,6 +28,7 @@ pub struct PersistentState {
     /// How far the log was on disk when this was saved. The rest describes a log of at least that length.
     pub synced_seq: u64,
     pub peers: BTreeMap<MemberId, PersistentPeer>,
+    pub stable: StableTime,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -71,6 +72,7 @@ impl PersistentState {
     pub fn begin_run(&mut self, incarnation: Incarnation, head: u64) {
         if head < self.synced_seq {
             tracing::warn!(head, expected = self.synced_seq, "the log has lost records; refilling from the peers");
+            self.stable.next_era("this member's log has lost records");
             self.forget_progress();
         }
         self.runs.drain(..self.runs.len().saturating_sub(RUNS_KEPT - 1));

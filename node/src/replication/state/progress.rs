@@ -2,9 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use tokio::time::Instant;
 use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet};
 
-use super::{Discard, Phase, ReplicaStatus, SeenPosition, SeqRange, persistent::PersistentState, phase::Event};
+use super::{
+    Discard, Phase, ReplicaStatus, SeenPosition, SeqRange, StableReport, persistent::PersistentState, phase::Event,
+};
 
 #[derive(Default)]
 pub(super) struct Progress {
@@ -15,6 +18,7 @@ pub(super) struct Progress {
     pub covered_horizon: u64,
     /// Since the process started.
     pub has_found_loss: bool,
+    pub imported_at: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -27,6 +31,7 @@ pub(super) struct PeerProgress {
     pub pulling: PartitionSet,
     /// The ranges of its log whose writes it has pushed here.
     pub received: Vec<SeqRange>,
+    pub stable_report: StableReport,
 }
 
 /// How the last probe of a peer ended.
@@ -46,6 +51,8 @@ pub(super) struct FinishedPull {
     pub pulled: PartitionSet,
     /// Of which the peer had a complete copy.
     pub complete: PartitionSet,
+    /// From the probe that began the pull.
+    pub report: StableReport,
 }
 
 impl Progress {
@@ -104,8 +111,12 @@ impl Progress {
             return false;
         }
         self.has_found_loss = true;
+        self.persistent.stable.next_era("this member's volume has lost writes");
         self.covered_horizon = self.covered_horizon.max(peer_horizon);
-        self.persistent.discard = self.persistent.discard.max(Some(Discard::Through(missed_purge)));
+        // All that is on a volume which was empty at this start came after the loss, however early it is stamped.
+        let began_empty = self.persistent.runs.last().is_some_and(|run| run.seq == 0);
+        let outdated_through = if began_empty { 0 } else { missed_purge };
+        self.persistent.discard = self.persistent.discard.max(Some(Discard::Through(outdated_through)));
         self.persistent.refills = self.persistent.refills.max(seen.refills);
         self.start_over();
         true
@@ -143,6 +154,14 @@ mod tests {
                 && !progress.check_for_loss(lost_run(1, 0), 0, 5, true)
         );
         assert!(progress.check_for_loss(lost_run(3, 4), 0, 5, true));
+    }
+
+    #[test]
+    fn a_wiped_volume_keeps_the_writes_that_it_has_taken_even_if_the_horizon_is_ahead_of_its_clock() {
+        let mut progress = Progress::default();
+        progress.persistent.begin_run(Incarnation(2), 0);
+        assert!(progress.check_for_loss(lost_run(1, 0), u64::MAX, 5, true));
+        assert_eq!(progress.persistent.discard, Some(Discard::Through(0)));
     }
 
     #[test]

@@ -61,7 +61,12 @@ impl MemberState {
             let is_current = progress.persistent.refills == target.asked_after_refills;
             if let Some(state) = progress.peers.get_mut(peer).filter(|_| is_current) {
                 let counts = target.version == view.version() && state.pulling == wanted;
-                let pull = FinishedPull { version: target.version, pulled: wanted, complete: wanted & target.complete };
+                let pull = FinishedPull {
+                    version: target.version,
+                    pulled: wanted,
+                    complete: wanted & target.complete,
+                    report: target.report,
+                };
                 state.finished_pull = counts.then_some(pull);
             }
         });

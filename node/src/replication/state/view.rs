@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet, Role};
+use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet, Role, capability};
 
 use super::{Phase, Ring};
 use crate::replication::Peer;
@@ -44,6 +44,11 @@ impl ClusterView {
     /// Whether the peer's version would drop what linearizable rounds store. It is then only probed.
     pub fn shuts_out(&self, peer: &Peer) -> bool {
         peer.lacks_linearizable() && self.layout.is_linearizable()
+    }
+
+    /// Whether every member works out the stable time, and feeds watchers.
+    pub fn has_watches(&self) -> bool {
+        self.peers.is_empty() || self.layout.features.contains(capability::WATCH)
     }
 
     pub fn all_peers(&self) -> impl Iterator<Item = &Arc<Peer>> {

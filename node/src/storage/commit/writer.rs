@@ -119,6 +119,8 @@ impl Writer {
 
     fn commit(&mut self, changes: Vec<Change>, durability: Durability) -> Result<Vec<Outcome>> {
         let now_ms = self.shared.clock.now_ms();
+        let Shared { feed, frontier, .. } = &*self.shared;
+        let (closed, mut updates) = (frontier.begin_group(now_ms), Vec::new());
         let mut batch = self.shared.state.batch(changes.len());
         self.shared.state.prefetch(changes.iter().filter_map(Change::key));
         let mut frame =
@@ -130,7 +132,12 @@ impl Writer {
             let (outcome, record) = self.resolver.resolve(change, &mut batch, seq, now_ms)?;
             if let Some(record) = record {
                 if let Record::Store { entry, origin } = &record {
-                    stored.push((entry.partition(), seq, *origin));
+                    let partition = entry.partition();
+                    stored.push((partition, seq, *origin));
+                    frontier.note(entry, partition, &closed, &mut batch)?;
+                    if feed.wants(&entry.key) {
+                        updates.push(feed.describe(entry, seq, &mut batch, now_ms)?);
+                    }
                 }
                 frame.push(&RawRecord::from(&record));
                 batch.apply(record)?;
@@ -155,6 +162,7 @@ impl Writer {
             batch.commit(self.appender.head);
         }
         self.shared.note_position(self.appender.head, self.appender.synced);
+        feed.publish(updates);
         let conflicts = outcomes.iter().filter(|outcome| matches!(outcome, Outcome::Superseded { .. }));
         self.shared.metrics.conflicts.inc_by(conflicts.count() as u64);
         Ok(outcomes)

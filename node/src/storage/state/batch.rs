@@ -44,6 +44,15 @@ impl<'a> Batch<'a> {
         Ok(self.stage(key)?.after.as_ref())
     }
 
+    /// With its value and its lineage, which cost more to look up.
+    pub fn entry(&mut self, key: &str) -> Result<Option<Entry>> {
+        match self.stage(key)? {
+            Staged { after: None, .. } => Ok(None),
+            Staged { entry: Some(entry), .. } => Ok(Some(entry.clone())),
+            Staged { .. } => self.state.get(key),
+        }
+    }
+
     /// The key's entry, and the promise above it.
     pub fn get_with_promise(&mut self, key: &str) -> Result<(Option<&Version>, Option<&Stamp>)> {
         let staged = self.stage(key)?;

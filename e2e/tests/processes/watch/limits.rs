@@ -1,0 +1,98 @@
+//! When a stream is refused or ended, and what a watcher that does not read can cost.
+
+use std::fs;
+
+use anyhow::{Result, ensure};
+use futures::future::try_join_all;
+use serde_json::{Value, json};
+use understudy_cluster::{Role, api::code};
+use understudy_e2e::{Cluster, Events, Node, eventually, scratch::Scratch};
+
+use super::Expected;
+
+async fn has_watchers(node: &Node, count: usize) -> Result<()> {
+    eventually(&format!("{count} watchers are left"), async || {
+        ensure!(node.metric("watchers").await? == count as f64);
+        Ok(())
+    })
+    .await
+}
+
+#[tokio::test]
+async fn past_the_limit_a_watch_is_refused_and_other_requests_are_still_served() -> Result<()> {
+    let node = Node::alone(&[("--max-connections", "40")]).await?;
+    let mut streams = Vec::new();
+    for _ in 0..30 {
+        streams.push(Events::ready(&node, "").await?);
+    }
+    assert!(node.send("GET", "/watch", "").await?.error(code::OVERLOADED)?.message.contains("limit of 30 watchers"));
+    node.put("k", 1).await?;
+    try_join_all(streams.iter_mut().map(|events| events.until("put"))).await?;
+
+    streams.truncate(29);
+    eventually("a watcher that has gone makes room", async || {
+        node.put("k", 2).await?;
+        Events::ready(&node, "").await.map(drop)
+    })
+    .await
+}
+
+#[tokio::test]
+async fn a_watcher_that_does_not_read_has_its_changes_merged_or_is_ended_and_can_resume() -> Result<()> {
+    let (node, mut expected) = (Node::alone(&[("--memory-limit", "256MiB")]).await?, Expected::default());
+    let value = |round: usize| Some(json!(format!("{round}{}", "x".repeat(20_000))));
+    // 40 MB for ten keys, which is more than the sockets and the node hold for a watcher.
+    let mut events = Events::ready(&node, "prefix=w/").await?;
+    for round in 0..200 {
+        expected.write(&node, 0..10, value(round)).await?;
+    }
+    if events.comes_to(&expected.0).await.is_err() {
+        events = events.resume(&node, "prefix=w/").await?;
+        events.comes_to(&expected.0).await?;
+    }
+    assert!(events.changes < 2000, "{}", events.changes);
+
+    // As much for keys that all differ.
+    let overflows = node.metric("watch_overflows_total").await?;
+    for round in 0..40 {
+        expected.write(&node, 50 * round..50 * round + 50, value(round)).await?;
+    }
+    has_watchers(&node, 0).await?;
+    assert!(node.metric("watch_overflows_total").await? > overflows);
+    events.end().await?;
+    events.resume(&node, "prefix=w/").await?.comes_to(&expected.0).await
+}
+
+#[tokio::test]
+async fn a_demotion_and_a_stop_end_every_stream_even_one_that_is_not_read() -> Result<()> {
+    // A stream must end at the start of the drain, and this one outlasts the test.
+    let cluster = Cluster::of(2).standbys(1).nodes_with("--drain-period", "10m").start().await?;
+    let ([a, b, standby], mut expected) = (cluster.first(), Expected::default());
+    standby.send("GET", "/watch", "").await?.error(code::STANDBY)?;
+    let mut events = Events::ready(&a, "").await?;
+    b.post::<Value>("/admin/switchover", json!({"member": a.id})).await?;
+    a.becomes(Role::Standby).await?;
+    events.end().await?;
+
+    cluster.settled().await?;
+    expected.write(&b, 0..12, Some(json!("x".repeat(1 << 20)))).await?;
+    let _not_read = Events::open(&b, "").await?;
+    has_watchers(&b, 1).await?;
+    b.process.terminate()?;
+    has_watchers(&b, 0).await
+}
+
+#[tokio::test]
+async fn a_revoked_token_ends_its_streams_and_no_other() -> Result<()> {
+    let node = Node::new(&Scratch::for_test()?, "solo")?;
+    let tokens = node.scratch.tokens()?;
+    node.process.set("--token-dir", tokens.display());
+    node.start_ready().await?;
+    let writer = node.with_token("write-secret");
+    let (mut revoked, mut kept) =
+        (Events::ready(&node.with_token("read-secret"), "").await?, Events::ready(&writer, "").await?);
+    fs::write(tokens.join("read"), "another\n")?;
+    revoked.end().await?;
+    writer.put("k", 1).await?;
+    kept.until("put").await.map(drop)
+}

@@ -1,0 +1,107 @@
+//! For a linearizable watch. A replica may hold a value that was never chosen, so its change only says which key to
+//! read, and the watcher is sent what a linearizable read finds.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream};
+use tokio::time::Instant;
+use understudy_cluster::{KeyVersion, Stamp, api::code};
+
+use super::{Change, open::Place};
+use crate::replication::rpc::messages::{Action, Decision, KeyChange, Operation};
+
+const READS_AT_ONCE: usize = 32;
+/// For a write that the source has to reach a quorum, or for the one that replaced it to reach the source.
+const MAX_DOUBT: Duration = Duration::from_secs(10);
+const MAX_KEYS: usize = 16_384;
+
+#[derive(Default)]
+pub(super) struct Chosen {
+    /// What was sent before the source had it.
+    ahead: BTreeMap<String, (Stamp, KeyVersion)>,
+    /// Changes that their reads did not account for. They are read again.
+    doubts: BTreeMap<String, Trigger>,
+}
+
+struct Trigger {
+    change: Arc<Change>,
+    /// Whether this watch may have spoken of the key before.
+    may_be_known: bool,
+    since: Instant,
+}
+
+enum Finding {
+    Send(KeyChange),
+    WasSent,
+    Doubt,
+    /// A round has put back an earlier version, which may have been sent. Only a new connection may repeat it.
+    MayRepeat,
+}
+
+impl Chosen {
+    pub fn has_doubts(&self) -> bool {
+        !self.doubts.is_empty()
+    }
+
+    /// The first `from_inbox` of `changes` are not from a page. `None` if the watch must end.
+    pub async fn confirm(
+        &mut self,
+        place: &Place,
+        changes: Vec<Arc<Change>>,
+        from_inbox: usize,
+    ) -> Option<Vec<Arc<Change>>> {
+        let (watches, mut triggers) = (&place.watches, std::mem::take(&mut self.doubts));
+        for (index, change) in changes.into_iter().enumerate() {
+            let is_first = index >= from_inbox || change.unchanged_since.is_some();
+            let may_be_known = triggers.get(&change.key).map_or(!is_first, |earlier| earlier.may_be_known);
+            triggers.insert(change.key.clone(), Trigger { change, may_be_known, since: Instant::now() });
+        }
+        let read = |(key, trigger): (String, Trigger)| async move {
+            (watches.linearizable.execute(Operation { key, condition: None, action: Action::Get }).await, trigger)
+        };
+        let (mut reads, mut confirmed) = (stream::iter(triggers).map(read).buffered(READS_AT_ONCE), Vec::new());
+        while let Some((found, trigger)) = reads.next().await {
+            let found = match found {
+                Ok(found) => Some(found),
+                Err(error) if error.code == code::NOT_FOUND => None,
+                Err(_) => return None,
+            };
+            match self.judge(&trigger, found) {
+                Finding::Send(change) => confirmed.push(watches.memory.hold(change)),
+                Finding::WasSent => {}
+                Finding::Doubt if trigger.since.elapsed() < MAX_DOUBT => {
+                    drop(self.doubts.insert(trigger.change.key.clone(), trigger))
+                }
+                Finding::Doubt | Finding::MayRepeat => return None,
+            }
+        }
+        (self.ahead.len() + self.doubts.len() <= MAX_KEYS).then_some(confirmed)
+    }
+
+    fn judge(&mut self, trigger: &Trigger, found: Option<Decision>) -> Finding {
+        let KeyChange { key, content: seen, has_expired, .. } = &**trigger.change;
+        let sent = self.ahead.get(key).map(|(_, version)| *version);
+        if self.ahead.get(key).is_some_and(|(stamp, version)| *stamp <= seen.stamp || *version == seen.version) {
+            self.ahead.remove(key);
+        }
+        // The source announces an expiry once, so its clock decides, though the reader's may be slower.
+        let found = found.filter(|it| !(*has_expired && it.version == seen.version));
+        match found {
+            None if seen.value.is_some() => Finding::Doubt,
+            None => Finding::Send(KeyChange::clone(&trigger.change)),
+            Some(found) if found.stamp < seen.stamp => Finding::Doubt,
+            Some(found) => {
+                if found.version != seen.version {
+                    self.ahead.insert(key.clone(), (found.stamp.clone(), found.version));
+                }
+                if sent == Some(found.version) {
+                    Finding::WasSent
+                } else if trigger.may_be_known && found.version < KeyVersion::new(&seen.stamp, 0) {
+                    Finding::MayRepeat
+                } else {
+                    Finding::Send(KeyChange { content: found, has_expired: false, ..KeyChange::clone(&trigger.change) })
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! One watch: pages of what its watcher lacks, and between and after them the changes from its inbox.
+//!
+//! Subscribing comes before scanning, so a change is in a page, or in the inbox, or both. Each page is of one record of
+//! its source's log, and so says exactly which changes it has made needless.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use tokio::time::{Instant, sleep, timeout_at};
+use tokio_util::sync::CancellationToken;
+use understudy_cluster::api::WATCH_KEEP_ALIVE;
+
+use super::{
+    Change, Cursor, Filter, Request,
+    chosen::Chosen,
+    cursor::NEW_ERA,
+    open::{Origin, Place, Source},
+};
+use crate::replication::rpc::messages::{WatchProgress, WatchScan, WatchScanned};
+
+const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(50);
+const WAIT_FOR_MEMORY: Duration = Duration::from_secs(2);
+
+pub enum Event {
+    /// A put if it has a value, and otherwise a delete.
+    Change(Arc<Change>),
+    Ready,
+    Reset(&'static str),
+}
+
+/// It has no events if there were none for the time of a keep-alive.
+pub struct Batch {
+    pub events: Vec<Event>,
+    /// For a watcher that has applied all of them. Until then the one before holds.
+    pub cursor: Cursor,
+}
+
+pub struct Watch {
+    filter: Filter,
+    cursor: Cursor,
+    /// What the watcher had when it connected, unless it has been told to forget that.
+    resumed: Option<Cursor>,
+    scans: Vec<Scan>,
+    chosen: Option<Chosen>,
+    is_ready: bool,
+    place: Place,
+}
+
+struct Scan {
+    source: Source,
+    after: Option<String>,
+    is_done: bool,
+    /// The last key of each page and the record that it was read at, until the source has handed on all before that.
+    pages: VecDeque<(Option<String>, u64)>,
+}
+
+impl Scan {
+    fn has_shown(&self, change: &Change) -> bool {
+        let is_within = |last: &Option<String>| last.as_ref().is_none_or(|last| change.key <= *last);
+        let is_still_to_come = !self.is_done && self.after.as_ref().is_none_or(|after| change.key > *after);
+        let page = self.pages.iter().find(|(last, _)| is_within(last));
+        is_still_to_come || page.is_some_and(|(_, seq)| change.seq <= *seq)
+    }
+
+    /// The last page that has been passed stays, so that the keys up to it are not taken for the next page's.
+    fn forget_pages_through(&mut self, seq: u64) {
+        while self.pages.get(1).is_some_and(|(_, read_at)| *read_at <= seq) {
+            self.pages.pop_front();
+        }
+    }
+}
+
+impl Watch {
+    pub(super) fn new(
+        place: Place,
+        sources: Vec<Source>,
+        mut cursor: Cursor,
+        resumed: Option<Cursor>,
+        request: Request,
+    ) -> Self {
+        let is_done = resumed.is_none() && !request.initial;
+        let starts = sources.iter().map(|source| source.start);
+        cursor.start_over(starts.clone().map(|it| it.era).max().unwrap_or(0), starts);
+        cursor.is_partial = !is_done;
+        let scan = |source: Source| {
+            let pages = is_done.then_some((None, source.start.seq)).into_iter().collect();
+            Scan { source, after: None, is_done, pages }
+        };
+        Self {
+            filter: request.filter,
+            cursor: resumed.unwrap_or(cursor),
+            resumed,
+            scans: sources.into_iter().map(scan).collect(),
+            chosen: request.is_linearizable.then(Chosen::default),
+            is_ready: false,
+            place,
+        }
+    }
+
+    /// For a watcher that has applied every batch so far.
+    pub fn cursor(&self) -> Cursor {
+        self.cursor
+    }
+
+    /// Is cancelled when the watch ends, and ends it if it is cancelled.
+    pub fn ended(&self) -> CancellationToken {
+        self.place.inbox.ended.clone()
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.place.inbox.ended.is_cancelled()
+    }
+
+    /// `None` when the watch has ended. If the future is dropped, the watch must be too.
+    pub async fn next(&mut self) -> Option<Batch> {
+        let ended = self.ended();
+        let events = ended.run_until_cancelled(self.next_events()).await.flatten().filter(|_| !ended.is_cancelled())?;
+        self.place.watches.replica.metrics.watch_events.inc_by(events.len() as u64);
+        Some(Batch { events, cursor: self.cursor })
+    }
+
+    async fn next_events(&mut self) -> Option<Vec<Event>> {
+        let keep_alive = Instant::now() + WATCH_KEEP_ALIVE;
+        loop {
+            // Read before the inbox, which then has all that this speaks of.
+            let progress: Vec<_> =
+                self.scans.iter().map(|scan| (scan.source.progress(), scan.source.handed_on_seq())).collect();
+            if let Some(era) = progress.iter().map(|(it, _)| it.era).max().filter(|era| *era > self.cursor.era) {
+                return Some(self.reset(era, NEW_ERA));
+            }
+            let mut changes = self.place.inbox.take();
+            changes.retain(|change| self.is_news(change));
+            self.scans.iter_mut().zip(&progress).for_each(|(scan, (_, seq))| scan.forget_pages_through(*seq));
+            let (from_inbox, unscanned) = (changes.len(), self.scans.iter().position(|scan| !scan.is_done));
+            if let Some(index) = unscanned {
+                match Box::pin(self.scan(index)).await? {
+                    Ok(page) => changes.extend(page),
+                    Err((now, reason)) => return Some(self.reset(now.era, reason)),
+                }
+            }
+            if let Some(chosen) = &mut self.chosen {
+                changes = Box::pin(chosen.confirm(&self.place, changes, from_inbox)).await?;
+            }
+
+            let mut events: Vec<_> = changes.into_iter().map(Event::Change).collect();
+            let is_unsure = self.chosen.as_ref().is_some_and(Chosen::has_doubts);
+            if unscanned.is_none() && !is_unsure {
+                self.cursor.advance(progress.iter().map(|(progress, _)| *progress));
+                events.extend((!std::mem::replace(&mut self.is_ready, true)).then_some(Event::Ready));
+            }
+            if !events.is_empty() || Instant::now() >= keep_alive {
+                self.place.inbox.note_sending();
+                return Some(events);
+            }
+            if unscanned.is_none() {
+                let until = if is_unsure { Instant::now() + LOOK_AGAIN_AFTER } else { keep_alive };
+                timeout_at(until, self.place.inbox.wait()).await.ok();
+            }
+        }
+    }
+
+    fn is_news(&self, change: &Change) -> bool {
+        let scan = self.scans.iter().find(|scan| scan.source.partitions.contains(change.partition));
+        // What changes nothing here is news if this watch has not spoken of the key: another source may have.
+        let may_differ = |since_ms| {
+            self.resumed.is_some_and(|it| {
+                let was_sent = since_ms > it.stable_ms || (it.is_partial && change.content.value.is_some());
+                !was_sent && change.content.stamp.millis > it.stable_ms
+            })
+        };
+        scan.is_some_and(|scan| !scan.has_shown(change)) && change.unchanged_since.is_none_or(may_differ)
+    }
+
+    /// The next page of one source, or why the watcher must start over. `None` if the source has failed.
+    async fn scan(&mut self, index: usize) -> Option<Result<Vec<Arc<Change>>, (WatchProgress, &'static str)>> {
+        let (watches, scan) = (&self.place.watches, &mut self.scans[index]);
+        let _turn = watches.scans.acquire().await.ok()?;
+        // Stalled watchers are ended within this time. What else holds memory may be waiting for this very page.
+        let patience = Instant::now() + WAIT_FOR_MEMORY;
+        while watches.memory.is_exceeded() && Instant::now() < patience {
+            sleep(LOOK_AGAIN_AFTER).await;
+        }
+        let request = WatchScan {
+            filter: self.filter.clone(),
+            partitions: scan.source.partitions,
+            after: scan.after.clone(),
+            all_values: self.resumed.is_none_or(|it| it.is_partial),
+            changed_since: self.resumed.map(|it| (it.stable_ms, it.expired_ms)),
+        };
+        let WatchScanned { changes, paused_at, progress } = match &scan.source.origin {
+            Origin::Local { .. } => watches.answer_scan(request).await.ok()?,
+            Origin::Peer(used) => watches.call(&used.link.peer, &request).await.ok()?,
+        };
+        let grace_ms = watches.replica.settings.tombstone_grace.as_millis() as u64;
+        if let Some(reason) = self.resumed.and_then(|it| it.why_too_old(&progress, grace_ms)) {
+            return Some(Err((progress, reason)));
+        }
+        scan.pages.push_back((paused_at.clone(), progress.seq));
+        (scan.is_done, scan.after) = (paused_at.is_none(), paused_at);
+        Some(Ok(changes.into_iter().map(|change| watches.memory.hold(change)).collect()))
+    }
+
+    fn reset(&mut self, era: u64, reason: &'static str) -> Vec<Event> {
+        tracing::debug!(event = "watch_reset", reason, "a watcher must start over");
+        self.place.watches.replica.metrics.watch_resets.inc();
+        self.cursor.start_over(era, self.scans.iter().map(|scan| scan.source.progress()));
+        self.scans.iter_mut().for_each(|scan| (scan.after, scan.is_done, scan.pages) = (None, false, VecDeque::new()));
+        self.chosen.iter_mut().for_each(|chosen| *chosen = Chosen::default());
+        (self.resumed, self.is_ready) = (None, false);
+        vec![Event::Reset(reason)]
+    }
+}

@@ -1,0 +1,55 @@
+//! Keeps a purge from passing the stable time that a watcher was given a short while ago, which would cost it a reset.
+//!
+//! Normally the grace period sees to that. But the stable time stands still during a long rescale or a member's absence,
+//! and purges begin again just when those end and watchers move.
+
+use std::{collections::VecDeque, time::Duration};
+
+use tokio::time::Instant;
+
+/// The stable time is some seconds behind at best, so a shorter grace period promises watchers nothing.
+const MIN_GRACE: Duration = Duration::from_secs(60);
+/// Six minutes of the default ten.
+const SHARE_OF_GRACE: f64 = 0.6;
+const READINGS_KEPT: u32 = 64;
+
+#[derive(Default)]
+pub(super) struct Resumable {
+    /// Of the stable time, oldest first.
+    readings: VecDeque<(Instant, u64)>,
+}
+
+impl Resumable {
+    /// Takes in the stable time as it is `now`, and returns the latest time up to which entries may be purged.
+    pub fn purge_limit(&mut self, now: Instant, stable_ms: u64, grace: Duration) -> u64 {
+        if grace < MIN_GRACE {
+            return u64::MAX;
+        }
+        let window = grace.mul_f64(SHARE_OF_GRACE);
+        if self.readings.back().is_none_or(|(at, _)| now - *at >= window / READINGS_KEPT) {
+            self.readings.push_back((now, stable_ms));
+        }
+        let is_old = |(at, _): &(Instant, u64)| now - *at >= window;
+        while self.readings.get(1).is_some_and(is_old) {
+            self.readings.pop_front();
+        }
+        self.readings.front().filter(|oldest| is_old(oldest)).map_or(0, |(_, stable_ms)| *stable_ms)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stable_time_that_stood_still_for_an_hour_is_not_passed_for_six_more_minutes() {
+        let (began, mut resumable) = (Instant::now(), Resumable::default());
+        let stable_ms = |second: u64| if (1_000..4_600).contains(&second) { 1_000_000 } else { second * 1000 };
+        let limit =
+            |second| resumable.purge_limit(began + Duration::from_secs(second), stable_ms(second), MIN_GRACE * 10);
+        let limits: Vec<_> = (0..5_000).map(limit).collect();
+        assert_eq!((limits[359], limits[4_959]), (0, 1_000_000));
+        assert!(limits[999] > 600_000 && limits[4_999] > 4_600_000);
+        assert!(resumable.readings.len() <= READINGS_KEPT as usize + 2);
+    }
+}
