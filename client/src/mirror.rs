@@ -90,7 +90,10 @@ impl Follower {
             let (is_shown, target) = (self.staged.is_none(), self.staged.as_mut().unwrap_or(&mut *items));
             match &event {
                 Ok(Some(Event::Put { key, item })) => {
-                    target.insert(key.clone(), item.clone()).is_none_or(|old| old.version != item.version) && is_shown
+                    target
+                        .insert(key.clone(), item.clone())
+                        .is_none_or(|old| (old.version, &old.value) != (item.version, &item.value))
+                        && is_shown
                 }
                 Ok(Some(Event::Delete { key, .. })) => target.remove(key).is_some() && is_shown,
                 Ok(Some(Event::Ready)) => {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::header::CONTENT_TYPE;
 use serde::Deserialize;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout_at};
 use understudy_cluster::api::{self, DeleteEvent, KeyReply, ResetEvent, WATCH_KEEP_ALIVE};
 
 use crate::{
@@ -61,12 +61,23 @@ pub struct Watch {
     cursor: Option<String>,
     stream: Option<(Streaming, Parser)>,
     next_connection: Instant,
+    /// It outlasts a call whose future is dropped.
+    waiting_since: Option<Instant>,
 }
 
 impl Watch {
     fn new(client: &Client, filter: (&'static str, String)) -> Self {
         let (client, next_connection) = (client.clone(), Instant::now());
-        Self { client, filter, initial: true, values: true, cursor: None, stream: None, next_connection }
+        Self {
+            client,
+            filter,
+            initial: true,
+            values: true,
+            cursor: None,
+            stream: None,
+            next_connection,
+            waiting_since: None,
+        }
     }
 
     /// Leaves out what is there when the watch begins.
@@ -113,7 +124,9 @@ impl Watch {
                     None => continue,
                 }
             }
-            let frame = timeout(WATCH_KEEP_ALIVE + SILENCE_MARGIN, response.body_mut().frame()).await;
+            let deadline = *self.waiting_since.get_or_insert_with(Instant::now) + WATCH_KEEP_ALIVE + SILENCE_MARGIN;
+            let frame = timeout_at(deadline, response.body_mut().frame()).await;
+            self.waiting_since = None;
             if !matches!(frame, Ok(Some(Ok(frame))) if frame.data_ref().is_none_or(|bytes| parser.feed(bytes))) {
                 server.set_health(Health::Down);
                 self.stream = None;

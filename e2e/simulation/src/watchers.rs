@@ -1,13 +1,16 @@
 //! Watchers that go from member to member with their cursors, and keep mirrors that must end as the store does.
 
-use std::{cell::RefCell, collections::BTreeMap, rc::Rc, time::Duration};
+use std::{cell::RefCell, cmp::Ordering, collections::BTreeMap, rc::Rc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use tokio::time::{Instant, sleep, timeout_at};
-use understudy_cluster::{KeyVersion, Role, Stamp, api::code};
+use understudy_cluster::{KeyVersion, Role, api::code};
 use understudy_node::{
     clock::Clock,
-    coordinator::watch::{Batch, Event, Filter, Request},
+    coordinator::{
+        Decision,
+        watch::{Batch, Event, Filter, Request},
+    },
 };
 
 use crate::{
@@ -106,7 +109,7 @@ async fn follow(node: &Node, watcher: &RefCell<Watcher>) -> Result<()> {
 
 impl Watcher {
     /// `sent` has the last put of each key on this connection.
-    fn apply(&mut self, event: &Event, sent: &mut BTreeMap<String, (Stamp, KeyVersion)>) -> Result<()> {
+    fn apply(&mut self, event: &Event, sent: &mut BTreeMap<String, Decision>) -> Result<()> {
         match event {
             Event::Ready => self.is_ready = true,
             Event::Reset(reason) => {
@@ -124,14 +127,17 @@ impl Watcher {
                     self.mirror.remove(key);
                     return Ok(());
                 }
-                if let Some((stamp, version)) = sent.insert(key.clone(), (content.stamp.clone(), content.version)) {
+                if let Some(before) = sent.insert(key.clone(), content.clone()) {
                     // A round can replace a value that was never chosen by the one before it, under a later stamp.
                     let may_go_back = key.starts_with("register") || key.starts_with("mixed");
-                    let has_risen = match self.request.is_linearizable {
-                        true => version < content.version,
-                        false => stamp < content.stamp && (may_go_back || version != content.version),
+                    let has_risen = match before.stamp.cmp(&content.stamp) {
+                        _ if self.request.is_linearizable => before.version < content.version,
+                        Ordering::Less => may_go_back || before.version != content.version,
+                        // A wiped member whose clock is behind the GC horizon can give a stamp out again.
+                        Ordering::Equal => before.value != content.value || before.expires_at != content.expires_at,
+                        Ordering::Greater => false,
                     };
-                    ensure!(has_risen, "VersionWentBack: {key} at {stamp} and {version}, and then {content:?}");
+                    ensure!(has_risen, "VersionWentBack: {key} was {before:?}, and then {content:?}");
                 }
                 self.mirror.insert(key.clone(), content.version);
             }

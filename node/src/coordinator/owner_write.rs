@@ -59,15 +59,15 @@ impl Coordinator {
         if self.replica.store.watchdog().is_stalled() {
             return Err(Refusal("its disk does not answer".into()));
         }
+        if let Some(earliest_ms) = writes.iter().filter_map(|write| Some(write.stamp.as_ref()?.millis)).min() {
+            Box::pin(self.replica.state.prepare_import(earliest_ms)).await?;
+        }
         let view = self.replica.state.member_view()?;
         let accepted = match last_resort {
             true if level == Consistency::One => self.served_last(&view),
             true => view.ring.own(),
             false => self.served(&view, Purpose::Write),
         };
-        if writes.iter().any(|write| write.stamp.is_some()) {
-            self.replica.state.note_import();
-        }
         let is_accepted: Vec<_> = writes.iter().map(|write| accepted.contains(Partition::of(&write.key))).collect();
         let writes = writes.into_iter().zip(&is_accepted).filter(|(_, is_accepted)| **is_accepted);
         let changes: Vec<_> = writes.map(|(write, _)| write.into_change()).collect();

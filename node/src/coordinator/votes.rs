@@ -9,7 +9,7 @@ use understudy_cluster::{
 
 use crate::replication::{Owners, Ring};
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Votes {
     /// Each with whether it has a complete copy of the partition.
     counted: Vec<(MemberId, bool)>,

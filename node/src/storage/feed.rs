@@ -144,6 +144,9 @@ impl Feed {
             update.has_expired |= is_expired(&update.entry, queue.expiries.due);
             if !update.has_expired {
                 self.note_expiry(&update.entry);
+            } else if update.entry.expires_at > Some(queue.expiries.announced) {
+                // It may replace the entry that was about to be announced.
+                update.unchanged_since = None;
             }
             queue.bytes += update.entry.size() + UPDATE_OVERHEAD_BYTES;
             queue.updates.push(update);

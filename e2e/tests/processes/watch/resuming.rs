@@ -87,6 +87,19 @@ async fn a_write_that_its_member_took_alone_reaches_a_watcher_that_was_away_when
 }
 
 #[tokio::test]
+async fn a_watcher_resumes_at_a_promoted_standby_that_has_no_other_peer() -> Result<()> {
+    let cluster = Cluster::of(1).standbys(1).start().await?;
+    let ([active, standby], mut expected) = (cluster.first(), Expected::default());
+    let mut events = Events::ready(&active, QUERY).await?;
+    expected.write(&active, 0..3, Some(json!(1))).await?;
+    active.process.stop().await?;
+    events.end().await?;
+    standby.becomes(Role::Active).await?;
+    expected.write(&standby, 0..1, None).await?;
+    events.resume(&standby, QUERY).await?.comes_to(&expected.0).await
+}
+
+#[tokio::test]
 async fn a_deletion_or_an_expiry_that_was_purged_meanwhile_brings_a_reset() -> Result<()> {
     let (node, mut expected) = (Node::alone(&[("--tombstone-grace", "1s")]).await?, Expected::default());
     expected.write(&node, 0..3, Some(json!(0))).await?;
@@ -115,6 +128,11 @@ async fn an_imported_entry_with_an_old_stamp_and_a_lost_volume_each_bring_a_rese
     let entry = json!([{"op": "PUT", "key": "w/old", "value": 1, "timestamp": 1000, "nodeId": "elsewhere"}]);
     b.post::<Value>("/admin/entries?consistency=all", entry).await?;
     expected.0.insert("w/old".into(), json!(1));
+    for node in [&a, &b, &c] {
+        node.process.kill();
+    }
+    try_join_all([&a, &b, &c].map(|node| node.start())).await?;
+    cluster.settled().await?;
     let mut events = away.resume(&c, QUERY).await?;
     events.until("reset").await?;
     events.until("ready").await?;

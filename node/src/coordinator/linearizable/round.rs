@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use tokio::{sync::mpsc, time::Instant};
-use understudy_cluster::{Entry, Partition, Stamp, api::Consistency};
+use understudy_cluster::{Entry, Partition, Stamp, api::Consistency, stamp::HybridClock};
 
 use super::{
     Linearizable,
@@ -22,7 +22,7 @@ use crate::{
         Ack, ClusterView, Peer,
         rpc::messages::{Ballot, EntryId, Fetch, Verdict, Vote},
     },
-    storage::{self, BallotChange, Change, Durability, Outcome, Promised, state::State},
+    storage::{self, BallotChange, Change, Durability, Outcome, state::State},
 };
 
 /// Room for the answer of every owner. The channel allocates only for what is in it.
@@ -49,6 +49,10 @@ impl From<storage::Error> for Setback {
     fn from(error: storage::Error) -> Self {
         Self::Storage(error)
     }
+}
+
+fn too_many_promises() -> Setback {
+    Setback::NoQuorum("its proposer has too many rounds to finish".into())
 }
 
 impl<'a> Round<'a> {
@@ -89,16 +93,13 @@ impl<'a> Round<'a> {
         }
     }
 
+    /// This node logs its own promise while the others do. It sends no accept before that is on disk, so it refuses the
+    /// same ballot after a crash.
     async fn prepare(&self, above: Option<Stamp>, is_forced: bool) -> Result<(Stamp, Base), Setback> {
-        let issue = Change::Ballot(BallotChange::Issue { key: self.key.into(), above, is_forced });
-        let issued = self.node.replica.store.apply(vec![issue], Durability::Synced).await?.pop();
-        let Some(Outcome::Promised(Promised { ballot, held, mut horizon })) = issued else {
-            return Err(Setback::NoQuorum("its proposer has too many rounds to finish".into()));
-        };
-        let (mut votes, own) = (self.voters.own_vote(), held.map(EntryId::from));
-        // The copy of a node that is no owner, or not verified, may have missed a purge.
-        let is_voter = !votes.is_empty() && self.voters.view.ring.own().contains(self.voters.partition);
-        let (mut highest, mut holder, mut outbid) = (own.clone().filter(|_| is_voter), None, None);
+        let (replica, mut votes) = (&self.node.replica, self.voters.own_vote());
+        let (ballot, counted_on, generation) =
+            (self.draw_ballot(above, is_forced).await?, votes.clone(), replica.state.generation());
+        let (mut highest, mut holder, mut outbid, mut horizon) = (None, None, None, 0);
         let judge = |peer, vote| match vote {
             Vote::Promised { held, horizon: theirs, complete } => {
                 horizon = horizon.max(theirs);
@@ -114,15 +115,48 @@ impl<'a> Round<'a> {
             Vote::Abstained => Judgement::Ignored,
         };
         let request = Ballot { key: self.key.into(), stamp: ballot.clone(), is_forced };
-        let met_new_generation = self.voters.gather(&self.node.prepares, request, &mut votes, judge).await;
+        let promise = Change::Ballot(BallotChange::Promise { key: self.key.into(), ballot: ballot.clone(), is_forced });
+        let (own, met_new_generation) = tokio::join!(
+            replica.store.apply(vec![promise], Durability::Synced),
+            self.voters.gather(&self.node.prepares, request, &mut votes, judge),
+        );
+        let own = match own?.pop() {
+            Some(Outcome::Promised(own)) => own,
+            Some(Outcome::Superseded { by }) => return Err(Setback::Outbid(outbid.into_iter().fold(by, Stamp::max))),
+            _ => return Err(too_many_promises()),
+        };
         outbid.map_or(Ok(()), |by| Err(Setback::Outbid(by)))?;
+        // As with a peer's, this promise may have come too late for a member that was refilled from here.
+        if self.voters.own_vote() != counted_on || replica.state.generation() != generation {
+            return Err(Setback::Changed);
+        }
+        // The copy of a node that is no owner, or not verified, may have missed a purge.
+        let is_voter = !counted_on.is_empty() && self.voters.view.ring.own().contains(self.voters.partition);
+        let held = own.held.map(EntryId::from).filter(|_| is_voter);
+        if held >= highest {
+            (highest, holder) = (held, None);
+        }
         self.require_quorum(&votes, met_new_generation)?;
         tracing::trace!(event = "prepared", key = self.key, promised = %ballot, "a quorum has promised");
         let base = match highest {
             Some(id) => Base::Entry(self.load(id, holder).await?),
-            None => Base::Absent { horizon },
+            None => Base::Absent { horizon: horizon.max(own.horizon) },
         };
         Ok((ballot, base))
+    }
+
+    /// Above `above`, and above all that this node knows of the key.
+    async fn draw_ballot(&self, above: Option<Stamp>, is_forced: bool) -> Result<Stamp, Setback> {
+        let replica = &self.node.replica;
+        let held = replica.store.look_up(vec![self.key.into()], State::version).await?.pop().flatten();
+        let summary = replica.store.summary();
+        let promise = summary.ballots.promise(self.key);
+        if summary.ballots.is_full() && promise.is_none() && !is_forced {
+            return Err(too_many_promises());
+        }
+        let highest = promise.max(held.as_ref().map(|held| &held.stamp)).max(above.as_ref());
+        let now_ms = replica.clock.now_ms().max(summary.horizon.saturating_add(1));
+        Ok(HybridClock::new(replica.id().clone()).issue(now_ms, highest))
     }
 
     /// From `holder`, or from this node's own copy.

@@ -43,6 +43,11 @@ impl Chosen {
         !self.doubts.is_empty()
     }
 
+    /// Whether the watcher has a version of the key that the source has yet to store, and may never.
+    pub fn is_ahead(&self, key: &str) -> bool {
+        self.ahead.contains_key(key)
+    }
+
     /// The first `from_inbox` of `changes` are not from a page. `None` if the watch must end.
     pub async fn confirm(
         &mut self,

@@ -168,6 +168,7 @@ impl Watches {
     }
 }
 
+/// One of two members cannot tell which of them is cut off, and its watchers may have nowhere else to go.
 fn has_lost_its_peers(view: &ClusterView) -> bool {
-    !view.peers.is_empty() && view.all_peers().all(|peer| !peer.is_reachable())
+    view.peers.len() > 1 && view.all_peers().all(|peer| !peer.is_reachable())
 }

@@ -167,7 +167,9 @@ impl Watch {
                 !was_sent && change.content.stamp.millis > it.stable_ms
             })
         };
-        scan.is_some_and(|scan| !scan.has_shown(change)) && change.unchanged_since.is_none_or(may_differ)
+        let is_ahead = || self.chosen.as_ref().is_some_and(|chosen| chosen.is_ahead(&change.key));
+        scan.is_some_and(|scan| !scan.has_shown(change))
+            && (change.unchanged_since.is_none_or(may_differ) || is_ahead())
     }
 
     /// The next page of one source, or why the watcher must start over. `None` if the source has failed.

@@ -33,7 +33,12 @@ impl Resumable {
         while self.readings.get(1).is_some_and(is_old) {
             self.readings.pop_front();
         }
-        self.readings.front().filter(|oldest| is_old(oldest)).map_or(0, |(_, stable_ms)| *stable_ms)
+        // Each round of a purge raises the GC horizon by a millisecond at least, so this leaves room for many.
+        let room_ms = grace.as_millis() as u64 / 10;
+        self.readings
+            .front()
+            .filter(|oldest| is_old(oldest))
+            .map_or(0, |(_, stable_ms)| stable_ms.saturating_sub(room_ms))
     }
 }
 
@@ -48,8 +53,8 @@ mod tests {
         let limit =
             |second| resumable.purge_limit(began + Duration::from_secs(second), stable_ms(second), MIN_GRACE * 10);
         let limits: Vec<_> = (0..5_000).map(limit).collect();
-        assert_eq!((limits[359], limits[4_959]), (0, 1_000_000));
-        assert!(limits[999] > 600_000 && limits[4_999] > 4_600_000);
+        assert_eq!((limits[359], limits[4_959]), (0, 940_000));
+        assert!(limits[999] > 540_000 && limits[4_999] > 4_540_000);
         assert!(resumable.readings.len() <= READINGS_KEPT as usize + 2);
     }
 }

@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use understudy_cluster::{Layout, LayoutVersion, MemberId};
 
 use super::{MemberState, Phase, progress::Progress};
-use crate::storage::frontier::Closed;
+use crate::storage::{self, frontier::Closed};
 
 /// A clock may step back by this much without a new era.
 const CLOCK_SLACK_MS: u64 = 1_000;
@@ -72,9 +72,18 @@ impl MemberState {
         self.edit_stable_time(|_| {})
     }
 
-    /// To be called before entries that have their stamps already are stored.
-    pub fn note_import(&self) {
-        self.progress.lock().imported_at = Some(Instant::now());
+    /// To be called before entries that have their stamps already are stored. If they are late, the new era is saved
+    /// first, so that no crash can keep them and lose it.
+    pub async fn prepare_import(&self, earliest_ms: u64) -> storage::Result<()> {
+        let time = self.edit_stable_time(|progress| {
+            progress.imported_at = Some(Instant::now());
+            let time = &mut progress.persistent.stable;
+            if earliest_ms.max(1) <= time.millis.max(time.held.map_or(0, |(_, millis)| millis)) {
+                time.next_era("entries with old stamps are imported");
+            }
+        });
+        let is_saved = self.last_saved.lock().stable.era >= time.era;
+        if is_saved { Ok(()) } else { self.save().await }
     }
 
     /// The log's position that goes with it must be read afterwards.

@@ -7,13 +7,7 @@ use crate::storage::{Record, error::Result, state::batch::Batch};
 
 #[derive(Clone, Debug)]
 pub enum BallotChange {
-    /// Issues a ballot for a round of this node, above `above` and all that it knows of the key, and promises it.
-    Issue {
-        key: String,
-        above: Option<Stamp>,
-        is_forced: bool,
-    },
-    /// Promises a peer's ballot, unless something as high is known. A forced one is taken even if the table is full.
+    /// Promises a ballot, unless something as high is known. A forced one is taken even if the table is full.
     Promise {
         key: String,
         ballot: Stamp,
@@ -44,9 +38,7 @@ pub struct Promised {
 impl BallotChange {
     pub(super) fn key(&self) -> Option<&str> {
         match self {
-            Self::Issue { key, .. } | Self::Promise { key, .. } | Self::Inherit { key, .. } | Self::Drop { key } => {
-                Some(key)
-            }
+            Self::Promise { key, .. } | Self::Inherit { key, .. } | Self::Drop { key } => Some(key),
             Self::InheritWatermark { .. } => None,
         }
     }
@@ -60,11 +52,6 @@ impl BallotChange {
         let horizon = batch.horizon();
         let applied = |record| (Outcome::Applied, Some(record));
         Ok(match self {
-            Self::Issue { key, above, is_forced } => {
-                let highest = highest_stamp(batch, &key)?.max(above.as_ref());
-                let ballot = clock.issue(now_ms.max(horizon.saturating_add(1)), highest);
-                promise(batch, key, ballot, is_forced)?
-            }
             Self::Promise { key, ballot, is_forced } => {
                 clock.observe(now_ms, &ballot);
                 let purged = Stamp { millis: horizon, counter: u32::MAX, ..ballot.clone() };

@@ -40,7 +40,7 @@ impl Ballots {
         self.promises.is_empty() && self.watermarks.is_empty()
     }
 
-    pub(super) fn is_full(&self) -> bool {
+    pub fn is_full(&self) -> bool {
         self.bytes >= MAX_BYTES
     }
 
