@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 use futures::future::try_join_all;
 use scenarios::{Fault, Shape, each_holds_its_share, report};
 use understudy_cluster::{Role, api::Consistency};
-use understudy_e2e::{Cluster, Dataset, Workload, cluster::HEARTBEAT_TIMEOUT, throughout};
+use understudy_e2e::{Cluster, Dataset, Events, Workload, cluster::HEARTBEAT_TIMEOUT, throughout};
 
 #[tokio::test]
 async fn ten_keys_in_a_million_are_repaired_by_sending_under_a_hundredth_of_the_data() -> Result<()> {
@@ -21,6 +21,27 @@ async fn ten_keys_in_a_million_are_repaired_by_sending_under_a_hundredth_of_the_
 #[tokio::test]
 async fn a_million_false_conditions_on_absent_keys_store_nothing() -> Result<()> {
     scenarios::false_conditions::store_nothing(1_000_000).await
+}
+
+#[tokio::test]
+async fn a_watcher_resumes_at_another_member_after_five_minutes_and_two_failovers() -> Result<()> {
+    let cluster = Cluster::of(3).standbys(1).start().await?;
+    let ([a, b, c], data) = (cluster.first(), Dataset::new(1000, 10));
+    data.put(&a.at(Consistency::All)).await?;
+    a.send("PUT", "/kv/lease?ttl=60", r#"{"value": 1}"#).await?.expect(200)?;
+    let (before, left) = (Events::ready(&a, "").await?, Instant::now());
+    a.at(Consistency::Quorum).delete(&data.key(7)).await?;
+    for node in [&a, &b] {
+        node.process.kill();
+        cluster.layout_where("it is replaced", |it| it.is_settled() && it.role_of(&node.id) == Role::Standby).await?;
+        node.start().await?;
+        cluster.settled().await?;
+    }
+    tokio::time::sleep_until((left + Duration::from_secs(305)).into()).await;
+    let mut expected = before.mirror.clone();
+    expected.retain(|key, _| *key != data.key(7) && key != "lease");
+    assert_eq!(expected.len(), 999);
+    before.resume(&c, "").await?.comes_to(&expected).await
 }
 
 #[tokio::test]
