@@ -49,8 +49,12 @@ impl Frontier {
     }
 
     pub(super) fn begin_group(&self, now_ms: u64) -> Closed {
-        self.unsynced_since_ms.fetch_min(now_ms, SeqCst);
+        self.note_unsynced(now_ms);
         *self.closed.lock()
+    }
+
+    pub(super) fn note_unsynced(&self, millis: u64) {
+        self.unsynced_since_ms.fetch_min(millis, SeqCst);
     }
 
     /// To be called before `batch` stores `entry`.

@@ -63,7 +63,19 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
     );
     drop(idle);
 
-    for _ in meter.rounds() {
+    store.fill(&data).await?;
+    let rounds = meter.rounds();
+    for _ in rounds.clone() {
+        has_no_watchers(&second).await?;
+        // The first run after that wait is slow, whatever it is.
+        load::run(store.sessions(Consistency::One, WRITERS).await?, &writes(&data), sleep(Duration::from_secs(1)))
+            .await?;
+        meter.run(IDLE[1], &store, Consistency::One, &writes(&data)).await?;
+        let _idle = idle_watchers(&second).await?;
+        meter.run(IDLE[0], &store, Consistency::One, &writes(&data)).await?;
+    }
+    has_no_watchers(&second).await?;
+    for _ in rounds {
         meter
             .undisturbed(async |meter| measure_delay(meter, DELAY[0], ours()?, of_ours(2).await?, &data).await)
             .await?;
@@ -84,10 +96,6 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
                 })
                 .await?;
         }
-        have_no_watchers(&others).await?;
-        meter.run(IDLE[1], &store, Consistency::One, &writes(&data)).await?;
-        let _idle = idle_watchers(&second).await?;
-        meter.run(IDLE[0], &store, Consistency::One, &writes(&data)).await?;
     }
     Ok(())
 }
@@ -100,15 +108,12 @@ async fn idle_watchers(node: &Node) -> Result<Vec<Sse>> {
     open((0..WATCHERS).map(async |number| Sse::open(node, &format!("idle/{number}/")).await)).await
 }
 
-async fn have_no_watchers(nodes: &[&Node]) -> Result<()> {
-    for node in nodes {
-        eventually("the watchers have gone", async || {
-            ensure!(node.metric("watchers").await? == 0.0);
-            Ok(())
-        })
-        .await?;
-    }
-    Ok(())
+async fn has_no_watchers(node: &Node) -> Result<()> {
+    eventually("the watchers have gone", async || {
+        ensure!(node.metric("watchers").await? == 0.0);
+        Ok(())
+    })
+    .await
 }
 
 /// Each watcher visits its keys until the result is dropped.

@@ -35,10 +35,11 @@ impl Resumable {
         }
         // Each round of a purge raises the GC horizon by a millisecond at least, so this leaves room for many.
         let room_ms = grace.as_millis() as u64 / 10;
-        self.readings
-            .front()
-            .filter(|oldest| is_old(oldest))
-            .map_or(0, |(_, stable_ms)| stable_ms.saturating_sub(room_ms))
+        self.readings.front().filter(|oldest| is_old(oldest)).map_or(0, |(_, stable_ms)| match stable_ms {
+            // There was none, as during imports, which may go on for ever.
+            0 => u64::MAX,
+            _ => stable_ms.saturating_sub(room_ms),
+        })
     }
 }
 
@@ -49,7 +50,7 @@ mod tests {
     #[test]
     fn a_stable_time_that_stood_still_for_an_hour_is_not_passed_for_six_more_minutes() {
         let (began, mut resumable) = (Instant::now(), Resumable::default());
-        let stable_ms = |second: u64| if (1_000..4_600).contains(&second) { 1_000_000 } else { second * 1000 };
+        let stable_ms = |second: u64| if (1_000..4_600).contains(&second) { 1_000_000 } else { 1 + second * 1000 };
         let limit =
             |second| resumable.purge_limit(began + Duration::from_secs(second), stable_ms(second), MIN_GRACE * 10);
         let limits: Vec<_> = (0..5_000).map(limit).collect();

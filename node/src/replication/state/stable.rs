@@ -24,7 +24,7 @@ use crate::storage::{self, frontier::Closed};
 const CLOCK_SLACK_MS: u64 = 1_000;
 /// How far the time may fall behind while nothing is written. Each advance costs a save.
 const IDLE_STEP_MS: u64 = 30_000;
-/// After an import the time waits for this long, so that a whole restore begins one era and not many.
+/// After a late import the time waits for this long, so that a whole restore begins one era and not many.
 const QUIET_AFTER_IMPORT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,6 +66,12 @@ impl StableTime {
     }
 }
 
+impl Progress {
+    fn is_importing(&self) -> bool {
+        self.imported_at.is_some_and(|at| at.elapsed() < QUIET_AFTER_IMPORT)
+    }
+}
+
 impl MemberState {
     /// Its era accounts for every entry that could be read before the call.
     pub fn stable_time(&self) -> StableTime {
@@ -76,10 +82,13 @@ impl MemberState {
     /// first, so that no crash can keep them and lose it.
     pub async fn prepare_import(&self, earliest_ms: u64) -> storage::Result<()> {
         let time = self.edit_stable_time(|progress| {
-            progress.imported_at = Some(Instant::now());
-            let time = &mut progress.persistent.stable;
-            if earliest_ms.max(1) <= time.millis.max(time.held.map_or(0, |(_, millis)| millis)) {
+            let (goes_on, time) = (progress.is_importing(), &mut progress.persistent.stable);
+            let is_late = earliest_ms.max(1) <= time.millis.max(time.held.map_or(0, |(_, millis)| millis));
+            if is_late {
                 time.next_era("entries with old stamps are imported");
+            }
+            if is_late || goes_on {
+                progress.imported_at = Some(Instant::now());
             }
         });
         let is_saved = self.last_saved.lock().stable.era >= time.era;
@@ -128,8 +137,7 @@ impl MemberState {
 
     fn written_ms(&self, now_ms: u64) -> u64 {
         let progress = self.progress.lock();
-        if progress.phase != Phase::Serving || progress.imported_at.is_some_and(|at| at.elapsed() < QUIET_AFTER_IMPORT)
-        {
+        if progress.phase != Phase::Serving || progress.is_importing() {
             return 0;
         }
         drop(progress);

@@ -139,6 +139,10 @@ impl Writer {
                         updates.push(feed.describe(entry, seq, &mut batch, now_ms)?);
                     }
                 }
+                // A ballot is drawn before it reaches the writer, and its entry will have that earlier time.
+                if let Record::Promise { ballot, .. } = &record {
+                    frontier.note_unsynced(ballot.millis);
+                }
                 frame.push(&RawRecord::from(&record));
                 batch.apply(record)?;
             }
