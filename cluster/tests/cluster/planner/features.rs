@@ -22,7 +22,7 @@ fn a_feature_is_on_only_while_every_member_has_it() {
     world.start("s0");
     upgrade(&mut world, "s0");
     assert_eq!(world.settle(), [FeaturesChanged]);
-    assert_eq!(world.layout().features, [capability::EXIT_WATCH.into()].into());
+    assert_eq!(world.layout().features, [capability::EXIT_WATCH, capability::WATCH].map(String::from).into());
     world.kill("s0");
     world.is_idle();
 

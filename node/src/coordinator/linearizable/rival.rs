@@ -14,6 +14,7 @@ use crate::storage::state::State;
 
 /// For a rival that is up, but has given its round up.
 const PATIENCE: Duration = Duration::from_millis(500);
+const MAX_HEAD_START: Duration = Duration::from_millis(200);
 const LOOK_EVERY: Duration = Duration::from_millis(1);
 
 impl Linearizable {
@@ -23,22 +24,26 @@ impl Linearizable {
         outbid_by.max(summary.ballots.promise(key).filter(|ballot| ballot.node != *self.replica.id()).cloned())
     }
 
-    /// A node that has lost the partition is not sent the entry, and goes by the time that its own rounds have taken.
+    /// `own_rounds` is the time that this node's failed rounds have taken, and so a measure of the rival's.
     pub(super) async fn wait_for_round(&self, key: &str, ballot: &Stamp, own_rounds: Duration) {
-        let is_held = self.replica.view().is_some_and(|view| view.status.held.contains(Partition::of(key)));
-        let patience = if is_held { PATIENCE } else { own_rounds.min(PATIENCE).mul_f64(fastrand::f64()) };
-        let deadline = Instant::now() + patience;
-        while Instant::now() < deadline && self.is_under_way(key, ballot).await {
+        let view = self.replica.view();
+        let Some(rival) = view.as_ref().and_then(|view| view.peer(&ballot.node)) else { return };
+        // A node that has lost the partition is not sent the entry.
+        let (is_held, began) = (view.iter().any(|view| view.status.held.contains(Partition::of(key))), Instant::now());
+        while is_held && began.elapsed() < PATIENCE && !rival.is_suspect() && self.is_under_way(key, ballot).await {
             sleep(LOOK_EVERY).await;
+        }
+        // The entry may have come here first, and a prepare would overtake it on its way to the other owners.
+        if !rival.is_suspect() {
+            sleep(own_rounds.max(began.elapsed()).min(MAX_HEAD_START).mul_f64(0.5 + fastrand::f64())).await;
         }
     }
 
     async fn is_under_way(&self, key: &str, ballot: &Stamp) -> bool {
-        let is_up = self.replica.view().is_some_and(|view| view.peer(&ballot.node).is_some_and(|it| !it.is_suspect()));
         let registers = self.replica.store.look_up(vec![key.into()], State::register).await;
         let Some(register) = registers.ok().and_then(|mut it| it.pop().flatten()) else { return false };
         // Two ballots of the same instant refuse each other, and only the lower may wait.
         let own_is_higher = register.promise.is_some_and(|it| it.node == *self.replica.id() && it > *ballot);
-        is_up && !own_is_higher && register.held.is_none_or(|held| held.stamp < *ballot)
+        !own_is_higher && register.held.is_none_or(|held| held.stamp < *ballot)
     }
 }
