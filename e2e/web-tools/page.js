@@ -208,10 +208,14 @@ async function theListFollowsChangesAndTheEditorSaysWhenItsKeyHasOne() {
   await page.locator("#outdated").waitFor({ state: "hidden" });
 }
 
-async function theListStillFollowsChangesAfterARescaleAndARestart() {
+async function theListFollowsChangesAgainOnceItsNodeIsActiveAgain() {
+  await sees("#standby .card", /node-0ready/);
+  await sees("#following", "The list is not following changes");
+  await order("switchover node-2");
+  await sees("#active .card", /node-0serving/);
   await api("live/later", { method: "PUT", body: '{"value":1}' });
   await sees("#keys", "live/later");
-  await sees("#live", "The list follows changes");
+  await sees("#following", "The list follows changes");
 }
 
 async function itIsAccessibleInLightInDarkAndOnANarrowScreen() {
@@ -249,6 +253,7 @@ async function itSaysWhenItHasLostItsNodeAndRecovers() {
   await sees("#lost", "Lost contact with node-0");
   await photograph("lost");
   await sees("#lost a", "node-2");
+  await order("await-replacement node-0");
   await order("start node-0");
   await page.locator("#lost").waitFor({ state: "hidden" });
 }
@@ -257,7 +262,7 @@ async function aTokenCanBeForgottenAndCanComeInALink() {
   await press("Forget token");
   await sees("#login", "needs a token");
   await page.goto(`${url}/ui/#token=read-secret`);
-  await sees("#active .card", "node-2");
+  await sees("#active .card", "node-3");
   assert.equal(page.url(), `${url}/ui`);
 }
 
@@ -273,7 +278,7 @@ try {
     itIsAccessibleInLightInDarkAndOnANarrowScreen,
     aRescaleShowsItsProgress,
     itSaysWhenItHasLostItsNodeAndRecovers,
-    theListStillFollowsChangesAfterARescaleAndARestart,
+    theListFollowsChangesAgainOnceItsNodeIsActiveAgain,
     aTokenCanBeForgottenAndCanComeInALink,
   ]) {
     console.error(`  ${step.name}`);

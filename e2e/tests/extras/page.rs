@@ -4,7 +4,7 @@
 use std::{process::Stdio, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
     process::Command,
@@ -49,6 +49,17 @@ async fn carry_out(cluster: &mut Cluster, order: &str) -> Result<()> {
             let node = cluster.add(id).await?;
             node.process.set("--transfer-rate", "64KiB");
             node.start().await
+        }
+        Some(("await-replacement", id)) => {
+            let id = id.parse()?;
+            cluster
+                .layout_where("it is replaced", |it| it.is_settled() && it.current.slot_of(&id).is_none())
+                .await
+                .map(drop)
+        }
+        Some(("switchover", id)) => {
+            cluster.settled().await?;
+            cluster.node(id)?.post::<Value>("/admin/switchover", json!({"member": id})).await.map(drop)
         }
         Some(("rescale", replicas)) => cluster.rescale(replicas.parse()?).await,
         _ => bail!("there is no such order"),

@@ -108,7 +108,7 @@ function follow(prefix) {
   followed = { prefix, stop: new AbortController() };
   if (document.hidden) return;
   watch(prefix, followed.stop.signal, ({ event, key, version }) => {
-    setText(part("live"), event === "lost" ? "The list is not following changes" : "The list follows changes");
+    setText(part("following"), event === "lost" ? "The list is not following changes" : "The list follows changes");
     if (event === "lost") return;
     if (key === loaded.key) seen = { key, etag: version ? `"${version}"` : null };
     if (refreshes === 0) setTimeout(refresh, REFRESH_MS);
