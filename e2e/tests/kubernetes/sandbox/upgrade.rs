@@ -79,7 +79,7 @@ async fn a_new_image_replaces_each_pod_once(store: &Store) -> Result<()> {
         let template = &store.get(&format!("statefulsets/{set}")).await?["spec"]["template"];
         assert_eq!(template["metadata"]["labels"]["understudy.dev/serving"], "true", "{set} has the old template");
     }
-    assert_eq!(store.layout().await?.features, [capability::EXIT_WATCH.into()].into());
+    assert_eq!(store.layout().await?.features, [capability::EXIT_WATCH, capability::WATCH].map(String::from).into());
     Ok(())
 }
 
