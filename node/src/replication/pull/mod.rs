@@ -9,6 +9,7 @@
 
 mod anti_entropy;
 mod follower;
+mod pace;
 mod promises;
 mod source;
 mod transfer;
@@ -18,9 +19,11 @@ use std::time::Duration;
 pub use anti_entropy::AntiEntropy;
 pub use follower::Follower;
 pub use source::PullSource;
+use tokio::time::{Instant, sleep_until};
 pub use transfer::Transfers;
 use understudy_cluster::PartitionSet;
 
+use self::pace::Pace;
 use super::{
     MemberState, ReplicaStatus,
     peer::{Peer, PullTarget},
@@ -39,8 +42,6 @@ const MAX_KEYS_FETCHED: usize = 2048;
 const BUSY_PIECE_BYTES: usize = 64 << 10;
 /// Entries are asked for again when a purge ran while they were under way. Purges pause, so this is rarely reached.
 const MAX_REPEATS: usize = 16;
-/// A shorter pause is not worth the timer, and would only slow a promotion.
-const MIN_THROTTLE_PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Debug, thiserror::Error)]
 enum PullError {
@@ -71,13 +72,14 @@ struct Pull<'a> {
     peer: &'a Peer,
     target: PullTarget,
     stored_entries: u64,
+    pace: Pace,
     /// Under a later layout the peer may have dropped what it held at the target.
     saw_one_layout: bool,
 }
 
 impl<'a> Pull<'a> {
     fn new(puller: Puller<'a>, peer: &'a Peer, target: PullTarget) -> Self {
-        Self { puller, peer, target, stored_entries: 0, saw_one_layout: true }
+        Self { puller, peer, target, stored_entries: 0, pace: Pace::new(puller.bytes_per_second), saw_one_layout: true }
     }
 
     async fn ask<R: Rpc>(&mut self, request: &R) -> Result<R::Answer, PullError> {
@@ -112,7 +114,7 @@ impl<'a> Pull<'a> {
         cause: PullCause,
         repeats: &mut usize,
     ) -> Result<bool, PullError> {
-        let Puller { store, metrics, bytes_per_second, .. } = self.puller;
+        let Puller { store, metrics, .. } = self.puller;
         self.check_undisturbed()?;
         let bytes = entries.bytes();
         metrics.note_received(entries.0.iter().map(|(entry, _)| entry));
@@ -133,9 +135,8 @@ impl<'a> Pull<'a> {
         let stored = outcomes.iter().filter(|outcome| **outcome == Outcome::Applied).count() as u64;
         self.stored_entries += stored;
         metrics.repaired_entries.with_label_values(&[cause.label()]).inc_by(stored);
-        let pause = Duration::from_secs_f64(bytes as f64 / bytes_per_second.max(1) as f64);
-        if pause >= MIN_THROTTLE_PAUSE {
-            tokio::time::sleep(pause).await;
+        if let Some(until) = self.pace.pause_after(bytes, Instant::now()) {
+            sleep_until(until).await;
         }
         let is_done = !outcomes.iter().any(|outcome| matches!(outcome, Outcome::Doubtful { .. }));
         *repeats = if is_done { 0 } else { *repeats + 1 };
