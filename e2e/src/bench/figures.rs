@@ -6,6 +6,8 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use understudy_e2e::scratch::build_folder;
 
+use crate::sample::Sample;
+
 #[derive(Clone, Copy, PartialEq)]
 pub struct Metric {
     /// Heads its column, and names it in the saved file.
@@ -55,20 +57,28 @@ impl Figures {
         self.rows[index].runs.entry(metric.title.into()).or_default().extend(value.is_finite().then_some(value));
     }
 
-    /// In rising order.
-    pub fn runs(&self, row: &str, metric: Metric) -> Vec<f64> {
+    /// In the order in which they were measured.
+    pub fn runs(&self, row: &str, metric: Metric) -> &[f64] {
         let row = self.rows.iter().find(|it| it.name == row);
-        let mut runs = row.and_then(|row| row.runs.get(metric.title)).cloned().unwrap_or_default();
-        runs.sort_by(f64::total_cmp);
-        runs
+        row.and_then(|row| row.runs.get(metric.title)).map_or(&[], Vec::as_slice)
     }
 
-    /// The median of the runs. It is NaN if there were none, and so meets no target.
+    pub fn sample(&self, row: &str, metric: Metric) -> Sample {
+        self.runs(row, metric).iter().copied().collect()
+    }
+
+    /// Each run of the first row over the second's run of the same round, which a drift of the machine touches alike.
+    /// Empty unless every run has its partner.
+    pub fn ratios(&self, rows: [&str; 2], metric: Metric) -> Sample {
+        let [ours, theirs] = rows.map(|row| self.runs(row, metric));
+        ours.iter().zip(theirs).filter(|_| ours.len() == theirs.len()).map(|(ours, theirs)| ours / theirs).collect()
+    }
+
+    /// The median of the runs.
     pub fn get(&self, row: &str, metric: Metric) -> f64 {
         match self.runs(row, metric) {
-            runs if runs.is_empty() => f64::NAN,
-            runs if metric == ERRORS => runs.iter().sum(),
-            runs => (runs[(runs.len() - 1) / 2] + runs[runs.len() / 2]) / 2.0,
+            runs @ [_, ..] if metric == ERRORS => runs.iter().sum(),
+            _ => self.sample(row, metric).median(),
         }
     }
 

@@ -7,6 +7,7 @@ mod figures;
 mod host;
 mod meter;
 mod report;
+mod sample;
 mod sections;
 mod systems;
 
@@ -22,10 +23,14 @@ use crate::{
     sections::Section,
 };
 
+/// As in the node, so that the constant reply is not held back by a slower one.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const EXAMPLES: &str = "\
 Examples:
   understudy-bench run
-  understudy-bench run writes reads --runs 5 --duration 10s
+  understudy-bench run writes reads --runs 3 --duration 3s
   understudy-bench draw";
 
 /// Measures the programs that were built beside this one, or those in the folder E2E_PROGRAMS.
@@ -51,14 +56,14 @@ enum Command {
     /// Redraw the tables and charts from the saved figures
     Draw,
     #[command(hide = true)]
-    ConstantReply { listen: SocketAddr },
+    ConstantReply { listen: SocketAddr, threads: usize },
 }
 
 fn main() -> Result<()> {
     let Arguments { command, checkout } = Arguments::parse();
     match command {
         Command::Draw => report::draw(&checkout),
-        Command::ConstantReply { listen } => tokio::runtime::Runtime::new()?.block_on(systems::serve_constant(listen)),
+        Command::ConstantReply { listen, threads } => systems::serve_constant(listen, threads),
         // One thread generates the load, and leaves the rest of the machine to the servers.
         Command::Run { sections, settings } => {
             tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {

@@ -17,6 +17,7 @@ use crate::{
     figures::{ERRORS, Figures, GENERATOR_CPU, P50, P99, P999, RATE, SECONDS, SERVER_CPU},
     host::{self, Ticks},
     report::number,
+    sample::Sample,
     systems::{System, TIMEOUT},
 };
 
@@ -26,15 +27,19 @@ const LONGEST_WAIT_FOR_QUIET: Duration = Duration::from_secs(2);
 const MAX_STOLEN_SHARE: f64 = 0.03;
 const LONGEST_PASS: Duration = Duration::from_secs(180);
 const LONGEST_TRIAL: Duration = Duration::from_secs(1);
+const TRIALS: usize = 3;
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Settings {
     /// The length of one run
-    #[arg(long, env = "UNDERSTUDY_DURATION", default_value = "3s", value_parser = humantime::parse_duration)]
+    #[arg(long, env = "UNDERSTUDY_DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
     pub duration: Duration,
-    /// How many runs each median is taken from
-    #[arg(long, env = "UNDERSTUDY_RUNS", default_value = "3")]
+    /// How many runs each median is taken from; a ratio needs seven to meet its target
+    #[arg(long, env = "UNDERSTUDY_RUNS", default_value = "7")]
     pub runs: NonZeroUsize,
+    /// The length of the one run of `steady`
+    #[arg(long, env = "UNDERSTUDY_STEADY", default_value = "10m", value_parser = humantime::parse_duration)]
+    pub steady: Duration,
     /// How often to try a run while a virtual machine's host takes the processors away
     #[arg(long, env = "UNDERSTUDY_TRIES", default_value = "2")]
     pub tries: NonZeroUsize,
@@ -164,15 +169,15 @@ impl Meter {
         Ok(report)
     }
 
-    /// Tries each way of connecting to a peer, and returns the fastest.
+    /// Tries the ways of connecting to a peer in turn, several times, and returns the fastest.
     pub async fn best_way<S: System<Way: Display>>(
         &mut self,
         system: &S,
         ways: &[S::Way],
         work: &Workload,
     ) -> Result<S::Way> {
-        let mut trials = Vec::new();
-        for way in ways {
+        let mut rates = vec![Vec::new(); ways.len()];
+        for (index, way) in ways.iter().enumerate().cycle().take(TRIALS * ways.len()) {
             let end = async {
                 sleep(self.settings.duration.min(LONGEST_TRIAL)).await;
                 Ok(())
@@ -180,9 +185,11 @@ impl Meter {
             let report = timed(system, system.sessions(*way, CONNECTIONS).await?, work, end).await?;
             ensure!(report.errors == 0, "{way}: {:?}", report.first_error);
             println!("  trying {way}: {} keys/s", number(report.keys_per_second(), 0));
-            trials.push((report.keys_per_second(), *way));
+            rates[index].push(report.keys_per_second());
         }
-        let (_, best) = trials.into_iter().max_by(|a, b| a.0.total_cmp(&b.0)).context("no way was given")?;
+        let medians = rates.into_iter().map(|rates| Sample::from_iter(rates).median());
+        let (_, best) =
+            medians.zip(ways.iter().copied()).max_by(|a, b| a.0.total_cmp(&b.0)).context("no way was given")?;
         self.note(format!("The fastest of {} ways was {best}.", ways.len()));
         Ok(best)
     }

@@ -3,7 +3,7 @@
 mod chart;
 mod page;
 
-use std::{collections::BTreeSet, fs, path::Path};
+use std::{fs, path::Path};
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
@@ -12,7 +12,7 @@ pub use page::{Bound, Page, number};
 use crate::{figures::Figures, sections::Section};
 
 const END: &str = "<!-- /bench -->";
-const TARGETS_HEAD: &str = "| Work | Measured | Target | Result |\n| --- | --- | --- | --- |\n";
+const TARGETS_HEAD: &str = "| Work | Median | Range | Target | Result |\n| --- | --- | --- | --- | --- |\n";
 const HEADLINE_HEAD: &str = "| Keys a second | Understudy | Beside it |\n| --- | ---: | ---: |\n";
 
 /// One section, for the terminal.
@@ -23,13 +23,9 @@ pub fn summary(section: Section, figures: &Figures) -> String {
 
 /// A section that has no saved figures keeps what the documents say of it.
 pub fn draw(checkout: &Path) -> Result<()> {
-    let (mut parts, mut machines) = (Vec::new(), BTreeSet::new());
-    let (mut targets, mut headline, mut unmeasured) = (String::new(), String::new(), Vec::new());
+    let (mut parts, mut targets, mut headline) = (Vec::new(), String::new(), String::new());
     for section in Section::value_variants().iter().filter(|section| **section != Section::Alone) {
-        let Some(figures) = Figures::load(&section.name())? else {
-            unmeasured.push(format!("`{}`", section.name()));
-            continue;
-        };
+        let Some(figures) = Figures::load(&section.name())? else { continue };
         let page = section.present(&figures);
         for (name, svg) in &page.charts {
             fs::create_dir_all(checkout.join("docs/images"))?;
@@ -37,31 +33,40 @@ pub fn draw(checkout: &Path) -> Result<()> {
         }
         targets += &page.targets;
         headline += &page.headline;
-        parts.push((section.name(), format!("{}{}", page.text, figures.notes.join(" "))));
-        machines.insert(format!("Measured on {}, on {}.", figures.date, figures.hardware));
-    }
-    if !unmeasured.is_empty() {
-        machines.insert(format!("Not measured in this run: {}.", unmeasured.join(", ")));
-    }
-    if !targets.is_empty() {
-        parts.push(("targets".into(), format!("{TARGETS_HEAD}{targets}\n{}", Vec::from_iter(machines).join(" "))));
-    }
-    if !headline.is_empty() {
-        parts.push(("headline".into(), format!("{HEADLINE_HEAD}{headline}")));
+        let notes = format!("{} Measured on {}, on {}.", figures.notes.join(" "), figures.date, figures.hardware);
+        parts.push((section.name(), format!("{}{notes}", page.text)));
     }
     for path in ["docs/performance.md", "README.md"].map(|name| checkout.join(name)).iter().filter(|it| it.exists()) {
-        let text = parts.iter().try_fold(fs::read_to_string(path)?, |text, (name, part)| replace(&text, name, part));
-        fs::write(path, text.with_context(|| path.display().to_string())?)?;
+        let redraw = |mut text: String| {
+            for (name, part) in &parts {
+                text = replace(&text, name, |_| part.clone())?;
+            }
+            let text = replace(&text, "targets", |old| with_rows(TARGETS_HEAD, old, &targets))?;
+            replace(&text, "headline", |old| with_rows(HEADLINE_HEAD, old, &headline))
+        };
+        fs::write(path, redraw(fs::read_to_string(path)?).with_context(|| path.display().to_string())?)?;
     }
     Ok(())
 }
 
-fn replace(document: &str, name: &str, part: &str) -> Result<String> {
+fn replace(document: &str, name: &str, part: impl FnOnce(&str) -> String) -> Result<String> {
     let start = format!("<!-- bench:{name} -->");
     let Some((before, rest)) = document.split_once(&start) else { return Ok(document.into()) };
     let ending = rest.split_once(END).filter(|(old, _)| !old.contains("<!-- bench:"));
-    let (_, after) = ending.with_context(|| format!("{start} has no {END}"))?;
-    Ok(format!("{before}{start}\n\n{}\n\n{END}{after}", part.trim()))
+    let (old, after) = ending.with_context(|| format!("{start} has no {END}"))?;
+    Ok(format!("{before}{start}\n\n{}\n\n{END}{after}", part(old).trim()))
+}
+
+/// A table that several sections share. Each of `rows` replaces the old one that has the same first cell.
+fn with_rows(head: &str, old_table: &str, rows: &str) -> String {
+    let mut kept: Vec<_> = old_table.trim().lines().skip(head.lines().count()).collect();
+    for row in rows.lines() {
+        match kept.iter_mut().find(|old| old.split('|').nth(1) == row.split('|').nth(1)) {
+            Some(old) => *old = row,
+            None => kept.push(row),
+        }
+    }
+    format!("{head}{}", kept.join("\n"))
 }
 
 #[cfg(test)]
@@ -71,15 +76,22 @@ mod tests {
     #[test]
     fn only_the_text_between_the_markers_is_replaced() {
         let document = "a <!-- bench:x -->old<!-- /bench --> b <!-- bench:y -->kept<!-- /bench -->";
-        assert_eq!(replace(document, "x", "new").unwrap(), document.replace("old", "\n\nnew\n\n"));
-        assert!(replace(&document.replacen(END, "", 1), "x", "new").is_err());
+        assert_eq!(replace(document, "x", |_| "new".into()).unwrap(), document.replace("old", "\n\nnew\n\n"));
+        assert!(replace(&document.replacen(END, "", 1), "x", |_| "new".into()).is_err());
+    }
+
+    #[test]
+    fn a_shared_table_keeps_the_rows_that_were_not_measured_again() {
+        let head = "| Work | Rate |\n| --- | --- |\n";
+        let table = with_rows(head, &format!("\n\n{head}| a | 1 |\n| b | 2 |\n\n"), "| c | 3 |\n| a | 4 |\n");
+        assert_eq!(table, format!("{head}| a | 4 |\n| b | 2 |\n| c | 3 |"));
     }
 
     #[test]
     fn the_manual_has_a_place_for_each_section() {
         let manual = include_str!("../../../../docs/performance.md");
         for section in Section::value_variants().iter().filter(|section| **section != Section::Alone) {
-            assert_ne!(replace(manual, &section.name(), "new").unwrap(), manual, "{}", section.name());
+            assert_ne!(replace(manual, &section.name(), |_| "new".into()).unwrap(), manual, "{}", section.name());
         }
     }
 }

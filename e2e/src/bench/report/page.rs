@@ -1,7 +1,13 @@
 //! One section's tables, charts and verdicts.
 
 use super::chart;
-use crate::figures::{ERRORS, Figures, Metric, RATE};
+use crate::{
+    figures::{ERRORS, Figures, Metric, RATE},
+    sample::Sample,
+};
+
+/// Fewer ratios than this prove nothing on a shared machine.
+const MIN_RATIOS: usize = 7;
 
 pub struct Page<'a> {
     figures: &'a Figures,
@@ -17,7 +23,6 @@ pub struct Page<'a> {
 #[derive(Clone, Copy)]
 pub enum Bound {
     AtLeast(f64),
-    Above(f64),
     AtMost(f64),
     Under(f64),
 }
@@ -51,20 +56,18 @@ impl<'a> Page<'a> {
 
     /// A target for one row's figure. `unit` follows the number.
     pub fn target(&mut self, work: &str, row: &str, metric: Metric, bound: Bound, unit: &str) {
-        self.judge(
-            work,
-            &[row],
-            number(self.figures.get(row, metric), metric.decimals),
-            self.figures.get(row, metric),
-            bound,
-            unit,
-        );
+        self.judge(work, &[row], &self.figures.sample(row, metric), metric.decimals, bound, unit);
     }
 
     /// A target for the first row's figure over the second's, which `other` names.
     pub fn ratio(&mut self, work: &str, rows: [&str; 2], metric: Metric, bound: Bound, other: &str) {
-        let ratio = self.figures.get(rows[0], metric) / self.figures.get(rows[1], metric);
-        self.judge(work, &rows, number(ratio, 2), ratio, bound, &format!(" × {other}"));
+        self.judge(work, &rows, &self.figures.ratios(rows, metric), 2, bound, &format!(" × {other}"));
+    }
+
+    /// As `ratio`, with no target.
+    pub fn compare(&mut self, work: &str, rows: [&str; 2], metric: Metric, other: &str) {
+        self.targets +=
+            &format!("{} | |\n", measured(work, &self.figures.ratios(rows, metric), 2, &format!(" × {other}")));
     }
 
     /// The rates of two rows side by side: ours, and then that of another system, which names its row.
@@ -73,32 +76,46 @@ impl<'a> Page<'a> {
         self.headline += &format!("| {work} | {ours} | {}: {theirs} |\n", rows[1]);
     }
 
-    fn judge(&mut self, work: &str, rows: &[&str], shown: String, value: f64, bound: Bound, unit: &str) {
+    /// A target is met only if the worse quartile of the runs meets it.
+    fn judge(&mut self, work: &str, rows: &[&str], sample: &Sample, decimals: usize, bound: Bound, unit: &str) {
         let (words, limit, holds) = match bound {
-            Bound::AtLeast(limit) => ("at least", limit, value >= limit),
-            Bound::Above(limit) => ("above", limit, value > limit),
-            Bound::AtMost(limit) => ("at most", limit, value <= limit),
-            Bound::Under(limit) => ("under", limit, value < limit),
+            Bound::AtLeast(limit) => ("at least", limit, sample.quantile(0.25) >= limit),
+            Bound::AtMost(limit) => ("at most", limit, sample.quantile(0.75) <= limit),
+            Bound::Under(limit) => ("under", limit, sample.quantile(0.75) < limit),
         };
         let verdict = match rows.iter().any(|row| self.figures.get(row, ERRORS) > 0.0) {
             true => "**missed**: requests failed",
-            false if holds => "met",
-            false => "**missed**",
+            false if !holds => "**missed**",
+            false if rows.len() > 1 && sample.runs() < MIN_RATIOS => "too few runs to say",
+            false => "met",
         };
-        let limit = number(limit, usize::from(limit.fract() != 0.0));
+        let limit = if limit.fract() == 0.0 { number(limit, 0) } else { limit.to_string() };
         let short_unit = if unit.starts_with(" ×") { " ×" } else { unit };
-        self.targets += &format!("| {work} | {shown}{unit} | {words} {limit}{short_unit} | {verdict} |\n");
+        self.targets +=
+            &format!("{} {words} {limit}{short_unit} | {verdict} |\n", measured(work, sample, decimals, unit));
     }
+}
+
+/// The first three cells of a row in the table of targets.
+fn measured(work: &str, sample: &Sample, decimals: usize, unit: &str) -> String {
+    format!(
+        "| {work} | {}{unit} | {} |",
+        number(sample.median(), decimals),
+        range(sample, decimals).unwrap_or_default()
+    )
+}
+
+fn range(sample: &Sample, decimals: usize) -> Option<String> {
+    let [lowest, highest] = [sample.lowest(), sample.highest()].map(|value| number(value, decimals));
+    (sample.runs() > 1).then(|| format!("{lowest} to {highest}"))
 }
 
 /// A rate comes with the range of its runs.
 fn cell(figures: &Figures, row: &str, metric: Metric) -> String {
     let median = number(figures.get(row, metric), metric.decimals);
-    match figures.runs(row, metric)[..] {
-        [lowest, .., highest] if metric == RATE => {
-            format!("{median} ({} to {})", number(lowest, 0), number(highest, 0))
-        }
-        _ => median,
+    match range(&figures.sample(row, metric), 0).filter(|_| metric == RATE) {
+        Some(range) => format!("{median} ({range})"),
+        None => median,
     }
 }
 
@@ -119,21 +136,31 @@ pub fn number(value: f64, decimals: usize) -> String {
 mod tests {
     use super::*;
 
+    /// Of a target of three times `theirs`.
+    fn verdict(ours: &[f64], theirs: &[f64], errors: f64) -> String {
+        let mut figures = Figures::default();
+        figures.add("theirs", ERRORS, errors);
+        ours.iter().for_each(|rate| figures.add("ours", RATE, *rate));
+        theirs.iter().for_each(|rate| figures.add("theirs", RATE, *rate));
+        let mut page = Page::new(&figures);
+        page.ratio("writes", ["ours", "theirs"], RATE, Bound::AtLeast(3.0), "theirs");
+        page.targets
+    }
+
     #[test]
-    fn a_target_is_met_by_the_median_and_only_without_errors() {
-        let verdict = |ours: &[f64], errors| {
-            let mut figures = Figures::default();
-            figures.add("theirs", RATE, 1000.0);
-            figures.add("theirs", ERRORS, errors);
-            ours.iter().for_each(|rate| figures.add("ours", RATE, *rate));
-            let mut page = Page::new(&figures);
-            page.ratio("writes", ["ours", "theirs"], RATE, Bound::AtLeast(3.0), "theirs");
-            page.targets
-        };
-        assert_eq!(verdict(&[9000.0, 1.0, 3000.0], 0.0), "| writes | 3.00 × theirs | at least 3 × | met |\n");
-        for missed in [verdict(&[9000.0, 1.0, 2900.0], 0.0), verdict(&[9000.0], 1.0), verdict(&[], 0.0)] {
+    fn runs_are_paired_by_round_so_that_drift_cancels_out() {
+        let (ours, theirs) = ([28.0, 3.0, 6.0, 9.0, 12.0, 15.0, 6.0], [7.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0]);
+        assert_eq!(verdict(&ours, &theirs, 0.0), "| writes | 3.00 × theirs | 1.00 to 4.00 | at least 3 × | met |\n");
+    }
+
+    #[test]
+    fn a_target_is_met_only_by_the_lower_quartile_of_seven_pairs_without_errors() {
+        let (good, theirs) = ([4.0; 7], [1.0; 7]);
+        let only_the_median = verdict(&[4.0, 4.0, 4.0, 4.0, 3.0, 2.9, 2.0], &theirs, 0.0);
+        for missed in [only_the_median, verdict(&good, &theirs, 1.0), verdict(&good[1..], &theirs, 0.0)] {
             assert!(missed.contains("missed"), "{missed}");
         }
+        assert!(verdict(&good[1..], &theirs[1..], 0.0).contains("too few runs"));
     }
 
     #[test]

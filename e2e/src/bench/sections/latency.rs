@@ -33,9 +33,14 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
 
     let etcd_way = meter.best_way(&etcd, &Etcd::WAYS, &writes(&data)).await?;
     let mut unsaved = Meter::new(meter.settings)?;
-    unsaved.run(ETCD, &etcd, etcd_way, &writes(&data)).await?;
+    for _ in 0..meter.settings.runs.get() {
+        unsaved.run(ETCD, &etcd, etcd_way, &writes(&data)).await?;
+    }
     let rate = NonZeroU32::new((unsaved.figures.get(ETCD, RATE) / 2.0) as u32).context("etcd wrote nothing")?;
-    meter.note(format!("The rate is {} writes a second.", number(rate.get().into(), 0)));
+    meter.note(format!(
+        "The rate is {} writes a second, half of the median of etcd's runs at full speed.",
+        number(rate.get().into(), 0)
+    ));
 
     let work = Workload { rate: Some(rate), ..writes(&data) };
     for _ in meter.rounds() {

@@ -76,8 +76,8 @@ async fn measure_rates(meter: &mut Meter, store: &Understudy, data: &Data) -> Re
     once_over(store, comparing(anywhere()?, &versions), read.clone()).await?;
     once_over(&etcd, comparing(of_etcd().await?, &revisions), read.clone()).await?;
     for _ in meter.rounds() {
-        meter.run_on(CAS[0], store, async || Ok(comparing(routed().await?, &versions)), &write).await?;
         meter.run_on(CAS_ANYWHERE, store, async || Ok(comparing(anywhere()?, &versions)), &write).await?;
+        meter.run_on(CAS[0], store, async || Ok(comparing(routed().await?, &versions)), &write).await?;
         meter.run_on(CAS[1], &etcd, async || Ok(comparing(of_etcd().await?, &revisions)), &write).await?;
         meter.run_on(INCREMENTS[0], store, async || Ok(each(anywhere()?, Increments)), &write).await?;
         meter.run_on(INCREMENTS[1], &etcd, async || Ok(each(of_etcd().await?, Increments)), &write).await?;
@@ -115,6 +115,6 @@ pub fn present(page: &mut Page) {
     page.ratio("Increments of one key", INCREMENTS, RATE, AtLeast(10.0), "etcd");
     page.ratio("Linearizable reads", READS, RATE, AtLeast(1.8), "etcd");
     page.target("The longest pause when a member is killed", KILLED[0], PAUSE, Under(100.0), " ms");
-    page.ratio("The longest pause when a member is killed", KILLED, PAUSE, Under(0.1), "etcd's");
+    page.ratio("That pause, against etcd", KILLED, PAUSE, Under(0.1), "etcd's");
     page.headline("Compare-and-set", CAS);
 }

@@ -9,9 +9,11 @@ mod latency;
 mod linearizable;
 mod mixes;
 mod reads;
+mod refill;
 mod rescale;
 mod sizes;
 mod slow_sync;
+mod steady;
 mod traffic;
 mod watch;
 mod writes;
@@ -45,8 +47,12 @@ pub enum Section {
     Watch,
     /// Latency at half of etcd's peak write rate, also during snapshots and rescales
     Latency,
-    /// Writes with 2 ms added to each sync
+    /// Writes with 2 ms and with 10 ms added to each sync
     SlowSync,
+    /// The worst second and the peak of disk use, in ten minutes of overwrites on ten times the cache
+    Steady,
+    /// The speed of a wiped member's refill, against its transfer rate
+    Refill,
     /// Write rate, memory and restart with ten million keys
     Large,
     /// The memory and CPU of a node that has nothing to do
@@ -80,6 +86,8 @@ impl Section {
             Section::Watch => watch::measure(meter).await,
             Section::Latency => latency::measure(meter).await,
             Section::SlowSync => slow_sync::measure(meter).await,
+            Section::Steady => steady::measure(meter).await,
+            Section::Refill => refill::measure(meter).await,
             Section::Large => large::measure(meter).await,
             Section::Idle => idle::measure(meter).await,
             Section::Mixes => mixes::measure(meter).await,
@@ -101,6 +109,8 @@ impl Section {
             Section::Watch => watch::present(&mut page, figures),
             Section::Latency => latency::present(&mut page),
             Section::SlowSync => slow_sync::present(&mut page),
+            Section::Steady => steady::present(&mut page),
+            Section::Refill => refill::present(&mut page),
             Section::Large => large::present(&mut page, figures),
             Section::Idle => idle::present(&mut page),
             Section::Mixes => mixes::present(&mut page),

@@ -4,37 +4,57 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use understudy_client::Consistency::{One, Quorum};
+use understudy_cluster::api::Level::Linearizable;
 
-use super::{ONE, QUORUM, REDIS};
 use crate::{
     figures::{ERRORS, P50, RATE},
     meter::{Meter, writes},
-    report::{Bound::AtLeast, Page},
+    report::{
+        Bound::{AtLeast, AtMost},
+        Page,
+    },
     systems::{Redis, RedisWay, System, Understudy, slow_sync},
 };
 
 const DELAY: Duration = Duration::from_millis(2);
+const LONG_DELAY: Duration = Duration::from_millis(10);
+const REDIS: &str = "2 ms, 64 clients of Redis";
+const MANY: [&str; 2] = ["2 ms, 64 clients at `quorum`", "2 ms, 64 clients at `one`"];
+const ALONE: [&str; 2] = ["10 ms, one client at `quorum`", "10 ms, one client at `one`"];
+const ALONE_LINEARIZABLE: &str = "10 ms, one client at `linearizable`";
 
 pub async fn measure(meter: &mut Meter) -> Result<()> {
     let (variables, data) = (slow_sync(DELAY).await?, meter.data());
     let (redis, store) = (Redis::start(&variables).await?, Understudy::with_variables("slow-sync", &variables).await?);
+    let slower = Understudy::with_variables("slower-sync", &slow_sync(LONG_DELAY).await?).await?;
     redis.fill(&data).await?;
     store.fill(&data).await?;
+    let work = writes(&data);
     for _ in meter.rounds() {
-        meter.run(REDIS, &redis, RedisWay::Primary, &writes(&data)).await?;
-        meter.run(ONE, &store, One, &writes(&data)).await?;
-        meter.run(QUORUM, &store, Quorum, &writes(&data)).await?;
+        meter.run(REDIS, &redis, RedisWay::Primary, &work).await?;
+        meter.run(MANY[1], &store, One, &work).await?;
+        meter.run(MANY[0], &store, Quorum, &work).await?;
+        meter.run_on(ALONE[1], &slower, async || slower.sessions(One, 1).await, &work).await?;
+        meter.run_on(ALONE[0], &slower, async || slower.sessions(Quorum, 1).await, &work).await?;
+        meter
+            .run_on(ALONE_LINEARIZABLE, &slower, async || slower.routed_sessions(Linearizable, 1).await, &work)
+            .await?;
     }
+    check_delay(&store, DELAY).await?;
+    check_delay(&slower, LONG_DELAY).await
+}
+
+async fn check_delay(store: &Understudy, delay: Duration) -> Result<()> {
     for node in store.running() {
         let seconds = node.metric("log_sync_duration_seconds_sum").await?;
         let mean = seconds / node.metric("log_sync_duration_seconds_count").await?;
-        ensure!(mean >= DELAY.as_secs_f64(), "the delay did not reach {}, whose syncs took {mean} s", node.id);
+        ensure!(mean >= delay.as_secs_f64(), "the delay did not reach {}, whose syncs took {mean} s", node.id);
     }
     Ok(())
 }
 
 pub fn present(page: &mut Page) {
-    page.table("Writes with 2 ms added to each sync", &[RATE, P50, ERRORS]);
-    page.target("Writes at `one`, 2 ms added to each sync", ONE, RATE, AtLeast(10_000.0), "/s");
-    page.target("Writes at `quorum`, 2 ms added to each sync", QUORUM, RATE, AtLeast(10_000.0), "/s");
+    page.table("Added to each sync, and the writers", &[RATE, P50, ERRORS]);
+    page.ratio("The time of a write at `quorum`, 10 ms added to each sync", ALONE, P50, AtMost(1.3), "one at `one`");
+    page.ratio("Writes at `quorum`, 2 ms added to each sync", MANY, RATE, AtLeast(0.8), "those at `one`");
 }

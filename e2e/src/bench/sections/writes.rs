@@ -56,10 +56,10 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
         meter.run(REDIS, &redis, RedisWay::Primary, &work).await?;
         meter.run(ONE, &plain, One, &work).await?;
         meter.run(SECURED_ONE, &secured, One, &work).await?;
+        meter.run(BATCHES, &plain, One, &batches(&data)).await?;
         meter.run(ETCD, &etcd, etcd_way, &work).await?;
         meter.run(QUORUM, &plain, Quorum, &work).await?;
         meter.run(SECURED_QUORUM, &secured, Quorum, &work).await?;
-        meter.run(BATCHES, &plain, One, &batches(&data)).await?;
     }
     Ok(())
 }
@@ -67,9 +67,10 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
 pub fn present(page: &mut Page) {
     page.chart("writes", "Keys written a second", RATE);
     page.table("Writes", &RATE_AND_COST);
-    page.ratio("Writes at `one`", [ONE, REDIS], RATE, AtLeast(1.0), "Redis");
-    page.ratio("Writes at `quorum`", [QUORUM, ETCD], RATE, AtLeast(3.0), "etcd");
+    page.ratio("Writes at `one`", [ONE, REDIS], RATE, AtLeast(1.2), "Redis");
+    page.ratio("Writes at `quorum`", [QUORUM, ETCD], RATE, AtLeast(3.5), "etcd");
     page.ratio("Batches of 100 puts", [BATCHES, ONE], RATE, AtLeast(5.0), "single writes");
+    page.compare("Writes at `quorum` with standby, tokens and TLS", [SECURED_QUORUM, QUORUM], RATE, "those without");
     page.headline("Writes at `one`", [ONE, REDIS]);
     page.headline("Writes at `quorum`", [QUORUM, ETCD]);
 }

@@ -148,6 +148,10 @@ impl Understudy {
         self.wait_until_settled().await
     }
 
+    pub async fn wait_until_holds(&self, node: &Node, keys: u64) -> Result<()> {
+        poll("a member holds every key", async || Ok(node.metric("keys").await? == keys as f64)).await
+    }
+
     /// Each running node's.
     pub async fn keys(&self) -> Result<Vec<u64>> {
         let members = self.client.status().await?.members;

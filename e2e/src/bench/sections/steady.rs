@@ -1,0 +1,122 @@
+//! Overwrites for long enough, and on enough data, that flushes, merges and snapshots are inside the figure.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use tokio::time::{MissedTickBehavior, interval};
+use understudy_client::{
+    Consistency::One,
+    load::{Data, Fault, Session},
+};
+use understudy_e2e::{Cluster, Node};
+
+use crate::{
+    figures::{ERRORS, Metric, P99, P999, RATE},
+    meter::{CONNECTIONS, Meter, data, writes},
+    report::{
+        Bound::{AtLeast, AtMost},
+        Page, number,
+    },
+    sample::Sample,
+    systems::{System, Understudy},
+};
+
+const ROW: &str = "Writes at `one`";
+const VALUE_BYTES: usize = 1024;
+/// With the default `--keys`, this comes to ten times a node's default cache.
+const KEYS_PER_THOUSAND: u64 = 6_500;
+const LOOKS_A_SECOND: usize = 4;
+const MEDIAN_SECOND: Metric = Metric::new("Median second, keys", 0);
+const WORST_SECOND: Metric = Metric::new("Worst second, keys", 0);
+const WORST_SHARE: Metric = Metric::new("Worst / median", 2);
+const PEAK_DISK: Metric = Metric::new("Peak of disk use, MiB", 0);
+const PEAK_SHARE: Metric = Metric::new("Peak / data", 2);
+const SNAPSHOTS: Metric = Metric::new("Snapshots", 0);
+const MIB: f64 = (1 << 20) as f64;
+
+pub async fn measure(meter: &mut Meter) -> Result<()> {
+    let (length, data) = (meter.settings.steady, data(meter.settings.keys * KEYS_PER_THOUSAND / 1000, VALUE_BYTES));
+    let data_mib = (data.keys() as usize * (data.key_bytes() + VALUE_BYTES)) as f64 / MIB;
+    let shown = humantime::format_duration(length);
+    meter.note(format!("One run of {shown}, on {} MiB in values of 1 KiB.", number(data_mib, 0)));
+    let store = Understudy::start("steady", Cluster::of(3)).await?;
+    store.fill(&data).await?;
+    let snapshots = async || store.cluster.nodes()[0].metric("snapshots_total").await;
+    let (written, snapshots_before) = (Arc::new(AtomicU64::new(0)), snapshots().await?);
+    let sessions = store.sessions(One, CONNECTIONS).await?.into_iter().map(|it| Counting(it, written.clone()));
+
+    let mut looks = Vec::new();
+    let observe = async {
+        looks = observe(store.cluster.nodes(), &written, length).await;
+        Ok(())
+    };
+    meter.run_until(ROW, &store, sessions.collect(), &writes(&data), observe).await?;
+
+    let rate = |looks: &[Look]| {
+        let (first, last) = (&looks[0], &looks[LOOKS_A_SECOND]);
+        (last.written - first.written) as f64 / (last.at - first.at).as_secs_f64()
+    };
+    let seconds: Sample = looks.windows(LOOKS_A_SECOND + 1).map(rate).collect();
+    let peak_mib = looks.iter().map(|look| look.disk_bytes).max().unwrap_or(0) as f64 / MIB;
+    for (metric, value) in [
+        (MEDIAN_SECOND, seconds.median()),
+        (WORST_SECOND, seconds.lowest()),
+        (WORST_SHARE, seconds.lowest() / seconds.median()),
+        (PEAK_DISK, peak_mib),
+        (PEAK_SHARE, peak_mib / data_mib),
+        (SNAPSHOTS, snapshots().await? - snapshots_before),
+    ] {
+        meter.figures.add(ROW, metric, value);
+    }
+    Ok(())
+}
+
+struct Look {
+    at: Instant,
+    written: u64,
+    /// Of the node that uses most.
+    disk_bytes: u64,
+}
+
+async fn observe(nodes: &[Arc<Node>], written: &AtomicU64, length: Duration) -> Vec<Look> {
+    let (began, mut looks) = (Instant::now(), Vec::new());
+    let mut ticks = interval(Duration::from_secs(1) / LOOKS_A_SECOND as u32);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    while began.elapsed() < length {
+        ticks.tick().await;
+        let (at, written) = (Instant::now(), written.load(Relaxed));
+        looks.push(Look { at, written, disk_bytes: nodes.iter().map(|node| node.disk_bytes()).max().unwrap_or(0) });
+    }
+    looks
+}
+
+/// Counts the keys whose writes were acknowledged.
+struct Counting<S>(S, Arc<AtomicU64>);
+
+impl<S: Session> Session for Counting<S> {
+    async fn open(&mut self) -> Result<(), Fault> {
+        self.0.open().await
+    }
+
+    async fn read(&mut self, data: &Data, key: u64) -> Result<(), Fault> {
+        self.0.read(data, key).await
+    }
+
+    async fn write(&mut self, data: &Data, keys: &[u64]) -> Result<(), Fault> {
+        self.0.write(data, keys).await?;
+        self.1.fetch_add(keys.len() as u64, Relaxed);
+        Ok(())
+    }
+}
+
+pub fn present(page: &mut Page) {
+    page.table("Steady overwrites", &[RATE, MEDIAN_SECOND, WORST_SECOND, P99, P999, PEAK_DISK, SNAPSHOTS, ERRORS]);
+    page.target("The worst second of steady writes", ROW, WORST_SHARE, AtLeast(0.5), " × the median");
+    page.target("The peak of disk use under overwrites", ROW, PEAK_SHARE, AtMost(3.0), " × the data");
+}
