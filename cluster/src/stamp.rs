@@ -12,7 +12,8 @@ pub const MAX_MILLIS: u64 = 1 << 52;
 /// How far ahead of the wall clock a node's own clock may be pulled.
 const MAX_DRIFT_MS: u64 = 1_000;
 
-/// Counters from here on mark a stamp that was set ahead on purpose. No clock counts this far in a millisecond.
+/// Counters from here on mark a stamp that was set ahead on purpose. Others get there only on a key that stays ahead of
+/// the clocks for many writes, and need not be followed either.
 const AHEAD_OF_CLOCKS: u32 = 1 << 31;
 
 /// Compared field by field, in this order. The higher stamp wins.

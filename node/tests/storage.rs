@@ -98,6 +98,24 @@ async fn a_log_cut_at_any_byte_of_its_last_batch_opens_with_all_earlier_writes()
 }
 
 #[tokio::test]
+async fn a_run_does_not_repeat_the_stamp_of_a_write_that_the_last_run_has_lost() {
+    let from_a_fast_clock = Stamp { millis: 1 << 50, counter: 0, node: "b".parse().unwrap() };
+    let mut stamps = Vec::new();
+    for run in [1, 2] {
+        // Both runs start from the same log, as if the first one's write had reached a peer and not the disk.
+        let folder = TempDir::new().unwrap();
+        let disk = Arc::new(Directory::lock(folder.path(), 1 << 20).unwrap());
+        let host = Host { disk, clock: Arc::new(SystemClock { skew_ms: 0 }), threads: Threads::Inline };
+        let store = Store::open(host, settings(), "a".parse().unwrap(), Incarnation(run), Arc::default()).unwrap();
+        let write =
+            Change::Write { key: "k".into(), value: None, expires_at: None, above: Some(from_a_fast_clock.clone()) };
+        store.apply(vec![write], Durability::Synced).await.unwrap();
+        stamps.push(store.get("k").unwrap().unwrap().stamp);
+    }
+    assert!(stamps[0] != stamps[1] && stamps.iter().all(|stamp| *stamp > from_a_fast_clock), "{stamps:?}");
+}
+
+#[tokio::test]
 async fn a_store_goes_on_after_a_torn_batch_and_keeps_what_it_writes_then() {
     let ((log, ends), first, second) = (three_batches().await, TempDir::new().unwrap(), TempDir::new().unwrap());
     fs::write(first.path().join(SEGMENT), &log[..ends[2] - 1]).unwrap();

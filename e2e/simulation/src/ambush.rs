@@ -14,8 +14,8 @@ use crate::{
     linearizable,
     machine::{Machine, Node},
     network::{Filter, Treatment},
-    trace,
-    workload::on,
+    scheduler, trace,
+    workload::{self, on},
     world::World,
 };
 
@@ -57,6 +57,24 @@ pub async fn wipe_after_promise(world: Rc<World>, proposer: Rc<Machine>, until: 
         trace::count("refilled_during_a_round", comes_true(is_refilled, until).await.into());
     }
     world.network.end_filter(gate);
+}
+
+/// `origin` pushes what it has logged, and loses power before its own sync has ended.
+pub async fn lose_a_pushed_write(world: Rc<World>, origin: Rc<Machine>, until: Instant) {
+    let Some(node) = origin.node() else { return };
+    scheduler::hang_disk(node.process, until);
+    sleep((until - Instant::now()).mul_f64(fastrand::f64() / 2.0)).await;
+    let is_ahead_at_a_peer = |key: String| {
+        let stamp_at = |it: &Node| Some(it.replica().store.get(&key).ok()??.stamp);
+        let is_ahead =
+            |peer: Rc<Node>| stamp_at(&peer).is_some_and(|it| it.node == origin.id && Some(it) > stamp_at(&node));
+        world.machines.iter().flat_map(|it| it.node()).any(is_ahead)
+    };
+    if !node.has_ended.get() {
+        let is_lost = workload::keys(&world).chain(linearizable::registers()).any(is_ahead_at_a_peer);
+        trace::count("pushed_before_a_power_cut", is_lost.into());
+        world.crash(&origin, true);
+    }
 }
 
 const PULLS: &[&str] = &["changes", "fetch", "scan"];

@@ -23,6 +23,7 @@ const HOUR_MS: i64 = 3_600_000;
 pub enum Fault {
     Crash,
     CrashWhileWriting,
+    PowerCutDuringASync,
     PowerCutEverywhere,
     Stop,
     Freeze,
@@ -96,6 +97,9 @@ pub fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Dura
             machine.keep_down(time);
         }
         Fault::CrashWhileWriting => machine.volume.fail_after(Some(fastrand::u32(1..40))),
+        Fault::PowerCutDuringASync => {
+            scheduler::spawn_in(Process::OUTSIDE, ambush::lose_a_pushed_write(world.clone(), machine.clone(), until));
+        }
         Fault::PowerCutEverywhere => world.machines.iter().for_each(|machine| {
             world.crash(machine, true);
             machine.keep_down(time.mul_f64(fastrand::f64()));

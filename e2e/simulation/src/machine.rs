@@ -10,7 +10,8 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::Instant;
+use futures::future::BoxFuture;
+use tokio::time::{Instant, sleep};
 use understudy_cluster::{Incarnation, MemberId, Role, znode::Addresses};
 use understudy_node::{
     clock::Clock,
@@ -23,7 +24,9 @@ use understudy_node::{
 };
 
 use crate::{
+    chance,
     disk::{Contents, Volume},
+    millis,
     scheduler::{self, Process},
     shape::Shape,
     trace,
@@ -32,6 +35,17 @@ use crate::{
 };
 
 const EPOCH_MS: u64 = 1_800_000_000_000;
+
+/// Some syncs take as long as a message, so that peers can store and answer a write that its origin has yet to sync.
+fn sync_ready() -> BoxFuture<'static, ()> {
+    let time = chance(10).then(|| millis(0..2 * World::current().shape.max_latency_ms + 1));
+    Box::pin(async move {
+        if let Some(time) = time {
+            sleep(time).await;
+        }
+        scheduler::disk_ready().await
+    })
+}
 
 pub struct Machine {
     pub id: MemberId,
@@ -119,7 +133,7 @@ impl Machine {
         let (id, shape, clock) = (self.id.clone(), &world.shape, self.clock.clone());
         let Identity { volume, .. } = Identity::claim(&self.volume, &id, Some("simulated"))?;
         let (incarnation, metrics) = (Incarnation::random(), Arc::new(Metrics::default()));
-        let threads = Threads::Scheduled { spawn: scheduler::spawn, disk_ready: scheduler::disk_ready };
+        let threads = Threads::Scheduled { spawn: scheduler::spawn, disk_ready: scheduler::disk_ready, sync_ready };
         let host = Host { disk: Arc::new(self.volume.clone()), clock: clock.clone(), threads };
         let store = Store::open(host, shape.storage.clone(), id.clone(), incarnation, metrics.clone())?;
         let settings = replication::Settings {

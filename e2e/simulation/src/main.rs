@@ -51,6 +51,7 @@ const RARE_PATHS: &[&str] = &[
     "pulled_by_transfer",
     "purged",
     "purged_during_a_read",
+    "pushed_before_a_power_cut",
     "reconnected",
     "refilled_during_a_round",
     "restamped",

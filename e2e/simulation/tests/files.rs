@@ -5,7 +5,7 @@ use std::{io::Read, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use bytes::{Buf, Bytes};
-use futures::future::BoxFuture;
+use futures::{FutureExt, future::BoxFuture};
 use understudy_cluster::{
     ClusterId, Entry, Incarnation, Layout, LayoutVersion, Role, Value,
     layout::{Duty, Member, Slot},
@@ -118,12 +118,13 @@ fn start_from_mutated(prefix: &str, reseal: fn(&mut Vec<u8>), check: fn(&[Option
     let name = disk.list()?.into_iter().filter(|name| name.starts_with(prefix)).max().expect("the node made this file");
     let (intact, mut sample, mut refused) = (disk.copy(), Vec::new(), 0);
     disk.read(&name, 0)?.0.read_to_end(&mut sample)?;
+    let at_once = || async {}.boxed();
     let start_from = |mut bytes: Vec<u8>| -> Result<Vec<Option<Entry>>> {
         reseal(&mut bytes);
         disk.restore(intact.clone());
         disk.remove(&name)?;
         disk.append(&name)?.append(&bytes)?;
-        let replica = start(&disk, Threads::Scheduled { spawn: drop, disk_ready: || Box::pin(async {}) })?;
+        let replica = start(&disk, Threads::Scheduled { spawn: drop, disk_ready: at_once, sync_ready: at_once })?;
         entries.iter().map(|entry| Ok(replica.store.get(&entry.key)?)).collect()
     };
     assert!(start_from(sample.clone())?.iter().flatten().eq(&entries), "the file must be good before it is mutated");

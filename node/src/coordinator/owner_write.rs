@@ -4,8 +4,8 @@
 
 use std::sync::Arc;
 
-use tokio::sync::{mpsc, oneshot};
-use understudy_cluster::{Entry, Partition, api::Consistency};
+use tokio::sync::mpsc;
+use understudy_cluster::{Entry, LayoutVersion, Partition, api::Consistency};
 
 use super::{Coordinator, routing::Purpose, storage_error, votes::Shortfall};
 use crate::{
@@ -21,9 +21,35 @@ use crate::{
 
 /// Changes that are in this node's log and in the outboxes of its peers.
 pub(super) struct Stored {
-    /// Read after the log was written, so whoever pulls from this node under a later layout finds them.
+    /// Read after the sync, so whoever pulls from this node under a later layout finds them.
     pub view: Arc<ClusterView>,
+    /// During the sync, a new owner or a member that had answered and then lost its volume may have pulled from this
+    /// node, and not found them. The answers to this push then make no quorum.
+    pub may_be_missed: bool,
     pub entries: Vec<(Entry, Provenance, Outcome)>,
+}
+
+/// Changes that are on their way to the peers, and wait for this node's sync.
+struct Pushed {
+    replica: Arc<Replica>,
+    version: LayoutVersion,
+    generation: u64,
+    entries: Vec<(Entry, Provenance, Outcome)>,
+}
+
+impl Pushed {
+    fn synced(self) -> Option<Stored> {
+        let Self { replica, version, generation, entries } = self;
+        let view = replica.view()?;
+        if view.version() != version {
+            // A stop waits only for the outboxes, so a new holder's must have them too.
+            entries
+                .iter()
+                .for_each(|(entry, provenance, _)| distribute(replica.id(), &view, entry, provenance.resent(), None));
+        }
+        let may_be_missed = view.version() != version || replica.state.generation() != generation;
+        Some(Stored { view, may_be_missed, entries })
+    }
 }
 
 impl From<Entry> for Write {
@@ -86,7 +112,7 @@ impl Coordinator {
     async fn write_at_one(&self, changes: Vec<Change>) -> Handled<Written> {
         let count = changes.len();
         match log_and_push(&self.replica, changes, None).await {
-            Ok(Stored { view, entries }) => {
+            Ok(Stored { view, entries, .. }) => {
                 // A node that lost the partition meanwhile may be removed before it has handed the write over.
                 let result = |(entry, _, outcome): (Entry, _, _)| {
                     let (partition, level) = (entry.partition(), Consistency::One);
@@ -102,6 +128,8 @@ impl Coordinator {
     }
 }
 
+/// The push does not wait for this node's sync, but the result does.
+///
 /// With `acks`, the changes are synced whatever the policy, and each owner's answer to each is sent there.
 pub(super) async fn log_and_push(
     replica: &Arc<Replica>,
@@ -110,10 +138,10 @@ pub(super) async fn log_and_push(
 ) -> storage::Result<Stored> {
     let merged: Vec<_> = changes.iter().map(merged_entry).collect();
     let durability = if acks.is_some() { Durability::Synced } else { Durability::Policy };
-    let (store, replica, (sender, stored)) = (&replica.store, replica.clone(), oneshot::channel());
+    let (store, replica) = (&replica.store, replica.clone());
     // On the writer, so that it happens in log order, and even if the client has gone.
-    let send = move |outcomes: Vec<Outcome>| {
-        let view = replica.view().ok_or(storage::Error::Stopped)?;
+    let push = move |outcomes: Vec<Outcome>| {
+        let (view, generation) = (replica.view()?, replica.state.generation());
         let mut entries = Vec::with_capacity(outcomes.len());
         for (index, (outcome, merged)) in outcomes.into_iter().zip(merged).enumerate() {
             let (entry, provenance) = match &outcome {
@@ -125,7 +153,7 @@ pub(super) async fn log_and_push(
                 },
             };
             let op = if entry.value.is_some() { "PUT" } else { "DELETE" };
-            tracing::debug!(event = "write", op, key = entry.key, stamp = %entry.stamp, bytes = entry.size(), "stored a write");
+            tracing::debug!(event = "write", op, key = entry.key, stamp = %entry.stamp, bytes = entry.size(), "logged a write");
             let waiter = acks.clone().map(|(acks, level)| Waiter {
                 index,
                 version: view.version(),
@@ -135,10 +163,11 @@ pub(super) async fn log_and_push(
             distribute(replica.id(), &view, &entry, provenance, waiter.as_ref());
             entries.push((entry, provenance, outcome));
         }
-        Ok(Stored { view, entries })
+        Some(Pushed { replica, version: view.version(), generation, entries })
     };
-    store.submit(changes, durability, Box::new(move |outcomes| drop(sender.send(outcomes.and_then(send)))))?;
-    stored.await.map_err(|_| storage::Error::Stopped)?
+    store
+        .submit(changes, durability, push, |pushed| pushed.and_then(Pushed::synced).ok_or(storage::Error::Stopped))
+        .await
 }
 
 pub(super) fn written(entry: Entry, outcome: &Outcome) -> Written {

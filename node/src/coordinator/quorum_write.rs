@@ -164,9 +164,13 @@ impl Coordinator {
         // Purges do not wait for a removed member, so what it stored now could revive a deleted key when it rejoins.
         let before = self.replica.state.member_view().map_err(|_| storage::Error::Stopped)?.status;
         let (sender, mut acks) = mpsc::channel(MAX_ACKS);
-        let Stored { view, entries } = log_and_push(&self.replica, changes, Some((sender, level))).await?;
+        let Stored { view, may_be_missed, entries } =
+            log_and_push(&self.replica, changes, Some((sender, level))).await?;
         let (ring, after) = (&view.ring, &view.status);
-        let counts = before.phase.is_verified() && after.phase.is_verified() && before.refills == after.refills;
+        let counts = !may_be_missed
+            && before.phase.is_verified()
+            && after.phase.is_verified()
+            && before.refills == after.refills;
 
         let mut attempts = Vec::with_capacity(entries.len());
         for (mut pending, (entry, provenance, outcome)) in pending.into_iter().zip(entries) {
@@ -182,7 +186,7 @@ impl Coordinator {
         }
         let mut short = attempts.iter().filter(|attempt| attempt.pending.shortfall.is_some()).count();
         let mut round_is_over = std::pin::pin!(retries.new_layout_or_deadline(view.version()));
-        while short > 0 {
+        while short > 0 && !may_be_missed {
             let ack = tokio::select! {
                 biased;
                 ack = acks.recv() => ack,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use understudy_cluster::api::SnapshotInfo;
 
-use super::{Error, Result, Store, commit::writer::Then, snapshot};
+use super::{Error, Result, Store, commit::job::Then, snapshot};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);

@@ -17,14 +17,15 @@ pub mod state;
 pub mod wal;
 
 use std::{
+    convert::identity,
     sync::{Arc, atomic::Ordering::SeqCst},
     time::Duration,
 };
 
 pub use commit::{
     change::{Change, Outcome, Source},
+    job::Durability,
     promise::{BallotChange, Promised},
-    writer::{Done, Durability},
 };
 pub use disk::{directory::Directory, throttle::Throttle, watchdog::Watchdog};
 pub use error::{Error, Result};
@@ -42,7 +43,8 @@ pub use wal::record::{Position, Record};
 use self::{
     commit::{
         change::Resolver,
-        writer::{Job, Then, Writer},
+        job::{Job, Then},
+        writer::Writer,
     },
     compactor::LastSnapshot,
     disk::Disk,
@@ -89,10 +91,11 @@ pub enum Threads {
     /// On the async runtime, for tests that need every step in a repeatable order.
     Inline,
     /// As tasks that are given to `spawn`, for a simulation that decides which of them runs when. Its disk cannot
-    /// block the one thread, so work on the disk first awaits `disk_ready`.
+    /// block the one thread, so work on the disk first awaits `disk_ready`, and the log's sync `sync_ready`.
     Scheduled {
         spawn: fn(BoxFuture<'static, ()>),
         disk_ready: fn() -> BoxFuture<'static, ()>,
+        sync_ready: fn() -> BoxFuture<'static, ()>,
     },
 }
 
@@ -136,7 +139,7 @@ impl Store {
         };
         match host.threads {
             Threads::Inline => drop(tokio::spawn(writer.run_as_task(|| Box::pin(async {})))),
-            Threads::Scheduled { spawn, disk_ready } => spawn(Box::pin(writer.run_as_task(disk_ready))),
+            Threads::Scheduled { spawn, sync_ready, .. } => spawn(Box::pin(writer.run_as_task(sync_ready))),
             Threads::Dedicated => {
                 let thread = std::thread::Builder::new().name("writer".into());
                 thread.spawn(|| writer.run_on_this_thread()).during("start", "the writer thread")?;
@@ -214,27 +217,35 @@ impl Store {
         self.log_bytes() + self.shared.snapshot_bytes.load(SeqCst) + self.shared.state.table().disk_bytes()
     }
 
-    /// Queues `changes` without waiting for room. `done` is not called if that fails.
-    pub fn submit(&self, changes: Vec<Change>, durability: Durability, done: Done) -> Result<()> {
-        self.jobs.try_send(Job { changes, durability, then: Then::Continue, done }).map_err(|error| match error {
+    /// Fails at once if the queue is full. Otherwise the writer calls `logged` before its sync and `committed` after it,
+    /// even if the caller has gone by then. Neither may block.
+    pub async fn submit<L: Send + 'static, T: Send + 'static>(
+        &self,
+        changes: Vec<Change>,
+        durability: Durability,
+        logged: impl FnOnce(Vec<Outcome>) -> L + Send + 'static,
+        committed: impl FnOnce(L) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (job, result) = Job::new(changes, durability, logged, committed);
+        self.jobs.try_send(job).map_err(|error| match error {
             mpsc::error::TrySendError::Full(_) => Error::Overloaded,
             mpsc::error::TrySendError::Closed(_) => Error::Stopped,
         })?;
         self.shared.arrivals.note_one();
-        Ok(())
+        result.await.map_err(|_| Error::Stopped)?
     }
 
     /// Returns an outcome for each change.
     pub async fn apply(&self, changes: Vec<Change>, durability: Durability) -> Result<Vec<Outcome>> {
-        self.run(changes, durability, Then::Continue).await
+        self.run(Job::new(changes, durability, identity, Ok)).await
     }
 
-    /// Returns once everything applied so far is on disk.
+    /// Returns once everything logged so far is on disk, which includes all that a peer may have been sent.
     pub async fn sync(&self) -> Result<()> {
-        if self.synced() < self.head() { self.control(Then::Continue).await } else { Ok(()) }
+        self.sync_through(self.shared.logged.load(SeqCst)).await
     }
 
-    /// Returns once the log is on disk up to the record `seq`, which has been applied.
+    /// Returns once the log is on disk up to the record `seq`, which has been logged.
     pub async fn sync_through(&self, seq: u64) -> Result<()> {
         if self.synced() < seq { self.control(Then::Continue).await } else { Ok(()) }
     }
@@ -259,25 +270,21 @@ impl Store {
         &self,
         work: impl FnOnce(&Shared, u64) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (shared, (sender, result)) = (self.shared.clone(), oneshot::channel());
-        let work = move |_| shared.watch_for_damage(work(&shared, shared.head.load(SeqCst)));
-        let done = Box::new(move |group: Result<_>| drop(sender.send(group.and_then(work))));
-        let job = Job { changes: Vec::new(), durability: Durability::Policy, then: Then::Continue, done };
-        self.jobs.send(job).await.map_err(|_| Error::Stopped)?;
-        self.shared.arrivals.note_one();
-        result.await.map_err(|_| Error::Stopped)?
+        let shared = self.shared.clone();
+        let work = move |()| shared.watch_for_damage(work(&shared, shared.head.load(SeqCst)));
+        self.run(Job::new(Vec::new(), Durability::Policy, drop, work)).await
     }
 
     async fn control(&self, then: Then) -> Result<()> {
-        self.run(Vec::new(), Durability::Synced, then).await.map(drop)
+        let (mut job, result) = Job::new(Vec::new(), Durability::Synced, drop, Ok);
+        job.then = then;
+        self.run((job, result)).await
     }
 
-    async fn run(&self, changes: Vec<Change>, durability: Durability, then: Then) -> Result<Vec<Outcome>> {
-        let (sender, outcomes) = oneshot::channel();
-        let done = Box::new(move |result| drop(sender.send(result)));
-        self.jobs.send(Job { changes, durability, then, done }).await.map_err(|_| Error::Stopped)?;
+    async fn run<T>(&self, (job, result): (Job, oneshot::Receiver<Result<T>>)) -> Result<T> {
+        self.jobs.send(job).await.map_err(|_| Error::Stopped)?;
         self.shared.arrivals.note_one();
-        outcomes.await.map_err(|_| Error::Stopped)?
+        result.await.map_err(|_| Error::Stopped)?
     }
 
     /// Runs a scan or a file operation off the async threads.

@@ -37,6 +37,8 @@ pub struct Shared {
     pub(super) failure: watch::Sender<Option<Error>>,
     /// Serializes snapshots: one keeps being written after its caller is cancelled, and must not overlap the next.
     pub(super) writing_snapshot: Mutex<()>,
+    /// Ahead of `head` while a group waits for its sync.
+    pub(super) logged: AtomicU64,
     pub(super) head: AtomicU64,
     pub(super) synced: AtomicU64,
     pub(super) snapshot_bytes: AtomicU64,
@@ -66,6 +68,7 @@ impl Shared {
             metrics,
             failure: watch::Sender::new(None),
             writing_snapshot: Mutex::new(()),
+            logged: head.into(),
             head: head.into(),
             synced: head.into(),
             snapshot_bytes: 0.into(),
@@ -121,6 +124,10 @@ impl Shared {
     pub(super) fn note_stored(&self, stored: &[(Partition, u64, Option<Position>)]) {
         let mut recent = self.recent.lock();
         stored.iter().for_each(|(partition, seq, origin)| recent.note(*partition, *seq, *origin));
+    }
+
+    pub(super) fn note_logged(&self, seq: u64) {
+        self.logged.store(seq, SeqCst);
     }
 
     pub(super) fn note_position(&self, head: u64, synced: u64) {

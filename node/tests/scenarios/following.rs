@@ -1,12 +1,12 @@
 //! Pulling what was never pushed.
 
-use understudy_cluster::{Entry, Incarnation, PartitionSet};
+use understudy_cluster::{Entry, Incarnation, PartitionSet, api::Consistency, process::unix_millis};
 use understudy_node::replication::{
     SeqRange,
     rpc::messages::{Changed, Changes, Fetch, Fetched, Scan, Scanned, Ship},
 };
 
-use crate::script::{Peer, entry, healthy_cluster};
+use crate::script::{Peer, entry, healthy_cluster, hold_sync};
 
 fn changed(reached: u64, entries: &[&Entry]) -> Option<Changed> {
     let versions = entries.iter().map(|it| (it.key.clone(), (it.stamp.clone(), it.fingerprint())));
@@ -40,6 +40,23 @@ async fn a_follower_reads_the_log_from_its_cursor_and_fetches_only_what_it_lacks
     // a moves its cursor only once the entry is stored.
     is_read_through(&b, 2).await;
     assert_eq!(a.stored("missed"), Some(missed));
+}
+
+#[tokio::test]
+async fn a_cursor_does_not_pass_a_members_own_write_until_that_is_on_its_own_disk() {
+    let (a, b, _c) = healthy_cluster().await;
+    let sync = hold_sync().await;
+    let _write = a.write("k", Some("1"), Consistency::One);
+    b.receives::<Ship>().await.answer(Default::default());
+    b.facts.lock().log_end.seq = 1;
+
+    // b leaves a's own write out of its answer. After a power cut, a would have to find it there.
+    b.receives::<Changes>().await.answer(changed(1, &[]));
+    let later_ms = unix_millis() + 100;
+    b.is_told("the old cursor", |it| it.clock_ms > later_ms && it.cursors.slowest(PartitionSet::ALL) == 0).await;
+
+    drop(sync);
+    is_read_through(&b, 1).await;
 }
 
 #[tokio::test]

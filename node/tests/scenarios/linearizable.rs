@@ -13,12 +13,12 @@ use understudy_node::{
         Phase,
         rpc::{
             Entries,
-            messages::{Ballot, Confirm, Fetch, Fetched, Peek, Peeked, Prepare, Ship, Verdict, Vote},
+            messages::{Ballot, Confirm, Fetch, Fetched, Peek, Peeked, Prepare, Promises, Ship, Verdict, Vote},
         },
     },
 };
 
-use crate::script::{FIRST_LAYOUT, Node, Peer, entry, healthy_cluster, layout};
+use crate::script::{FIRST_LAYOUT, Node, Peer, entry, healthy_cluster, hold_sync, layout};
 
 fn key_proposed_by_a() -> String {
     let layout = layout(FIRST_LAYOUT);
@@ -89,6 +89,26 @@ async fn a_promise_does_not_count_if_a_member_has_pulled_from_its_giver_since_th
     // Nothing is written under that ballot, and a begins again.
     let again = b.receives::<Prepare>().await;
     assert!(again.message.ballots[0].stamp > ballot && a.stored(&key).is_none());
+}
+
+#[tokio::test]
+async fn an_accept_does_not_count_if_a_member_has_pulled_from_the_proposer_during_its_sync() {
+    let ((a, b, _c), key) = (healthy_cluster().await, key_proposed_by_a());
+    let increment = a.execute(&key, Action::Increment(1, None));
+    let prepare = b.receives::<Prepare>().await;
+    a.replica().store.sync().await.unwrap();
+    let sync = hold_sync().await;
+    prepare.answer(promised(None));
+
+    // b accepts, loses its volume, and begins to refill from a, which cannot show the entry yet.
+    b.receives::<Ship>().await.answer(BTreeMap::new());
+    b.sends(&a, Promises { partitions: PartitionSet::ALL }).await;
+    drop(sync);
+
+    // Another round has the same sum chosen.
+    b.receives::<Prepare>().await.answer(promised(None));
+    assert_eq!(pushed(b.receives::<Ship>().await.answer(BTreeMap::new())).value, number(1));
+    assert_eq!(increment.await.unwrap().unwrap().value, number(1));
 }
 
 #[tokio::test]

@@ -9,7 +9,7 @@ use futures::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 use tokio::{
-    sync::oneshot,
+    sync::{RwLock, oneshot},
     task::JoinHandle,
     time::{sleep, timeout},
 };
@@ -40,6 +40,16 @@ const CLUSTER: ClusterId = ClusterId(1);
 const VOLUME: VolumeId = VolumeId(1);
 pub const FIRST_LAYOUT: LayoutVersion = LayoutVersion { epoch: 1, version: 1 };
 pub const SECOND_LAYOUT: LayoutVersion = LayoutVersion { epoch: 1, version: 2 };
+
+thread_local! {
+    /// Each test runs on a thread of its own.
+    static DISK: Arc<RwLock<()>> = Arc::default();
+}
+
+/// The log's next sync does not end until the result is dropped.
+pub async fn hold_sync() -> impl Sized {
+    DISK.with(Arc::clone).write_owned().await
+}
 
 pub struct Node {
     coordinator: Arc<Coordinator>,
@@ -77,6 +87,8 @@ struct Envelope {
 /// A message from `a` that waits for its answer.
 pub struct Call<'a, R> {
     pub message: R,
+    /// How far `a` says that its log is on disk.
+    pub position: Option<Position>,
     peer: &'a Peer,
     reply: oneshot::Sender<Bytes>,
 }
@@ -145,7 +157,13 @@ impl Node {
             cache_bytes: 1 << 20,
             flush_bytes: 1 << 20,
         };
-        let host = Host { disk, clock: clock.clone(), threads: Threads::Inline };
+        let (spawn, disk_ready) = (|task| drop(tokio::spawn(task)), || async {}.boxed());
+        let threads = Threads::Scheduled {
+            spawn,
+            disk_ready,
+            sync_ready: || DISK.with(Arc::clone).read_owned().map(drop).boxed(),
+        };
+        let host = Host { disk, clock: clock.clone(), threads };
         let store = Store::open(host, storage, id.clone(), incarnation, metrics.clone()).unwrap();
         let settings = replication::Settings {
             addresses: addresses("a"),
@@ -177,6 +195,11 @@ impl Node {
 
     pub async fn reaches(&self, phase: Phase) -> ReplicaStatus {
         until(&format!("{phase:?}"), || Some(self.replica().view()?.status).filter(|it| it.phase == phase)).await
+    }
+
+    /// The writes that `peer` has yet to take.
+    pub fn lag_of(&self, peer: &Peer) -> u64 {
+        self.replica().view().unwrap().peer(&peer.id).unwrap().lag()
     }
 
     pub fn stored(&self, key: &str) -> Option<Entry> {
@@ -236,7 +259,8 @@ impl Peer {
             inbox.remove(index)
         };
         let Envelope { bytes, reply, .. } = until(&format!("{} at {}", R::KIND, self.id), take).await;
-        Call { message: decode::<Request<R>>(&bytes).unwrap().body, peer: self, reply }
+        let Request { body: message, position, .. } = decode::<Request<R>>(&bytes).unwrap();
+        Call { message, position, peer: self, reply }
     }
 
     pub fn has_received<R: Rpc>(&self) -> bool {

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use understudy_cluster::{Stamp, api::Consistency, process::unix_millis};
-use understudy_node::replication::rpc::messages::{Ship, Verdict};
+use understudy_cluster::{PartitionSet, Stamp, api::Consistency, process::unix_millis};
+use understudy_node::replication::rpc::messages::{Promises, Ship, Verdict};
 
-use crate::script::{SECOND_LAYOUT, entry, healthy_cluster, layout};
+use crate::script::{SECOND_LAYOUT, entry, healthy_cluster, hold_sync, layout, until};
 
 /// Every entry was stored, with nothing to remark.
 const STORED: BTreeMap<usize, Verdict> = BTreeMap::new();
@@ -16,18 +16,68 @@ fn stamp_in(ship: &Ship) -> Stamp {
 }
 
 #[tokio::test]
-async fn a_quorum_write_is_logged_then_pushed_to_both_peers_and_one_answer_is_enough() {
+async fn a_quorum_write_is_pushed_during_its_own_sync_and_needs_that_and_one_answer() {
     let (a, b, c) = healthy_cluster().await;
+    let sync = hold_sync().await;
     let write = a.write("k", Some("1"), Consistency::Quorum);
 
-    // Both peers get it, and by then it is on a's own disk.
+    // Both peers get it, while a cannot yet read it and tells them of no record on its disk.
     let (at_b, at_c) = (b.receives::<Ship>().await, c.receives::<Ship>().await);
-    assert_eq!(a.stored("k").unwrap().stamp, stamp_in(&at_b.message));
-    assert!(at_b.message.awaited && a.replica().store.synced() == 1 && !write.is_finished());
+    assert!(at_b.message.awaited && a.stored("k").is_none());
+    assert_eq!(at_b.position.map(|position| position.seq), Some(0));
 
-    // b never answers. a and c are a majority.
+    // b never answers. c alone is no majority.
     let pushed = at_c.answer(STORED);
+    until("c's answer", || (a.lag_of(&c) == 0).then_some(())).await;
+    assert!(!write.is_finished());
+
+    drop(sync);
     assert_eq!(write.await.unwrap().unwrap().stamp, stamp_in(&pushed));
+    assert_eq!((a.stored("k").unwrap().stamp, a.replica().store.synced()), (stamp_in(&pushed), 1));
+}
+
+#[tokio::test]
+async fn an_answer_does_not_count_if_its_giver_may_have_been_refilled_from_here_during_the_sync() {
+    let (a, b, _c) = healthy_cluster().await;
+    let sync = hold_sync().await;
+    let write = a.write("k", Some("1"), Consistency::Quorum);
+    let first = b.receives::<Ship>().await.answer(STORED);
+
+    // b loses its volume, and begins to refill from a, which cannot show the write yet.
+    b.sends(&a, Promises { partitions: PartitionSet::ALL }).await;
+    drop(sync);
+
+    let second = b.receives::<Ship>().await;
+    assert!(!write.is_finished());
+    let second = second.answer(STORED);
+    assert_eq!([write.await.unwrap().unwrap().stamp, stamp_in(&second)], [(); 2].map(|()| stamp_in(&first)));
+}
+
+#[tokio::test]
+async fn a_write_is_pushed_again_if_the_layout_has_changed_during_its_sync() {
+    for level in [Consistency::One, Consistency::Quorum] {
+        let (a, b, _c) = healthy_cluster().await;
+        let sync = hold_sync().await;
+        let write = a.write("k", Some("1"), level);
+        let first = b.receives::<Ship>().await.answer(STORED);
+
+        // From here on a new owner could pull from a, and would not find the write.
+        b.facts.lock().layout = SECOND_LAYOUT;
+        a.replica().state.offer_layout(layout(SECOND_LAYOUT));
+        until("the new layout", || a.replica().view().filter(|view| view.version() == SECOND_LAYOUT)).await;
+        drop(sync);
+
+        // Every holder gets it again, and only an answer to that can make a quorum.
+        let mut again = b.receives::<Ship>().await;
+        assert_eq!(again.message.entries.0[0].0.stamp, stamp_in(&first));
+        if level == Consistency::Quorum && !again.message.awaited {
+            again.answer(STORED);
+            again = b.receives::<Ship>().await;
+        }
+        assert!(level == Consistency::One || !write.is_finished());
+        again.answer(STORED);
+        assert_eq!(write.await.unwrap().unwrap().stamp, stamp_in(&first));
+    }
 }
 
 #[tokio::test]

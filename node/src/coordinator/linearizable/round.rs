@@ -182,7 +182,9 @@ impl<'a> Round<'a> {
                 fold.withdraw();
                 return Err(Setback::Changed);
             }
-            Ok(Stored { view, .. }) if view.version() != self.voters.view.version() => return Err(Setback::Changed),
+            Ok(Stored { view, may_be_missed, .. }) if may_be_missed || view.version() != self.voters.view.version() => {
+                return Err(Setback::Changed);
+            }
             Ok(_) => {}
             Err(error) => {
                 if error.is_passing() {

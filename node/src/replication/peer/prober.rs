@@ -167,6 +167,10 @@ impl Prober<'_> {
         if before.is_some_and(|before| before != probe.incarnation) {
             peer.restarted.notify_waiters();
         }
+        // Version 0.1.0 fetches no promises, so a new run is the only sign that it may be about to refill from here.
+        if before != Some(probe.incarnation) && peer.lacks_linearizable() {
+            self.state.begin_generation();
+        }
         if before != Some(probe.incarnation) || !peer.is_reachable() {
             peer.probe_now.notify_one();
         }

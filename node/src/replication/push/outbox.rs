@@ -41,9 +41,15 @@ pub struct Waiter {
 pub enum Provenance {
     /// Stamped here just now, as this record of the log.
     Logged(u64),
-    /// Stamped here as this record, and sent again for a quorum that the first attempt missed.
+    /// Stamped here as this record, and sent again for a quorum or a holder that the first attempt missed.
     Resent(u64),
     Imported,
+}
+
+impl Provenance {
+    pub fn resent(self) -> Self {
+        if let Self::Logged(seq) = self { Self::Resent(seq) } else { self }
+    }
 }
 
 pub(crate) struct QueuedWrite {

@@ -7,9 +7,10 @@
 //! 2. A member that has since pulled from all its peers *holds* all writes up to the least of those times.
 //! 3. The least time that all members hold, under one layout, is stable. So it stands still while a member is away.
 //!
-//! Safety does not rest on step 1, which an imported entry or a clock that is set back can belie. A member that stores
-//! an entry from before the time that it held begins a new **era**, in which the stable time starts again from zero and
-//! every watcher starts over. So does one that finds writes to be lost, since a watcher may have seen them.
+//! Safety does not rest on step 1, which an imported entry, a clock that is set back, or a write that only a peer kept
+//! can belie. A member that stores an entry from before the time that it held begins a new **era**, in which the
+//! stable time starts again from zero and every watcher starts over. So does one that finds writes to be lost, since a
+//! watcher may have seen them.
 
 use std::time::Duration;
 

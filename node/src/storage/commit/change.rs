@@ -136,7 +136,10 @@ impl Resolver {
             Change::Write { key, value, expires_at, above } => {
                 let held = highest_stamp(batch, &key)?;
                 // A purged tombstone may linger on another replica, and the write must win there too.
-                let stamp = self.clock.issue(now_ms.max(horizon.saturating_add(1)), held.max(above.as_ref()));
+                let mut stamp = self.clock.issue(now_ms.max(horizon.saturating_add(1)), held.max(above.as_ref()));
+                if stamp.millis != now_ms {
+                    stamp.counter = stamp.counter.saturating_add(self.run_offset());
+                }
                 self.written(Entry { key, stamp, value, expires_at, lineage: None }, seq)
             }
             Change::Accept { entry } => match highest_stamp(batch, &entry.key)? {
@@ -179,6 +182,13 @@ impl Resolver {
             Change::RaiseHorizon { millis } if millis > horizon => (Outcome::Applied, Some(Record::Horizon { millis })),
             Change::Remove { .. } | Change::RaiseHorizon { .. } => (Outcome::Unchanged, None),
         })
+    }
+
+    /// A crash can lose a write that a peer has been sent. If its stamp followed another stamp and not the wall clock,
+    /// the next run would give the same one, and so the same version, to another value. Each run therefore adds a
+    /// number of its own to such a stamp.
+    fn run_offset(&self) -> u32 {
+        (self.incarnation.0 as u16).into()
     }
 
     fn written(&self, entry: Entry, seq: u64) -> (Outcome, Option<Record>) {

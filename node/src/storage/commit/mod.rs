@@ -2,5 +2,6 @@
 
 pub mod change;
 pub mod group_commit;
+pub mod job;
 pub mod promise;
 pub mod writer;
