@@ -77,7 +77,16 @@ impl Membership {
         let membership = Self::new(coordinator.replica.id().clone(), info, true);
         let (leave, left) = (membership.leave.clone(), membership.left.clone().drop_guard());
         let work = async move {
-            keep_in_session(&coordinator, &profile, zookeeper.as_ref(), &publish, &leave).await;
+            let stop_waiting_for_layout = async {
+                sleep(zookeeper.session_timeout()).await;
+                coordinator.replica.state.note_published_layout(None);
+                std::future::pending().await
+            };
+            tokio::select! {
+                biased;
+                () = keep_in_session(&coordinator, &profile, zookeeper.as_ref(), &publish, &leave) => {}
+                () = stop_waiting_for_layout => {}
+            }
             drop(left);
         };
         (membership, work)

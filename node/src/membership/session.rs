@@ -177,8 +177,9 @@ impl<'a> SessionLoop<'a> {
     async fn read_layout(&mut self) -> Result<(), Ended> {
         let layout = self.session.read::<Layout>(path::LAYOUT).await?.map(|(layout, _)| layout);
         self.published = layout.as_ref().map(|layout| layout.version);
-        let Some(layout) = layout else { return Ok(()) };
         let replica = &self.coordinator.replica;
+        replica.state.note_published_layout(self.published);
+        let Some(layout) = layout else { return Ok(()) };
         match replica.view().map(|view| view.layout.cluster_id) {
             Some(own) if own != layout.cluster_id => {
                 return Err(Ended::Foreign(ForeignCluster { own, found: layout.cluster_id }));

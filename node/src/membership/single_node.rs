@@ -14,6 +14,7 @@ use crate::replication::{ClusterView, Replica};
 impl Membership {
     /// Returns once the store serves.
     pub async fn single_node(replica: &Replica) -> Self {
+        replica.state.note_published_layout(None);
         let reach = async |is_reached: fn(&ClusterView) -> bool| {
             replica.state.watch_view().wait_for(|now| now.as_deref().is_some_and(is_reached)).await.ok();
         };

@@ -1,6 +1,6 @@
 //! What probes decide: a member's phase, and its layout.
 
-use understudy_cluster::{Incarnation, PartitionSet, api::Consistency};
+use understudy_cluster::{Incarnation, LayoutVersion, PartitionSet, api::Consistency};
 use understudy_node::{
     replication::{
         Phase, SeenPosition,
@@ -9,7 +9,7 @@ use understudy_node::{
     storage::Position,
 };
 
-use crate::script::{Node, Peer, SECOND_LAYOUT, entry, healthy_cluster, layout};
+use crate::script::{Node, Peer, SECOND_LAYOUT, entry, healthy_cluster, layout, until};
 
 fn a_read() -> Read {
     Read { keys: vec!["k".into()], enough_bytes: None }
@@ -69,4 +69,27 @@ async fn a_layout_spreads_from_peer_to_peer_and_leaves_a_member_ready() {
     assert!(a.reaches(Phase::Syncing).await.phase.is_ready());
     c.facts.lock().layout = SECOND_LAYOUT;
     a.reaches(Phase::Serving).await;
+}
+
+#[tokio::test]
+async fn a_member_whose_layout_names_no_peers_votes_only_once_the_controller_has_no_later_one() {
+    let third = LayoutVersion { version: 3, ..SECOND_LAYOUT };
+    for published in [None, Some(SECOND_LAYOUT), Some(third)] {
+        let (b, c) = (Peer::new("b", 2), Peer::new("c", 3));
+        [&b, &c].iter().for_each(|peer| peer.facts.lock().is_up = false);
+        let a = Node::start(&b, &c);
+        a.reaches(Phase::Isolated).await;
+
+        // As on a volume that was put back to when the cluster had one member.
+        let mut alone = layout(SECOND_LAYOUT);
+        alone.members.retain(|id, _| id == a.replica().id());
+        alone.current.slots.truncate(1);
+        alone.current.replication_factor = 1;
+        a.replica().state.offer_layout(alone);
+        let view = until("that layout", || a.replica().view().filter(|view| view.version() == SECOND_LAYOUT)).await;
+        assert_eq!(view.status.phase, Phase::Isolated);
+
+        a.replica().state.note_published_layout(published);
+        assert_eq!(a.replica().view().unwrap().status.phase.is_verified(), published != Some(third));
+    }
 }

@@ -37,7 +37,7 @@ use tokio::{
     sync::{Notify, watch},
     time::Instant,
 };
-use understudy_cluster::{Incarnation, Layout, MemberId, VolumeId, znode::Addresses};
+use understudy_cluster::{Incarnation, Layout, LayoutVersion, MemberId, VolumeId, znode::Addresses};
 pub use view::{ClusterView, ReplicaStatus};
 
 use self::{persistent::PersistentState, progress::Progress};
@@ -154,6 +154,12 @@ impl MemberState {
             *offered = Some(layout);
             self.inbox.changed.notify_one();
         }
+    }
+
+    /// What the controller has published: `None` if nothing, if it cannot be asked, or if there is none. Only the first
+    /// call counts. Until then, a member that has no peers does not vote.
+    pub fn note_published_layout(&self, version: Option<LayoutVersion>) {
+        self.update(|progress| _ = progress.published_layout.get_or_insert(version.unwrap_or_default()));
     }
 
     pub fn has_unsaved_layout(&self) -> bool {

@@ -39,7 +39,8 @@ pub enum Event {
     /// A peer has seen more of this member's log than there is, or the member was removed while it was away.
     LossFound,
     Discarded,
-    /// Every peer was tried, and those that answered, at least one if there are any, know of no loss.
+    /// Every peer was tried, and those that answered, at least one if there are any, know of no loss. A member with
+    /// no peers has instead compared its layout with the controller's, or failed to.
     Verified,
     /// It has pulled once from each peer that shares its data and can be reached.
     BacklogRead,

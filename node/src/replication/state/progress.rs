@@ -19,6 +19,8 @@ pub(super) struct Progress {
     /// Since the process started.
     pub has_found_loss: bool,
     pub imported_at: Option<Instant>,
+    /// The layout that the controller had published when this run first asked, or the lowest if it could not tell.
+    pub published_layout: Option<LayoutVersion>,
 }
 
 #[derive(Default)]
@@ -68,7 +70,9 @@ impl Progress {
         phase = phase.after(if self.persistent.discard.is_some() { Event::LossFound } else { Event::Discarded });
 
         let all_tried = peers().all(|(_, peer)| peer.contact != Contact::Untried);
-        if all_tried && (peers().next().is_none() || peers().any(|(_, peer)| peer.has_checked_log)) {
+        // A volume that is put back can hold a layout from before there were peers, and only the controller can say so.
+        let is_alone = peers().next().is_none() && self.published_layout.is_some_and(|it| it <= layout.version);
+        if all_tried && (is_alone || peers().any(|(_, peer)| peer.has_checked_log)) {
             phase = phase.after(Event::Verified);
         }
 
