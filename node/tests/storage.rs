@@ -98,6 +98,18 @@ async fn a_log_cut_at_any_byte_of_its_last_batch_opens_with_all_earlier_writes()
 }
 
 #[tokio::test]
+async fn a_push_from_before_the_horizon_is_told_so_even_if_its_entry_was_pulled_first() {
+    let folder = TempDir::new().unwrap();
+    let (store, stamp) = (open(folder.path()), Stamp { millis: 5, counter: 0, node: "b".parse().unwrap() });
+    let entry = Entry { key: "k".into(), stamp, value: None, expires_at: None, lineage: None };
+    let pushed = Source::Shipped(Position { incarnation: Incarnation(2), seq: 1 });
+    let [pull, push] =
+        [Source::Pulled { asked_at: 0 }, pushed].map(|source| Change::Merge { entry: entry.clone(), source });
+    let outcomes = store.apply(vec![Change::RaiseHorizon { millis: 9 }, pull, push], Durability::Policy).await.unwrap();
+    assert!(matches!(&outcomes[1..], [Outcome::Applied, Outcome::Superseded { by }] if by.millis == 9), "{outcomes:?}");
+}
+
+#[tokio::test]
 async fn a_run_does_not_repeat_the_stamp_of_a_write_that_the_last_run_has_lost() {
     let from_a_fast_clock = Stamp { millis: 1 << 50, counter: 0, node: "b".parse().unwrap() };
     let mut stamps = Vec::new();

@@ -157,6 +157,12 @@ impl Resolver {
                     outcome = Outcome::Doubtful { horizon };
                 }
                 let origin = if let Source::Shipped(origin) = source { Some(origin) } else { None };
+                // It was pulled before this push. A tombstone above it may linger elsewhere, so its writer must still
+                // stamp it again.
+                if outcome == Outcome::Unchanged && origin.is_some() && entry.stamp.millis <= horizon {
+                    outcome =
+                        Outcome::Superseded { by: Stamp { millis: horizon, counter: u32::MAX, ..entry.stamp.clone() } };
+                }
                 let is_applied = outcome == Outcome::Applied;
                 if origin.is_some()
                     && !matches!(outcome, Outcome::Doubtful { .. })
