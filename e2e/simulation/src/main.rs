@@ -58,6 +58,7 @@ const RARE_PATHS: &[&str] = &[
     "rollback",
     "round_abandoned",
     "session_expired",
+    "settled_by_successor",
     "snapshot",
     "spread_under_a_promise",
     "state_rebuilt",

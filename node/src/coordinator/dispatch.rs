@@ -22,7 +22,7 @@ impl Coordinator {
             Repair::KIND => serve(state, bytes, |_, _, it: Repair| it.run(self)).await,
             ReadRepair::KIND => serve(state, bytes, |_, _, it| replica.anti_entropy().answer_read_repair(it)).await,
 
-            Propose::KIND => serve(state, bytes, |_, _, it| self.linearizable.answer_propose(it)).await,
+            Propose::KIND => serve(state, bytes, |_, layout, it| self.linearizable.answer_propose(layout, it)).await,
             Prepare::KIND => serve(state, bytes, |_, _, it| self.linearizable.answer_prepare(it)).await,
             Peek::KIND => serve(state, bytes, |_, _, it| self.linearizable.answer_peek(it)).await,
 

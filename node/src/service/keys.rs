@@ -53,15 +53,21 @@ pub fn expiry(ttl_seconds: u64) -> Result<Expiry, ApiError> {
 }
 
 pub(super) fn written(stamp: Stamp, expires_at: Option<u64>) -> Decision {
-    Decision { version: KeyVersion::of_plain_write(&stamp), stamp, value: None, expires_at }
+    Decision { version: KeyVersion::of_plain_write(&stamp), stamp, value: None, expires_at, lineage: None }
 }
 
 pub(super) fn found(entry: Option<Entry>) -> Result<Decision, ApiError> {
     let entry = entry.ok_or_else(not_found)?;
-    Ok(Decision { version: entry.key_version(), stamp: entry.stamp, value: entry.value, expires_at: entry.expires_at })
+    Ok(Decision {
+        version: entry.key_version(),
+        stamp: entry.stamp,
+        value: entry.value,
+        expires_at: entry.expires_at,
+        lineage: None,
+    })
 }
 
-pub fn reply(Decision { stamp, version, value, expires_at }: Decision) -> Result<KeyReply, ApiError> {
+pub fn reply(Decision { stamp, version, value, expires_at, .. }: Decision) -> Result<KeyReply, ApiError> {
     let (value, encoding) = value.as_ref().map(api::encode_value).transpose()?.unzip();
     let Stamp { millis: timestamp, counter, node: node_id } = stamp;
     Ok(KeyReply {

@@ -8,17 +8,19 @@ use understudy_cluster::{
     process::unix_millis,
 };
 use understudy_node::{
-    coordinator::Action,
+    coordinator::{Action, Decision},
     replication::{
         Phase,
         rpc::{
             Entries,
-            messages::{Ballot, Confirm, Fetch, Fetched, Peek, Peeked, Prepare, Promises, Ship, Verdict, Vote},
+            messages::{
+                Ballot, Confirm, Fetch, Fetched, Peek, Peeked, Prepare, Promises, Propose, Ship, Verdict, Vote,
+            },
         },
     },
 };
 
-use crate::script::{FIRST_LAYOUT, Node, Peer, entry, healthy_cluster, hold_sync, layout};
+use crate::script::{FIRST_LAYOUT, Node, Peer, SECOND_LAYOUT, entry, healthy_cluster, hold_sync, layout};
 
 fn key_proposed_by_a() -> String {
     let layout = layout(FIRST_LAYOUT);
@@ -109,6 +111,40 @@ async fn an_accept_does_not_count_if_a_member_has_pulled_from_the_proposer_durin
     b.receives::<Prepare>().await.answer(promised(None));
     assert_eq!(pushed(b.receives::<Ship>().await.answer(BTreeMap::new())).value, number(1));
     assert_eq!(increment.await.unwrap().unwrap().value, number(1));
+}
+
+#[tokio::test]
+async fn a_displaced_proposer_asks_its_successor_about_its_accept_and_hands_back_the_rest() {
+    let ((a, b, c), key) = (healthy_cluster().await, key_proposed_by_a());
+    let applied = a.execute(&key, Action::Increment(1, None));
+    b.receives::<Prepare>().await.answer(promised(None));
+    let unanswered = b.receives::<Ship>().await;
+    let accepted = unanswered.message.entries.0[0].0.clone();
+    let queued = a.execute(&key, Action::Increment(10, None));
+    tokio::task::yield_now().await;
+
+    // b and c take the key over.
+    let mut moved = layout(SECOND_LAYOUT);
+    moved.current.slots.remove(0);
+    moved.current.replication_factor = 2;
+    let successor = if moved.proposers(Partition::of(&key))[0].as_str() == "b" { &b } else { &c };
+    [&b, &c].iter().for_each(|peer| peer.facts.lock().layout = SECOND_LAYOUT);
+    a.replica().state.offer_layout(moved);
+
+    // a prepares no ballot of its own. The successor's round has built on a's entry, so that increment is done.
+    let decision = |value, lineage| {
+        let (stamp, version) = (accepted.stamp.clone(), accepted.key_version());
+        vec![Some(Ok(Decision { stamp, version, value, expires_at: None, lineage }))]
+    };
+    let asked = successor.receives::<Propose>().await.answer(decision(None, accepted.lineage.clone()));
+    assert!(matches!(&asked.proposals[0].operation.action, Action::Finish(ballot) if *ballot >= accepted.stamp));
+    assert_eq!(applied.await.unwrap().unwrap().value, number(1));
+
+    // The other was never applied, and goes to the successor.
+    let passed_on = successor.receives::<Propose>().await.answer(decision(number(11), None));
+    assert!(matches!(passed_on.proposals[0].operation.action, Action::Increment(10, _)));
+    assert_eq!(queued.await.unwrap().unwrap().value, number(11));
+    assert!(!b.has_received::<Prepare>());
 }
 
 #[tokio::test]

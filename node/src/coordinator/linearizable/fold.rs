@@ -75,16 +75,9 @@ impl Fold {
             }
         };
         let mut content = Content { value, expires_at, version: lineage.version };
-        let outcomes = match self.attempts.iter().find(|attempt| lineage.rounds.contains(&attempt.ballot)) {
-            Some(found) => {
-                tracing::debug!(event = "attempt_found", ballot = %found.ballot, "an earlier accept was built on");
-                found.outcomes.clone()
-            }
+        let mut outcomes = match self.trace(&lineage) {
+            Some(outcomes) => outcomes,
             None => {
-                if self.attempts.iter().any(|attempt| attempt.ballot <= lineage.since) {
-                    tracing::debug!(event = "attempt_untraceable", %ballot, "the lineage does not reach back to an accept");
-                    self.abandon_attempts();
-                }
                 let outcomes = self.run(&mut content, &ballot, now_ms);
                 if self.operations.iter().zip(&outcomes).any(|(operation, outcome)| has_written(operation, outcome)) {
                     lineage.note_round(ballot.clone());
@@ -93,15 +86,29 @@ impl Fold {
                 outcomes
             }
         };
-        self.latest = Some((ballot.clone(), outcomes));
         let Content { value, expires_at, version } = content;
-        Entry {
-            key: key.into(),
-            stamp: ballot,
-            value,
-            expires_at,
-            lineage: Some(Arc::new(Lineage { version, ..lineage })),
+        let lineage = Some(Arc::new(Lineage { version, ..lineage }));
+        for (operation, outcome) in self.operations.iter().zip(&mut outcomes) {
+            if let Action::Finish(_) = operation.action {
+                *outcome =
+                    Ok(Decision { stamp: ballot.clone(), version, value: None, expires_at, lineage: lineage.clone() });
+            }
         }
+        self.latest = Some((ballot.clone(), outcomes));
+        Entry { key: key.into(), stamp: ballot, value, expires_at, lineage }
+    }
+
+    /// The outcomes of the attempt that `lineage` goes back to, if there is one.
+    fn trace(&mut self, lineage: &Lineage) -> Option<Vec<Outcome>> {
+        if let Some(found) = self.attempts.iter().find(|attempt| lineage.rounds.contains(&attempt.ballot)) {
+            tracing::debug!(event = "attempt_found", ballot = %found.ballot, "an earlier accept was built on");
+            return Some(found.outcomes.clone());
+        }
+        if self.attempts.iter().any(|attempt| attempt.ballot <= lineage.since) {
+            tracing::debug!(event = "attempt_untraceable", "the lineage does not reach back to an accept");
+            self.abandon_attempts();
+        }
+        None
     }
 
     fn run(&self, content: &mut Content, ballot: &Stamp, now_ms: u64) -> Vec<Outcome> {
@@ -118,7 +125,13 @@ impl Fold {
                 Effect::Write { value, expires_at } => {
                     *content = Content { value, expires_at, version: KeyVersion::new(ballot, place) };
                     let sum = matches!(operation.action, Action::Increment(..)).then(|| content.value.clone());
-                    Ok(Decision { stamp: ballot.clone(), version: content.version, value: sum.flatten(), expires_at })
+                    Ok(Decision {
+                        stamp: ballot.clone(),
+                        version: content.version,
+                        value: sum.flatten(),
+                        expires_at,
+                        lineage: None,
+                    })
                 }
             }
         };
@@ -144,12 +157,21 @@ impl Fold {
         self.latest.map(|(_, outcomes)| outcomes).unwrap_or_default()
     }
 
+    /// `lineage` is that of a chosen entry above every attempt, so one that it leaves out can never be chosen.
+    pub fn settle(&mut self, lineage: &Lineage, error: ApiError) -> Vec<Outcome> {
+        tracing::debug!(event = "settled_by_successor", "another proposer's round has shown what became of an accept");
+        self.trace(lineage).unwrap_or_else(|| {
+            self.attempts.clear();
+            self.give_up(error)
+        })
+    }
+
     /// `error` is for the operations that no attempt has applied.
-    pub fn give_up(mut self, error: ApiError) -> Vec<Outcome> {
+    pub fn give_up(&mut self, error: ApiError) -> Vec<Outcome> {
         self.abandon_attempts();
         let outcome =
             |is_unknown| Err(if is_unknown { unknown("too few replicas confirmed it") } else { error.clone() });
-        self.is_unknown.into_iter().map(outcome).collect()
+        self.is_unknown.iter().copied().map(outcome).collect()
     }
 }
 
@@ -196,7 +218,7 @@ impl Content {
             },
             (Action::Get, Some(_)) => {
                 let Self { value, expires_at, version } = self.clone();
-                Effect::None(Ok(Decision { stamp: stamp.clone(), version, value, expires_at }))
+                Effect::None(Ok(Decision { stamp: stamp.clone(), version, value, expires_at, lineage: None }))
             }
             (Action::Get, None) | (Action::Finish(_), _) => Effect::None(Err(not_found())),
         }
@@ -288,6 +310,21 @@ mod tests {
             ours.apply("k", NOTHING, ballot(5, "a"), 5);
             ours.apply("k", base, ballot(7, "a"), 7);
             assert_eq!(said(ours.into_outcomes()), ["outcome_unknown", read]);
+        }
+    }
+
+    #[test]
+    fn a_round_that_finishes_an_attempt_shows_whether_it_was_applied_passed_over_or_hidden() {
+        let first = increments(&[1]).apply("k", NOTHING, ballot(5, "a"), 5);
+        let cases =
+            [(Base::Entry(first), "1"), (NOTHING, "unavailable"), (Base::Absent { horizon: 5 }, "outcome_unknown")];
+        for (found_by_successor, expected) in cases {
+            let mut ours = increments(&[1]);
+            ours.apply("k", NOTHING, ballot(5, "a"), 5);
+            let mut theirs = fold(&[(None, Action::Finish(ballot(5, "a")))]);
+            theirs.apply("k", found_by_successor, ballot(6, "b"), 6);
+            let lineage = theirs.into_outcomes().remove(0).unwrap().lineage.unwrap();
+            assert_eq!(said(ours.settle(&lineage, ApiError::new(code::UNAVAILABLE, ""))), [expected]);
         }
     }
 

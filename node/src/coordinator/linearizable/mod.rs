@@ -8,6 +8,7 @@
 //! | A round prepares a ballot and has the new entry accepted, each time by a `quorum` | `round` |
 //! | In between, the operations are applied to the entry that was found, each at most once | `fold` |
 //! | A proposer that meets another lets it finish its round | `rival` |
+//! | A proposer that a new layout has displaced steps aside | `successor` |
 //! | Replicas promise and answer | `acceptor` |
 //! | A round whose proposer has gone is finished in the background | `finisher` |
 
@@ -20,6 +21,7 @@ mod quorum;
 mod rival;
 mod round;
 mod routing;
+mod successor;
 
 use std::sync::Arc;
 

@@ -12,7 +12,10 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 use tokio_util::task::task_tracker::TaskTrackerToken;
-use understudy_cluster::api::{ApiError, code};
+use understudy_cluster::{
+    LayoutVersion, Stamp,
+    api::{ApiError, code},
+};
 
 use super::{
     Linearizable, Outcome,
@@ -27,7 +30,7 @@ use crate::{
         storage_error,
         write::FORWARDING_MARGIN,
     },
-    replication::rpc::messages::Operation,
+    replication::rpc::messages::{Action, Operation},
 };
 
 /// Over all keys.
@@ -47,16 +50,32 @@ struct Waiting {
 
 struct Caller {
     deadline: Instant,
+    /// The layout by which the operation was sent here.
+    routed_under: LayoutVersion,
     answer: oneshot::Sender<Outcome>,
     /// Keeps a stopping node from closing its store.
     _in_hand: TaskTrackerToken,
 }
 
+impl Queues {
+    /// Whether an operation is waiting that is to finish the round of this ballot.
+    pub fn is_given_up(&self, key: &str, ballot: &Stamp) -> bool {
+        let finishes =
+            |(operation, _): &(Operation, _)| matches!(&operation.action, Action::Finish(it) if it >= ballot);
+        self.0.lock().by_key.get(key).is_some_and(|queue| queue.iter().any(finishes))
+    }
+}
+
 impl Linearizable {
-    pub(super) async fn enqueue(self: &Arc<Self>, operation: Operation, in_hand: TaskTrackerToken) -> Outcome {
+    pub(super) async fn enqueue(
+        self: &Arc<Self>,
+        operation: Operation,
+        routed_under: LayoutVersion,
+        in_hand: TaskTrackerToken,
+    ) -> Outcome {
         let ((answer, outcome), is_write) = (oneshot::channel(), operation.action.is_write());
         let deadline = Instant::now() + self.replica.settings.request_timeout;
-        self.push(operation, Caller { deadline, answer, _in_hand: in_hand })?;
+        self.push(operation, Caller { deadline, routed_under, answer, _in_hand: in_hand })?;
         let outcome = timeout_at(deadline + FORWARDING_MARGIN / 2, outcome).await.ok().and_then(Result::ok);
         let cause = "its round did not end in time";
         outcome.unwrap_or_else(|| Err(if is_write { unknown(cause) } else { not_applied(cause) }))
@@ -93,7 +112,8 @@ impl Linearizable {
             }
             let (operations, callers): (Vec<_>, Vec<_>) = taken.drain(..).unzip();
             if let (Some(first), Some(last)) = (callers.first(), callers.last()) {
-                let outcomes = self.decide(&key, operations, first.deadline, last.deadline).await;
+                let routed_under = callers.iter().fold(first.routed_under, |latest, it| latest.max(it.routed_under));
+                let outcomes = self.decide(&key, operations, routed_under, first.deadline, last.deadline).await;
                 callers.into_iter().zip(outcomes).for_each(|(caller, outcome)| drop(caller.answer.send(outcome)));
             }
         }
@@ -115,21 +135,33 @@ impl Linearizable {
         &self,
         key: &str,
         operations: Vec<Operation>,
+        routed_under: LayoutVersion,
         first_deadline: Instant,
         last_deadline: Instant,
     ) -> Vec<Outcome> {
         let (mut fold, mut retries) = (Fold::new(operations), RetryBudget::until(&self.replica, first_deadline));
         let (mut above, mut outbid_by, mut lead) = (fold.ballot_to_finish(), None, Duration::ZERO);
+        let mut stayed_under = routed_under;
         loop {
-            if let Some(rival) = self.rival_ballot(key, outbid_by.take()) {
-                Box::pin(self.wait_for_round(key, &rival, lead)).await;
-                above = above.max(Some(with_lead(&self.replica, rival, lead)));
-            }
             let Ok(view) = self.replica.state.member_view() else {
                 return fold.give_up(not_applied("its proposer has left the cluster"));
             };
+            if stayed_under < view.version() {
+                match Box::pin(self.step_aside(&view, key, above.clone(), &mut fold, &retries)).await {
+                    Some(outcomes) => return outcomes,
+                    None => stayed_under = view.version(),
+                }
+                continue;
+            }
+            if let Some(rival) = self.rival_ballot(key, outbid_by.take()).filter(|rival| Some(rival) > above.as_ref()) {
+                Box::pin(self.wait_for_round(key, &rival, lead)).await;
+                above = above.max(Some(with_lead(&self.replica, rival, lead)));
+            }
+            let Some(view) = self.replica.state.member_view().ok().filter(|now| now.version() == view.version()) else {
+                continue;
+            };
             let (round, began) = (Round::new(self, &view, key), Instant::now());
-            let setback = match round.run(above.clone(), &mut fold, &mut retries, last_deadline).await {
+            let setback = match round.run(&mut above, &mut fold, &mut retries, last_deadline).await {
                 Ok(()) => return fold.into_outcomes(),
                 Err(setback) => setback,
             };

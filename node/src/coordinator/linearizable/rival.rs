@@ -1,6 +1,6 @@
 //! Lets another proposer of a key finish its round.
 //!
-//! A key has two proposers for a moment when the layout changes, or when members differ on who is up. If each retried
+//! A key has two proposers for a moment when a new layout is on its way, or members differ on who is up. If each retried
 //! after a pause, the busier one would keep outbidding the other. So the lower ballot waits for the higher one's entry,
 //! which every owner is sent, and the two take turns.
 
@@ -30,11 +30,12 @@ impl Linearizable {
         let Some(rival) = view.as_ref().and_then(|view| view.peer(&ballot.node)) else { return };
         // A node that has lost the partition is not sent the entry.
         let (is_held, began) = (view.iter().any(|view| view.status.held.contains(Partition::of(key))), Instant::now());
-        while is_held && began.elapsed() < PATIENCE && !rival.is_suspect() && self.is_under_way(key, ballot).await {
+        let goes_on = || !rival.is_suspect() && !self.queues.is_given_up(key, ballot);
+        while is_held && began.elapsed() < PATIENCE && goes_on() && self.is_under_way(key, ballot).await {
             sleep(LOOK_EVERY).await;
         }
         // The entry may have come here first, and a prepare would overtake it on its way to the other owners.
-        if !rival.is_suspect() {
+        if goes_on() {
             sleep(own_rounds.max(began.elapsed()).min(MAX_HEAD_START).mul_f64(0.5 + fastrand::f64())).await;
         }
     }

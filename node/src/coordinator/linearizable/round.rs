@@ -60,10 +60,10 @@ impl<'a> Round<'a> {
         Self { node, voters: Voters::new(&node.replica, view, Partition::of(key)), key }
     }
 
-    /// The ballot is above `above`. From the accept on, the time allowed runs to `last_deadline`.
+    /// The ballot is above `above`, and replaces it. From the accept on, the time allowed runs to `last_deadline`.
     pub async fn run(
         &self,
-        above: Option<Stamp>,
+        above: &mut Option<Stamp>,
         fold: &mut Fold,
         retries: &mut RetryBudget<'_>,
         last_deadline: Instant,
@@ -95,10 +95,12 @@ impl<'a> Round<'a> {
 
     /// This node logs its own promise while the others do. It sends no accept before that is on disk, so it refuses the
     /// same ballot after a crash.
-    async fn prepare(&self, above: Option<Stamp>, is_forced: bool) -> Result<(Stamp, Base), Setback> {
+    async fn prepare(&self, above: &mut Option<Stamp>, is_forced: bool) -> Result<(Stamp, Base), Setback> {
         let (replica, mut votes) = (&self.node.replica, self.voters.own_vote());
         let (ballot, counted_on, generation) =
-            (self.draw_ballot(above, is_forced).await?, votes.clone(), replica.state.generation());
+            (self.draw_ballot(above.clone(), is_forced).await?, votes.clone(), replica.state.generation());
+        // If this round is cut short, the next must not draw the same ballot before the promise has been logged.
+        *above = Some(ballot.clone());
         let (mut highest, mut holder, mut outbid, mut horizon) = (None, None, None, 0);
         let judge = |peer, vote| match vote {
             Vote::Promised { held, horizon: theirs, complete } => {

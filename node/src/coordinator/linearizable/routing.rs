@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use tokio::time::sleep;
-use understudy_cluster::{MemberId, Partition, api::code};
+use understudy_cluster::{LayoutVersion, MemberId, Partition, api::code};
 
 use super::{Linearizable, Outcome, not_applied, unknown};
 use crate::{
@@ -33,7 +33,7 @@ impl Linearizable {
             let owners = self.proposers(&view, partition);
             // Twice through the owners, the second time as a last resort.
             for turn in 0..2 * owners.len() {
-                if retries.is_over() {
+                if retries.is_over() || self.replica.view().is_some_and(|now| now.version() != view.version()) {
                     break;
                 }
                 let (owner, last_resort) = (owners[turn % owners.len()], turn >= owners.len());
@@ -41,7 +41,7 @@ impl Linearizable {
                 let answer = match view.peer(owner) {
                     Some(peer) if !last_resort && !peer.is_reachable() => continue,
                     Some(peer) => self.forward(&view, peer, proposal).await,
-                    None => Ok(self.propose(proposal).await),
+                    None => Ok(self.propose(view.version(), proposal).await),
                 };
                 match answer {
                     Ok(None) => {}
@@ -64,7 +64,7 @@ impl Linearizable {
     }
 
     /// In the partition's fixed order, but for those that seem to be down or on their way out.
-    fn proposers<'a>(&self, view: &'a ClusterView, partition: Partition) -> Vec<&'a MemberId> {
+    pub(super) fn proposers<'a>(&self, view: &'a ClusterView, partition: Partition) -> Vec<&'a MemberId> {
         let mut owners: Vec<_> = view.ring.proposers(&view.layout, partition).iter().collect();
         owners.sort_by_cached_key(|owner| {
             view.peer(owner).map_or((false, false), |peer| (peer.is_suspect(), peer.is_stopping()))
@@ -72,7 +72,7 @@ impl Linearizable {
         owners
     }
 
-    async fn forward(
+    pub(super) async fn forward(
         &self,
         view: &ClusterView,
         peer: &Arc<Peer>,
@@ -100,13 +100,15 @@ impl Linearizable {
 
     pub(in crate::coordinator) async fn answer_propose(
         self: &Arc<Self>,
+        routed_under: LayoutVersion,
         propose: Propose,
     ) -> Result<Vec<Option<Outcome>>, Refusal> {
-        Ok(join_all(propose.proposals.into_iter().map(|proposal| self.propose(proposal))).await)
+        Ok(join_all(propose.proposals.into_iter().map(|proposal| self.propose(routed_under, proposal))).await)
     }
 
     /// `None` if this node declines, having done nothing.
-    async fn propose(self: &Arc<Self>, Proposal { operation, last_resort, was_read }: Proposal) -> Option<Outcome> {
+    async fn propose(self: &Arc<Self>, routed_under: LayoutVersion, proposal: Proposal) -> Option<Outcome> {
+        let Proposal { operation, last_resort, was_read } = proposal;
         let (in_hand, partition) = (self.writes_in_hand.token(), Partition::of(&operation.key));
         let view = self.replica.state.member_view().ok()?;
         let is_able = view.layout.is_linearizable()
@@ -127,7 +129,7 @@ impl Linearizable {
         if !was_read && let Ok(outcome) = Box::pin(self.read_fast(&view, &operation)).await {
             return Some(outcome);
         }
-        Some(self.enqueue(operation, in_hand).await)
+        Some(self.enqueue(operation, routed_under, in_hand).await)
     }
 }
 

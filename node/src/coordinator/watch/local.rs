@@ -36,7 +36,7 @@ impl Drop for Interest {
 impl From<Update> for KeyChange {
     fn from(Update { seq, entry, has_expired, unchanged_since }: Update) -> Self {
         let (version, Entry { key, stamp, value, expires_at, .. }) = (entry.key_version(), entry);
-        let content = Decision { stamp, version, value: value.filter(|_| !has_expired), expires_at };
+        let content = Decision { stamp, version, value: value.filter(|_| !has_expired), expires_at, lineage: None };
         Self { key, content, has_expired, seq, unchanged_since }
     }
 }

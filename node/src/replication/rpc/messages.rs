@@ -209,7 +209,7 @@ pub enum Action {
     Write(#[serde(with = "codec::optional_value")] Option<Value>, Option<Expiry>),
     /// The expiry applies if this creates the key.
     Increment(i64, Option<Expiry>),
-    /// Runs a round that changes nothing, above the ballot of one that was abandoned.
+    /// Runs a round that changes nothing, above the ballot of one that was abandoned or whose fate is open.
     Finish(Stamp),
 }
 
@@ -238,6 +238,9 @@ pub struct Decision {
     #[serde(with = "codec::optional_value")]
     pub value: Option<Value>,
     pub expires_at: Option<u64>,
+    /// Only for `Action::Finish`: that of the entry which was chosen.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lineage: Option<Arc<Lineage>>,
 }
 
 impl Rpc for Propose {
