@@ -12,6 +12,7 @@ use std::{
 
 use futures::future::BoxFuture;
 use tokio::time::{Instant, sleep};
+use tokio_util::task::TaskTracker;
 use understudy_cluster::{Incarnation, MemberId, Role, znode::Addresses};
 use understudy_node::{
     clock::Clock,
@@ -67,6 +68,8 @@ pub struct Node {
     is_told_to_stop: Cell<bool>,
     /// It has stopped, or its store has failed, and the process is about to end.
     pub has_ended: Cell<bool>,
+    /// Clients' requests in hand. It is closed when the real process would stop listening.
+    pub requests: TaskTracker,
 }
 
 pub struct SkewedClock {
@@ -113,8 +116,8 @@ impl Machine {
             let (membership, work) =
                 Membership::with_task(coordinator.clone(), self.profile.clone(), Arc::new(zookeeper));
             scheduler::spawn_in(process, work);
-            let (drain_period, (is_told_to_stop, has_ended)) = (world.shape.drain_period, Default::default());
-            Ok(Rc::new(Node { process, coordinator, membership, drain_period, is_told_to_stop, has_ended }))
+            let (drain_period, (is_told_to_stop, has_ended, requests)) = (world.shape.drain_period, Default::default());
+            Ok(Rc::new(Node { process, coordinator, membership, drain_period, is_told_to_stop, has_ended, requests }))
         })?;
         self.has_power.set(true);
         trace::note(format_args!("{} starts", self.id));
@@ -173,7 +176,11 @@ impl Node {
     pub fn stop(self: Rc<Self>) {
         if !self.is_told_to_stop.replace(true) {
             scheduler::spawn_in(self.process, async move {
-                drain_and_close(&self.coordinator, self.drain_period, async {}).await.ok();
+                let close_clients = async {
+                    self.requests.close();
+                    self.requests.wait().await
+                };
+                drain_and_close(&self.coordinator, self.drain_period, close_clients).await.ok();
                 self.exit().await;
             });
         }

@@ -221,11 +221,15 @@ pub fn applied_nothing(error: &ApiError) -> bool {
     [code::UNAVAILABLE, code::OVERLOADED].contains(&error.code.as_str())
 }
 
-/// Runs a request in the node's process. `None` if that died first.
+/// Runs a request in the node's process. `None` if that died first, or no longer listens.
 pub async fn on<T: 'static>(node: Rc<Node>, request: impl AsyncFnOnce(&Node) -> T + 'static) -> Option<T> {
     let (sender, answer) = oneshot::channel();
-    if !node.has_ended.get() {
-        scheduler::spawn_in(node.process, async move { drop(sender.send(request(&node).await)) });
+    if !node.has_ended.get() && !node.requests.is_closed() {
+        let in_hand = node.requests.token();
+        scheduler::spawn_in(node.process, async move {
+            let _in_hand = in_hand;
+            sender.send(request(&node).await).ok();
+        });
     } else {
         drop(sender);
     }
