@@ -22,6 +22,7 @@ use crate::{
 };
 
 pub const CONNECTIONS: usize = 64;
+pub const MIB: f64 = (1 << 20) as f64;
 pub const VALUE_BYTES: usize = 256;
 const LONGEST_WAIT_FOR_QUIET: Duration = Duration::from_secs(2);
 const MAX_STOLEN_SHARE: f64 = 0.03;
@@ -67,6 +68,11 @@ pub fn reads(data: &Data) -> Workload {
 
 pub fn data(keys: u64, value_bytes: usize) -> Data {
     Data::new("key/", keys, value_bytes)
+}
+
+/// Of one copy of the keys and values.
+pub fn mebibytes(data: &Data) -> f64 {
+    (data.keys() as usize * (data.key_bytes() + data.value_bytes())) as f64 / MIB
 }
 
 impl Meter {

@@ -7,7 +7,7 @@ use understudy_e2e::Cluster;
 
 use crate::{
     figures::{Metric, SECONDS},
-    meter::{Meter, data},
+    meter::{Meter, data, mebibytes},
     report::{Bound::AtLeast, Page, number},
     systems::{System, Understudy},
 };
@@ -22,7 +22,7 @@ const SHARE: Metric = Metric::new("Of the transfer rate", 2);
 pub async fn measure(meter: &mut Meter) -> Result<()> {
     let shape = Cluster::of(3).nodes_with("--transfer-rate", format!("{TRANSFER_RATE_MIB}MiB"));
     let (store, data) = (Understudy::start("refill", shape).await?, data(4 * meter.settings.keys, VALUE_BYTES));
-    let data_mib = (data.keys() as usize * (data.key_bytes() + VALUE_BYTES)) as f64 / f64::from(1 << 20);
+    let data_mib = mebibytes(&data);
     meter.note(format!("Runs: {}, each of {} MiB in values of 1 KiB.", meter.settings.runs, number(data_mib, 0)));
     store.fill(&data).await?;
     for node in store.cluster.nodes().iter().cycle().take(meter.settings.runs.get()) {

@@ -8,7 +8,7 @@ use understudy_e2e::Cluster;
 
 use crate::{
     figures::{Metric, SECONDS},
-    meter::{CONNECTIONS, Meter, data, once_over, reads},
+    meter::{CONNECTIONS, MIB, Meter, data, mebibytes, once_over, reads},
     report::{Page, number},
     systems::{System, Understudy},
 };
@@ -16,7 +16,6 @@ use crate::{
 const NODES: usize = 5;
 const FACTOR: usize = 3;
 const VALUE_BYTES: usize = 1024;
-const MIB: f64 = (1 << 20) as f64;
 const MOVING: Metric = Metric::new("Of which moving", 1);
 const SENT: Metric = Metric::new("Sent, MiB", 1);
 const LEAST: Metric = Metric::new("Least possible, MiB", 1);
@@ -27,7 +26,7 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
         (Understudy::start("rescale", Cluster::of(NODES)).await?, data(meter.settings.keys, VALUE_BYTES));
     store.fill(&data).await?;
     meter.note(format!("One run each, with {} values of 1 KiB at factor {FACTOR}.", number(data.keys() as f64, 0)));
-    let stored_mib = (data.keys() as usize * (data.key_bytes() + VALUE_BYTES) * FACTOR) as f64 / MIB;
+    let stored_mib = mebibytes(&data) * FACTOR as f64;
     for change in [1, 5, 10] {
         // Either way, it is the even share of the nodes that come or go.
         let least_mib = stored_mib * change as f64 / (NODES + change) as f64;

@@ -6,7 +6,7 @@ use understudy_e2e::Cluster;
 
 use crate::{
     figures::{ERRORS, Metric, RATE},
-    meter::{Meter, VALUE_BYTES, reads, writes},
+    meter::{MIB, Meter, VALUE_BYTES, reads, writes},
     report::Page,
     systems::{System, Understudy},
 };
@@ -28,7 +28,7 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
             for (row, work) in [(format!("reads of {name}"), reads(data)), (format!("writes of {name}"), writes(data))]
             {
                 let rate = meter.run(&row, &store, One, &work).await?.keys_per_second();
-                meter.figures.add(&row, THROUGHPUT, rate * data.value_bytes() as f64 / f64::from(1 << 20));
+                meter.figures.add(&row, THROUGHPUT, rate * data.value_bytes() as f64 / MIB);
             }
         }
     }

@@ -10,21 +10,18 @@ use std::{
 
 use anyhow::Result;
 use tokio::time::{MissedTickBehavior, interval};
-use understudy_client::{
-    Consistency::One,
-    load::{Data, Fault, Session},
-};
+use understudy_client::{Consistency::One, load::Data};
 use understudy_e2e::{Cluster, Node};
 
 use crate::{
     figures::{ERRORS, Metric, P99, P999, RATE},
-    meter::{CONNECTIONS, Meter, data, writes},
+    meter::{CONNECTIONS, MIB, Meter, data, mebibytes, writes},
     report::{
         Bound::{AtLeast, AtMost},
         Page, number,
     },
     sample::Sample,
-    systems::{System, Understudy},
+    systems::{Observed, System, Understudy},
 };
 
 const ROW: &str = "Writes at `one`";
@@ -38,18 +35,19 @@ const WORST_SHARE: Metric = Metric::new("Worst / median", 2);
 const PEAK_DISK: Metric = Metric::new("Peak of disk use, MiB", 0);
 const PEAK_SHARE: Metric = Metric::new("Peak / data", 2);
 const SNAPSHOTS: Metric = Metric::new("Snapshots", 0);
-const MIB: f64 = (1 << 20) as f64;
 
 pub async fn measure(meter: &mut Meter) -> Result<()> {
     let (length, data) = (meter.settings.steady, data(meter.settings.keys * KEYS_PER_THOUSAND / 1000, VALUE_BYTES));
-    let data_mib = (data.keys() as usize * (data.key_bytes() + VALUE_BYTES)) as f64 / MIB;
+    let data_mib = mebibytes(&data);
     let shown = humantime::format_duration(length);
     meter.note(format!("One run of {shown}, on {} MiB in values of 1 KiB.", number(data_mib, 0)));
     let store = Understudy::start("steady", Cluster::of(3)).await?;
     store.fill(&data).await?;
     let snapshots = async || store.cluster.nodes()[0].metric("snapshots_total").await;
     let (written, snapshots_before) = (Arc::new(AtomicU64::new(0)), snapshots().await?);
-    let sessions = store.sessions(One, CONNECTIONS).await?.into_iter().map(|it| Counting(it, written.clone()));
+    let counted = written.clone();
+    let count = move |_: &Data, keys: &[u64]| _ = counted.fetch_add(keys.len() as u64, Relaxed);
+    let sessions = store.sessions(One, CONNECTIONS).await?.into_iter().map(|it| Observed(it, count.clone()));
 
     let mut looks = Vec::new();
     let observe = async {
@@ -94,25 +92,6 @@ async fn observe(nodes: &[Arc<Node>], written: &AtomicU64, length: Duration) -> 
         looks.push(Look { at, written, disk_bytes: nodes.iter().map(|node| node.disk_bytes()).max().unwrap_or(0) });
     }
     looks
-}
-
-/// Counts the keys whose writes were acknowledged.
-struct Counting<S>(S, Arc<AtomicU64>);
-
-impl<S: Session> Session for Counting<S> {
-    async fn open(&mut self) -> Result<(), Fault> {
-        self.0.open().await
-    }
-
-    async fn read(&mut self, data: &Data, key: u64) -> Result<(), Fault> {
-        self.0.read(data, key).await
-    }
-
-    async fn write(&mut self, data: &Data, keys: &[u64]) -> Result<(), Fault> {
-        self.0.write(data, keys).await?;
-        self.1.fetch_add(keys.len() as u64, Relaxed);
-        Ok(())
-    }
 }
 
 pub fn present(page: &mut Page) {

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::{task::JoinSet, time::sleep};
 use understudy_client::{
     Client, Consistency,
-    load::{self, Data, Fault, Order, Session, Workload},
+    load::{self, Data, Order, Session, Workload},
 };
 use understudy_e2e::{Cluster, Node, eventually, procfs};
 
@@ -28,7 +28,7 @@ use crate::{
         Bound::{AtLeast, AtMost, Under},
         Page, number,
     },
-    systems::{Etcd, Sse, System, Understudy, Watcher},
+    systems::{Etcd, Observed, Sse, System, Understudy, Watcher},
 };
 
 const DELAY: [&str; 2] = ["Understudy", "etcd"];
@@ -129,25 +129,6 @@ fn follow(watchers: Vec<impl Watcher>, visit: impl Fn(&[u8]) + Clone + Send + Sy
     watchers.into_iter().map(follow).collect()
 }
 
-/// Notes when each key's write was acknowledged.
-struct Noting<S>(S, Arc<Mutex<HashMap<Vec<u8>, Instant>>>);
-
-impl<S: Session> Session for Noting<S> {
-    async fn open(&mut self) -> Result<(), Fault> {
-        self.0.open().await
-    }
-
-    async fn read(&mut self, data: &Data, key: u64) -> Result<(), Fault> {
-        self.0.read(data, key).await
-    }
-
-    async fn write(&mut self, data: &Data, keys: &[u64]) -> Result<(), Fault> {
-        self.0.write(data, keys).await?;
-        self.1.lock().extend(keys.iter().map(|key| (data.key(*key).into(), Instant::now())));
-        Ok(())
-    }
-}
-
 /// An event that comes before its write is acknowledged counts as no delay. One that never comes is an error.
 async fn measure_delay(
     meter: &mut Meter,
@@ -157,7 +138,8 @@ async fn measure_delay(
     data: &Data,
 ) -> Result<()> {
     meter.wait_until_quiet().await?;
-    let (acknowledged, arrived, watcher_count) = (Arc::default(), Arc::new(Mutex::new(Vec::new())), watchers.len());
+    let acknowledged = Arc::new(Mutex::new(HashMap::<Vec<u8>, Instant>::new()));
+    let (arrived, watcher_count) = (Arc::new(Mutex::new(Vec::new())), watchers.len());
     let noted = arrived.clone();
     let _following = follow(watchers, move |key| noted.lock().push((key.to_vec(), Instant::now())));
     let work = Workload {
@@ -166,7 +148,11 @@ async fn measure_delay(
         requests: data.keys(),
         ..writes(data)
     };
-    let writers = writers.into_iter().map(|session| Noting(session, Arc::clone(&acknowledged))).collect();
+    let times = acknowledged.clone();
+    let note = move |data: &Data, keys: &[u64]| {
+        times.lock().extend(keys.iter().map(|key| (data.key(*key).into(), Instant::now())))
+    };
+    let writers = writers.into_iter().map(|session| Observed(session, note.clone())).collect();
     let report = load::run(writers, &work, sleep(meter.settings.duration)).await?;
     sleep(Duration::from_secs(1)).await;
 
