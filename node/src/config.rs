@@ -95,7 +95,7 @@ pub struct Config {
     /// Sync the log this often instead of with every batch. A power cut then loses that much of the writes at `one`
     #[arg(long, env = "UNDERSTUDY_SYNC_INTERVAL", value_name = "DURATION", default_value = "0s", value_parser = duration, help_heading = "Storage")]
     sync_interval: Duration,
-    /// Take a snapshot when the log has grown by this, or by the last snapshot's size if that is more [default: 256MiB,
+    /// Take a snapshot when the log has grown by this, or by a third of the data if that is more [default: 128MiB,
     /// or a sixteenth of the volume if that is less]
     #[arg(long, env = "UNDERSTUDY_SNAPSHOT_SIZE", value_name = "SIZE", value_parser = positive_size, help_heading = "Storage")]
     snapshot_size: Option<u64>,
@@ -180,7 +180,7 @@ impl Config {
         let share_of_volume = self.volume_size.or(file_system_bytes).map_or(u64::MAX, |bytes| bytes / 16);
         storage::Settings {
             sync_interval: self.sync_interval,
-            snapshot_bytes: self.snapshot_size.unwrap_or(share_of_volume.clamp(1 << 20, 256 << 20)),
+            snapshot_bytes: self.snapshot_size.unwrap_or(share_of_volume.clamp(1 << 20, 128 << 20)),
             cache_bytes: memory.cache_bytes - memory.block_cache_bytes(),
             flush_bytes: memory.flush_bytes,
             snapshot_interval: self.snapshot_interval,

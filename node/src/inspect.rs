@@ -8,7 +8,7 @@ use understudy_cluster::api::JsonEntry;
 use crate::storage::{
     self, Directory, Record,
     disk::{Disk, numbered_files, numbered_name},
-    snapshot,
+    snapshot::{Manifest, Part, part},
     wal::{
         frame::{FILE_HEADER_BYTES, FileHeader, FileKind, FrameReader},
         segment,
@@ -33,35 +33,36 @@ fn print_named_file(path: &Path, output: &mut dyn Write) -> Result<()> {
 }
 
 fn print_directory(disk: &dyn Disk, output: &mut dyn Write) -> Result<()> {
-    let (snapshot, segments) = (numbered_files(disk, snapshot::PREFIX)?.pop(), numbered_files(disk, segment::PREFIX)?);
-    ensure!(snapshot.is_some() || !segments.is_empty(), "{} has no log and no snapshot", disk.describe(""));
-    if let Some(seq) = snapshot {
-        print_file(disk, &snapshot::name(seq), 0, false, output)?;
+    let (manifest, segments) = (Manifest::load(disk), numbered_files(disk, segment::PREFIX)?);
+    let (parts, after_seq) = match &manifest {
+        Ok(manifest) => (manifest.parts.iter().map(Part::name).collect(), manifest.oldest_seq()),
+        Err(storage::Error::Damaged { .. }) => (Manifest::all_parts(disk)?, 0),
+        Err(error) => return Err(error.clone().into()),
+    };
+    ensure!(!parts.is_empty() || !segments.is_empty(), "{} has no log and no snapshot", disk.describe(""));
+    for name in &parts {
+        print_file(disk, name, 0, false, output)?;
     }
     for first in &segments {
-        print_file(
-            disk,
-            &numbered_name(segment::PREFIX, *first),
-            snapshot.unwrap_or(0),
-            Some(first) == segments.last(),
-            output,
-        )?;
+        let (name, is_last) = (numbered_name(segment::PREFIX, *first), Some(first) == segments.last());
+        print_file(disk, &name, after_seq, is_last, output)?;
     }
-    Ok(())
+    Ok(manifest.map(drop)?)
 }
 
 fn print_file(disk: &dyn Disk, name: &str, after_seq: u64, may_end_torn: bool, output: &mut dyn Write) -> Result<()> {
     let header = FileHeader::read(disk, name)?;
-    let is_log = header.kind == FileKind::Log;
-    let mut frames =
-        FrameReader::open(disk, name, header.salt, FILE_HEADER_BYTES as u64, if is_log { header.base } else { 0 })?;
+    if header.kind == FileKind::Snapshot {
+        let print = |records: Vec<_>| records.into_iter().try_for_each(|it| print_record(header.base, it, output));
+        return part::read(disk, name, &header, print);
+    }
+    let mut frames = FrameReader::open(disk, name, header.salt, FILE_HEADER_BYTES as u64, header.base)?;
     loop {
         let frame = match frames.next_frame() {
-            Ok(Some(frame)) if is_log || frame.header.count > 0 => frame,
-            Ok(None) if !is_log => return Err(frames.damaged(frames.end, "the snapshot has no end mark").into()),
-            Ok(_) => return Ok(()),
+            Ok(Some(frame)) => frame,
+            Ok(None) => return Ok(()),
             Err(storage::Error::Damaged { .. })
-                if is_log && may_end_torn && segment::ends_torn(disk, name, &header, &frames)? =>
+                if may_end_torn && segment::ends_torn(disk, name, &header, &frames)? =>
             {
                 return Ok(());
             }
@@ -72,17 +73,16 @@ fn print_file(disk: &dyn Disk, name: &str, after_seq: u64, may_end_torn: bool, o
             records.push((seq, record.into_record().map_err(|error| frames.damaged(offset, error.to_string()))?));
             Ok(())
         })?;
-        for (seq, record) in records.into_iter().filter(|(seq, _)| !is_log || *seq > after_seq) {
-            // Purges and dropped partitions concern this copy alone, and are no entries.
-            if let Record::Store { entry, origin } = record {
-                let json = JsonEntry {
-                    seq: Some(if is_log { seq } else { header.base }),
-                    incarnation: origin.map(|it| it.incarnation),
-                    ..entry.try_into()?
-                };
-                // A value keeps the line breaks that it was put with, and in JSON those can only be spacing.
-                writeln!(output, "{}", serde_json::to_string(&json)?.replace(['\n', '\r'], " "))?;
-            }
+        for (seq, record) in records.into_iter().filter(|(seq, _)| *seq > after_seq) {
+            print_record(seq, record, output)?;
         }
     }
+}
+
+fn print_record(seq: u64, record: Record, output: &mut dyn Write) -> Result<()> {
+    // Purges and dropped partitions concern this copy alone, and are no entries.
+    let Record::Store { entry, origin } = record else { return Ok(()) };
+    let json = JsonEntry { seq: Some(seq), incarnation: origin.map(|it| it.incarnation), ..entry.try_into()? };
+    // A value keeps the line breaks that it was put with, and in JSON those can only be spacing.
+    Ok(writeln!(output, "{}", serde_json::to_string(&json)?.replace(['\n', '\r'], " "))?)
 }

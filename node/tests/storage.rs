@@ -128,6 +128,25 @@ async fn a_run_does_not_repeat_the_stamp_of_a_write_that_the_last_run_has_lost()
 }
 
 #[tokio::test]
+async fn a_segment_that_could_not_be_removed_goes_with_the_next_trim_and_leaves_no_gap() {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path());
+    for key in ["a", "b", "c"] {
+        write(&store, &[key]).await;
+        store.snapshot().await.unwrap();
+    }
+    store.close().await.unwrap();
+    let disk = Arc::new(Directory::unlocked(folder.path()));
+    let appender = Log::open(disk.clone(), 0, 1 << 20).unwrap();
+    let (first, aside) = (folder.path().join(SEGMENT), folder.path().join("aside"));
+    fs::rename(&first, &aside).and_then(|()| fs::create_dir(&first)).unwrap();
+    appender.log().trim(1, u64::MAX, 0).unwrap_err();
+    fs::remove_dir(&first).and_then(|()| fs::rename(&aside, &first)).unwrap();
+    appender.log().trim(2, u64::MAX, 0).unwrap();
+    assert_eq!(Log::open(disk, 0, 1 << 20).unwrap().log().first_seq(), 3);
+}
+
+#[tokio::test]
 async fn a_store_goes_on_after_a_torn_batch_and_keeps_what_it_writes_then() {
     let ((log, ends), first, second) = (three_batches().await, TempDir::new().unwrap(), TempDir::new().unwrap());
     fs::write(first.path().join(SEGMENT), &log[..ends[2] - 1]).unwrap();

@@ -8,7 +8,7 @@ use crate::{
     planner::{Health, Hold, Inputs, Plan, Spec, View, progress_percent},
 };
 
-/// A volume holds the state, a snapshot, the next one while it is written, and a log as large as a snapshot.
+/// A volume holds the state with its replaced rows, the snapshot and the log, and should never be quite full.
 const VOLUME_BYTES_PER_DATA_BYTE: u64 = 4;
 
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -172,6 +172,7 @@ impl Disk for Volume {
     }
 }
 
+#[derive(Clone)]
 struct OpenFile {
     volume: Volume,
     name: String,
@@ -180,6 +181,16 @@ struct OpenFile {
 impl OpenFile {
     fn edit(&self, edit: impl FnOnce(&mut File)) -> io::Result<()> {
         self.volume.change()?.files.get_mut(&self.name).map(edit).ok_or(ErrorKind::NotFound.into())
+    }
+
+    fn sync_up_to(&self, length: usize) -> io::Result<()> {
+        self.edit(|file| file.synced = file.synced.max(length.min(file.bytes.len()))).inspect_err(|_| {
+            // Otherwise the process died just before the sync, and the kernel still writes the pages.
+            let files = &mut self.volume.0.lock().contents.files;
+            if let Some(file) = files.get_mut(&self.name).filter(|file| file.unwritten.is_empty() && chance(50)) {
+                (file.unwritten, file.synced) = (file.synced..file.bytes.len(), file.bytes.len());
+            }
+        })
     }
 }
 
@@ -196,14 +207,10 @@ impl AppendFile for OpenFile {
         self.edit(|file| file.padded = length as usize)
     }
 
-    fn sync(&mut self) -> io::Result<()> {
-        self.edit(|file| file.synced = file.bytes.len()).inspect_err(|_| {
-            // Otherwise the process died just before the sync, and the kernel still writes the pages.
-            let files = &mut self.volume.0.lock().contents.files;
-            if let Some(file) = files.get_mut(&self.name).filter(|file| file.unwritten.is_empty() && chance(50)) {
-                (file.unwritten, file.synced) = (file.synced..file.bytes.len(), file.bytes.len());
-            }
-        })
+    fn prepare_sync(&self) -> Box<dyn FnOnce() -> io::Result<()> + Send> {
+        let length = self.volume.0.lock().contents.files.get(&self.name).map_or(0, |file| file.bytes.len());
+        let this = self.clone();
+        Box::new(move || this.sync_up_to(length))
     }
 
     fn truncate(&mut self, length: u64) -> io::Result<()> {

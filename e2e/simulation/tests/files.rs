@@ -89,9 +89,12 @@ fn layout() -> Result<Layout> {
 
 /// A volume that needs both its snapshot and its log to start, and the entries in the order written.
 #[tokio::main(flavor = "current_thread")]
-async fn used_volume() -> Result<(Volume, Vec<Entry>)> {
+async fn used_volume(has_parts: bool) -> Result<(Volume, Vec<Entry>)> {
     let (disk, mut entries) = (Volume::default(), Vec::new());
     let replica = start(&disk, Threads::Inline)?;
+    if has_parts {
+        replica.store.allow_snapshot_parts();
+    }
     replica.state.offer_layout(layout()?);
     replica.state.watch_view().wait_for(Option::is_some).await?;
     for index in 0..KEYS {
@@ -114,7 +117,16 @@ async fn used_volume() -> Result<(Volume, Vec<Entry>)> {
 
 /// Calls `check` with what each node that did start holds of the keys, and what was written.
 fn start_from_mutated(prefix: &str, reseal: fn(&mut Vec<u8>), check: fn(&[Option<Entry>], &[Entry])) -> Result<()> {
-    let (disk, entries) = used_volume()?;
+    let forms: &[bool] = if prefix == "snapshot-" { &[false, true] } else { &[true] };
+    forms.iter().try_for_each(|has_parts| mutate(used_volume(*has_parts)?, prefix, reseal, check))
+}
+
+fn mutate(
+    (disk, entries): (Volume, Vec<Entry>),
+    prefix: &str,
+    reseal: fn(&mut Vec<u8>),
+    check: fn(&[Option<Entry>], &[Entry]),
+) -> Result<()> {
     let name = disk.list()?.into_iter().filter(|name| name.starts_with(prefix)).max().expect("the node made this file");
     let (intact, mut sample, mut refused) = (disk.copy(), Vec::new(), 0);
     disk.read(&name, 0)?.0.read_to_end(&mut sample)?;
@@ -171,7 +183,9 @@ fn a_damaged_log_is_refused_or_loses_only_its_end() -> Result<()> {
 
 #[test]
 fn a_damaged_snapshot_or_document_is_refused_or_loses_nothing() -> Result<()> {
-    ["snapshot-", "cluster", "identity"].into_iter().try_for_each(|file| start_from_mutated(file, |_| {}, holds_all))
+    ["snapshot-", "manifest", "cluster", "identity"]
+        .into_iter()
+        .try_for_each(|file| start_from_mutated(file, |_| {}, holds_all))
 }
 
 #[test]
@@ -183,7 +197,9 @@ fn nonsense_behind_good_checksums_in_a_log_or_snapshot_causes_no_panic() -> Resu
 
 #[test]
 fn nonsense_behind_a_good_checksum_in_a_document_causes_no_panic() -> Result<()> {
-    ["cluster", "identity"].into_iter().try_for_each(|file| start_from_mutated(file, reseal_document, holds_all))
+    ["manifest", "cluster", "identity"]
+        .into_iter()
+        .try_for_each(|file| start_from_mutated(file, reseal_document, holds_all))
 }
 
 #[tokio::test]

@@ -222,6 +222,27 @@ async fn a_data_directory_in_the_first_format_opens_whole_with_its_state_and_wit
 }
 
 #[tokio::test]
+async fn a_data_directory_with_a_snapshot_in_compressed_parts_opens_whole_and_can_be_inspected() -> Result<()> {
+    let node = Node::new(&Scratch::for_test()?, "solo")?;
+    for left_out in ["--exclude=nothing", "--exclude=./state"] {
+        fs::create_dir(&node.data_dir)?;
+        let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/data-v3.tar.gz");
+        ensure!(Command::new("tar").args([left_out, "-xzf", fixture]).current_dir(&node.data_dir).status()?.success());
+        assert!(files(&node, "snapshot-").len() > 1);
+        assert_eq!(inspect(&node.data_dir).await?.len(), 22);
+        node.start_ready().await?;
+        for index in 10..30 {
+            assert_eq!(node.get(&format!("key{index}")).await?, Some(json!(format!("{index}").repeat(100))));
+        }
+        // The first is in the snapshot, and the second in the log after it.
+        assert_eq!((node.get("counter").await?, node.get("later").await?), (Some(json!(42)), Some(json!(true))));
+        assert_eq!(node.process.log().contains("state_rebuilt"), left_out.ends_with("state"));
+        node.wipe()?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
 async fn copies_that_differ_behind_the_logs_back_converge_by_digests() -> Result<()> {
     scenarios::repair_of_ten_keys(Dataset::new(3000, 1000), 0.1).await
 }

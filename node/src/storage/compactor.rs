@@ -1,95 +1,132 @@
 //! Decides when to take a snapshot, and gives back the space that it makes unnecessary.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 
-use tokio::time::{Instant, sleep};
+use futures::future::join;
+use tokio::{
+    sync::OwnedMutexGuard,
+    time::{Instant, sleep},
+};
 use understudy_cluster::api::SnapshotInfo;
 
-use super::{Error, Result, Store, commit::job::Then, snapshot};
+use super::{Error, Result, Store, commit::job::Then, snapshot::Taker};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 /// Less than this is not worth rewriting the table for.
 const MIN_RECLAIMABLE_BYTES: u64 = 1 << 20;
+/// The log grows to the data's size divided by this. A shorter one saves disk, and costs more snapshots.
+const DATA_PER_LOG: u64 = 3;
+/// About what a record takes beside its key and value.
+const RECORD_OVERHEAD_BYTES: u64 = 48;
 
-pub(super) struct LastSnapshot {
-    pub seq: u64,
-    pub bytes: u64,
-    pub taken: Instant,
+pub(super) struct Compactor {
+    taker: Taker,
+    last_snapshot: Instant,
     /// The most data that the state has held since its table was last compacted.
-    pub peak_data_bytes: u64,
+    peak_data_bytes: u64,
+}
+
+/// Blocking work takes it along, so that work whose caller has gone cannot overlap the next snapshot.
+type Turn = OwnedMutexGuard<Compactor>;
+
+impl Compactor {
+    pub fn new(taker: Taker) -> Self {
+        Self { taker, last_snapshot: Instant::now(), peak_data_bytes: 0 }
+    }
 }
 
 impl Store {
     /// Takes a snapshot now. Writes go on meanwhile.
     pub async fn snapshot(&self) -> Result<SnapshotInfo> {
-        let mut last = self.last_snapshot.lock().await;
-        self.take_snapshot(&mut last).await
+        let turn = self.take_snapshot(self.compactor.clone().lock_owned().await).await?;
+        Ok(turn.taker.manifest.info())
     }
 
-    async fn take_snapshot(&self, last: &mut LastSnapshot) -> Result<SnapshotInfo> {
+    /// Lets snapshots be compressed and in parts, once no rollback to a version that cannot read those is possible.
+    pub fn allow_snapshot_parts(&self) {
+        self.may_use_snapshot_parts.store(true, SeqCst);
+    }
+
+    async fn take_snapshot(&self, mut turn: Turn) -> Result<Turn> {
+        let may_use_parts = self.may_use_snapshot_parts.load(SeqCst);
+        let (steps, mut turn) =
+            self.blocking(move |shared| Ok((turn.taker.plan(shared, may_use_parts)?, turn))).await?;
         self.control(Then::StartSegment).await?;
-        let view = self.blocking(|shared| Ok(shared.state.view())).await?;
-        // A crash must not leave a snapshot that is ahead of the log.
-        self.control(Then::Continue).await?;
-        let info = self
-            .blocking(move |shared| {
-                let _alone = shared.writing_snapshot.lock();
-                let (disk, state) = (shared.disk.as_ref(), &shared.state);
-                let info = snapshot::write(disk, view, shared.log.format(), state.throttle(), || shared.is_closed())?;
-                state.allow_merging_again();
-                // Otherwise a crash could leave the state behind the trimmed log, and cost a rebuild.
-                state.flush(disk)?;
-                Ok(info)
-            })
-            .await?;
-        (last.seq, last.bytes, last.taken) = (info.seq, info.bytes, Instant::now());
-        self.shared.note_snapshot_bytes(info.bytes);
+        let mut throttle = self.shared.state.throttle();
+        for step in steps {
+            let view = self.blocking(|shared| Ok(shared.state.view())).await?;
+            // A crash must not leave a snapshot that is ahead of the log.
+            self.sync_through(view.summary.applied).await?;
+            let replace =
+                move |shared: &_| turn.taker.replace(shared, step, view, &mut throttle).map(|()| (turn, throttle));
+            (turn, throttle) = self.blocking(replace).await?;
+        }
+        self.shared.state.allow_merging_again();
+        // The log is trimmed no further than the table goes.
+        self.blocking(|shared| shared.state.flush(shared.disk.as_ref())).await?;
+        turn.last_snapshot = Instant::now();
         self.shared.metrics.snapshots.inc();
+        let SnapshotInfo { seq, entries, bytes } = turn.taker.manifest.info();
         tracing::info!(
             event = "snapshot",
-            seq = info.seq,
-            entries = info.entries,
-            bytes = info.bytes,
+            seq,
+            entries,
+            bytes,
+            parts = turn.taker.manifest.parts.len(),
             "took a snapshot"
         );
-        Ok(info)
+        Ok(turn)
     }
 
     /// `slowest_cursor` is the last record that every peer has read.
     pub async fn run_compactor(&self, slowest_cursor: impl Fn() -> u64) {
-        loop {
-            sleep(CHECK_EVERY).await;
-            match self.compact(slowest_cursor()).await {
-                Ok(()) => {}
-                Err(Error::Stopped) => return,
-                Err(error) => {
-                    tracing::warn!(%error, "could not compact");
-                    sleep(PAUSE_AFTER_FAILURE).await;
-                }
-            }
-        }
+        // Apart from the snapshots, since each part that one replaces frees some of the log.
+        join(repeat(|| self.compact()), repeat(|| self.trim_log(slowest_cursor()))).await;
     }
 
-    async fn compact(&self, slowest_cursor: u64) -> Result<()> {
-        let mut last = self.last_snapshot.lock().await;
-        let data_bytes = self.summary().total().bytes;
-        last.peak_data_bytes = last.peak_data_bytes.max(data_bytes);
+    async fn compact(&self) -> Result<()> {
+        let mut turn = self.compactor.clone().lock_owned().await;
+        let (data, seq) = (self.summary().total(), turn.taker.manifest.oldest_seq());
+        turn.peak_data_bytes = turn.peak_data_bytes.max(data.bytes);
         // Each rule waits for work in proportion to the snapshot that it causes, so their cost for a write is constant.
-        let has_grown = self.shared.log.bytes_after(last.seq) >= self.settings.snapshot_bytes.max(last.bytes);
-        let has_shrunk = last.peak_data_bytes - data_bytes >= data_bytes.max(MIN_RECLAIMABLE_BYTES);
-        let is_due = last.taken.elapsed() >= self.settings.snapshot_interval;
-        if self.head() > last.seq && (has_grown || has_shrunk || is_due) {
-            self.take_snapshot(&mut last).await?;
+        let logged_bytes = data.bytes + (data.values + data.tombstones) * RECORD_OVERHEAD_BYTES;
+        let has_grown =
+            self.shared.log.bytes_after(seq) >= self.settings.snapshot_bytes.max(logged_bytes / DATA_PER_LOG);
+        let has_shrunk = turn.peak_data_bytes - data.bytes >= data.bytes.max(MIN_RECLAIMABLE_BYTES);
+        let is_due = turn.last_snapshot.elapsed() >= self.settings.snapshot_interval;
+        let is_lost = self.shared.log.first_seq() > seq + 1;
+        if self.head() > seq && (is_lost || has_grown || has_shrunk || is_due) {
+            turn = self.take_snapshot(turn).await?;
         }
         if has_shrunk {
-            last.peak_data_bytes = data_bytes;
+            turn.peak_data_bytes = data.bytes;
             self.blocking(|shared| shared.state.merge_all()).await?;
         }
-        let (seq, retention_bytes) = (last.seq, self.settings.retention_bytes);
+        Ok(())
+    }
+
+    async fn trim_log(&self, slowest_cursor: u64) -> Result<()> {
+        // A crash that left the table behind the log's start would cost a rebuild.
+        let seq = self.shared.snapshot_seq.load(SeqCst).min(self.shared.state.flushed_seq());
+        let retention_bytes = self.settings.retention_bytes;
         if self.shared.log.bytes_after(0) > self.shared.log.bytes_after(seq) {
             self.blocking(move |shared| shared.log.trim(seq, slowest_cursor, retention_bytes)).await?;
         }
         Ok(())
+    }
+}
+
+async fn repeat<F: Future<Output = Result<()>>>(work: impl Fn() -> F) {
+    loop {
+        sleep(CHECK_EVERY).await;
+        match work().await {
+            Ok(()) => {}
+            Err(Error::Stopped) => return,
+            Err(error) => {
+                tracing::warn!(%error, "could not compact");
+                sleep(PAUSE_AFTER_FAILURE).await;
+            }
+        }
     }
 }

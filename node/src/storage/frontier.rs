@@ -73,7 +73,8 @@ impl Frontier {
         Ok(())
     }
 
-    pub(super) fn note_all_synced(&self) {
-        self.unsynced_since_ms.store(u64::MAX, SeqCst);
+    /// `None` if all that was logged is on disk.
+    pub(super) fn note_synced(&self, unsynced_since_ms: Option<u64>) {
+        self.unsynced_since_ms.store(unsynced_since_ms.unwrap_or(u64::MAX), SeqCst);
     }
 }

@@ -18,7 +18,10 @@ pub mod wal;
 
 use std::{
     convert::identity,
-    sync::{Arc, atomic::Ordering::SeqCst},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     time::Duration,
 };
 
@@ -35,7 +38,7 @@ pub use shared::Shared;
 pub use state::{Register, view::StateView};
 use tokio::{
     sync::{mpsc, oneshot},
-    time::{Instant, sleep, timeout},
+    time::{sleep, timeout},
 };
 use understudy_cluster::{Entry, Incarnation, MemberId, Partition, stamp::HybridClock};
 pub use wal::record::{Position, Record};
@@ -44,13 +47,15 @@ use self::{
     commit::{
         change::Resolver,
         job::{Job, Then},
+        syncer::Syncer,
         writer::Writer,
     },
-    compactor::LastSnapshot,
+    compactor::Compactor,
     disk::Disk,
     error::{During, unless_disk_full},
     feed::Feed,
     frontier::Frontier,
+    snapshot::Taker,
     state::{State, summary::Summary},
 };
 use crate::{clock::Clock, metrics::Metrics};
@@ -77,6 +82,10 @@ pub struct Settings {
 impl Settings {
     fn segment_bytes(&self) -> u64 {
         (self.snapshot_bytes / 4).clamp(4 << 10, 16 << 20)
+    }
+
+    fn least_part_bytes(&self) -> u64 {
+        self.snapshot_bytes / 8
     }
 
     fn layer_bytes(&self) -> u64 {
@@ -112,7 +121,8 @@ pub struct Store {
     settings: Settings,
     threads: Threads,
     jobs: mpsc::Sender<Job>,
-    last_snapshot: tokio::sync::Mutex<LastSnapshot>,
+    compactor: Arc<tokio::sync::Mutex<Compactor>>,
+    may_use_snapshot_parts: AtomicBool,
 }
 
 impl Store {
@@ -127,31 +137,26 @@ impl Store {
         let recovered = recovery::recover(&host.disk, &settings)?;
         let log = recovered.appender.log().clone();
         let shared = Arc::new(Shared::new(host.disk, recovered.state, log, host.clock, metrics));
-        shared.note_snapshot_bytes(recovered.snapshot_bytes);
+        shared.note_snapshot(&recovered.manifest.info());
         let (jobs, queued) = mpsc::channel(MAX_QUEUED_JOBS);
-        let writer = Writer {
-            shared: shared.clone(),
-            appender: recovered.appender,
-            resolver: Resolver::new(HybridClock::new(id), incarnation),
-            jobs: queued,
-            sync_every_batch: settings.sync_interval.is_zero(),
-            group_commit: Default::default(),
+        let syncer = match host.threads {
+            Threads::Inline => Syncer::Task(|| Box::pin(async {})),
+            Threads::Scheduled { sync_ready, .. } => Syncer::Task(sync_ready),
+            Threads::Dedicated => Syncer::on_threads()?,
         };
+        let (resolver, sync_every_batch) =
+            (Resolver::new(HybridClock::new(id), incarnation), settings.sync_interval.is_zero());
+        let writer = Writer::new(shared.clone(), recovered.appender, resolver, queued, syncer, sync_every_batch);
         match host.threads {
-            Threads::Inline => drop(tokio::spawn(writer.run_as_task(|| Box::pin(async {})))),
-            Threads::Scheduled { spawn, sync_ready, .. } => spawn(Box::pin(writer.run_as_task(sync_ready))),
+            Threads::Inline => drop(tokio::spawn(writer.run())),
+            Threads::Scheduled { spawn, .. } => spawn(Box::pin(writer.run())),
             Threads::Dedicated => {
                 let thread = std::thread::Builder::new().name("writer".into());
-                thread.spawn(|| writer.run_on_this_thread()).during("start", "the writer thread")?;
+                thread.spawn(|| futures::executor::block_on(writer.run())).during("start", "the writer thread")?;
             }
         }
-        let last_snapshot = LastSnapshot {
-            seq: recovered.snapshot_seq,
-            bytes: recovered.snapshot_bytes,
-            taken: Instant::now(),
-            peak_data_bytes: 0,
-        };
-        Ok(Self { shared, settings, threads: host.threads, jobs, last_snapshot: last_snapshot.into() })
+        let compactor = Arc::new(Compactor::new(Taker::new(recovered.manifest, settings.least_part_bytes())).into());
+        Ok(Self { shared, settings, threads: host.threads, jobs, compactor, may_use_snapshot_parts: false.into() })
     }
 
     pub fn get(&self, key: &str) -> Result<Option<Entry>> {
@@ -272,7 +277,9 @@ impl Store {
     ) -> Result<T> {
         let shared = self.shared.clone();
         let work = move |()| shared.watch_for_damage(work(&shared, shared.head.load(SeqCst)));
-        self.run(Job::new(Vec::new(), Durability::Policy, drop, work)).await
+        let (mut job, result) = Job::new(Vec::new(), Durability::Policy, drop, work);
+        job.then = Then::Pause;
+        self.run((job, result)).await
     }
 
     async fn control(&self, then: Then) -> Result<()> {

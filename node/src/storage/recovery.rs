@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use super::{
     Settings,
-    disk::{Disk, TEMPORARY_SUFFIX, numbered_files, numbered_name},
+    disk::{Disk, TEMPORARY_SUFFIX, document::Document, numbered_files, numbered_name},
     error::{During, Error, Result, unless_disk_full, unreadable, unwritable},
-    snapshot,
+    snapshot::{Manifest, part},
     state::State,
     wal::{
+        frame::FileHeader,
         log::{Appender, Log},
         segment,
     },
@@ -21,8 +22,7 @@ const REPLAY_BATCH_BYTES: u64 = 1 << 20;
 pub(super) struct Recovered {
     pub appender: Appender,
     pub state: State,
-    pub snapshot_seq: u64,
-    pub snapshot_bytes: u64,
+    pub manifest: Manifest,
 }
 
 pub(super) fn recover(disk: &Arc<dyn Disk>, settings: &Settings) -> Result<Recovered> {
@@ -30,8 +30,19 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, settings: &Settings) -> Result<Recov
     for name in names.iter().filter(|name| name.ends_with(TEMPORARY_SUFFIX)) {
         disk.remove(name).during("remove", &disk.describe(name))?;
     }
-    let snapshot = numbered_files(disk.as_ref(), snapshot::PREFIX)?.pop();
-    let snapshot_seq = snapshot.unwrap_or(0);
+    // Like any other damage to the snapshot, this matters only if the state must be rebuilt.
+    let (manifest, manifest_damage) = match Manifest::load(disk.as_ref()) {
+        Err(error @ Error::Damaged { .. }) => (Manifest::default(), Some(error)),
+        loaded => (loaded?, None),
+    };
+    let snapshot_seq = manifest.newest_seq();
+    if numbered_files(disk.as_ref(), segment::PREFIX)?.is_empty() {
+        manifest_damage.clone().map_or(Ok(()), Err)?;
+        if manifest.oldest_seq() < snapshot_seq {
+            let problem = "the log is missing, without which the snapshot's parts are not of one time".into();
+            return Err(Error::Damaged { file: disk.describe(Manifest::FILE), offset: 0, problem });
+        }
+    }
     let appender = Log::open(disk.clone(), snapshot_seq, settings.segment_bytes())?;
     let first_seq = appender.log().first_seq();
     let log_damaged = |problem| Error::Damaged {
@@ -55,24 +66,22 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, settings: &Settings) -> Result<Recov
     let state = match kept {
         Ok(state) => state,
         Err(Error::StateDamaged(reason)) => {
-            if first_seq > snapshot_seq + 1 {
-                return Err(log_damaged(format!(
-                    "no snapshot holds the records before {first_seq}, and the state is unusable: {reason}"
-                )));
+            if first_seq > manifest.oldest_seq() + 1 {
+                let problem =
+                    format!("no snapshot holds the records before {first_seq}, and the state is unusable: {reason}");
+                return Err(manifest_damage.unwrap_or_else(|| log_damaged(problem)));
             }
             if appender.head > 0 {
                 tracing::warn!(event = "state_rebuilt", reason, "rebuilding the state from the snapshot and the log");
             }
-            rebuild(disk.as_ref(), snapshot, &appender, settings)?
+            rebuild(disk.as_ref(), &manifest, &appender, settings)?
         }
         Err(error) => return Err(error),
     };
     if marked {
         disk.remove(REBUILD_MARKER).during("remove", &disk.describe(REBUILD_MARKER))?;
     }
-    let size_of = |name: String| disk.read(&name, 0).map(|(_, bytes)| bytes).during("open", &disk.describe(&name));
-    let snapshot_bytes = snapshot.map(snapshot::name).map_or(Ok(0), size_of)?;
-    Ok(Recovered { appender, state, snapshot_seq, snapshot_bytes })
+    Ok(Recovered { appender, state, manifest })
 }
 
 fn reopen(disk: &dyn Disk, appender: &Appender, settings: &Settings) -> Result<State> {
@@ -89,21 +98,27 @@ fn reopen(disk: &dyn Disk, appender: &Appender, settings: &Settings) -> Result<S
     Ok(state)
 }
 
-fn rebuild(disk: &dyn Disk, snapshot: Option<u64>, appender: &Appender, settings: &Settings) -> Result<State> {
+fn rebuild(disk: &dyn Disk, manifest: &Manifest, appender: &Appender, settings: &Settings) -> Result<State> {
     disk.destroy_table().map_err(unwritable)?;
     let state = State::open(disk.open_table().map_err(unwritable)?, settings.cache_bytes, settings.layer_bytes())?;
-    if let Some(seq) = snapshot {
-        let header = snapshot::read(disk, &snapshot::name(seq), |records| {
+    for part in &manifest.parts {
+        let (name, header) = (part.name(), FileHeader::read(disk, &part.name())?);
+        if header.base != part.seq {
+            let file = disk.describe(&name);
+            return Err(Error::Damaged { file, offset: 0, problem: "its header does not match its name".into() });
+        }
+        part::read(disk, &name, &header, |records| {
             let mut batch = state.batch(records.len());
             records.into_iter().try_for_each(|record| batch.apply(record))?;
             batch.commit(0);
             state.make_room(disk)
         })?;
-        if header.base != seq {
-            let file = disk.describe(&snapshot::name(seq));
-            return Err(Error::Damaged { file, offset: 0, problem: "its header does not match its name".into() });
-        }
-        state.batch(0).commit(seq);
+    }
+    if manifest.oldest_seq() < manifest.newest_seq() {
+        tracing::debug!(event = "replayed_over_newer_parts", "the snapshot's parts are of different times");
+    }
+    if !manifest.parts.is_empty() {
+        state.batch(0).commit(manifest.oldest_seq());
     }
     replay(disk, &state, appender)?;
     unless_disk_full(state.flush(disk))?;

@@ -8,7 +8,7 @@ use std::sync::{
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use understudy_cluster::Partition;
+use understudy_cluster::{Partition, api::SnapshotInfo};
 
 use super::{
     commit::group_commit::Arrivals,
@@ -35,12 +35,12 @@ pub struct Shared {
     pub(super) clock: Arc<dyn Clock>,
     pub(super) metrics: Arc<Metrics>,
     pub(super) failure: watch::Sender<Option<Error>>,
-    /// Serializes snapshots: one keeps being written after its caller is cancelled, and must not overlap the next.
-    pub(super) writing_snapshot: Mutex<()>,
-    /// Ahead of `head` while a group waits for its sync.
+    /// Ahead of `head` while groups wait for a sync.
     pub(super) logged: AtomicU64,
     pub(super) head: AtomicU64,
     pub(super) synced: AtomicU64,
+    /// That of the snapshot's oldest part.
+    pub(super) snapshot_seq: AtomicU64,
     pub(super) snapshot_bytes: AtomicU64,
     pub recent: Mutex<Recent>,
     pub feed: Feed,
@@ -67,10 +67,10 @@ impl Shared {
             clock,
             metrics,
             failure: watch::Sender::new(None),
-            writing_snapshot: Mutex::new(()),
             logged: head.into(),
             head: head.into(),
             synced: head.into(),
+            snapshot_seq: 0.into(),
             snapshot_bytes: 0.into(),
             recent: Mutex::new(Recent::after(head)),
             feed: Feed::default(),
@@ -133,13 +133,11 @@ impl Shared {
     pub(super) fn note_position(&self, head: u64, synced: u64) {
         self.head.store(head, SeqCst);
         self.synced.store(synced, SeqCst);
-        if synced == head {
-            self.frontier.note_all_synced();
-        }
     }
 
-    pub(super) fn note_snapshot_bytes(&self, bytes: u64) {
-        self.snapshot_bytes.store(bytes, SeqCst);
+    pub(super) fn note_snapshot(&self, snapshot: &SnapshotInfo) {
+        self.snapshot_seq.store(snapshot.seq, SeqCst);
+        self.snapshot_bytes.store(snapshot.bytes, SeqCst);
     }
 
     pub(super) fn close(&self) {

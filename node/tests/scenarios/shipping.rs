@@ -37,6 +37,23 @@ async fn a_quorum_write_is_pushed_during_its_own_sync_and_needs_that_and_one_ans
 }
 
 #[tokio::test]
+async fn a_write_that_arrives_during_a_sync_is_pushed_at_once_above_the_one_that_is_being_synced() {
+    let (a, b, _c) = healthy_cluster().await;
+    let sync = hold_sync().await;
+    let first = a.write("k", Some("1"), Consistency::Quorum);
+    let earlier = b.receives::<Ship>().await.answer(STORED);
+    let second = a.write("k", Some("2"), Consistency::Quorum);
+    let later = b.receives::<Ship>().await.answer(STORED);
+    assert!(stamp_in(&later) > stamp_in(&earlier) && a.stored("k").is_none());
+    assert!(!first.is_finished() && !second.is_finished());
+
+    drop(sync);
+    assert_eq!(first.await.unwrap().unwrap().stamp, stamp_in(&earlier));
+    assert_eq!(second.await.unwrap().unwrap().stamp, stamp_in(&later));
+    assert_eq!((a.stored("k").unwrap().stamp, a.replica().store.summary().total().values), (stamp_in(&later), 1));
+}
+
+#[tokio::test]
 async fn an_answer_does_not_count_if_its_giver_may_have_been_refilled_from_here_during_the_sync() {
     let (a, b, _c) = healthy_cluster().await;
     let sync = hold_sync().await;

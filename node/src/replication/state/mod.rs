@@ -86,6 +86,9 @@ impl MemberState {
         persistent.begin_run(incarnation, store.head());
         persistent.synced_seq = store.synced();
         document::save(store.disk(), &persistent)?;
+        if persistent.forbids_rollback() {
+            store.allow_snapshot_parts();
+        }
         let remembered = persistent.peers.iter().filter_map(|(id, peer)| Some((id.clone(), peer.addresses.clone()?)));
         let addresses = remembered.chain([(id.clone(), own_addresses)]).collect();
         let covered_horizon = store.summary().horizon;

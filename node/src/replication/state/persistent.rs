@@ -64,11 +64,15 @@ impl Document for PersistentState {
 
     /// The formats have the same fields. The second keeps out a version that has no linearizable rounds.
     fn format(&self) -> u32 {
-        if self.layout.as_ref().is_some_and(Layout::is_linearizable) { 2 } else { 1 }
+        if self.forbids_rollback() { 2 } else { 1 }
     }
 }
 
 impl PersistentState {
+    pub fn forbids_rollback(&self) -> bool {
+        self.layout.as_ref().is_some_and(Layout::is_linearizable)
+    }
+
     pub fn begin_run(&mut self, incarnation: Incarnation, head: u64) {
         if head < self.synced_seq {
             tracing::warn!(head, expected = self.synced_seq, "the log has lost records; refilling from the peers");

@@ -52,6 +52,9 @@ impl MemberState {
             let write = move |shared: &Shared| document::save(shared.disk.as_ref(), &persistent).map(|()| persistent);
             let _step = self.store.watchdog().documents.begin(SYNCS_IN_A_SAVE);
             *self.last_saved.lock() = self.store.blocking(write).await?;
+            if self.last_saved.lock().forbids_rollback() {
+                self.store.allow_snapshot_parts();
+            }
         }
         Ok(())
     }

@@ -40,10 +40,16 @@ impl GroupCommit {
         self.sync_time = (7 * self.sync_time + took) / 8;
     }
 
-    /// `jobs` are those of the group and those that waited behind it.
-    pub fn note_group(&mut self, jobs: usize, has_quorum_writes: bool) {
+    /// Whether the writer should go on during the sync. A quorum write that waited for it before it was pushed would
+    /// take three syncs and not two. On a quick disk, handing the sync to another thread costs more than that.
+    pub fn overlaps(&self, has_quorum_writes: bool) -> bool {
+        has_quorum_writes && self.sync_time > LONGEST_WAIT
+    }
+
+    /// `jobs` are those that were just committed and those that waited behind them.
+    pub fn note_commit(&mut self, jobs: usize, has_quorum_writes: bool) {
         // Quorum writes also wait for a peer's sync, so on a slow disk their clients cannot send again in time.
-        self.expected_jobs = if has_quorum_writes && self.sync_time > LONGEST_WAIT { 0 } else { jobs };
+        self.expected_jobs = if self.overlaps(has_quorum_writes) { 0 } else { jobs };
     }
 
     /// Returns when the expected jobs are there, or after the time of two syncs.

@@ -13,9 +13,11 @@ pub enum Durability {
     Synced,
 }
 
+/// With any but `Continue`, the writer takes no later job until this one is committed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Then {
     Continue,
+    Pause,
     StartSegment,
     Close,
 }

@@ -5,6 +5,7 @@ use std::{
     io::{self, BufReader, Read, Seek, SeekFrom},
     os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
+    sync::Arc,
     thread,
     time::Duration,
 };
@@ -85,7 +86,7 @@ impl Disk for Directory {
     fn append(&self, name: &str) -> io::Result<Box<dyn AppendFile>> {
         let file = File::options().create(true).write(true).truncate(false).open(self.path.join(name))?;
         let end = file.metadata()?.len();
-        Ok(Box::new(OpenFile { file, end, padded_end: end }))
+        Ok(Box::new(OpenFile { file: Arc::new(file), end, padded_end: end }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -163,7 +164,7 @@ pub(crate) fn free_gently(file: &File) -> io::Result<()> {
 }
 
 struct OpenFile {
-    file: File,
+    file: Arc<File>,
     end: u64,
     padded_end: u64,
 }
@@ -185,8 +186,9 @@ impl AppendFile for OpenFile {
         Ok(())
     }
 
-    fn sync(&mut self) -> io::Result<()> {
-        self.file.sync_data()
+    fn prepare_sync(&self) -> Box<dyn FnOnce() -> io::Result<()> + Send> {
+        let file = self.file.clone();
+        Box::new(move || file.sync_data())
     }
 
     fn truncate(&mut self, length: u64) -> io::Result<()> {

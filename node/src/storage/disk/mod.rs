@@ -44,7 +44,11 @@ pub trait AppendFile: Send {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
     /// Makes the file at least this long with zeros, which later appends write over.
     fn pad(&mut self, length: u64) -> io::Result<()>;
-    fn sync(&mut self) -> io::Result<()>;
+    /// The sync of what has been written so far. It can run on another thread while more is appended.
+    fn prepare_sync(&self) -> Box<dyn FnOnce() -> io::Result<()> + Send>;
+    fn sync(&mut self) -> io::Result<()> {
+        self.prepare_sync()()
+    }
     fn truncate(&mut self, length: u64) -> io::Result<()>;
 }
 

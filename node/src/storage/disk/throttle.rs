@@ -33,6 +33,7 @@ const QUIET_SYNC_BYTES: u64 = 4 << 20;
 pub struct Throttle {
     /// Bytes written to the store since it was opened.
     written_bytes: Arc<AtomicU64>,
+    lead: u64,
     written_at_start: u64,
     written_at_step: u64,
     done_bytes: u64,
@@ -49,6 +50,7 @@ impl Throttle {
         let written = written_bytes.load(Relaxed);
         Self {
             written_bytes,
+            lead: LEAD,
             written_at_start: written,
             written_at_step: written,
             done_bytes: 0,
@@ -63,6 +65,10 @@ impl Throttle {
 
     pub(crate) fn reporting_to(self, activity: Arc<Activity>) -> Self {
         Self { progress: Some(activity), ..self }
+    }
+
+    pub(crate) fn with_lead(self, lead: u64) -> Self {
+        Self { lead, ..self }
     }
 
     pub fn done_bytes(&self) -> u64 {
@@ -84,7 +90,7 @@ impl Throttle {
         if written != self.written_at_step {
             self.busy_until = Instant::now() + BUSY_FOR;
         }
-        let is_ahead = self.done_bytes >= LEAD * (written - self.written_at_start);
+        let is_ahead = self.done_bytes >= self.lead * (written - self.written_at_start);
         if Instant::now() < self.busy_until && is_ahead && !is_urgent() {
             thread::sleep(LONGEST_PAUSE.min(self.resumed.elapsed() * *PAUSE_FACTOR));
             self.has_paused_since_sync = true;

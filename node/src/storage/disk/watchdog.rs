@@ -18,6 +18,8 @@ const LOOKS_PER_TIMEOUT: u32 = 16;
 #[derive(Default)]
 pub struct Watchdog {
     pub(crate) log: Activity,
+    /// Apart from `log`, since appends can go on while a sync hangs.
+    pub(crate) log_sync: Arc<Activity>,
     /// The writer's wait for a flush that has fallen behind. Each step of a flush or a merge is progress.
     pub(crate) flush: Arc<Activity>,
     pub documents: Activity,
@@ -84,7 +86,8 @@ impl Watchdog {
     }
 
     pub async fn run(&self, timeout: Duration) {
-        let mut samples = [&self.log, &self.flush, &self.documents].map(|activity| (activity, Sample::default()));
+        let mut samples =
+            [&self.log, &self.log_sync, &self.flush, &self.documents].map(|activity| (activity, Sample::default()));
         loop {
             sleep(timeout / LOOKS_PER_TIMEOUT).await;
             let is_stalled = samples.each_mut().map(|(activity, sample)| sample.is_stalled(activity)).contains(&true);

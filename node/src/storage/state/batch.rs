@@ -9,35 +9,43 @@ use crate::storage::{error::Result, wal::record::Record};
 
 pub struct Batch<'a> {
     state: &'a State,
-    staged: Vec<Staged>,
-    /// Where each key is in `staged`.
-    places: HashMap<String, usize>,
-    horizon: u64,
+    /// Those of the batches that will be committed before this one, newest first.
+    earlier: Vec<&'a Changes>,
+    own: Changes,
     /// If the state has no promise, none need be looked up.
     has_promises: bool,
-    watermarks: Vec<(Partition, u64)>,
+}
+
+/// What a batch has come to.
+pub(crate) struct Changes {
+    pub(super) staged: Vec<Staged>,
+    /// Where each key is in `staged`.
+    places: HashMap<String, usize>,
+    pub(super) horizon: u64,
+    pub(super) watermarks: Vec<(Partition, u64)>,
 }
 
 pub(crate) struct Staged {
     pub key: String,
     pub before: Option<Version>,
     pub after: Option<Version>,
-    /// The entry of `after`, if the batch has stored one.
+    /// The entry of `after`, if this batch or an earlier one has stored one.
     pub entry: Option<Entry>,
     pub promise: Option<Stamp>,
     pub has_new_promise: bool,
 }
 
 impl<'a> Batch<'a> {
-    pub(crate) fn new(state: &'a State, expected_keys: usize) -> Self {
+    pub(crate) fn new(state: &'a State, earlier: Vec<&'a Changes>, expected_keys: usize) -> Self {
         let (staged, places) = (Vec::with_capacity(expected_keys), HashMap::with_capacity(expected_keys));
         let summary = state.summary();
-        let (horizon, has_promises) = (summary.horizon, summary.ballots.promises().len() > 0);
-        Self { state, staged, places, horizon, has_promises, watermarks: Vec::new() }
+        let horizon = earlier.first().map_or(summary.horizon, |newest| newest.horizon);
+        let own = Changes { staged, places, horizon, watermarks: Vec::new() };
+        Self { state, earlier, own, has_promises: summary.ballots.promises().len() > 0 }
     }
 
     pub fn horizon(&self) -> u64 {
-        self.horizon
+        self.own.horizon
     }
 
     pub fn get(&mut self, key: &str) -> Result<Option<&Version>> {
@@ -64,22 +72,33 @@ impl<'a> Batch<'a> {
     }
 
     pub fn watermark(&self, partition: Partition) -> Option<u64> {
-        let staged = self.watermarks.iter().filter(|(of, _)| *of == partition).map(|(_, millis)| *millis);
+        let staged = self.earlier.iter().copied().chain([&self.own]).flat_map(|changes| &changes.watermarks);
+        let staged = staged.filter(|(of, _)| *of == partition).map(|(_, millis)| *millis);
         staged.max().max(self.state.summary().ballots.watermark(partition))
     }
 
     fn stage(&mut self, key: &str) -> Result<&mut Staged> {
         // A key is mostly changed just after it was read.
-        let last = self.staged.len().checked_sub(1).filter(|last| self.staged[*last].key == key);
-        let place = last.or_else(|| self.places.get(key).copied()).unwrap_or(self.staged.len());
-        if place == self.staged.len() {
-            let before = self.state.version(key)?;
-            let promise = self.has_promises.then(|| self.state.summary().ballots.promise(key).cloned()).flatten();
-            let after = before.clone();
-            self.staged.push(Staged { key: key.into(), after, before, entry: None, promise, has_new_promise: false });
-            self.places.insert(key.into(), place);
+        let Changes { staged, places, .. } = &self.own;
+        let last = staged.len().checked_sub(1).filter(|last| staged[*last].key == key);
+        let place = last.or_else(|| places.get(key).copied()).unwrap_or(staged.len());
+        if place == staged.len() {
+            let unchanged = self.look_up(key)?;
+            self.own.staged.push(unchanged);
+            self.own.places.insert(key.into(), place);
         }
-        Ok(&mut self.staged[place])
+        Ok(&mut self.own.staged[place])
+    }
+
+    fn look_up(&self, key: &str) -> Result<Staged> {
+        let (before, entry, promise) = match self.earlier.iter().find_map(|it| it.staged.get(*it.places.get(key)?)) {
+            Some(Staged { after, entry, promise, .. }) => (after.clone(), entry.clone(), promise.clone()),
+            None => {
+                let promise = self.has_promises.then(|| self.state.summary().ballots.promise(key).cloned());
+                (self.state.version(key)?, None, promise.flatten())
+            }
+        };
+        Ok(Staged { key: key.into(), after: before.clone(), before, entry, promise, has_new_promise: false })
     }
 
     /// Records were resolved before they were logged, so applying one decides nothing.
@@ -92,13 +111,13 @@ impl<'a> Batch<'a> {
                 let ballot = if entry.lineage.is_some() { Some(&entry.stamp) } else { ended.as_ref() };
                 let watermark = ballot.map(|ballot| (entry.partition(), ballot.millis));
                 (staged.after, staged.entry) = (Some(entry.version()), Some(entry));
-                self.watermarks.extend(watermark);
+                self.own.watermarks.extend(watermark);
             }
             Record::Remove { key } => self.stage(&key)?.after = None,
             Record::Promise { key, ballot } => self.set_promise(&key, Some(ballot))?,
             Record::DropPromise { key } => self.set_promise(&key, None)?,
-            Record::Watermark { partition, millis } => self.watermarks.push((partition, millis)),
-            Record::Horizon { millis } => self.horizon = self.horizon.max(millis),
+            Record::Watermark { partition, millis } => self.own.watermarks.push((partition, millis)),
+            Record::Horizon { millis } => self.own.horizon = self.own.horizon.max(millis),
         }
         Ok(())
     }
@@ -111,6 +130,10 @@ impl<'a> Batch<'a> {
 
     /// `applied` is the last log record that the state includes afterwards.
     pub fn commit(self, applied: u64) {
-        self.state.commit(&self.staged, &self.watermarks, applied, self.horizon);
+        self.state.commit(&self.own, applied);
+    }
+
+    pub(crate) fn into_changes(self) -> Changes {
+        self.own
     }
 }

@@ -48,6 +48,10 @@ impl State {
         self.watchdog.flush.run(SYNCS_ENDING_A_FLUSH, || self.flush(disk))
     }
 
+    pub(in crate::storage) fn flushed_seq(&self) -> u64 {
+        self.memory.read().flushed_seq
+    }
+
     pub(in crate::storage) fn bytes_to_flush(&self) -> u64 {
         self.memory.read().bytes_after(0)
     }
@@ -71,6 +75,7 @@ impl State {
         memory.flushed_layers = 0;
         written.map_err(unwritable)?;
         self.merge_due.notify_one();
+        memory.flushed_seq = summary.applied;
         memory.layers.drain(..layers.len());
         memory.cache.note_flushed(last.epoch);
         memory.cache.evict();

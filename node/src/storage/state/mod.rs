@@ -26,15 +26,15 @@ use std::{
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use tokio::sync::Notify;
-use understudy_cluster::{Entry, Partition, Stamp, Version};
+use understudy_cluster::{Entry, Stamp, Version};
 
 use self::{
-    batch::{Batch, Staged},
+    batch::{Batch, Changes, Staged},
     cache::{Cache, weight},
     layer::Layer,
     packed::{Packed, pack},
     rows::{SUMMARY, dead_key, entry_key},
-    summary::{Summary, Tally},
+    summary::{RangeChanges, Summary},
     view::StateView,
 };
 use super::{
@@ -82,6 +82,8 @@ struct Memory {
     layers: Vec<Arc<Layer>>,
     /// How many of them a flush is writing.
     flushed_layers: usize,
+    /// The last log record that the table includes.
+    flushed_seq: u64,
     /// Since the last flush began, counting the entries that were replaced, all of which a restart would replay.
     taken_bytes: u64,
     /// As of the last layer.
@@ -134,6 +136,7 @@ impl State {
                 epoch: None,
                 layers: Vec::new(),
                 flushed_layers: 0,
+                flushed_seq: summary.applied,
                 taken_bytes: 0,
                 sealed_summary,
             }),
@@ -208,6 +211,13 @@ impl State {
         self.sealed_view()
     }
 
+    /// Views from now on say how each range has changed since this call.
+    pub(super) fn count_changes_by_range(&self, ends: Arc<[String]>) {
+        let memory = &mut *self.memory.write();
+        self.summary().ranges = RangeChanges::new(ends.clone());
+        Arc::make_mut(&mut memory.sealed_summary).ranges = RangeChanges::new(ends);
+    }
+
     /// Has every entry that was dead by `until_ms`, and may be out of date in all else.
     pub fn view_of_dead(&self, until_ms: u64) -> StateView {
         let first_death = self.memory.read().epoch.as_ref().and_then(|epoch| epoch.first_death);
@@ -225,17 +235,15 @@ impl State {
 
     /// Only one batch may be open at a time.
     pub fn batch(&self, expected_keys: usize) -> Batch<'_> {
-        Batch::new(self, expected_keys)
+        Batch::new(self, Vec::new(), expected_keys)
     }
 
-    pub(super) fn commit(&self, staged: &[Staged], watermarks: &[(Partition, u64)], applied: u64, horizon: u64) {
+    pub(super) fn commit(&self, Changes { staged, watermarks, horizon, .. }: &Changes, applied: u64) {
         let Memory { cache, epoch, taken_bytes, .. } = &mut *self.memory.write();
         let taken_before = *taken_bytes;
         let (epoch, mut summary, mut packed) = (epoch.get_or_insert_default(), self.summary(), Vec::new());
         for Staged { key, before, after, entry, .. } in staged.iter().filter(|staged| staged.before != staged.after) {
-            let tally = &mut summary.tallies[Partition::of(key).index()];
-            before.iter().for_each(|version| tally.subtract(Tally::of(version)));
-            after.iter().for_each(|version| tally.add(Tally::of(version)));
+            summary.note_change(key, before.as_ref(), after.as_ref());
             let [was_dead, is_dead] = [before, after].map(|version| version.as_ref().and_then(Version::dead_since));
             if was_dead != is_dead {
                 epoch.note_death(key, was_dead, is_dead);
@@ -250,7 +258,7 @@ impl State {
         }
         watermarks.iter().for_each(|(partition, millis)| summary.ballots.raise_watermark(*partition, *millis));
         self.written_bytes.fetch_add(*taken_bytes - taken_before, Relaxed);
-        (summary.applied, summary.horizon) = (applied, horizon);
+        (summary.applied, summary.horizon) = (applied, *horizon);
         cache.evict();
     }
 

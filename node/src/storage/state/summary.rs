@@ -3,6 +3,8 @@
 //! Its row is `format u32, applied u64, horizon u64`, then `partition u16` and a tally for each partition that has
 //! entries. With ballots the format is 2, and their records stand before the tallies, behind their length as a `u32`.
 
+use std::sync::Arc;
+
 use bytes::{Buf, BufMut, Bytes};
 use understudy_cluster::{PARTITIONS, Partition, PartitionSet, Version};
 
@@ -30,6 +32,15 @@ impl Tally {
         Self { digest: version.fingerprint, values, tombstones, bytes: version.size as u64 }
     }
 
+    pub fn sum(tallies: &[Tally]) -> Self {
+        tallies.iter().copied().fold(Self::default(), Self::plus)
+    }
+
+    pub fn plus(mut self, other: Tally) -> Self {
+        self.add(other);
+        self
+    }
+
     pub fn add(&mut self, other: Tally) {
         self.combine(other, u64::wrapping_add);
     }
@@ -54,19 +65,46 @@ pub struct Summary {
     pub horizon: u64,
     pub tallies: Vec<Tally>,
     pub ballots: Ballots,
+    /// Not stored.
+    pub(crate) ranges: RangeChanges,
+}
+
+/// What has changed in each of some ranges of keys since they were named, against which a snapshot checks its parts.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct RangeChanges {
+    /// The last key of each range but the last.
+    ends: Arc<[String]>,
+    pub changes: Vec<Tally>,
+}
+
+impl RangeChanges {
+    pub fn new(ends: Arc<[String]>) -> Self {
+        Self { changes: vec![Tally::default(); ends.len() + 1], ends }
+    }
+
+    pub fn index_of(&self, key: &str) -> usize {
+        self.ends.partition_point(|end| end.as_str() < key)
+    }
 }
 
 impl Default for Summary {
     fn default() -> Self {
-        Self { applied: 0, horizon: 0, tallies: vec![Tally::default(); PARTITIONS], ballots: Ballots::default() }
+        let (tallies, ranges) = (vec![Tally::default(); PARTITIONS], RangeChanges::new(Arc::default()));
+        Self { applied: 0, horizon: 0, tallies, ballots: Ballots::default(), ranges }
     }
 }
 
 impl Summary {
     pub fn total(&self) -> Tally {
-        let mut total = Tally::default();
-        self.tallies.iter().for_each(|tally| total.add(*tally));
-        total
+        Tally::sum(&self.tallies)
+    }
+
+    pub(super) fn note_change(&mut self, key: &str, before: Option<&Version>, after: Option<&Version>) {
+        let mut change = after.map(Tally::of).unwrap_or_default();
+        change.subtract(before.map(Tally::of).unwrap_or_default());
+        self.tallies[Partition::of(key).index()].add(change);
+        let range = self.ranges.index_of(key);
+        self.ranges.changes[range].add(change);
     }
 
     pub fn occupied(&self) -> PartitionSet {

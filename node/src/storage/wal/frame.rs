@@ -21,6 +21,7 @@ use crate::storage::{
 
 pub const FILE_HEADER_BYTES: usize = 28;
 pub const FRAME_HEADER_BYTES: usize = 36;
+const MAX_LZ4_RATIO: usize = 255;
 const FRAME_MAGIC: &[u8; 4] = b"FRME";
 
 /// A file has the oldest format that its records allow, so a node that never took part in a linearizable round can be
@@ -30,6 +31,8 @@ pub enum Format {
     Plain = 1,
     /// Adds promises and lineage.
     Linearizable = 2,
+    /// For snapshots only: each payload is its length as a `u32`, and then an LZ4 block.
+    Compressed = 3,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,10 +89,12 @@ impl FileHeader {
         if fields.get_u32_le() != crc32fast::hash(&bytes[..FILE_HEADER_BYTES - 4]) {
             return Err(damaged("the file header's checksum does not match"));
         }
+        let known = if kind == FileKind::Snapshot { Format::Compressed } else { Format::Linearizable } as u32;
         let format = match format {
+            found if found > known => return Err(Error::NewerFormat { file, found, known }),
             ..=1 => Format::Plain,
             2 => Format::Linearizable,
-            found => return Err(Error::NewerFormat { file, found, known: Format::Linearizable as u32 }),
+            3.. => Format::Compressed,
         };
         Ok(Self { kind, format, base, salt })
     }
@@ -160,6 +165,13 @@ impl FrameBuilder {
         self.bytes.len()
     }
 
+    pub fn compressed(mut self) -> Self {
+        let payload = lz4_flex::compress_prepend_size(&self.bytes[FRAME_HEADER_BYTES..]);
+        self.bytes.truncate(FRAME_HEADER_BYTES);
+        self.bytes.extend_from_slice(&payload);
+        self
+    }
+
     pub fn finish(mut self, first: u64, synced: u64, salt: u32) -> Vec<u8> {
         let (header, payload) = self.bytes.split_at_mut(FRAME_HEADER_BYTES);
         let (checked, mut crc) = header.split_at_mut(FRAME_HEADER_BYTES - 4);
@@ -179,6 +191,16 @@ pub struct Frame {
     pub offset: u64,
     pub header: FrameHeader,
     payload: Bytes,
+}
+
+impl Frame {
+    pub fn decompress(&mut self) -> Option<()> {
+        let (length, block) = lz4_flex::block::uncompressed_size(&self.payload).ok()?;
+        // Checked before the allocation, so that no length field can ask for more than its block could hold.
+        let length = Some(length).filter(|length| length / MAX_LZ4_RATIO <= block.len())?;
+        self.payload = lz4_flex::decompress(block, length).ok()?.into();
+        Some(())
+    }
 }
 
 /// Reads frames in order, and checks that their records are numbered without a gap.

@@ -1,8 +1,12 @@
 //! The log: the source of durability. One writer appends frames to its last segment; any thread reads.
 
-use std::{io::Read, sync::Arc};
+use std::{
+    collections::VecDeque,
+    io::{self, Read},
+    sync::Arc,
+};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::{
     frame::{FileHeader, FileKind, Format, FrameBuilder, FrameReader},
@@ -23,6 +27,8 @@ pub struct Log {
     disk: Arc<dyn Disk>,
     /// Never empty.
     segments: RwLock<Vec<Segment>>,
+    /// The segments that were trimmed, and whose files are still to be removed.
+    dropped: Mutex<VecDeque<String>>,
 }
 
 pub struct Appender {
@@ -34,9 +40,14 @@ pub struct Appender {
     /// The file may have zeros up to here.
     padded_bytes: u64,
     segment_bytes: u64,
+    /// Locked for the length of a sync, since the kernel reports a lost write to only one of two that overlap.
+    sync_failure: Arc<Mutex<Option<Error>>>,
     pub head: u64,
     pub synced: u64,
 }
+
+/// Returns the last record that it has put on disk.
+pub type LogSync = Box<dyn FnOnce() -> Result<u64> + Send>;
 
 impl Log {
     /// Verifies the whole log and cuts a torn tail. A missing log begins after record `base`.
@@ -77,8 +88,9 @@ impl Log {
         file.sync().during("sync", &shown)?;
         let (salt, bytes, head) = (last.salt, last.bytes, last.next_seq - 1);
         segments.push(last);
-        let log = Arc::new(Log { disk, segments: RwLock::new(segments) });
-        Ok(Appender { log, file, shown, salt, bytes, padded_bytes: bytes, segment_bytes, head, synced: head })
+        let log = Arc::new(Log { disk, segments: RwLock::new(segments), dropped: Mutex::default() });
+        let (padded_bytes, sync_failure) = (bytes, Arc::default());
+        Ok(Appender { log, file, shown, salt, bytes, padded_bytes, segment_bytes, sync_failure, head, synced: head })
     }
 
     pub fn first_seq(&self) -> u64 {
@@ -140,7 +152,8 @@ impl Log {
     /// Drops the segments that the snapshot covers, but keeps up to `retention_bytes` of them for a peer that has
     /// only read as far as `slowest_cursor`.
     pub fn trim(&self, snapshot_seq: u64, slowest_cursor: u64, retention_bytes: u64) -> Result<()> {
-        let dropped: Vec<_> = {
+        let mut dropped = self.dropped.lock();
+        {
             let mut segments = self.segments.write();
             let covered =
                 segments[..segments.len() - 1].partition_point(|segment| segment.next_seq <= snapshot_seq + 1);
@@ -150,12 +163,17 @@ impl Log {
                 segment.next_seq > slowest_cursor.saturating_add(1) && kept_bytes <= retention_bytes
             });
             let count = covered - kept.count();
-            segments.drain(..count).collect()
-        };
-        // Oldest first, so that a crash leaves no gap.
-        dropped
-            .iter()
-            .try_for_each(|old| self.disk.remove_gently(&old.name()).during("remove", &self.disk.describe(&old.name())))
+            dropped.extend(segments.drain(..count).map(|segment| segment.name()));
+        }
+        // Oldest first, so that neither a crash nor a failure leaves a gap.
+        while let Some(name) = dropped.front() {
+            match self.disk.remove_gently(name) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                removed => removed.during("remove", &self.disk.describe(name))?,
+            }
+            dropped.pop_front();
+        }
+        Ok(())
     }
 }
 
@@ -205,15 +223,26 @@ impl Appender {
 
     /// Takes off what follows the last whole frame, which only the last segment may have.
     fn cut_tail(&mut self) -> Result<()> {
-        self.file.truncate(self.bytes).map_err(|cause| self.fatal("truncate", &cause))?;
+        self.file.truncate(self.bytes).map_err(|cause| fatal("truncate", &self.shown, &cause))?;
         self.padded_bytes = self.bytes;
         Ok(())
     }
 
     /// A failed sync is final, whatever its cause: the kernel may have dropped the pages, and a second try would pass.
-    pub fn sync(&mut self) -> Result<()> {
-        self.file.sync().map_err(|cause| self.fatal("sync", &cause))?;
-        self.synced = self.head;
+    pub fn prepare_sync(&self) -> LogSync {
+        let (sync, head, shown, failure) =
+            (self.file.prepare_sync(), self.head, self.shown.clone(), self.sync_failure.clone());
+        Box::new(move || {
+            let mut failure = failure.lock();
+            if failure.is_none() {
+                *failure = sync().err().map(|cause| fatal("sync", &shown, &cause));
+            }
+            failure.clone().map_or(Ok(head), Err)
+        })
+    }
+
+    fn sync(&mut self) -> Result<()> {
+        self.synced = self.prepare_sync()()?;
         Ok(())
     }
 
@@ -234,10 +263,10 @@ impl Appender {
         let segment = create_segment(disk, format, self.head + 1).map_err(|error| {
             // After a failed replacement, the open file may have lost its name.
             let is_replacing = self.log.segments.read().last().is_some_and(is_empty);
-            if is_replacing { self.fatal("replace", &std::io::Error::other(error)) } else { error }
+            if is_replacing { fatal("replace", &self.shown, &io::Error::other(error)) } else { error }
         })?;
         self.shown = disk.describe(&segment.name());
-        self.file = disk.append(&segment.name()).map_err(|cause| self.fatal("open", &cause))?;
+        self.file = disk.append(&segment.name()).map_err(|cause| fatal("open", &self.shown, &cause))?;
         (self.salt, self.bytes, self.padded_bytes) = (segment.salt, segment.bytes, segment.bytes);
         let mut segments = self.log.segments.write();
         segments.pop_if(|last| is_empty(last));
@@ -252,8 +281,8 @@ impl Appender {
         self.cut_tail()?;
         self.sync()
     }
+}
 
-    fn fatal(&self, verb: &str, cause: &std::io::Error) -> Error {
-        Error::Io { action: format!("cannot {verb} {}", self.shown), cause: cause.to_string() }
-    }
+fn fatal(verb: &str, shown: &str, cause: &io::Error) -> Error {
+    Error::Io { action: format!("cannot {verb} {shown}"), cause: cause.to_string() }
 }

@@ -3,6 +3,7 @@
 //! The log is the journal, and the state's layers are the memtables. So rows go straight into sorted files, and all
 //! work on those runs on the caller's thread, at the pace of its `Throttle`.
 
+mod levels;
 mod pacing;
 
 use std::{
@@ -16,16 +17,17 @@ use std::{
 use bytes::{Buf, Bytes};
 use lsm_tree::{
     AbstractTree, AnyTree, Cache, CompressionType, Config, Guard, SeqNo, SequenceNumberCounter, TableId,
-    compaction::Leveled,
     config::{CompressionPolicy, PartitioningPolicy},
 };
 use parking_lot::{Mutex, RwLock};
 use xxhash_rust::xxh3::xxh3_128;
 
-use self::pacing::{NextMerge, Pacer, Pacing};
+use self::{
+    levels::Levels,
+    pacing::{NextMerge, Pacer, Pacing},
+};
 use super::{RowChange, Rows, Table, TableView, directory::free_gently, throttle::Throttle};
 
-const FILE_BYTES: u64 = 64 << 20;
 /// Each write leaves a run, which every lookup tries until it is merged. From this many on, a write waits for a merge.
 const TOO_MANY_RUNS: usize = 16;
 /// lsm-tree stores a level's number of runs in one byte.
@@ -74,6 +76,12 @@ impl LsmTable {
     fn oldest_viewed(&self) -> SeqNo {
         let viewed = self.viewed.lock();
         viewed.iter().filter_map(Weak::upgrade).map(|seqno| *seqno).fold(self.visible.get(), SeqNo::min)
+    }
+
+    fn levels(&self) -> Levels {
+        let mut sizes: Vec<_> = self.tree.current_version().iter_levels().skip(1).map(|level| level.size()).collect();
+        let last = sizes.pop().unwrap_or(0);
+        Levels::new(last, sizes.into_iter().filter(|bytes| *bytes > 0).count())
     }
 
     fn file_ids(&self) -> BTreeSet<TableId> {
@@ -162,12 +170,12 @@ impl Table for LsmTable {
     }
 
     fn merge(&self, throttle: Throttle) -> io::Result<bool> {
-        let strategy = Arc::new(Leveled::default().with_table_target_size(FILE_BYTES));
+        let strategy = Arc::new(self.levels().strategy());
         self.run_merge(throttle, |oldest| self.tree.compact(strategy, oldest))
     }
 
     fn merge_all(&self, throttle: Throttle) -> io::Result<()> {
-        self.run_merge(throttle, |oldest| self.tree.major_compact(FILE_BYTES, oldest)).map(drop)
+        self.run_merge(throttle, |oldest| self.tree.major_compact(self.levels().file_bytes, oldest)).map(drop)
     }
 
     fn disk_bytes(&self) -> u64 {

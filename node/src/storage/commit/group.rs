@@ -1,0 +1,97 @@
+//! The jobs that share a frame of the log, from their resolution until they can be read.
+
+use understudy_cluster::Partition;
+
+use super::{
+    change::{Change, Outcome, Resolver},
+    job::{Durability, OnCommitted, Then},
+};
+use crate::storage::{
+    Shared,
+    error::Result,
+    feed::Update,
+    state::batch::{Batch, Changes},
+    wal::{
+        frame::FrameBuilder,
+        record::{Position, RawRecord, Record},
+    },
+};
+
+/// About what a record takes beside its key and value.
+const RECORD_OVERHEAD_BYTES: usize = 64;
+
+/// Jobs that are in the log, and wait for its sync.
+pub(super) struct Group {
+    pub effects: Effects,
+    pub waiting: Vec<OnCommitted>,
+    pub bytes: usize,
+    pub durability: Durability,
+    pub then: Then,
+}
+
+/// What a group's records change, none of which shows before the sync.
+pub(super) struct Effects {
+    pub changes: Changes,
+    stored: Vec<(Partition, u64, Option<Position>)>,
+    updates: Vec<Update>,
+    has_records: bool,
+    /// The log's last record, once these are in it.
+    pub head: u64,
+    /// Nothing that this node has stamped here has an earlier time.
+    pub since_ms: u64,
+}
+
+impl Effects {
+    /// Works out the records that follow the record `head`.
+    pub fn resolve(
+        shared: &Shared,
+        resolver: &mut Resolver,
+        mut batch: Batch,
+        head: u64,
+        changes: Vec<Change>,
+    ) -> Result<(Vec<Outcome>, FrameBuilder, Self)> {
+        let now_ms = shared.clock.now_ms();
+        let Shared { feed, frontier, .. } = shared;
+        let (closed, mut since_ms, mut updates) = (frontier.begin_group(now_ms), now_ms, Vec::new());
+        shared.state.prefetch(changes.iter().filter_map(Change::key));
+        let mut frame =
+            FrameBuilder::with_capacity(changes.iter().map(|change| change.size() + RECORD_OVERHEAD_BYTES).sum());
+        let mut outcomes = Vec::with_capacity(changes.len());
+        let mut stored = Vec::with_capacity(changes.len());
+        for change in changes {
+            let seq = head + frame.count() + 1;
+            let (outcome, record) = resolver.resolve(change, &mut batch, seq, now_ms)?;
+            if let Some(record) = record {
+                if let Record::Store { entry, origin } = &record {
+                    let partition = entry.partition();
+                    stored.push((partition, seq, *origin));
+                    frontier.note(entry, partition, &closed, &mut batch)?;
+                    if feed.wants(&entry.key) {
+                        updates.push(feed.describe(entry, seq, &mut batch, now_ms)?);
+                    }
+                }
+                // A ballot is drawn before it reaches the writer, and its entry will have that earlier time.
+                if let Record::Promise { ballot, .. } = &record {
+                    since_ms = since_ms.min(ballot.millis);
+                    frontier.note_unsynced(since_ms);
+                }
+                frame.push(&RawRecord::from(&record));
+                batch.apply(record)?;
+            }
+            outcomes.push(outcome);
+        }
+        let (changes, has_records, head) = (batch.into_changes(), frame.count() > 0, head + frame.count());
+        Ok((outcomes, frame, Self { changes, stored, updates, has_records, head, since_ms }))
+    }
+
+    /// `synced` is the last record that is on disk.
+    pub fn apply(self, shared: &Shared, synced: u64) {
+        // Noted before the entries can be read, so that nobody sees one and takes its partition for unchanged.
+        shared.note_stored(&self.stored);
+        if self.has_records {
+            shared.state.commit(&self.changes, self.head);
+        }
+        shared.note_position(self.head, synced.min(self.head));
+        shared.feed.publish(self.updates);
+    }
+}

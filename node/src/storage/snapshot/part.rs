@@ -1,0 +1,111 @@
+//! One file of a snapshot, in the log's own framing.
+//!
+//! The first record is the GC horizon. The entries follow in key order, then the promises of its keys and all watermarks,
+//! and an empty frame marks the end.
+
+use std::{iter::Peekable, mem};
+
+use understudy_cluster::Entry;
+
+use super::Part;
+use crate::storage::{
+    disk::{Disk, replace_file, throttle::Throttle},
+    error::{During, Error, Result},
+    state::summary::Summary,
+    wal::{
+        frame::{FILE_HEADER_BYTES, FileHeader, FileKind, Format, FrameBuilder, FrameReader},
+        record::{RawRecord, Record},
+    },
+};
+
+const FRAME_BYTES: usize = 64 << 10;
+
+/// Writes the entries of one range of keys into one part after another.
+pub(super) struct PartWriter<'a, I: Iterator> {
+    pub disk: &'a dyn Disk,
+    pub format: Format,
+    pub summary: &'a Summary,
+    /// An error among them, also as their last item, keeps the part from getting its name.
+    pub entries: Peekable<I>,
+    /// The keys that are left begin after this one.
+    pub after: Option<String>,
+    pub through: Option<String>,
+    pub throttle: &'a mut Throttle,
+}
+
+impl<I: Iterator<Item = Result<Entry>>> PartWriter<'_, I> {
+    /// The part ends with the entry that takes it to `max_data_bytes`, or with the range.
+    pub fn write(&mut self, number: Option<u64>, max_data_bytes: u64) -> Result<Part> {
+        let mut part = Part { through: self.through.clone(), ..Part::empty(self.summary.applied, number) };
+        let header = FileHeader::new(FileKind::Snapshot, self.format, part.seq);
+        let (name, mut records, mut bytes) = (part.name(), 0, FILE_HEADER_BYTES as u64);
+        let shown = self.disk.describe(&name);
+        replace_file(self.disk, &name, |file| {
+            file.append(&header.encode()).during("write", &shown)?;
+            let mut flush = |frame: FrameBuilder, throttle: &mut Throttle| {
+                let first = records;
+                records += frame.count();
+                let frame = if header.format == Format::Compressed { frame.compressed() } else { frame };
+                let frame = frame.finish(first, 0, header.salt);
+                file.append(&frame).during("write", &shown)?;
+                bytes += frame.len() as u64;
+                if throttle.take_sync_turn() { file.sync().during("sync", &shown) } else { Ok(()) }
+            };
+            let mut frame = FrameBuilder::default();
+            frame.push(&RawRecord::from(&Record::Horizon { millis: self.summary.horizon }));
+            while let Some(entry) = self.entries.next().transpose()? {
+                if frame.bytes() >= FRAME_BYTES {
+                    flush(mem::replace(&mut frame, FrameBuilder::with_capacity(2 * FRAME_BYTES)), self.throttle)?;
+                }
+                self.throttle.note_row(entry.size());
+                frame.push(&RawRecord::of_entry(&entry, None));
+                (part.entries, part.data_bytes) = (part.entries + 1, part.data_bytes + entry.size() as u64);
+                if part.data_bytes >= max_data_bytes && self.entries.peek().is_some_and(Result::is_ok) {
+                    part.through = Some(entry.key);
+                    break;
+                }
+            }
+            let after = mem::take(&mut self.after);
+            let is_inside = |key: &String| {
+                after.as_ref().is_none_or(|after| key > after) && part.through.as_ref().is_none_or(|last| key <= last)
+            };
+            let ballots = self.summary.ballots.records();
+            ballots
+                .filter(|record| !matches!(record, Record::Promise { key, .. } if !is_inside(key)))
+                .for_each(|record| frame.push(&RawRecord::from(&record)));
+            flush(frame, self.throttle)?;
+            flush(FrameBuilder::default(), self.throttle)
+        })?;
+        self.after.clone_from(&part.through);
+        Ok(Part { bytes, ..part })
+    }
+
+    pub fn is_done(&mut self) -> bool {
+        self.entries.peek().is_none()
+    }
+}
+
+/// Calls `visit` with the records of each frame, and fails unless the file is whole.
+pub fn read<E: From<Error>>(
+    disk: &dyn Disk,
+    name: &str,
+    header: &FileHeader,
+    mut visit: impl FnMut(Vec<Record>) -> std::result::Result<(), E>,
+) -> std::result::Result<(), E> {
+    let mut frames = FrameReader::open(disk, name, header.salt, FILE_HEADER_BYTES as u64, 0)?;
+    while let Some(mut frame) = frames.next_frame()? {
+        if frame.header.count == 0 {
+            return Ok(());
+        }
+        let (offset, mut records) = (frame.offset, Vec::new());
+        if header.format == Format::Compressed {
+            frame.decompress().ok_or_else(|| frames.damaged(offset, "a frame cannot be decompressed"))?;
+        }
+        frames.records(frame, |_, record| {
+            records.push(record.into_record().map_err(|error| frames.damaged(offset, error.to_string()))?);
+            Ok(())
+        })?;
+        visit(records)?;
+    }
+    Err(frames.damaged(frames.end, "the snapshot has no end mark").into())
+}

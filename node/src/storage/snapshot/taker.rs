@@ -1,0 +1,151 @@
+//! Replaces the snapshot's parts, and makes sure that a state which has lost rows never gets into one.
+
+use std::{cell::RefCell, iter, sync::Arc};
+
+use understudy_cluster::{Entry, PARTITIONS};
+
+use super::{Manifest, Part, manifest::KeyRange, part::PartWriter};
+use crate::storage::{
+    Shared, StateView, Throttle,
+    error::{Error, Result, damaged},
+    state::summary::Tally,
+    wal::frame::Format,
+};
+
+/// Beside the snapshot, the disk holds the replacement of one part.
+const PARTS: u64 = 32;
+/// A scan that only reads is quick, and holds on to the table's files that merges replace meanwhile.
+const SURVEY_LEAD: u64 = 16;
+
+pub(in crate::storage) struct Taker {
+    pub manifest: Manifest,
+    least_part_bytes: u64,
+    survey: Option<Survey>,
+}
+
+/// What each range of keys held when the state began to count its changes by range.
+struct Survey {
+    ends: Arc<[String]>,
+    tallies: Vec<Tally>,
+}
+
+/// One range that is to be replaced.
+pub(in crate::storage) struct Step {
+    /// Its place in the order of the keys.
+    index: usize,
+    range: KeyRange,
+    /// `None` if the snapshot must be one file, which version 0.1.0 can read.
+    part_bytes: Option<u64>,
+}
+
+impl Taker {
+    pub fn new(manifest: Manifest, least_part_bytes: u64) -> Self {
+        Self { manifest, least_part_bytes, survey: None }
+    }
+
+    /// The oldest parts come first, so a snapshot that was cut short goes on where it stopped.
+    pub fn plan(&mut self, shared: &Shared, may_use_parts: bool) -> Result<Vec<Step>> {
+        // A rename can fail after it has taken effect, so after a failure only the disk knows which parts are listed.
+        self.manifest = Manifest::load_or_discard(shared.disk.as_ref())?;
+        self.manifest.remove_unlisted(shared.disk.as_ref())?;
+        let part_bytes = (shared.state.summary().total().bytes / PARTS).max(self.least_part_bytes).max(1);
+        let ranges = self.manifest.ranges(part_bytes);
+        let ends: Arc<[String]> = ranges.iter().filter_map(|range| range.through.clone()).collect();
+        if !ends.is_empty() && self.survey.as_ref().is_none_or(|survey| survey.ends != ends) {
+            self.survey = None;
+            self.survey = Some(Survey::take(shared, ends)?);
+        }
+        let part_bytes = (may_use_parts || self.manifest.last_number().is_some()).then_some(part_bytes);
+        let mut steps: Vec<_> =
+            iter::zip(0.., ranges).map(|(index, range)| Step { index, range, part_bytes }).collect();
+        steps.sort_by_key(|step| step.range.oldest_seq);
+        Ok(steps)
+    }
+
+    /// The log must be on disk as far as `view` goes.
+    pub fn replace(&mut self, shared: &Shared, step: Step, view: StateView, throttle: &mut Throttle) -> Result<()> {
+        let disk = shared.disk.as_ref();
+        let parts = self.write_parts(shared, &step, view, throttle);
+        let manifest =
+            self.manifest.with(&step.range, parts.inspect_err(|_| drop(self.manifest.remove_unlisted(disk)))?);
+        manifest.save(disk)?;
+        self.manifest = manifest;
+        shared.note_snapshot(&self.manifest.info());
+        self.manifest.remove_unlisted(disk)
+    }
+
+    fn write_parts(
+        &self,
+        shared: &Shared,
+        Step { index, range, part_bytes }: &Step,
+        view: StateView,
+        throttle: &mut Throttle,
+    ) -> Result<Vec<Part>> {
+        let summary = view.summary.clone();
+        let is_whole = range.after.is_none() && range.through.is_none();
+        let expected = match &self.survey {
+            Some(survey) if !is_whole => survey.tallies[*index].plus(summary.ranges.changes[*index]),
+            _ => summary.total(),
+        };
+        let tallies = RefCell::new(vec![Tally::default(); PARTITIONS]);
+        let is_inside = |entry: &Entry| range.through.as_ref().is_none_or(|last| entry.key <= *last);
+        let entries = view.entries("", range.after.as_deref()).take_while(|it| it.as_ref().map_or(true, is_inside));
+        let entries = entries.map(|entry| {
+            let entry = if shared.is_closed() { Err(Error::Stopped) } else { entry }?;
+            tallies.borrow_mut()[entry.partition().index()].add(Tally::of(&entry.version()));
+            Ok(entry)
+        });
+        // The log is about to be dropped in favour of these files.
+        let verdict = iter::once(()).filter_map(|()| {
+            let tallies = tallies.borrow();
+            let adds_up = if is_whole { *tallies == summary.tallies } else { Tally::sum(&tallies) == expected };
+            (!adds_up).then(|| Err(lost_rows()))
+        });
+        let mut writer = PartWriter {
+            disk: shared.disk.as_ref(),
+            format: if part_bytes.is_some() { Format::Compressed } else { shared.log.format() },
+            summary: &summary,
+            entries: entries.chain(verdict).peekable(),
+            after: range.after.clone(),
+            through: range.through.clone(),
+            throttle,
+        };
+        // A range is split only once it has doubled, since new ends cost the next snapshot a survey.
+        let count = part_bytes.map_or(1, |bytes| (expected.bytes / bytes).max(1));
+        let first_number = part_bytes.map(|_| self.manifest.last_number().map_or(0, |last| last.wrapping_add(1)));
+        let mut parts = Vec::new();
+        while parts.is_empty() || !writer.is_done() {
+            let number = first_number.map(|first| first.wrapping_add(parts.len() as u64));
+            let is_last = parts.len() as u64 + 1 == count;
+            parts.push(writer.write(number, if is_last { u64::MAX } else { expected.bytes / count })?);
+        }
+        Ok(parts)
+    }
+}
+
+impl Survey {
+    /// The digests are kept by partition, so it takes a scan of all keys at one instant to tell what a range must hold.
+    fn take(shared: &Shared, ends: Arc<[String]>) -> Result<Self> {
+        shared.state.count_changes_by_range(ends.clone());
+        let (view, mut throttle) = (shared.state.view(), shared.state.throttle().with_lead(SURVEY_LEAD));
+        let summary = view.summary.clone();
+        let (mut by_partition, mut tallies) =
+            (vec![Tally::default(); PARTITIONS], vec![Tally::default(); ends.len() + 1]);
+        for entry in view.entries("", None) {
+            let entry = if shared.is_closed() { Err(Error::Stopped) } else { entry }?;
+            let tally = Tally::of(&entry.version());
+            by_partition[entry.partition().index()].add(tally);
+            tallies[summary.ranges.index_of(&entry.key)].add(tally);
+            throttle.note_row(entry.size());
+        }
+        if by_partition != summary.tallies {
+            return Err(lost_rows());
+        }
+        iter::zip(&mut tallies, &summary.ranges.changes).for_each(|(tally, change)| tally.subtract(*change));
+        Ok(Self { ends, tallies })
+    }
+}
+
+fn lost_rows() -> Error {
+    damaged("its entries do not add up to its digests")
+}
