@@ -131,6 +131,10 @@ spec:
                     maxLength: 253
                     nullable: true
                     type: string
+                  compress:
+                    default: false
+                    description: Compresses the backups with gzip. Version 0.1.0 cannot restore those.
+                    type: boolean
                   destination:
                     description: "`s3://bucket/prefix`, or a folder in the volume that `claimName` names."
                     maxLength: 1024
@@ -2179,7 +2183,7 @@ spec:
                   snapshotSize:
                     description: >-
                       The least growth of the log that causes a snapshot. Without it, a sixteenth of
-                      the volume, up to 256Mi.
+                      the volume, up to 128Mi.
                     maxLength: 24
                     nullable: true
                     pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|k|M|G|T)?$

@@ -34,7 +34,9 @@ const PERMANENT_EXIT_CODES: [i32; 3] = [2, 3, 7];
 
 pub fn cron_job(cluster: &Cluster) -> Option<CronJob> {
     let backup = cluster.spec.backup.as_ref()?;
-    let arguments = ["backup", "--keep", &backup.keep.to_string()];
+    let keep = backup.keep.to_string();
+    let arguments: Vec<_> =
+        ["backup", "--keep", &keep].into_iter().chain(backup.compress.then_some("--compress")).collect();
     let job = job_spec(cluster, Component::Backup, &arguments, &backup.destination, &backup.access);
     let job_metadata = ObjectMeta { labels: Some(labels(cluster, Component::Backup)), ..Default::default() };
     let spec = CronJobSpec {
@@ -143,6 +145,14 @@ mod tests {
         let job = json!(cron_job(&Cluster::example(json!({"backup": backup}))));
         let command = job["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"][0]["command"].clone();
         assert!(command.as_array().unwrap().ends_with(&[json!("--"), json!("s3://b/$$(AWS_SECRET_ACCESS_KEY)")]));
+    }
+
+    #[test]
+    fn backups_are_compressed_only_when_asked() {
+        let compresses =
+            |backup| json!(cron_job(&Cluster::example(json!({"backup": backup})))).to_string().contains("--compress");
+        assert!(!compresses(json!({"schedule": "@daily", "destination": "s3://b/p"})));
+        assert!(compresses(json!({"schedule": "@daily", "destination": "s3://b/p", "compress": true})));
     }
 
     #[test]

@@ -137,7 +137,7 @@ section! {
         retention: Retention = Retention::Retain,
         /// How often to sync the log. 0s syncs each batch before acknowledging it; more can lose that much to a power cut.
         sync_interval: Span = Span::literal("0s"),
-        /// The least growth of the log that causes a snapshot. Without it, a sixteenth of the volume, up to 256Mi.
+        /// The least growth of the log that causes a snapshot. Without it, a sixteenth of the volume, up to 128Mi.
         snapshot_size: Option<Size> = None,
         /// The longest time between snapshots of a store that changes.
         snapshot_interval: Span = Span::literal("1h"),
@@ -274,6 +274,9 @@ pub struct Backup {
     /// How many of this cluster's backups to keep there.
     #[serde(default = "default_keep")]
     pub keep: u32,
+    /// Compresses the backups with gzip. Version 0.1.0 cannot restore those.
+    #[serde(default)]
+    pub compress: bool,
     /// Pauses the schedule.
     #[serde(default)]
     pub suspend: bool,

@@ -138,3 +138,27 @@ async fn a_backup_in_the_first_format_can_still_be_restored() -> Result<()> {
     assert!(entries_of(&node).await?.iter().any(|entry| entry.key == "deleted" && entry.value.is_none()));
     Ok(())
 }
+
+#[tokio::test]
+async fn a_compressed_backup_is_smaller_and_restores_as_does_the_first_one_of_its_format() -> Result<()> {
+    let source = Node::alone(&[]).await?;
+    let client = client_of(source.address())?;
+    fill(&client).await?;
+    client.put_bytes("repetitive", "a".repeat(3 << 20)).await?;
+    let kvctl = Kvctl::at(&source);
+    let (plain, compressed) = (kvctl.json("backup plain").await?, kvctl.json("backup compressed --compress").await?);
+    let bytes = |backup: &Json| backup["bytes"].as_u64().context("no size");
+    assert!(2 * bytes(&compressed)? < bytes(&plain)?, "{compressed} {plain}");
+    let part = Path::new(compressed["location"].as_str().context("no location")?).join("part-000000");
+    assert!(run("zcat", &[&kvctl.path("").join(part).to_string_lossy()], "").await?.starts_with(r#"{"op":"PUT""#));
+
+    let target = Node::started(&source.scratch, "target").await?;
+    let kvctl = kvctl.via(target.address());
+    kvctl.text("restore compressed").await?;
+    assert!(entries_of(&target).await? == entries_of(&source).await?);
+
+    run("cp", &["-R", "e2e/fixtures/backup-v3", &kvctl.path("old").to_string_lossy()], "").await?;
+    assert_eq!(kvctl.json("restore old").await?["applied"], 22);
+    assert_eq!(kvctl.text("get counter").await?, "42");
+    Ok(())
+}

@@ -37,7 +37,7 @@ pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> 
     let client = connection.bulk_client()?;
     let (name, cluster_id) = (format::new_backup_name(), client.layout().await?.layout.cluster_id);
     let folder = destination.folder(&name);
-    let (parts, has_lineage) = match write_parts(&client, output, &*folder).await {
+    let (parts, has_lineage) = match write_parts(&client, output, &*folder, args.compress).await {
         Ok(written) => written,
         Err(failure) => {
             // What cannot be removed now has no manifest, so it is never restored, and a later --keep removes it.
@@ -45,7 +45,8 @@ pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> 
             return Err(failure.and("no backup was made"));
         }
     };
-    let manifest = Manifest { name, cluster_id, consistency: connection.bulk_consistency(), parts, has_lineage };
+    let consistency = connection.bulk_consistency();
+    let manifest = Manifest { name, cluster_id, consistency, parts, has_lineage, is_compressed: args.compress };
     folder.write(MANIFEST, manifest.encode()?.into()).await?;
 
     let removed = match args.keep {
@@ -58,11 +59,18 @@ pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> 
 }
 
 /// Also returns whether any entry has a lineage.
-async fn write_parts(client: &Client, output: Output, folder: &dyn Store) -> Result<(Vec<Part>, bool)> {
+async fn write_parts(client: &Client, output: Output, folder: &dyn Store, compress: bool) -> Result<(Vec<Part>, bool)> {
     let (mut listing, mut files) = (client.stored_entries(""), Completeness::default());
     let progress = output.count_progress("Backing up", None);
-    let mut writer =
-        PartWriter { folder, progress, parts: Vec::new(), buffer: Vec::new(), entries: 0, has_lineage: false };
+    let mut writer = PartWriter {
+        folder,
+        compress,
+        progress,
+        parts: Vec::new(),
+        buffer: Vec::new(),
+        entries: 0,
+        has_lineage: false,
+    };
     while let Some(page) = listing.next_page().await? {
         for entry in page {
             if let Some(gap) = entry.value.as_ref().and_then(|value| files.note(&entry.key, value)) {
@@ -80,6 +88,7 @@ async fn write_parts(client: &Client, output: Output, folder: &dyn Store) -> Res
 
 struct PartWriter<'a> {
     folder: &'a dyn Store,
+    compress: bool,
     progress: ProgressBar,
     parts: Vec<Part>,
     buffer: Vec<u8>,
@@ -107,6 +116,7 @@ impl PartWriter<'_> {
 
     async fn end_part(&mut self) -> Result {
         let (name, bytes) = (format::part_name(self.parts.len()), mem::take(&mut self.buffer));
+        let bytes = if self.compress { format::compress(&bytes)? } else { bytes };
         let entries = mem::take(&mut self.entries);
         self.parts.push(Part { entries, bytes: bytes.len() as u64, sha256: Sha256::of(&bytes) });
         self.folder.write(&name, bytes.into()).await

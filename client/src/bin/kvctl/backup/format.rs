@@ -11,11 +11,16 @@
 //! Chunks of a stored file that the listing had missed stand out of order, just before the file's manifest.
 //!
 //! The format is 2 if an entry has a `lineage`, which a reader of format 1 would drop, and with it the key's version.
+//! It is 3 if the parts are compressed with gzip. Their sizes and checksums are then those of the files.
 //!
 //! The manifest is written last and deleted first, so a backup is finished exactly when it has one.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    io::{Read, Write},
+    time::{Duration, SystemTime},
+};
 
+use flate2::{Compression, read::GzDecoder, write::GzEncoder};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use understudy_client::Consistency;
@@ -32,6 +37,9 @@ const PART_PREFIX: &str = "part-";
 const RECEIPT_PREFIX: &str = "restored-";
 const FORMAT: u32 = 1;
 const FORMAT_WITH_LINEAGE: u32 = 2;
+const FORMAT_COMPRESSED: u32 = 3;
+/// Far more than a part holds. It bounds what a forged one can unpack to.
+const MAX_PART_BYTES: u64 = 64 << 20;
 const MAX_RUNNING_TIME: Duration = Duration::from_secs(7 * 86_400);
 
 #[derive(Serialize, Deserialize)]
@@ -43,6 +51,8 @@ pub struct Manifest {
     pub parts: Vec<Part>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_lineage: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_compressed: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -73,9 +83,9 @@ impl Manifest {
         }
         let unreadable = |error| Failure::bad_data(format!("{MANIFEST} cannot be read: {error}"));
         let Version { format } = serde_json::from_slice(bytes).map_err(unreadable)?;
-        if ![FORMAT, FORMAT_WITH_LINEAGE].contains(&format) {
+        if !(FORMAT..=FORMAT_COMPRESSED).contains(&format) {
             let message =
-                format!("{MANIFEST} is in format {format}, and this kvctl reads formats up to {FORMAT_WITH_LINEAGE}");
+                format!("{MANIFEST} is in format {format}, and this kvctl reads formats up to {FORMAT_COMPRESSED}");
             return Err(Failure::bad_data(message));
         }
         let Envelope { sha256, backup, .. } = serde_json::from_slice(bytes).map_err(unreadable)?;
@@ -90,7 +100,11 @@ impl Manifest {
     }
 
     fn format(&self) -> u32 {
-        if self.has_lineage { FORMAT_WITH_LINEAGE } else { FORMAT }
+        match self {
+            Self { is_compressed: true, .. } => FORMAT_COMPRESSED,
+            Self { has_lineage: true, .. } => FORMAT_WITH_LINEAGE,
+            _ => FORMAT,
+        }
     }
 
     pub fn entries(&self) -> u64 {
@@ -104,18 +118,37 @@ impl Manifest {
 
 impl Part {
     /// The entries in `bytes`, which must be this part's.
-    pub fn decode(&self, bytes: &[u8]) -> Result<Vec<Entry>> {
+    pub fn decode(&self, bytes: &[u8], is_compressed: bool) -> Result<Vec<Entry>> {
         if bytes.len() as u64 != self.bytes {
             return Err(Failure::bad_data(format!("it is {} bytes long, and should be {}", bytes.len(), self.bytes)));
         }
         if Sha256::of(bytes) != self.sha256 {
             return Err(Failure::bad_data("it fails its checksum"));
         }
-        let entries = serde_json::Deserializer::from_slice(bytes).into_iter::<JsonEntry>().map(|entry| {
-            let entry = entry.map_err(|error| Failure::bad_data(format!("line {} is not an entry", error.line())))?;
-            Ok(Entry::try_from(entry)?)
-        });
+        let text = is_compressed.then(|| decompress(bytes)).transpose()?;
+        let entries = serde_json::Deserializer::from_slice(text.as_deref().unwrap_or(bytes))
+            .into_iter::<JsonEntry>()
+            .map(|entry| {
+                let entry =
+                    entry.map_err(|error| Failure::bad_data(format!("line {} is not an entry", error.line())))?;
+                Ok(Entry::try_from(entry)?)
+            });
         entries.collect()
+    }
+}
+
+pub fn compress(text: &[u8]) -> Result<Vec<u8>> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+    encoder.write_all(text)?;
+    Ok(encoder.finish()?)
+}
+
+fn decompress(bytes: &[u8]) -> Result<Vec<u8>> {
+    let mut text = Vec::new();
+    match GzDecoder::new(bytes).take(MAX_PART_BYTES + 1).read_to_end(&mut text) {
+        Ok(length) if length as u64 <= MAX_PART_BYTES => Ok(text),
+        Ok(_) => Err(Failure::bad_data(format!("it unpacks to more than {} MiB", MAX_PART_BYTES >> 20))),
+        Err(error) => Err(Failure::bad_data(format!("it cannot be decompressed: {error}"))),
     }
 }
 
@@ -176,6 +209,7 @@ mod tests {
             consistency: Consistency::Quorum,
             parts,
             has_lineage: false,
+            is_compressed: false,
         };
         let intact = manifest.encode().unwrap();
         assert!(is_backup_name(&Manifest::decode(&intact).unwrap().name));
@@ -193,13 +227,27 @@ mod tests {
 {"op":"PUT","key":"b","value":"aGk=","encoding":"base64","timestamp":6,"nodeId":"n"}
 {"op":"DELETE","key":"c","timestamp":7,"nodeId":"n"}"#;
         let describe = |bytes: &[u8]| Part { entries: 3, bytes: bytes.len() as u64, sha256: Sha256::of(bytes) };
-        assert_eq!(describe(sample).decode(sample).unwrap().len(), 3);
+        assert_eq!(describe(sample).decode(sample, false).unwrap().len(), 3);
         understudy_e2e::fuzz::run(&[sample], 5000, |bytes| {
-            assert_eq!(describe(sample).decode(&bytes).is_ok(), bytes == sample);
-            let (entries, mut again) = (describe(&bytes).decode(&bytes).unwrap_or_default(), Vec::new());
+            assert_eq!(describe(sample).decode(&bytes, false).is_ok(), bytes == sample);
+            let (entries, mut again) = (describe(&bytes).decode(&bytes, false).unwrap_or_default(), Vec::new());
             entries.iter().for_each(|entry| append_entry(&mut again, entry.clone()).unwrap());
-            assert_eq!(describe(&again).decode(&again).unwrap(), entries);
+            assert_eq!(describe(&again).decode(&again, false).unwrap(), entries);
         });
+    }
+
+    #[test]
+    fn a_compressed_part_behind_a_good_checksum_gives_its_entries_or_an_error_and_never_unpacks_without_bound() {
+        let decode = |bytes: &[u8]| {
+            Part { entries: 1, bytes: bytes.len() as u64, sha256: Sha256::of(bytes) }.decode(bytes, true)
+        };
+        let sample = compress(br#"{"op":"DELETE","key":"c","timestamp":7,"nodeId":"n"}"#).unwrap();
+        let entries = decode(&sample).unwrap();
+        assert_eq!(entries.len(), 1);
+        understudy_e2e::fuzz::run(&[sample], 2000, |bytes| assert!(decode(&bytes).map_or(true, |it| it == entries)));
+
+        let endless = compress(&vec![b' '; MAX_PART_BYTES as usize + 1]).unwrap();
+        assert_eq!(decode(&endless).unwrap_err().message, "it unpacks to more than 64 MiB");
     }
 
     #[test]
@@ -212,6 +260,7 @@ mod tests {
             consistency: Consistency::Quorum,
             parts,
             has_lineage: false,
+            is_compressed: false,
         };
         let mut accepted = 0;
         understudy_e2e::fuzz::run(&[to_json(&manifest).unwrap()], 5000, |body| {

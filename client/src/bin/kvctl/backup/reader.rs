@@ -33,7 +33,7 @@ impl Reader<'_> {
         let name = format::part_name(self.next_part);
         self.next_part += 1;
         let bytes = folder.read(&name).await?.ok_or_else(|| Failure::bad_data("it is missing"));
-        let entries = bytes.and_then(|bytes| part.decode(&bytes));
+        let entries = bytes.and_then(|bytes| part.decode(&bytes, manifest.is_compressed));
         let entries = entries.map_err(|failure| failure.at(format_args!("{folder} is damaged at {name}")))?;
         Ok(Some((entries, part.bytes)))
     }
