@@ -95,7 +95,7 @@ pub struct Config {
     /// Sync the log this often instead of with every batch. A power cut then loses that much of the writes at `one`
     #[arg(long, env = "UNDERSTUDY_SYNC_INTERVAL", value_name = "DURATION", default_value = "0s", value_parser = duration, help_heading = "Storage")]
     sync_interval: Duration,
-    /// Take a snapshot when the log has grown by this, or by a third of the data if that is more [default: 128MiB,
+    /// Take a snapshot when the log has grown by this, or by a quarter of the data if that is more [default: 128MiB,
     /// or a sixteenth of the volume if that is less]
     #[arg(long, env = "UNDERSTUDY_SNAPSHOT_SIZE", value_name = "SIZE", value_parser = positive_size, help_heading = "Storage")]
     snapshot_size: Option<u64>,

@@ -16,7 +16,7 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 /// Less than this is not worth rewriting the table for.
 const MIN_RECLAIMABLE_BYTES: u64 = 1 << 20;
 /// The log grows to the data's size divided by this. A shorter one saves disk, and costs more snapshots.
-const DATA_PER_LOG: u64 = 3;
+const DATA_PER_LOG: u64 = 4;
 /// About what a record takes beside its key and value.
 const RECORD_OVERHEAD_BYTES: u64 = 48;
 

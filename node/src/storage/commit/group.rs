@@ -10,7 +10,10 @@ use crate::storage::{
     Shared,
     error::Result,
     feed::Update,
-    state::batch::{Batch, Changes},
+    state::{
+        PREFETCHED_KEYS,
+        batch::{Batch, Changes},
+    },
     wal::{
         frame::FrameBuilder,
         record::{Position, RawRecord, Record},
@@ -53,12 +56,16 @@ impl Effects {
         let now_ms = shared.clock.now_ms();
         let Shared { feed, frontier, .. } = shared;
         let (closed, mut since_ms, mut updates) = (frontier.begin_group(now_ms), now_ms, Vec::new());
-        shared.state.prefetch(changes.iter().filter_map(Change::key));
         let mut frame =
             FrameBuilder::with_capacity(changes.iter().map(|change| change.size() + RECORD_OVERHEAD_BYTES).sum());
         let mut outcomes = Vec::with_capacity(changes.len());
         let mut stored = Vec::with_capacity(changes.len());
-        for change in changes {
+        let mut changes = changes.into_iter();
+        loop {
+            if outcomes.len() % PREFETCHED_KEYS == 0 {
+                shared.state.prefetch(changes.as_slice().iter().take(PREFETCHED_KEYS).filter_map(Change::key));
+            }
+            let Some(change) = changes.next() else { break };
             let seq = head + frame.count() + 1;
             let (outcome, record) = resolver.resolve(change, &mut batch, seq, now_ms)?;
             if let Some(record) = record {

@@ -34,7 +34,8 @@ pub struct Throttle {
     /// Bytes written to the store since it was opened.
     written_bytes: Arc<AtomicU64>,
     lead: u64,
-    written_at_start: u64,
+    /// What must have been processed by now, to keep up with the writes.
+    due_bytes: u64,
     written_at_step: u64,
     done_bytes: u64,
     done_at_step: u64,
@@ -51,7 +52,7 @@ impl Throttle {
         Self {
             written_bytes,
             lead: LEAD,
-            written_at_start: written,
+            due_bytes: 0,
             written_at_step: written,
             done_bytes: 0,
             done_at_step: 0,
@@ -76,11 +77,11 @@ impl Throttle {
     }
 
     pub fn note_row(&mut self, bytes: usize) {
-        self.note_row_unless(bytes, || false);
+        self.note_row_with_backlog(bytes, || 0);
     }
 
-    /// Makes no pause while `is_urgent`.
-    pub fn note_row_unless(&mut self, bytes: usize, is_urgent: impl FnOnce() -> bool) {
+    /// `backlog` is added to the lead.
+    pub fn note_row_with_backlog(&mut self, bytes: usize, backlog: impl FnOnce() -> u64) {
         self.done_bytes += bytes as u64 + ROW_OVERHEAD_BYTES;
         if self.done_bytes - self.done_at_step < STEP_BYTES {
             return;
@@ -90,8 +91,8 @@ impl Throttle {
         if written != self.written_at_step {
             self.busy_until = Instant::now() + BUSY_FOR;
         }
-        let is_ahead = self.done_bytes >= self.lead * (written - self.written_at_start);
-        if Instant::now() < self.busy_until && is_ahead && !is_urgent() {
+        self.due_bytes += (self.lead + backlog()) * (written - self.written_at_step);
+        if Instant::now() < self.busy_until && self.done_bytes >= self.due_bytes {
             thread::sleep(LONGEST_PAUSE.min(self.resumed.elapsed() * *PAUSE_FACTOR));
             self.has_paused_since_sync = true;
         }

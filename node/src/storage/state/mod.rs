@@ -45,6 +45,8 @@ use super::{
 
 /// A larger entry would push out many, and finding it is little of what it costs to serve.
 const MAX_FILLED_BYTES: usize = 64 << 10;
+/// Enough to overlap their cache misses, and few enough to stay in the processor's caches until they are used.
+pub(super) const PREFETCHED_KEYS: usize = 64;
 /// Lookups this slow are going to the disk, and not to the kernel's cache.
 const SLOW_LOOKUP: Duration = Duration::from_micros(100);
 
@@ -242,7 +244,14 @@ impl State {
         let Memory { cache, epoch, taken_bytes, .. } = &mut *self.memory.write();
         let taken_before = *taken_bytes;
         let (epoch, mut summary, mut packed) = (epoch.get_or_insert_default(), self.summary(), Vec::new());
-        for Staged { key, before, after, entry, .. } in staged.iter().filter(|staged| staged.before != staged.after) {
+        for (index, Staged { key, before, after, entry, .. }) in staged.iter().enumerate() {
+            // They were looked up before the sync, and other work has had the processor since.
+            if index % PREFETCHED_KEYS == 0 {
+                cache.prefetch(staged[index..].iter().take(PREFETCHED_KEYS).map(|it| it.key.as_str()));
+            }
+            if before == after {
+                continue;
+            }
             summary.note_change(key, before.as_ref(), after.as_ref());
             let [was_dead, is_dead] = [before, after].map(|version| version.as_ref().and_then(Version::dead_since));
             if was_dead != is_dead {

@@ -8,11 +8,8 @@ use lsm_tree::{
 };
 use parking_lot::Mutex;
 
-use super::{TOO_MANY_RUNS, file_path};
+use super::file_path;
 use crate::storage::Throttle;
-
-/// With this many level-0 runs, pauses are skipped so that merging catches up before it blocks a flush.
-const MANY_RUNS: usize = TOO_MANY_RUNS / 2;
 
 pub(crate) struct Pacer {
     tree: AnyTree,
@@ -26,7 +23,8 @@ impl Pacer {
     }
 
     pub fn note_row(&mut self, bytes: usize) -> io::Result<()> {
-        self.throttle.note_row_unless(bytes, || self.tree.l0_run_count() >= MANY_RUNS);
+        // The pace rises with the backlog, so that merging catches up by degrees and not in a burst that stalls writes.
+        self.throttle.note_row_with_backlog(bytes, || self.tree.l0_run_count() as u64);
         if !self.throttle.take_sync_turn() {
             return Ok(());
         }
