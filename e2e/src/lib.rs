@@ -24,6 +24,7 @@ pub mod recording;
 pub mod registers;
 pub mod release;
 pub mod scratch;
+mod socket_inode;
 pub mod wait;
 pub mod zookeeper;
 

@@ -1,7 +1,7 @@
 //! Partitions without root: TCP relays that stop passing the bytes of chosen processes. Linux only.
 //!
-//! A relay stands in front of a listener. It learns which process a connection comes from out of `/proc`, so it needs
-//! to know nothing of the protocol. A cut link goes silent, as a real one does, and is reset when it heals.
+//! A relay stands in front of a listener. It learns which process a connection comes from by asking the kernel, so it
+//! needs to know nothing of the protocol. A cut link goes silent, as a real one does, and is reset when it heals.
 
 use std::{
     fs,
@@ -24,7 +24,7 @@ use tokio::{
     task::JoinSet,
 };
 
-use crate::process::Process;
+use crate::{process::Process, socket_inode::inode_of};
 
 type Blocked = Vec<Arc<Process>>;
 
@@ -88,9 +88,8 @@ async fn serve(
 ) -> io::Result<()> {
     let ends = (caller.peer_addr()?, caller.local_addr()?);
     let mut callee = TcpStream::connect(target).await?;
-    // It may have been opened during a cut, by a process that was killed before the cut healed. A read of the kernel's
-    // table can miss a row, so one miss proves nothing.
-    if rules.has_changed().unwrap_or(false) && (0..3).all(|_| socket_name(ends).is_none()) {
+    // It may have been opened during a cut, by a process that was killed before the cut healed.
+    if rules.has_changed().unwrap_or(false) && socket_name(ends).is_none() {
         return Ok(());
     }
     caller.set_nodelay(true)?;
@@ -127,14 +126,8 @@ fn is_cut(ends: (SocketAddr, SocketAddr), blocked: &Blocked) -> bool {
 
 /// What the caller's descriptor for the connection links to in `/proc/<pid>/fd`.
 fn socket_name((caller, relay): (SocketAddr, SocketAddr)) -> Option<String> {
-    let (local, remote) = (format!(":{:04X}", caller.port()), format!(":{:04X}", relay.port()));
-    let table = fs::read_to_string("/proc/net/tcp").ok()?;
-    table.lines().filter(|row| row.contains(&local)).find_map(|row| {
-        let [_, from, to, _, _, _, _, _, _, inode, ..] = row.split_whitespace().collect::<Vec<_>>()[..] else {
-            return None;
-        };
-        (from.ends_with(&local) && to.ends_with(&remote) && inode != "0").then(|| format!("socket:[{inode}]"))
-    })
+    let inode = inode_of(caller, relay).expect("the kernel answers questions about sockets");
+    inode.map(|inode| format!("socket:[{inode}]"))
 }
 
 fn has_open(pid: u32, name: &str) -> bool {

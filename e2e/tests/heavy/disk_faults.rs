@@ -78,13 +78,14 @@ async fn a_full_disk_refuses_writes_serves_reads_and_takes_writes_again_when_the
 async fn after_a_failed_sync_nothing_more_is_acknowledged_and_the_standby_takes_over() -> Result<()> {
     let cluster = Cluster::of(3).standbys(1).prepare().await?;
     let [_, failing, _, standby] = cluster.first();
-    // Only one sync fails, so a node that tried again would find that the next succeeds.
-    let inject = "--inject=fdatasync:error=EIO:when=100";
-    failing.process.wrap(&["strace", "-DDD", "-f", "--seccomp-bpf", "--trace=fdatasync", "--output=/dev/null", inject]);
+    // Only each thread's hundredth sync fails, so a node that tried again would find that the next succeeds.
+    let (inject, trace) = ("--inject=fdatasync:error=EIO:when=100", cluster.scratch.path("syncs"));
+    let output = format!("--output={}", trace.display());
+    failing.process.wrap(&["strace", "-DDD", "-fy", "--seccomp-bpf", "--trace=fdatasync", &output, inject]);
     cluster.start_all().await?;
 
-    let mut acknowledged = Vec::new();
-    for value in 0..200 {
+    let (mut acknowledged, traced_at_start) = (Vec::new(), fs::read(&trace)?.len());
+    for value in 0..300 {
         if failing
             .at(Consistency::Quorum)
             .put("k", value)
@@ -94,9 +95,12 @@ async fn after_a_failed_sync_nothing_more_is_acknowledged_and_the_standby_takes_
             acknowledged.push(value);
         }
     }
-    let count = acknowledged.len();
-    assert!((1..100).contains(&count) && acknowledged == Vec::from_iter(0..count), "{acknowledged:?}");
     assert!(!failing.process.exited().await?.success() && failing.process.log().contains("cannot sync"));
+    let (count, trace) = (acknowledged.len(), fs::read_to_string(trace)?);
+    let (until_the_failure, _) = trace[traced_at_start..].split_once("(INJECTED)").context("no sync failed")?;
+    let syncs = until_the_failure.matches("/log-").count();
+    assert!((1..syncs).contains(&count), "{count} writes, and {syncs} syncs of the log with the one that failed");
+    assert_eq!(acknowledged, Vec::from_iter(0..count));
     standby.becomes(Role::Active).await?;
     let held = eventually("a quorum answers", async || standby.at(Consistency::Quorum).get("k").await).await?;
     assert!(held.as_ref().and_then(|value| value.as_u64()) >= Some(count as u64 - 1), "{held:?} after {count} writes");
