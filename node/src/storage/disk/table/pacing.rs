@@ -11,6 +11,9 @@ use parking_lot::Mutex;
 use super::file_path;
 use crate::storage::Throttle;
 
+/// Merging rewrites a byte up to about eight times, so with this it keeps up while only two runs wait.
+const LEAD_PER_RUN: u64 = 2;
+
 pub(crate) struct Pacer {
     tree: AnyTree,
     throttle: Throttle,
@@ -24,7 +27,7 @@ impl Pacer {
 
     pub fn note_row(&mut self, bytes: usize) -> io::Result<()> {
         // The pace rises with the backlog, so that merging catches up by degrees and not in a burst that stalls writes.
-        self.throttle.note_row_with_backlog(bytes, || self.tree.l0_run_count() as u64);
+        self.throttle.note_row_with_backlog(bytes, || LEAD_PER_RUN * self.tree.l0_run_count() as u64);
         if !self.throttle.take_sync_turn() {
             return Ok(());
         }
