@@ -9,7 +9,7 @@ use crate::{
     ambush, chance, checks,
     disk::Contents,
     machine::Machine,
-    millis, one_of,
+    millis, one_of, rebuild,
     scheduler::{self, Process},
     shape::Size,
     trace,
@@ -23,6 +23,7 @@ const HOUR_MS: i64 = 3_600_000;
 pub enum Fault {
     Crash,
     CrashWhileWriting,
+    CrashDuringASnapshot,
     PowerCutDuringASync,
     PowerCutEverywhere,
     Stop,
@@ -97,6 +98,9 @@ pub fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Dura
             machine.keep_down(time);
         }
         Fault::CrashWhileWriting => machine.volume.fail_after(Some(fastrand::u32(1..40))),
+        Fault::CrashDuringASnapshot => {
+            scheduler::spawn_in(Process::OUTSIDE, rebuild::cut_a_snapshot_short(world.clone(), machine.clone(), until));
+        }
         Fault::PowerCutDuringASync => {
             scheduler::spawn_in(Process::OUTSIDE, ambush::lose_a_pushed_write(world.clone(), machine.clone(), until));
         }

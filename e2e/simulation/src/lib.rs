@@ -12,6 +12,7 @@ mod ledger;
 mod linearizable;
 mod machine;
 mod network;
+mod rebuild;
 mod scheduler;
 mod shape;
 pub mod trace;

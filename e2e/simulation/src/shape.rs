@@ -77,7 +77,8 @@ impl Shape {
             heartbeat_timeout: one_of([1, 1, 2].map(Duration::from_secs)),
             storage: storage::Settings {
                 sync_interval: if chance(15) { millis(20..500) } else { Duration::ZERO },
-                snapshot_bytes: one_of([2 << 10, 16 << 10, 1 << 20]),
+                // A node holds a few hundred bytes, which only the first of these splits into parts.
+                snapshot_bytes: one_of([512, 2 << 10, 16 << 10, 1 << 20]),
                 cache_bytes: one_of([0, 1 << 10, 1 << 20]),
                 flush_bytes: 48 << 20,
                 snapshot_interval: millis(3_000..60_000),
