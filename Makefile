@@ -79,7 +79,7 @@ local: zookeeper ## Run a cluster as plain processes, show a failover, and serve
 chaos: zookeeper release ## Inject FAULTS (200) random faults into real processes; SEED repeats a run
 	$(TARGET)/release/understudy-lab chaos $(FAULTS:%=--faults %) $(SEED:%=--seed %)
 
-bench: zookeeper release ## Measure against Redis and etcd, and redraw docs/performance.md; takes SECTIONS, RUNS and DURATION
+bench: zookeeper release ## Measure against Redis and etcd, and redraw the figures in the docs; takes SECTIONS, RUNS and DURATION
 	$(TARGET)/release/understudy-bench run $(SECTIONS) $(RUNS:%=--runs %) $(DURATION:%=--duration %)
 
 bench-promotion: zookeeper release ## Time promotions with SIZE (2GiB) stored and with nothing, over RUNS (10) runs

@@ -1,4 +1,4 @@
-//! Measures Understudy beside Redis and etcd, and draws docs/performance.md from what it measured.
+//! Measures Understudy beside Redis and etcd, and draws what it measured into the documents.
 //!
 //! A section starts its `systems`, has the `meter` drive them, and saves its `figures`. The `report` is drawn from
 //! saved figures alone, so a section can be measured again without the others.

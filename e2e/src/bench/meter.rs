@@ -95,7 +95,9 @@ impl Meter {
 
     pub fn note(&mut self, sentence: String) {
         println!("{sentence}");
-        self.figures.notes.push(sentence);
+        if !self.figures.notes.contains(&sentence) {
+            self.figures.notes.push(sentence);
+        }
     }
 
     pub async fn wait_until_quiet(&self) -> Result<()> {
@@ -115,16 +117,24 @@ impl Meter {
         connect: impl AsyncFn() -> Result<Vec<T>>,
         work: &Workload,
     ) -> Result<Report> {
-        self.undisturbed(async |meter| {
-            meter.wait_until_quiet().await?;
-            let duration = meter.settings.duration;
-            let end = async {
-                sleep(duration).await;
-                Ok(())
-            };
-            meter.run_until(row, system, connect().await?, work, end).await
-        })
-        .await
+        self.undisturbed(async |meter| meter.run_once(row, system, connect().await?, work).await).await
+    }
+
+    /// As `run_on`, with no second try.
+    pub async fn run_once(
+        &mut self,
+        row: &str,
+        system: &impl System,
+        sessions: Vec<impl load::Session>,
+        work: &Workload,
+    ) -> Result<Report> {
+        self.wait_until_quiet().await?;
+        let duration = self.settings.duration;
+        let end = async {
+            sleep(duration).await;
+            Ok(())
+        };
+        self.run_until(row, system, sessions, work, end).await
     }
 
     /// Measures again, and forgets the first figures, if a virtual machine's host took its processors away meanwhile.

@@ -11,6 +11,7 @@ pub use page::{Bound, Page, number};
 
 use crate::{figures::Figures, sections::Section};
 
+const DOCUMENTS: [&str; 3] = ["docs/benchmarks.md", "docs/performance.md", "README.md"];
 const END: &str = "<!-- /bench -->";
 const TARGETS_HEAD: &str = "| Work | Median | Range | Target | Result |\n| --- | --- | --- | --- | --- |\n";
 const HEADLINE_HEAD: &str = "| Keys a second | Understudy | Beside it |\n| --- | ---: | ---: |\n";
@@ -36,7 +37,7 @@ pub fn draw(checkout: &Path) -> Result<()> {
         let notes = format!("{} Measured on {}, on {}.", figures.notes.join(" "), figures.date, figures.hardware);
         parts.push((section.name(), format!("{}{notes}", page.text)));
     }
-    for path in ["docs/performance.md", "README.md"].map(|name| checkout.join(name)).iter().filter(|it| it.exists()) {
+    for path in DOCUMENTS.map(|name| checkout.join(name)).iter().filter(|it| it.exists()) {
         let redraw = |mut text: String| {
             for (name, part) in &parts {
                 text = replace(&text, name, |_| part.clone())?;
@@ -89,7 +90,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_a_place_for_each_section() {
-        let manual = include_str!("../../../../docs/performance.md");
+        let manual = include_str!("../../../../docs/benchmarks.md");
         for section in Section::value_variants().iter().filter(|section| **section != Section::Alone) {
             assert_ne!(replace(manual, &section.name(), |_| "new".into()).unwrap(), manual, "{}", section.name());
         }

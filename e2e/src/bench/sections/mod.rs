@@ -11,6 +11,7 @@ mod mixes;
 mod reads;
 mod refill;
 mod rescale;
+mod ring;
 mod sizes;
 mod slow_sync;
 mod steady;
@@ -69,6 +70,8 @@ pub enum Section {
     Cache,
     /// Messages and bytes at 3, 7 and 15 nodes
     Traffic,
+    /// The cost of a write in one ring of 3 nodes, in five of those, and in one of 15
+    Ring,
     /// Understudy's rows of `writes` and `reads`, for quick comparisons of builds; it is not drawn
     Alone,
 }
@@ -96,6 +99,7 @@ impl Section {
             Section::Rescale => rescale::measure(meter).await,
             Section::Cache => cache::measure(meter).await,
             Section::Traffic => traffic::measure(meter).await,
+            Section::Ring => ring::measure(meter).await,
             Section::Alone => alone::measure(meter).await,
         }
     }
@@ -119,6 +123,7 @@ impl Section {
             Section::Rescale => rescale::present(&mut page),
             Section::Cache => cache::present(&mut page),
             Section::Traffic => traffic::present(&mut page, figures),
+            Section::Ring => ring::present(&mut page),
             Section::Alone => page.table("Work", &RATE_AND_COST),
         }
         page

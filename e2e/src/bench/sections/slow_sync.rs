@@ -20,6 +20,7 @@ const DELAY: Duration = Duration::from_millis(2);
 const LONG_DELAY: Duration = Duration::from_millis(10);
 const REDIS: &str = "2 ms, 64 clients of Redis";
 const MANY: [&str; 2] = ["2 ms, 64 clients at `quorum`", "2 ms, 64 clients at `one`"];
+const MANY_SLOWER: [&str; 2] = ["10 ms, 64 clients at `quorum`", "10 ms, 64 clients at `one`"];
 const ALONE: [&str; 2] = ["10 ms, one client at `quorum`", "10 ms, one client at `one`"];
 const ALONE_LINEARIZABLE: &str = "10 ms, one client at `linearizable`";
 
@@ -29,11 +30,14 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
     let slower = Understudy::with_variables("slower-sync", &slow_sync(LONG_DELAY).await?).await?;
     redis.fill(&data).await?;
     store.fill(&data).await?;
+    slower.fill(&data).await?;
     let work = writes(&data);
     for _ in meter.rounds() {
         meter.run(REDIS, &redis, RedisWay::Primary, &work).await?;
         meter.run(MANY[1], &store, One, &work).await?;
         meter.run(MANY[0], &store, Quorum, &work).await?;
+        meter.run(MANY_SLOWER[1], &slower, One, &work).await?;
+        meter.run(MANY_SLOWER[0], &slower, Quorum, &work).await?;
         meter.run_on(ALONE[1], &slower, async || slower.sessions(One, 1).await, &work).await?;
         meter.run_on(ALONE[0], &slower, async || slower.sessions(Quorum, 1).await, &work).await?;
         meter
@@ -57,4 +61,5 @@ pub fn present(page: &mut Page) {
     page.table("Added to each sync, and the writers", &[RATE, P50, ERRORS]);
     page.ratio("The time of a write at `quorum`, 10 ms added to each sync", ALONE, P50, AtMost(1.3), "one at `one`");
     page.ratio("Writes at `quorum`, 2 ms added to each sync", MANY, RATE, AtLeast(0.8), "those at `one`");
+    page.compare("Writes at `quorum`, 10 ms added to each sync", MANY_SLOWER, RATE, "those at `one`");
 }

@@ -81,13 +81,9 @@ async fn while_writing(meter: &mut Meter, store: &Understudy, row: &str, clients
     let syncs = async || store.traffic(|kind| kind == "sync").await;
     // The benchmark itself asks for `status`.
     let others = async || store.traffic(|kind| !["sync", "probe", "status"].contains(&kind)).await;
-    let (syncs_before, others_before, duration) = (syncs().await?, others().await?, meter.settings.duration);
+    let (syncs_before, others_before) = (syncs().await?, others().await?);
     let (sessions, work) = (store.routed_sessions(Quorum, clients).await?, writes(&meter.data()));
-    let end = async {
-        sleep(duration).await;
-        Ok(())
-    };
-    let writes = meter.run_until(row, store, sessions, &work, end).await?.writes as f64;
+    let writes = meter.run_once(row, store, sessions, &work).await?.writes as f64;
     let (syncs, others) = (syncs().await? - syncs_before, others().await? - others_before);
     for (metric, total) in [
         (SYNC_MESSAGES, syncs.messages),
