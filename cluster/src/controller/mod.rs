@@ -68,7 +68,7 @@ impl Controller {
         let session = self.zookeeper.connect().await?;
         let mut notices = session.watch("/", Depth::Subtree).await?.ready_chunks(MAX_NOTICES_AT_ONCE);
         let mut znodes = Znodes::read(session).await?;
-        let (mut observer, mut connected_at) = (Observer::default(), Instant::now());
+        let (mut observer, connected_at) = (Observer::default(), Instant::now());
         let mut last_turn = connected_at;
         let mut left_to_leader: Option<(LayoutVersion, Instant)> = None;
         loop {
@@ -79,8 +79,7 @@ impl Controller {
                 znodes.wake_deaf_members().await?;
             }
             if last_turn.elapsed() > TICK + timeout / 2 {
-                // The controller or ZooKeeper stalled, so the measured heartbeat ages say nothing about the members.
-                (observer, connected_at) = (Observer::default(), Instant::now());
+                observer.note_stall(&znodes.seen, connected_at.elapsed());
             }
             last_turn = Instant::now();
             let view = observer.view(&znodes.seen, &inputs, connected_at.elapsed(), (self.clock)());

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    mem,
     time::Duration,
 };
 
@@ -31,18 +32,28 @@ pub struct Observer {
     /// The run in which each member is up, or `None` while it is down, and when that began.
     states: BTreeMap<MemberId, (Option<Incarnation>, Duration)>,
     last_mass_outage: Option<Duration>,
+    last_stall: Duration,
 }
 
 struct LastWrite {
     number: i64,
     at: Duration,
-    /// The heartbeat already existed at the observer's first read, so its age is unknown.
+    /// The heartbeat already existed at the first read, or the first after a stall, so its age is unknown.
     is_first: bool,
     /// Why the member was found dead after this write. Kept so that it stays down when peers stop reporting on it.
     died_of: Option<Reason>,
 }
 
 impl Observer {
+    /// The controller or ZooKeeper has stalled, so the measured heartbeat ages say nothing about the members. Uptimes
+    /// are kept, or regular stalls would put a rebalance off for ever.
+    pub fn note_stall(&mut self, seen: &Seen, now: Duration) {
+        let mut states = mem::replace(self, Self { last_stall: now, ..Self::default() }).states;
+        states.retain(|_, (run, _)| run.is_some());
+        self.note_writes(seen, now);
+        self.states = states;
+    }
+
     pub fn view(&mut self, seen: &Seen, inputs: &Inputs, now: Duration, now_ms: u64) -> View {
         let timeout = inputs.spec.heartbeat_timeout;
         self.note_writes(seen, now);
@@ -88,6 +99,8 @@ impl Observer {
             let health = match verdict {
                 Ok(heartbeat) => {
                     let is_proven = !self.last_writes[member].is_first;
+                    // It may have died during a stall, so its uptime counts only once it has written again.
+                    let since = if is_proven { since } else { since.min(age(member)) };
                     Health::Up { heartbeat: Box::new(located(heartbeat, inputs)), since, is_proven }
                 }
                 Err(reason) => Health::Down { reason, since, is_confirmed },
@@ -107,7 +120,7 @@ impl Observer {
             layout: seen.layout.clone(),
             members,
             requests: seen.requests.clone(),
-            heard_everyone: now >= timeout,
+            heard_everyone: now >= self.last_stall + timeout,
             // After an outage members return one by one, and the slower ones have not failed.
             mass_outage: since_mass_outage < timeout * 2,
             since_mass_outage,

@@ -105,6 +105,33 @@ fn a_member_that_keeps_failing_waits_longer_each_time_but_never_a_minute() {
 }
 
 #[test]
+fn a_controller_that_keeps_stalling_still_rebalances() {
+    let mut world = on_machines("abc", "a");
+    fail_and_return(&mut world, "n1");
+    world.holds(Rebalancing);
+    for _ in 0..2 {
+        world.pass(2 * SECOND);
+        world.stall_controller();
+        world.holds(Rebalancing);
+    }
+    assert_eq!(wait_for_rebalance(&mut world), 1);
+}
+
+#[test]
+fn a_standby_that_froze_during_a_stall_of_the_controller_gets_no_slot() {
+    let mut world = on_machines("abc", "a");
+    fail_and_return(&mut world, "n1");
+    world.holds(Rebalancing);
+    world.pass(4 * SECOND);
+    world.freeze("n1");
+    world.stall_controller();
+    world.pass(SECOND);
+    world.holds(Rebalancing);
+    world.pass(PATIENCE);
+    world.is_idle();
+}
+
+#[test]
 fn the_spec_can_turn_it_off() {
     let mut world = on_machines("abc", "a");
     world.spec.rebalance = false;

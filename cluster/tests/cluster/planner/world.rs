@@ -208,6 +208,10 @@ impl World {
         (self.observer, self.connected_for) = (Observer::default(), Duration::ZERO);
     }
 
+    pub fn stall_controller(&mut self) {
+        self.observer.note_stall(&self.seen, self.connected_for);
+    }
+
     /// An administrator's request.
     pub fn ask(&mut self, action: Action) {
         self.seen.requests.insert(id("asker"), action);
