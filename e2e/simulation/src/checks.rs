@@ -59,7 +59,7 @@ pub fn check_heartbeat(heartbeat: &Heartbeat) -> Result<()> {
 /// No quorum read could miss this acknowledged write now. A client's read would rarely come at just the right moment.
 pub fn check_no_quorum_lacks(world: &World, key: &str, stamp: &Stamp) -> Result<()> {
     let is_missed = a_quorum_lacks(world, key, |store| is_older(store, key, stamp));
-    ensure!(!is_missed, "MissingFromQuorum: {key} at {stamp}");
+    ensure!(!is_missed, "MissingFromQuorum: {key} at {stamp}; {}", holdings(world, key));
     Ok(())
 }
 
@@ -67,15 +67,24 @@ pub fn check_no_quorum_lacks(world: &World, key: &str, stamp: &Stamp) -> Result<
 pub fn check_promises_are_kept(world: &World) -> Result<()> {
     for (key, ballot) in world.prepared.borrow().iter() {
         let lacks = |store: &Store| is_older(store, key, ballot) && store.summary().ballots.promise(key) < Some(ballot);
-        ensure!(!a_quorum_lacks(world, key, lacks), "PromiseForgotten: {key} at {ballot}");
+        ensure!(!a_quorum_lacks(world, key, lacks), "PromiseForgotten: {key} at {ballot}; {}", holdings(world, key));
     }
     Ok(())
 }
 
+fn holdings(world: &World, key: &str) -> String {
+    let describe = |node: Rc<Node>| {
+        let (id, store) = (node.replica().id(), &node.replica().store);
+        format!("{id} has {:?} and the horizon {}", store.get(key), store.summary().horizon)
+    };
+    world.machines.iter().flat_map(|machine| machine.node()).map(describe).collect::<Vec<_>>().join("; ")
+}
+
 fn is_older(store: &Store, key: &str, stamp: &Stamp) -> bool {
     store.get(key).is_ok_and(|held| match held {
-        Some(held) => held.stamp < *stamp,
-        None => store.summary().horizon < stamp.millis,
+        Some(held) if held.value.is_some() || held.stamp >= *stamp => held.stamp < *stamp,
+        // A late message of an earlier purge can bring back an older tombstone, which says no more than no entry does.
+        _ => store.summary().horizon < stamp.millis,
     })
 }
 
