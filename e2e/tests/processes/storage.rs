@@ -203,13 +203,18 @@ async fn a_damaged_state_is_rebuilt_and_a_damaged_snapshot_is_never_loaded() -> 
     Ok(())
 }
 
+fn unpack_fixture(node: &Node, name: &str, left_out: &str) -> Result<()> {
+    fs::create_dir(&node.data_dir)?;
+    let fixture = format!("{}/fixtures/{name}", env!("CARGO_MANIFEST_DIR"));
+    ensure!(Command::new("tar").args([left_out, "-xzf", &fixture]).current_dir(&node.data_dir).status()?.success());
+    Ok(())
+}
+
 #[tokio::test]
 async fn a_data_directory_in_the_first_format_opens_whole_with_its_state_and_without() -> Result<()> {
     let node = Node::new(&Scratch::for_test()?, "solo")?;
     for left_out in ["--exclude=nothing", "--exclude=./state"] {
-        fs::create_dir(&node.data_dir)?;
-        let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/data-v1.tar.gz");
-        ensure!(Command::new("tar").args([left_out, "-xzf", fixture]).current_dir(&node.data_dir).status()?.success());
+        unpack_fixture(&node, "data-v1.tar.gz", left_out)?;
         node.start_ready().await?;
         assert_eq!(node.get("user/7").await?, Some(json!({"name": "Ada"})));
         assert_eq!(node.send("GET", "/kv/bytes?raw", "").await?.body, [0, 255][..]);
@@ -225,9 +230,7 @@ async fn a_data_directory_in_the_first_format_opens_whole_with_its_state_and_wit
 async fn a_data_directory_with_a_snapshot_in_compressed_parts_opens_whole_and_can_be_inspected() -> Result<()> {
     let node = Node::new(&Scratch::for_test()?, "solo")?;
     for left_out in ["--exclude=nothing", "--exclude=./state"] {
-        fs::create_dir(&node.data_dir)?;
-        let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/data-v3.tar.gz");
-        ensure!(Command::new("tar").args([left_out, "-xzf", fixture]).current_dir(&node.data_dir).status()?.success());
+        unpack_fixture(&node, "data-v3.tar.gz", left_out)?;
         assert!(files(&node, "snapshot-").len() > 1);
         assert_eq!(inspect(&node.data_dir).await?.len(), 22);
         node.start_ready().await?;
