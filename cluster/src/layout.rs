@@ -21,6 +21,19 @@ pub struct LayoutVersion {
     pub version: u64,
 }
 
+/// Both counts come from what peers report, so no value may overflow them.
+impl LayoutVersion {
+    #[must_use]
+    pub fn next(self) -> Self {
+        Self { version: self.version.saturating_add(1), ..self }
+    }
+
+    #[must_use]
+    pub fn next_epoch(self) -> Self {
+        Self { epoch: self.epoch.saturating_add(1), ..self.next() }
+    }
+}
+
 impl fmt::Display for LayoutVersion {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}.{}", self.epoch, self.version)

@@ -83,7 +83,7 @@ fn restore(view: &View) -> Plan {
         return wait(HoldKind::WaitingForMembers, format!("the layout cannot be restored without more of {missing}"));
     }
     let mut layout = newest.clone();
-    layout.version = LayoutVersion { epoch: newest.version.epoch + 1, version: newest.version.version + 1 };
+    layout.version = newest.version.next_epoch();
     let message = format!("restored layout {} from the members' volumes as {}", newest.version, layout.version);
     Step::new(layout, EventKind::LayoutRestored, message).into()
 }

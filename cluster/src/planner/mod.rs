@@ -216,7 +216,7 @@ impl Context<'_> {
     /// A copy of the layout under the next version, to be edited and published.
     fn draft(&self) -> Layout {
         let mut layout = self.layout.clone();
-        layout.version.version += 1;
+        layout.version = layout.version.next();
         layout
     }
 }

@@ -21,7 +21,7 @@ impl Membership {
         let amend = |accepted_loss| {
             let layout = replica.view().map(|view| Layout::clone(&view.layout));
             let mut layout = layout.unwrap_or_else(|| first_layout(replica));
-            (layout.version.version, layout.accepted_loss) = (layout.version.version + 1, accepted_loss);
+            (layout.version, layout.accepted_loss) = (layout.version.next(), accepted_loss);
             replica.state.offer_layout(layout);
         };
         let is_complete = |view: &ClusterView| view.status.complete == PartitionSet::ALL;
@@ -46,7 +46,7 @@ impl Membership {
 pub(super) fn enable_linearizable(replica: &Replica) {
     if let Some(view) = replica.view().filter(|view| !view.layout.is_linearizable()) {
         let mut layout = Layout::clone(&view.layout);
-        layout.version.version += 1;
+        layout.version = layout.version.next();
         layout.features.insert(capability::LINEARIZABLE.into());
         replica.state.offer_layout(layout);
     }

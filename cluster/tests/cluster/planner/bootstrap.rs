@@ -75,3 +75,10 @@ fn a_zookeeper_restored_from_an_old_backup_is_overruled_by_the_members() {
     world.publishes(LayoutRestored);
     assert_eq!(world.active(), "n0, s0, n2");
 }
+
+#[test]
+fn the_highest_version_that_a_peer_can_report_does_not_wrap_around() {
+    let highest = LayoutVersion { epoch: u64::MAX, version: u64::MAX };
+    assert_eq!([highest.next(), highest.next_epoch()], [highest; 2]);
+    assert_eq!(LayoutVersion { epoch: 1, ..highest }.next_epoch(), LayoutVersion { epoch: 2, ..highest });
+}
