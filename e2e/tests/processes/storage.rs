@@ -203,7 +203,7 @@ async fn a_damaged_state_is_rebuilt_and_a_damaged_snapshot_is_never_loaded() -> 
     Ok(())
 }
 
-fn unpack_fixture(node: &Node, name: &str, left_out: &str) -> Result<()> {
+pub(super) fn unpack_fixture(node: &Node, name: &str, left_out: &str) -> Result<()> {
     fs::create_dir(&node.data_dir)?;
     let fixture = format!("{}/fixtures/{name}", env!("CARGO_MANIFEST_DIR"));
     ensure!(Command::new("tar").args([left_out, "-xzf", &fixture]).current_dir(&node.data_dir).status()?.success());

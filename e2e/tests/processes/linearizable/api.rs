@@ -1,7 +1,5 @@
 //! What the HTTP API answers.
 
-use std::{fs, process::Command};
-
 use anyhow::{Result, ensure};
 use futures::future::try_join_all;
 use serde_json::{Value, json};
@@ -174,9 +172,7 @@ async fn false_conditions_on_absent_keys_store_nothing() -> Result<()> {
 async fn a_data_directory_in_the_second_format_opens_whole() -> Result<()> {
     let node = Node::new(&Scratch::for_test()?, "solo")?;
     for left_out in ["--exclude=nothing", "--exclude=./state"] {
-        fs::create_dir(&node.data_dir)?;
-        let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/data-v2.tar.gz");
-        ensure!(Command::new("tar").args([left_out, "-xzf", fixture]).current_dir(&node.data_dir).status()?.success());
+        crate::storage::unpack_fixture(&node, "data-v2.tar.gz", left_out)?;
         node.start_ready().await?;
         // One is in the snapshot, and one in the log after it.
         assert_eq!(version_in(&read(&node, "counter").await?)?, "0001a2978e9f580000000000000001");

@@ -20,8 +20,8 @@ use crate::storage::{
     },
 };
 
-/// About what a record takes beside its key and value.
-const RECORD_OVERHEAD_BYTES: usize = 64;
+/// Room for a record beside its key and value. It is generous, so that a frame seldom has to grow.
+const RECORD_ROOM_BYTES: usize = 64;
 
 /// Jobs that are in the log, and wait for its sync.
 pub(super) struct Group {
@@ -57,7 +57,7 @@ impl Effects {
         let Shared { feed, frontier, .. } = shared;
         let (closed, mut since_ms, mut updates) = (frontier.begin_group(now_ms), now_ms, Vec::new());
         let mut frame =
-            FrameBuilder::with_capacity(changes.iter().map(|change| change.size() + RECORD_OVERHEAD_BYTES).sum());
+            FrameBuilder::with_capacity(changes.iter().map(|change| change.size() + RECORD_ROOM_BYTES).sum());
         let mut outcomes = Vec::with_capacity(changes.len());
         let mut stored = Vec::with_capacity(changes.len());
         let mut changes = changes.into_iter();
