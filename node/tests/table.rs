@@ -2,7 +2,7 @@
 
 #![cfg(test)]
 
-use std::{collections::BTreeMap, fs, path::Path, sync::Arc};
+use std::{collections::BTreeMap, fs, iter, path::Path, sync::Arc};
 
 use bytes::Bytes;
 use tempfile::TempDir;
@@ -97,4 +97,32 @@ fn merging_catches_up_and_leaves_only_the_files_that_a_scan_still_reads() {
     assert_eq!((table.is_behind(), files()), (false, 2));
     assert_eq!(scan.filter(|row| row.as_ref().unwrap().1 == vec![0; 64 << 10]).count(), usize::from(KEYS));
     assert_eq!(files(), 1);
+}
+
+#[test]
+fn rows_are_compressed_before_any_merge_as_a_rebuild_needs() {
+    let folder = TempDir::new().unwrap();
+    let table = open(folder.path());
+    table.write(&mut (0..KEYS).map(|index| (key(index), Some(vec![index; 64 << 10].into()))), throttle()).unwrap();
+    assert!(table.disk_bytes() < u64::from(KEYS) * (4 << 10), "{} bytes", table.disk_bytes());
+}
+
+#[test]
+fn a_failed_write_spares_a_file_that_merges_made_and_replaced_beside_it_and_that_a_scan_reads() {
+    let folder = TempDir::new().unwrap();
+    let (table, mut view) = (open(folder.path()), None);
+    for row in 0..2 {
+        table.write(&mut iter::once((key(0), Some(key(row)))), throttle()).unwrap();
+    }
+    let mut changes = iter::once_with(|| {
+        table.merge_all(throttle()).unwrap();
+        view = Some(table.view());
+        table.merge_all(throttle()).unwrap();
+        // The write's list of files will be the fifth, and cannot take the place of a folder.
+        fs::create_dir(folder.path().join("state/v5")).unwrap();
+        (key(1), Some(key(1)))
+    });
+    table.write(&mut changes, throttle()).unwrap_err();
+    assert_eq!(rows(view.unwrap()), Model::from([(key(0), key(1))]));
+    assert_eq!(fs::read_dir(folder.path().join("state/tables")).unwrap().count(), 2, "the write has left its file");
 }

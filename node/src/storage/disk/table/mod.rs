@@ -44,6 +44,8 @@ pub(crate) struct LsmTable {
     merging: Mutex<()>,
     /// Held shared while files are written, and exclusively to remove those that a failed write or merge left.
     making_files: RwLock<()>,
+    /// The files that merges have begun with since the last write began. A scan may still read one that was replaced.
+    merged_from: Mutex<BTreeSet<TableId>>,
     next_merge: Arc<NextMerge>,
 }
 
@@ -51,13 +53,13 @@ impl LsmTable {
     pub fn open(folder: &Path, cache_bytes: u64) -> io::Result<Self> {
         check_version_file(folder)?;
         let (next, visible, next_merge) = <(SequenceNumberCounter, SequenceNumberCounter, Arc<NextMerge>)>::default();
-        let compression = [CompressionType::None, CompressionType::None, CompressionType::Lz4];
         let tree = Config::new(folder, next.clone(), visible.clone())
             .use_cache(Arc::new(Cache::with_capacity_bytes(cache_bytes)))
             // Unpartitioned, a lookup that misses the cache reads a whole file's filter and index.
             .filter_block_partitioning_policy(PartitioningPolicy::all(true))
             .index_block_partitioning_policy(PartitioningPolicy::all(true))
-            .data_block_compression_policy(CompressionPolicy::new(compression))
+            // At every level, since a rebuild hardly merges, and must fit in the room that the merged table took.
+            .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
             .with_compaction_filter_factory(Some(Arc::new(Pacing::of(&next_merge))))
             .open()
             .map_err(to_io)?;
@@ -69,6 +71,7 @@ impl LsmTable {
             viewed: Mutex::default(),
             merging: Mutex::default(),
             making_files: RwLock::default(),
+            merged_from: Mutex::default(),
             next_merge,
         })
     }
@@ -104,7 +107,7 @@ impl LsmTable {
         let (shared, first) = (self.making_files.read(), self.tree.next_table_id());
         let Err(error) = make() else { return Ok(()) };
         drop(shared);
-        let (_alone, in_use) = (self.making_files.write(), self.file_ids());
+        let (_alone, in_use) = (self.making_files.write(), &self.file_ids() | &self.merged_from.lock());
         // The failure may have come after the new version was put in place, and a restart would then need its files.
         if self.version_on_disk() != Some(self.tree.current_version().id()) {
             return Err(to_io(error));
@@ -117,6 +120,7 @@ impl LsmTable {
     fn run_merge(&self, throttle: Throttle, merge: impl FnOnce(SeqNo) -> lsm_tree::Result<()>) -> io::Result<bool> {
         let _alone = self.merging.lock();
         let (files, version) = (self.file_ids(), self.tree.current_version().id());
+        self.merged_from.lock().extend(&files);
         *self.next_merge.lock() = Some(Pacer::new(&self.tree, throttle));
         let merged = self.make_files(|| merge(self.oldest_viewed()));
         // The pacer holds the tree, so one that no merge took would form a reference cycle.
@@ -143,6 +147,7 @@ impl Table for LsmTable {
         if self.tree.l0_run_count() >= MAX_RUNS {
             return Err(io::ErrorKind::StorageFull.into());
         }
+        self.merged_from.lock().clear();
         self.make_files(|| {
             let mut pacer = Pacer::new(&self.tree, throttle);
             let mut files = self.tree.ingestion()?;
