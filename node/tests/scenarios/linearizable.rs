@@ -1,7 +1,8 @@
 //! Rounds of linearizable operations, with `a` as their proposer or as an acceptor.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
+use futures::{StreamExt, stream::FuturesUnordered};
 use understudy_cluster::{
     Entry, KeyVersion, Lineage, Partition, PartitionSet, Stamp, Value,
     api::{Consistency, code},
@@ -209,4 +210,38 @@ async fn a_member_takes_over_the_promises_of_those_it_pulls_from() {
     a.reaches(Phase::Serving).await;
     let lower = Stamp { millis: ballot.millis - 1, ..ballot.clone() };
     assert!(matches!(prepares(&b, &a, &lower).await, Vote::Refused(by) if by == ballot));
+}
+
+#[tokio::test]
+async fn past_two_mebibytes_of_promises_only_a_forced_one_is_given_until_some_have_ended() {
+    let ((a, b, _c), stamp) = (healthy_cluster().await, entry("k", unix_millis(), "b").stamp);
+    let key = |number: usize| format!("{number:01000}");
+    let promises = async |numbers: Range<usize>, is_forced| {
+        let ballots = numbers.map(|number| Ballot { key: key(number), stamp: stamp.clone(), is_forced }).collect();
+        b.sends(&a, Prepare { ballots }).await.body.iter().filter(|it| matches!(it, Vote::Promised { .. })).count()
+    };
+    for first in [0, 10_000] {
+        let mut given = 0;
+        for from in (first..first + 3000).step_by(100) {
+            given += promises(from..from + 100, false).await;
+        }
+        assert!((1800..=2100).contains(&given), "{given} promises with keys of 1,000 bytes were given");
+        assert_eq!(promises(first + given..first + given + 1, true).await, 1);
+
+        let above = |number| (entry(&key(number), stamp.millis + 1, "b"), Some(b.facts.lock().log_end));
+        let entries = Entries((first..=first + given).map(above).collect());
+        b.sends(&a, Ship { entries, range: None, awaited: true }).await;
+        assert_eq!(a.replica().store.summary().ballots.promises().len(), 0);
+    }
+}
+
+#[tokio::test]
+async fn a_proposer_refuses_the_operation_after_its_limit_and_serves_the_others() {
+    let ((a, b, _c), key) = (healthy_cluster().await, key_proposed_by_a());
+    let mut increments: FuturesUnordered<_> =
+        (0..=16_384).map(|_| a.execute(&key, Action::Increment(1, None))).collect();
+    assert_eq!(increments.next().await.unwrap().unwrap().unwrap_err().code, code::OVERLOADED);
+    b.receives::<Prepare>().await.answer(promised(None));
+    b.receives::<Ship>().await.answer(BTreeMap::new());
+    assert_eq!(increments.next().await.unwrap().unwrap().unwrap().value, number(1));
 }

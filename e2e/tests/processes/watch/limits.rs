@@ -83,6 +83,25 @@ async fn a_demotion_and_a_stop_end_every_stream_even_one_that_is_not_read() -> R
 }
 
 #[tokio::test]
+async fn a_member_that_is_cut_off_ends_its_streams_and_its_watchers_go_on_elsewhere() -> Result<()> {
+    let cluster = Cluster::of(3).relayed().start().await?;
+    let ([a, b, _c], mut expected) = (cluster.first(), Expected::default());
+    let mut events = Events::ready(&a, "prefix=w/").await?;
+    for (round, (cut_off, other)) in [(&a, &b), (&b, &a)].into_iter().enumerate() {
+        cluster.partition(&[cut_off])?;
+        events.end().await?;
+        cut_off.send("GET", "/watch", "").await?.error(code::UNAVAILABLE)?;
+        expected.write(other, 0..3, Some(json!(round))).await?;
+        events = events.resume(other, "prefix=w/").await?;
+        events.comes_to(&expected.0).await?;
+        cluster.heal()?;
+        cluster.settled().await?;
+        cut_off.comes_to_hold("w/2", Some(json!(round))).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_revoked_token_ends_its_streams_and_no_other() -> Result<()> {
     let node = Node::new(&Scratch::for_test()?, "solo")?;
     let tokens = node.scratch.tokens()?;
