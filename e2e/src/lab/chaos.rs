@@ -12,7 +12,7 @@ use understudy_cluster::{
     Layout, Role,
     api::{Consistency, Level},
 };
-use understudy_e2e::{Cluster, Dataset, Load, Registers, Workload, namespace, scratch::Scratch};
+use understudy_e2e::{Cluster, Dataset, Load, Registers, Workload, namespace, process::install, scratch::Scratch};
 
 use crate::fault::Fault;
 
@@ -41,6 +41,10 @@ struct Chaos {
 }
 
 pub async fn run(Options { faults, seed }: Options) -> Result<()> {
+    // Nothing can be downloaded from inside the namespace.
+    install("zookeeper/install", &[]).await?;
+    install("bench-tools/install", &["slow-sync.so"]).await?;
+    install("porcupine/install", &[]).await?;
     namespace::isolate()?;
     let (seed, scratch) = (seed.unwrap_or_else(|| fastrand::u64(..1_000_000)), Scratch::named("chaos")?);
     println!("Seed {seed}; logs are in {}", scratch.logs().display());
