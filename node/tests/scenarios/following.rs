@@ -78,6 +78,26 @@ async fn a_cursor_that_has_fallen_off_the_log_is_replaced_by_a_state_transfer() 
 }
 
 #[tokio::test]
+async fn a_scan_that_the_peer_pauses_goes_on_with_only_the_fingerprints_that_remain() {
+    let ((a, b, _c), missed) = (healthy_cluster().await, entry("missed", 6, "b"));
+    let candidates = (0..).map(|number| entry(&format!("{number:06}"), 6, "b"));
+    let held: Vec<_> = candidates.filter(|it| it.partition() == missed.partition()).take(3).collect();
+    b.sends(&a, Ship { entries: held.iter().cloned().collect(), range: None, awaited: true }).await;
+    b.facts.lock().holds = Some(missed.clone());
+    b.facts.lock().log_end.seq = 9;
+    b.receives::<Changes>().await.answer(None);
+
+    let paused_at = Some(held[1].key.clone());
+    let paused = Scanned { entries: [].into_iter().collect(), paused_at: paused_at.clone() };
+    assert_eq!(b.receives::<Scan>().await.answer(paused).have.len(), 3);
+    let last = Scanned { entries: [missed.clone()].into_iter().collect(), paused_at: None };
+    let rest = b.receives::<Scan>().await.answer(last);
+    assert_eq!((rest.after, &*rest.have), (paused_at, &[held[2].fingerprint()][..]));
+    is_read_through(&b, 9).await;
+    assert_eq!(a.stored("missed"), Some(missed));
+}
+
+#[tokio::test]
 async fn a_pull_begins_again_if_the_peer_restarts_during_it() {
     let (a, b, _c) = healthy_cluster().await;
     let missed = entry("missed", 6, "b");

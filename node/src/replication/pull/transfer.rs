@@ -114,9 +114,9 @@ impl Pull<'_> {
         let mut after = None;
         while !self.still_held(partitions).is_empty() {
             let partitions = self.still_held(partitions);
-            let mut scan = store.blocking(move |shared| own_window(shared, partitions, after)).await?;
-            self.pull_window(&mut scan, cause).await?;
-            after = scan.through;
+            let mut window = store.blocking(move |shared| Window::read(shared, partitions, after)).await?;
+            self.pull_window(&mut window, cause).await?;
+            after = window.through;
             if after.is_none() {
                 let (partitions, entries) = (partitions.len(), self.stored_entries - stored_before);
                 tracing::info!(event = "state_transfer", peer = %self.peer.id, cause = cause.label(), partitions, entries, "took state from a peer");
@@ -126,11 +126,11 @@ impl Pull<'_> {
         Ok(())
     }
 
-    async fn pull_window(&mut self, scan: &mut Scan, cause: PullCause) -> Result<(), PullError> {
+    async fn pull_window(&mut self, window: &mut Window, cause: PullCause) -> Result<(), PullError> {
         let mut repeats = 0;
-        while !self.still_held(scan.partitions).is_empty() {
+        while !self.still_held(window.partitions).is_empty() {
             let asked_at = self.puller.store.head();
-            let Scanned { entries, paused_at } = self.ask(scan).await?;
+            let Scanned { entries, paused_at } = self.ask(&window.scan()).await?;
             let bytes = entries.bytes() as u64;
             if self.merge(entries, asked_at, cause, &mut repeats).await? {
                 self.puller
@@ -139,7 +139,7 @@ impl Pull<'_> {
                     .fetch_update(Relaxed, Relaxed, |left| Some(left.saturating_sub(bytes)))
                     .ok();
                 let Some(key) = paused_at else { break };
-                scan.after = Some(key);
+                window.resume_after(key);
             }
         }
         Ok(())
@@ -156,14 +156,40 @@ impl Drop for Remaining<'_> {
     }
 }
 
-fn own_window(shared: &Shared, partitions: PartitionSet, after: Option<String>) -> storage::Result<Scan> {
-    let mut have = Vec::new();
-    let through = shared.scan_in_background(after.as_deref(), |row| {
-        if partitions.contains(row.partition()?) {
-            have.push(row.version()?.fingerprint);
+/// This node's entries with `after` < key <= `through`.
+struct Window {
+    partitions: PartitionSet,
+    after: Option<String>,
+    through: Option<String>,
+    fingerprints: Vec<(String, u64)>,
+}
+
+impl Window {
+    fn read(shared: &Shared, partitions: PartitionSet, after: Option<String>) -> storage::Result<Self> {
+        let mut fingerprints = Vec::new();
+        let through = shared.scan_in_background(after.as_deref(), |row| {
+            if partitions.contains(row.partition()?) {
+                fingerprints.push((row.key()?.into(), row.version()?.fingerprint));
+            }
+            Ok(fingerprints.len() >= MAX_WINDOW_FINGERPRINTS)
+        })?;
+        Ok(Self { partitions, after, through, fingerprints })
+    }
+
+    fn scan(&self) -> Scan {
+        let mut have: Vec<_> = self.fingerprints.iter().map(|(_, fingerprint)| *fingerprint).collect();
+        have.sort_unstable();
+        Scan {
+            partitions: self.partitions,
+            after: self.after.clone(),
+            through: self.through.clone(),
+            have: have.into(),
         }
-        Ok(have.len() >= MAX_WINDOW_FINGERPRINTS)
-    })?;
-    have.sort_unstable();
-    Ok(Scan { partitions, after, through, have: have.into() })
+    }
+
+    /// A peer with a few more keys pauses just short of the window's end, and needs only the fingerprints that remain.
+    fn resume_after(&mut self, paused_at: String) {
+        self.fingerprints.retain(|(key, _)| *key > paused_at);
+        self.after = Some(paused_at);
+    }
 }
