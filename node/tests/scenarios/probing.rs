@@ -61,6 +61,7 @@ async fn a_layout_spreads_from_peer_to_peer_and_leaves_a_member_ready() {
     let (a, b, c) = healthy_cluster().await;
 
     // Only b has heard from ZooKeeper.
+    let received_before = b.facts.lock().layouts_received;
     b.facts.lock().layout = SECOND_LAYOUT;
     b.sends(&a, Probe { layout: Some(layout(SECOND_LAYOUT)), ..b.probe() }).await;
 
@@ -69,6 +70,7 @@ async fn a_layout_spreads_from_peer_to_peer_and_leaves_a_member_ready() {
     assert!(a.reaches(Phase::Syncing).await.phase.is_ready());
     c.facts.lock().layout = SECOND_LAYOUT;
     a.reaches(Phase::Serving).await;
+    assert_eq!(b.facts.lock().layouts_received, received_before, "the layout was sent back to b");
 }
 
 #[tokio::test]

@@ -76,6 +76,8 @@ pub struct Facts {
     pub generation: u64,
     /// What it tells a member that pulls from it.
     pub promises: Vec<(String, Stamp)>,
+    /// How many of `a`'s probes have carried a layout.
+    pub layouts_received: usize,
 }
 
 struct Envelope {
@@ -242,6 +244,7 @@ impl Peer {
             clock_lag_ms: 0,
             generation: 0,
             promises: Vec::new(),
+            layouts_received: 0,
         };
         Arc::new(Self {
             id: id.parse().unwrap(),
@@ -343,7 +346,9 @@ impl Transport for Network {
             }
             match kind {
                 Probe::KIND => {
-                    *peer.last_probe.lock() = Some(decode::<Request<Probe>>(&bytes).unwrap().body);
+                    let probe = decode::<Request<Probe>>(&bytes).unwrap().body;
+                    peer.facts.lock().layouts_received += usize::from(probe.layout.is_some());
+                    *peer.last_probe.lock() = Some(probe);
                     Ok(peer.reply::<Probe>(Ok(peer.probe())))
                 }
                 Digests::KIND => {

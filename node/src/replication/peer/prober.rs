@@ -104,7 +104,13 @@ impl Prober<'_> {
 
     /// `version` is that of the sender's layout.
     pub async fn answer(self, from: MemberId, version: LayoutVersion, probe: Probe) -> Result<Probe, Refusal> {
-        let has_layout = self.state.view().is_none_or(|view| view.version() <= version);
+        let view = self.state.view();
+        let has_layout = view.as_ref().is_none_or(|view| view.version() <= version);
+        // Before a new layout is taken, or the probe which that sets off would carry it straight back.
+        if let Some(peer) = view.as_ref().and_then(|view| view.peer(&from)) {
+            let mut info = peer.info.lock();
+            info.version = info.version.max(Some(version));
+        }
         self.take_in(&from, &probe).await;
         self.describe_to(&from, !has_layout)
     }
