@@ -98,6 +98,25 @@ async fn a_scan_that_the_peer_pauses_goes_on_with_only_the_fingerprints_that_rem
 }
 
 #[tokio::test]
+async fn a_transfer_asks_for_a_page_while_it_stores_the_last_and_takes_none_from_a_peer_that_has_restarted() {
+    let ((a, b, _c), first, second) = (healthy_cluster().await, entry("1", 6, "b"), entry("2", 6, "b"));
+    b.facts.lock().holds = Some(first.clone());
+    b.facts.lock().log_end.seq = 9;
+    b.receives::<Changes>().await.answer(None);
+
+    let (scan, sync) = (b.receives::<Scan>().await, hold_sync().await);
+    scan.answer(Scanned { entries: [first.clone()].into_iter().collect(), paused_at: Some("1".into()) });
+    let ahead = b.receives::<Scan>().await;
+    b.facts.lock().log_end.incarnation = Incarnation(20);
+    let ahead = ahead.answer(Scanned { entries: [second].into_iter().collect(), paused_at: None });
+    assert_eq!(ahead.after.as_deref(), Some("1"));
+
+    drop(sync);
+    assert_eq!(b.receives::<Changes>().await.message.after.seq, 0);
+    assert_eq!((a.stored("1"), a.stored("2")), (Some(first), None));
+}
+
+#[tokio::test]
 async fn a_pull_begins_again_if_the_peer_restarts_during_it() {
     let (a, b, _c) = healthy_cluster().await;
     let missed = entry("missed", 6, "b");

@@ -28,7 +28,7 @@ use super::{
     MemberState, ReplicaStatus,
     peer::{Peer, PullTarget},
     rpc::{
-        self, CallError, Entries, Rpc,
+        self, CallError, Entries, Reply, Rpc,
         messages::{Fetch, Fetched},
     },
 };
@@ -77,14 +77,31 @@ struct Pull<'a> {
     saw_one_layout: bool,
 }
 
+/// How things stood when entries were asked for.
+#[derive(Clone, Copy)]
+struct Asked {
+    head: u64,
+    stored_entries: u64,
+}
+
+impl Puller<'_> {
+    async fn call<R: Rpc>(self, peer: &Peer, request: &R) -> Result<Reply<R::Answer>, PullError> {
+        let version = self.state.view().ok_or(PullError::Disturbed)?.version();
+        Ok(self.rpc.call(peer, version, request, PULL_TIMEOUT).await?)
+    }
+}
+
 impl<'a> Pull<'a> {
     fn new(puller: Puller<'a>, peer: &'a Peer, target: PullTarget) -> Self {
         Self { puller, peer, target, stored_entries: 0, pace: Pace::new(puller.bytes_per_second), saw_one_layout: true }
     }
 
     async fn ask<R: Rpc>(&mut self, request: &R) -> Result<R::Answer, PullError> {
-        let version = self.puller.state.view().ok_or(PullError::Disturbed)?.version();
-        let reply = self.puller.rpc.call(self.peer, version, request, PULL_TIMEOUT).await?;
+        let reply = self.puller.call(self.peer, request).await?;
+        self.accept(reply)
+    }
+
+    fn accept<T>(&mut self, reply: Reply<T>) -> Result<T, PullError> {
         let incarnation = reply.position.map(|position| position.incarnation);
         if (incarnation, reply.refills) != (Some(self.target.position.incarnation), self.target.refills) {
             return Err(PullError::SourceChanged);
@@ -93,24 +110,28 @@ impl<'a> Pull<'a> {
         Ok(reply.body)
     }
 
+    fn asking_now(&self) -> Asked {
+        Asked { head: self.puller.store.head(), stored_entries: self.stored_entries }
+    }
+
     async fn fetch(&mut self, keys: Vec<String>, cause: PullCause) -> Result<(), PullError> {
         let (mut rest, mut repeats) = (&keys[..], 0);
         while !rest.is_empty() {
-            let asked_at = self.puller.store.head();
+            let asked = self.asking_now();
             let fetch = Fetch { keys: rest[..rest.len().min(MAX_KEYS_FETCHED)].to_vec() };
             let Fetched { entries, answered } = self.ask(&fetch).await?;
-            if self.merge(entries, asked_at, cause, &mut repeats).await? {
+            if self.merge(entries, asked, cause, &mut repeats).await? {
                 rest = rest.get(answered.max(1)..).unwrap_or_default();
             }
         }
         Ok(())
     }
 
-    /// Stores what was asked for when the log ended at `asked_at`. False if it has to be asked for again.
+    /// Stores what was asked for. False if it has to be asked for again.
     async fn merge(
         &mut self,
         entries: Entries,
-        asked_at: u64,
+        asked: Asked,
         cause: PullCause,
         repeats: &mut usize,
     ) -> Result<bool, PullError> {
@@ -119,14 +140,15 @@ impl<'a> Pull<'a> {
         let bytes = entries.bytes();
         metrics.note_received(entries.0.iter().map(|(entry, _)| entry));
         // Other writes wait behind a piece, so the pieces are small if there have been any.
-        let pieces = if store.head() == asked_at { 1 } else { bytes.div_ceil(BUSY_PIECE_BYTES).max(1) };
+        let is_only_writer = store.head() == asked.head + (self.stored_entries - asked.stored_entries);
+        let pieces = if is_only_writer { 1 } else { bytes.div_ceil(BUSY_PIECE_BYTES).max(1) };
         let piece_length = entries.0.len().div_ceil(pieces);
         let (mut entries, mut outcomes) = (entries.without_origins().peekable(), Vec::new());
         while entries.peek().is_some() {
             let held = self.check_undisturbed()?.held;
             let piece = entries.by_ref().take(piece_length).filter(|entry| held.contains(entry.partition()));
             let changes: Vec<_> =
-                piece.map(|entry| Change::Merge { entry, source: Source::Pulled { asked_at } }).collect();
+                piece.map(|entry| Change::Merge { entry, source: Source::Pulled { asked_at: asked.head } }).collect();
             if !changes.is_empty() {
                 outcomes.extend(store.apply(changes, Durability::Policy).await?);
             }

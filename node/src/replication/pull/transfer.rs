@@ -10,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use futures::future::{OptionFuture, join};
 use parking_lot::Mutex;
 use tokio::time::sleep;
 use understudy_cluster::{Partition, PartitionSet};
@@ -126,20 +127,29 @@ impl Pull<'_> {
         Ok(())
     }
 
+    /// The peer reads each page while this node stores the one before it.
     async fn pull_window(&mut self, window: &mut Window, cause: PullCause) -> Result<(), PullError> {
-        let mut repeats = 0;
+        let (puller, peer) = (self.puller, self.peer);
+        let (mut read_ahead, mut repeats) = (None::<(_, Result<_, PullError>)>, 0);
         while !self.still_held(window.partitions).is_empty() {
-            let asked_at = self.puller.store.head();
-            let Scanned { entries, paused_at } = self.ask(&window.scan()).await?;
-            let bytes = entries.bytes() as u64;
-            if self.merge(entries, asked_at, cause, &mut repeats).await? {
-                self.puller
-                    .transfers
-                    .incoming_bytes
-                    .fetch_update(Relaxed, Relaxed, |left| Some(left.saturating_sub(bytes)))
-                    .ok();
-                let Some(key) = paused_at else { break };
-                window.resume_after(key);
+            let (asked, Scanned { entries, paused_at }) = match read_ahead.take() {
+                Some((asked, reply)) => (asked, self.accept(reply?)?),
+                None => (self.asking_now(), self.ask(&window.scan_after(window.after.clone())).await?),
+            };
+            let (bytes, asked_next) = (entries.bytes() as u64, self.asking_now());
+            let next = OptionFuture::from(
+                paused_at
+                    .is_some()
+                    .then(|| async { (asked_next, puller.call(peer, &window.scan_after(paused_at.clone())).await) }),
+            );
+            let (next, is_stored) = join(next, self.merge(entries, asked, cause, &mut repeats)).await;
+            if is_stored? {
+                let incoming_bytes = &puller.transfers.incoming_bytes;
+                incoming_bytes.fetch_update(Relaxed, Relaxed, |left| Some(left.saturating_sub(bytes))).ok();
+                if paused_at.is_none() {
+                    break;
+                }
+                (window.after, read_ahead) = (paused_at, next);
             }
         }
         Ok(())
@@ -176,20 +186,11 @@ impl Window {
         Ok(Self { partitions, after, through, fingerprints })
     }
 
-    fn scan(&self) -> Scan {
-        let mut have: Vec<_> = self.fingerprints.iter().map(|(_, fingerprint)| *fingerprint).collect();
-        have.sort_unstable();
-        Scan {
-            partitions: self.partitions,
-            after: self.after.clone(),
-            through: self.through.clone(),
-            have: have.into(),
-        }
-    }
-
     /// A peer with a few more keys pauses just short of the window's end, and needs only the fingerprints that remain.
-    fn resume_after(&mut self, paused_at: String) {
-        self.fingerprints.retain(|(key, _)| *key > paused_at);
-        self.after = Some(paused_at);
+    fn scan_after(&self, after: Option<String>) -> Scan {
+        let remaining = self.fingerprints.iter().filter(|(key, _)| Some(key) > after.as_ref());
+        let mut have: Vec<_> = remaining.map(|(_, fingerprint)| *fingerprint).collect();
+        have.sort_unstable();
+        Scan { partitions: self.partitions, after, through: self.through.clone(), have: have.into() }
     }
 }
