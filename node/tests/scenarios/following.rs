@@ -2,11 +2,11 @@
 
 use understudy_cluster::{Entry, Incarnation, PartitionSet, api::Consistency, process::unix_millis};
 use understudy_node::replication::{
-    SeqRange,
+    Phase, SeqRange,
     rpc::messages::{Changed, Changes, Fetch, Fetched, Scan, Scanned, Ship},
 };
 
-use crate::script::{Peer, entry, healthy_cluster, hold_sync};
+use crate::script::{Node, Peer, entry, healthy_cluster, hold_sync, until};
 
 fn changed(reached: u64, entries: &[&Entry]) -> Option<Changed> {
     let versions = entries.iter().map(|it| (it.key.clone(), (it.stamp.clone(), it.fingerprint())));
@@ -114,6 +114,21 @@ async fn a_transfer_asks_for_a_page_while_it_stores_the_last_and_takes_none_from
     drop(sync);
     assert_eq!(b.receives::<Changes>().await.message.after.seq, 0);
     assert_eq!((a.stored("1"), a.stored("2")), (Some(first), None));
+}
+
+#[tokio::test]
+async fn a_transfer_that_is_ahead_of_its_rate_pauses_before_it_asks_for_the_next_page() {
+    let (b, c, first) = (Peer::new("b", 2), Peer::new("c", 3), entry(&"1".repeat(500), 6, "b"));
+    let a = Node::start_with_transfer_rate(&b, &c, 1);
+    a.reaches(Phase::Serving).await;
+    b.facts.lock().holds = Some(first.clone());
+    b.facts.lock().log_end.seq = 9;
+    b.receives::<Changes>().await.answer(None);
+
+    let page = Scanned { entries: [first.clone()].into_iter().collect(), paused_at: Some(first.key.clone()) };
+    b.receives::<Scan>().await.answer(page);
+    until("the page to be stored", || a.stored(&first.key)).await;
+    assert!(!b.has_received::<Scan>());
 }
 
 #[tokio::test]

@@ -147,6 +147,10 @@ pub async fn healthy_cluster() -> (Node, Arc<Peer>, Arc<Peer>) {
 
 impl Node {
     pub fn start(b: &Arc<Peer>, c: &Arc<Peer>) -> Self {
+        Self::start_with_transfer_rate(b, c, u64::MAX)
+    }
+
+    pub fn start_with_transfer_rate(b: &Arc<Peer>, c: &Arc<Peer>, transfer_bytes_per_second: u64) -> Self {
         let (folder, id) = (tempfile::tempdir().unwrap(), "a".parse::<MemberId>().unwrap());
         let (clock, metrics, incarnation) =
             (Arc::new(SystemClock { skew_ms: 0 }), Arc::new(Metrics::default()), Incarnation(1));
@@ -172,7 +176,7 @@ impl Node {
             batch_window: Duration::ZERO,
             request_timeout: DEADLINE,
             stall_timeout: DEADLINE,
-            transfer_bytes_per_second: u64::MAX,
+            transfer_bytes_per_second,
             repair_interval: 10 * DEADLINE,
             tombstone_grace: Duration::from_millis(1),
         };

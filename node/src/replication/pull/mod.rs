@@ -18,8 +18,9 @@ use std::time::Duration;
 
 pub use anti_entropy::AntiEntropy;
 pub use follower::Follower;
+use futures::future::OptionFuture;
 pub use source::PullSource;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, Sleep, sleep_until};
 pub use transfer::Transfers;
 use understudy_cluster::PartitionSet;
 
@@ -81,7 +82,8 @@ struct Pull<'a> {
 #[derive(Clone, Copy)]
 struct Asked {
     head: u64,
-    stored_entries: u64,
+    /// The part of the log that the pull did not write.
+    other_records: u64,
 }
 
 impl Puller<'_> {
@@ -111,7 +113,14 @@ impl<'a> Pull<'a> {
     }
 
     fn asking_now(&self) -> Asked {
-        Asked { head: self.puller.store.head(), stored_entries: self.stored_entries }
+        let head = self.puller.store.head();
+        Asked { head, other_records: head.wrapping_sub(self.stored_entries) }
+    }
+
+    /// Counts entries that have arrived, and gives the pause that must pass before more are asked for.
+    fn note_received(&mut self, entries: &Entries) -> OptionFuture<Sleep> {
+        self.puller.metrics.note_received(entries.0.iter().map(|(entry, _)| entry));
+        self.pace.pause_after(entries.bytes(), Instant::now()).map(sleep_until).into()
     }
 
     async fn fetch(&mut self, keys: Vec<String>, cause: PullCause) -> Result<(), PullError> {
@@ -120,9 +129,11 @@ impl<'a> Pull<'a> {
             let asked = self.asking_now();
             let fetch = Fetch { keys: rest[..rest.len().min(MAX_KEYS_FETCHED)].to_vec() };
             let Fetched { entries, answered } = self.ask(&fetch).await?;
+            let pause = self.note_received(&entries);
             if self.merge(entries, asked, cause, &mut repeats).await? {
                 rest = rest.get(answered.max(1)..).unwrap_or_default();
             }
+            pause.await;
         }
         Ok(())
     }
@@ -137,11 +148,9 @@ impl<'a> Pull<'a> {
     ) -> Result<bool, PullError> {
         let Puller { store, metrics, .. } = self.puller;
         self.check_undisturbed()?;
-        let bytes = entries.bytes();
-        metrics.note_received(entries.0.iter().map(|(entry, _)| entry));
         // Other writes wait behind a piece, so the pieces are small if there have been any.
-        let is_only_writer = store.head() == asked.head + (self.stored_entries - asked.stored_entries);
-        let pieces = if is_only_writer { 1 } else { bytes.div_ceil(BUSY_PIECE_BYTES).max(1) };
+        let is_only_writer = self.asking_now().other_records == asked.other_records;
+        let pieces = if is_only_writer { 1 } else { entries.bytes().div_ceil(BUSY_PIECE_BYTES).max(1) };
         let piece_length = entries.0.len().div_ceil(pieces);
         let (mut entries, mut outcomes) = (entries.without_origins().peekable(), Vec::new());
         while entries.peek().is_some() {
@@ -157,9 +166,6 @@ impl<'a> Pull<'a> {
         let stored = outcomes.iter().filter(|outcome| **outcome == Outcome::Applied).count() as u64;
         self.stored_entries += stored;
         metrics.repaired_entries.with_label_values(&[cause.label()]).inc_by(stored);
-        if let Some(until) = self.pace.pause_after(bytes, Instant::now()) {
-            sleep_until(until).await;
-        }
         let is_done = !outcomes.iter().any(|outcome| matches!(outcome, Outcome::Doubtful { .. }));
         *repeats = if is_done { 0 } else { *repeats + 1 };
         if *repeats > MAX_REPEATS { Err(PullError::Disturbed) } else { Ok(is_done) }

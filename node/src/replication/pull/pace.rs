@@ -20,7 +20,7 @@ impl Pace {
         Self { bytes_per_second: bytes_per_second.max(1), due: Instant::now() }
     }
 
-    /// Until when to pause, now that `bytes` more have been stored.
+    /// Until when to pause, now that `bytes` more have arrived.
     pub fn pause_after(&mut self, bytes: usize, now: Instant) -> Option<Instant> {
         self.due += now.saturating_duration_since(self.due).saturating_sub(MAX_CREDIT);
         self.due += Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);

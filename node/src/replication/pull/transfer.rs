@@ -10,12 +10,12 @@ use std::{
     time::Duration,
 };
 
-use futures::future::{OptionFuture, join};
+use futures::future::try_join;
 use parking_lot::Mutex;
 use tokio::time::sleep;
 use understudy_cluster::{Partition, PartitionSet};
 
-use super::{Pull, PullError, Puller};
+use super::{Asked, Pull, PullError, Puller};
 use crate::{
     metrics::PullCause,
     replication::rpc::messages::{Digests, Scan, Scanned},
@@ -136,20 +136,24 @@ impl Pull<'_> {
                 Some((asked, reply)) => (asked, self.accept(reply?)?),
                 None => (self.asking_now(), self.ask(&window.scan_after(window.after.clone())).await?),
             };
-            let (bytes, asked_next) = (entries.bytes() as u64, self.asking_now());
-            let next = OptionFuture::from(
-                paused_at
-                    .is_some()
-                    .then(|| async { (asked_next, puller.call(peer, &window.scan_after(paused_at.clone())).await) }),
-            );
-            let (next, is_stored) = join(next, self.merge(entries, asked, cause, &mut repeats)).await;
-            if is_stored? {
+            let (bytes, pause, before) = (entries.bytes() as u64, self.note_received(&entries), self.asking_now());
+            // The pause comes first, since a purge between asking for a page and storing it makes the page useless.
+            let next = async {
+                pause.await;
+                let Some(after) = paused_at.clone() else { return Ok(None) };
+                let asked = Asked { head: puller.store.head(), ..before };
+                Ok(Some((asked, puller.call(peer, &window.scan_after(Some(after))).await)))
+            };
+            let (next, is_stored) = try_join(next, self.merge(entries, asked, cause, &mut repeats)).await?;
+            if is_stored {
                 let incoming_bytes = &puller.transfers.incoming_bytes;
                 incoming_bytes.fetch_update(Relaxed, Relaxed, |left| Some(left.saturating_sub(bytes))).ok();
                 if paused_at.is_none() {
                     break;
                 }
                 (window.after, read_ahead) = (paused_at, next);
+            } else if let Some((_, Ok(dropped))) = next {
+                self.note_received(&dropped.body.entries).await;
             }
         }
         Ok(())
