@@ -2,7 +2,7 @@
 //!
 //! Partitions with equal digests are skipped. For the rest the node walks its own keys a window at a time and sends
 //! their fingerprints, and the peer answers with the entries in that window that are not among them. So a transfer
-//! that starts again, or turns to a second source, sends no value twice.
+//! that starts again, or turns to a second source, fetches no value that it has already stored.
 
 use std::{
     collections::BTreeMap,
