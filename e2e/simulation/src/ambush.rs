@@ -9,6 +9,7 @@ use understudy_e2e::history::register::Action;
 use understudy_node::coordinator::Write;
 
 use crate::{
+    checks,
     disk::Contents,
     faults::{may_lose_a_volume, replace_volume},
     linearizable,
@@ -32,31 +33,63 @@ pub fn slow_reads(world: &World, stale: &Machine, until: Instant) {
 /// One member promises a ballot of `proposer`, loses its volume, and is refilled by others that have not heard of the
 /// ballot. Only then does one of those get the request to promise.
 pub async fn wipe_after_promise(world: Rc<World>, proposer: Rc<Machine>, until: Instant) {
+    let has_promised = |victim: &Node| {
+        victim.replica().store.summary().ballots.promises().any(|(_, ballot)| ballot.node == proposer.id)
+    };
+    let is_refilled = wipe_after_vote(&world, &proposer, &["prepare"], has_promised, until).await;
+    trace::count("refilled_during_a_round", is_refilled.into());
+}
+
+/// The same, with a member that has stored a quorum write of `origin`.
+pub async fn wipe_after_ack(world: Rc<World>, origin: Rc<Machine>, until: Instant) {
+    let (Some(node), key) = (origin.node(), format!("acked{}", trace::elapsed_ms())) else { return };
+    // Otherwise the others would soon have the write from a log.
+    let no_pulls = Filter { from: None, to: None, kinds: &["changes"], treatment: Treatment::Refuse, until };
+    let no_pulls = world.network.add_filter(no_pulls);
+    let has_stored = |victim: &Node| matches!(victim.replica().store.get(&key), Ok(Some(_)));
+    let (is_refilled, ()) = futures::join!(wipe_after_vote(&world, &origin, &["sync"], has_stored, until), async {
+        let writes = vec![Write::new(key.clone(), Some(Value::Raw("v".into())), None)];
+        let written = on(node, async move |node| node.coordinator.write(writes, Consistency::Quorum).await.pop()?.ok());
+        if let Some(Some(written)) = written.await {
+            world.require(checks::check_no_quorum_lacks(&world, &key, &written.stamp));
+        }
+    });
+    world.network.end_filter(no_pulls);
+    trace::count("refilled_during_a_write", is_refilled.into());
+}
+
+/// Lets the requests of these `kinds` from `asker` reach one member, and a second only once the first has voted, lost
+/// its volume and been refilled. Returns whether it came to that.
+async fn wipe_after_vote(
+    world: &World,
+    asker: &Machine,
+    kinds: &'static [&'static str],
+    has_voted: impl Fn(&Node) -> bool,
+    until: Instant,
+) -> bool {
     let mut others = world.members();
-    others.retain(|it| it.id != proposer.id && it.view().is_some_and(|view| !view.ring.own().is_empty()));
+    others.retain(|it| it.id != asker.id && it.view().is_some_and(|view| !view.ring.own().is_empty()));
     fastrand::shuffle(&mut others);
-    let [victim, late, rest @ ..] = &others[..] else { return };
+    let [victim, late, rest @ ..] = &others[..] else { return false };
     let filter = |from: &Machine, to: &Machine, kinds, treatment| {
         let (from, to) = (Some(from.id.clone()), Some(to.id.clone()));
         world.network.add_filter(Filter { from, to, kinds, treatment, until })
     };
-    let gate = filter(&proposer, late, &["prepare"], Treatment::Hold);
+    let gate = filter(asker, late, kinds, Treatment::Hold);
     for other in rest {
-        filter(&proposer, other, &["prepare"], Treatment::Refuse);
+        filter(asker, other, kinds, Treatment::Refuse);
     }
-    let has_promised = || {
-        let Some(node) = victim.node() else { return false };
-        node.replica().store.summary().ballots.promises().any(|(_, ballot)| ballot.node == proposer.id)
-    };
-    if comes_true(has_promised, until).await && may_lose_a_volume(&world) {
+    let mut is_refilled = false;
+    if comes_true(|| victim.node().is_some_and(|node| has_voted(&node)), until).await && may_lose_a_volume(world) {
         // A failover would fence the round out.
         [&world.leader, &world.backup].into_iter().for_each(|controller| controller.freeze(until));
-        filter(victim, &proposer, &["probe"], Treatment::Refuse);
-        replace_volume(&world, victim, Contents::default(), Duration::ZERO);
-        let is_refilled = || victim.view().is_some_and(|view| view.status.complete != PartitionSet::NONE);
-        trace::count("refilled_during_a_round", comes_true(is_refilled, until).await.into());
+        filter(victim, asker, &["probe"], Treatment::Refuse);
+        replace_volume(world, victim, Contents::default(), Duration::ZERO);
+        let has_a_copy = || victim.view().is_some_and(|view| view.status.complete != PartitionSet::NONE);
+        is_refilled = comes_true(has_a_copy, until).await;
     }
     world.network.end_filter(gate);
+    is_refilled
 }
 
 /// `origin` pushes what it has logged, and loses power before its own sync has ended.

@@ -50,7 +50,7 @@ pub enum Fault {
     Wipe,
     RollBack,
     SlowReads,
-    WipeAfterPromise,
+    WipeAfterVote,
     // These two are scripts for a healthy cluster, and are never drawn beside other faults.
     #[value(skip)]
     ReadAcrossAPurge,
@@ -160,7 +160,10 @@ pub fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Dura
         Fault::GiveUp => give_up(world, machine, time),
         Fault::Wipe if may_lose_a_volume(world) => replace_volume(world, machine, Contents::default(), time),
         Fault::SlowReads => ambush::slow_reads(world, machine, until),
-        Fault::WipeAfterPromise => {
+        Fault::WipeAfterVote if chance(35) => {
+            scheduler::spawn_in(Process::OUTSIDE, ambush::wipe_after_ack(world.clone(), machine.clone(), until));
+        }
+        Fault::WipeAfterVote => {
             scheduler::spawn_in(Process::OUTSIDE, ambush::wipe_after_promise(world.clone(), machine.clone(), until));
         }
         Fault::Wipe | Fault::RollBack | Fault::ReadAcrossAPurge | Fault::ReadUnderAPromise => {}

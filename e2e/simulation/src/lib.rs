@@ -27,11 +27,20 @@ use anyhow::Result;
 
 use self::{shape::Shape, world::World};
 
+/// The node goes on to draw from the same generator, which belongs to the thread.
+fn draw_shape(seed: u64) -> Shape {
+    fastrand::seed(seed);
+    Shape::draw()
+}
+
+/// As the first line of the seed's trace gives it.
+pub fn describe_shape(seed: u64) -> String {
+    format!("{:?}", draw_shape(seed))
+}
+
 /// Needs a current-thread runtime of its own, with the clock paused.
 pub async fn simulate(seed: u64) -> Result<()> {
-    // The node draws from the same generator, which belongs to the thread.
-    fastrand::seed(seed);
-    let shape = Shape::draw();
+    let shape = draw_shape(seed);
     trace::note(format_args!("{shape:?}"));
     scheduler::run(shape.stalls_per_thousand, async move {
         let world = World::start(shape);

@@ -11,7 +11,7 @@ use anyhow::{Result, anyhow, ensure};
 use clap::Parser;
 use parking_lot::Mutex;
 use understudy_simulation::{
-    garble, simulate,
+    describe_shape, garble, simulate,
     trace::{self, Counts, Listener, Record},
 };
 
@@ -55,6 +55,7 @@ const RARE_PATHS: &[&str] = &[
     "pushed_before_a_power_cut",
     "reconnected",
     "refilled_during_a_round",
+    "refilled_during_a_write",
     "replayed_over_newer_parts",
     "restamped",
     "rollback",
@@ -82,8 +83,11 @@ struct Args {
     /// The seed to begin with
     #[arg(long, default_value_t = 0)]
     first: u64,
+    /// Skip the seeds whose shape, the first line of a trace, lacks this text; may be repeated
+    #[arg(long, conflicts_with = "garble")]
+    shape: Vec<String>,
     /// Run only this seed, and print all that happens
-    #[arg(long, conflicts_with_all = ["seeds", "first"])]
+    #[arg(long, conflicts_with_all = ["seeds", "first", "shape"])]
     replay: Option<u64>,
     /// Mutate messages between nodes, and check only that nothing panics or allocates much
     #[arg(long)]
@@ -132,8 +136,10 @@ fn run_many(args: &Args) -> Result<()> {
         while totals.lock().failed < args.max_failures {
             let Some(index) = Some(taken.fetch_add(1, Relaxed)).filter(|index| *index < args.seeds) else { break };
             let seed = args.first.wrapping_add(index);
-            let (outcome, record) = run(args, seed);
-            totals.lock().add(seed, outcome, record);
+            if args.shape.iter().all(|text| describe_shape(seed).contains(text)) {
+                let (outcome, record) = run(args, seed);
+                totals.lock().add(seed, outcome, record);
+            }
         }
     };
     let threads = args.threads.map_or_else(std::thread::available_parallelism, Ok)?;
@@ -144,8 +150,10 @@ fn run_many(args: &Args) -> Result<()> {
     times.iter().for_each(|(path, times)| println!("{path:<28}{times:>12}{:>10}", runs[path]));
     println!("{passed} seeds passed and {failed} failed in {:.0?}", began.elapsed());
     ensure!(failed == 0, "replay a seed that failed with `make simulate SEED=...`");
+    ensure!(passed > 0 || args.shape.is_empty(), "no seed has that shape");
     let missed: Vec<_> = RARE_PATHS.iter().filter(|path| !times.contains_key(**path)).collect();
-    ensure!(missed.is_empty() || args.garble || passed < SEEDS_THAT_REACH_EVERY_PATH, "no run reached {missed:?}");
+    let may_miss = args.garble || !args.shape.is_empty() || passed < SEEDS_THAT_REACH_EVERY_PATH;
+    ensure!(missed.is_empty() || may_miss, "no run reached {missed:?}");
     Ok(())
 }
 

@@ -110,7 +110,7 @@ impl Shape {
     fn for_lost_votes(self) -> Self {
         Self {
             size: Size { active: 5, factor: 5, ..self.size },
-            faults: vec![Fault::WipeAfterPromise],
+            faults: vec![Fault::WipeAfterVote],
             linearizable_percent: 60,
             request_timeout: Duration::from_secs(4),
             max_fault_gap_ms: 5_000,

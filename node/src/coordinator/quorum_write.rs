@@ -79,6 +79,14 @@ impl WriteAttempt {
     }
 }
 
+/// How a round has ended.
+struct RoundEnd {
+    view: Arc<ClusterView>,
+    attempts: Vec<WriteAttempt>,
+    /// It was cut short since a pull may have missed its writes, so the next may well succeed.
+    was_overtaken: bool,
+}
+
 impl Coordinator {
     pub(super) async fn write_to_quorum(
         &self,
@@ -107,20 +115,21 @@ impl Coordinator {
             let (pending, changes): (Vec<_>, Vec<_>) = std::mem::take(&mut round).into_iter().unzip();
             let began = Instant::now();
             let indices: Vec<_> = pending.iter().map(|pending| pending.index).collect();
-            let (view, attempts) = match self.run_round(pending, changes, level, &retries).await {
-                Ok(outcome) => outcome,
-                Err(error) => {
-                    // After a first round the error must go on saying that the write may have been applied.
-                    let untouched =
-                        |result: &Result<_, ApiError>| result.as_ref().is_err_and(|error| error.required.is_none());
-                    indices.into_iter().for_each(|index| {
-                        if untouched(&results[index]) {
-                            results[index] = Err(storage_error(&error))
-                        }
-                    });
-                    break;
-                }
-            };
+            let RoundEnd { view, attempts, was_overtaken } =
+                match self.run_round(pending, changes, level, &retries).await {
+                    Ok(end) => end,
+                    Err(error) => {
+                        // After a first round the error must go on saying that the write may have been applied.
+                        let untouched =
+                            |result: &Result<_, ApiError>| result.as_ref().is_err_and(|error| error.required.is_none());
+                        indices.into_iter().for_each(|index| {
+                            if untouched(&results[index]) {
+                                results[index] = Err(storage_error(&error))
+                            }
+                        });
+                        break;
+                    }
+                };
             let mut fell_short = false;
             for WriteAttempt { mut pending, entry, provenance, .. } in attempts {
                 let unsettled =
@@ -146,7 +155,8 @@ impl Coordinator {
                     results[pending.index] = Ok(Written { stamp: entry.stamp, applied: pending.applied });
                 }
             }
-            if fell_short && !retries.allows_another(view.version()).await {
+            // Each new owner overtakes rounds once, and a large rescale must not use up the pauses.
+            if fell_short && (retries.is_over() || !(was_overtaken || retries.allows_another(view.version()).await)) {
                 break;
             }
         }
@@ -160,13 +170,14 @@ impl Coordinator {
         changes: Vec<Change>,
         level: Consistency,
         retries: &RetryBudget<'_>,
-    ) -> storage::Result<(Arc<ClusterView>, Vec<WriteAttempt>)> {
+    ) -> storage::Result<RoundEnd> {
         // Purges do not wait for a removed member, so what it stored now could revive a deleted key when it rejoins.
-        let before = self.replica.state.member_view().map_err(|_| storage::Error::Stopped)?.status;
+        let at_start = self.replica.state.member_view().map_err(|_| storage::Error::Stopped)?;
+        let generations: Vec<_> = at_start.all_peers().map(|peer| (&peer.id, peer.generation())).collect();
         let (sender, mut acks) = mpsc::channel(MAX_ACKS);
         let Stored { view, may_be_missed, entries } =
             log_and_push(&self.replica, changes, Some((sender, level))).await?;
-        let (ring, after) = (&view.ring, &view.status);
+        let (ring, before, after) = (&view.ring, &at_start.status, &view.status);
         let counts = !may_be_missed
             && before.phase.is_verified()
             && after.phase.is_verified()
@@ -186,7 +197,8 @@ impl Coordinator {
         }
         let mut short = attempts.iter().filter(|attempt| attempt.pending.shortfall.is_some()).count();
         let mut round_is_over = std::pin::pin!(retries.new_layout_or_deadline(view.version()));
-        while short > 0 && !may_be_missed {
+        let mut was_overtaken = may_be_missed;
+        while short > 0 && !was_overtaken {
             let ack = tokio::select! {
                 biased;
                 ack = acks.recv() => ack,
@@ -195,11 +207,15 @@ impl Coordinator {
             let Some(ack) = ack else { break };
             let attempt = &mut attempts[ack.index];
             if let Some(verdict) = ack.verdict.filter(|_| attempt.pending.shortfall.is_some()) {
-                attempt.count(&ack.member, verdict, ring, level);
-                short -= usize::from(attempt.pending.shortfall.is_none());
+                // Another replica may have answered, lost its volume, and been refilled from this one before it stored.
+                was_overtaken = !generations.contains(&(&ack.member, ack.generation));
+                if !was_overtaken {
+                    attempt.count(&ack.member, verdict, ring, level);
+                    short -= usize::from(attempt.pending.shortfall.is_none());
+                }
             }
         }
-        Ok((view, attempts))
+        Ok(RoundEnd { view, attempts, was_overtaken })
     }
 
     /// Sends the entry again under the stamp that it has.

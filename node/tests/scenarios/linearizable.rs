@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use understudy_cluster::{
-    Entry, KeyVersion, Lineage, Partition, PartitionSet, Stamp, Value,
+    Entry, KeyVersion, Layout, Lineage, Partition, PartitionSet, Stamp, Value,
     api::{Consistency, code},
     process::unix_millis,
 };
@@ -21,7 +21,7 @@ use understudy_node::{
     },
 };
 
-use crate::script::{FIRST_LAYOUT, Node, Peer, SECOND_LAYOUT, entry, healthy_cluster, hold_sync, layout};
+use crate::script::{FIRST_LAYOUT, Node, Peer, SECOND_LAYOUT, entry, healthy_cluster, hold_sync, layout, until};
 
 fn key_proposed_by_a() -> String {
     let layout = layout(FIRST_LAYOUT);
@@ -105,13 +105,29 @@ async fn an_accept_does_not_count_if_a_member_has_pulled_from_the_proposer_durin
 
     // b accepts, loses its volume, and begins to refill from a, which cannot show the entry yet.
     b.receives::<Ship>().await.answer(BTreeMap::new());
-    b.sends(&a, Promises { partitions: PartitionSet::ALL }).await;
+    b.sends(&a, Promises { partitions: PartitionSet::ALL, has_kept_votes: false }).await;
     drop(sync);
 
     // Another round has the same sum chosen.
     b.receives::<Prepare>().await.answer(promised(None));
     assert_eq!(pushed(b.receives::<Ship>().await.answer(BTreeMap::new())).value, number(1));
     assert_eq!(increment.await.unwrap().unwrap().value, number(1));
+}
+
+#[tokio::test]
+async fn a_round_goes_on_through_the_pull_of_a_member_that_has_lost_no_vote() {
+    let ((a, b, c), key) = (healthy_cluster().await, key_proposed_by_a());
+    let pull = || Promises { partitions: PartitionSet::ALL, has_kept_votes: true };
+    let increment = a.execute(&key, Action::Increment(1, None));
+    let prepare = b.receives::<Prepare>().await;
+    a.replica().store.sync().await.unwrap();
+    c.sends(&a, pull()).await;
+    let sync = hold_sync().await;
+    let ballot = prepare.answer(promised(None)).ballots.remove(0).stamp;
+    b.receives::<Ship>().await.answer(BTreeMap::new());
+    c.sends(&a, pull()).await;
+    drop(sync);
+    assert_eq!(increment.await.unwrap().unwrap().stamp, ballot);
 }
 
 #[tokio::test]
@@ -146,6 +162,18 @@ async fn a_displaced_proposer_asks_its_successor_about_its_accept_and_hands_back
     assert!(matches!(passed_on.proposals[0].operation.action, Action::Increment(10, _)));
     assert_eq!(queued.await.unwrap().unwrap().value, number(11));
     assert!(!b.has_received::<Prepare>());
+}
+
+#[tokio::test]
+async fn nothing_is_read_or_written_while_a_backup_is_being_restored() {
+    let ((a, b, _c), key) = (healthy_cluster().await, key_proposed_by_a());
+    a.replica().state.offer_layout(Layout { restoring: true, ..layout(SECOND_LAYOUT) });
+    until("that layout", || a.replica().view().filter(|view| view.version() == SECOND_LAYOUT)).await;
+    for action in [Action::Get, Action::Increment(1, None)] {
+        let error = a.execute(&key, action).await.unwrap().unwrap_err();
+        assert!(error.code == code::UNAVAILABLE && error.message.contains("being restored"), "{error}");
+    }
+    assert!(!b.has_received::<Peek>() && !b.has_received::<Prepare>() && a.stored(&key).is_none());
 }
 
 #[tokio::test]

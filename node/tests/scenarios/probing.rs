@@ -1,6 +1,6 @@
 //! What probes decide: a member's phase, and its layout.
 
-use understudy_cluster::{Incarnation, LayoutVersion, PartitionSet, api::Consistency};
+use understudy_cluster::{Incarnation, LayoutVersion, PartitionSet, api::Consistency, layout::Duty};
 use understudy_node::{
     replication::{
         Phase, SeenPosition,
@@ -37,6 +37,7 @@ async fn a_peer_that_has_seen_more_of_the_log_than_there_is_starts_one_refill() 
     let (a, b, c) = healthy_cluster().await;
     let lost = entry("k", 6, "a");
     let seen_in = |run| Some(SeenPosition { position: Position { incarnation: Incarnation(run), seq: 7 }, refills: 0 });
+    assert_eq!(b.facts.lock().a_has_kept_votes, Some(true));
 
     // b remembers a run of a's that a's volume does not, and has an entry from it.
     b.facts.lock().holds = Some(lost.clone());
@@ -46,6 +47,7 @@ async fn a_peer_that_has_seen_more_of_the_log_than_there_is_starts_one_refill() 
     let scan = b.receives::<Scan>().await;
     let status = a.reaches(Phase::CatchingUp).await;
     assert_eq!((status.refills, status.complete), (1, PartitionSet::NONE));
+    assert_eq!(b.facts.lock().a_has_kept_votes, Some(false));
     scan.answer(Scanned { entries: [lost.clone()].into_iter().collect(), paused_at: None });
     a.reaches(Phase::Serving).await;
     assert_eq!(a.stored("k"), Some(lost));
@@ -54,6 +56,27 @@ async fn a_peer_that_has_seen_more_of_the_log_than_there_is_starts_one_refill() 
     c.facts.lock().seen = seen_in(11);
     assert_eq!(c.sends(&a, c.probe()).await.refills, 1);
     assert_eq!(a.replica().view().unwrap().status.phase, Phase::Serving);
+}
+
+#[tokio::test]
+async fn a_standby_without_a_complete_copy_says_that_it_may_have_lost_votes() {
+    let (a, b, c) = healthy_cluster().await;
+    let mut demoted = layout(SECOND_LAYOUT);
+    demoted.current.slots.remove(0);
+    demoted.current.replication_factor = 2;
+    demoted.members.get_mut(a.replica().id()).unwrap().duty = Duty::Mirror;
+    [&b, &c].iter().for_each(|peer| peer.facts.lock().layout = SECOND_LAYOUT);
+    a.replica().state.offer_layout(demoted);
+    until("that layout", || a.replica().view().filter(|view| view.version() == SECOND_LAYOUT)).await;
+    a.reaches(Phase::Serving).await;
+    assert_eq!(b.facts.lock().a_has_kept_votes, Some(true));
+
+    // In the run that its volume has lost, a may have voted under a later layout, which made it an owner.
+    let position = Position { incarnation: Incarnation(10), seq: 7 };
+    b.facts.lock().holds = Some(entry("k", 6, "a"));
+    b.facts.lock().seen = Some(SeenPosition { position, refills: 0 });
+    b.receives::<Scan>().await;
+    assert_eq!(b.facts.lock().a_has_kept_votes, Some(false));
 }
 
 #[tokio::test]

@@ -76,6 +76,8 @@ pub struct Facts {
     pub generation: u64,
     /// What it tells a member that pulls from it.
     pub promises: Vec<(String, Stamp)>,
+    /// What `a` said of its votes when it last asked for those.
+    pub a_has_kept_votes: Option<bool>,
     /// How many of `a`'s probes have carried a layout.
     pub layouts_received: usize,
 }
@@ -248,6 +250,7 @@ impl Peer {
             clock_lag_ms: 0,
             generation: 0,
             promises: Vec::new(),
+            a_has_kept_votes: None,
             layouts_received: 0,
         };
         Arc::new(Self {
@@ -360,6 +363,8 @@ impl Transport for Network {
                     Ok(peer.reply::<Digests>(Ok(peer.digests(partitions))))
                 }
                 Promises::KIND => {
+                    let Promises { has_kept_votes, .. } = decode::<Request<Promises>>(&bytes).unwrap().body;
+                    peer.facts.lock().a_has_kept_votes = Some(has_kept_votes);
                     let ballots = peer.facts.lock().promises.clone();
                     Ok(peer.reply::<Promises>(Ok(Promised { ballots, ..Promised::default() })))
                 }

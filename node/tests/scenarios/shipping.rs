@@ -61,13 +61,30 @@ async fn an_answer_does_not_count_if_its_giver_may_have_been_refilled_from_here_
     let first = b.receives::<Ship>().await.answer(STORED);
 
     // b loses its volume, and begins to refill from a, which cannot show the write yet.
-    b.sends(&a, Promises { partitions: PartitionSet::ALL }).await;
+    b.sends(&a, Promises { partitions: PartitionSet::ALL, has_kept_votes: false }).await;
     drop(sync);
 
     let second = b.receives::<Ship>().await;
     assert!(!write.is_finished());
     let second = second.answer(STORED);
     assert_eq!([write.await.unwrap().unwrap().stamp, stamp_in(&second)], [(); 2].map(|()| stamp_in(&first)));
+}
+
+#[tokio::test]
+async fn an_answer_does_not_count_if_a_member_has_been_refilled_from_its_giver_however_often_that_happens() {
+    let (a, b, _c) = healthy_cluster().await;
+    let write = a.write("k", Some("1"), Consistency::Quorum);
+
+    // Each refill may have come before b stored the write. There are more of them than a write has pauses.
+    for _ in 0..8 {
+        let ship = b.receives::<Ship>().await;
+        b.facts.lock().generation += 1;
+        ship.answer(STORED);
+    }
+    let last = b.receives::<Ship>().await;
+    assert!(!write.is_finished());
+    let last = last.answer(STORED);
+    assert_eq!(write.await.unwrap().unwrap().stamp, stamp_in(&last));
 }
 
 #[tokio::test]

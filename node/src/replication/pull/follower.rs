@@ -60,7 +60,7 @@ impl Follower<'_> {
 
         let mut pull = Pull::new(self.0, peer, target);
         if !state.has_pulled(&peer.id, &target, wanted) {
-            pull.inherit_promises(wanted).await?;
+            pull.inherit_promises(wanted, view.status.complete).await?;
         }
         let position = pull.target.position;
         let mut unread = wanted - cursors.partitions();

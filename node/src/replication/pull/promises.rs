@@ -13,11 +13,17 @@ use crate::{
 
 impl Pull<'_> {
     /// Also moves the target on to the entries by which earlier promises have ended.
-    pub(super) async fn inherit_promises(&mut self, partitions: PartitionSet) -> Result<(), PullError> {
+    pub(super) async fn inherit_promises(
+        &mut self,
+        partitions: PartitionSet,
+        complete: PartitionSet,
+    ) -> Result<(), PullError> {
         if partitions.is_empty() || self.peer.lacks_linearizable() {
             return Ok(());
         }
-        let Promised { ballots, watermarks, horizon, seq } = self.ask(&Promises { partitions }).await?;
+        // The loss of a volume leaves no copy complete. A standby too may have voted, in a layout that it has yet to see.
+        let has_kept_votes = (partitions - complete).is_empty();
+        let Promised { ballots, watermarks, horizon, seq } = self.ask(&Promises { partitions, has_kept_votes }).await?;
         self.check_undisturbed()?;
         let promises = ballots.into_iter().map(|(key, ballot)| BallotChange::Inherit { key, ballot });
         let watermarks = (partitions.iter().zip(watermarks))

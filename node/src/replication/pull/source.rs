@@ -66,8 +66,11 @@ impl PullSource<'_> {
         Ok(fetched.await?)
     }
 
-    pub async fn promises(self, Promises { partitions }: Promises) -> Result<Promised, Refusal> {
-        self.state.begin_generation();
+    pub async fn promises(self, Promises { partitions, has_kept_votes }: Promises) -> Result<Promised, Refusal> {
+        // Every member pulls after each new layout. If all of them ended the rounds under way, few rounds would finish.
+        if !has_kept_votes {
+            self.state.begin_generation();
+        }
         let promised = {
             let summary = self.store.summary();
             let wanted = summary.ballots.promises().filter(|(key, _)| partitions.contains(Partition::of(key)));

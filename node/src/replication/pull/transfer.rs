@@ -115,8 +115,8 @@ impl Pull<'_> {
         let mut after = None;
         while !self.still_held(partitions).is_empty() {
             let partitions = self.still_held(partitions);
-            let mut window = store.blocking(move |shared| Window::read(shared, partitions, after)).await?;
-            self.pull_window(&mut window, cause).await?;
+            let window = store.blocking(move |shared| Window::read(shared, partitions, after)).await?;
+            self.pull_window(&window, cause).await?;
             after = window.through;
             if after.is_none() {
                 let (partitions, entries) = (partitions.len(), self.stored_entries - stored_before);
@@ -128,13 +128,14 @@ impl Pull<'_> {
     }
 
     /// The peer reads each page while this node stores the one before it.
-    async fn pull_window(&mut self, window: &mut Window, cause: PullCause) -> Result<(), PullError> {
+    async fn pull_window(&mut self, window: &Window, cause: PullCause) -> Result<(), PullError> {
         let (puller, peer) = (self.puller, self.peer);
-        let (mut read_ahead, mut repeats) = (None::<(_, Result<_, PullError>)>, 0);
+        let (mut after, mut repeats) = (window.after.clone(), 0);
+        let mut read_ahead = None::<(_, Result<_, PullError>)>;
         while !self.still_held(window.partitions).is_empty() {
             let (asked, Scanned { entries, paused_at }) = match read_ahead.take() {
                 Some((asked, reply)) => (asked, self.accept(reply?)?),
-                None => (self.asking_now(), self.ask(&window.scan_after(window.after.clone())).await?),
+                None => (self.asking_now(), self.ask(&window.scan_after(after.clone())).await?),
             };
             let (bytes, pause, before) = (entries.bytes() as u64, self.note_received(&entries), self.asking_now());
             // The pause comes first, since a purge between asking for a page and storing it makes the page useless.
@@ -151,7 +152,7 @@ impl Pull<'_> {
                 if paused_at.is_none() {
                     break;
                 }
-                (window.after, read_ahead) = (paused_at, next);
+                (after, read_ahead) = (paused_at, next);
             } else if let Some((_, Ok(dropped))) = next {
                 self.note_received(&dropped.body.entries).await;
             }

@@ -571,6 +571,9 @@ impl Rpc for Scan {
 #[derive(Serialize, Deserialize)]
 pub struct Promises {
     pub partitions: PartitionSet,
+    /// The sender has a complete copy of them all, so it is not making up for a vote that it has lost.
+    #[serde(default)]
+    pub has_kept_votes: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -99,7 +99,7 @@ pub struct Reply<T> {
     /// Rises each time that the peer starts a refill. A pull during which it changed may have missed entries.
     #[serde(rename = "recoveries")]
     pub refills: u32,
-    /// Changes at each start, and whenever a member pulls the peer's promises. Version 0.1.0 gives none.
+    /// Changes at each start, and when a member that may have lost its votes begins to pull. Version 0.1.0 gives none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub generation: Option<u64>,
     /// Watchers wait for what it is being sent, so its batches should not be held back.

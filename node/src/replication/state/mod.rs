@@ -135,8 +135,8 @@ impl MemberState {
     }
 
     /// A member that refills its volume forgets what it said before, and relearns only what its sources know by then.
-    /// So a linearizable round counts no reply of a source whose generation has changed since the round began, and a
-    /// write is pushed again if its own node's has changed during the sync.
+    /// So a round, linearizable or of a quorum write, counts no reply of a source whose generation has changed since
+    /// the round began, and a write is pushed again if its own node's has changed during the sync.
     pub fn generation(&self) -> u64 {
         self.generation.load(SeqCst)
     }
