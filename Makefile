@@ -2,9 +2,10 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 
 # The process tests mostly wait, so more of them run at once than there are cores.
 TEST_THREADS ?= 4
-SIMULATION := --profile simulation --package understudy-simulation --features paused-clock
+SIMULATION := --profile simulation --package understudy-simulation --features understudy-simulation/paused-clock
+SANDBOX_PROGRAMS := $(TARGET)/sandbox-programs
 
-.PHONY: help build release zookeeper last-release lint test test-faults test-heavy simulate mutants local chaos bench-promotion
+.PHONY: help build release zookeeper last-release sandbox-programs lint test test-faults test-heavy simulate mutants local chaos bench-promotion
 .PHONY: test-node test-extras lint-extras test-image test-installed
 .PHONY: bench demo e2e e2e-ipv6 e2e-memory soak bench-failover bench-memory generate
 
@@ -23,6 +24,13 @@ zookeeper:
 # After `build`, whose dependencies it uses.
 last-release: build
 	@e2e/release/install >/dev/null
+
+# On slow cores that also run Kubernetes, unoptimised members fall behind the tests' loads. The simulation's build has
+# optimised nearly all of the node already, whereas a release build would take many minutes.
+sandbox-programs: build
+	cargo build $(SIMULATION) --package understudy-node --bin kv-node
+	mkdir -p $(SANDBOX_PROGRAMS)
+	ln -sf $(TARGET)/simulation/kv-node $(TARGET)/debug/kv-operator $(TARGET)/debug/kvctl $(SANDBOX_PROGRAMS)
 
 lint: ## Check formatting, and run clippy, shellcheck and helm lint
 	cargo fmt --all --check
@@ -51,7 +59,7 @@ test-heavy: zookeeper release ## Run the process tests that need much data, on o
 	E2E_PROGRAMS=$(TARGET)/release cargo test --workspace --test heavy -- --test-threads 2
 
 simulate: ## Run SEEDS (1000) simulated clusters from the seed FIRST (0) on; SEED replays one, with a trace
-	cargo run $(SIMULATION) -- $(SEEDS:%=--seeds %) $(FIRST:%=--first %) $(SEED:%=--replay %)
+	cargo run $(SIMULATION) -- $(SEEDS:%=--seeds %) $(FIRST:%=--first %) $(SEED:%=--replay %) $(if $(SHAPE),--shape '$(SHAPE)')
 
 mutants: ## Plant each known bug, or ONLY those named, in a copy of the code, and show that the simulation catches it
 	@e2e/simulation/mutants/run $(ONLY)
@@ -93,16 +101,17 @@ ifdef CONTEXT
 	python=$$(e2e/web-tools/install) && E2E_PYTHON=$$python UNDERSTUDY_CONTEXT=$(CONTEXT) \
 		cargo test --workspace --test kubernetes -- --test-threads 1 --nocapture --skip sandbox::
 else
+	@$(MAKE) --no-print-directory sandbox-programs
 	@e2e/s3/install >/dev/null
 	cargo test --workspace --test processes -- --ignored kvctl::s3
 	cargo test --workspace --test kubernetes --no-run
-	python=$$(e2e/web-tools/install) && E2E_PYTHON=$$python UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/sandbox/once \
+	python=$$(e2e/web-tools/install) && E2E_PYTHON=$$python UNDERSTUDY_BIN_DIR=$(SANDBOX_PROGRAMS) e2e/sandbox/once \
 		cargo test --offline --workspace --test kubernetes -- --test-threads 1 --nocapture $(ONLY)
 endif
 
-e2e-ipv6: build ## Run the main Kubernetes test in a new sandbox that has IPv6 alone
+e2e-ipv6: sandbox-programs ## Run the main Kubernetes test in a new sandbox that has IPv6 alone
 	cargo test --workspace --test kubernetes --no-run
-	SANDBOX_IP_FAMILY=6 UNDERSTUDY_BIN_DIR=$(TARGET)/debug e2e/sandbox/once \
+	SANDBOX_IP_FAMILY=6 UNDERSTUDY_BIN_DIR=$(SANDBOX_PROGRAMS) e2e/sandbox/once \
 		cargo test --offline --workspace --test kubernetes -- --test-threads 1 --nocapture story::
 
 e2e-memory: release ## Put a full load on pods that are limited to 256Mi, on optimised programs in a new sandbox

@@ -28,3 +28,4 @@ kubeAPIQPS: 500
 kubeAPIBurst: 1000
 syncFrequency: 15s
 crashLoopBackOff: {maxContainerRestartPeriod: 5s}
+featureGates: {KubeletCrashLoopBackOffMax: true}

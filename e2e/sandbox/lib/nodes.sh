@@ -44,6 +44,7 @@ start_node() {
   # Pods outlive daemons that were killed from outside, and the new containerd would not know them.
   destroy_group "$node"
   make_pod_cgroup "$node"
+  weigh_as_machine "$node"
   spawn "$node/daemons" "$HERE/boot-node" "$STATE" "$folder" \
     --kubeconfig "$STATE/kubeconfig" --hostname-override "$node" --node-ip "$(bridge_address "$index")" \
     --node-labels "topology.kubernetes.io/zone=${ZONES[(index - 1) % ${#ZONES[@]}]}"

@@ -6,8 +6,10 @@
 
 if [[ -f /sys/fs/cgroup/cgroup.controllers ]]; then
   readonly HIERARCHIES=(/sys/fs/cgroup) TRACKED=/sys/fs/cgroup/$NAME
+  readonly SCHEDULED=$TRACKED NODE_WEIGHT=(cpu.weight 400)
 else
   readonly HIERARCHIES=(/sys/fs/cgroup/*) TRACKED=/sys/fs/cgroup/pids/$NAME
+  readonly SCHEDULED=/sys/fs/cgroup/cpu/$NAME NODE_WEIGHT=(cpu.shares 4096)
 fi
 
 # make_pod_cgroup GROUP: the kubelet wants its root to exist with every controller.
@@ -22,13 +24,19 @@ make_pod_cgroup() {
   done
 }
 
+# weigh_as_machine GROUP: under contention it gets four times the CPU of one daemon of the control plane. Those would
+# have a machine of their own, and are busiest during a failover, when they must not starve the pods.
+weigh_as_machine() { echo "${NODE_WEIGHT[1]}" >"$SCHEDULED/$1/${NODE_WEIGHT[0]}"; }
+
 # spawn GROUP COMMAND...: starts a daemon on the cluster's network, detached from the caller.
 spawn() {
   local group=$1
   shift
-  mkdir -p "$TRACKED/$group"
+  mkdir -p {"$TRACKED","$SCHEDULED"}/"$group"
   (
     echo "$BASHPID" >"$TRACKED/$group/cgroup.procs"
+    # Outside it, each daemon would weigh at least as much as all pods together.
+    echo "$BASHPID" >"$SCHEDULED/$group/cgroup.procs"
     cd /
     exec env -i PATH="$STATE/sbin:$SYSTEM_PATH" setsid --fork nsenter --net="$NETNS" "$@"
   ) </dev/null >>"$(log_of "$group")" 2>&1 9>&-

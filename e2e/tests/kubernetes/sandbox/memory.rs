@@ -13,7 +13,7 @@ use understudy_e2e::{
 
 use crate::bed::{step, with_bed};
 
-/// Optimised programs take a full load. The others get one that they can serve, which is still more than the limit.
+/// Release builds take a full load. The others get one that they can serve, which is still more than the limit.
 fn is_optimised() -> bool {
     env::var_os("E2E_PROGRAMS").is_some()
 }

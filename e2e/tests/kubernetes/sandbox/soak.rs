@@ -9,7 +9,7 @@ use understudy_e2e::kubernetes::{Fault, Soak, Store};
 
 use crate::bed::{named, with_bed};
 
-/// The load does not wait for answers, so it must stay well below what unoptimised programs can serve on two cores.
+/// The load does not wait for answers, so it must stay well below what two cores can serve beside Kubernetes.
 const REQUEST_EVERY: Duration = Duration::from_millis(70);
 
 #[tokio::test]
