@@ -26,7 +26,7 @@ last-release: build
 	@e2e/release/install >/dev/null
 
 # On slow cores that also run Kubernetes, unoptimised members fall behind the tests' loads. The simulation's build has
-# optimised nearly all of the node already, whereas a release build would take many minutes.
+# optimised most of the node already, and a release build would take many minutes. Its test clock is never paused here.
 sandbox-programs: build
 	cargo build $(SIMULATION) --package understudy-node --bin kv-node
 	mkdir -p $(SANDBOX_PROGRAMS)
@@ -58,7 +58,7 @@ test-faults: zookeeper build ## Fill and fail a disk, and run a short round of c
 test-heavy: zookeeper release ## Run the process tests that need much data, on optimised programs
 	E2E_PROGRAMS=$(TARGET)/release cargo test --workspace --test heavy -- --test-threads 2
 
-simulate: ## Run SEEDS (1000) simulated clusters from the seed FIRST (0) on; SEED replays one, with a trace
+simulate: ## Run SEEDS (1000) simulated clusters from the seed FIRST (0) on; SHAPE picks some; SEED replays one
 	cargo run $(SIMULATION) -- $(SEEDS:%=--seeds %) $(FIRST:%=--first %) $(SEED:%=--replay %) $(if $(SHAPE),--shape '$(SHAPE)')
 
 mutants: ## Plant each known bug, or ONLY those named, in a copy of the code, and show that the simulation catches it

@@ -24,9 +24,9 @@ make_pod_cgroup() {
   done
 }
 
-# weigh_as_machine GROUP: under contention it gets four times the CPU of one daemon of the control plane. Those would
-# have a machine of their own, and are busiest during a failover, when they must not starve the pods.
-weigh_as_machine() { echo "${NODE_WEIGHT[1]}" >"$SCHEDULED/$1/${NODE_WEIGHT[0]}"; }
+# weigh_as_machine GROUP: under contention it gets four times the CPU of a daemon of the control plane, and the sandbox
+# four times that of a test. Those would have machines of their own, and must not starve the pods during a failover.
+weigh_as_machine() { tee "$SCHEDULED"/{.,"$1"}/"${NODE_WEIGHT[0]}" <<<"${NODE_WEIGHT[1]}" >/dev/null; }
 
 # spawn GROUP COMMAND...: starts a daemon on the cluster's network, detached from the caller.
 spawn() {

@@ -5,9 +5,9 @@
 readonly CONDA_PACKAGES=(kubernetes-server=1.34.3 kubernetes-client=1.34.3 kubernetes-helm=4.2.0)
 
 # run_go VERB ARGUMENT...: every verb gets the same flags, so all share one build cache.
-# Without optimisation the build takes about half the time, and the programs are fast enough.
+# Without optimisation the build takes about half the time.
 run_go() {
-  have go || die "Go is needed to build Kubernetes; install the version named in $HERE/tools/go.mod, or a later one"
+  have go || die "the sandbox needs Go; install the version named in $HERE/tools/go.mod, or a later one"
   CGO_ENABLED=0 go -C "$HERE/tools" "$1" -buildvcs=false -trimpath -gcflags='all=-N -l -dwarf=false' "${@:2}"
 }
 
@@ -25,7 +25,7 @@ install_from_conda() {
   local folder=$1
   say "Installing ${CONDA_PACKAGES[*]}, and building CoreDNS. This happens once."
   micromamba create --quiet --yes --prefix "$folder/conda" --override-channels --channel conda-forge \
-    "${CONDA_PACKAGES[@]}"
+    "${CONDA_PACKAGES[@]}" || die "micromamba could not install them; set SANDBOX_FROM_SOURCE=1 to build them instead"
   link_into "$folder" "$folder"/conda/bin/{helm,kubectl,kubelet,kube-{apiserver,controller-manager,proxy,scheduler}}
   rm -r "$folder/conda"
   build_go "$folder" ./coredns
