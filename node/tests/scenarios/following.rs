@@ -119,7 +119,7 @@ async fn a_transfer_asks_for_a_page_while_it_stores_the_last_and_takes_none_from
 #[tokio::test]
 async fn a_transfer_that_is_ahead_of_its_rate_pauses_before_it_asks_for_the_next_page() {
     let (b, c, first) = (Peer::new("b", 2), Peer::new("c", 3), entry(&"1".repeat(500), 6, "b"));
-    let a = Node::start_with_transfer_rate(&b, &c, 1);
+    let a = Node::start_with(&b, &c, |settings| settings.transfer_bytes_per_second = 1);
     a.reaches(Phase::Serving).await;
     b.facts.lock().holds = Some(first.clone());
     b.facts.lock().log_end.seq = 9;

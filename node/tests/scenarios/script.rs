@@ -149,10 +149,10 @@ pub async fn healthy_cluster() -> (Node, Arc<Peer>, Arc<Peer>) {
 
 impl Node {
     pub fn start(b: &Arc<Peer>, c: &Arc<Peer>) -> Self {
-        Self::start_with_transfer_rate(b, c, u64::MAX)
+        Self::start_with(b, c, |_| {})
     }
 
-    pub fn start_with_transfer_rate(b: &Arc<Peer>, c: &Arc<Peer>, transfer_bytes_per_second: u64) -> Self {
+    pub fn start_with(b: &Arc<Peer>, c: &Arc<Peer>, change: impl FnOnce(&mut replication::Settings)) -> Self {
         let (folder, id) = (tempfile::tempdir().unwrap(), "a".parse::<MemberId>().unwrap());
         let (clock, metrics, incarnation) =
             (Arc::new(SystemClock { skew_ms: 0 }), Arc::new(Metrics::default()), Incarnation(1));
@@ -173,15 +173,16 @@ impl Node {
         };
         let host = Host { disk, clock: clock.clone(), threads };
         let store = Store::open(host, storage, id.clone(), incarnation, metrics.clone()).unwrap();
-        let settings = replication::Settings {
+        let mut settings = replication::Settings {
             addresses: addresses("a"),
             batch_window: Duration::ZERO,
             request_timeout: DEADLINE,
             stall_timeout: DEADLINE,
-            transfer_bytes_per_second,
+            transfer_bytes_per_second: u64::MAX,
             repair_interval: 10 * DEADLINE,
             tombstone_grace: Duration::from_millis(1),
         };
+        change(&mut settings);
         let transport = Arc::new(Network([b.clone(), c.clone()]));
         let parts = Parts { id, volume: VOLUME, incarnation, settings, store, clock, transport, metrics };
         let replica = Replica::start(parts).unwrap();

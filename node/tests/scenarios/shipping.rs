@@ -1,11 +1,17 @@
 //! Pushing writes, and counting the answers.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use understudy_cluster::{PartitionSet, Stamp, api::Consistency, process::unix_millis};
-use understudy_node::replication::rpc::messages::{Promises, Ship, Verdict};
+use understudy_node::replication::{
+    Phase,
+    rpc::{
+        BATCH_BYTES,
+        messages::{Promises, Ship, Verdict},
+    },
+};
 
-use crate::script::{SECOND_LAYOUT, entry, healthy_cluster, hold_sync, layout, until};
+use crate::script::{Node, Peer, SECOND_LAYOUT, entry, healthy_cluster, hold_sync, layout, until};
 
 /// Every entry was stored, with nothing to remark.
 const STORED: BTreeMap<usize, Verdict> = BTreeMap::new();
@@ -85,6 +91,24 @@ async fn an_answer_does_not_count_if_a_member_has_been_refilled_from_its_giver_h
     assert!(!write.is_finished());
     let last = last.answer(STORED);
     assert_eq!(write.await.unwrap().unwrap().stamp, stamp_in(&last));
+}
+
+#[tokio::test]
+async fn writes_that_need_many_batches_wait_for_one_batch_window_and_not_for_one_each() {
+    let (b, c) = (Peer::new("b", 2), Peer::new("c", 3));
+    let a = Node::start_with(&b, &c, |settings| settings.batch_window = Duration::from_secs(5));
+    a.reaches(Phase::Serving).await;
+
+    // Each fills a batch, and sixteen windows would outlast the request timeout.
+    let value: &str = "v".repeat(BATCH_BYTES).leak();
+    let writes: Vec<_> =
+        (0..16).map(|number| a.write(&format!("k{number}"), Some(value), Consistency::Quorum)).collect();
+    for _ in &writes {
+        b.receives::<Ship>().await.answer(STORED);
+    }
+    for write in writes {
+        write.await.unwrap().unwrap();
+    }
 }
 
 #[tokio::test]

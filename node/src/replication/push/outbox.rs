@@ -6,7 +6,10 @@
 use std::collections::VecDeque;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc};
+use tokio::{
+    sync::{Notify, mpsc},
+    time::Instant,
+};
 use understudy_cluster::{Entry, LayoutVersion, MemberId, PartitionSet};
 
 use crate::replication::rpc::{BATCH_BYTES, messages::Verdict};
@@ -62,6 +65,7 @@ pub(crate) struct QueuedWrite {
     /// What the peer held when the entry was queued.
     pub partitions: PartitionSet,
     pub waiter: Option<Waiter>,
+    queued_at: Instant,
 }
 
 impl QueuedWrite {
@@ -153,7 +157,7 @@ impl Outbox {
             Provenance::Resent(seq) => (Some(seq), None),
             Provenance::Imported => (None, None),
         };
-        let write = QueuedWrite { entry, origin_seq, span, partitions, waiter };
+        let write = QueuedWrite { entry, origin_seq, span, partitions, waiter, queued_at: Instant::now() };
         while queue.bytes > MAX_UNAWAITED_BYTES && queue.writes.front().is_some_and(|oldest| !oldest.is_awaited()) {
             if let Some(oldest) = queue.pop() {
                 queue.miss(&oldest);
@@ -182,6 +186,10 @@ impl Outbox {
         while !is_met() {
             self.need_met.notified().await;
         }
+    }
+
+    pub fn oldest_queued_at(&self) -> Option<Instant> {
+        self.queue.lock().writes.front().map(|write| write.queued_at)
     }
 
     pub fn is_awaited(&self) -> bool {

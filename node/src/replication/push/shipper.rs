@@ -95,8 +95,11 @@ impl Shipper<'_> {
             sleep_until(last_sent + OVERTAKE_AFTER).await;
             peer.outbox.wait_for(Need::UrgentOrFull).await;
         }
-        if !self.batch_window.is_zero() {
-            sleep(self.batch_window).await;
+        // From the oldest write on. If each batch waited anew, an outbox that needs several would keep falling behind.
+        if !self.batch_window.is_zero()
+            && let Some(queued_at) = peer.outbox.oldest_queued_at()
+        {
+            sleep_until(queued_at + self.batch_window).await;
         }
     }
 
