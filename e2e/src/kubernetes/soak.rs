@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use understudy_cluster::api::{Consistency, Level};
 
-use super::{Fault, Operator, PATIENCE, Store, fault::Strike, items};
+use super::{Fault, Operator, PATIENCE, Pod, Store, fault::Strike, items, run};
 use crate::{Dataset, Recording, Registers, Workload, wait::within};
 
 /// A request that takes longer has failed.
@@ -60,7 +60,7 @@ impl Soak {
         let store = &self.store;
         let mut strike = Strike::prepare(fault, machine, store, &self.operator, &mut self.random).await?;
         self.become_whole().await?;
-        let description = strike.describe();
+        let (description, before) = (strike.describe(), store.pods("store").await?);
         let (pause, timeout) = (self.request_every, REQUEST_TIMEOUT);
         let workload = Workload { clients: 1, is_open_loop: true, pause, timeout, ..Workload::at(Consistency::Quorum) };
         let load = workload.start(vec![store.service().await?]);
@@ -77,6 +77,10 @@ impl Soak {
         load.advance(20).await?;
 
         let recording = load.stop().await;
+        // A pod that stops cleanly must close its own.
+        if !fault.is_harmless() {
+            self.forget_connections_to_gone(&before).await?;
+        }
         recording.verify(&store.active_members().await?).await.context(description.clone())?;
         self.recordings.push(recording.clone());
         let outage =
@@ -92,6 +96,19 @@ impl Soak {
         }
         println!("{}", self.registers.verify(&self.store.kube.scratch).await?);
         self.untouched.verify(&self.store.service().await?.at(Consistency::Quorum)).await
+    }
+
+    /// The kernel keeps a connection that a dead pod never closed bound to that pod for minutes. A request from the
+    /// same source port would be sent there, and its failure would be counted against a later fault.
+    async fn forget_connections_to_gone(&self, pods: &[Pod]) -> Result<()> {
+        let present = self.store.pods("store").await?;
+        for gone in pods.iter().filter(|pod| present.iter().all(|other| other.address != pod.address)) {
+            match run("conntrack", &["--delete", "--proto", "tcp", "--reply-src", &gone.address], "").await {
+                Err(error) if !error.to_string().contains(" 0 flow entries") => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     async fn become_whole(&self) -> Result<()> {
