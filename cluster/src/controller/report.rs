@@ -1,9 +1,9 @@
 //! What the controller tells its host about a cluster.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use crate::{
-    Incarnation, Layout, MemberId, Role,
+    Incarnation, Layout, MemberId, PartitionSet, Role,
     layout::{Duty, Reason},
     planner::{Health, Hold, Inputs, Plan, Spec, View, progress_percent},
 };
@@ -40,7 +40,7 @@ pub struct MemberReport {
     pub mode: Option<Role>,
     /// Why it counts as down; `None` while it is up.
     pub down: Option<Reason>,
-    /// Whether `down` can be acted on. False for an outage not yet trusted, and for a heartbeat of unknown age.
+    /// Whether clients can be routed by `down`. False for an outage not yet trusted, and a heartbeat of unknown age.
     pub is_certain: bool,
     pub caught_up: bool,
     pub zone: Option<String>,
@@ -59,7 +59,12 @@ impl Report {
                 role: layout.filter(|layout| layout.members.contains_key(id)).map(|layout| layout.role_of(id)),
                 mode: heartbeat.map(|heartbeat| heartbeat.mode),
                 down: view.why_down(id),
-                is_certain: matches!(health, Health::Up { is_proven: true, .. }) || view.is_surely_down(id),
+                is_certain: match health {
+                    Health::Up { is_proven, .. } => *is_proven,
+                    Health::Down { .. } => {
+                        view.is_surely_down(id) || is_cut_off_from_quorums(view, id, inputs.spec.heartbeat_timeout)
+                    }
+                },
                 caught_up: view.is_caught_up(id),
                 zone: heartbeat.and_then(|heartbeat| heartbeat.zone.clone()),
                 peer_address: heartbeat.map(|heartbeat| heartbeat.addresses.peer.clone()),
@@ -80,6 +85,18 @@ impl Report {
             mirror_volume_bytes: layout.map_or(0, |layout| coarse(mirror_volume_bytes(layout, view))),
         }
     }
+}
+
+/// One machine can take most members with it and still leave every partition a quorum. If those owners cannot reach
+/// `member` either, it has no quorum of its own to serve from, whatever else has failed.
+fn is_cut_off_from_quorums(view: &View, member: &MemberId, timeout: Duration) -> bool {
+    let Some(Layout { current, .. }) = &view.layout else { return false };
+    let misses_it = |owner: &MemberId| {
+        let report = view.heartbeat(owner).and_then(|heartbeat| heartbeat.unreachable.get(member));
+        report.is_some_and(|it| Duration::from_millis(it.silent_ms) >= timeout)
+    };
+    let vouches = |owner: &MemberId| if misses_it(owner) { PartitionSet::ALL } else { PartitionSet::NONE };
+    current.vouched_for(current.majority(), vouches) == PartitionSet::ALL
 }
 
 fn mirror_volume_bytes(layout: &Layout, view: &View) -> u64 {

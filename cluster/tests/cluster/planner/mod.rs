@@ -9,4 +9,6 @@ mod random;
 mod rebalance;
 mod requests;
 mod rescale;
+#[cfg(feature = "server")]
+mod routing;
 mod world;

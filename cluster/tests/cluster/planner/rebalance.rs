@@ -13,7 +13,7 @@ use super::{requests::switchover, world::*};
 const SECOND: Duration = Duration::from_secs(1);
 
 /// `n0`, `n1`, ... and `s0`, ... on the machines that the letters name.
-fn on_machines(active: &str, standbys: &str) -> World {
+pub fn on_machines(active: &str, standbys: &str) -> World {
     let mut world = World::empty(active.len());
     for (prefix, machines) in [("n", active), ("s", standbys)] {
         for (number, machine) in machines.chars().enumerate() {

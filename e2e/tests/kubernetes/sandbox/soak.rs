@@ -34,6 +34,8 @@ async fn one_cluster_outlasts_fault_after_fault() -> Result<()> {
             let failover = &store.status().await?["lastFailover"];
             ensure!(reason.is_none_or(|reason| failover["reason"] == reason), "after {fault:?}: {failover}");
         }
+        let machine = named("most members share a machine", crowd_one_machine(store)).await?;
+        named("Power of that machine", soak.strike(Fault::Power, Some(&machine))).await?;
         soak.finish().await
     })
     .await
@@ -43,4 +45,21 @@ async fn machine(store: &Store, has_the_standby: bool) -> Result<String> {
     let (standby, active) = (store.first(Role::Standby).await?, store.with_role(Role::Active).await?);
     let mut machines = active.into_iter().map(|pod| pod.node);
     machines.find(|machine| (*machine == standby.node) == has_the_standby).context("there is no such machine")
+}
+
+/// Adds a fourth active member beside the standby, as a drain can. The other two machines still hold every quorum.
+async fn crowd_one_machine(store: &Store) -> Result<String> {
+    let machine = machine(store, true).await?;
+    let others = format!("--selector kubernetes.io/hostname!={machine}");
+    store.kubectl(&format!("cordon {others}")).await?;
+    let scaled = async {
+        store.change(json!({"replicas": 4})).await?;
+        store.ready().await
+    };
+    let scaled = scaled.await;
+    store.kubectl(&format!("uncordon {others}")).await?;
+    scaled?;
+    let there = store.pods("store").await?.iter().filter(|pod| pod.node == machine).count();
+    ensure!(there == 3, "{there} of the five members are on {machine}");
+    Ok(machine)
 }
