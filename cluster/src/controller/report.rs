@@ -92,8 +92,9 @@ impl Report {
 fn is_cut_off_from_quorums(view: &View, member: &MemberId, timeout: Duration) -> bool {
     let Some(Layout { current, .. }) = &view.layout else { return false };
     let misses_it = |owner: &MemberId| {
-        let report = view.heartbeat(owner).and_then(|heartbeat| heartbeat.unreachable.get(member));
-        report.is_some_and(|it| Duration::from_millis(it.silent_ms) >= timeout)
+        // A heartbeat of unknown age may be from before the member returned.
+        let Some(Health::Up { heartbeat, is_proven: true, .. }) = view.members.get(owner) else { return false };
+        heartbeat.unreachable.get(member).is_some_and(|it| Duration::from_millis(it.silent_ms) >= timeout)
     };
     let vouches = |owner: &MemberId| if misses_it(owner) { PartitionSet::ALL } else { PartitionSet::NONE };
     current.vouched_for(current.majority(), vouches) == PartitionSet::ALL

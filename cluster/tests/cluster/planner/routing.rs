@@ -35,3 +35,12 @@ fn most_members_stay_in_the_service_if_they_may_be_the_side_that_has_a_quorum() 
     world.miss(&["n1", "n2"], &gone, PATIENCE);
     assert!(!is_certainly_down(&mut world, "n0"));
 }
+
+#[test]
+fn heartbeats_from_before_the_controller_connected_take_nobody_out_of_the_service() {
+    let mut world = World::settled(3, 1);
+    world.kill("n0");
+    world.miss(&["n1", "n2"], &["n0"], TIMEOUT);
+    world.restart_controller();
+    assert!(!is_certainly_down(&mut world, "n0"));
+}
