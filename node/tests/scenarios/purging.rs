@@ -1,6 +1,6 @@
 //! Removing tombstones without bringing keys back.
 
-use understudy_cluster::{Entry, PartitionSet, api::Consistency, process::unix_millis};
+use understudy_cluster::{Entry, Incarnation, PartitionSet, api::Consistency, process::unix_millis};
 use understudy_node::replication::rpc::{
     Entries,
     messages::{Confirm, Coverage, Found, Purge, Read, Ship},
@@ -32,6 +32,36 @@ async fn a_tombstone_is_purged_only_after_every_member_has_confirmed_it() {
         assert_eq!(peer.receives::<Purge>().await.answer(()).tombstones.0[0].0.key, "k");
     }
     until("the tombstone to go", || a.stored("k").is_none().then_some(())).await;
+}
+
+#[tokio::test]
+async fn a_confirmation_does_not_count_from_a_run_that_no_probe_has_seen() {
+    let (a, b, c) = healthy_cluster().await;
+    a.write("k", None, Consistency::One).await.unwrap().unwrap();
+    let (at_b, at_c) = (b.receives::<Confirm>().await, c.receives::<Confirm>().await);
+
+    // b confirms from a new volume, and then gets its old one back, which may still have a value.
+    let old = std::mem::replace(&mut b.facts.lock().log_end.incarnation, Incarnation(99));
+    at_b.answer(PartitionSet::NONE);
+    b.facts.lock().log_end.incarnation = old;
+    at_c.answer(PartitionSet::NONE);
+
+    let (at_b, at_c) = (b.receives::<Confirm>().await, c.receives::<Confirm>().await);
+    assert!(a.stored("k").is_some() && !c.has_received::<Purge>());
+    at_b.answer(PartitionSet::NONE);
+    at_c.answer(PartitionSet::NONE);
+    until("the tombstone to go", || a.stored("k").is_none().then_some(())).await;
+}
+
+#[tokio::test]
+async fn a_purge_is_not_confirmed_to_a_run_that_no_probe_has_seen() {
+    let (a, b, _c) = healthy_cluster().await;
+    let confirm = || Confirm { due_ms: 6, horizon: 6, tombstones: Entries::default() };
+    b.facts.lock().log_end.incarnation = Incarnation(99);
+    assert!(b.asks(&a, confirm()).await.is_err_and(|refusal| refusal.0.contains("yet to probe")));
+
+    b.is_told("of its new run", |probe| probe.seen.is_some_and(|it| it.position.incarnation == Incarnation(99))).await;
+    b.sends(&a, confirm()).await;
 }
 
 #[tokio::test]

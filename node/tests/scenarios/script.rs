@@ -283,6 +283,10 @@ impl Peer {
     }
 
     pub async fn sends<R: Rpc>(&self, a: &Node, body: R) -> Reply<R::Answer> {
+        self.asks(a, body).await.unwrap()
+    }
+
+    pub async fn asks<R: Rpc>(&self, a: &Node, body: R) -> Result<Reply<R::Answer>, Refusal> {
         let (version, position) = {
             let facts = self.facts.lock();
             (facts.layout, Some(facts.log_end))
@@ -291,7 +295,7 @@ impl Peer {
         let request = encode(&Request { cluster: CLUSTER, from, to, version, position, refills: 0, body });
         let reply = a.coordinator.dispatch(R::KIND, &request).await.unwrap();
         let (envelope, body) = decode::<Reply<Result<_, Refusal>>>(&reply).unwrap().into_parts();
-        envelope.with(body.unwrap())
+        body.map(|body| envelope.with(body))
     }
 
     pub fn probe(&self) -> Probe {

@@ -10,7 +10,8 @@
 //! - a linearizable round that has read it. The first round passes a key only where the tombstone is the last word:
 //!   no member has a promise for it, or a later entry that has ended one.
 //! - a slow clock. Each member confirms that its own is past the tombstones, and stamps above the horizon in any case.
-//! - a volume restored from before the delete. It finds the others' horizon above its own, and discards.
+//! - a volume restored from before the delete. It finds the others' horizon above its own, and discards. They can tell
+//!   it so only if they saw its successor, so a run takes part in the first round only once it has been probed.
 //!
 //! If the second round misses a member, repair spreads its tombstone again, and a later purge takes it.
 
@@ -141,6 +142,11 @@ impl Purger<'_> {
         for (peer, reply) in view.all_peers().zip(&replies) {
             if !reply.as_ref().is_ok_and(|reply| (reply.body & partitions).is_empty()) {
                 objectors.insert(peer.id.clone());
+            }
+        }
+        for (peer, reply) in view.all_peers().zip(&replies) {
+            if reply.as_ref().is_ok_and(|reply| !self.state.has_seen_run(&peer.id, reply.position)) {
+                return Err(Refusal(format!("this run of {} has yet to be probed", peer.id)));
             }
         }
         let replies: Vec<_> =

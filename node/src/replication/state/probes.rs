@@ -44,6 +44,12 @@ impl MemberState {
         }
     }
 
+    /// Whether a probe has shown this run of the peer. Until then, an earlier volume of it would pass for current.
+    pub(crate) fn has_seen_run(&self, peer: &MemberId, position: Option<Position>) -> bool {
+        let seen = self.progress.lock().persistent.peers.get(peer).and_then(|peer| peer.seen);
+        seen.zip(position).is_some_and(|(seen, now)| seen.position.incarnation == now.incarnation)
+    }
+
     /// What this node has seen of the peer's log, and its cursors into that log.
     pub(crate) fn knowledge_of(&self, peer: &MemberId) -> (Option<SeenPosition>, Cursors) {
         let progress = self.progress.lock();
