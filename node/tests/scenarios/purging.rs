@@ -1,12 +1,19 @@
 //! Removing tombstones without bringing keys back.
 
+use std::time::Duration;
+
+use futures::{FutureExt, future::pending};
+use tokio::time::sleep;
 use understudy_cluster::{Entry, Incarnation, PartitionSet, api::Consistency, process::unix_millis};
-use understudy_node::replication::rpc::{
-    Entries,
-    messages::{Confirm, Coverage, Found, Purge, Read, Ship},
+use understudy_node::replication::{
+    Phase,
+    rpc::{
+        Entries,
+        messages::{Confirm, Coverage, Found, Purge, Read, Ship},
+    },
 };
 
-use crate::script::{entry, healthy_cluster, until};
+use crate::script::{Node, Peer, entry, healthy_cluster, hold_file_work, until};
 
 #[tokio::test]
 async fn a_tombstone_is_purged_only_after_every_member_has_confirmed_it() {
@@ -62,6 +69,54 @@ async fn a_purge_is_not_confirmed_to_a_run_that_no_probe_has_seen() {
 
     b.is_told("of its new run", |probe| probe.seen.is_some_and(|it| it.position.incarnation == Incarnation(99))).await;
     b.sends(&a, confirm()).await;
+}
+
+#[tokio::test]
+async fn the_run_that_a_purge_was_confirmed_to_is_remembered_across_a_crash() {
+    let (a, b, _c) = healthy_cluster().await;
+    for run in [Incarnation(98), Incarnation(99)] {
+        b.facts.lock().log_end.incarnation = run;
+        b.is_told("of its new run", |probe| probe.seen.is_some_and(|it| it.position.incarnation == run)).await;
+        b.sends(&a, Confirm { due_ms: 6, horizon: 6, tombstones: Entries::default() }).await;
+        assert_eq!(a.saved_run_of(&b), Some(run));
+    }
+}
+
+#[tokio::test]
+async fn a_save_whose_request_was_dropped_does_not_undo_a_later_one() {
+    let (b, c) = (Peer::new("b", 2), Peer::new("c", 3));
+    // Without purges of its own, whose scans would be held up in place of the save.
+    let a = Node::start_with(&b, &c, |settings| settings.tombstone_grace = Duration::from_secs(3600));
+    a.reaches(Phase::Serving).await;
+    let confirm = || b.sends(&a, Confirm { due_ms: 6, horizon: 6, tombstones: Entries::default() });
+    let restart_b = async |run| {
+        b.facts.lock().log_end.incarnation = run;
+        b.is_told("of its new run", |probe| probe.seen.is_some_and(|it| it.position.incarnation == run)).await;
+    };
+
+    // The leader hangs up while a's save waits for the disk.
+    restart_b(Incarnation(98)).await;
+    let held = tokio::select! {
+        held = hold_file_work() => held,
+        () = confirm().then(|_| pending()) => unreachable!(),
+    };
+
+    // A later save has every chance to overtake it.
+    restart_b(Incarnation(99)).await;
+    tokio::join!(confirm(), sleep(Duration::from_millis(200)).map(|()| drop(held)));
+    confirm().await;
+    assert_eq!(a.saved_run_of(&b), Some(Incarnation(99)));
+}
+
+#[tokio::test]
+async fn a_member_that_returns_during_the_first_round_learns_of_the_purge_from_its_leader() {
+    let (a, b, c) = healthy_cluster().await;
+    a.write("k", None, Consistency::One).await.unwrap().unwrap();
+    let _unanswered = c.receives::<Confirm>().await;
+    let Confirm { horizon, .. } = b.receives::<Confirm>().await.answer(PartitionSet::NONE);
+
+    // If b now had an old volume back, only this horizon would tell it to discard.
+    assert!(b.sends(&a, b.probe()).await.body.horizon >= horizon);
 }
 
 #[tokio::test]

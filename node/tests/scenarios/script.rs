@@ -2,7 +2,7 @@
 //!
 //! A peer answers probes, digests and pulls of promises by itself, from its [`Facts`]. Every other message waits until the test takes it.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{cell::Cell, collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
@@ -44,6 +44,21 @@ pub const SECOND_LAYOUT: LayoutVersion = LayoutVersion { epoch: 1, version: 2 };
 thread_local! {
     /// Each test runs on a thread of its own.
     static DISK: Arc<RwLock<()>> = Arc::default();
+    static HOLD: Cell<Option<oneshot::Sender<oneshot::Sender<()>>>> = Cell::default();
+}
+
+/// Resolves once the next work on a file other than the log is held up, which lasts until the result is dropped.
+pub fn hold_file_work() -> impl Future<Output = impl Sized> {
+    let (hold, held) = oneshot::channel();
+    HOLD.set(Some(hold));
+    held.map(Result::unwrap)
+}
+
+async fn disk_ready() {
+    let (release, released) = oneshot::channel();
+    if HOLD.take().is_some_and(|hold| hold.send(release).is_ok()) {
+        released.await.ok();
+    }
 }
 
 /// The log's next sync does not end until the result is dropped.
@@ -53,7 +68,7 @@ pub async fn hold_sync() -> impl Sized {
 
 pub struct Node {
     coordinator: Arc<Coordinator>,
-    _folder: TempDir,
+    folder: TempDir,
 }
 
 pub struct Peer {
@@ -165,10 +180,9 @@ impl Node {
             cache_bytes: 1 << 20,
             flush_bytes: 1 << 20,
         };
-        let (spawn, disk_ready) = (|task| drop(tokio::spawn(task)), || async {}.boxed());
         let threads = Threads::Scheduled {
-            spawn,
-            disk_ready,
+            spawn: |task| drop(tokio::spawn(task)),
+            disk_ready: || disk_ready().boxed(),
             sync_ready: || DISK.with(Arc::clone).read_owned().map(drop).boxed(),
         };
         let host = Host { disk, clock: clock.clone(), threads };
@@ -194,7 +208,7 @@ impl Node {
                 false,
                 understudy_node::coordinator::watch::Limits { watchers: 8, bytes: 1 << 20 },
             )),
-            _folder: folder,
+            folder,
         }
     }
 
@@ -213,6 +227,15 @@ impl Node {
 
     pub fn stored(&self, key: &str) -> Option<Entry> {
         self.replica().store.get(key).unwrap()
+    }
+
+    /// The run of `peer` that `a` would remember having seen, if it crashed now.
+    pub fn saved_run_of(&self, peer: &Peer) -> Option<Incarnation> {
+        let file = std::fs::read_to_string(self.folder.path().join("cluster")).unwrap();
+        let saved: serde_json::Value = serde_json::from_str(file.split_once('\n').unwrap().1).unwrap();
+        let seen: Option<SeenPosition> =
+            serde_json::from_value(saved["peers"][peer.id.as_str()]["seen"].clone()).unwrap();
+        seen.map(|seen| seen.position.incarnation)
     }
 
     pub fn read(&self, key: &'static str, level: Consistency) -> JoinHandle<Result<Option<Entry>, ApiError>> {

@@ -136,6 +136,8 @@ impl Purger<'_> {
         let (version, timeout) = (view.version(), self.request_timeout);
         // Every round moves the horizon, which is how a restored volume can tell that it missed one.
         let horizon = due_ms.max(self.store.summary().horizon.saturating_add(1));
+        // Here first: a member that has confirmed may come back on an old volume, and ask, before the round is over.
+        self.store.apply(vec![Change::RaiseHorizon { millis: horizon }], Durability::Synced).await?;
         let confirm = Confirm { due_ms, horizon, tombstones: tombstones.iter().cloned().collect() };
         let replies = join_all(view.all_peers().map(|peer| self.rpc.call(peer, version, &confirm, timeout))).await;
         let partitions: PartitionSet = tombstones.iter().map(Entry::partition).collect();
@@ -143,8 +145,6 @@ impl Purger<'_> {
             if !reply.as_ref().is_ok_and(|reply| (reply.body & partitions).is_empty()) {
                 objectors.insert(peer.id.clone());
             }
-        }
-        for (peer, reply) in view.all_peers().zip(&replies) {
             if reply.as_ref().is_ok_and(|reply| !self.state.has_seen_run(&peer.id, reply.position)) {
                 return Err(Refusal(format!("this run of {} has yet to be probed", peer.id)));
             }
@@ -179,6 +179,7 @@ impl Purger<'_> {
         self.store
             .apply(merges.chain([Change::RaiseHorizon { millis: confirm.horizon }]).collect(), Durability::Synced)
             .await?;
+        self.state.save_seen_runs().await?;
         let leftovers = self.store.summary().occupied() - held;
         let registers =
             self.store.look_up(own.iter().map(|entry| entry.key.clone()).collect(), State::register).await?;

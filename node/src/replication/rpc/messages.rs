@@ -604,6 +604,8 @@ pub struct Confirm {
 
 impl Rpc for Confirm {
     const KIND: &str = "confirm";
+    // If the purge's leader got an earlier volume back, nobody else could tell it that it had missed its own purge.
+    const PROBED_ONLY: bool = true;
     /// The partitions in which the member may still have an older version.
     type Answer = PartitionSet;
 }

@@ -34,6 +34,8 @@ pub trait Rpc: Serialize + DeserializeOwned + Send + Sync {
     /// Whether the sender must be in the receiver's layout. A removed member may hold deleted keys, so it may only probe,
     /// and pass on the requests of its last clients.
     const MEMBERS_ONLY: bool = true;
+    /// Whether the receiver must have probed this run of the sender, so that it could later show the sender a rollback.
+    const PROBED_ONLY: bool = false;
     /// The capability that a peer needs, for a kind that version 0.1.0 lacks.
     const NEEDS: Option<&'static str> = None;
     type Answer: Serialize + DeserializeOwned + Send;

@@ -3,10 +3,7 @@
 use bytes::Bytes;
 use understudy_cluster::{LayoutVersion, MemberId};
 
-use super::{
-    Refusal, Rejection, Reply, Request, Rpc, decode, encode,
-    messages::{Confirm, Probe},
-};
+use super::{Refusal, Rejection, Reply, Request, Rpc, decode, encode, messages::Probe};
 use crate::replication::{ClusterView, MemberState};
 
 /// Has `handle` act on a request, given its sender and the sender's layout. Fails if it is not for this node.
@@ -34,8 +31,7 @@ pub async fn serve<R: Rpc, F: Future<Output = Result<R::Answer, Refusal>>>(
         Some(peer) if R::KIND != Probe::KIND && before.as_ref().is_some_and(|view| view.shuts_out(peer)) => {
             Err(Refusal(format!("{from} is too old for a cluster that has linearizable requests")))
         }
-        // If the purge's leader got an earlier volume back, nobody could tell it that it had missed its own purge.
-        Some(_) if R::KIND == Confirm::KIND && !state.has_seen_run(&from, position) => {
+        Some(_) if R::PROBED_ONLY && !state.has_seen_run(&from, position) => {
             Err(Refusal(format!("{to} has yet to probe this run of {from}")))
         }
         _ => handle(from, version, body).await,

@@ -59,7 +59,9 @@ pub struct MemberState {
     generation: AtomicU64,
     /// Held from the start of a save until its result is in use.
     saving: tokio::sync::Mutex<()>,
-    last_saved: Mutex<PersistentState>,
+    /// Held by a write of the file, which goes on if the request that began it is dropped.
+    writing: Arc<tokio::sync::Mutex<()>>,
+    last_saved: Arc<Mutex<PersistentState>>,
     inbox: Inbox,
 }
 
@@ -104,7 +106,8 @@ impl MemberState {
             stopping: false.into(),
             generation: incarnation.0.into(),
             saving: tokio::sync::Mutex::new(()),
-            last_saved: Mutex::new(persistent),
+            writing: Arc::default(),
+            last_saved: Arc::new(Mutex::new(persistent)),
             inbox: Inbox::default(),
         })
     }

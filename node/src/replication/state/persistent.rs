@@ -58,6 +58,13 @@ pub struct SeenPosition {
     pub refills: u32,
 }
 
+impl SeenPosition {
+    /// Whether `position` is from the same run of the node as this.
+    pub fn is_of_run(&self, position: Position) -> bool {
+        self.position.incarnation == position.incarnation
+    }
+}
+
 impl Document for PersistentState {
     const FILE: &str = "cluster";
     const FORMAT: u32 = 2;
@@ -87,6 +94,10 @@ impl PersistentState {
     pub fn has_reached(&self, position: Position, head: u64) -> bool {
         let Some(run) = self.runs.iter().position(|run| run.incarnation == position.incarnation) else { return false };
         position.seq <= self.runs[run + 1..].iter().map(|later| later.seq).fold(head, u64::min)
+    }
+
+    pub fn seen_runs(&self) -> BTreeMap<MemberId, Incarnation> {
+        self.peers.iter().filter_map(|(id, peer)| Some((id.clone(), peer.seen?.position.incarnation))).collect()
     }
 
     pub fn forget_progress(&mut self) {

@@ -27,7 +27,7 @@ impl MemberState {
             let Some(state) = progress.peers.get_mut(peer) else { return };
             state.contact = if is_discarding { Contact::Absent } else { Contact::Present };
             let seen = &mut progress.persistent.peers.entry(peer.clone()).or_default().seen;
-            if now.is_some_and(|now| seen.is_none_or(|seen| seen.position.incarnation != now.position.incarnation)) {
+            if now.is_some_and(|now| seen.is_none_or(|seen| !seen.is_of_run(now.position))) {
                 *seen = now;
             }
         });
@@ -37,7 +37,7 @@ impl MemberState {
     pub(crate) fn note_peer_position(&self, peer: &MemberId, position: Position, refills: u32) {
         let mut progress = self.progress.lock();
         if let Some(seen) = progress.persistent.peers.get_mut(peer).and_then(|peer| peer.seen.as_mut())
-            && seen.position.incarnation == position.incarnation
+            && seen.is_of_run(position)
         {
             seen.position.seq = seen.position.seq.max(position.seq);
             seen.refills = seen.refills.max(refills);
@@ -47,7 +47,7 @@ impl MemberState {
     /// Whether a probe has shown this run of the peer. Until then, an earlier volume of it would pass for current.
     pub(crate) fn has_seen_run(&self, peer: &MemberId, position: Option<Position>) -> bool {
         let seen = self.progress.lock().persistent.peers.get(peer).and_then(|peer| peer.seen);
-        seen.zip(position).is_some_and(|(seen, now)| seen.position.incarnation == now.incarnation)
+        seen.zip(position).is_some_and(|(seen, now)| seen.is_of_run(now))
     }
 
     /// What this node has seen of the peer's log, and its cursors into that log.

@@ -12,6 +12,12 @@ impl MemberState {
         self.save_locked(|_| {}).await
     }
 
+    /// Returns once a restart would not forget which run of each peer this node has seen.
+    pub(crate) async fn save_seen_runs(&self) -> storage::Result<()> {
+        let seen = self.progress.lock().persistent.seen_runs();
+        if self.last_saved.lock().seen_runs() == seen { Ok(()) } else { self.save().await }
+    }
+
     pub(crate) fn pending_discard(&self) -> Option<Discard> {
         self.progress.lock().persistent.discard
     }
@@ -48,13 +54,22 @@ impl MemberState {
         for id in persistent.layout.iter().flat_map(|layout| layout.members.keys()).filter(|id| **id != self.id) {
             persistent.peers.entry(id.clone()).or_default().addresses = self.addresses_of(id);
         }
+        let documents = &self.store.watchdog().documents;
+        let writing = {
+            let _step = documents.begin(SYNCS_IN_A_SAVE);
+            self.writing.clone().lock_owned().await
+        };
         if *self.last_saved.lock() != persistent {
-            let write = move |shared: &Shared| document::save(shared.disk.as_ref(), &persistent).map(|()| persistent);
-            let _step = self.store.watchdog().documents.begin(SYNCS_IN_A_SAVE);
-            *self.last_saved.lock() = self.store.blocking(write).await?;
-            if self.last_saved.lock().forbids_rollback() {
-                self.store.allow_snapshot_parts();
-            }
+            let last_saved = self.last_saved.clone();
+            let write = move |shared: &Shared| {
+                let _writing = writing;
+                document::save(shared.disk.as_ref(), &persistent).map(|()| *last_saved.lock() = persistent)
+            };
+            let _step = documents.begin(SYNCS_IN_A_SAVE);
+            self.store.blocking(write).await?;
+        }
+        if self.last_saved.lock().forbids_rollback() {
+            self.store.allow_snapshot_parts();
         }
         Ok(())
     }
