@@ -5,7 +5,10 @@
 //! the layouts that it stores and passes on. A role or a duty that it does not know makes it refuse the whole layout.
 //! Before a controller relies on anything new, it must therefore be a feature: see [`crate::capability`].
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -100,6 +103,11 @@ pub struct Heartbeat {
 impl Heartbeat {
     pub fn location(&self) -> Location {
         Location { zone: self.zone.clone(), machine: self.machine.clone() }
+    }
+
+    /// For how long `peer` has not answered this member, if it does not.
+    pub fn silence_of(&self, peer: &MemberId) -> Option<Duration> {
+        self.unreachable.get(peer).map(|it| Duration::from_millis(it.silent_ms))
     }
 }
 

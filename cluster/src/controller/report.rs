@@ -94,7 +94,7 @@ fn is_cut_off_from_quorums(view: &View, member: &MemberId, timeout: Duration) ->
     let misses_it = |owner: &MemberId| {
         // A heartbeat of unknown age may be from before the member returned.
         let Some(Health::Up { heartbeat, is_proven: true, .. }) = view.members.get(owner) else { return false };
-        heartbeat.unreachable.get(member).is_some_and(|it| Duration::from_millis(it.silent_ms) >= timeout)
+        heartbeat.silence_of(member).is_some_and(|silence| silence >= timeout)
     };
     let vouches = |owner: &MemberId| if misses_it(owner) { PartitionSet::ALL } else { PartitionSet::NONE };
     current.vouched_for(current.majority(), vouches) == PartitionSet::ALL

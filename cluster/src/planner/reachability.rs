@@ -51,7 +51,7 @@ impl<'a> Reachability<'a> {
     /// Silence from before the peer's start says nothing of its present run.
     fn finds_silent(&self, reporter: &Heartbeat, peer: &MemberId, its_heartbeat: Option<&Heartbeat>) -> bool {
         let uptime = its_heartbeat.map_or(Duration::MAX, |heartbeat| Duration::from_secs(heartbeat.uptime));
-        reporter.unreachable.get(peer).is_some_and(|it| Duration::from_millis(it.silent_ms).min(uptime) >= self.timeout)
+        reporter.silence_of(peer).is_some_and(|silence| silence.min(uptime) >= self.timeout)
     }
 
     fn groups(&self) -> Vec<Vec<&'a Heartbeat>> {

@@ -12,19 +12,6 @@ use super::{requests::switchover, world::*};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// `n0`, `n1`, ... and `s0`, ... on the machines that the letters name.
-pub fn on_machines(active: &str, standbys: &str) -> World {
-    let mut world = World::empty(active.len());
-    for (prefix, machines) in [("n", active), ("s", standbys)] {
-        for (number, machine) in machines.chars().enumerate() {
-            world.start_on(&format!("{prefix}{number}"), &machine.to_string());
-        }
-    }
-    world.pass(PATIENCE);
-    world.settle();
-    world
-}
-
 fn vital(world: &World) -> String {
     failure_domain::list(&world.layout().target().single_points_of_failure())
 }

@@ -5,7 +5,7 @@ use understudy_cluster::{
     planner::{HoldKind::UntrustedView, Plan},
 };
 
-use super::{rebalance::on_machines, world::*};
+use super::world::*;
 
 fn is_certainly_down(world: &mut World, name: &str) -> bool {
     let report = Report::new(&world.spec.clone().into(), &world.view(), &Plan::Idle);

@@ -21,6 +21,19 @@ pub fn id(name: &str) -> MemberId {
     name.parse().unwrap()
 }
 
+/// `n0`, `n1`, ... and `s0`, ... on the machines that the letters name.
+pub fn on_machines(active: &str, standbys: &str) -> World {
+    let mut world = World::empty(active.len());
+    for (prefix, machines) in [("n", active), ("s", standbys)] {
+        for (number, machine) in machines.chars().enumerate() {
+            world.start_on(&format!("{prefix}{number}"), &machine.to_string());
+        }
+    }
+    world.pass(PATIENCE);
+    world.settle();
+    world
+}
+
 pub fn roster(active: &[&str], standby: &[&str]) -> Option<Roster> {
     Some(Roster {
         active: active.iter().copied().map(id).collect(),
