@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::{FutureExt, future::pending};
-use tokio::time::sleep;
+use tokio::{task::yield_now, time::sleep};
 use understudy_cluster::{Entry, Incarnation, PartitionSet, api::Consistency, process::unix_millis};
 use understudy_node::replication::{
     Phase,
@@ -85,7 +85,7 @@ async fn the_run_that_a_purge_was_confirmed_to_is_remembered_across_a_crash() {
 #[tokio::test]
 async fn a_save_whose_request_was_dropped_does_not_undo_a_later_one() {
     let (b, c) = (Peer::new("b", 2), Peer::new("c", 3));
-    // Without purges of its own, whose scans would be held up in place of the save.
+    // A long grace makes its own purge scans rare, which could be held up in place of the save.
     let a = Node::start_with(&b, &c, |settings| settings.tombstone_grace = Duration::from_secs(3600));
     a.reaches(Phase::Serving).await;
     let confirm = || b.sends(&a, Confirm { due_ms: 6, horizon: 6, tombstones: Entries::default() });
@@ -104,7 +104,7 @@ async fn a_save_whose_request_was_dropped_does_not_undo_a_later_one() {
     // A later save has every chance to overtake it.
     restart_b(Incarnation(99)).await;
     tokio::join!(confirm(), sleep(Duration::from_millis(200)).map(|()| drop(held)));
-    confirm().await;
+    yield_now().await;
     assert_eq!(a.saved_run_of(&b), Some(Incarnation(99)));
 }
 
