@@ -185,16 +185,15 @@ async fn lead_from(store: &Store, operator: &Operator, node: &str) -> Result<()>
     }
     let pods = operator.pods().await?;
     if let Some(backup) = pods.iter().find(|pod| pod.name != leader.name && pod.node != node) {
-        let others = format!("--selector kubernetes.io/hostname!={node}");
-        store.kubectl(&format!("cordon {others}")).await?;
-        store.kube.delete(Operator::NAMESPACE, &format!("pods/{}", backup.name)).await?;
-        let moved = within(PATIENCE, "a replica of the operator is ready there", async || {
-            ensure!(operator.pods().await?.iter().any(|pod| pod.node == node && pod.ready));
-            operator.acting().await
-        });
-        let moved = moved.await;
-        store.kubectl(&format!("uncordon {others}")).await?;
-        moved?;
+        let moved = async {
+            store.kube.delete(Operator::NAMESPACE, &format!("pods/{}", backup.name)).await?;
+            within(PATIENCE, "a replica of the operator is ready there", async || {
+                ensure!(operator.pods().await?.iter().any(|pod| pod.node == node && pod.ready));
+                operator.acting().await
+            })
+            .await
+        };
+        store.scheduling_only_on(node, moved).await?;
     }
     leader.signal(Signal::STOP)?;
     let passed = eventually("the Lease has passed to that replica", async || {

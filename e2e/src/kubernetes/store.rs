@@ -53,6 +53,15 @@ impl Store {
         self.kube.kubectl(&format!("--namespace {} {line}", self.namespace)).await
     }
 
+    /// Keeps every machine but `node` cordoned while `action` runs, so that new pods land there.
+    pub async fn scheduling_only_on<T>(&self, node: &str, action: impl Future<Output = Result<T>>) -> Result<T> {
+        let others = format!("--selector kubernetes.io/hostname!={node}");
+        self.kubectl(&format!("cordon {others}")).await?;
+        let outcome = action.await;
+        self.kubectl(&format!("uncordon {others}")).await?;
+        outcome
+    }
+
     /// An object of its namespace, as `plural/name`.
     pub async fn get(&self, object: &str) -> Result<Value> {
         self.kube.get(&self.namespace, object).await

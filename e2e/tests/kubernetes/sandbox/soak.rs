@@ -50,15 +50,11 @@ async fn machine(store: &Store, has_the_standby: bool) -> Result<String> {
 /// Adds a fourth active member beside the standby, as a drain can. The other two machines still hold every quorum.
 async fn crowd_one_machine(store: &Store) -> Result<String> {
     let machine = machine(store, true).await?;
-    let others = format!("--selector kubernetes.io/hostname!={machine}");
-    store.kubectl(&format!("cordon {others}")).await?;
     let scaled = async {
         store.change(json!({"replicas": 4})).await?;
         store.ready().await
     };
-    let scaled = scaled.await;
-    store.kubectl(&format!("uncordon {others}")).await?;
-    scaled?;
+    store.scheduling_only_on(&machine, scaled).await?;
     let there = store.pods("store").await?.iter().filter(|pod| pod.node == machine).count();
     ensure!(there == 3, "{there} of the five members are on {machine}");
     Ok(machine)
