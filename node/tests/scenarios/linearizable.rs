@@ -81,6 +81,24 @@ async fn an_accept_that_was_refused_and_then_built_on_is_not_applied_twice() {
 }
 
 #[tokio::test]
+async fn an_accept_that_a_plain_write_has_hidden_is_counted_as_unknown_and_not_applied_again() {
+    let ((a, b, _c), key) = (healthy_cluster().await, key_proposed_by_a());
+    let increment = a.execute(&key, Action::Increment(1, None));
+    b.receives::<Prepare>().await.answer(promised(None));
+
+    // b has a later plain write, which does not say what it has replaced.
+    let accept = b.receives::<Ship>().await;
+    let plain = Entry { value: number(7), ..entry(&key, accept.message.entries.0[0].0.stamp.millis + 1, "c") };
+    accept.answer(BTreeMap::from([(0, Verdict { higher: Some(plain.stamp.clone()), ..Verdict::PLAIN })]));
+    b.receives::<Prepare>().await.answer(promised(Some(&plain)));
+    b.receives::<Fetch>().await.answer(Fetched { entries: [plain].into_iter().collect(), answered: 1 });
+
+    assert_eq!(pushed(b.receives::<Ship>().await.answer(BTreeMap::new())).value, number(7));
+    assert!(increment.await.unwrap().is_err_and(|error| error.code == code::OUTCOME_UNKNOWN));
+    assert_eq!(a.replica().metrics.linearizable_unknown.get(), 1);
+}
+
+#[tokio::test]
 async fn a_promise_does_not_count_if_a_member_has_pulled_from_its_giver_since_the_round_began() {
     let ((a, b, c), key) = (healthy_cluster().await, key_proposed_by_a());
     let _increment = a.execute(&key, Action::Increment(1, None));

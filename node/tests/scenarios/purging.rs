@@ -67,7 +67,7 @@ async fn a_purge_is_not_confirmed_to_a_run_that_no_probe_has_seen() {
     b.facts.lock().log_end.incarnation = Incarnation(99);
     assert!(b.asks(&a, confirm()).await.is_err_and(|refusal| refusal.0.contains("yet to probe")));
 
-    b.is_told("of its new run", |probe| probe.seen.is_some_and(|it| it.position.incarnation == Incarnation(99))).await;
+    b.is_seen_in_run(Incarnation(99)).await;
     b.sends(&a, confirm()).await;
 }
 
@@ -75,8 +75,7 @@ async fn a_purge_is_not_confirmed_to_a_run_that_no_probe_has_seen() {
 async fn the_run_that_a_purge_was_confirmed_to_is_remembered_across_a_crash() {
     let (a, b, _c) = healthy_cluster().await;
     for run in [Incarnation(98), Incarnation(99)] {
-        b.facts.lock().log_end.incarnation = run;
-        b.is_told("of its new run", |probe| probe.seen.is_some_and(|it| it.position.incarnation == run)).await;
+        b.is_seen_in_run(run).await;
         b.sends(&a, Confirm { due_ms: 6, horizon: 6, tombstones: Entries::default() }).await;
         assert_eq!(a.saved_run_of(&b), Some(run));
     }
@@ -89,20 +88,16 @@ async fn a_save_whose_request_was_dropped_does_not_undo_a_later_one() {
     let a = Node::start_with(&b, &c, |settings| settings.tombstone_grace = Duration::from_secs(3600));
     a.reaches(Phase::Serving).await;
     let confirm = || b.sends(&a, Confirm { due_ms: 6, horizon: 6, tombstones: Entries::default() });
-    let restart_b = async |run| {
-        b.facts.lock().log_end.incarnation = run;
-        b.is_told("of its new run", |probe| probe.seen.is_some_and(|it| it.position.incarnation == run)).await;
-    };
 
     // The leader hangs up while a's save waits for the disk.
-    restart_b(Incarnation(98)).await;
+    b.is_seen_in_run(Incarnation(98)).await;
     let held = tokio::select! {
         held = hold_file_work() => held,
         () = confirm().then(|_| pending()) => unreachable!(),
     };
 
     // A later save has every chance to overtake it.
-    restart_b(Incarnation(99)).await;
+    b.is_seen_in_run(Incarnation(99)).await;
     tokio::join!(confirm(), sleep(Duration::from_millis(200)).map(|()| drop(held)));
     yield_now().await;
     assert_eq!(a.saved_run_of(&b), Some(Incarnation(99)));

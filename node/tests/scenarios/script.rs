@@ -305,6 +305,12 @@ impl Peer {
         until(what, || self.last_probe.lock().as_ref().is_some_and(&says).then_some(())).await;
     }
 
+    /// Answers as `run` from now on, and waits until `a` has probed it.
+    pub async fn is_seen_in_run(&self, run: Incarnation) {
+        self.facts.lock().log_end.incarnation = run;
+        self.is_told("of its new run", |probe| probe.seen.is_some_and(|it| it.position.incarnation == run)).await;
+    }
+
     pub async fn sends<R: Rpc>(&self, a: &Node, body: R) -> Reply<R::Answer> {
         self.asks(a, body).await.unwrap()
     }
