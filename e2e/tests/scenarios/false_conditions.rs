@@ -27,14 +27,17 @@ pub async fn store_nothing(count: usize) -> Result<()> {
     for node in cluster.nodes() {
         // A read that a busy peer has kept waiting goes through a round, and leaves a tombstone to be purged.
         let (status, peak) = (node.status().await?, procfs::peak_resident_mib(node.process.pid().unwrap_or_default())?);
+        let disk_kib = node.disk_bytes() as usize >> 10;
         report(format!(
-            "after {count} false conditions, {} has {} records and peaked at {} MiB",
+            "after {count} false conditions, {} has {} records in {disk_kib} KiB, and peaked at {} MiB",
             node.id,
             status.last_applied_seq,
             peak.round()
         ));
         assert_eq!(status.keys, 0);
         assert!(status.tombstones as usize <= rounds, "{status:?}");
+        // Only those rounds may cost anything, at 1 KiB each.
+        assert!(disk_kib < (4 << 10) + rounds && peak < (100 + (rounds >> 10)) as f64, "after {rounds} rounds");
     }
     Ok(())
 }

@@ -36,6 +36,8 @@ async fn a_watch_sends_what_is_there_and_then_each_change_as_a_get_would_answer_
         assert_eq!(events.until("delete").await?, json!({"key": "a/1", "expired": false}));
     }
     assert_eq!([whole.changes, bare.changes, one.changes], [3, 2, 2]);
+    // Each stream has also had its `ready`.
+    assert_eq!(node.metric("watch_events_total").await?, 10.0);
 
     node.send("PUT", "/kv/a/1?ttl=1", r#"{"value": 1}"#).await?.expect(200)?;
     assert_eq!(one.until("delete").await?, json!({"key": "a/1", "expired": true}));
