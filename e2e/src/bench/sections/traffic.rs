@@ -10,7 +10,7 @@ use understudy_cluster::{partition::PARTITIONS, znode::path};
 use understudy_e2e::Cluster;
 
 use crate::{
-    figures::{ERRORS, Figures, Metric, SERVER_CPU},
+    figures::{ERRORS, Figures, Metric},
     meter::{CONNECTIONS, Meter, writes},
     report::{Page, number},
     systems::{Traffic, Understudy},
@@ -97,7 +97,7 @@ async fn while_writing(meter: &mut Meter, store: &Understudy, row: &str, clients
 }
 
 pub fn present(page: &mut Page, figures: &Figures) {
-    page.table("Writes at `quorum`", &[SYNC_MESSAGES, SYNC_BYTES, OTHER_MESSAGES, OTHER_BYTES, SERVER_CPU, ERRORS]);
+    page.table("Writes at `quorum`", &[SYNC_MESSAGES, SYNC_BYTES, OTHER_MESSAGES, OTHER_BYTES, ERRORS]);
     page.table("Idle", &[HEARTBEATS, HEARTBEAT_BYTES, PROBES, PROBE_BYTES, LAYOUT_KIB]);
     page.table_of(
         &on_paper(figures),

@@ -41,6 +41,7 @@ const ADDED: Metric = Metric::new("Added to the node's resident memory, MiB", 1)
 const WATCHERS: usize = 1000;
 const WRITES_A_SECOND: u32 = 1000;
 const WRITERS: usize = 16;
+const WARM_UP: Duration = Duration::from_secs(2);
 const PREFIX: &str = "key/";
 
 pub async fn measure(meter: &mut Meter) -> Result<()> {
@@ -55,26 +56,37 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
     };
 
     let before = procfs::resident_mib(second.process.pid().context("a node has died")?)?;
-    let idle = idle_watchers(&second).await?;
+    let idle = idle_watchers(&second, WATCHERS).await?;
     meter.figures.add(
         "1,000 idle watchers",
         ADDED,
         procfs::resident_mib(second.process.pid().context("a node has died")?)? - before,
     );
     drop(idle);
+    has_watchers(&second, 0).await?;
 
     store.fill(&data).await?;
     let rounds = meter.rounds();
+    let (mut turns, mut idle) = ([(IDLE[0], WATCHERS), (IDLE[1], 0)], Vec::new());
     for _ in rounds.clone() {
-        has_no_watchers(&second).await?;
-        // The first run after that wait is slow, whatever it is.
-        load::run(store.sessions(Consistency::One, WRITERS).await?, &writes(&data), sleep(Duration::from_secs(1)))
-            .await?;
-        meter.run(IDLE[1], &store, Consistency::One, &writes(&data)).await?;
-        let _idle = idle_watchers(&second).await?;
-        meter.run(IDLE[0], &store, Consistency::One, &writes(&data)).await?;
+        for (row, count) in turns {
+            if idle.len() != count {
+                idle = idle_watchers(&second, count).await?;
+            }
+            // The first run after a pause is slow, so the writes go on while the node notices who has left.
+            let settled = async {
+                has_watchers(&second, count).await.ok();
+                sleep(WARM_UP).await;
+            };
+            load::run(store.sessions(Consistency::One, WRITERS).await?, &writes(&data), settled).await?;
+            has_watchers(&second, count).await?;
+            meter.run(row, &store, Consistency::One, &writes(&data)).await?;
+        }
+        // Neither is to gain from its place in the round.
+        turns.reverse();
     }
-    has_no_watchers(&second).await?;
+    drop(idle);
+    has_watchers(&second, 0).await?;
     for _ in rounds {
         meter
             .undisturbed(async |meter| measure_delay(meter, DELAY[0], ours()?, of_ours(2).await?, &data).await)
@@ -104,13 +116,13 @@ async fn open<W>(watchers: impl Iterator<Item = impl Future<Output = Result<W>>>
     stream::iter(watchers).buffered(32).try_collect().await
 }
 
-async fn idle_watchers(node: &Node) -> Result<Vec<Sse>> {
-    open((0..WATCHERS).map(async |number| Sse::open(node, &format!("idle/{number}/")).await)).await
+async fn idle_watchers(node: &Node, count: usize) -> Result<Vec<Sse>> {
+    open((0..count).map(async |number| Sse::open(node, &format!("idle/{number}/")).await)).await
 }
 
-async fn has_no_watchers(node: &Node) -> Result<()> {
-    eventually("the watchers have gone", async || {
-        ensure!(node.metric("watchers").await? == 0.0);
+async fn has_watchers(node: &Node, count: usize) -> Result<()> {
+    eventually(&format!("the node has {count} watchers"), async || {
+        ensure!(node.metric("watchers").await? == count as f64);
         Ok(())
     })
     .await
