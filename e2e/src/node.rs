@@ -138,7 +138,15 @@ impl Node {
 
     /// The blocks that its data directory takes, in bytes.
     pub fn disk_bytes(&self) -> u64 {
-        files_in(&self.data_dir).iter().filter_map(|file| file.metadata().ok()).map(|file| file.blocks() * 512).sum()
+        self.disk_bytes_by_file().iter().map(|(_, bytes)| bytes).sum()
+    }
+
+    /// The paths are relative to its data directory.
+    pub fn disk_bytes_by_file(&self) -> Vec<(String, u64)> {
+        let measure = |file: &PathBuf| {
+            Some((file.strip_prefix(&self.data_dir).ok()?.display().to_string(), file.metadata().ok()?.blocks() * 512))
+        };
+        files_in(&self.data_dir).iter().filter_map(measure).collect()
     }
 }
 

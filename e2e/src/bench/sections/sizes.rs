@@ -1,33 +1,34 @@
 //! Rates at `one` against the size of the values.
 
 use anyhow::Result;
-use understudy_client::{Consistency::One, load::Data};
+use understudy_client::Consistency::One;
 use understudy_e2e::Cluster;
 
 use crate::{
     figures::{ERRORS, Metric, RATE},
-    meter::{MIB, Meter, VALUE_BYTES, reads, writes},
+    meter::{MIB, Meter, VALUE_BYTES, data, reads, writes},
     report::Page,
     systems::{System, Understudy},
 };
 
-const SIZES: [(&str, usize); 4] = [("100 bytes", 100), ("4 KiB", 4 << 10), ("64 KiB", 64 << 10), ("1 MiB", 1 << 20)];
+const SIZES: [(&str, usize); 5] =
+    [("100 bytes", 100), ("256 bytes", 256), ("4 KiB", 4 << 10), ("64 KiB", 64 << 10), ("1 MiB", 1 << 20)];
 const THROUGHPUT: Metric = Metric::new("MiB/s", 1);
 
 pub async fn measure(meter: &mut Meter) -> Result<()> {
-    let (store, most_keys) = (Understudy::start("sizes", Cluster::of(3)).await?, meter.settings.keys);
-    let sets = SIZES.map(|(name, bytes)| {
-        let keys = most_keys.min(most_keys * VALUE_BYTES as u64 / bytes as u64);
-        (name, Data::new(&format!("{bytes}/"), keys, bytes))
-    });
-    for (_, data) in &sets {
-        store.fill(data).await?;
+    let (most_keys, mut sets) = (meter.settings.keys, Vec::new());
+    for (name, bytes) in SIZES {
+        // In one cluster the sizes would push each other out of the cache, and pay for each other's merges.
+        let store = Understudy::start(&format!("sizes-{bytes}"), Cluster::of(3)).await?;
+        let data = data(most_keys.min(most_keys * VALUE_BYTES as u64 / bytes as u64), bytes);
+        store.fill(&data).await?;
+        sets.push((name, store, data));
     }
     for _ in meter.rounds() {
-        for (name, data) in &sets {
+        for (name, store, data) in &sets {
             for (row, work) in [(format!("reads of {name}"), reads(data)), (format!("writes of {name}"), writes(data))]
             {
-                let rate = meter.run(&row, &store, One, &work).await?.keys_per_second();
+                let rate = meter.run(&row, store, One, &work).await?.keys_per_second();
                 meter.figures.add(&row, THROUGHPUT, rate * data.value_bytes() as f64 / MIB);
             }
         }

@@ -32,8 +32,11 @@ const LOOKS_A_SECOND: usize = 4;
 const MEDIAN_SECOND: Metric = Metric::new("Median second, keys", 0);
 const WORST_SECOND: Metric = Metric::new("Worst second, keys", 0);
 const WORST_SHARE: Metric = Metric::new("Worst / median", 2);
-const PEAK_DISK: Metric = Metric::new("Peak of disk use, MiB", 0);
+const PEAK_DISK: Metric = Metric::new("In all", 0);
 const PEAK_SHARE: Metric = Metric::new("Peak / data", 2);
+const PEAK_STATE: Metric = Metric::new("State", 0);
+const PEAK_SNAPSHOT: Metric = Metric::new("Snapshot", 0);
+const PEAK_LOG: Metric = Metric::new("Log", 0);
 const SNAPSHOTS: Metric = Metric::new("Snapshots", 0);
 
 pub async fn measure(meter: &mut Meter) -> Result<()> {
@@ -61,13 +64,17 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
         (last.written - first.written) as f64 / (last.at - first.at).as_secs_f64()
     };
     let seconds: Sample = looks.windows(LOOKS_A_SECOND + 1).map(rate).collect();
-    let peak_mib = looks.iter().map(|look| look.disk_bytes).max().unwrap_or(0) as f64 / MIB;
+    let peak = looks.iter().map(|look| look.disk).max().unwrap_or_default();
+    let peak_mib = peak.total as f64 / MIB;
     for (metric, value) in [
         (MEDIAN_SECOND, seconds.median()),
         (WORST_SECOND, seconds.lowest()),
         (WORST_SHARE, seconds.lowest() / seconds.median()),
         (PEAK_DISK, peak_mib),
         (PEAK_SHARE, peak_mib / data_mib),
+        (PEAK_STATE, peak.state as f64 / MIB),
+        (PEAK_SNAPSHOT, peak.snapshot as f64 / MIB),
+        (PEAK_LOG, peak.log as f64 / MIB),
         (SNAPSHOTS, snapshots().await? - snapshots_before),
     ] {
         meter.figures.add(ROW, metric, value);
@@ -79,7 +86,24 @@ struct Look {
     at: Instant,
     written: u64,
     /// Of the node that uses most.
-    disk_bytes: u64,
+    disk: DiskUse,
+}
+
+/// In bytes, and ordered by the total.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct DiskUse {
+    total: u64,
+    state: u64,
+    snapshot: u64,
+    log: u64,
+}
+
+impl DiskUse {
+    fn of(node: &Node) -> Self {
+        let files = node.disk_bytes_by_file();
+        let under = |start| files.iter().filter(|(path, _)| path.starts_with(start)).map(|(_, bytes)| bytes).sum();
+        Self { total: under(""), state: under("state/"), snapshot: under("snapshot-"), log: under("log-") }
+    }
 }
 
 async fn observe(nodes: &[Arc<Node>], written: &AtomicU64, length: Duration) -> Vec<Look> {
@@ -89,13 +113,14 @@ async fn observe(nodes: &[Arc<Node>], written: &AtomicU64, length: Duration) -> 
     while began.elapsed() < length {
         ticks.tick().await;
         let (at, written) = (Instant::now(), written.load(Relaxed));
-        looks.push(Look { at, written, disk_bytes: nodes.iter().map(|node| node.disk_bytes()).max().unwrap_or(0) });
+        looks.push(Look { at, written, disk: nodes.iter().map(|node| DiskUse::of(node)).max().unwrap_or_default() });
     }
     looks
 }
 
 pub fn present(page: &mut Page) {
-    page.table("Steady overwrites", &[RATE, MEDIAN_SECOND, WORST_SECOND, P99, P999, PEAK_DISK, SNAPSHOTS, ERRORS]);
+    page.table("Steady overwrites", &[RATE, MEDIAN_SECOND, WORST_SECOND, P99, P999, SNAPSHOTS, ERRORS]);
+    page.table("The peak of disk use, MiB", &[PEAK_DISK, PEAK_STATE, PEAK_SNAPSHOT, PEAK_LOG]);
     page.target("The worst second of steady writes", ROW, WORST_SHARE, AtLeast(0.5), " × the median");
     page.target("The peak of disk use under overwrites", ROW, PEAK_SHARE, AtMost(3.0), " × the data");
 }
