@@ -17,7 +17,7 @@ metadata:
     app.kubernetes.io/name: understudy
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "understudy"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 
 ---
 # Source: understudy/templates/crd.yaml
@@ -4492,7 +4492,7 @@ metadata:
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: understudy
     app.kubernetes.io/name: understudy
-    app.kubernetes.io/version: 0.2.0
+    app.kubernetes.io/version: 0.3.0
   name: understudy-understudy-system-clusters
 rules:
   - apiGroups: [understudy.dev]
@@ -4540,7 +4540,7 @@ metadata:
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: understudy
     app.kubernetes.io/name: understudy
-    app.kubernetes.io/version: 0.2.0
+    app.kubernetes.io/version: 0.3.0
   name: understudy-understudy-system-nodes
 rules:
   - apiGroups: [""]
@@ -4556,7 +4556,7 @@ metadata:
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: understudy
     app.kubernetes.io/name: understudy
-    app.kubernetes.io/version: 0.2.0
+    app.kubernetes.io/version: 0.3.0
   name: understudy-understudy-system-clusters
 roleRef:
   apiGroup: rbac.authorization.k8s.io
@@ -4576,7 +4576,7 @@ metadata:
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: understudy
     app.kubernetes.io/name: understudy
-    app.kubernetes.io/version: 0.2.0
+    app.kubernetes.io/version: 0.3.0
   name: understudy-understudy-system-nodes
 roleRef:
   apiGroup: rbac.authorization.k8s.io
@@ -4596,7 +4596,7 @@ metadata:
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: understudy
     app.kubernetes.io/name: understudy
-    app.kubernetes.io/version: 0.2.0
+    app.kubernetes.io/version: 0.3.0
   name: understudy-understudy-system-lease
   namespace: understudy-system
 rules:
@@ -4617,7 +4617,7 @@ metadata:
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: understudy
     app.kubernetes.io/name: understudy
-    app.kubernetes.io/version: 0.2.0
+    app.kubernetes.io/version: 0.3.0
   name: understudy-understudy-system-lease
   namespace: understudy-system
 roleRef:
@@ -4640,7 +4640,7 @@ metadata:
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: understudy
     app.kubernetes.io/name: understudy
-    app.kubernetes.io/version: 0.2.0
+    app.kubernetes.io/version: 0.3.0
 spec:
   replicas: 2
   selector:
@@ -4654,7 +4654,7 @@ spec:
         app.kubernetes.io/component: operator
         app.kubernetes.io/instance: understudy
         app.kubernetes.io/name: understudy
-        app.kubernetes.io/version: 0.2.0
+        app.kubernetes.io/version: 0.3.0
       annotations:
         prometheus.io/path: /metrics
         prometheus.io/port: "8080"
@@ -4682,7 +4682,7 @@ spec:
       containers:
         - name: kv-operator
           command: [kv-operator]
-          image: "understudy:0.2.0"
+          image: "understudy:0.3.0"
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
@@ -4704,7 +4704,7 @@ spec:
             - name: UNDERSTUDY_IDENTITY
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
             - name: UNDERSTUDY_DEFAULT_IMAGE
-              value: "understudy:0.2.0"
+              value: "understudy:0.3.0"
             - name: UNDERSTUDY_LISTEN
               value: 0.0.0.0:8080
             - name: UNDERSTUDY_DUAL_STACK

@@ -2,8 +2,8 @@ apiVersion: v2
 name: understudy
 description: The operator of Understudy, a replicated key-value store with hot standbys
 type: application
-version: 0.2.0
-appVersion: 0.2.0
+version: 0.3.0
+appVersion: 0.3.0
 kubeVersion: ">=1.30.0-0"
 keywords: [database, key-value, operator]
 annotations:
