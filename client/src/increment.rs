@@ -61,7 +61,13 @@ impl IntoFuture for Increment {
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
             let call = Call::for_key(Method::POST, &self.key)?.query("ttl", self.ttl);
-            Count::of(&self.client.dispatcher.json(call.json(&IncrementBody { increment: self.amount })?).await?)
+            Count::of(
+                &self
+                    .client
+                    .dispatcher
+                    .json(call.json(&IncrementBody { increment: self.amount, ..IncrementBody::default() })?)
+                    .await?,
+            )
         })
     }
 }

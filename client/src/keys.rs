@@ -244,7 +244,7 @@ impl<T: 'static> IntoFuture for Put<T> {
                 Value::Raw(bytes) if !bytes.is_empty() => call.flag("raw").bytes(bytes),
                 value => {
                     let (json, encoding) = api::encode_value(&value)?;
-                    call.json(&PutBody { value: Some(json), encoding })?
+                    call.json(&PutBody { value: Some(json), encoding, ..PutBody::default() })?
                 }
             };
             self.target.write(call).await

@@ -22,7 +22,16 @@ pub const LINEARIZABLE: &str = "linearizable";
 /// It feeds its peers' watchers, and helps to work out the stable time from which they resume.
 pub const WATCH: &str = "watch";
 
+/// As a proposer it can change a key's expiry and keep the value, or the reverse.
+pub const EXPIRY_CHANGE: &str = "expiry-change";
+
+/// Where there is no mutual TLS, it sends the `admin` token to its peers.
+pub const PEER_TOKEN: &str = "peer-token";
+
+/// The controller keeps a znode in `controllers/`, so an empty folder means that none is running.
+pub const CONTROLLER_PRESENCE: &str = "controller-presence";
+
 /// Those of this version.
 pub fn supported() -> Capabilities {
-    [EXIT_WATCH, LINEARIZABLE, WATCH].map(String::from).into()
+    [EXIT_WATCH, LINEARIZABLE, WATCH, EXPIRY_CHANGE, PEER_TOKEN, CONTROLLER_PRESENCE].map(String::from).into()
 }

@@ -19,6 +19,9 @@ const TEXT_BYTES: usize = 30;
 pub struct KeyVersion([u8; TEXT_BYTES / 2]);
 
 impl KeyVersion {
+    /// Later than any stamp can be, so no key has it.
+    pub(crate) const NEVER_ISSUED: Self = Self([u8::MAX; TEXT_BYTES / 2]);
+
     /// `place` tells apart the writes that share the time of `stamp`.
     #[doc(hidden)]
     pub fn new(stamp: &Stamp, place: u32) -> Self {

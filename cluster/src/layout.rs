@@ -79,7 +79,8 @@ pub struct Layout {
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     #[cfg_attr(feature = "openapi", schema(value_type = BTreeSet<String>))]
     pub features: Capabilities,
-    /// A backup is being loaded into the new cluster. Linearizable requests are refused until it is whole.
+    /// A backup is being loaded into the new cluster. Members refuse all other requests for data until it is whole.
+    /// Only a cluster's first layout sets this, so a backup is never loaded over data that clients have used.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub restoring: bool,
     /// The last version that gave up a member which may have had writes of its own. Watchers then start over.

@@ -1,6 +1,6 @@
 //! Stamps order the versions of a key; a hybrid logical clock issues them.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -81,6 +81,15 @@ impl HybridClock {
         Stamp { millis, counter, node: self.node.clone() }
     }
 
+    /// Starts the counter at the wall clock's nanoseconds within its millisecond. A client can finish a write on one node
+    /// and start the next on another within one millisecond, and the second must get the higher stamp.
+    pub fn note_wall_clock(&mut self, now: Duration) {
+        let now = (now.as_millis() as u64, now.subsec_nanos() % 1_000_000);
+        if now.1 > 0 && (self.last < now || self.last.0 > now.0.saturating_add(MAX_DRIFT_MS)) {
+            self.last = now;
+        }
+    }
+
     /// Follows a peer's stamp, if it is plausible.
     pub fn observe(&mut self, now_ms: u64, seen: &Stamp) {
         if seen.millis <= now_ms.saturating_add(MAX_DRIFT_MS) && seen.counter < AHEAD_OF_CLOCKS {
@@ -119,6 +128,16 @@ mod tests {
         let mut clock = clock();
         let issued = [5_000, 5_000, 4_900, 5_001].map(|now| clock.issue(now, None));
         assert_eq!(issued, [stamp(5_000, 0, "a"), stamp(5_000, 1, "a"), stamp(5_000, 2, "a"), stamp(5_001, 0, "a")]);
+    }
+
+    #[test]
+    fn within_one_millisecond_the_later_write_wins_on_whichever_node() {
+        let issue = |node: &str, micros| {
+            let mut clock = HybridClock::new(node.parse().unwrap());
+            clock.note_wall_clock(Duration::from_micros(micros));
+            (0..100).map(|_| clock.issue(5_000, None)).last()
+        };
+        assert!(issue("z", 5_000_200) < issue("a", 5_000_201));
     }
 
     #[test]

@@ -26,7 +26,9 @@ pub mod path {
     pub const ELECTION: &str = "/election";
     pub const PROMOTE: &str = "/promote";
     pub const REQUESTS: &str = "/requests";
-    pub const FOLDERS: [&str; 4] = [MEMBERS, ELECTION, PROMOTE, REQUESTS];
+    /// An ephemeral znode for each running controller. It holds `{}`.
+    pub const CONTROLLERS: &str = "/controllers";
+    pub const FOLDERS: [&str; 5] = [MEMBERS, ELECTION, PROMOTE, REQUESTS, CONTROLLERS];
 
     pub fn standalone_root(cluster: &str) -> String {
         format!("/understudy/{cluster}")

@@ -40,7 +40,7 @@ impl Node {
     /// Does not start it.
     pub fn on(host: &Host, scratch: &Arc<Scratch>, id: &str) -> Result<Self> {
         let node = Self::at(scratch, id, Port::on_new_host(host.address, 8080), Port::on_new_host(host.address, 8081))?;
-        node.process.wrap(&host.wrapper());
+        node.process.set("--insecure", "").wrap(&host.wrapper());
         Ok(node)
     }
 

@@ -1,10 +1,14 @@
 //! The wall clock, which only stamps and expiries use. Waits and timeouts run on tokio's monotonic clock.
 
-use understudy_cluster::process::unix_millis;
+use std::time::{Duration, SystemTime};
 
 pub trait Clock: Send + Sync {
-    /// Milliseconds since the Unix epoch.
-    fn now_ms(&self) -> u64;
+    /// The time since the Unix epoch.
+    fn now(&self) -> Duration;
+
+    fn now_ms(&self) -> u64 {
+        self.now().as_millis() as u64
+    }
 }
 
 pub struct SystemClock {
@@ -12,7 +16,9 @@ pub struct SystemClock {
 }
 
 impl Clock for SystemClock {
-    fn now_ms(&self) -> u64 {
-        unix_millis().saturating_add_signed(self.skew_ms)
+    fn now(&self) -> Duration {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let skew = Duration::from_millis(self.skew_ms.unsigned_abs());
+        if self.skew_ms < 0 { now.saturating_sub(skew) } else { now.saturating_add(skew) }
     }
 }

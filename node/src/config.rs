@@ -15,7 +15,9 @@ use understudy_cluster::{MemberId, api::Level, ids::parse_name, znode::Addresses
 
 use crate::{
     memory::{self, MemoryPlan},
-    replication, storage,
+    replication,
+    security::Security,
+    storage,
 };
 
 /// Keeps sums of times far from overflowing.
@@ -43,7 +45,7 @@ pub struct Config {
     #[arg(long, env = "UNDERSTUDY_MEMORY_LIMIT", value_name = "SIZE", value_parser = positive_size)]
     memory_limit: Option<u64>,
     /// The level of a request that names none: one, quorum, all or linearizable
-    #[arg(long, env = "UNDERSTUDY_CONSISTENCY", value_name = "LEVEL", default_value = "one")]
+    #[arg(long, env = "UNDERSTUDY_CONSISTENCY", value_name = "LEVEL", default_value = "quorum")]
     pub consistency: Level,
     /// error, warn, info, debug or trace
     #[arg(long, env = "UNDERSTUDY_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
@@ -128,18 +130,8 @@ pub struct Config {
     #[arg(long, env = "UNDERSTUDY_REQUEST_TIMEOUT", value_name = "DURATION", default_value = "5s", value_parser = positive_duration, help_heading = "Replication")]
     pub request_timeout: Duration,
 
-    /// A folder with the files admin, write and read, each with Bearer tokens, one a line. Without it none is needed
-    #[arg(long, env = "UNDERSTUDY_TOKEN_DIR", value_name = "DIR", help_heading = "Security")]
-    pub token_dir: Option<PathBuf>,
-    /// A folder with tls.crt and tls.key; clients then use HTTPS
-    #[arg(long, env = "UNDERSTUDY_TLS_DIR", value_name = "DIR", help_heading = "Security")]
-    pub tls_dir: Option<PathBuf>,
-    /// A folder with ca.crt, and tls.crt and tls.key for the name understudy-peer; members then use mutual TLS
-    #[arg(long, env = "UNDERSTUDY_PEER_TLS_DIR", value_name = "DIR", help_heading = "Security")]
-    pub peer_tls_dir: Option<PathBuf>,
-    /// A file with the secret that closes the znodes to others; give the controller the same
-    #[arg(long, env = "UNDERSTUDY_ZOOKEEPER_SECRET_FILE", value_name = "FILE", help_heading = "Security")]
-    zookeeper_secret_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub security: Security,
     /// The most client connections; beyond it the longest idle one is closed
     #[arg(
         long,
@@ -235,8 +227,8 @@ impl Config {
             (None, None) => return Ok(None),
             _ => bail!("--zookeeper and --cluster go together; give neither for a single-node store"),
         };
-        let (root, secret_file) = (self.zookeeper_root.as_deref(), self.zookeeper_secret_file.as_deref());
-        Ok(Some(zookeeper::Config::from_flags(hosts, cluster, root, secret_file, self.heartbeat_timeout)?))
+        let (root, secret_file) = (self.zookeeper_root.as_deref(), self.security.zookeeper_secret_file());
+        Ok(Some(zookeeper::Config::from_flags(hosts, cluster, root, secret_file.as_deref(), self.heartbeat_timeout)?))
     }
 
     pub fn machine(&self) -> Option<String> {

@@ -19,5 +19,6 @@ mod prefix_map;
 pub mod process;
 pub mod reload;
 pub mod replication;
+pub mod security;
 pub mod service;
 pub mod storage;

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     net::{TcpListener, TcpSocket, lookup_host},
@@ -66,10 +66,16 @@ impl Node {
         let id = config.id.clone().context("--id is missing; `kv-node --help` has examples")?;
         let data_dir = config.data_dir.as_deref().context("--data-dir is missing; `kv-node --help` has examples")?;
         let zookeeper = config.zookeeper()?;
-        let tokens = config.token_dir.as_deref().map(Tokens::watch).transpose().context("--token-dir")?;
-        let client_tls = config.tls_dir.as_deref().map(tls::for_client_port).transpose().context("--tls-dir")?;
-        let peer_tls = config.peer_tls_dir.as_deref().map(tls::for_peer_port).transpose().context("--peer-tls-dir")?;
-        let transport = Arc::new(HttpTransport::new(config.peer_tls_dir.as_deref())?);
+        let (security, peer_tls_dir) = (&config.security, config.security.peer_tls_dir());
+        let tokens = security.token_dir().as_deref().map(Tokens::watch).transpose().context("--token-dir")?;
+        let client_tls = security.tls_dir().as_deref().map(tls::for_client_port).transpose().context("--tls-dir")?;
+        let peer_tls = peer_tls_dir.as_deref().map(tls::for_peer_port).transpose().context("--peer-tls-dir")?;
+        let peer_tokens = tokens.clone().filter(|_| peer_tls.is_none());
+        ensure!(
+            zookeeper.is_none() || peer_tokens.as_ref().is_none_or(|tokens| tokens.get().for_peers().is_some()),
+            "--token-dir has no admin token, which members show each other unless --peer-tls-dir is given"
+        );
+        let transport = Arc::new(HttpTransport::new(peer_tls_dir.as_deref(), peer_tokens.clone())?);
         let max_connections = config.max_connections.get().min(raise_file_limit()).min(memory.max_connections);
 
         let disk = Arc::new(Directory::lock(data_dir, memory.block_cache_bytes())?);
@@ -78,11 +84,7 @@ impl Node {
             bind("--peer-listen", &config.peer_listen, config.dual_stack).await?,
         );
         let settings = config.replication(client_socket.local_addr()?, peer_socket.local_addr()?)?;
-        if tokens.is_some() && peer_tls.is_none() && !peer_socket.local_addr()?.ip().is_loopback() {
-            tracing::warn!(
-                "tokens guard only the client port; whoever reaches the peer port can read and write until --peer-tls-dir is set"
-            );
-        }
+        security.check_ports(client_socket.local_addr()?, peer_socket.local_addr()?, zookeeper.is_some())?;
         let Identity { volume, .. } = Identity::claim(disk.as_ref(), &id, config.cluster.as_deref())?;
         let (clock, metrics) =
             (Arc::new(SystemClock { skew_ms: config.simulate_skew_ms }), Arc::new(Metrics::default()));
@@ -124,7 +126,8 @@ impl Node {
                 memory,
             },
         ));
-        let peers = Server::start(peer_listener, http::peer_router(service.clone()), peer_tls, MAX_PEER_CONNECTIONS);
+        let peer_router = http::peer_router(service.clone(), peer_tokens);
+        let peers = Server::start(peer_listener, peer_router, peer_tls, MAX_PEER_CONNECTIONS);
         let clients = Server::start(
             listen("--listen", client_socket)?,
             http::ClientPort::new(service.clone()),

@@ -9,8 +9,8 @@ use super::ApiError;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Consistency {
-    #[default]
     One,
+    #[default]
     Quorum,
     All,
 }

@@ -20,6 +20,19 @@ pub struct ClusterInfo {
     /// The machines and zones whose loss would cost some partition its quorum.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub single_points_of_failure: Vec<FailureDomain>,
+    /// What keeps the cluster from serving or from failing over, as far as the member that answered can see.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub dangers: Vec<Danger>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
+pub struct Danger {
+    /// `quorum_lost`, `zookeeper_unreachable`, `no_controller` or `restoring`. Later versions may add others.
+    pub kind: String,
+    /// The cause and its effect, for people.
+    pub message: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -72,8 +85,11 @@ pub struct NodeStatus {
     pub caught_up: bool,
     /// The partitions that it holds.
     pub partitions: usize,
-    /// Stored values, counting expired ones until they are purged.
+    /// The values in those partitions, counting expired ones until their bytes are freed.
     pub keys: u64,
+    /// Those of them that have not expired. Absent while the member is still counting them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub live_keys: Option<u64>,
     pub tombstones: u64,
     pub data_bytes: u64,
     /// An estimate of what the running transfer has left to copy.

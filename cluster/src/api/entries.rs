@@ -95,7 +95,9 @@ impl TryFrom<JsonEntry> for Entry {
         let value = match json.op {
             Op::Put => Some(decode_value(json.value, json.encoding)?),
             Op::Delete => None,
-            Op::Get | Op::Increment => return Err(ApiError::invalid("the op of an entry is PUT or DELETE")),
+            Op::Get | Op::Increment | Op::Patch => {
+                return Err(ApiError::invalid("the op of an entry is PUT or DELETE"));
+            }
         };
         let stamp = Stamp { millis: json.timestamp, counter: json.counter, node: json.node_id };
         Ok(Entry {

@@ -8,3 +8,6 @@ pub const EXPIRES_AT: &str = "understudy-expires-at";
 
 /// On the answer to `GET /healthz`, so that a client can tell whose member is at an address without a token.
 pub const CLUSTER_ID: &str = "understudy-cluster-id";
+
+/// With `true`, a standby passes the request on to the active members instead of refusing it.
+pub const RELAY: &str = "understudy-relay";

@@ -6,25 +6,61 @@ use serde_json::value::RawValue;
 use super::{ApiError, Encoding, present, whole};
 use crate::{KeyVersion, MemberId};
 
+/// Fields that the API's answers have beside a value. A body may repeat them, so that a client can change an answer and
+/// send it back, and they then have no effect. Any other unknown field is refused.
+pub const ANSWER_FIELDS: [&str; 9] =
+    ["key", "op", "timestamp", "counter", "nodeId", "version", "lineage", "seq", "incarnation"];
+
 /// The body of `PUT /kv/{key}`.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "camelCase")]
 pub struct PutBody {
     #[serde(default, deserialize_with = "present")]
     #[cfg_attr(feature = "openapi", schema(value_type = Value, required = true))]
     pub value: Option<Box<RawValue>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub encoding: Option<Encoding>,
+    /// Seconds until the value expires.
+    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<u64>,
+    /// When the value expires, in milliseconds since 1970.
+    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<u64>,
+    /// Keeps the expiry that the key has. This makes the request linearizable.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keep_ttl: Option<bool>,
 }
 
 /// The body of `POST /kv/{key}`.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct IncrementBody {
     /// May be negative.
     #[serde(deserialize_with = "whole::signed")]
     pub increment: i64,
+    /// Seconds until the key expires, if this creates it.
+    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<u64>,
+    /// The same as a time, in milliseconds since 1970.
+    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<u64>,
+}
+
+/// The body of `PATCH /kv/{key}`. It has one of its fields, and `null` there removes the expiry.
+#[derive(Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct PatchBody {
+    /// Seconds from now.
+    #[serde(default, deserialize_with = "whole::nullable", skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<u64>))]
+    pub ttl: Option<Option<u64>>,
+    /// Milliseconds since 1970.
+    #[serde(default, deserialize_with = "whole::nullable", skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<u64>))]
+    pub expires_at: Option<Option<u64>>,
 }
 
 /// The answer to a request for one key. Only a GET and an increment have a value.
@@ -62,6 +98,9 @@ pub enum Op {
     Delete,
     #[serde(alias = "increment")]
     Increment,
+    /// Changes the expiry alone.
+    #[serde(alias = "patch")]
+    Patch,
 }
 
 /// The body of `POST /batch`; the bare array of operations is accepted too.
@@ -83,17 +122,22 @@ pub struct BatchOperation {
     pub value: Option<Box<RawValue>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub encoding: Option<Encoding>,
-    /// Seconds. Give this or `expires_at`.
-    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
-    pub ttl: Option<u64>,
+    /// Seconds. Give this or `expiresAt`. In a `PATCH`, `null` in either removes the expiry.
+    #[serde(default, deserialize_with = "whole::nullable", skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<u64>))]
+    pub ttl: Option<Option<u64>>,
     /// Milliseconds since 1970.
-    #[serde(default, deserialize_with = "whole::optional", skip_serializing_if = "Option::is_none")]
-    pub expires_at: Option<u64>,
+    #[serde(default, deserialize_with = "whole::nullable", skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<u64>))]
+    pub expires_at: Option<Option<u64>>,
+    /// A `PUT` keeps the expiry that the key has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keep_ttl: Option<bool>,
     /// What an `INCREMENT` adds.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "openapi", schema(value_type = Option<Value>))]
     pub increment: Option<Box<RawValue>>,
-    /// As the header `If-Match`: a version, or `*`.
+    /// As the header `If-Match`: one version or several, or `*`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub if_match: Option<String>,
     /// As the header `If-None-Match`.

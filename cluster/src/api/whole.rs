@@ -11,6 +11,11 @@ pub fn optional<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64
     Option::deserialize(deserializer)?.as_ref().map(convert).transpose()
 }
 
+/// Keeps `null` apart from an absent field.
+pub fn nullable<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Option<u64>>, D::Error> {
+    optional(deserializer).map(Some)
+}
+
 pub fn signed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<i64, D::Error> {
     /// Beyond this a float may have been rounded.
     const MAX_EXACT: f64 = (1_u64 << 53) as f64;

@@ -7,6 +7,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures::StreamExt;
 pub use report::{MemberReport, Report};
+use serde_json::json;
 use tokio::{
     sync::{mpsc, watch},
     time::{Instant, sleep},
@@ -16,7 +17,8 @@ use self::znodes::Znodes;
 use crate::{
     LayoutVersion,
     planner::{Event, Inputs, Observer, Plan, plan, plan_failover},
-    zookeeper::{ClientError, Depth, Ensemble, Error, reconnect_delays},
+    znode::path,
+    zookeeper::{ClientError, CreateMode, Depth, Ensemble, Error, Write, reconnect_delays},
 };
 
 /// A missed heartbeat fires no watch, so the loop also wakes this often to check for timeouts.
@@ -66,6 +68,8 @@ impl Controller {
     /// Any break in the connection ends the session: the watch is lost, and heartbeats went unseen.
     async fn run_session(&mut self) -> Result<(), Error> {
         let session = self.zookeeper.connect().await?;
+        let presence = format!("{}/c-", path::CONTROLLERS);
+        session.commit(vec![Write::create(&presence, &json!({}), CreateMode::EphemeralSequential)]).await?;
         let mut notices = session.watch("/", Depth::Subtree).await?.ready_chunks(MAX_NOTICES_AT_ONCE);
         let mut znodes = Znodes::read(session).await?;
         let (mut observer, connected_at) = (Observer::default(), Instant::now());

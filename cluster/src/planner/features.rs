@@ -10,10 +10,9 @@ use crate::{
 
 pub(super) fn update(context: &Context) -> Plan {
     let Context { layout, view, spec, .. } = context;
-    if layout.restoring != spec.restoring {
-        let message = if spec.restoring { "a restore is under way" } else { "the restore has ended" };
-        let draft = Layout { restoring: spec.restoring, ..context.draft() };
-        return Step::new(draft, EventKind::FeaturesChanged, message.into()).into();
+    if layout.restoring && !spec.restoring {
+        let draft = Layout { restoring: false, ..context.draft() };
+        return Step::new(draft, EventKind::FeaturesChanged, "the restore has ended".into()).into();
     }
     let mut features = shared_by(layout.members.keys().filter_map(|member| view.heartbeat(member)));
     // A member that is down may return with any version.

@@ -64,7 +64,7 @@ pub struct Spec {
     pub heartbeat_timeout: Duration,
     /// Turns linearizable requests on as soon as every member has them, as an administrator's request would.
     pub wants_linearizable: bool,
-    /// Whether a backup is still to be loaded.
+    /// Whether a new cluster is to start from a backup that has not been loaded yet.
     pub restoring: bool,
     /// Who belongs to the cluster. Without it, whoever has a heartbeat does, up to `replicas` active members.
     pub roster: Option<Roster>,

@@ -9,7 +9,7 @@ use understudy_e2e::history::register::Action;
 use understudy_node::coordinator::Write;
 
 use crate::{
-    checks,
+    chance, checks,
     disk::Contents,
     faults::{may_lose_a_volume, replace_volume},
     linearizable,
@@ -167,7 +167,13 @@ pub async fn read_under_a_promise(world: &World) -> Option<()> {
         comes_true(|| stamp_at(second) != before[1], until).await;
         world.network.end_filter(pulls_from_first);
         trace::count("spread_under_a_promise", comes_true(|| stamp_at(third) == stamp_at(first), until).await.into());
-        futures::join!(record(third, Action::Get), async {
+        let read = async {
+            match chance(50) {
+                true => world.linearizable.read_at_quorum(third.clone(), key.clone()).await,
+                false => _ = record(third, Action::Get).await,
+            }
+        };
+        futures::join!(read, async {
             sleep(Duration::from_millis(300)).await;
             world.network.end_filter(accept_of_second);
         })

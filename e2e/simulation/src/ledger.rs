@@ -11,6 +11,7 @@ use understudy_cluster::{Entry, LayoutVersion, MemberId, Role, Stamp, api::Consi
 use understudy_e2e::history::{History, Outcome, Read, ReadLevel, Write};
 
 use crate::{
+    checks,
     machine::{Machine, Node},
     trace,
     world::World,
@@ -105,6 +106,9 @@ impl Ledger {
         let value = entry.and_then(|entry| entry.value.as_ref()).map(|it| String::from_utf8_lossy(it.bytes()).into());
         let read = Read { key: key.into(), value, level, began: start.at, ended: self.began.elapsed() };
         let stamp = entry.map(|entry| entry.stamp.clone());
+        if let Some(stamp) = stamp.as_ref().filter(|_| read.is_at_quorum()) {
+            world.require(checks::check_no_quorum_lacks(world, key, stamp));
+        }
         trace::count("answered_reads", 1);
         trace::note(format_args!("{read:?} {stamp:?}"));
         let calm = start.calm.filter(|_| start.calm == self.calm(world));
@@ -167,7 +171,30 @@ impl Ledger {
             }
         }
         self.reads.iter().try_for_each(|observed| self.check_stamp(observed))?;
+        self.check_order_of_quorum_reads()?;
         self.check_order_of_quorum_writes()
+    }
+
+    /// No read returns a lower stamp than one that ended before it began, nor a value again that was gone in between.
+    fn check_order_of_quorum_reads(&self) -> Result<()> {
+        let mut by_key: BTreeMap<&str, Vec<&Observed>> = BTreeMap::new();
+        for observed in self.reads.iter().filter(|it| it.read.is_at_quorum()) {
+            by_key.entry(&observed.read.key).or_default().push(observed);
+        }
+        for reads in by_key.values() {
+            for later in reads.iter().filter(|it| it.stamp.is_some()) {
+                let before = || reads.iter().filter(|it| it.read.ended < later.read.began);
+                let first_seen = before().filter(|it| it.stamp == later.stamp).map(|it| it.read.ended).min();
+                let is_newer = |it: &&&Observed| match &it.stamp {
+                    None => first_seen.is_some_and(|seen| seen < it.read.began),
+                    stamp => *stamp > later.stamp,
+                };
+                if let Some(Observed { read, stamp, .. }) = before().find(is_newer) {
+                    bail!("ReadWentBack: {:?} {:?}\n  after {read:?} {stamp:?}", later.read, later.stamp);
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Each is stamped above those that were acknowledged before it began, whether or not a read came to show it.

@@ -1,7 +1,7 @@
 //! Clients that make linearizable requests.
 //!
-//! The *registers* get nothing else, and their history must be linearizable. The *mixed* keys get plain writes too, and
-//! are held to what the quorum level promises.
+//! The *registers* get no other writes, and their history must be linearizable, with the values that quorum reads return.
+//! The *mixed* keys get plain writes too, and are held to what the quorum level promises.
 
 use std::{
     cell::{Cell, RefCell},
@@ -26,7 +26,7 @@ use crate::{
     ledger::ClientWrite,
     machine::Node,
     trace,
-    workload::{applied_nothing, on},
+    workload::{self, applied_nothing, on},
     world::World,
 };
 
@@ -51,8 +51,18 @@ pub fn mixed_keys() -> impl ExactSizeIterator<Item = String> {
 }
 
 /// `None` if the node died first.
-async fn execute(node: Rc<Node>, operation: Operation) -> Option<Result<Decision, ApiError>> {
+async fn execute(
+    node: Rc<Node>,
+    key: &str,
+    condition: Option<Condition>,
+    action: Action,
+) -> Option<Result<Decision, ApiError>> {
+    let operation = Operation { key: key.into(), condition, action, asks_every_owner: chance(20) };
     on(node, async move |node| node.coordinator.linearizable.execute(operation).await).await
+}
+
+fn now() -> Duration {
+    Duration::from_millis(trace::elapsed_ms())
 }
 
 fn json(number: i64) -> Option<Value> {
@@ -67,6 +77,9 @@ impl Clients {
 
     pub async fn use_register(&self, world: &World, node: Rc<Node>, key: String) {
         use register::Action::{Delete, Get, Increment, Put};
+        if chance(15) {
+            return self.read_at_quorum(node, key).await;
+        }
         let known = self.last_seen.borrow().get(&key).copied().map(Condition::Version);
         let put = Put { value: self.new_value(), expires: chance(15) };
         let (condition, action) = match fastrand::u32(..100) {
@@ -78,6 +91,18 @@ impl Clients {
             _ => (known.filter(|_| chance(50)), Delete),
         };
         self.record(world, node, key, condition, action).await;
+    }
+
+    /// A 404 is left out, since the reader's own clock decides whether a value has expired.
+    pub async fn read_at_quorum(&self, node: Rc<Node>, key: String) {
+        let (began, asked) = (now(), key.clone());
+        let read = on(node, async move |node| node.coordinator.read_key(&asked, Consistency::Quorum).await).await;
+        let Some(Ok(Some(entry))) = read else { return };
+        let value = entry.value.as_ref().and_then(|value| serde_json::from_slice(value.bytes()).ok());
+        let (action, answer) = (register::Action::Get, Answer::Saw { version: entry.key_version(), value });
+        let operation = register::Operation { key, condition: None, action, began, ended: now(), answer };
+        trace::note(format_args!("at quorum: {operation:?}"));
+        self.history.borrow_mut().push(operation);
     }
 
     /// False unless it was answered.
@@ -97,9 +122,8 @@ impl Clients {
             register::Action::Delete => Action::Write(None, None),
             register::Action::Increment => Action::Increment(1, None),
         };
-        let (now, is_read) = (|| Duration::from_millis(trace::elapsed_ms()), action == register::Action::Get);
-        let began = now();
-        let answer = match execute(node, Operation { key: key.clone(), condition, action: asked }).await {
+        let (began, is_read) = (now(), action == register::Action::Get);
+        let answer = match execute(node, &key, condition, asked).await {
             Some(Ok(Decision { stamp, version, value, .. })) => {
                 let value = value.and_then(|value| serde_json::from_slice(value.bytes()).ok());
                 if is_read {
@@ -134,9 +158,14 @@ impl Clients {
     }
 
     pub async fn use_mixed_key(&self, world: &World, node: Rc<Node>, key: String) {
+        if chance(20) {
+            let level = Consistency::Quorum;
+            workload::read(world, node, vec![key], level, ReadLevel::At(level)).await;
+            return;
+        }
         let start = world.ledger.borrow().start(world);
-        if chance(65) {
-            let read = execute(node, Operation { key: key.clone(), condition: None, action: Action::Get }).await;
+        if chance(60) {
+            let read = execute(node, &key, None, Action::Get).await;
             let entry = match read {
                 Some(Ok(Decision { stamp, value, expires_at, .. })) => {
                     Some(Entry { key: key.clone(), stamp, value, expires_at, lineage: None })
@@ -150,8 +179,7 @@ impl Clients {
         let number = chance(55).then(|| self.new_value());
         let (value, level) = (number.and_then(json), if chance(15) { Consistency::One } else { Consistency::Quorum });
         let written = if level == Consistency::Quorum && chance(20) {
-            let operation = Operation { key: key.clone(), condition: None, action: Action::Write(value, None) };
-            execute(node, operation).await.map(|it| it.map(|decision| decision.stamp))
+            execute(node, &key, None, Action::Write(value, None)).await.map(|it| it.map(|decision| decision.stamp))
         } else {
             let write = vec![Write::new(key.clone(), value, None)];
             on(node, async move |node| node.coordinator.write(write, level).await.remove(0).map(|it| it.stamp)).await

@@ -78,8 +78,9 @@ pub struct SkewedClock {
 }
 
 impl Clock for SkewedClock {
-    fn now_ms(&self) -> u64 {
-        (EPOCH_MS + self.began.elapsed().as_millis() as u64).saturating_add_signed(self.skew_ms.load(Relaxed))
+    fn now(&self) -> Duration {
+        let now_ms = EPOCH_MS + self.began.elapsed().as_millis() as u64;
+        Duration::from_millis(now_ms.saturating_add_signed(self.skew_ms.load(Relaxed)))
     }
 }
 

@@ -53,6 +53,7 @@ const RARE_PATHS: &[&str] = &[
     "purged",
     "purged_during_a_read",
     "pushed_before_a_power_cut",
+    "read_met_ballot",
     "reconnected",
     "refilled_during_a_round",
     "refilled_during_a_write",

@@ -60,6 +60,13 @@ pub struct Read {
     pub ended: Duration,
 }
 
+impl Read {
+    /// Or at `all`.
+    pub fn is_at_quorum(&self) -> bool {
+        matches!(self.level, ReadLevel::At(level) if is_strong(level))
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReadLevel {
     At(Consistency),

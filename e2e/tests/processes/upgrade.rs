@@ -159,7 +159,7 @@ async fn the_releases_kvctl_works_against_new_nodes() -> Result<()> {
 
 #[tokio::test]
 async fn either_version_is_heard_to_say_unsupported_to_a_request_that_it_does_not_know() -> Result<()> {
-    let (scratch, transport) = (Scratch::for_test()?, HttpTransport::new(None)?);
+    let (scratch, transport) = (Scratch::for_test()?, HttpTransport::new(None, None)?);
     for (name, programs) in [("old", Release::latest().await?.programs()), ("new", present()?)] {
         let node = Node::new(&scratch, name)?;
         node.process.use_program(programs.join("kv-node"));

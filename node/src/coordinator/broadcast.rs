@@ -22,7 +22,7 @@ const MAINTENANCE_TIMEOUT: Duration = Duration::from_secs(1800);
 
 impl LocalRpc for Status {
     async fn run(self, coordinator: &Coordinator) -> Result<NodeStatus, Refusal> {
-        Ok(coordinator.status())
+        Ok(coordinator.status_with_live_keys().await)
     }
 }
 
@@ -54,6 +54,7 @@ impl Coordinator {
             caught_up: status.is_some_and(|status| status.phase == Phase::Serving),
             partitions: status.map_or(0, |status| status.held.len()),
             keys: total.values,
+            live_keys: None,
             tombstones: total.tombstones,
             data_bytes: total.bytes,
             incoming_bytes: replica.incoming_bytes(),
@@ -63,6 +64,10 @@ impl Coordinator {
             version: Some(env!("CARGO_PKG_VERSION").into()),
             disk_stalled: replica.store.watchdog().is_stalled(),
         }
+    }
+
+    pub async fn status_with_live_keys(&self) -> NodeStatus {
+        NodeStatus { live_keys: self.live_keys.count(&self.replica).await, ..self.status() }
     }
 
     pub async fn status_of_all(&self) -> Result<PerMember<NodeStatus>, ApiError> {

@@ -20,7 +20,6 @@ impl Coordinator {
             Status::KIND => serve(state, bytes, |_, _, it: Status| it.run(self)).await,
             Snapshot::KIND => serve(state, bytes, |_, _, it: Snapshot| it.run(self)).await,
             Repair::KIND => serve(state, bytes, |_, _, it: Repair| it.run(self)).await,
-            ReadRepair::KIND => serve(state, bytes, |_, _, it| replica.anti_entropy().answer_read_repair(it)).await,
 
             Propose::KIND => serve(state, bytes, |_, layout, it| self.linearizable.answer_propose(layout, it)).await,
             Prepare::KIND => serve(state, bytes, |_, _, it| self.linearizable.answer_prepare(it)).await,

@@ -2,15 +2,21 @@
 //!
 //! Each replica that is asked scans the same range, for its own partitions, and says how far it came. The page ends
 //! where the shortest scan did, so no key is skipped. The only cursor is a key, which outlives any change of layout.
+//!
+//! At `quorum` and `all`, a key on which the replicas differ is read again as a single key is, so that a listing never
+//! shows what a later read goes back on.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use understudy_cluster::{
     Entry, MemberId, Partition, PartitionSet, Value,
-    api::{ApiError, Consistency, MAX_PAGE_KEYS},
+    api::{ApiError, Consistency, MAX_BATCH_OPERATIONS, MAX_PAGE_KEYS, code},
 };
 
 use super::{
@@ -18,13 +24,13 @@ use super::{
     read::READ_TIMEOUT,
     retry_budget::RetryBudget,
     routing::{Choice, Purpose},
-    votes::Votes,
+    votes::{Generations, Votes},
 };
 use crate::{
     replication::{
         ClusterView,
         rpc::{
-            Refusal,
+            Refusal, Reply,
             messages::{List, Listed, Range},
         },
     },
@@ -44,10 +50,31 @@ pub struct Page {
 
 impl LocalRpc for List {
     async fn run(self, coordinator: &Coordinator) -> Result<Listed, Refusal> {
-        let (now_ms, partitions) = (coordinator.replica.clock.now_ms(), self.partitions);
-        let scan = coordinator.replica.store.blocking(move |shared| self.scan(shared.state.view(), now_ms));
-        let ((entries, paused_at), coverage) = coordinator.with_coverage(scan).await?;
-        Ok(Listed { entries: entries.into_iter().collect(), paused_at, partitions, coverage })
+        let (store, now_ms) = (&coordinator.replica.store, coordinator.replica.clock.now_ms());
+        let (partitions, for_quorum) = (self.partitions, self.for_quorum);
+        let scan = async {
+            let scan = store.blocking(move |shared| {
+                let view = shared.state.view();
+                let summary = view.summary.clone();
+                Ok((self.scan(view, now_ms)?, summary))
+            });
+            let (scanned, summary) = scan.await?;
+            if for_quorum {
+                store.sync_through(summary.applied).await?;
+            }
+            Ok((scanned, summary))
+        };
+        let (((entries, paused_at), summary), coverage) = coordinator.with_coverage(scan).await?;
+        let keys = entries.iter().map(|entry| &entry.key);
+        let contested = keys.filter(|key| summary.ballots.promise(key).is_some()).cloned().collect();
+        Ok(Listed { entries: entries.into_iter().collect(), paused_at, partitions, contested, coverage })
+    }
+}
+
+impl Range {
+    /// A listing of keys leaves the values empty.
+    fn shown(&self, entry: Entry) -> Entry {
+        if self.whole_entries { entry } else { Entry { value: entry.value.map(|_| Value::Raw(Bytes::new())), ..entry } }
     }
 }
 
@@ -64,13 +91,11 @@ impl List {
             {
                 return Ok((entries, last_key));
             }
-            let mut entry = entry?;
+            let entry = entry?;
             scanned_bytes += entry.size();
             last_key = Some(entry.key.clone());
             if self.partitions.contains(entry.partition()) {
-                if !whole_entries {
-                    entry.value = entry.value.map(|_| Value::Raw(Bytes::new()));
-                }
+                let entry = self.range.shown(entry);
                 shown += usize::from(*whole_entries || entry.is_live(now_ms));
                 bytes += entry.size();
                 entries.push(entry);
@@ -82,22 +107,44 @@ impl List {
 
 impl Coordinator {
     pub async fn list(&self, range: Range, level: Consistency) -> Result<Page, ApiError> {
-        let mut merged = Merged::of(match level {
+        let scans = match level {
             Consistency::One => self.scan_one_replica_each(&range).await?,
             level => self.scan_quorums(&range, level).await?,
-        });
-        // As in a quorum read, a value that a replica lacks may be one whose tombstone was purged between two answers.
-        if level != Consistency::One && merged.has_a_value_that_a_replica_lacks {
-            merged = Merged::of(self.scan_quorums(&range, level).await?).with_values_of(merged);
+        };
+        let mut merged = Merged::of(scans);
+        if level != Consistency::One {
+            self.read_disputed_keys(&mut merged, &range, level).await?;
         }
         Ok(merged.into_page(&range, self.replica.clock.now_ms()))
+    }
+
+    async fn read_disputed_keys(&self, merged: &mut Merged, range: &Range, level: Consistency) -> Result<(), ApiError> {
+        let mut disputed = Vec::from_iter(std::mem::take(&mut merged.disputed));
+        while !disputed.is_empty() {
+            let keys = disputed.split_off(disputed.len().saturating_sub(MAX_BATCH_OPERATIONS));
+            let outcomes = self.read_quorum(&keys, level, Some(PAGE_BYTES)).await;
+            for (key, outcome) in keys.into_iter().zip(outcomes) {
+                match outcome {
+                    Ok(Some(entry)) => drop(merged.newest.insert(key, range.shown(entry))),
+                    Ok(None) => drop(merged.newest.remove(&key)),
+                    // The values before it filled the answer, which always has room for the first.
+                    Err(error) if error.code == code::TOO_LARGE => disputed.push(key),
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(())
     }
 
     async fn scan_one_replica_each(&self, range: &Range) -> Result<Vec<Listed>, ApiError> {
         let (all, scans): (Vec<_>, _) = (Partition::all().collect(), Mutex::new(Vec::new()));
         let (all, kept) = (&all, &scans);
         let attempt = |view: Arc<ClusterView>, choice: Choice, items: Vec<usize>| async move {
-            let list = List { range: range.clone(), partitions: items.iter().map(|item| all[*item]).collect() };
+            let list = List {
+                range: range.clone(),
+                partitions: items.iter().map(|item| all[*item]).collect(),
+                for_quorum: false,
+            };
             let timeout = if choice.last_resort { self.replica.settings.request_timeout } else { READ_TIMEOUT };
             let mut listed =
                 self.ask(&view, &choice.member, list, timeout).await.map_err(|error| error.to_string())?.body;
@@ -114,9 +161,10 @@ impl Coordinator {
         let mut retries = RetryBudget::new(&self.replica);
         loop {
             let view = &self.view()?;
+            let generations = Generations::of(&self.replica.state, view);
             let owners = view.layout.members.keys().map(|member| (member, view.layout.owned_by(member)));
             let ask = |(member, partitions): (&MemberId, PartitionSet)| {
-                let (member, list) = (member.clone(), List { range: range.clone(), partitions });
+                let (member, list) = (member.clone(), List { range: range.clone(), partitions, for_quorum: true });
                 async move { (self.ask(view, &member, list, self.replica.settings.request_timeout).await, member) }
             };
             let mut asked: FuturesUnordered<_> = owners.filter(|(_, owned)| !owned.is_empty()).map(ask).collect();
@@ -131,16 +179,17 @@ impl Coordinator {
                     () = &mut round_is_over => None,
                 };
                 let Some((reply, member)) = answer else { break shortfall };
-                if let Some(listed) =
-                    reply.ok().filter(|reply| reply.counts_under(view.version())).map(|reply| reply.body)
-                {
+                let counts =
+                    |it: &Reply<_>| it.counts_under(view.version()) && generations.is_same(&member, it.generation);
+                if let Some(Reply { body: listed, .. }) = reply.ok().filter(counts) {
                     Partition::all()
                         .for_each(|it| votes[it.index()].count(&member, listed.coverage.complete.contains(it)));
                     scans.push(listed);
                 }
             };
             drop(round_is_over);
-            if !retries.allows_another(view.version()).await {
+            let was_overtaken = generations.have_changed() && !retries.is_over();
+            if !(was_overtaken || retries.allows_another(view.version()).await) {
                 return Err(shortfall.of_read(level));
             }
         }
@@ -151,41 +200,34 @@ impl Coordinator {
 struct Merged {
     newest: BTreeMap<String, Entry>,
     end: Option<String>,
-    has_a_value_that_a_replica_lacks: bool,
+    /// The keys on which the scans differ, or that one of them found contested.
+    disputed: BTreeSet<String>,
 }
 
 impl Merged {
     fn of(scans: Vec<Listed>) -> Self {
         let end = scans.iter().filter_map(|scan| scan.paused_at.clone()).min();
+        let is_within = |key: &String| end.as_ref().is_none_or(|end| key <= end);
         let scanned: Vec<_> = scans.iter().map(|scan| scan.partitions).collect();
+        let contested = scans.iter().flat_map(|scan| &scan.contested);
+        let mut disputed: BTreeSet<_> = contested.filter(|key| is_within(key)).cloned().collect();
         let mut found: BTreeMap<String, (Entry, usize)> = BTreeMap::new();
         let entries = scans.into_iter().flat_map(|scan| scan.entries.without_origins());
-        for entry in entries.filter(|entry| end.as_ref().is_none_or(|end| entry.key <= *end)) {
+        for entry in entries.filter(|entry| is_within(&entry.key)) {
             let (newest, holders) = found.entry(entry.key.clone()).or_insert_with(|| (entry.clone(), 0));
             *holders += 1;
-            if entry != *newest && entry.precedence(newest).is_gt() {
+            if entry == *newest {
+                continue;
+            }
+            disputed.insert(entry.key.clone());
+            if entry.precedence(newest).is_gt() {
                 *newest = entry;
             }
         }
         let asked = |partition| scanned.iter().filter(|partitions| partitions.contains(partition)).count();
-        let is_lacked =
-            |(entry, holders): &(Entry, usize)| entry.value.is_some() && *holders < asked(entry.partition());
-        let has_a_value_that_a_replica_lacks = found.values().any(is_lacked);
-        Self {
-            newest: found.into_iter().map(|(key, (entry, _))| (key, entry)).collect(),
-            end,
-            has_a_value_that_a_replica_lacks,
-        }
-    }
-
-    /// Keeps the values whose keys had one in `earlier` too. The others were written after the listing began.
-    fn with_values_of(mut self, earlier: Merged) -> Self {
-        self.end = self.end.into_iter().chain(earlier.end).min();
-        self.newest.retain(|key, entry| {
-            let had_a_value = earlier.newest.get(key).is_some_and(|entry| entry.value.is_some());
-            self.end.as_ref().is_none_or(|end| key <= end) && (entry.value.is_none() || had_a_value)
-        });
-        self
+        let is_lacked = |(entry, holders): &&(Entry, usize)| *holders < asked(entry.partition());
+        disputed.extend(found.values().filter(is_lacked).map(|(entry, _)| entry.key.clone()));
+        Self { newest: found.into_iter().map(|(key, (entry, _))| (key, entry)).collect(), end, disputed }
     }
 
     fn into_page(self, range: &Range, now_ms: u64) -> Page {
@@ -208,27 +250,27 @@ mod tests {
     use super::*;
     use crate::replication::rpc::messages::Coverage;
 
-    /// A replica's answer, with a value for each letter.
-    fn scan(keys: &str) -> Listed {
-        let stamp = Stamp { millis: 1, counter: 0, node: "a".parse().unwrap() };
-        let entry = |key: char| Entry {
-            key: key.into(),
-            stamp: stamp.clone(),
-            value: Some(Value::Raw(Bytes::new())),
+    /// A replica's answer. Each word is a key's letter and its stamp's time, and a capital letter is a tombstone.
+    fn scan(entries: &str, contested: &str) -> Listed {
+        let entry = |word: &str| Entry {
+            key: word[..1].to_lowercase(),
+            stamp: Stamp { millis: word[1..].parse().unwrap(), counter: 0, node: "a".parse().unwrap() },
+            value: word.starts_with(char::is_lowercase).then(|| Value::Raw(Bytes::new())),
             expires_at: None,
             lineage: None,
         };
-        let coverage = Coverage { served: PartitionSet::ALL, complete: PartitionSet::ALL };
-        Listed { entries: keys.chars().map(entry).collect(), paused_at: None, partitions: PartitionSet::ALL, coverage }
+        Listed {
+            entries: entries.split(' ').map(entry).collect(),
+            paused_at: None,
+            partitions: PartitionSet::ALL,
+            contested: contested.chars().map(String::from).collect(),
+            coverage: Coverage { served: PartitionSet::ALL, complete: PartitionSet::ALL },
+        }
     }
 
     #[test]
-    fn a_value_that_a_replica_lacks_is_listed_only_if_two_rounds_both_find_it() {
-        assert!(!Merged::of(vec![scan("ab"), scan("ab")]).has_a_value_that_a_replica_lacks);
-        // `b` is purged during the first round and `d` during the second; `c` is only missing from one replica.
-        let first = Merged::of(vec![scan("abc"), scan("a")]);
-        assert!(first.has_a_value_that_a_replica_lacks);
-        let both = Merged::of(vec![scan("acd"), scan("a")]).with_values_of(first);
-        assert_eq!(both.newest.into_keys().collect::<String>(), "ac");
+    fn a_key_is_disputed_if_the_replicas_differ_on_it_or_one_has_a_promise() {
+        let merged = Merged::of(vec![scan("a1 b1 c1 d2 E1 f1 G1", ""), scan("a1 C2 d1 f1 G1", "f")]);
+        assert_eq!(merged.disputed.into_iter().collect::<String>(), "bcdef");
     }
 }

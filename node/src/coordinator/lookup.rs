@@ -1,5 +1,7 @@
 //! Looks keys up in this node's own copy, for itself or for a peer, and says which partitions that copy covers.
 
+use std::collections::BTreeSet;
+
 use understudy_cluster::{
     Entry,
     api::{ApiError, MAX_BODY_BYTES, code},
@@ -14,21 +16,43 @@ use crate::{
             messages::{Coverage, Found, Read},
         },
     },
-    storage::{self, INLINE_KEYS},
+    storage::{self, INLINE_KEYS, Shared, state::State},
 };
 
 impl LocalRpc for Read {
     async fn run(self, coordinator: &Coordinator) -> Result<Found, Refusal> {
-        let store = &coordinator.replica.store;
-        let lookup = async {
-            match self.keys.len() <= INLINE_KEYS && self.keys.iter().all(|key| store.is_at_hand(key)) {
-                true => self.look_up(|key| store.get(key)),
-                false => store.blocking(move |shared| self.look_up(|key| shared.state.get(key))).await,
-            }
+        let (store, for_quorum) = (&coordinator.replica.store, self.for_quorum);
+        let is_quick = self.keys.len() <= INLINE_KEYS && self.keys.iter().all(|key| store.is_at_hand(key));
+        let look_up = move |shared: &Shared| {
+            let began_at = for_quorum.then(|| shared.state.summary().applied);
+            let (entries, answered) = self.look_up(|key| shared.state.get(key))?;
+            let contested = began_at.map(|seq| contested(&shared.state, &entries, seq)).transpose()?;
+            Ok((entries, answered, contested.unwrap_or_default()))
         };
-        let ((entries, answered), coverage) = coordinator.with_coverage(lookup).await?;
-        Ok(Found { entries: entries.into_iter().collect(), answered, coverage })
+        let lookup = async {
+            let (entries, answered, (contested, ended_at)) = store.run_lookups(is_quick, look_up).await?;
+            store.sync_through(ended_at).await?;
+            Ok((entries, answered, contested))
+        };
+        let ((entries, answered, contested), coverage) = coordinator.with_coverage(lookup).await?;
+        Ok(Found { entries: entries.into_iter().collect(), answered, contested, coverage })
     }
+}
+
+/// The keys of those `entries` that were not the highest thing known of their key at one instant, and the log record
+/// of that instant. The entries were read after the record `began_at`.
+fn contested(state: &State, entries: &[Entry], began_at: u64) -> storage::Result<(BTreeSet<String>, u64)> {
+    let (mut contested, ended_at): (BTreeSet<_>, _) = {
+        let summary = state.summary();
+        let promised = entries.iter().filter(|entry| summary.ballots.promise(&entry.key).is_some());
+        (promised.map(|entry| entry.key.clone()).collect(), summary.applied)
+    };
+    for entry in entries.iter().filter(|_| ended_at != began_at) {
+        if state.version(&entry.key)?.is_none_or(|now| now.stamp != entry.stamp) {
+            contested.insert(entry.key.clone());
+        }
+    }
+    Ok((contested, ended_at))
 }
 
 impl Read {
@@ -53,11 +77,11 @@ impl Found {
     /// Pairs each of the keys that were asked for with its entry. The error is for a key that did not fit the answer.
     pub fn into_results<'a>(
         self,
-        keys: impl Iterator<Item = &'a String>,
+        keys: impl Iterator<Item = &'a str>,
     ) -> impl Iterator<Item = Result<Option<Entry>, ApiError>> {
         let mut entries = self.entries.without_origins().peekable();
         keys.enumerate().map(move |(index, key)| match index < self.answered {
-            true => Ok(entries.next_if(|entry| entry.key == *key)),
+            true => Ok(entries.next_if(|entry| entry.key == key)),
             false => Err(too_much()),
         })
     }
@@ -70,13 +94,16 @@ impl Batched for Read {
     const MAX_ITEMS: usize = INLINE_KEYS;
 
     fn join(keys: Vec<String>) -> Self {
-        Self { keys, enough_bytes: Some(BATCH_BYTES) }
+        Self { keys, enough_bytes: Some(BATCH_BYTES), for_quorum: true }
     }
 
-    fn split(&self, found: Found) -> impl Iterator<Item = Option<Found>> {
-        let coverage = found.coverage;
-        let alone = move |entry: Option<Entry>| Found { entries: entry.into_iter().collect(), answered: 1, coverage };
-        found.into_results(self.keys.iter()).map(move |result| result.ok().map(alone))
+    fn split(&self, mut found: Found) -> impl Iterator<Item = Option<Found>> {
+        let (coverage, contested) = (found.coverage, std::mem::take(&mut found.contested));
+        let alone = move |entry: Option<Entry>| {
+            let contested = entry.iter().filter_map(|entry| contested.get(&entry.key)).cloned().collect();
+            Found { entries: entry.into_iter().collect(), answered: 1, contested, coverage }
+        };
+        found.into_results(self.keys.iter().map(String::as_str)).map(move |result| result.ok().map(&alone))
     }
 }
 

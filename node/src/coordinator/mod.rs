@@ -5,7 +5,7 @@
 //! | Request | Its way |
 //! | --- | --- |
 //! | A write | `write` picks an owner by `routing`; `owner_write` logs and pushes it; `quorum_write` waits for `votes` |
-//! | A read or a listing | `read` or `list` asks one owner by `routing`, or counts `votes`; each owner runs a `lookup` |
+//! | A read or a listing | `read` or `list` asks one owner by `routing`, or runs a `quorum_read`; each owner runs a `lookup` |
 //! | A linearizable operation | `linearizable` |
 //! | A watch | `watch` |
 //! | A peer's message | `dispatch` |
@@ -15,14 +15,17 @@ mod coalescer;
 mod dispatch;
 mod linearizable;
 mod list;
+mod live_keys;
 mod lookup;
 mod owner_write;
+mod quorum_read;
 mod quorum_write;
 mod read;
 mod retry_budget;
 mod routing;
 mod votes;
 pub mod watch;
+mod waves;
 mod write;
 
 use std::{sync::Arc, time::Duration};
@@ -30,7 +33,7 @@ use std::{sync::Arc, time::Duration};
 pub use linearizable::Linearizable;
 pub use list::Page;
 pub use lookup::too_much;
-use tokio::{sync::Semaphore, time::Instant};
+use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 use understudy_cluster::{
     MemberId, Role,
@@ -38,7 +41,7 @@ use understudy_cluster::{
     layout::Handover,
 };
 
-use self::{coalescer::Coalescer, watch::Watches};
+use self::{coalescer::Coalescer, live_keys::LiveKeys, watch::Watches};
 pub use crate::replication::rpc::messages::{Action, Decision, Expiry, Operation, Range, Write, Written};
 use crate::{
     replication::{
@@ -47,8 +50,6 @@ use crate::{
     },
     storage,
 };
-
-const MAX_READ_REPAIRS: usize = 16;
 
 pub struct Coordinator {
     pub replica: Arc<Replica>,
@@ -59,7 +60,7 @@ pub struct Coordinator {
     started: Instant,
     writes_in_hand: TaskTracker,
     reads: Coalescer<Read>,
-    read_repairs: Arc<Semaphore>,
+    live_keys: LiveKeys,
 }
 
 /// A request that this node can run itself as well as send to a peer.
@@ -79,7 +80,7 @@ impl Coordinator {
             started: Instant::now(),
             writes_in_hand,
             reads: Coalescer::default(),
-            read_repairs: Arc::new(Semaphore::new(MAX_READ_REPAIRS)),
+            live_keys: LiveKeys::default(),
         }
     }
 

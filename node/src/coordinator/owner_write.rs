@@ -54,18 +54,18 @@ impl Pushed {
 
 impl From<Entry> for Write {
     fn from(Entry { key, stamp, value, expires_at, lineage }: Entry) -> Self {
-        Self { key, value, expires_at, stamp: Some(stamp), lineage }
+        Self { key, value, expires_at, stamp: Some(stamp), lineage, above: None }
     }
 }
 
 impl Write {
     fn into_change(self) -> Change {
-        let Self { key, value, expires_at, stamp, lineage } = self;
+        let Self { key, value, expires_at, stamp, lineage, above } = self;
         match stamp {
             Some(stamp) => {
                 Change::Merge { entry: Entry { key, stamp, value, expires_at, lineage }, source: Source::Imported }
             }
-            None => Change::Write { key, value, expires_at, above: None },
+            None => Change::Write { key, value, expires_at, above },
         }
     }
 }

@@ -7,7 +7,7 @@ use understudy_cluster::{
     api::{ApiError, Consistency, code},
 };
 
-use crate::replication::{Owners, Ring};
+use crate::replication::{ClusterView, MemberState, Owners, Peer, Ring};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Votes {
@@ -24,6 +24,10 @@ pub(super) struct Shortfall {
 impl Votes {
     pub fn count(&mut self, member: &MemberId, has_complete_copy: bool) {
         self.counted.push((member.clone(), has_complete_copy));
+    }
+
+    pub fn includes(&self, member: &MemberId) -> bool {
+        self.counted.iter().any(|(counted, _)| counted == member)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -46,6 +50,32 @@ impl Votes {
             Shortfall { answered: owners.of(partition).iter().filter(counts).count(), required }
         });
         needs.find(|need| need.answered < need.required)
+    }
+}
+
+/// Each member's generation before a quorum is gathered.
+///
+/// One replica can answer, lose its volume, and be refilled from a second before that has the entry. The second's answer
+/// then comes under a new generation, and must not be counted with the first's.
+pub(super) struct Generations<'a> {
+    state: &'a MemberState,
+    own: u64,
+    peers: Vec<(&'a Peer, Option<u64>)>,
+}
+
+impl<'a> Generations<'a> {
+    pub fn of(state: &'a MemberState, view: &'a ClusterView) -> Self {
+        let peers = view.all_peers().map(|peer| (&**peer, peer.generation())).collect();
+        Self { state, own: state.generation(), peers }
+    }
+
+    pub fn is_same(&self, member: &MemberId, generation: Option<u64>) -> bool {
+        let peer = self.peers.iter().find(|(peer, _)| peer.id == *member);
+        generation == peer.map_or(Some(self.own), |(_, known)| *known)
+    }
+
+    pub fn have_changed(&self) -> bool {
+        self.state.generation() != self.own || self.peers.iter().any(|(peer, known)| peer.generation() != *known)
     }
 }
 

@@ -18,10 +18,14 @@ use understudy_cluster::{
 use super::{
     body, conditions,
     error::Result,
+    guard,
     openapi::{Entries, Level},
     params::Params,
 };
-use crate::{coordinator::Write, service::Service};
+use crate::{
+    coordinator::Write,
+    service::{Service, Work},
+};
 
 const MAX_ORDER_BYTES: usize = 1 << 20;
 const ENTRIES_SHAPE: &str =
@@ -55,6 +59,7 @@ pub async fn repair(State(service): State<Arc<Service>>) -> Result<Json<PerMembe
     ),
 )]
 pub async fn switchover(State(service): State<Arc<Service>>, request: Request) -> Result<Json<Answer>> {
+    Params::of(request.uri(), &[])?;
     let body = body::receive(&service.budget, request, MAX_ORDER_BYTES).await?;
     let SwitchoverBody { member, to } = body.json(r#"{"member": ID} or {"member": ID, "to": ID}"#)?;
     Ok(Json(service.membership.request(Action::Switchover { member, to }).await?))
@@ -70,6 +75,7 @@ pub async fn switchover(State(service): State<Arc<Service>>, request: Request) -
     ),
 )]
 pub async fn accept_loss(State(service): State<Arc<Service>>, request: Request) -> Result<Json<Answer>> {
+    Params::of(request.uri(), &[])?;
     let AcceptLossBody { members } =
         body::receive(&service.budget, request, MAX_ORDER_BYTES).await?.json(r#"{"members": [ID, ...]}"#)?;
     Ok(Json(service.membership.request(Action::AcceptLoss { members }).await?))
@@ -101,7 +107,7 @@ pub async fn enable_linearizable(State(service): State<Arc<Service>>) -> Result<
 pub async fn put_entries(State(service): State<Arc<Service>>, request: Request) -> Result<Json<MergeReply>> {
     let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?.for_many_keys();
     conditions::refuse_any(request.headers())?;
-    service.admit(false)?;
+    service.admit(Work::Merge, guard::asks_for_relay(request.headers()))?;
     merge(&service, request, level).await
 }
 

@@ -12,13 +12,16 @@ use understudy_cluster::api::{BatchOperation, BatchReply, MAX_BODY_BYTES, Op};
 use super::{
     body, conditions,
     error::Result,
+    guard,
     openapi::{Level, Operations},
     params::Params,
 };
-use crate::service::{Access, Service};
+use crate::service::{Access, Service, Work};
 
-const SHAPE: &str =
-    r#"{"operations": [{"op": "PUT" | "GET" | "DELETE" | "INCREMENT", "key": ..., "value": ...}, ...]}"#;
+const SHAPE: &str = concat!(
+    r#"{"operations": [{"op": "PUT" | "GET" | "DELETE" | "INCREMENT" | "PATCH", "key": ..., "value": ...}, ...]}, "#,
+    "and an operation may have encoding, ttl, expiresAt, keepTtl, increment, ifMatch and ifNoneMatch",
+);
 
 /// Run many operations
 ///
@@ -37,11 +40,12 @@ pub async fn post(
 ) -> Result<Response> {
     let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?;
     conditions::refuse_any(request.headers())?;
+    let asks_for_relay = guard::asks_for_relay(request.headers());
     let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
     let operations = body.list(SHAPE)?;
     let only_reads = operations.iter().all(|operation: &BatchOperation| operation.op == Op::Get);
     granted.check(if only_reads { Access::Read } else { Access::Write })?;
-    service.admit(only_reads)?;
+    service.admit(if only_reads { Work::Read } else { Work::Write }, asks_for_relay)?;
     if !only_reads {
         // `overloaded` says that nothing was applied, so it can come only before the writes.
         let has_reads = operations.iter().any(|operation| operation.op == Op::Get);

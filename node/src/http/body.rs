@@ -19,7 +19,7 @@ use serde::{
     de::{IgnoredAny, SeqAccess, Visitor},
 };
 use tokio::time::{Instant, timeout, timeout_at};
-use understudy_cluster::api::{ApiError, MAX_BATCH_OPERATIONS, code};
+use understudy_cluster::api::{ANSWER_FIELDS, ApiError, MAX_BATCH_OPERATIONS, code};
 
 use super::connections::Connection;
 use crate::service::budget::{Budget, FREE_BYTES, Share};
@@ -151,10 +151,39 @@ impl Received {
         if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = self.text() {
             return Err(ApiError::new(code::INVALID_JSON, "the body is UTF-16, and JSON must be UTF-8"));
         }
-        serde_json::from_slice(self.text()).map_err(|error| match error.is_data() {
+        let (mut parser, mut unknown) = (serde_json::Deserializer::from_slice(self.text()), None);
+        let note = |path: serde_ignored::Path| match &path {
+            serde_ignored::Path::Map { key, .. } if unknown.is_none() && !ANSWER_FIELDS.contains(&key.as_str()) => {
+                unknown = Some((key.clone(), item_of(&path)));
+            }
+            _ => {}
+        };
+        let parsed = serde_ignored::deserialize(&mut parser, note).and_then(|parsed| parser.end().map(|()| parsed));
+        let parsed = parsed.map_err(|error| match error.is_data() {
             true => ApiError::invalid(format!("the body must be {shape}: {:.200}", error.to_string())),
             false => ApiError::new(code::INVALID_JSON, format!("the body is not JSON ({error}); it must be {shape}")),
-        })
+        })?;
+        // A misspelt `ifMatch` or `ttl` must not pass for none.
+        let Some((field, item)) = unknown else { return Ok(parsed) };
+        let place = item.map_or("the body".into(), |index| format!("item {index}"));
+        Err(ApiError::invalid(format!("{place} has the unknown field {field:.40}; the body must be {shape}")))
+    }
+
+    /// As `json`, but refuses an array, which serde would read as the fields in their order.
+    pub fn object<'a, T: Deserialize<'a>>(&'a self, shape: &str) -> Result<T, ApiError> {
+        match self.is_array() {
+            true => Err(ApiError::invalid(format!("the body is an array; it must be {shape}"))),
+            false => self.json(shape),
+        }
+    }
+}
+
+/// The index of the list item that a field is in.
+fn item_of(path: &serde_ignored::Path) -> Option<usize> {
+    match path {
+        serde_ignored::Path::Seq { index, .. } => Some(*index),
+        serde_ignored::Path::Map { parent, .. } => item_of(parent),
+        _ => None,
     }
 }
 

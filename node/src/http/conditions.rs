@@ -9,18 +9,17 @@ use understudy_cluster::{
     api::{ApiError, Condition},
 };
 
-pub fn of_write(headers: &HeaderMap) -> Result<Option<Condition>, ApiError> {
-    Condition::parse(single(headers, IF_MATCH)?, single(headers, IF_NONE_MATCH)?)
+pub fn of_write(headers: &HeaderMap) -> Result<Vec<Condition>, ApiError> {
+    Condition::parse(list(headers, IF_MATCH).as_deref(), list(headers, IF_NONE_MATCH).as_deref())
 }
 
 /// `If-None-Match` is no condition here, since browsers and proxies add it unasked: see `is_not_modified`.
-pub fn of_read(headers: &HeaderMap) -> Result<Option<Condition>, ApiError> {
-    Condition::parse(single(headers, IF_MATCH)?, None)
+pub fn of_read(headers: &HeaderMap) -> Result<Vec<Condition>, ApiError> {
+    Condition::parse(list(headers, IF_MATCH).as_deref(), None)
 }
 
 pub fn is_not_modified(headers: &HeaderMap, present: KeyVersion) -> bool {
-    let mut lists = headers.get_all(IF_NONE_MATCH).iter().filter_map(|list| list.to_str().ok());
-    lists.any(|list| understudy_cluster::api::is_not_modified(list, present))
+    list(headers, IF_NONE_MATCH).is_some_and(|list| understudy_cluster::api::is_not_modified(&list, present))
 }
 
 /// For a request that writes many keys. A condition is never ignored.
@@ -37,11 +36,8 @@ pub fn etag(version: KeyVersion) -> HeaderValue {
     version.to_etag().try_into().expect("a version is hexadecimal digits")
 }
 
-fn single(headers: &HeaderMap, name: HeaderName) -> Result<Option<&str>, ApiError> {
-    let mut values = headers.get_all(&name).iter();
-    match (values.next().map(HeaderValue::to_str), values.next()) {
-        (None, _) => Ok(None),
-        (Some(Ok(text)), None) => Ok(Some(text)),
-        _ => Err(ApiError::invalid(format!("{name} takes one version, or *"))),
-    }
+/// A header that is repeated means the same as one with all the values.
+fn list(headers: &HeaderMap, name: HeaderName) -> Option<String> {
+    let values = headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
+    values.reduce(|list, more| format!("{list},{more}"))
 }

@@ -30,7 +30,8 @@ pub async fn cluster(State(service): State<Arc<Service>>) -> Result<Json<Cluster
     let leader = service.membership.leader(&view);
     let (layout_version, settled) = (layout.version.version, layout.is_settled());
     let single_points_of_failure = layout.target().single_points_of_failure();
-    Ok(Json(ClusterInfo { leader, layout_version, settled, members, single_points_of_failure }))
+    let dangers = service.dangers(&view);
+    Ok(Json(ClusterInfo { leader, layout_version, settled, members, single_points_of_failure, dangers }))
 }
 
 /// Name the leader

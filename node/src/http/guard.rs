@@ -1,10 +1,14 @@
-//! Reads who sent a request from its headers: its token, and the web page behind it.
+//! Reads from a request's headers who sent it: its token, the web page behind it, and whether it may be passed on.
 
 use axum::{
     extract::Request,
     http::{HeaderMap, header},
 };
-use understudy_cluster::api::{ApiError, code};
+use understudy_cluster::api::{self, ApiError, code};
+
+pub(super) fn asks_for_relay(headers: &HeaderMap) -> bool {
+    headers.get(api::header::RELAY).is_some_and(|value| value == "true")
+}
 
 pub(super) fn bearer_token(headers: &HeaderMap) -> Result<&[u8], ApiError> {
     let parts = headers.get(header::AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked("Bearer ".len()));

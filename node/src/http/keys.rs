@@ -12,45 +12,62 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
+use serde::Deserialize;
 use understudy_cluster::{
     Value,
-    api::{self, ApiError, IncrementBody, KeyReply, MAX_BODY_BYTES, PutBody, code, header},
+    api::{self, ApiError, IncrementBody, KeyReply, MAX_BODY_BYTES, PatchBody, PutBody, code, header},
 };
 
 use super::{
     body::{self, Received},
     conditions,
     error::Result,
-    openapi::{Conditions, Key, KnownVersion, Level, Raw, Ttl},
+    guard::asks_for_relay,
+    openapi::{Conditions, KeepTtl, Key, KnownVersion, Level, Raw, Ttl},
     params::{self, Params},
 };
 use crate::{
-    coordinator::{Action, Decision, Operation, not_found},
-    service::{Service, expiry, reply},
+    coordinator::{Action, Decision, not_found},
+    service::{ExpiryFields, KeyRequest, Service, Work, reply},
 };
 
-const PUT_SHAPE: &str = r#"{"value": <any JSON>}, unless the request has ?raw"#;
+const PUT_SHAPE: &str =
+    r#"{"value": <any JSON>}, perhaps with encoding, ttl, expiresAt or keepTtl, unless the request has ?raw"#;
 const INCREMENT_SHAPE: &str = r#"{"increment": <a whole number>}; a value is stored with PUT"#;
-const MAX_INCREMENT_BYTES: usize = 16 << 10;
+const PATCH_SHAPE: &str = r#"{"ttl": <seconds or null>}, or {"expiresAt": <milliseconds since 1970>}"#;
+const DELETE_SHAPE: &str = "empty; a condition goes in the header If-Match";
+/// For a body that holds no value.
+const MAX_SMALL_BODY_BYTES: usize = 16 << 10;
+
+/// The body of a DELETE, which some clients fill with the answer that they have read. It has no effect.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[expect(dead_code, reason = "it only lists the fields that are not refused")]
+struct DeleteBody {
+    value: Option<Box<serde_json::value::RawValue>>,
+    encoding: Option<api::Encoding>,
+    expires_at: Option<u64>,
+}
 
 /// Store a value
 ///
 /// The content type is ignored: the body is JSON, or with `raw` it is the value itself.
 #[utoipa::path(
     put, path = "/kv/{key}", operation_id = "putKey",
-    params(Key, Level, Raw, Ttl, Conditions),
+    params(Key, Level, Raw, Ttl, KeepTtl, Conditions),
     request_body(content((PutBody = "application/json"), ("application/octet-stream"))),
     responses((status = 200, description = "The write's stamp and version", body = KeyReply)),
 )]
 pub async fn put(State(service): State<Arc<Service>>, request: Request) -> Result<Response> {
-    let (key, params) = (params::key(request.uri())?, Params::of(request.uri(), &["consistency", "raw", "ttl"])?);
+    let key = params::key(request.uri())?;
+    let params = Params::of(request.uri(), &["consistency", "raw", "ttl", "keepTtl"])?;
     let (level, is_raw) = (params.consistency(service.settings.consistency)?, params.raw()?);
-    let (ttl, condition) = (params.ttl(), conditions::of_write(request.headers())?);
-    service.admit(false)?;
+    let (in_query, conditions) = (params.expiry()?, conditions::of_write(request.headers())?);
+    service.admit(Work::Write, asks_for_relay(request.headers()))?;
     let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
-    let value = if is_raw { raw_value(&body)? } else { json_value(&body)? };
-    let action = Action::Write(Some(value), ttl.map(expiry).transpose()?);
-    answer(service.execute(Operation { key, condition, action }, level).await?)
+    let (value, in_body) = if is_raw { (raw_value(&body)?, ExpiryFields::default()) } else { json_value(&body)? };
+    let action = in_body.with_query(in_query)?.put(value)?;
+    answer(service.execute(KeyRequest { key, conditions, action }, level).await?)
 }
 
 /// Delete a key
@@ -61,11 +78,37 @@ pub async fn put(State(service): State<Arc<Service>>, request: Request) -> Resul
     params(Key, Level, Conditions),
     responses((status = 200, description = "The tombstone's stamp and version", body = KeyReply)),
 )]
-pub async fn delete(State(service): State<Arc<Service>>, uri: Uri, headers: HeaderMap) -> Result<Response> {
-    let (key, condition) = (params::key(&uri)?, conditions::of_write(&headers)?);
-    let level = Params::of(&uri, &["consistency"])?.consistency(service.settings.consistency)?;
-    service.admit(false)?;
-    answer(service.execute(Operation { key, condition, action: Action::Write(None, None) }, level).await?)
+pub async fn delete(State(service): State<Arc<Service>>, request: Request) -> Result<Response> {
+    let (key, conditions) = (params::key(request.uri())?, conditions::of_write(request.headers())?);
+    let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?;
+    service.admit(Work::Write, asks_for_relay(request.headers()))?;
+    let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
+    if !body.text().trim_ascii().is_empty() {
+        body.object::<Option<DeleteBody>>(DELETE_SHAPE)?;
+    }
+    answer(service.execute(KeyRequest { key, conditions, action: Action::Write(None, None) }, level).await?)
+}
+
+/// Change a key's expiry, and keep its value
+///
+/// It is linearizable at any level, so it never brings back a key that was deleted or has expired.
+#[utoipa::path(
+    patch, path = "/kv/{key}", operation_id = "patchKey",
+    params(Key, Level, Conditions),
+    request_body = PatchBody,
+    responses(
+        (status = 200, description = "The key's new version and expiry", body = KeyReply),
+        (status = 404, description = "The key has no value", body = ApiError),
+    ),
+)]
+pub async fn patch(State(service): State<Arc<Service>>, request: Request) -> Result<Response> {
+    let (key, conditions) = (params::key(request.uri())?, conditions::of_write(request.headers())?);
+    let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?;
+    service.admit(Work::Write, asks_for_relay(request.headers()))?;
+    let body = body::receive(&service.budget, request, MAX_SMALL_BODY_BYTES).await?;
+    let PatchBody { ttl, expires_at } = body.object(PATCH_SHAPE)?;
+    let action = ExpiryFields::patch(ttl, expires_at)?;
+    answer(service.execute(KeyRequest { key, conditions, action }, level).await?)
 }
 
 /// Add to a 64-bit integer
@@ -79,16 +122,13 @@ pub async fn delete(State(service): State<Arc<Service>>, uri: Uri, headers: Head
 )]
 pub async fn increment(State(service): State<Arc<Service>>, request: Request) -> Result<Response> {
     let (key, params) = (params::key(request.uri())?, Params::of(request.uri(), &["consistency", "ttl"])?);
-    let (level, expiry) = (params.consistency(service.settings.consistency)?, params.ttl().map(expiry).transpose()?);
-    let condition = conditions::of_write(request.headers())?;
-    service.admit(false)?;
-    let body = body::receive(&service.budget, request, MAX_INCREMENT_BYTES).await?;
-    // serde would read an array as the fields in their order.
-    if body.is_array() {
-        return Err(ApiError::invalid(format!("the body is an array; it must be {INCREMENT_SHAPE}")).into());
-    }
-    let IncrementBody { increment } = body.json(INCREMENT_SHAPE)?;
-    answer(service.execute(Operation { key, condition, action: Action::Increment(increment, expiry) }, level).await?)
+    let (level, in_query) = (params.consistency(service.settings.consistency)?, params.expiry()?);
+    let conditions = conditions::of_write(request.headers())?;
+    service.admit(Work::Write, asks_for_relay(request.headers()))?;
+    let body = body::receive(&service.budget, request, MAX_SMALL_BODY_BYTES).await?;
+    let IncrementBody { increment, ttl, expires_at } = body.object(INCREMENT_SHAPE)?;
+    let action = ExpiryFields { ttl, expires_at, keep_ttl: false }.with_query(in_query)?.increment(increment)?;
+    answer(service.execute(KeyRequest { key, conditions, action }, level).await?)
 }
 
 fn answer(decision: Decision) -> Result<Response> {
@@ -114,10 +154,11 @@ fn answer(decision: Decision) -> Result<Response> {
 pub async fn get(State(service): State<Arc<Service>>, uri: Uri, headers: HeaderMap) -> Result<Response> {
     let (key, params) = (params::key(&uri)?, Params::of(&uri, &["consistency", "raw"])?);
     let (level, is_raw) = (params.consistency(service.settings.consistency)?, params.raw()?);
-    let condition = conditions::of_read(&headers)?;
-    service.admit(true)?;
+    let conditions = conditions::of_read(&headers)?;
+    service.admit(Work::Read, asks_for_relay(&headers))?;
     let read = || async {
-        let mut found = service.execute(Operation { key: key.clone(), condition, action: Action::Get }, level).await?;
+        let request = KeyRequest { key: key.clone(), conditions: conditions.clone(), action: Action::Get };
+        let mut found = service.execute(request, level).await?;
         let value = found.value.take().ok_or_else(not_found)?;
         let (content_type, bytes) = match value {
             _ if conditions::is_not_modified(&headers, found.version) => (None, Bytes::new()),
@@ -159,11 +200,11 @@ fn raw_value(body: &Received) -> std::result::Result<Value, ApiError> {
     api::check_value(&value).map(|()| value)
 }
 
-fn json_value(body: &Received) -> std::result::Result<Value, ApiError> {
+fn json_value(body: &Received) -> std::result::Result<(Value, ExpiryFields), ApiError> {
     // serde would read an array as the fields in their order, and store its first element.
     if body.is_array() {
         return Err(ApiError::new(code::MISSING_VALUE, format!("the body is an array; it must be {PUT_SHAPE}")));
     }
-    let PutBody { value, encoding } = body.json(PUT_SHAPE)?;
-    api::decode_value(value, encoding)
+    let PutBody { value, encoding, ttl, expires_at, keep_ttl } = body.json(PUT_SHAPE)?;
+    Ok((api::decode_value(value, encoding)?, ExpiryFields { ttl, expires_at, keep_ttl: keep_ttl == Some(true) }))
 }

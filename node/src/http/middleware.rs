@@ -17,7 +17,7 @@ use super::{
 };
 use crate::service::{Access, Service};
 
-const DATA_OPERATIONS: [&str; 6] = ["put", "get", "delete", "increment", "list", "batch"];
+const DATA_OPERATIONS: [&str; 7] = ["put", "get", "delete", "increment", "patch", "list", "batch"];
 
 /// Serves one route.
 pub struct Middleware {
@@ -65,6 +65,8 @@ impl Middleware {
         };
         if let Some(series) = &self.series {
             self.count(series, &response, began);
+            // Without this a cache may reuse an answer, even a 404, after the key has changed.
+            response.headers_mut().entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-cache"));
             if self.service.is_shedding() {
                 response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
             }

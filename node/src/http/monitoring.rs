@@ -53,7 +53,7 @@ pub async fn ready(State(service): State<Arc<Service>>) -> Result<&'static str> 
 )]
 pub async fn metrics(State(service): State<Arc<Service>>, headers: HeaderMap) -> Result<Response> {
     if headers.get(header::ACCEPT).is_some_and(|accept| accept.as_bytes().starts_with(b"application/json")) {
-        return Ok(Json(service.coordinator.status()).into_response());
+        return Ok(Json(service.coordinator.status_with_live_keys().await).into_response());
     }
     let mut families = service.coordinator.replica.metrics.registry.gather();
     families.extend(gauges(&service).gather());

@@ -6,6 +6,8 @@ use axum::http::Uri;
 use percent_encoding::percent_decode_str;
 use understudy_cluster::api::{self, ApiError, DEFAULT_PAGE_KEYS, Level, MAX_PAGE_KEYS, code};
 
+use crate::service::ExpiryFields;
+
 /// Everything after `/kv/`, percent-decoded once.
 pub fn key(uri: &Uri) -> Result<String, ApiError> {
     let encoded = uri.path().strip_prefix("/kv/").unwrap_or_default();
@@ -23,10 +25,9 @@ impl<'a> Params<'a> {
         for pair in uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             if !known.contains(&name) {
-                return Err(ApiError::invalid(format!(
-                    "{name:.40} is not a parameter of this request, which takes {}",
-                    known.join(", ")
-                )));
+                let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+                let message = format!("{name:.40} is not a parameter of this request, which takes {known}");
+                return Err(ApiError::invalid(message));
             }
             if params.iter().any(|(earlier, _)| *earlier == name) {
                 return Err(ApiError::invalid(format!("{name} is given twice")));
@@ -66,9 +67,10 @@ impl<'a> Params<'a> {
         }
     }
 
-    /// What is no number reads as 0, which `expiry` refuses.
-    pub fn ttl(&self) -> Option<u64> {
-        self.get("ttl").map(|seconds| seconds.parse().unwrap_or(0))
+    /// A `ttl` that is no number reads as 0, which is refused later.
+    pub fn expiry(&self) -> Result<ExpiryFields, ApiError> {
+        let ttl = self.get("ttl").map(|seconds| seconds.parse().unwrap_or(0));
+        Ok(ExpiryFields { ttl, expires_at: None, keep_ttl: self.flag("keepTtl", false)? })
     }
 
     pub fn limit(&self) -> Result<usize, ApiError> {

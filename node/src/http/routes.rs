@@ -55,11 +55,13 @@ pub fn routes() -> Vec<Route> {
         route(Method::GET, KEY_PATH, Read, "get", keys::get),
         route(Method::DELETE, KEY_PATH, Write, "delete", keys::delete),
         route(Method::POST, KEY_PATH, Write, "increment", keys::increment),
+        route(Method::PATCH, KEY_PATH, Write, "patch", keys::patch),
         // The pattern above does not match an empty key, which deserves a better answer than "no such route".
         route(Method::PUT, "/kv/", Write, "put", keys::put),
         route(Method::GET, "/kv/", Read, "get", keys::get),
         route(Method::DELETE, "/kv/", Write, "delete", keys::delete),
         route(Method::POST, "/kv/", Write, "increment", keys::increment),
+        route(Method::PATCH, "/kv/", Write, "patch", keys::patch),
         route(Method::GET, "/kv", Read, "list", listing::keys),
         route(Method::GET, WATCH_PATH, Read, "watch", watch::get),
         // The handler asks for more if the batch writes.

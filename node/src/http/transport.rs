@@ -18,6 +18,7 @@ use super::{peer::MESSAGE_TYPE, tls};
 use crate::{
     reload::Reloading,
     replication::rpc::{CallError, MAX_MESSAGE_BYTES, Rpc, Transport, messages::Ship},
+    service::Tokens,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -32,17 +33,20 @@ type Pool = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
 pub struct HttpTransport {
     scheme: &'static str,
     pool: Arc<Reloading<Pool>>,
+    tokens: Option<Arc<Reloading<Tokens>>>,
 }
 
 impl HttpTransport {
-    pub fn new(tls_folder: Option<&Path>) -> anyhow::Result<Self> {
-        Ok(match tls_folder {
-            Some(folder) => Self {
-                scheme: "https",
-                pool: Reloading::start(folder, tls::PEER_FILES, |files| pool(tls::for_calling_peers(Some(files))?))?,
-            },
-            None => Self { scheme: "http", pool: Reloading::fixed(pool(tls::for_calling_peers(None)?)?) },
-        })
+    /// With `tokens`, every request carries the `admin` token.
+    pub fn new(tls_folder: Option<&Path>, tokens: Option<Arc<Reloading<Tokens>>>) -> anyhow::Result<Self> {
+        let (scheme, pool) = match tls_folder {
+            Some(folder) => (
+                "https",
+                Reloading::start(folder, tls::PEER_FILES, |files| pool(tls::for_calling_peers(Some(files))?))?,
+            ),
+            None => ("http", Reloading::fixed(pool(tls::for_calling_peers(None)?)?)),
+        };
+        Ok(Self { scheme, pool, tokens })
     }
 }
 
@@ -61,7 +65,10 @@ fn pool(tls: ClientConfig) -> anyhow::Result<Pool> {
 impl Transport for HttpTransport {
     fn call(&self, address: &str, kind: &'static str, body: Bytes) -> BoxFuture<'static, Result<Bytes, CallError>> {
         let folder = if kind == Ship::KIND { "" } else { "/peer" };
-        let request = Request::post(format!("{}://{address}{folder}/{kind}", self.scheme));
+        let mut request = Request::post(format!("{}://{address}{folder}/{kind}", self.scheme));
+        if let Some(token) = self.tokens.as_ref().map(|tokens| tokens.get()).as_deref().and_then(Tokens::for_peers) {
+            request = request.header(header::AUTHORIZATION, [b"Bearer ", token].concat());
+        }
         let request = request.header(header::CONTENT_TYPE, MESSAGE_TYPE).body(Full::new(body));
         let pool = self.pool.get();
         Box::pin(async move {

@@ -22,7 +22,7 @@ use crate::{
         Decision,
         watch::{Batch, Change, Cursor, Event, Filter, Request, Watch},
     },
-    service::{Access, Service, reply},
+    service::{Access, Service, Work, reply},
 };
 
 /// The pause before a client connects again, in milliseconds. Browsers would wait three seconds.
@@ -58,7 +58,7 @@ pub async fn get(
         is_linearizable: params.consistency(service.settings.consistency)? == Level::Linearizable,
     };
     let with_values = params.flag("values", true)?;
-    service.admit(true)?;
+    service.admit(Work::Read, guard::asks_for_relay(&headers))?;
     let body = match service.coordinator.watches.open(request).await {
         Ok(watch) => {
             let token = guard::bearer_token(&headers).unwrap_or_default().to_vec();

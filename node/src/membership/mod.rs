@@ -45,6 +45,8 @@ struct SessionInfo {
     session: Option<Session>,
     /// In the order of the election, as last read.
     candidates: Vec<MemberId>,
+    /// `None` until it has been read in this session.
+    sees_a_controller: Option<bool>,
     foreign: Option<ForeignCluster>,
 }
 
@@ -102,6 +104,12 @@ impl Membership {
         self.has_controller.then(|| self.info.borrow().session.is_some())
     }
 
+    /// `None` without a ZooKeeper session.
+    pub fn sees_a_controller(&self) -> Option<bool> {
+        let info = self.info.borrow();
+        info.sees_a_controller.filter(|_| info.session.is_some())
+    }
+
     /// The first candidate that is still active. Without ZooKeeper, that is by the election as it last stood.
     pub fn leader(&self, view: &ClusterView) -> Option<MemberId> {
         let info = self.info.borrow();
@@ -144,7 +152,7 @@ async fn keep_in_session(
                 let mut states = session.states();
                 let session_loop = SessionLoop::new(session, coordinator, profile, info, zookeeper.session_timeout());
                 let ended = leave.run_until_cancelled(session_loop.run()).await;
-                info.send_modify(|info| info.session = None);
+                info.send_modify(|info| (info.session, info.sees_a_controller) = (None, None));
                 match ended {
                     Some(Ended::Session(error)) => error,
                     Some(Ended::Foreign(foreign)) => return info.send_modify(|info| info.foreign = Some(foreign)),

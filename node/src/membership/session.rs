@@ -1,6 +1,6 @@
 //! One ZooKeeper session, from its first heartbeat until it is lost.
 //!
-//! Each turn asks ZooKeeper which of four znodes have changed, reads those, and writes the heartbeat. Watches only bring
+//! Each turn asks ZooKeeper which of five znodes have changed, reads those, and writes the heartbeat. Watches only bring
 //! the next turn forward, so a lost event costs one heartbeat period and no more.
 
 use std::{convert::Infallible, time::Duration};
@@ -43,8 +43,8 @@ pub(super) struct SessionLoop<'a> {
     profile: &'a Profile,
     info: &'a watch::Sender<SessionInfo>,
     heartbeat_every: Duration,
-    /// The members, the layout, this node's promotion and the election.
-    paths: [String; 4],
+    /// The members, the layout, this node's promotion, the election and the controllers.
+    paths: [String; 5],
     /// Of `paths`, as of the last turn that ended well.
     revisions: Vec<Revision>,
     notices: SelectAll<BoxStream<'static, Notice>>,
@@ -72,7 +72,13 @@ impl<'a> SessionLoop<'a> {
             info,
             // The server may have granted a shorter session than was asked for; its own pings keep that alive.
             heartbeat_every: heartbeat_timeout / HEARTBEATS_PER_TIMEOUT,
-            paths: [path::MEMBERS.into(), path::LAYOUT.into(), promote, path::ELECTION.into()],
+            paths: [
+                path::MEMBERS.into(),
+                path::LAYOUT.into(),
+                promote,
+                path::ELECTION.into(),
+                path::CONTROLLERS.into(),
+            ],
             revisions: Vec::new(),
             notices: SelectAll::new(),
             is_watching: false,
@@ -137,7 +143,7 @@ impl<'a> SessionLoop<'a> {
         }
         let stats = try_join_all(self.paths.iter().map(|path| self.session.stat(path))).await?;
         let revisions: Vec<_> = stats.into_iter().map(|stat| stat.map(|stat| (stat.mzxid, stat.pzxid))).collect();
-        let [members, layout, promotion, candidates] =
+        let [members, layout, promotion, candidates, controllers] =
             std::array::from_fn(|index| self.revisions.get(index) != revisions.get(index));
         // Addresses come first, so that the peers of a new layout can be called at once.
         if members {
@@ -157,6 +163,10 @@ impl<'a> SessionLoop<'a> {
             let candidates = election::take_part(&self.session, replica.id(), stands, owns_name).await?;
             self.info.send_modify(|info| info.candidates = candidates);
             self.is_candidate = stands;
+        }
+        if controllers {
+            let is_any = !self.session.children(path::CONTROLLERS).await?.is_empty();
+            self.info.send_modify(|info| info.sees_a_controller = Some(is_any));
         }
         self.revisions = revisions;
         Ok(())

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tokio::sync::watch;
 use understudy_cluster::{
-    ClusterId, Layout, LayoutVersion, PartitionSet, Role, capability,
+    ClusterId, Layout, LayoutVersion, PartitionSet, Role,
+    capability::{self, Capabilities},
     layout::{Duty, Member, Placement, Slot},
 };
 
@@ -22,6 +23,7 @@ impl Membership {
             let layout = replica.view().map(|view| Layout::clone(&view.layout));
             let mut layout = layout.unwrap_or_else(|| first_layout(replica));
             (layout.version, layout.accepted_loss) = (layout.version.next(), accepted_loss);
+            layout.features = features_after_upgrade(&layout);
             replica.state.offer_layout(layout);
         };
         let is_complete = |view: &ClusterView| view.status.complete == PartitionSet::ALL;
@@ -32,14 +34,24 @@ impl Membership {
             Some(_) => {}
         }
         reach(is_complete).await;
-        if replica.view().is_some_and(|view| !view.layout.is_settled()) {
+        let is_final = |view: &ClusterView| {
+            view.layout.is_settled() && view.layout.features == features_after_upgrade(&view.layout)
+        };
+        if replica.view().is_some_and(|view| !is_final(&view)) {
             amend(None);
-            reach(|view| view.layout.is_settled()).await;
+            reach(is_final).await;
         }
         let (_, info) =
             watch::channel(SessionInfo { candidates: vec![replica.id().clone()], ..SessionInfo::default() });
         Self::new(replica.id().clone(), info, false)
     }
+}
+
+/// All that this version has, but linearizable requests stay off until an administrator turns them on.
+fn features_after_upgrade(layout: &Layout) -> Capabilities {
+    let mut features = capability::supported();
+    features.retain(|feature| feature != capability::LINEARIZABLE || layout.is_linearizable());
+    features
 }
 
 /// A store that an earlier version made has no controller to do this for it.

@@ -8,7 +8,7 @@ use understudy_cluster::{
     api::{ApiError, code},
 };
 
-use super::Service;
+use super::{Service, dangers::RESTORING};
 use crate::replication::{ClusterView, Phase};
 
 tokio::task_local! {
@@ -16,16 +16,30 @@ tokio::task_local! {
     pub static CONNECTED_AT: Instant;
 }
 
+/// What a request does with the data.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Work {
+    Read,
+    Write,
+    /// Stores entries under their own stamps, as a restore does.
+    Merge,
+}
+
 impl Service {
-    /// Turns a request for data away from a standby. One that was active a moment ago still passes it on.
-    pub fn admit(&self, only_reads: bool) -> Result<(), ApiError> {
+    /// Turns a request for data away while a backup is being loaded, and from a standby. One that was active a moment ago
+    /// still passes it on, as does any standby for a client that `asks_for_relay` because it can reach no other member.
+    pub fn admit(&self, work: Work, asks_for_relay: bool) -> Result<(), ApiError> {
         let (view, replica) = (self.coordinator.view()?, &self.coordinator.replica);
+        if view.layout.restoring && work != Work::Merge {
+            return Err(ApiError::new(code::UNAVAILABLE, RESTORING));
+        }
         let was_just_active =
             self.connected_while_active() || (replica.state.is_stopping() && replica.state.demoted_at().is_some());
-        if view.status.role == Role::Active || was_just_active || (only_reads && self.coordinator.standby_reads) {
+        if view.status.role == Role::Active || was_just_active || (work == Work::Read && self.coordinator.standby_reads)
+        {
             return Ok(());
         }
-        if self.coordinator.is_stranded(&view) || self.is_in_service() {
+        if asks_for_relay || self.coordinator.is_stranded(&view) || self.is_in_service() {
             return Ok(());
         }
         let active = self.active_address(&view);

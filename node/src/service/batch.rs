@@ -1,24 +1,24 @@
 //! Runs many operations, with a result each. It is no transaction, but the operations of one key run in order.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
 use futures::{StreamExt, stream};
 use understudy_cluster::{
+    Entry,
     api::{
-        self, ApiError, BatchOperation, BatchReply, BatchResult, Condition, Level, MAX_BODY_BYTES, MIN_EXPIRY_MILLIS,
-        Op, is_not_modified,
+        self, ApiError, BatchOperation, BatchReply, BatchResult, Condition, Consistency, Level, MAX_BODY_BYTES, Op,
+        is_not_modified,
     },
-    stamp::MAX_MILLIS,
 };
 
 use super::{
-    Service,
-    keys::{Planned, expiry, found, reply, written},
+    ExpiryFields, KeyRequest, Service,
+    keys::{Planned, found, reply, written},
 };
-use crate::coordinator::{Action, Decision, Expiry, Operation, Write, too_much};
+use crate::coordinator::{Action, Decision, Write, too_much};
 
 const LINEARIZABLE_WRITES_AT_ONCE: usize = 256;
 /// Few, since the size of a value is known only once it has been read.
@@ -31,9 +31,15 @@ type Outcome = Result<Decision, ApiError>;
 struct Stage {
     gets: Vec<(usize, String)>,
     writes: Vec<(usize, Write)>,
-    linearizable_gets: Vec<(usize, Operation)>,
-    linearizable_writes: Vec<(usize, Operation)>,
+    linearizable_gets: Vec<(usize, KeyRequest)>,
+    linearizable_writes: Vec<(usize, KeyRequest)>,
 }
+
+/// What the earlier stages have read or written of each key, at `one`.
+///
+/// The key's next operation may reach another replica, which has not received that yet. So a read is answered from here,
+/// and a write is stamped above it.
+type Seen = HashMap<String, Option<Entry>>;
 
 /// Counts the values in the answer. Under a small memory limit it ends sooner, though never before its first value.
 struct Room {
@@ -63,8 +69,10 @@ impl Service {
         let known_version = |it: &mut BatchOperation| it.if_none_match.take_if(|_| it.op == Op::Get);
         let known_versions: Vec<_> = operations.iter_mut().map(known_version).collect();
         let room = Room { used: 0.into(), enough: self.settings.memory.body_bytes };
-        for stage in plan(operations, level, self.coordinator.replica.clock.now_ms(), &mut outcomes) {
-            self.run_stage(stage, level, &room, &mut outcomes).await;
+        let stages = plan(operations, level, self.coordinator.replica.clock.now_ms(), &mut outcomes);
+        let mut seen = (level == Consistency::One.into() && stages.len() > 1).then(Seen::new);
+        for stage in stages {
+            self.run_stage(stage, level, &room, seen.as_mut(), &mut outcomes).await;
         }
         let result = |(mut outcome, known): (Outcome, Option<String>)| {
             let unchanged =
@@ -78,58 +86,86 @@ impl Service {
         (BatchReply { results: outcomes.into_iter().zip(known_versions).map(result).collect() }, room.used.into_inner())
     }
 
-    async fn run_stage(&self, stage: Stage, level: Level, room: &Room, outcomes: &mut [Outcome]) {
-        let (coordinator, level) = (&self.coordinator, level.for_many_keys());
-        let (read_at, keys): (Vec<_>, Vec<_>) =
-            stage.gets.into_iter().map(|(index, key)| ((index, key.len()), key)).unzip();
-        let (written_at, writes): (Vec<_>, Vec<_>) =
-            stage.writes.into_iter().map(|(index, write)| ((index, write.expires_at), write)).unzip();
+    async fn run_stage(
+        &self,
+        stage: Stage,
+        level: Level,
+        room: &Room,
+        seen: Option<&mut Seen>,
+        outcomes: &mut [Outcome],
+    ) {
+        let Stage { mut gets, mut writes, linearizable_gets, linearizable_writes } = stage;
+        let (coordinator, now_ms) = (&self.coordinator, self.coordinator.replica.clock.now_ms());
+        if let Some(seen) = &seen {
+            for (index, key) in gets.extract_if(.., |(_, key)| seen.contains_key(key)) {
+                let entry = seen[&key].clone().filter(|entry| entry.is_live(now_ms));
+                outcomes[index] = found(entry).and_then(|read| room.take(key.len(), read));
+            }
+            for (_, write) in &mut writes {
+                write.above = seen.get(&write.key).and_then(Option::as_ref).map(|entry| entry.stamp.clone());
+            }
+        }
         let enough = (room.enough < MAX_BODY_BYTES).then(|| room.enough.saturating_sub(room.used.load(Relaxed)));
-        let get = |(index, operation): (usize, Operation)| async move {
-            let key_bytes = operation.key.len();
-            let read = if room.is_full() { Err(too_much()) } else { coordinator.linearizable.execute(operation).await };
+        let get = |(index, request): (usize, KeyRequest)| async move {
+            let key_bytes = request.key.len();
+            let read = if room.is_full() { Err(too_much()) } else { self.execute_linearizable(request, level).await };
             (index, read.and_then(|read| room.take(key_bytes, read)))
         };
-        let write = |(index, operation): (usize, Operation)| async move {
-            (index, coordinator.linearizable.execute(operation).await)
-        };
-        let (entries, stamps, gets, writes) = tokio::join!(
-            coordinator.read_up_to(keys, level, enough),
-            coordinator.write(writes, level),
-            stream::iter(stage.linearizable_gets).map(get).buffered(LINEARIZABLE_READS_AT_ONCE).collect::<Vec<_>>(),
-            stream::iter(stage.linearizable_writes)
+        let write = |(index, request)| async move { (index, self.execute_linearizable(request, level).await) };
+        let (entries, stamps, read, changed) = tokio::join!(
+            coordinator.read_up_to(gets.iter().map(|(_, key)| key.clone()).collect(), level.for_many_keys(), enough),
+            coordinator.write(writes.iter().map(|(_, write)| write.clone()).collect(), level.for_many_keys()),
+            stream::iter(linearizable_gets).map(get).buffered(LINEARIZABLE_READS_AT_ONCE).collect::<Vec<_>>(),
+            stream::iter(linearizable_writes)
                 .map(write)
                 .buffer_unordered(LINEARIZABLE_WRITES_AT_ONCE)
                 .collect::<Vec<_>>(),
         );
-        for ((index, expires_at), result) in written_at.into_iter().zip(stamps) {
+        let mut seen = seen;
+        for ((index, Write { key, value, expires_at, .. }), result) in writes.into_iter().zip(stamps) {
+            if let (Some(seen), Ok(it)) = (&mut seen, &result) {
+                seen.insert(
+                    key.clone(),
+                    Some(Entry { key, stamp: it.stamp.clone(), value, expires_at, lineage: None }),
+                );
+            }
             outcomes[index] = result.map(|it| written(it.stamp, expires_at));
         }
-        for ((index, key_bytes), result) in read_at.into_iter().zip(entries) {
-            outcomes[index] = result.and_then(found).and_then(|read| room.take(key_bytes, read));
+        for ((index, key), result) in gets.into_iter().zip(entries) {
+            outcomes[index] = result.clone().and_then(found).and_then(|read| room.take(key.len(), read));
+            // A value that found no room in the answer is not kept either.
+            if let (Some(seen), Ok(entry)) = (&mut seen, result)
+                && (entry.is_none() || outcomes[index].is_ok())
+            {
+                seen.insert(key, entry);
+            }
         }
-        gets.into_iter().chain(writes).for_each(|(index, outcome)| outcomes[index] = outcome);
+        read.into_iter().chain(changed).for_each(|(index, outcome)| outcomes[index] = outcome);
     }
 }
 
 /// Puts each operation in the stage after the last one that has its key, so that those of one key run in order.
 fn plan(operations: Vec<BatchOperation>, level: Level, now_ms: u64, outcomes: &mut [Outcome]) -> Vec<Stage> {
-    let (mut stages, mut turns): (Vec<Stage>, HashMap<String, usize>) = Default::default();
+    let mut requests = Vec::with_capacity(operations.len());
     for (index, operation) in operations.into_iter().enumerate() {
-        let operation = match parse(operation) {
-            Ok(operation) => operation,
-            Err(error) => {
-                outcomes[index] = Err(error);
-                continue;
-            }
-        };
-        let turn = *turns.entry(operation.key.clone()).and_modify(|turn| *turn += 1).or_default();
+        match parse(operation) {
+            Ok(request) => requests.push((index, request)),
+            Err(error) => outcomes[index] = Err(error),
+        }
+    }
+    // Only a majority orders a plain operation with a round, so at `one` the key's other operations join the rounds.
+    let in_rounds = requests.iter().filter(|(_, it)| level == Consistency::One.into() && it.needs_a_round());
+    let in_rounds: HashSet<_> = in_rounds.map(|(_, request)| request.key.clone()).collect();
+    let (mut stages, mut turns): (Vec<Stage>, HashMap<String, usize>) = Default::default();
+    for (index, request) in requests {
+        let turn = *turns.entry(request.key.clone()).and_modify(|turn| *turn += 1).or_default();
         stages.resize_with(stages.len().max(turn + 1), Stage::default);
         let stage = &mut stages[turn];
-        match Planned::new(operation, level, now_ms) {
+        let level = if in_rounds.contains(&request.key) { Level::Linearizable } else { level };
+        match request.plan(level, now_ms) {
             Planned::Read(key, _) => stage.gets.push((index, key)),
             Planned::Write(write, _) => stage.writes.push((index, write)),
-            Planned::Linearizable(get @ Operation { action: Action::Get, .. }) => {
+            Planned::Linearizable(get @ KeyRequest { action: Action::Get, .. }) => {
                 stage.linearizable_gets.push((index, get))
             }
             Planned::Linearizable(write) => stage.linearizable_writes.push((index, write)),
@@ -138,26 +174,32 @@ fn plan(operations: Vec<BatchOperation>, level: Level, now_ms: u64, outcomes: &m
     stages
 }
 
-fn parse(operation: BatchOperation) -> Result<Operation, ApiError> {
+fn parse(operation: BatchOperation) -> Result<KeyRequest, ApiError> {
     api::check_key(&operation.key)?;
-    let condition = Condition::parse(operation.if_match.as_deref(), operation.if_none_match.as_deref())?;
-    let expiry = || match (operation.ttl, operation.expires_at) {
-        (Some(_), Some(_)) => Err(ApiError::invalid("give ttl or expiresAt, not both")),
-        (_, Some(at)) if !(MIN_EXPIRY_MILLIS..=MAX_MILLIS).contains(&at) => {
-            let range = format!("from {MIN_EXPIRY_MILLIS} to {MAX_MILLIS}");
-            Err(ApiError::invalid(format!("expiresAt is {at}; it must be milliseconds since 1970, {range}")))
-        }
-        (ttl, at) => Ok(ttl.map(expiry).transpose()?.or(at.map(Expiry::At))),
-    };
+    refuse_misplaced_fields(&operation)?;
+    let conditions = Condition::parse(operation.if_match.as_deref(), operation.if_none_match.as_deref())?;
+    let (ttl, expires_at) = (operation.ttl, operation.expires_at);
+    let keep_ttl = operation.keep_ttl == Some(true);
+    let expiry = ExpiryFields { ttl: ttl.flatten(), expires_at: expires_at.flatten(), keep_ttl };
     let action = match operation.op {
-        Op::Increment => Action::Increment(operation.increment()?, expiry()?),
-        _ if operation.increment.is_some() => return Err(ApiError::invalid("increment goes with the op INCREMENT")),
         Op::Get => Action::Get,
         Op::Delete => Action::Write(None, None),
-        Op::Put => {
-            let expiry = expiry()?;
-            Action::Write(Some(api::decode_value(operation.value, operation.encoding)?), expiry)
-        }
+        Op::Put => expiry.put(api::decode_value(operation.value, operation.encoding)?)?,
+        Op::Increment => expiry.increment(operation.increment()?)?,
+        Op::Patch => ExpiryFields::patch(ttl, expires_at)?,
     };
-    Ok(Operation { key: operation.key, condition, action })
+    Ok(KeyRequest { key: operation.key, conditions, action })
+}
+
+/// A `GET` or a `DELETE` may have `value` and `expiresAt`, since it may have been made from an answer.
+fn refuse_misplaced_fields(operation: &BatchOperation) -> Result<(), ApiError> {
+    let has_value = operation.value.as_ref().is_some_and(|value| value.get() != "null");
+    let problem = match operation.op {
+        op if op != Op::Increment && operation.increment.is_some() => "increment goes with the op INCREMENT",
+        op if op != Op::Put && operation.keep_ttl == Some(true) => "keepTtl goes with the op PUT",
+        Op::Increment | Op::Patch if has_value => "value goes with the op PUT",
+        Op::Get | Op::Delete if operation.ttl.flatten().is_some() => "ttl goes with the ops PUT, INCREMENT and PATCH",
+        _ => return Ok(()),
+    };
+    Err(ApiError::invalid(problem))
 }

@@ -2,53 +2,76 @@
 
 use understudy_cluster::{
     Entry, KeyVersion, Stamp,
-    api::{self, ApiError, Consistency, KeyReply, Level, MAX_TTL_SECONDS},
+    api::{self, ApiError, Condition, Consistency, KeyReply, Level, code},
 };
 
 use super::Service;
-use crate::coordinator::{Action, Decision, Expiry, Operation, Write, not_found};
+use crate::coordinator::{Action, Decision, Operation, Write, not_found};
 
-/// An operation in the form that its level takes.
+/// What a client asks of one key.
+pub struct KeyRequest {
+    pub key: String,
+    /// If there are any, one of them must be true.
+    pub conditions: Vec<Condition>,
+    pub action: Action,
+}
+
+/// A request in the form that its level takes.
 pub(super) enum Planned {
     Read(String, Consistency),
     Write(Write, Consistency),
-    Linearizable(Operation),
+    Linearizable(KeyRequest),
 }
 
-impl Planned {
-    /// A condition or an increment is linearizable at any level.
-    pub fn new(operation: Operation, level: Level, now_ms: u64) -> Self {
-        match (operation, level) {
-            (Operation { key, condition: None, action: Action::Get }, Level::Plain(level)) => Self::Read(key, level),
-            (Operation { key, condition: None, action: Action::Write(value, expiry) }, Level::Plain(level)) => {
-                Self::Write(Write::new(key, value, expiry.map(|expiry| expiry.time(now_ms))), level)
+impl KeyRequest {
+    /// Whether its outcome depends on what the key holds. It is then linearizable at any level.
+    pub(super) fn needs_a_round(&self) -> bool {
+        !self.conditions.is_empty() || !matches!(self.action, Action::Get | Action::Write(..))
+    }
+
+    pub(super) fn plan(self, level: Level, now_ms: u64) -> Planned {
+        let Level::Plain(level) = level else { return Planned::Linearizable(self) };
+        match self.action {
+            _ if self.needs_a_round() => Planned::Linearizable(self),
+            Action::Write(value, expiry) => {
+                Planned::Write(Write::new(self.key, value, expiry.map(|expiry| expiry.time(now_ms))), level)
             }
-            (operation, _) => Self::Linearizable(operation),
+            _ => Planned::Read(self.key, level),
         }
     }
 }
 
 impl Service {
-    pub async fn execute(&self, operation: Operation, level: Level) -> Result<Decision, ApiError> {
+    pub async fn execute(&self, request: KeyRequest, level: Level) -> Result<Decision, ApiError> {
         // Only an expiry needs the clock.
-        let has_expiry = matches!(operation.action, Action::Write(_, Some(_)));
+        let has_expiry = matches!(request.action, Action::Write(_, Some(_)));
         let now_ms = if has_expiry { self.coordinator.replica.clock.now_ms() } else { 0 };
-        match Planned::new(operation, level, now_ms) {
+        match request.plan(level, now_ms) {
             Planned::Read(key, level) => found(self.coordinator.read_key(&key, level).await?),
             Planned::Write(write, level) => {
                 let expires_at = write.expires_at;
                 Ok(written(self.coordinator.write(vec![write], level).await.remove(0)?.stamp, expires_at))
             }
             // Boxed, or every plain request would carry the size of this.
-            Planned::Linearizable(operation) => Box::pin(self.coordinator.linearizable.execute(operation)).await,
+            Planned::Linearizable(request) => Box::pin(self.execute_linearizable(request, level)).await,
         }
     }
-}
 
-pub fn expiry(ttl_seconds: u64) -> Result<Expiry, ApiError> {
-    match ttl_seconds {
-        1..=MAX_TTL_SECONDS => Ok(Expiry::AfterMillis(ttl_seconds * 1000)),
-        _ => Err(ApiError::invalid(format!("ttl is a whole number of seconds from 1 to {MAX_TTL_SECONDS}"))),
+    /// A round checks one condition. If that is false and the key has another of the listed versions, that is tried next.
+    pub(super) async fn execute_linearizable(&self, request: KeyRequest, level: Level) -> Result<Decision, ApiError> {
+        let KeyRequest { key, mut conditions, action } = request;
+        let asks_every_owner = [level, self.settings.consistency].contains(&Consistency::One.into());
+        let mut operation = Operation { key, condition: conditions.pop(), action, asks_every_owner };
+        while !conditions.is_empty() {
+            let error = match self.coordinator.linearizable.execute(operation.clone()).await {
+                Err(error) if error.code == code::CONDITION_FAILED => error,
+                outcome => return outcome,
+            };
+            let present = error.version.map(Condition::Version);
+            let Some(listed) = conditions.iter().position(|it| Some(*it) == present) else { return Err(error) };
+            operation.condition = Some(conditions.swap_remove(listed));
+        }
+        self.coordinator.linearizable.execute(operation).await
     }
 }
 

@@ -6,15 +6,18 @@
 mod admission;
 mod batch;
 pub mod budget;
+mod dangers;
 mod drain;
+mod expiry;
 mod keys;
 mod tokens;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-pub use admission::CONNECTED_AT;
+pub use admission::{CONNECTED_AT, Work};
 pub use drain::drain_and_close;
-pub use keys::{expiry, reply};
+pub use expiry::ExpiryFields;
+pub use keys::{KeyRequest, reply};
 pub use tokens::{Access, Tokens};
 use understudy_cluster::api::Level;
 

@@ -55,6 +55,12 @@ impl Tokens {
         Self(tokens.collect())
     }
 
+    /// What this member shows its peers where there is no mutual TLS. It is the first line, because a rotation adds the
+    /// new token below the old one, and so may not have reached every member yet.
+    pub fn for_peers(&self) -> Option<&[u8]> {
+        self.0.iter().find(|(access, _)| *access == Access::Admin).map(|(_, token)| &token[..])
+    }
+
     pub fn grant(&self, given: &[u8]) -> Result<Access, ApiError> {
         let matching = self.0.iter().filter(|(_, token)| token.ct_eq(given).into());
         let granted = matching.map(|(access, _)| *access).max();

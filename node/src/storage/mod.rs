@@ -262,7 +262,15 @@ impl Store {
         look_up: fn(&State, &str) -> Result<T>,
     ) -> Result<Vec<T>> {
         let is_quick = keys.len() <= INLINE_KEYS && keys.iter().all(|key| self.is_at_hand(key));
-        let work = move |shared: &Shared| keys.iter().map(|key| look_up(&shared.state, key)).collect();
+        self.run_lookups(is_quick, move |shared| keys.iter().map(|key| look_up(&shared.state, key)).collect()).await
+    }
+
+    /// As `blocking`, unless the work `is_quick`.
+    pub async fn run_lookups<T: Send + 'static>(
+        &self,
+        is_quick: bool,
+        work: impl FnOnce(&Shared) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         if is_quick { self.shared.watch_for_damage(work(&self.shared)) } else { Box::pin(self.blocking(work)).await }
     }
 

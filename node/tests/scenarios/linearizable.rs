@@ -4,12 +4,12 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use understudy_cluster::{
-    Entry, KeyVersion, Layout, Lineage, Partition, PartitionSet, Stamp, Value,
-    api::{Consistency, code},
+    Entry, KeyVersion, Lineage, Partition, PartitionSet, Stamp, Value,
+    api::{Condition, Consistency, code},
     process::unix_millis,
 };
 use understudy_node::{
-    coordinator::{Action, Decision},
+    coordinator::{Action, Decision, Operation},
     replication::{
         Phase,
         rpc::{
@@ -21,7 +21,7 @@ use understudy_node::{
     },
 };
 
-use crate::script::{FIRST_LAYOUT, Node, Peer, SECOND_LAYOUT, entry, healthy_cluster, hold_sync, layout, until};
+use crate::script::{FIRST_LAYOUT, Node, Peer, SECOND_LAYOUT, entry, healthy_cluster, hold_sync, layout};
 
 fn key_proposed_by_a() -> String {
     let layout = layout(FIRST_LAYOUT);
@@ -183,21 +183,30 @@ async fn a_displaced_proposer_asks_its_successor_about_its_accept_and_hands_back
 }
 
 #[tokio::test]
-async fn nothing_is_read_or_written_while_a_backup_is_being_restored() {
-    let ((a, b, _c), key) = (healthy_cluster().await, key_proposed_by_a());
-    a.replica().state.offer_layout(Layout { restoring: true, ..layout(SECOND_LAYOUT) });
-    until("that layout", || a.replica().view().filter(|view| view.version() == SECOND_LAYOUT)).await;
-    for action in [Action::Get, Action::Increment(1, None)] {
-        let error = a.execute(&key, action).await.unwrap().unwrap_err();
-        assert!(error.code == code::UNAVAILABLE && error.message.contains("being restored"), "{error}");
-    }
-    assert!(!b.has_received::<Peek>() && !b.has_received::<Prepare>() && a.stored(&key).is_none());
+async fn beside_writes_at_one_a_round_and_a_false_condition_wait_for_the_owner_that_no_quorum_needs() {
+    let ((a, b, c), key) = (healthy_cluster().await, key_proposed_by_a());
+    let acknowledged = Entry { value: number(100), ..entry(&key, unix_millis() - 1, "c") };
+    let (condition, action) = (Some(Condition::Version(acknowledged.key_version())), Action::Increment(1, None));
+    let sum = a.run(Operation { key, condition, action, asks_every_owner: true });
+
+    // Only c has the write. By a and b alone, the condition would be false, and the sum 1.
+    let peeked = |held: Option<&Entry>| {
+        let (fingerprint, stamp) = held.map(|it| (it.fingerprint(), it.stamp.clone())).unzip();
+        vec![Peeked { fingerprint, stamp, contested: false, complete: true }]
+    };
+    b.receives::<Peek>().await.answer(peeked(None));
+    c.receives::<Peek>().await.answer(peeked(Some(&acknowledged)));
+    b.receives::<Prepare>().await.answer(promised(None));
+    c.receives::<Prepare>().await.answer(promised(Some(&acknowledged)));
+    c.receives::<Fetch>().await.answer(Fetched { entries: [acknowledged].into_iter().collect(), answered: 1 });
+    b.receives::<Ship>().await.answer(BTreeMap::new());
+    assert_eq!(sum.await.unwrap().unwrap().value, number(101));
 }
 
 #[tokio::test]
 async fn a_read_needs_a_round_only_if_no_quorum_is_free_of_promises() {
     let ((a, b, c), key) = (healthy_cluster().await, key_proposed_by_a());
-    let absent = |contested| vec![Peeked { fingerprint: None, contested, complete: true }];
+    let absent = |contested| vec![Peeked { fingerprint: None, contested, complete: true, stamp: None }];
     let read = a.execute(&key, Action::Get);
     b.receives::<Peek>().await.answer(absent(false));
     assert_eq!(read.await.unwrap().unwrap_err().code, code::NOT_FOUND);

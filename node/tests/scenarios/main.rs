@@ -6,6 +6,7 @@ mod following;
 mod linearizable;
 mod probing;
 mod purging;
+mod reading;
 mod script;
 mod shipping;
 mod wire;

@@ -12,7 +12,7 @@ use understudy_node::{
 use crate::script::{Node, Peer, SECOND_LAYOUT, entry, healthy_cluster, layout, until};
 
 fn a_read() -> Read {
-    Read { keys: vec!["k".into()], enough_bytes: None }
+    Read { keys: vec!["k".into()], enough_bytes: None, for_quorum: true }
 }
 
 #[tokio::test]

@@ -9,7 +9,7 @@ use understudy_node::replication::{
     Phase,
     rpc::{
         Entries,
-        messages::{Confirm, Coverage, Found, Purge, Read, Ship},
+        messages::{Confirm, Coverage, Found, Purge, Read, Ship, Verdict},
     },
 };
 
@@ -151,9 +151,9 @@ async fn a_purge_goes_by_the_slowest_clock() {
 
 #[tokio::test]
 async fn a_quorum_read_does_not_return_a_value_that_was_purged_between_two_answers() {
-    let (a, b, _c) = healthy_cluster().await;
+    let (a, b, c) = healthy_cluster().await;
     let coverage = Coverage { served: PartitionSet::ALL, complete: PartitionSet::ALL };
-    let nothing = || Found { entries: Entries::default(), answered: 1, coverage };
+    let nothing = || Found { entries: Entries::default(), answered: 1, contested: Default::default(), coverage };
     let (value, tombstone) = (entry("k", 5, "b"), Entry { value: None, ..entry("k", 6, "b") });
     b.sends(&a, Ship { entries: [value].into_iter().collect(), range: None, awaited: true }).await;
 
@@ -167,7 +167,13 @@ async fn a_quorum_read_does_not_return_a_value_that_was_purged_between_two_answe
     b.sends(&a, Purge { tombstones }).await;
     first.answer(nothing());
 
-    // A value would win against no entry, so a reads again.
-    b.receives::<Read>().await.answer(nothing());
+    // A value wins against no entry, but the others refuse to store it again. So a reads again.
+    for peer in [&b, &c] {
+        let refused = Verdict { stored: false, ..Verdict::PLAIN };
+        peer.receives::<Ship>().await.answer([(0, refused)].into());
+    }
+    for peer in [&b, &c] {
+        peer.receives::<Read>().await.answer(nothing());
+    }
     assert_eq!(read.await.unwrap(), Ok(None));
 }

@@ -244,8 +244,11 @@ impl Node {
     }
 
     pub fn execute(&self, key: &str, action: Action) -> JoinHandle<Result<Decision, ApiError>> {
-        let (operation, node) =
-            (Operation { key: key.into(), condition: None, action }, self.coordinator.linearizable.clone());
+        self.run(Operation { key: key.into(), condition: None, action, asks_every_owner: false })
+    }
+
+    pub fn run(&self, operation: Operation) -> JoinHandle<Result<Decision, ApiError>> {
+        let node = self.coordinator.linearizable.clone();
         tokio::spawn(async move { node.execute(operation).await })
     }
 

@@ -41,6 +41,7 @@ impl Linearizable {
         let after = self.replica.state.member_view()?.status;
         let peeked = |(register, partition): (Option<Register>, _)| Peeked {
             contested: register.as_ref().is_none_or(|it| it.promise.is_some()),
+            stamp: register.as_ref().and_then(|it| it.held.as_ref()).map(|held| held.stamp.clone()),
             fingerprint: register.and_then(|it| it.held).map(|held| held.fingerprint),
             complete: (before.complete & after.complete).contains(partition),
         };

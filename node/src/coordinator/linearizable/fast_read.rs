@@ -36,7 +36,8 @@ impl Linearizable {
         if !(view.ring.own() & view.status.complete).contains(partition) || self.replica.store.watchdog().is_stalled() {
             return Err(Miss { was_read: false });
         }
-        let always_writes = operation.condition.is_none() && matches!(operation.action, Action::Write(..));
+        let always_writes =
+            operation.condition.is_none() && matches!(operation.action, Action::Write(..) | Action::SetValue(_));
         if always_writes || matches!(operation.action, Action::Finish(_)) {
             return Err(Miss { was_read: true });
         }
@@ -57,15 +58,23 @@ impl Linearizable {
         let outcome = evaluate(operation, entry.as_ref(), self.replica.clock.now_ms())?;
         store.sync_through(applied).await.ok()?;
 
-        let (voters, fingerprint) =
-            (Voters::new(&self.replica, view, partition), entry.as_ref().map(Entry::fingerprint));
+        let (voters, fingerprint) = (
+            Voters::new(&self.replica, view, partition, operation.asks_every_owner),
+            entry.as_ref().map(Entry::fingerprint),
+        );
         let mut votes = voters.own_vote();
+        let (stamp, mut is_outdated) = (entry.as_ref().map(|entry| &entry.stamp), false);
         let judge = |_, peeked: Peeked| match !peeked.contested && peeked.fingerprint == fingerprint {
             true => Judgement::Counts { complete: peeked.complete },
+            // It may be a write at `one` that was acknowledged, and has reached no other owner yet.
+            false if operation.asks_every_owner && peeked.stamp.as_ref() > stamp => {
+                is_outdated = true;
+                Judgement::Ends
+            }
             false => Judgement::Ignored,
         };
         voters.gather(&self.peeks, key.clone(), &mut votes, judge).await;
-        voters.shortfall(&votes).is_none().then_some(outcome)
+        (voters.shortfall(&votes).is_none() && !is_outdated).then_some(outcome)
     }
 }
 

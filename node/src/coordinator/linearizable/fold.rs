@@ -64,6 +64,10 @@ impl Fold {
         self.operations.iter().filter_map(ballot).max()
     }
 
+    pub fn asks_every_owner(&self) -> bool {
+        self.operations.iter().any(|operation| operation.asks_every_owner)
+    }
+
     /// The entry to have accepted under `ballot`.
     pub fn apply(&mut self, key: &str, base: Base, ballot: Stamp, now_ms: u64) -> Entry {
         let (value, expires_at, mut lineage) = match base {
@@ -183,7 +187,8 @@ fn has_written(operation: &Operation, outcome: &Outcome) -> bool {
 pub(super) fn evaluate(operation: &Operation, entry: Option<&Entry>, now_ms: u64) -> Option<Outcome> {
     let Some(entry) = entry else {
         let absent = operation.condition.map_or(Ok(()), |condition| condition.check(None));
-        return absent.err().or_else(|| (!operation.action.is_write()).then(not_found)).map(Err);
+        let needs_a_value = matches!(operation.action, Action::Get | Action::SetExpiry(_) | Action::Finish(_));
+        return absent.err().or_else(|| needs_a_value.then(not_found)).map(Err);
     };
     let content = Content { value: entry.value.clone(), expires_at: entry.expires_at, version: entry.key_version() };
     match content.effect_of(operation, &entry.stamp, now_ms) {
@@ -203,12 +208,15 @@ impl Content {
             return Effect::None(Err(error));
         }
         let time_of = |expiry: &Option<Expiry>| expiry.map(|expiry| expiry.time(now_ms));
-        match (&operation.action, &self.value) {
+        let write = |value: &Option<Value>, expires_at: Option<u64>| match expires_at {
             // One that has expired already must not be seen by the later operations of its round.
-            (Action::Write(_, Some(Expiry::At(time))), _) if *time <= now_ms => {
-                Effect::Write { value: None, expires_at: None }
-            }
-            (Action::Write(value, expiry), _) => Effect::Write { value: value.clone(), expires_at: time_of(expiry) },
+            Some(time) if time <= now_ms => Effect::Write { value: None, expires_at: None },
+            _ => Effect::Write { value: value.clone(), expires_at },
+        };
+        match (&operation.action, &self.value) {
+            (Action::Write(value, expiry), _) => write(value, time_of(expiry)),
+            (Action::SetValue(value), _) => write(value, self.expires_at),
+            (Action::SetExpiry(expiry), Some(_)) => write(&self.value, time_of(expiry)),
             (Action::Increment(amount, expiry), value) => match add(value.as_ref(), *amount) {
                 Ok(sum) => Effect::Write {
                     value: Some(Value::Json(sum.to_string().into())),
@@ -220,7 +228,7 @@ impl Content {
                 let Self { value, expires_at, version } = self.clone();
                 Effect::None(Ok(Decision { stamp: stamp.clone(), version, value, expires_at, lineage: None }))
             }
-            (Action::Get, None) | (Action::Finish(_), _) => Effect::None(Err(not_found())),
+            (Action::Get | Action::SetExpiry(_), None) | (Action::Finish(_), _) => Effect::None(Err(not_found())),
         }
     }
 }
@@ -254,6 +262,7 @@ mod tests {
             key: "k".into(),
             condition: *condition,
             action: action.clone(),
+            asks_every_owner: false,
         };
         Fold::new(actions.iter().map(operation).collect())
     }
@@ -342,13 +351,31 @@ mod tests {
     }
 
     #[test]
+    fn the_value_and_the_expiry_change_apart_and_a_renewal_revives_nothing() {
+        let set_value = |text: &'static str| (None, Action::SetValue(Some(Value::Json(text.into()))));
+        let set_expiry = |millis: Option<u64>| (None, Action::SetExpiry(millis.map(Expiry::AfterMillis)));
+        let actions = [set_value("1"), set_expiry(Some(10)), set_value("2")];
+        let first = fold(&actions).apply("k", NOTHING, ballot(5, "a"), 5);
+        assert_eq!((text(&first.value), first.expires_at), ("2".into(), Some(15)));
+
+        let kept = fold(&[set_expiry(None)]).apply("k", Base::Entry(first.clone()), ballot(9, "a"), 9);
+        assert_eq!((text(&kept.value), kept.expires_at), ("2".into(), None));
+
+        for (before, now_ms) in [(vec![(None, Action::Write(None, None))], 9), (Vec::new(), 15)] {
+            let mut late = fold(&[before, vec![set_expiry(Some(10))]].concat());
+            assert_eq!(late.apply("k", Base::Entry(first.clone()), ballot(now_ms, "a"), now_ms).value, None);
+            assert_eq!(said(late.into_outcomes()).last().unwrap(), "not_found");
+        }
+    }
+
+    #[test]
     fn an_increment_keeps_the_expiry_and_an_expired_key_is_absent_only_after_a_round() {
         let count = [(None, Action::Increment(1, Some(Expiry::AfterMillis(10))))];
         let first = fold(&count).apply("k", NOTHING, ballot(5, "a"), 5);
         let second = fold(&count).apply("k", Base::Entry(first), ballot(9, "a"), 9);
         assert_eq!((text(&second.value), second.expires_at), ("2".into(), Some(15)));
 
-        let get = Operation { key: "k".into(), condition: None, action: Action::Get };
+        let get = Operation::internal("k".into(), Action::Get);
         assert!(evaluate(&get, Some(&second), 14).is_some() && evaluate(&get, Some(&second), 15).is_none());
         assert_eq!(fold(&[(None, Action::Get)]).apply("k", Base::Entry(second), ballot(15, "a"), 15).value, None);
     }

@@ -28,6 +28,7 @@ use std::sync::Arc;
 use tokio_util::task::TaskTracker;
 use understudy_cluster::{
     api::{ApiError, code},
+    capability::EXPIRY_CHANGE,
     ids,
 };
 
@@ -62,9 +63,8 @@ impl Linearizable {
     pub async fn execute(self: &Arc<Self>, operation: Operation) -> Outcome {
         let view = view_of(&self.replica)?;
         check_enabled(&view)?;
-        if view.layout.restoring {
-            let message = "a backup is being restored, and linearizable requests wait until it is whole";
-            return Err(ApiError::new(code::UNAVAILABLE, message));
+        if matches!(operation.action, Action::SetValue(_) | Action::SetExpiry(_)) {
+            check_expiry_changes(&view)?;
         }
         let was_read = match self.read_fast(&view, &operation).await {
             Ok(outcome) => return outcome,
@@ -96,9 +96,24 @@ fn check_enabled(view: &ClusterView) -> Result<(), ApiError> {
     Err(ApiError::new(code::NOT_ENABLED, format!("linearizable and conditional requests are refused: {problem}")))
 }
 
+fn check_expiry_changes(view: &ClusterView) -> Result<(), ApiError> {
+    let older = ids::list(view.all_peers().filter(|peer| peer.lacks(EXPIRY_CHANGE)).map(|peer| &peer.id));
+    let problem = match older.as_str() {
+        "" if view.layout.features.contains(EXPIRY_CHANGE) => return Ok(()),
+        "" => "they begin once every member is up, and the members and their controller are of this version".into(),
+        older => format!("an older version runs on {older}; upgrade it"),
+    };
+    Err(ApiError::new(code::NOT_ENABLED, format!("PATCH and keepTtl are refused: {problem}")))
+}
+
 impl Action {
     fn is_write(&self) -> bool {
-        matches!(self, Action::Write(..) | Action::Increment(..))
+        !matches!(self, Action::Get | Action::Finish(_))
+    }
+
+    /// Whether it needs room on the disk. A delete does not.
+    fn stores_a_value(&self) -> bool {
+        self.is_write() && !matches!(self, Action::Write(None, _))
     }
 }
 

@@ -160,7 +160,7 @@ impl Linearizable {
             let Some(view) = self.replica.state.member_view().ok().filter(|now| now.version() == view.version()) else {
                 continue;
             };
-            let (round, began) = (Round::new(self, &view, key), Instant::now());
+            let (round, began) = (Round::new(self, &view, key, fold.asks_every_owner()), Instant::now());
             let setback = match round.run(&mut above, &mut fold, &mut retries, last_deadline).await {
                 Ok(()) => return fold.into_outcomes(),
                 Err(setback) => setback,

@@ -1,19 +1,22 @@
 //! Gathers a quorum of one key's owners, for one phase of a round or for a fast read.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 use understudy_cluster::{MemberId, Partition, api::Consistency};
 
 use crate::{
     coordinator::{
         coalescer::{Batched, Coalescer},
-        read::HEDGE_AFTER,
         votes::{Shortfall, Votes},
+        waves::HEDGE_AFTER,
     },
     replication::{ClusterView, Peer, Replica},
 };
+
+/// How long an owner that no quorum needs is waited for. One that takes longer does not count as being up.
+const WAIT_FOR_EVERY_OWNER: Duration = Duration::from_secs(1);
 
 /// The owners that may vote, fixed before any of them is asked.
 pub(super) struct Voters<'a> {
@@ -22,6 +25,7 @@ pub(super) struct Voters<'a> {
     pub partition: Partition,
     /// Best first, each with its generation at the start.
     peers: Vec<(&'a Arc<Peer>, Option<u64>)>,
+    asks_every_owner: bool,
 }
 
 /// What an owner's answer means.
@@ -35,12 +39,12 @@ pub(super) enum Judgement {
 }
 
 impl<'a> Voters<'a> {
-    pub fn new(replica: &'a Arc<Replica>, view: &'a ClusterView, partition: Partition) -> Self {
+    pub fn new(replica: &'a Arc<Replica>, view: &'a ClusterView, partition: Partition, asks_every_owner: bool) -> Self {
         let owners = view.ring.owners_in_turn(partition, replica.id());
         let mut peers: Vec<_> =
             owners.into_iter().flat_map(|id| view.peer(id)).map(|it| (it, it.generation())).collect();
         peers.sort_by_cached_key(|(peer, _)| (peer.is_suspect(), !peer.serves().contains(partition)));
-        Self { replica, view, partition, peers }
+        Self { replica, view, partition, peers, asks_every_owner }
     }
 
     pub fn shortfall(&self, votes: &Votes) -> Option<Shortfall> {
@@ -74,6 +78,8 @@ impl<'a> Voters<'a> {
 
     /// Asks just enough peers to complete `votes`, and the rest once one fails or is slow. Returns when there is a
     /// quorum, or no further answer can help. True if an answer was passed over only for its generation.
+    ///
+    /// With `asks_every_owner` it asks all peers that can be reached, and after the quorum also waits for the others.
     pub async fn gather<R: Batched<Item: Clone>>(
         &self,
         coalescer: &Coalescer<R>,
@@ -87,20 +93,25 @@ impl<'a> Voters<'a> {
         };
         let (mut asked, mut hoped_for) = (FuturesUnordered::new(), votes.clone());
         let mut rest = self.peers.iter();
-        while self.shortfall(&hoped_for).is_some()
+        let must_be_heard = |(peer, _): &(&Arc<Peer>, _)| self.asks_every_owner && peer.is_reachable();
+        while (self.shortfall(&hoped_for).is_some() || rest.clone().any(must_be_heard))
             && let Some((peer, _)) = rest.next()
         {
             hoped_for.count(&peer.id, true);
             asked.push(ask(peer));
         }
         let mut met_new_generation = false;
-        while self.shortfall(votes).is_some() {
+        let patience = Instant::now() + WAIT_FOR_EVERY_OWNER;
+        loop {
+            let has_quorum = self.shortfall(votes).is_none();
             let answer = match rest.len() {
+                _ if has_quorum && !self.asks_every_owner => break,
+                _ if has_quorum => timeout_at(patience, asked.next()).await.ok().flatten(),
                 0 => asked.next().await,
                 _ => timeout(HEDGE_AFTER, asked.next()).await.ok().flatten(),
             };
             let Some((peer, reply)) = answer else {
-                if rest.len() == 0 {
+                if has_quorum || rest.len() == 0 {
                     break;
                 }
                 asked.extend(rest.by_ref().map(|(peer, _)| ask(peer)));

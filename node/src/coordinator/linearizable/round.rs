@@ -56,8 +56,8 @@ fn too_many_promises() -> Setback {
 }
 
 impl<'a> Round<'a> {
-    pub fn new(node: &'a Linearizable, view: &'a ClusterView, key: &'a str) -> Self {
-        Self { node, voters: Voters::new(&node.replica, view, Partition::of(key)), key }
+    pub fn new(node: &'a Linearizable, view: &'a ClusterView, key: &'a str, asks_every_owner: bool) -> Self {
+        Self { node, voters: Voters::new(&node.replica, view, Partition::of(key), asks_every_owner), key }
     }
 
     /// The ballot is above `above`, and replaces it. From the accept on, the time allowed runs to `last_deadline`.
@@ -157,8 +157,9 @@ impl<'a> Round<'a> {
             return Err(too_many_promises());
         }
         let highest = promise.max(held.as_ref().map(|held| &held.stamp)).max(above.as_ref());
-        let now_ms = replica.clock.now_ms().max(summary.horizon.saturating_add(1));
-        Ok(HybridClock::new(replica.id().clone()).issue(now_ms, highest))
+        let (mut clock, now) = (HybridClock::new(replica.id().clone()), replica.clock.now());
+        clock.note_wall_clock(now);
+        Ok(clock.issue((now.as_millis() as u64).max(summary.horizon.saturating_add(1)), highest))
     }
 
     /// From `holder`, or from this node's own copy.

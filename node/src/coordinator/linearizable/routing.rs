@@ -10,7 +10,7 @@ use understudy_cluster::{LayoutVersion, MemberId, Partition, api::code};
 
 use super::{Linearizable, Outcome, not_applied, unknown};
 use crate::{
-    coordinator::{coalescer::Batched, retry_budget::RetryBudget, view_of, write::FORWARDING_MARGIN},
+    coordinator::{coalescer::Batched, retry_budget::RetryBudget, storage_error, view_of, write::FORWARDING_MARGIN},
     replication::{
         ClusterView, Peer,
         rpc::{
@@ -18,6 +18,7 @@ use crate::{
             messages::{Action, Operation, Proposal, Propose},
         },
     },
+    storage,
 };
 
 /// A proposer that is further ahead would expire values early, and leave stamps that plain writes must climb over.
@@ -129,6 +130,10 @@ impl Linearizable {
         if !was_read && let Ok(outcome) = Box::pin(self.read_fast(&view, &operation)).await {
             return Some(outcome);
         }
+        // The round would fail and leave a promise, after which even a plain read of the key would need a round.
+        if operation.action.stores_a_value() && !self.replica.store.has_room() {
+            return Some(Err(storage_error(&storage::Error::DiskFull)));
+        }
         Some(self.enqueue(operation, routed_under, in_hand).await)
     }
 }
@@ -145,7 +150,10 @@ impl Batched for Propose {
     const MARGIN: Duration = FORWARDING_MARGIN;
 
     fn bytes(proposal: &Proposal) -> usize {
-        if let Action::Write(Some(value), _) = &proposal.operation.action { value.bytes().len() } else { 0 }
+        match &proposal.operation.action {
+            Action::Write(Some(value), _) | Action::SetValue(Some(value)) => value.bytes().len(),
+            _ => 0,
+        }
     }
 
     fn join(proposals: Vec<Proposal>) -> Self {

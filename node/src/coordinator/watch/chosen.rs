@@ -62,7 +62,7 @@ impl Chosen {
             triggers.insert(change.key.clone(), Trigger { change, may_be_known, since: Instant::now() });
         }
         let read = |(key, trigger): (String, Trigger)| async move {
-            (watches.linearizable.execute(Operation { key, condition: None, action: Action::Get }).await, trigger)
+            (watches.linearizable.execute(Operation::internal(key, Action::Get)).await, trigger)
         };
         let (mut reads, mut confirmed) = (stream::iter(triggers).map(read).buffered(READS_AT_ONCE), Vec::new());
         while let Some((found, trigger)) = reads.next().await {

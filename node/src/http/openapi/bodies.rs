@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde_json::{Value, json};
 use understudy_cluster::{
-    api::{BatchOperation, JsonEntry, MAX_BATCH_OPERATIONS, MAX_KEY_BYTES},
+    api::{ANSWER_FIELDS, BatchOperation, JsonEntry, MAX_BATCH_OPERATIONS, MAX_KEY_BYTES},
     stamp::MAX_MILLIS,
 };
 use utoipa::ToSchema;
@@ -28,12 +28,25 @@ pub enum Entries {
 pub fn refine(schemas: &mut Value) {
     for (name, field) in [("Operations", "operations"), ("Entries", "entries")] {
         schemas[name]["oneOf"][0]["properties"][field]["maxItems"] = MAX_BATCH_OPERATIONS.into();
+        schemas[name]["oneOf"][0]["additionalProperties"] = false.into();
         schemas[name]["oneOf"][1]["maxItems"] = MAX_BATCH_OPERATIONS.into();
+    }
+    for name in ["Lineage", "Stamp"] {
+        schemas[name]["additionalProperties"] = false.into();
+    }
+    for name in ["PutBody", "BatchOperation", "JsonEntry"] {
+        schemas[name]["additionalProperties"] = false.into();
+        let fields = schemas[name]["properties"].as_object_mut().expect("it is a struct");
+        for field in ANSWER_FIELDS {
+            fields.entry(field).or_insert_with(|| json!({"description": "As in an answer. It has no effect"}));
+        }
     }
     // The format `int64` is signed, and these are not.
     for (name, field, most) in [
         ("BatchOperation", "ttl", u64::MAX),
         ("BatchOperation", "expiresAt", u64::MAX),
+        ("PutBody", "ttl", u64::MAX),
+        ("PutBody", "expiresAt", u64::MAX),
         ("JsonEntry", "timestamp", MAX_MILLIS),
         ("JsonEntry", "expiresAt", MAX_MILLIS),
         ("JsonEntry", "seq", u64::MAX),

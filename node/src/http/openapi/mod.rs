@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use axum::Json;
 pub use bodies::{Entries, Operations};
-pub use parameters::{Conditions, Key, KnownVersion, Level, Paging, Raw, Ttl, Watching};
+pub use parameters::{Conditions, KeepTtl, Key, KnownVersion, Level, Paging, Raw, Ttl, Watching};
 use serde_json::{Value, json};
 use understudy_cluster::api;
 use utoipa::OpenApi;
@@ -23,6 +23,7 @@ use crate::service::Access;
         keys::get,
         keys::delete,
         keys::increment,
+        keys::patch,
         listing::keys,
         watch::get,
         batch::post,
@@ -119,7 +120,10 @@ mod tests {
         let (described, left_out): (Vec<_>, Vec<_>) =
             routes().into_iter().partition(|route| document.pointer(&pointer(route)).is_some());
         let left_out: Vec<_> = left_out.iter().map(|route| route.path).collect();
-        assert_eq!(left_out, ["/kv/", "/kv/", "/kv/", "/kv/", "/openapi.json", "/ui", "/ui/{file}", "/ui/", "/"]);
+        assert_eq!(
+            left_out,
+            ["/kv/", "/kv/", "/kv/", "/kv/", "/kv/", "/openapi.json", "/ui", "/ui/{file}", "/ui/", "/"]
+        );
         let operations = document["paths"].as_object().unwrap().values().map(|path| path.as_object().unwrap().len());
         assert_eq!(operations.sum::<usize>(), described.len());
     }

@@ -45,6 +45,9 @@ parameters! {
     Ttl: query("ttl", "Seconds until the value expires", up_to(MAX_TTL_SECONDS as usize))
 }
 parameters! {
+    KeepTtl: query("keepTtl", "Keeps the expiry that the key has. This makes the request linearizable", of(Type::Boolean))
+}
+parameters! {
     Paging: query("prefix", "Only keys that begin with this", key()),
     query("after", "Only keys after this: the `next` of the page before", key()),
     query("limit", "The most keys in the page", up_to(MAX_PAGE_KEYS).default(Some(DEFAULT_PAGE_KEYS.into()))),
@@ -69,8 +72,9 @@ fn header(name: &str, description: &str, schema: ObjectBuilder) -> ParameterBuil
 }
 
 fn if_match() -> ParameterBuilder {
-    let description = "Only if the key has this version, or with `*` any value. This makes the request linearizable";
-    header("If-Match", description, of(Type::String).pattern(Some(r#"^(\*|[0-9a-f]{30}|"[0-9a-f]{30}")$"#)))
+    let description =
+        "Only if the key has one of these versions, or with `*` any value. This makes the request linearizable";
+    header("If-Match", description, of(Type::String))
 }
 
 fn of(kind: Type) -> ObjectBuilder {

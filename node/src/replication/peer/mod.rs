@@ -152,6 +152,17 @@ impl Peer {
         self.lacks_linearizable.load(Relaxed)
     }
 
+    /// Whether its probes show a version without `capability`. False until one has been heard.
+    pub fn lacks(&self, capability: &str) -> bool {
+        let info = self.info.lock();
+        info.incarnation.is_some() && !info.capabilities.contains(capability)
+    }
+
+    /// The partitions in which its answers would count toward a quorum now.
+    pub fn votes_in(&self) -> PartitionSet {
+        self.target.borrow().filter(|_| self.is_reachable()).map_or(PartitionSet::NONE, |target| target.complete)
+    }
+
     pub fn generation(&self) -> Option<u64> {
         self.link.lock().generation
     }

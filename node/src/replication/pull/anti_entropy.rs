@@ -1,4 +1,4 @@
-//! Repairs differences that no log shows: by comparing digests, and when a quorum read has met a stale replica.
+//! Repairs differences that no log shows, by comparing digests.
 
 use std::time::Duration;
 
@@ -8,10 +8,7 @@ use understudy_cluster::{PartitionSet, api::RepairInfo};
 use super::{Pull, PullError, Puller};
 use crate::{
     metrics::PullCause,
-    replication::{
-        Peer,
-        rpc::{Refusal, messages::ReadRepair},
-    },
+    replication::{Peer, rpc::Refusal},
 };
 
 /// Long enough for writes in flight to arrive, and for the followers to have had a turn.
@@ -67,15 +64,5 @@ impl AntiEntropy<'_> {
             pull.transfer(differing, PullCause::Digest).await?;
         }
         Ok(RepairInfo { differing_partitions: differing.len(), repaired_entries: pull.stored_entries })
-    }
-
-    pub async fn answer_read_repair(self, repair: ReadRepair) -> Result<(), Refusal> {
-        let view = self.0.state.member_view()?;
-        let source = view.peer(&repair.source).and_then(|peer| Some((peer, (*peer.target.borrow())?)));
-        let (peer, target) = source.ok_or_else(|| Refusal(format!("{} cannot be reached", repair.source)))?;
-        Pull::new(self.0, peer, target)
-            .fetch(repair.keys, PullCause::Read)
-            .await
-            .map_err(|error| Refusal(error.to_string()))
     }
 }

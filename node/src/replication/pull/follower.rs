@@ -110,7 +110,7 @@ impl Follower<'_> {
                 }
                 Ok(lacking)
             });
-            pull.fetch(lacking.await?, PullCause::Log).await?;
+            pull.fetch(lacking.await?).await?;
             if reached >= until {
                 return Ok(true);
             }

@@ -123,14 +123,14 @@ impl<'a> Pull<'a> {
         self.pace.pause_after(entries.bytes(), Instant::now()).map(sleep_until).into()
     }
 
-    async fn fetch(&mut self, keys: Vec<String>, cause: PullCause) -> Result<(), PullError> {
+    async fn fetch(&mut self, keys: Vec<String>) -> Result<(), PullError> {
         let (mut rest, mut repeats) = (&keys[..], 0);
         while !rest.is_empty() {
             let asked = self.asking_now();
             let fetch = Fetch { keys: rest[..rest.len().min(MAX_KEYS_FETCHED)].to_vec() };
             let Fetched { entries, answered } = self.ask(&fetch).await?;
             let pause = self.note_received(&entries);
-            if self.merge(entries, asked, cause, &mut repeats).await? {
+            if self.merge(entries, asked, PullCause::Log, &mut repeats).await? {
                 rest = rest.get(answered.max(1)..).unwrap_or_default();
             }
             pause.await;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use understudy_cluster::{MemberId, Stamp};
 
 use crate::{
-    metrics::Metrics,
+    metrics::{Metrics, PullCause},
     replication::{
         MemberState, SeqRange,
         rpc::{
@@ -29,12 +29,17 @@ impl Receiver<'_> {
         let before = self.state.member_view()?.status;
         let partitions: Vec<_> = entries.0.iter().map(|(entry, _)| entry.partition()).collect();
         self.metrics.note_received(entries.0.iter().map(|(entry, _)| entry));
+        let is_write_back = entries.0.first().is_some_and(|(_, origin)| *origin == Some(Ship::WRITE_BACK));
         let merge = |(entry, origin): (_, Option<_>)| Change::Merge {
             entry,
             source: origin.map_or(Source::Imported, Source::Shipped),
         };
         let durability = if awaited { Durability::Synced } else { Durability::Policy };
         let outcomes = self.store.apply(entries.0.into_iter().map(merge).collect(), durability).await?;
+        if is_write_back {
+            let applied = outcomes.iter().filter(|outcome| **outcome == Outcome::Applied).count();
+            self.metrics.repaired_entries.with_label_values(&[PullCause::Read.label()]).inc_by(applied as u64);
+        }
 
         // A partition that was completed meanwhile does not count: it may have lacked a higher stamp when it was read.
         let after = self.state.member_view()?.status;

@@ -2,11 +2,11 @@
 //!
 //! | Sent by | Messages |
 //! | --- | --- |
-//! | `coordinator` | [`Forward`], [`Read`], [`List`], [`ReadRepair`], and [`Status`], [`Snapshot`] and [`Repair`] to all |
+//! | `coordinator` | [`Forward`], [`Read`], [`List`], and [`Status`], [`Snapshot`] and [`Repair`] to all |
 //! | `coordinator/linearizable` | [`Propose`], [`Prepare`], [`Peek`]. An accept is a [`Ship`] |
 //! | `coordinator/watch` | [`WatchPoll`], [`WatchSubscribe`], [`WatchScan`] |
 //! | `peer` | [`Probe`], [`ExitWatch`] |
-//! | `push` | [`Ship`] |
+//! | `push` | [`Ship`], which a quorum read also sends to write an entry back |
 //! | `pull` | [`Changes`], [`Fetch`], [`Digests`], [`Scan`], [`Promises`] |
 //! | `gc` | [`Confirm`], [`Purge`] |
 //!
@@ -14,11 +14,14 @@
 //! is sent it, add a capability to `capability::supported` in the cluster crate, and name it in [`Rpc::NEEDS`]. A new
 //! field needs `#[serde(default)]`.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{
-    Incarnation, KeyVersion, Layout, Lineage, MemberId, PartitionSet, Stamp, Value, Version,
+    Incarnation, KeyVersion, Layout, Lineage, PartitionSet, Stamp, Value, Version,
     api::{ApiError, Condition, Consistency, NodeStatus, RepairInfo, SnapshotInfo},
     capability::{self, Capabilities},
     znode::Addresses,
@@ -60,11 +63,14 @@ pub struct Write {
     /// Only such an entry can have one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lineage: Option<Arc<Lineage>>,
+    /// A stamp that this write must get above, even on an owner that has not received that entry yet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub above: Option<Stamp>,
 }
 
 impl Write {
     pub fn new(key: String, value: Option<Value>, expires_at: Option<u64>) -> Self {
-        Self { key, value, expires_at, stamp: None, lineage: None }
+        Self { key, value, expires_at, stamp: None, lineage: None, above: None }
     }
 }
 
@@ -82,6 +88,9 @@ pub struct Read {
     /// The answer ends with the value that takes it past this size.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub enough_bytes: Option<usize>,
+    /// The answer is a vote: its entries must be on disk, and it must name the contested keys.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub for_quorum: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -90,6 +99,9 @@ pub struct Found {
     pub entries: Entries,
     /// How many of the keys were looked up before the answer was full.
     pub answered: usize,
+    /// The keys with a promise above their entry, and those that changed during the lookup.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub contested: BTreeSet<String>,
     #[serde(rename = "worth")]
     pub coverage: Coverage,
 }
@@ -115,6 +127,9 @@ impl Rpc for Read {
 pub struct List {
     pub range: Range,
     pub partitions: PartitionSet,
+    /// The answer is a vote, so its entries must be on disk.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub for_quorum: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -124,6 +139,9 @@ pub struct Listed {
     /// The last key looked at, if the range has more.
     pub paused_at: Option<String>,
     pub partitions: PartitionSet,
+    /// The keys with a promise above their entry.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub contested: BTreeSet<String>,
     #[serde(rename = "worth")]
     pub coverage: Coverage,
 }
@@ -141,19 +159,6 @@ pub struct Range {
     pub limit: usize,
     /// Values and tombstones too, as a backup needs. Otherwise only the live keys, with empty values.
     pub whole_entries: bool,
-}
-
-/// `source` has newer entries for these keys. The receiver fetches them, since an entry that was sent along could
-/// arrive after its key was deleted and the tombstone purged.
-#[derive(Serialize, Deserialize)]
-pub struct ReadRepair {
-    pub source: MemberId,
-    pub keys: Vec<String>,
-}
-
-impl Rpc for ReadRepair {
-    const KIND: &str = "mend";
-    type Answer = ();
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -200,6 +205,17 @@ pub struct Operation {
     pub key: String,
     pub condition: Option<Condition>,
     pub action: Action,
+    /// A write at `one` may have been acknowledged by an owner outside the quorum. So the operation waits for every
+    /// owner that can be reached, or its round could overwrite that write unseen.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub asks_every_owner: bool,
+}
+
+impl Operation {
+    /// For the operations that a node starts by itself, which cannot know how clients write the key.
+    pub fn internal(key: String, action: Action) -> Self {
+        Self { key, condition: None, action, asks_every_owner: true }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -209,6 +225,10 @@ pub enum Action {
     Write(#[serde(with = "codec::optional_value")] Option<Value>, Option<Expiry>),
     /// The expiry applies if this creates the key.
     Increment(i64, Option<Expiry>),
+    /// Stores the value, and keeps the key's expiry.
+    SetValue(#[serde(with = "codec::optional_value")] Option<Value>),
+    /// Changes the expiry of a key that has a value, and keeps the value.
+    SetExpiry(Option<Expiry>),
     /// Runs a round that changes nothing, above the ballot of one that was abandoned or whose fate is open.
     Finish(Stamp),
 }
@@ -305,6 +325,9 @@ pub struct Peeked {
     /// It has a promise, or the key changed while it looked.
     pub contested: bool,
     pub complete: bool,
+    /// That of its entry.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stamp: Option<Stamp>,
 }
 
 impl Rpc for Peek {
@@ -457,7 +480,7 @@ impl Rpc for ExitWatch {
 }
 
 /// Pushes the sender's own writes. It is the binary form of `POST /sync`.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Ship {
     pub entries: Entries,
     /// Says that the entries are all of the sender's writes in this range of its log.
@@ -465,6 +488,12 @@ pub struct Ship {
     pub range: Option<SeqRange>,
     /// A client waits, so the answer must mean "on disk" whatever the sync policy.
     pub awaited: bool,
+}
+
+impl Ship {
+    /// The origin of an entry that a quorum read writes back, which is in no member's log. An entry with no origin at
+    /// all would count as imported, and be stored even if a tombstone above it has been purged.
+    pub const WRITE_BACK: Position = Position { incarnation: Incarnation(u64::MAX), seq: 0 };
 }
 
 impl Rpc for Ship {

@@ -5,10 +5,13 @@ use std::cmp::Ordering;
 use understudy_cluster::{Entry, Incarnation, PARTITIONS, Partition, Stamp, Value, Version, stamp::HybridClock};
 
 use super::promise::{BallotChange, Promised, ballot_above, highest_stamp};
-use crate::storage::{
-    error::Result,
-    state::batch::Batch,
-    wal::record::{Position, Record},
+use crate::{
+    clock::Clock,
+    storage::{
+        error::Result,
+        state::batch::Batch,
+        wal::record::{Position, Record},
+    },
 };
 
 #[derive(Clone, Debug)]
@@ -121,6 +124,13 @@ pub(crate) struct Resolver {
 impl Resolver {
     pub fn new(clock: HybridClock, incarnation: Incarnation) -> Self {
         Self { clock, incarnation, last_removal: vec![0; PARTITIONS] }
+    }
+
+    /// Returns the time for the changes of one group, in milliseconds.
+    pub fn read_clock(&mut self, wall_clock: &dyn Clock) -> u64 {
+        let now = wall_clock.now();
+        self.clock.note_wall_clock(now);
+        now.as_millis() as u64
     }
 
     /// The outcome of `change`, and the record to log as number `seq` if it changes anything.

@@ -53,7 +53,7 @@ impl Effects {
         head: u64,
         changes: Vec<Change>,
     ) -> Result<(Vec<Outcome>, FrameBuilder, Self)> {
-        let now_ms = shared.clock.now_ms();
+        let now_ms = resolver.read_clock(shared.clock.as_ref());
         let Shared { feed, frontier, .. } = shared;
         let (closed, mut since_ms, mut updates) = (frontier.begin_group(now_ms), now_ms, Vec::new());
         let mut frame =

@@ -1,0 +1,53 @@
+//! What keeps the cluster from serving or from failing over, as far as this member can see.
+
+use understudy_cluster::{
+    MemberId, PARTITIONS, PartitionSet, api::Danger, capability::CONTROLLER_PRESENCE, ids, layout::Placement,
+};
+
+use super::Service;
+use crate::replication::ClusterView;
+
+pub(super) const RESTORING: &str =
+    "The cluster is being restored from a backup, and serves no keys until that is whole.";
+
+impl Service {
+    /// The gravest first.
+    pub fn dangers(&self, view: &ClusterView) -> Vec<Danger> {
+        let id = self.coordinator.replica.id();
+        let has_no_controller =
+            view.layout.features.contains(CONTROLLER_PRESENCE) && self.membership.sees_a_controller() == Some(false);
+        let dangers = [
+            ("quorum_lost", lost_quorum(view)),
+            ("restoring", view.layout.restoring.then(|| RESTORING.into())),
+            (
+                "zookeeper_unreachable",
+                (self.membership.is_connected() == Some(false))
+                    .then(|| format!("{id} cannot reach ZooKeeper. While that is down, no standby can take over.")),
+            ),
+            (
+                "no_controller",
+                has_no_controller.then(|| "No controller is running, so no standby can take over.".into()),
+            ),
+        ];
+        dangers
+            .into_iter()
+            .filter_map(|(kind, message)| Some(Danger { kind: kind.into(), message: message? }))
+            .collect()
+    }
+}
+
+fn lost_quorum(view: &ClusterView) -> Option<String> {
+    let own = if view.status.phase.is_verified() { view.status.complete } else { PartitionSet::NONE };
+    let votes_in = |member: &MemberId| view.peer(member).map_or(own, |peer| peer.votes_in());
+    let current: &Placement = &view.layout.current;
+    let lost = PartitionSet::ALL - current.vouched_for(current.majority(), votes_in);
+    let is_missing = |member: &&MemberId| !((current.owned_by(member) & lost) - votes_in(member)).is_empty();
+    (!lost.is_empty()).then(|| {
+        format!(
+            "The quorum is lost for {} of {PARTITIONS} partitions, so quorum and linearizable requests for their keys \
+             fail. Down, out of reach or still refilling: {}.",
+            lost.len(),
+            ids::list(current.members().filter(is_missing)),
+        )
+    })
+}
