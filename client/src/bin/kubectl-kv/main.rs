@@ -53,6 +53,8 @@ async fn run_kvctl(cluster: &Cluster<'_>, args: &Args) -> Result<u8> {
     // Out here, the members' own addresses are unreachable, or someone else's.
     kvctl.env("KVCTL_ENDPOINT", &forward.url).env("KVCTL_ENDPOINT_ONLY", "true");
     kvctl.env("KVCTL_TLS_SERVER_NAME", cluster.service_host());
+    // Those belong to a cluster of plain processes, whose token must not be sent to this one.
+    kvctl.env_remove("KVCTL_CREDENTIALS");
     // A variable, since other users can read a process's arguments.
     kvctl.envs(token.map(|token| ("KVCTL_TOKEN", token)));
     let mut authority_file = None;

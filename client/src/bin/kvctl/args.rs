@@ -3,7 +3,8 @@
 use clap::{Parser, Subcommand};
 
 use crate::{
-    backup, bench, cluster, connection::Connection, delete, export, files, import, keys, lock, output::Output, watch,
+    backup, bench, cluster, connection::Connection, credentials, delete, export, files, import, keys, lock,
+    output::Output, watch,
 };
 
 const EXAMPLES: &str = "\
@@ -22,6 +23,7 @@ Examples:
   kvctl import prices.csv --dry-run
   kvctl delete --prefix session/ --dry-run
   kvctl backup s3://backups/demo --keep 7
+  kvctl credentials ./credentials --host kv.example.com
 
 Exit codes:
   0 done   1 other failure   2 wrong usage   3 not found   4 cluster unavailable
@@ -86,6 +88,8 @@ pub enum Command {
     Restore(backup::RestoreArgs),
     /// Measure the rate and latency of reads and writes
     Bench(bench::Args),
+    /// Write the tokens and certificates for a cluster of plain processes, or renew the certificates
+    Credentials(credentials::Args),
     /// Print a completion script, as in: source <(kvctl completions bash)
     Completions { shell: clap_complete::Shell },
 }

@@ -11,20 +11,24 @@ use understudy_client::{Client, ClientBuilder, Consistency, Routing, load::Http}
 use understudy_cluster::api::Level;
 
 use crate::{
-    duration,
+    credentials, duration,
     failure::{Failure, Kind, Result},
 };
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options")]
 pub struct Connection {
-    /// Any member, or a Service in front of them; repeat it or use commas to give several
+    /// Any member, or a Service in front of them; repeat it or use commas to give several [default:
+    /// http://127.0.0.1:8080, or https:// with --credentials]
     #[arg(short, long, global = true, env = "KVCTL_ENDPOINT", value_name = "URL")]
-    #[arg(value_delimiter = ',', default_value = "http://127.0.0.1:8080")]
+    #[arg(value_delimiter = ',')]
     endpoint: Vec<String>,
     /// Never try the members' own addresses, as when the endpoint is a tunnel
     #[arg(long, global = true, env = "KVCTL_ENDPOINT_ONLY")]
     endpoint_only: bool,
+    /// A folder that `kvctl credentials` wrote: use its highest token, and trust its authority
+    #[arg(long, global = true, env = "KVCTL_CREDENTIALS", value_name = "DIR")]
+    credentials: Option<PathBuf>,
     /// The Bearer token; it goes before --token-file
     #[arg(long, global = true, env = "KVCTL_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
     token: Option<String>,
@@ -67,7 +71,7 @@ impl Connection {
 
     fn builder(&self, routing: Routing) -> Result<ClientBuilder> {
         let routing = if self.endpoint_only { Routing::EndpointOnly } else { routing };
-        let mut builder = Client::builder().endpoints(&self.endpoint).routing(routing).timeout(self.timeout);
+        let mut builder = Client::builder().endpoints(self.endpoints()).routing(routing).timeout(self.timeout);
         match self.consistency {
             Some(Level::Plain(level)) => builder = builder.consistency(level),
             Some(Level::Linearizable) => builder = builder.linearizable(),
@@ -76,8 +80,8 @@ impl Connection {
         if let Some(token) = self.token()? {
             builder = builder.token(token);
         }
-        if let Some(path) = &self.ca_file {
-            builder = builder.ca_pem(read_setting(path)?);
+        if let Some(path) = self.ca_file.clone().or(self.credentials.as_deref().map(credentials::ca_file)) {
+            builder = builder.ca_pem(read_setting(&path)?);
         }
         if let Some(name) = &self.tls_server_name {
             builder = builder.tls_server_name(name);
@@ -85,15 +89,24 @@ impl Connection {
         Ok(builder)
     }
 
+    fn endpoints(&self) -> Vec<String> {
+        let scheme = if self.credentials.is_some() { "https" } else { "http" };
+        if self.endpoint.is_empty() { vec![format!("{scheme}://127.0.0.1:8080")] } else { self.endpoint.clone() }
+    }
+
     fn token(&self) -> Result<Option<String>> {
         // A Secret holds two tokens, one a line, while they are rotated.
         let first_line = |text: &str| text.lines().map(str::trim).find(|line| !line.is_empty()).map(String::from);
-        match (self.token.as_deref().and_then(first_line), &self.token_file) {
-            (None, Some(path)) => first_line(&read_setting(path)?)
-                .map(Some)
-                .ok_or_else(|| Failure::new(Kind::Usage, format!("{} holds no token", path.display()))),
-            (token, _) => Ok(token),
-        }
+        let (token, place) = match (self.token.as_deref().and_then(first_line), &self.token_file, &self.credentials) {
+            (None, Some(path), _) => (first_line(&read_setting(path)?), path),
+            (None, None, Some(folder)) => {
+                // A user may have been given only the weaker ones.
+                (credentials::token_files(folder).find_map(|path| first_line(&read_setting(&path).ok()?)), folder)
+            }
+            (token, ..) => return Ok(token),
+        };
+        let missing = || Failure::new(Kind::Usage, format!("{} holds no token that can be read", place.display()));
+        token.map(Some).ok_or_else(missing)
     }
 }
 

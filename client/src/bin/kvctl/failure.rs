@@ -89,7 +89,7 @@ impl From<Error> for Failure {
         let version = if let Error::Api(answer) = &error { answer.version } else { None };
         let details = version.map(|version| serde_json::json!({ "version": version }));
         let failure = Self { kind, code: error.code().into(), message: error.to_string(), details };
-        if kind == Kind::Denied { failure.and("see --token and --token-file") } else { failure }
+        if kind == Kind::Denied { failure.and("see --token, --token-file and --credentials") } else { failure }
     }
 }
 

@@ -5,6 +5,7 @@ mod backup;
 mod bench;
 mod cluster;
 mod connection;
+mod credentials;
 mod delete;
 mod digest;
 mod duration;
@@ -67,6 +68,7 @@ async fn run(Args { command, connection, output }: Args) -> Result<ExitCode> {
         Command::Backup(args) => backup::create(&connection, output, args).await,
         Command::Restore(args) => backup::restore(&connection, output, args).await,
         Command::Bench(args) => bench::run(&connection, output, args).await,
+        Command::Credentials(args) => credentials::run(output, args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Args::command(), "kvctl", &mut script);
