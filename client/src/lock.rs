@@ -22,6 +22,7 @@ const TRUSTED_SHARE: f64 = 0.8;
 const RENEWALS_PER_TTL: u32 = 4;
 /// Claims in a row whose outcome is unknown, or whose answer came too late to leave time for a renewal.
 const MAX_DOUBTS: u32 = 8;
+const TOO_SLOW: &str = "the cluster is too slow for a lock of";
 
 /// The key's value.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -56,53 +57,85 @@ impl Acquire {
     }
 
     /// Gives up after this long, with [`Error::is_condition_failed`]. Zero tries once. By default it waits for ever.
+    ///
+    /// Once the cluster has answered, the wait outlasts any outage, and one that ends during an outage gives its error.
     pub fn wait(self, wait: Duration) -> Self {
         Self { wait: Some(wait), ..self }
     }
 
     async fn run(self) -> Result<Lock, Error> {
-        let Self { client, key, ttl, wait } = self;
         let (began, mut claim) = (Instant::now(), Claim { holder: format!("{:032x}", fastrand::u128(..)), attempt: 0 });
-        let (mut doubts, mut vacancies) = (0, Vacancies::of(&client, &key));
+        let patience = || self.wait.map_or(Duration::MAX, |wait| wait.saturating_sub(began.elapsed()));
+        let mut vacancies = Vacancies::of(&self.client, &self.key);
+        // A failure here most likely means a wrong endpoint, which should be said at once.
+        let mut held = self.client.get(&self.key).await?;
         loop {
-            claim.attempt += 1;
-            let put = client.put(&key, &claim).ttl(ttl);
-            let held = client.get(&key).await?;
-            let put = match &held {
-                None => Some(put.if_absent()),
-                Some(item) if claim_in(&key, item)?.holder == claim.holder => Some(put.if_version(item.version)),
-                Some(_) => None,
-            };
-            if let Some(put) = put {
-                let sent = Instant::now();
-                let doubt = match put.await {
-                    Ok(Written { version, .. }) if sent.elapsed() < ttl / RENEWALS_PER_TTL * 2 => {
-                        return Ok(Lock::hold(Lease { client, key, ttl, claim, version }, sent));
-                    }
-                    Ok(_) => Some(Error::Unreachable(format!("the cluster is too slow for a lock of {ttl:?}"))),
-                    Err(error) if error.is_outcome_unknown() => Some(error),
-                    Err(error) if error.is_condition_failed() => None,
-                    Err(error) => return Err(error),
-                };
-                if let Some(error) = doubt {
-                    doubts += 1;
-                    if doubts > MAX_DOUBTS {
-                        return Err(error);
-                    }
-                    // The next read shows whether the claim stands.
-                    continue;
+            match self.claim(&mut claim, &mut held).await {
+                Ok(Some(lock)) => return Ok(lock),
+                Ok(None) if patience().is_zero() => {
+                    let taken = format!("another holder has the lock {:?}", self.key);
+                    return Err(ApiError::new(code::CONDITION_FAILED, taken).into());
                 }
+                Ok(None) => {
+                    let vacancy = vacancies.next(held.map(|item| item.version));
+                    timeout(patience().min(LOOK_AT_LEAST_EVERY), vacancy).await.ok();
+                }
+                Err(error) if is_outage(&error) && !patience().is_zero() => pause().await,
+                Err(error) => return Err(error),
             }
-            doubts = 0;
-            if wait.is_some_and(|wait| began.elapsed() >= wait) {
-                return Err(
-                    ApiError::new(code::CONDITION_FAILED, format!("another holder has the lock {key:?}")).into()
-                );
-            }
-            let patience = wait.map_or(Duration::MAX, |wait| wait.saturating_sub(began.elapsed()));
-            timeout(patience.min(LOOK_AT_LEAST_EVERY), vacancies.next(held.map(|item| item.version))).await.ok();
+            held = loop {
+                match self.client.get(&self.key).await {
+                    Err(error) if is_outage(&error) && !patience().is_zero() => pause().await,
+                    read => break read?,
+                }
+            };
         }
     }
+
+    /// Takes the lock unless another holder has it. `held` is the latest read of the key, before and after.
+    async fn claim(&self, claim: &mut Claim, held: &mut Option<Item>) -> Result<Option<Lock>, Error> {
+        let (Self { client, key, ttl, .. }, mut doubts) = (self, 0);
+        loop {
+            claim.attempt += 1;
+            let put = client.put(key, &*claim).ttl(*ttl);
+            let put = match &*held {
+                None => put.if_absent(),
+                Some(item) if claim_in(key, item)?.holder == claim.holder => put.if_version(item.version),
+                Some(_) => return Ok(None),
+            };
+            let sent = Instant::now();
+            let doubt = match put.await {
+                Ok(Written { version, .. }) if sent.elapsed() < *ttl / RENEWALS_PER_TTL * 2 => {
+                    let lease =
+                        Lease { client: client.clone(), key: key.clone(), ttl: *ttl, claim: claim.clone(), version };
+                    return Ok(Some(Lock::hold(lease, sent)));
+                }
+                Ok(_) => Error::Unreachable(format!("{TOO_SLOW} {ttl:?}")),
+                Err(error) if error.is_outcome_unknown() => error,
+                Err(error) if error.is_condition_failed() => return Ok(None),
+                Err(error) => return Err(error),
+            };
+            doubts += 1;
+            if doubts > MAX_DOUBTS {
+                return Err(doubt);
+            }
+            // This shows whether the claim stands.
+            *held = client.get(key).await?;
+        }
+    }
+}
+
+/// Whether the cluster may serve the same request later.
+fn is_outage(error: &Error) -> bool {
+    match error {
+        Error::Unreachable(reason) => !reason.starts_with(TOO_SLOW),
+        Error::Api(answer) => [503, 504].contains(&answer.status()),
+        _ => false,
+    }
+}
+
+async fn pause() {
+    sleep(RETRY_AFTER.mul_f64(0.5 + fastrand::f64())).await;
 }
 
 /// Tells a waiter when the key may have become free.
@@ -130,7 +163,7 @@ impl Vacancies {
                 Err(_) => break,
             }
         }
-        sleep(RETRY_AFTER.mul_f64(0.5 + fastrand::f64())).await;
+        pause().await;
     }
 }
 
@@ -198,6 +231,19 @@ impl Lock {
     pub async fn lost(&self) {
         let mut trusted_until = self.trusted_until.clone();
         while trusted_until.changed().await.is_ok() {}
+    }
+
+    /// When the lock counts as lost unless it is renewed first. Its key expires a fifth of the TTL later.
+    pub fn deadline(&self) -> std::time::Instant {
+        self.trusted_until.borrow().into_std()
+    }
+
+    /// Waits for a renewal that moves the deadline beyond `known`, and gives the new one, or `None` if the lock is lost.
+    /// With it, another process can stop the work in time even while this one is paused.
+    pub async fn deadline_after(&self, known: std::time::Instant) -> Option<std::time::Instant> {
+        let mut trusted_until = self.trusted_until.clone();
+        let renewed = trusted_until.wait_for(|deadline| deadline.into_std() > known).await.is_ok();
+        (renewed && self.is_held()).then(|| self.deadline())
     }
 
     /// Deletes the key, unless another holder has it by now. After an error it expires by itself.

@@ -8,7 +8,7 @@ use std::{
 use bytes::Bytes;
 use serde::Serialize;
 use serde_json::value::RawValue;
-use understudy_client::{Client, MemberId, Stamp, Value, Version};
+use understudy_client::{Client, Item, MemberId, Stamp, Value, Version};
 use understudy_cluster::api;
 
 use crate::{
@@ -89,13 +89,18 @@ pub async fn get(client: &Client, output: Output, key: String) -> Result {
         return output
             .result(&stamped(JsonRecord::new(key, &item.value, item.expires_at)?, item.stamp, item.version), "");
     }
-    let bytes = match &item.value {
-        Value::Json(json) => item.json::<String>().map_or_else(|_| json.clone(), Bytes::from),
-        Value::Raw(bytes) => bytes.clone(),
-    };
+    let bytes = plain(&item);
     Output::write(&bytes)?;
     // A file or a pipe gets exactly what was put.
     if io::stdout().is_terminal() && !bytes.ends_with(b"\n") { Output::write(b"\n") } else { Ok(()) }
+}
+
+/// The value, and a string without its quotes.
+pub fn plain(item: &Item) -> Bytes {
+    match &item.value {
+        Value::Json(json) => item.json::<String>().map_or_else(|_| json.clone(), Bytes::from),
+        Value::Raw(bytes) => bytes.clone(),
+    }
 }
 
 pub async fn put(client: &Client, output: Output, args: PutArgs) -> Result {

@@ -19,6 +19,7 @@ mod lock;
 mod output;
 mod record;
 mod status;
+mod supervision;
 mod watch;
 
 use std::process::ExitCode;
@@ -29,14 +30,19 @@ use crate::{
     args::{Args, Command},
     failure::Result,
     output::Output,
+    supervision::supervisor,
 };
 
 // Commands read and write local files on this thread, while the workers keep the connections going.
 #[tokio::main(worker_threads = 2)]
 async fn main() -> ExitCode {
-    let args = Args::parse();
-    let output = args.output;
-    match run(args).await {
+    let (output, outcome) = if supervisor::is_this_process() {
+        (Output::Text, supervisor::run().await.map(|()| ExitCode::SUCCESS))
+    } else {
+        let args = Args::parse();
+        (args.output, run(args).await)
+    };
+    match outcome {
         Ok(code) => code,
         Err(failure) => {
             output.failure(&failure);
@@ -54,7 +60,7 @@ async fn run(Args { command, connection, output }: Args) -> Result<ExitCode> {
         Command::Lock(args) => return lock::run(&connection.client()?, output, args).await,
         Command::EnableLinearizable => cluster::enable_linearizable(&connection.client()?, output).await,
         Command::List(args) => keys::list(&connection.client()?, output, args).await,
-        Command::Watch(args) => watch::run(&connection.client()?, output, args).await,
+        Command::Watch(args) => return watch::run(&connection.client()?, output, args).await,
         Command::Status => status::show(&connection.client()?, output).await,
         Command::Leader => cluster::leader(&connection.client()?, output).await,
         Command::Locate { key } => cluster::locate(&connection.client()?, output, &key).await,

@@ -1,17 +1,30 @@
 //! `watch`: prints the events of a prefix, or runs a command for each.
 
-use std::{ffi::OsString, process::Stdio};
+use std::{
+    ffi::OsString,
+    os::fd::AsFd,
+    process::{self, ExitCode},
+    time::Duration,
+};
 
+use bytes::Bytes;
+use rustix::process::Signal;
 use serde::Serialize;
 use serde_json::value::RawValue;
-use tokio::{io::AsyncWriteExt, process::Command};
-use understudy_client::{Client, Error, Event, Item, Value, Version};
+use signal_hook::low_level::emulate_default_handler;
+use tokio::{io::AsyncWriteExt, net::unix::pipe::pipe};
+use understudy_client::{Client, Error, Event, Version, Watch};
 use understudy_cluster::api::{self, Encoding};
 
 use crate::{
-    failure::{Failure, Kind, Result},
+    failure::Result,
+    keys,
     output::{Output, printable},
+    supervision::{self, Runner},
 };
+
+/// How long a command has to end when the watch does. It is below the 10 s that Docker gives `kvctl` itself.
+const GRACE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -56,30 +69,59 @@ struct Line<'a> {
     id: Option<&'a str>,
 }
 
-pub async fn run(client: &Client, output: Output, args: Args) -> Result {
+pub async fn run(client: &Client, output: Output, args: Args) -> Result<ExitCode> {
     let mut watch = args.key.map_or_else(|| client.watch(args.prefix.unwrap_or_default()), |key| client.watch_key(key));
     watch = if args.only_changes { watch.only_changes() } else { watch };
     watch = if args.no_values { watch.without_values() } else { watch };
     watch = args.after.into_iter().fold(watch, |watch, id| watch.after(id));
-    let mut has_begun = false;
-    loop {
-        let event = match watch.next().await {
-            Ok(event) => event,
-            // A watch that has begun outlasts an outage.
-            Err(error) if has_begun && is_passing(&error) => {
-                output.note(format_args!("kvctl: {error}; still trying"));
-                continue;
+    let mut feed = Feed { watch, output, with_values: !args.no_values, has_begun: false };
+    if args.command.is_empty() {
+        loop {
+            let event = feed.next().await?;
+            if let Some(line) = feed.line(&event)? {
+                output.result(&line, line.to_text())?;
             }
-            Err(error) => return Err(error.into()),
-        };
-        has_begun = true;
-        let Some(line) = Line::of(&event, watch.cursor(), !args.no_values)? else { continue };
-        match &event {
-            _ if args.command.is_empty() => output.result(&line, line.to_text())?,
-            Event::Ready => {}
-            Event::Put { item, .. } => run_command(&args.command, output, &line, Some(item)).await?,
-            _ => run_command(&args.command, output, &line, None).await?,
         }
+    }
+    let mut runner = Runner::new(args.command, GRACE)?;
+    let signal = match run_commands(&mut feed, &mut runner).await {
+        Ok(signal) => runner.wait_or_kill().await.map(|()| signal.as_raw())?,
+        Err(failure) => return runner.stop().await.and(Err(failure)),
+    };
+    // It ends by the signal, as a watch without a command does. The first process of a container cannot.
+    if process::id() != 1 {
+        emulate_default_handler(signal)?;
+    }
+    Ok(ExitCode::from(128 + signal as u8))
+}
+
+struct Feed {
+    watch: Watch,
+    output: Output,
+    with_values: bool,
+    has_begun: bool,
+}
+
+impl Feed {
+    /// Nothing is missed if its future is dropped.
+    async fn next(&mut self) -> Result<Event> {
+        loop {
+            match self.watch.next().await {
+                Ok(event) => {
+                    self.has_begun = true;
+                    return Ok(event);
+                }
+                // A watch that has begun outlasts an outage.
+                Err(error) if self.has_begun && is_passing(&error) => {
+                    self.output.note(format_args!("kvctl: {error}; still trying"));
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
+    fn line<'a>(&'a self, event: &'a Event) -> Result<Option<Line<'a>>> {
+        Line::of(event, self.watch.cursor(), self.with_values)
     }
 }
 
@@ -124,24 +166,42 @@ fn harmless(character: char) -> Vec<char> {
     }
 }
 
-/// One at a time. Changes that come meanwhile wait, and a command that fails does not end the watch.
-async fn run_command(words: &[OsString], output: Output, line: &Line<'_>, item: Option<&Item>) -> Result {
-    let key = line.key.unwrap_or_default();
-    let mut command = Command::new(&words[0]);
-    command.args(&words[1..]).stdin(Stdio::piped()).env("UNDERSTUDY_EVENT", line.event);
+/// Runs the command for one event at a time, until `kvctl` gets a signal. Changes that come meanwhile wait.
+async fn run_commands(feed: &mut Feed, runner: &mut Runner) -> Result<Signal> {
+    // The event that the command is running for.
+    let mut running = None;
+    loop {
+        tokio::select! {
+            biased;
+            event = runner.next() => match event? {
+                supervision::Event::Signalled(signal) => return Ok(signal),
+                // What it leaves in the background, such as a server that it has restarted, holds nothing up.
+                supervision::Event::Exited(status) => {
+                    if let Some(cause) = running.take().filter(|_| !status.success()) {
+                        feed.output.note(format_args!("kvctl: for {cause}, the command ended in {status}"));
+                    }
+                }
+                supervision::Event::Ended | supervision::Event::Lapsed => {}
+            },
+            event = feed.next(), if running.is_none() => {
+                let event = event?;
+                let Some(line) = feed.line(&event)?.filter(|_| !matches!(event, Event::Ready)) else { continue };
+                let input = if let Event::Put { item, .. } = &event { keys::plain(item) } else { Bytes::new() };
+                start_command(runner, &line, input)?;
+                running = Some(format!("{} {}", line.event, printable(line.key.unwrap_or_default())));
+            }
+        }
+    }
+}
+
+fn start_command(runner: &mut Runner, line: &Line, input: Bytes) -> Result {
+    let (key, version) = (line.key.unwrap_or_default(), line.version.map(String::from).unwrap_or_default());
     // A variable cannot hold a NUL.
-    command.env("UNDERSTUDY_KEY", &*if key.contains('\0') { printable(key) } else { key.into() });
-    command.env("UNDERSTUDY_VERSION", line.version.map(String::from).unwrap_or_default());
-    let cannot_run = |error| Failure::new(Kind::Usage, format!("cannot run {}: {error}", words[0].display()));
-    let mut child = command.spawn().map_err(cannot_run)?;
-    if let Some((mut stdin, item)) = child.stdin.take().zip(item) {
-        // As `get` prints it: a string without its quotes. The command need not read it.
-        let text = item.json::<String>().ok().filter(|_| matches!(item.value, Value::Json(_)));
-        stdin.write_all(text.as_ref().map_or(&item.bytes()[..], String::as_bytes)).await.ok();
-    }
-    let status = child.wait().await?;
-    if !status.success() {
-        output.note(format_args!("kvctl: for {} {}, the command ended in {status}", line.event, printable(key)));
-    }
+    let key = if key.contains('\0') { printable(key) } else { key.into() };
+    let variables = [("UNDERSTUDY_EVENT", line.event), ("UNDERSTUDY_KEY", &key), ("UNDERSTUDY_VERSION", &version)];
+    let (mut writer, reader) = pipe()?;
+    runner.start(&variables, reader.into_blocking_fd()?.as_fd(), None)?;
+    // The command need not read it.
+    tokio::spawn(async move { writer.write_all(&input).await.ok() });
     Ok(())
 }

@@ -14,6 +14,7 @@ mod restore;
 mod routing;
 mod s3;
 mod security;
+mod supervision;
 mod tap;
 mod watch;
 
