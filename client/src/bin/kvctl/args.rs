@@ -80,7 +80,7 @@ pub enum Command {
     File(files::Command),
     /// Write keys, values and expiries as JSON Lines
     Export(export::Args),
-    /// Store the records of a JSON Lines, JSON or CSV file
+    /// Store the records of a JSON Lines, JSON or CSV file, or a dump of etcd or Consul
     Import(import::Args),
     /// Write a checksummed backup to a directory or to S3
     Backup(backup::BackupArgs),

@@ -2,10 +2,15 @@
 
 use std::{fs, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::{Value as Json, json};
 use understudy_client::Value;
-use understudy_e2e::{Node, port::Port, scratch::Scratch};
+use understudy_e2e::{
+    Node,
+    port::Port,
+    process::{Process, program},
+    scratch::Scratch,
+};
 
 use super::{
     Kvctl, client_of, exit, noise,
@@ -89,12 +94,60 @@ async fn whatever_is_passed_over_or_looks_odd_is_pointed_out() -> Result<()> {
 }
 
 #[tokio::test]
-async fn a_table_as_excel_saves_it_is_stored_and_the_assumed_code_page_is_said() -> Result<()> {
+async fn a_table_as_excel_saves_it_is_stored_once_its_code_page_is_named() -> Result<()> {
     let node = Node::alone(&[]).await?;
-    let run = Kvctl::at(&node).fed(b"key;value\r\ncaf\xe9;5 \x80\r\n").run("import").await?;
-    let said = "Line 2 is not UTF-8, so windows-1252 was assumed, which gives characters such as é €; --encoding";
-    assert!(run.code == Some(0) && run.stderr.starts_with(said), "{run}");
+    let kvctl = Kvctl::at(&node).fed(b"key;value\r\ncaf\xe9;5 \x80\r\n");
+    kvctl.fails("import", exit::BAD_DATA, "line 2: this is not valid UTF-8").await?;
+    assert_eq!(kvctl.text("list").await?, "");
+    kvctl.text("import --encoding 1252").await?;
     assert_eq!(node.get("café").await?, Some(json!("5 €")));
+    Ok(())
+}
+
+#[tokio::test]
+async fn another_stores_dump_is_stored_as_its_keys_and_what_is_not_kept_is_said() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let kvctl = Kvctl::at(&node);
+    let etcd = r#"{"header":{"revision":2},"kvs":[{"key":"YQ==","value":"Yg==","lease":7}],"more":true,"count":2}"#;
+    let notes = json!([
+        "1 key had a lease in etcd, and will not expire here",
+        "etcd had more keys than this dump holds; make it without --limit",
+    ]);
+    assert_eq!(kvctl.fed(etcd).json("import").await?["notes"], notes);
+    let consul = kvctl.fed(r#"[{"key":"c","flags":42,"value":"ZA=="}]"#).json("import").await?;
+    assert_eq!(consul["notes"], json!(["1 key had flags in Consul, which are not kept"]));
+    assert_eq!(kvctl.text("export").await?, "{\"key\":\"a\",\"value\":\"b\"}\n{\"key\":\"c\",\"value\":\"d\"}\n");
+    Ok(())
+}
+
+#[tokio::test]
+async fn every_output_with_keys_and_values_can_be_imported() -> Result<()> {
+    let source = Node::alone(&[]).await?;
+    let target = Node::started(&source.scratch, "target").await?;
+    let (from, to) = (Kvctl::at(&source), Kvctl::at(&target));
+    let counted = from.text("increment k 7 --ttl 1h -o json").await?;
+    from.text("delete gone").await?;
+    let watch = Process::new(program("kvctl")?, ["watch", "-o", "json"], source.scratch.log("watch"));
+    watch.set("KVCTL_ENDPOINT", source.address()).spawn()?;
+    watch.logged(&["ready"]).await?;
+    let page: Json = source.fetch("/admin/entries").await?;
+    let entry = page["entries"].as_array().into_iter().flatten().find(|entry| entry["key"] == "k");
+    let outputs = [
+        counted,
+        from.text("get k -o json").await?,
+        serde_json::to_string_pretty(&from.json("get k").await?)?,
+        watch.log(),
+        page.to_string(),
+        entry.context("no entry")?.to_string(),
+    ];
+    for output in outputs {
+        fs::write(to.path("output.json"), &output)?;
+        for arguments in ["import", "import output.json"] {
+            to.text("delete k").await?;
+            to.fed(&output).text(arguments).await?;
+            assert_eq!(to.text("export").await?, from.text("export").await?, "{output}");
+        }
+    }
     Ok(())
 }
 

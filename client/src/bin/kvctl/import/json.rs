@@ -1,40 +1,68 @@
-//! JSON Lines, an array of the same records, or one object of keys and values. All are read as streams.
+//! Understudy's own JSON: records in lines, in an array or in a page of entries, or one object of keys and values.
 
-use std::{fmt, io::BufRead};
+use std::io::BufRead;
 
-use serde::{
-    Deserialize, Deserializer as _,
-    de::{self, IgnoredAny, MapAccess, SeqAccess, Visitor},
-};
-use serde_json::{Deserializer, value::RawValue};
+use serde::{Deserialize, de::IgnoredAny};
+use serde_json::value::RawValue;
 use understudy_cluster::api::{self, Encoding};
 
 use super::{
-    Format, Record, Sink,
+    Record, Sink,
     expiry::Expiry,
-    text::{Position, Text},
+    stream::{self, Envelope, skip_whitespace},
+    text::Text,
 };
 use crate::{
     failure::{Failure, Result},
+    output::counted,
     record::{compact, on_one_line},
 };
 
+/// The answer to `GET /admin/entries`.
+pub const PAGE: Envelope = Envelope { list: "entries", others: &["next"] };
+/// The names in [`Fields`] that a person may write.
+pub const WRITTEN_FIELDS: [&str; 5] = ["key", "value", "encoding", "ttl", "expiresAt"];
+/// The other names in [`Fields`].
+pub const PRINTED_FIELDS: [&str; 12] = [
+    "event",
+    "op",
+    "timestamp",
+    "counter",
+    "nodeId",
+    "version",
+    "lineage",
+    "seq",
+    "incarnation",
+    "id",
+    "expired",
+    "reason",
+];
+
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "an object with \"key\" and \"value\"")]
+#[expect(dead_code, reason = "the fields that are not read are named so that any other is refused")]
 struct Fields {
-    key: String,
+    key: Option<String>,
     #[serde(default, deserialize_with = "api::present")]
     value: Option<Box<RawValue>>,
     encoding: Option<Encoding>,
     ttl: Option<Box<RawValue>>,
     expires_at: Option<Box<RawValue>>,
-    // `kvctl get --output json` adds the stamp, which an import replaces with a new one.
-    #[serde(rename = "timestamp")]
-    _timestamp: Option<IgnoredAny>,
-    #[serde(rename = "counter")]
-    _counter: Option<IgnoredAny>,
-    #[serde(rename = "nodeId")]
-    _node_id: Option<IgnoredAny>,
+    /// Of a line of `kvctl watch`.
+    event: Option<String>,
+    /// Of an entry.
+    op: Option<String>,
+    // The rest tell of the write that made the value. An import is a new write.
+    timestamp: Option<IgnoredAny>,
+    counter: Option<IgnoredAny>,
+    node_id: Option<IgnoredAny>,
+    version: Option<understudy_client::Version>,
+    lineage: Option<IgnoredAny>,
+    seq: Option<IgnoredAny>,
+    incarnation: Option<IgnoredAny>,
+    id: Option<IgnoredAny>,
+    expired: Option<IgnoredAny>,
+    reason: Option<IgnoredAny>,
 }
 
 /// Whether the text is empty or begins exactly as `export` writes, which it does under any file name.
@@ -50,118 +78,83 @@ pub fn is_an_export(mut text: Text) -> bool {
     }
 }
 
-/// Tells the forms apart by how the text begins. `named` is what the file's name suggests.
-pub fn recognise(mut text: Text, named: Format) -> Result<Format> {
-    match skip_whitespace(&mut text)? {
-        None => return Ok(Format::Jsonl),
-        Some(b'[') => return Ok(Format::Json),
-        Some(b'{') if named != Format::Jsonl => {}
-        Some(_) => return Ok(named),
-    }
-    // One object may be large, so this looks no further than its first field that no record has.
-    let first = Fields::deserialize(&mut Deserializer::from_reader(&mut text));
-    let is_record = first.is_ok_and(|first| first.value.is_some());
-    let is_lines = is_record && (named != Format::Json || skip_whitespace(&mut text)?.is_some());
-    Ok(if is_lines { Format::Jsonl } else { Format::Json })
-}
-
-/// Records one after another. Each may span lines, as `jq` prints them.
 pub fn read_lines(mut text: Text, sink: Sink) -> Result {
-    let position = text.position.clone();
-    while skip_whitespace(&mut text)?.is_some() {
-        position.end_record();
-        let line = position.line();
-        let record = Fields::deserialize(&mut Deserializer::from_reader(&mut text));
-        sink(convert(record.map_err(|error| fault(error, line))?, line)?)?;
-    }
-    Ok(())
+    stream::lines(&mut text, &mut |fields: Fields, line| fields.give(line, sink))
 }
 
-/// If the format was `guessed`, an object that could also be a single record is refused.
-pub fn read_document(mut text: Text, guessed: bool, sink: Sink) -> Result {
-    let position = text.position.clone();
-    let mut document = Document { position: &position, guessed, sink, failure: None };
-    let parsed = Deserializer::from_reader(&mut text).deserialize_any(&mut document);
-    if let Some(failure) = document.failure {
-        return Err(failure);
+/// An array of records, or an object of keys and values.
+pub fn read_document(mut text: Text, sink: Sink) -> Result {
+    if skip_whitespace(&mut text)? != Some(b'[') {
+        return read_object(text, sink);
     }
-    parsed.map_err(|error| fault(error, position.line()))?;
+    stream::elements(&mut text, &mut |fields: Fields, line| fields.give(line, sink))?;
+    expect_end(text)
+}
+
+pub fn read_object(mut text: Text, sink: Sink) -> Result {
+    stream::members(&mut text, &mut |(key, json), line| {
+        let value = api::decode_value(Some(json), None).map(compact).map_err(Failure::from);
+        sink(Record::new(line, key, value, Ok(Expiry::default()))?)
+    })?;
+    expect_end(text)
+}
+
+/// One page after another. Returns notes on what was passed over.
+pub fn read_pages(mut text: Text, sink: Sink) -> Result<Vec<String>> {
+    let (mut tombstones, mut has_more) = (0, false);
+    while skip_whitespace(&mut text)?.is_some() {
+        let others = stream::enveloped(&mut text, PAGE, &mut |fields: Fields, line| {
+            // A key is in the pages once, so no value of a deleted one is stored.
+            let is_tombstone = fields.op.as_deref() == Some("DELETE");
+            tombstones += u64::from(is_tombstone);
+            if is_tombstone { Ok(()) } else { fields.give(line, sink) }
+        })?;
+        has_more = others.get("next").is_some_and(|next| !next.is_null());
+    }
+    let deleted = (tombstones > 0).then(|| format!("Left out {}", counted(tombstones, "deleted key", "deleted keys")));
+    Ok(deleted.into_iter().chain(has_more.then(|| "This is not the last page: \"next\" is set".into())).collect())
+}
+
+fn expect_end(mut text: Text) -> Result {
     match skip_whitespace(&mut text)? {
         None => Ok(()),
         Some(_) => Err(Failure::bad_data("more follows the JSON value; for JSON Lines, say --format jsonl")
-            .at(format_args!("line {}", position.line()))),
+            .at(format_args!("line {}", text.position.line()))),
     }
 }
 
-struct Document<'a, 'b> {
-    position: &'a Position,
-    guessed: bool,
-    sink: Sink<'b>,
-    /// Kept here because the parser can carry only its own errors.
-    failure: Option<Failure>,
-}
-
-impl Document<'_, '_> {
-    fn accept<E: de::Error>(&mut self, record: Result<Record>) -> Result<(), E> {
-        self.position.end_record();
-        self.failure = record.and_then(&mut *self.sink).err();
-        if self.failure.is_some() { Err(E::custom("stopped")) } else { Ok(()) }
-    }
-}
-
-impl<'de> Visitor<'de> for &mut Document<'_, '_> {
-    type Value = ();
-
-    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str("an object of keys and values, or an array of records")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
-        let (mut has_key, mut has_value) = (false, false);
-        while let Some(key) = map.next_key::<String>()? {
-            (has_key, has_value) = (has_key || key == "key", has_value || key == "value");
-            let line = self.position.line();
-            let mut value = api::decode_value(Some(map.next_value()?), None).map(compact).map_err(Failure::from);
-            if self.guessed && has_key && has_value {
-                let doubt = "this could be a record, or an object with keys named \"key\" and \"value\"";
-                value = Err(Failure::bad_data(doubt).and("say --format jsonl or --format json"));
-            }
-            self.accept(Record::new(line, key, value, Ok(Expiry::default())))?;
+impl Fields {
+    fn give(self, line: u64, sink: Sink) -> Result {
+        let refusal = |cause: &str| Failure::bad_data(format!("line {line}: {cause}"));
+        if self.event.as_deref() == Some("ready") && self.key.is_none() && self.value.is_none() {
+            return Ok(());
         }
-        Ok(())
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut records: A) -> Result<(), A::Error> {
-        while let Some(record) = records.next_element()? {
-            self.accept(convert(record, self.position.line()))?;
+        if let Some(kind) = self.event.iter().chain(&self.op).find(|kind| !kind.eq_ignore_ascii_case("put")) {
+            return Err(refusal(&format!("this is a {kind:?}, and an import only stores values")));
         }
-        Ok(())
-    }
-}
-
-fn convert(fields: Fields, line: u64) -> Result<Record> {
-    let value = api::decode_value(fields.value, fields.encoding).map(on_one_line).map_err(Failure::from);
-    let [ttl, expires_at] = [&fields.ttl, &fields.expires_at].map(|json| Some(json.as_ref()?.get().trim_matches('"')));
-    Record::new(line, fields.key, value, Expiry::parse(ttl, expires_at))
-}
-
-/// Returns the next byte, and leaves it unread.
-fn skip_whitespace(text: &mut Text) -> Result<Option<u8>> {
-    loop {
-        match text.fill_buf()?.first().copied() {
-            Some(byte) if byte.is_ascii_whitespace() => text.consume(1),
-            next => return Ok(next),
+        if let Some(name) = self.stray_field() {
+            return Err(refusal(&format!("unknown field `{name}`; a record has {}", WRITTEN_FIELDS.join(", "))));
         }
+        let key = self.key.ok_or_else(|| refusal("missing field `key`"))?;
+        let value = api::decode_value(self.value, self.encoding).map(on_one_line).map_err(Failure::from);
+        let [ttl, expires_at] = [&self.ttl, &self.expires_at].map(|json| Some(json.as_ref()?.get().trim_matches('"')));
+        sink(Record::new(line, key, value, Expiry::parse(ttl, expires_at))?)
     }
-}
 
-fn fault(error: serde_json::Error, line: u64) -> Failure {
-    if error.is_io() {
-        return std::io::Error::from(error).into();
+    /// A field of our own outputs in a record that is not one of them. It is then the user's, and must not be dropped.
+    fn stray_field(&self) -> Option<&'static str> {
+        let is_entry = self.op.is_some() && self.node_id.is_some();
+        let strays = [
+            ("timestamp", self.timestamp.is_some() && self.node_id.is_none()),
+            ("counter", self.counter.is_some() && self.node_id.is_none()),
+            ("id", self.id.is_some() && self.event.is_none()),
+            ("seq", self.seq.is_some() && !is_entry),
+            ("lineage", self.lineage.is_some() && !is_entry),
+            ("incarnation", self.incarnation.is_some() && !is_entry),
+            // Only events that are not puts have these two.
+            ("expired", self.expired.is_some()),
+            ("reason", self.reason.is_some()),
+        ];
+        strays.into_iter().find_map(|(name, is_stray)| is_stray.then_some(name))
     }
-    // The parser counts lines from where it began, and not from the top of the file.
-    let message = error.to_string();
-    let cause = message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause);
-    let kind = if error.is_data() { "" } else { "this is not JSON: " };
-    Failure::bad_data(format!("line {line}: {kind}{cause}"))
 }

@@ -1,10 +1,12 @@
 //! `import`: the whole file is checked before anything is stored, so a fault in it leaves the cluster untouched.
 
-mod encoding;
+mod dumps;
 mod expiry;
 mod json;
+mod recognise;
 mod rows;
 mod store;
+mod stream;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -12,7 +14,7 @@ mod text;
 
 use std::{fs::File, path::PathBuf, time::SystemTime};
 
-use encoding_rs::Encoding;
+use encoding_rs::{Encoding, UTF_8};
 use serde::Serialize;
 use understudy_client::{Client, Value};
 use understudy_cluster::api;
@@ -36,12 +38,15 @@ pub struct Args {
     /// What the file holds [default: by the file's name and content]
     #[arg(long, env = "KVCTL_IMPORT_FORMAT")]
     format: Option<Format>,
-    /// Such as windows-1252 or shift_jis; a byte-order mark goes before it [default: by the file's content]
-    #[arg(long, env = "KVCTL_IMPORT_ENCODING", value_parser = encoding::named)]
+    /// Such as windows-1252, shift_jis or 936; a byte-order mark goes before it [default: UTF-8]
+    #[arg(long, env = "KVCTL_IMPORT_ENCODING", value_parser = text::encoding_named)]
     encoding: Option<&'static Encoding>,
     /// Check the file and show its first records, without contacting the cluster
     #[arg(long, env = "KVCTL_IMPORT_DRY_RUN")]
     dry_run: bool,
+    /// Read each value of a table, or of a dump of etcd or Consul, as JSON and not as a string
+    #[arg(long, env = "KVCTL_IMPORT_JSON_VALUES")]
+    json_values: bool,
     #[command(flatten)]
     table: table::Options,
 }
@@ -51,10 +56,18 @@ pub struct Args {
 enum Format {
     /// Records with "key" and "value", one a line, as export writes them
     Jsonl,
-    /// One object of keys and values, or an array of records
+    /// One object of keys and values, an array of records, or one of the dumps below
     Json,
+    /// One object of keys and values, whatever else it looks like
+    Object,
     /// A table with a header, separated by commas, semicolons, tabs or bars
     Csv,
+    /// What `etcdctl get -w json` prints
+    Etcd,
+    /// What `consul kv export` prints
+    Consul,
+    /// What GET /admin/entries answers
+    Entries,
 }
 
 /// One key to store, known to be within the cluster's limits.
@@ -72,8 +85,6 @@ struct Source<'a> {
     file: &'a File,
     encoding: &'static Encoding,
     format: Format,
-    /// Says which encoding was assumed, if any was.
-    note: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -107,14 +118,15 @@ pub fn run(client: &Client, output: Output, args: Args) -> Result {
 
 impl Args {
     fn recognise<'a>(&self, file: &'a File) -> Result<Source<'a>> {
-        let (encoding, note) = encoding::detect(file, self.encoding)?;
-        Ok(Source { file, encoding, format: self.format(file, encoding)?, note })
+        recognise::refuse_binary(file, self.encoding.is_some())?;
+        let encoding = self.encoding.unwrap_or(UTF_8);
+        Ok(Source { file, encoding, format: self.format(file, encoding)? })
     }
 
     fn check(&self, source: &Source, output: Output, now: SystemTime) -> Result<Summary> {
         let progress = output.count_progress("Checking", None);
         let (mut expired, mut preview) = (0, Vec::new());
-        let passed_over = self.read(source, &mut |record| {
+        let mut notes = self.read(source, &mut |record| {
             progress.inc(1);
             if record.expiry.has_passed(now) {
                 expired += 1;
@@ -125,7 +137,6 @@ impl Args {
             }
             Ok(())
         })?;
-        let mut notes: Vec<_> = source.note.iter().cloned().chain(passed_over).collect();
         if progress.position() == 0 {
             notes.push("The file holds no records".into());
         }
@@ -135,6 +146,7 @@ impl Args {
     fn format(&self, file: &File, encoding: &'static Encoding) -> Result<Format> {
         let extension = self.file.extension().unwrap_or_default().to_string_lossy().to_lowercase();
         let otherwise = match (self.format, extension.as_str()) {
+            (Some(Format::Json), _) => Format::Json,
             (Some(format), _) => return Ok(format),
             (None, _) if json::is_an_export(Text::open(file, encoding)?) => return Ok(Format::Jsonl),
             (None, "csv" | "tsv") => return Ok(Format::Csv),
@@ -142,7 +154,7 @@ impl Args {
             (None, "json") => Format::Json,
             (None, _) => Format::Csv,
         };
-        json::recognise(Text::open(file, encoding)?, otherwise)
+        recognise::format(Text::open(file, encoding)?, otherwise, self.format.is_some())
     }
 
     /// Gives every record to `sink`, and returns notes on what was passed over.
@@ -150,8 +162,12 @@ impl Args {
         let text = Text::open(source.file, source.encoding)?;
         match source.format {
             Format::Jsonl => json::read_lines(text, sink).map(|()| Vec::new()),
-            Format::Json => json::read_document(text, self.format.is_none(), sink).map(|()| Vec::new()),
-            Format::Csv => table::read(text, &self.table, sink),
+            Format::Json => json::read_document(text, sink).map(|()| Vec::new()),
+            Format::Object => json::read_object(text, sink).map(|()| Vec::new()),
+            Format::Entries => json::read_pages(text, sink),
+            Format::Etcd => dumps::read_etcd(text, self.json_values, sink),
+            Format::Consul => dumps::read_consul(text, self.json_values, sink),
+            Format::Csv => table::read(text, &self.table, self.json_values, sink),
         }
     }
 }

@@ -25,9 +25,6 @@ pub struct Options {
     /// The column that holds the values
     #[arg(long, env = "KVCTL_IMPORT_VALUE_COLUMN", value_name = "NAME", default_value = "value")]
     value_column: String,
-    /// Read each value as JSON, and not as a string
-    #[arg(long, env = "KVCTL_IMPORT_JSON_VALUES")]
-    json_values: bool,
 }
 
 struct Header {
@@ -42,7 +39,7 @@ struct Header {
 }
 
 /// Returns notes on what was passed over, or looks odd.
-pub fn read(mut text: Text, options: &Options, sink: Sink) -> Result<Vec<String>> {
+pub fn read(mut text: Text, options: &Options, json_values: bool, sink: Sink) -> Result<Vec<String>> {
     let (header, mut notes) = find_header(&mut text, options)?;
     let mut closing_note = None;
     loop {
@@ -58,7 +55,7 @@ pub fn read(mut text: Text, options: &Options, sink: Sink) -> Result<Vec<String>
             closing_note =
                 is_total.then(|| format!("Line {line} may be a row of totals; it is read as the key {key:?}"));
             let expiry = Expiry::parse(optional(&cells, header.ttl), optional(&cells, header.expires_at));
-            sink(Record::new(line, key.clone(), header.value(&cells, options), expiry)?)?;
+            sink(Record::new(line, key.clone(), header.value(&cells, json_values), expiry)?)?;
         }
     }
     notes.extend(header.unused_columns().into_iter().chain(closing_note));
@@ -117,7 +114,7 @@ impl Header {
         Err(Failure::bad_data(fault))
     }
 
-    fn value(&self, cells: &[String], options: &Options) -> Result<Value> {
+    fn value(&self, cells: &[String], json_values: bool) -> Result<Value> {
         let cell = &cells[self.value];
         let encoding = match optional(cells, self.encoding) {
             None => None,
@@ -126,11 +123,8 @@ impl Header {
                 return Err(Failure::bad_data(format!("the encoding is {name:?}, and must be base64 or empty")));
             }
         };
-        let json = if options.json_values && encoding.is_none() {
-            RawValue::from_string(cell.clone())
-        } else {
-            to_raw_value(cell)
-        };
+        let json =
+            if json_values && encoding.is_none() { RawValue::from_string(cell.clone()) } else { to_raw_value(cell) };
         let json = json.map_err(|error| Failure::bad_data(format!("the value is not JSON ({error} of the cell)")))?;
         Ok(on_one_line(api::decode_value(Some(json), encoding)?))
     }

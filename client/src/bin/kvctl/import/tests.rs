@@ -37,13 +37,11 @@ fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
 #[test]
 fn a_table_gives_the_same_records_however_it_was_saved() {
     let delimited = |delimiter| TABLE.replace(',', delimiter).replace(&format!("1{delimiter}5"), "1,5");
-    let variants: [(&str, Vec<u8>); 18] = [
+    let variants: [(&str, Vec<u8>); 16] = [
         ("plain", TABLE.into()),
         ("byte-order mark", format!("\u{feff}{TABLE}").into()),
         ("UTF-16LE", utf16(&format!("\u{feff}{TABLE}"), u16::to_le_bytes)),
         ("UTF-16BE", utf16(&format!("\u{feff}{TABLE}"), u16::to_be_bytes)),
-        ("UTF-16 without a mark", utf16(TABLE, u16::to_le_bytes)),
-        ("Windows-1252", WINDOWS_1252.encode(TABLE).0.into()),
         ("CRLF", TABLE.replace('\n', "\r\n").into()),
         ("CR", TABLE.replace('\n', "\r").into()),
         ("no last line end", TABLE.trim_end().into()),
@@ -70,74 +68,65 @@ fn table_in(encoding: &'static Encoding, value: &str) -> Vec<u8> {
 }
 
 #[test]
-fn a_code_page_that_the_file_bears_out_needs_no_name() {
-    let western = ["café", "Müller", "Straße", "España", "São João", "Þórður", "£5", "5 €", "20 °C", "it’s “so” – yes"];
-    let others = [
+fn a_code_page_is_never_guessed_and_is_read_once_it_is_named() {
+    for (encoding, value) in [
+        (WINDOWS_1252, "café – 5 €"),
         (WINDOWS_1250, "Zażółć gęślą jaźń w Łodzi"),
         (WINDOWS_1251, "Москва и Санкт-Петербург"),
         (SHIFT_JIS, "東京都の天気は晴れです"),
         (GBK, "北京是中华人民共和国的首都"),
-    ];
-    for (encoding, value) in western.map(|value| (WINDOWS_1252, value)).into_iter().chain(others) {
-        assert_eq!(read("in.csv", table_in(encoding, value)), Ok(vec![r#"a="1""#.into(), format!("b={value:?}")]));
-    }
-    assert_eq!(read("in.json", WINDOWS_1252.encode(r#"{"a": "café"}"#).0).unwrap(), [r#"a="café""#]);
-}
-
-#[test]
-fn a_code_page_in_doubt_is_refused_until_it_is_named() {
-    for (encoding, value) in [
-        (WINDOWS_1251, "Омск"),
-        (WINDOWS_1250, "Łódź"),
-        (GBK, "张伟"),
-        (GBK, "张 伟"),
         (EUC_KR, "링굡걺 굶염"),
-        (MACINTOSH, "café"),
         (MACINTOSH, "Müller"),
-        (MACINTOSH, "Straße"),
     ] {
         let (content, name) = (table_in(encoding, value), encoding.name());
         let message = read("in.csv", &content).unwrap_err();
-        assert!(message.starts_with("line 3: this is not UTF-8, and its code page cannot be told"), "{message}");
+        assert!(message.starts_with("line 3: this is not valid UTF-8") && message.contains("--encoding"), "{message}");
         assert_eq!(read(&format!("in.csv --encoding {name}"), &content).unwrap()[1], format!("b={value:?}"));
     }
+    let unmarked = utf16(TABLE, u16::to_le_bytes);
+    assert!(read("in.csv", &unmarked).is_err_and(|message| message.contains("--encoding")));
+    assert_eq!(read("in.csv --encoding utf-16le", unmarked).unwrap(), RECORDS);
 }
 
 #[test]
-fn an_encoding_goes_by_the_names_that_windows_and_python_give_it() {
-    for (expected, names) in [
-        ("GBK", "cp936 936 ms936 Windows-936 gb2312 euc_cn"),
-        ("Big5", "cp950 big5 big5hkscs"),
-        ("EUC-KR", "cp949 euc_kr uhc ks_c_5601-1987"),
-        ("Shift_JIS", "cp932 shift_jis Shift-JIS sjis"),
-        ("EUC-JP", "euc_jp 51932"),
-        ("UTF-8", "utf_8 utf-8-sig cp65001"),
-        ("UTF-16LE", "utf_16 utf_16_le utf-16-le 1200"),
-        ("UTF-16BE", "utf_16_be"),
-        ("windows-1252", "cp1252 1252 latin_1 latin-1 iso8859_1"),
-        ("windows-874", "cp874 tis_620"),
-        ("ISO-8859-2", "iso8859_2 28592"),
-        ("KOI8-R", "koi8_r"),
-        ("IBM866", "cp866"),
-        ("macintosh", "mac_roman 10000"),
-    ] {
-        names.split(' ').for_each(|name| assert_eq!(encoding::named(name).map(Encoding::name), Ok(expected), "{name}"));
+fn a_byte_order_mark_goes_before_the_flag() {
+    let marked = format!("\u{feff}{TABLE}");
+    for content in [utf16(&marked, u16::to_be_bytes), marked.into_bytes()] {
+        assert_eq!(read("in.csv --encoding windows-1251", content).unwrap(), RECORDS);
     }
-    assert!(encoding::named("cp850").is_err_and(|message| message.contains("iconv")));
 }
 
 #[test]
-fn utf8_with_a_bad_byte_or_with_rows_in_a_code_page_is_refused() {
-    let mixed = "line 3: this is not UTF-8, though other text in the file seems to be";
-    let many_rows = b"b,caf\xe9\n".repeat(150_000);
-    for (parts, expected) in [
-        (["key,value\na,naïve café\n".as_bytes(), b"b,x\xff\n"], mixed),
-        (["key,value\na,東京\n".as_bytes(), b"b,\xe6\x9d"], mixed),
-        ([&[b"key,value\na,1\n", &many_rows[..]].concat(), "c,café\n".as_bytes()], mixed),
-        (["\u{feff}key,value\na,1\n".as_bytes(), b"b,caf\xe9\n"], "line 3: the file is read as UTF-8"),
+fn an_encoding_goes_by_its_name_or_its_number() {
+    for (expected, names) in [
+        ("GBK", "gbk cp936 CP936 936 gb2312"),
+        ("Shift_JIS", "cp932 shift_jis Shift-JIS sjis"),
+        ("UTF-16LE", "utf-16 utf-16le 1200"),
+        ("windows-1252", "cp1252 1252 latin1"),
+        ("macintosh", "macintosh 10000"),
     ] {
-        let message = read("in.csv", parts.concat()).unwrap_err();
-        assert!(message.starts_with(expected), "{message}");
+        for name in names.split(' ') {
+            assert_eq!(text::encoding_named(name).map(Encoding::name), Ok(expected), "{name}");
+        }
+    }
+    assert!(text::encoding_named("cp850").is_err_and(|message| message.contains("iconv")));
+}
+
+#[test]
+fn bytes_that_do_not_fit_name_their_line_and_the_flag() {
+    let many_rows = b"b,cafe\n".repeat(150_000);
+    for (file, parts, line) in [
+        ("in.csv", ["key,value\na,naïve café\n".as_bytes(), b"b,x\xff\n"], 3),
+        ("in.csv", ["key,value\na,東京\n".as_bytes(), b"b,\xe6\x9d"], 3),
+        ("in.csv", [&[b"key,value\n", &many_rows[..]].concat(), b"c,caf\xe9\n"], 150_002),
+        ("in.csv", ["\u{feff}key,value\na,1\n".as_bytes(), b"b,caf\xe9\n"], 3),
+        ("in.csv --encoding shift_jis", [b"key,value\n", b"b,\x81\n"], 2),
+        ("in.json", [b"{\"a\": 1,\n", b"\"b\": \"caf\xe9\"}"], 2),
+        ("-", [b"{\"key\": \"a\",\n", b"\"value\": \"caf\xe9\"}"], 2),
+    ] {
+        let message = read(file, parts.concat()).unwrap_err();
+        let start = format!("line {line}: this is not valid");
+        assert!(message.starts_with(&start) && message.contains("--encoding"), "{message}");
     }
 }
 
@@ -192,6 +181,88 @@ fn json_may_give_times_as_text_and_space_is_dropped_only_outside_strings() {
     assert_eq!(read("in.json --format json", content).unwrap(), [r#"key=["a \" b","\\"," c"]"#, "value=1"]);
 }
 
+const ETCD: &str = r#"{"header":{"cluster_id":14841639068965178418,"revision":4,"raft_term":2},"kvs":[
+{"key":"YS/DqQ==","create_revision":2,"mod_revision":2,"version":1,"value":"MDA3"},
+{"key":"Yg==","create_revision":3,"mod_revision":3,"version":1,"value":"/w=="},
+{"key":"Yy8=","create_revision":4,"mod_revision":4,"version":1}],"count":3}"#;
+const CONSUL: &str = r#"[{"key": "a/é", "flags": 0, "value": "MDA3"}, {"key": "b", "flags": 0, "value": "/w=="},
+{"key": "c/", "flags": 0, "value": ""}]"#;
+
+#[test]
+fn a_dump_of_etcd_or_consul_is_read_as_its_keys() {
+    let sorted = serde_json::to_string_pretty(&serde_json::from_str::<serde_json::Value>(ETCD).unwrap()).unwrap();
+    let gateway = ETCD.replace(r#""version":1"#, r#""version":"1""#).replace(r#""count":3"#, r#""count":"3""#);
+    let paged =
+        ETCD.replace("},\n{\"key\":\"Yg", "}],\"more\":true}\n{\"header\":{\"revision\":4},\"kvs\":[{\"key\":\"Yg");
+    let api = CONSUL.replace("\"key", "\"LockIndex\": 0, \"Key").replace("flags", "Flags").replace("value", "Value");
+    for content in [ETCD, &sorted, &gateway, &paged, CONSUL, &api.replace("\"\"", "null")] {
+        for file in ["-", "in.json", "in.jsonl", "in.txt --format json"] {
+            assert_eq!(read(file, content).unwrap(), [r#"a/é="007""#, "b=raw \u{fffd}", r#"c/="""#], "{content}");
+        }
+    }
+    let short = r#"{"header":{"revision":2},"kvs":[{"key":"YQ==","value":"WzFd"}],"count":1}"#;
+    assert_eq!(read("- --json-values", short).unwrap(), ["a=[1]"]);
+    assert_eq!(read("- --format object", short).unwrap()[2], "count=1");
+    assert_eq!(read("-", r#"{"header":{"revision":2}}"#).unwrap(), [""; 0]);
+}
+
+#[test]
+fn a_dump_may_be_larger_than_any_record() {
+    let pair = format!(r#"{{"key":"YQ==","value":"{}"}}"#, "YWFh".repeat(1 << 18));
+    let dump = format!(r#"{{"header":{{"revision":2}},"kvs":[{}]}}"#, vec![pair; 33].join(","));
+    assert_eq!(read("-", dump).unwrap().len(), 33);
+}
+
+#[test]
+fn what_cannot_be_imported_is_refused_by_name() {
+    let scoped = CONSUL.replacen("\"flags\"", "\"namespace\": \"x\", \"flags\"", 1);
+    for (content, expected) in [
+        (r#"{"header":{"revision":2},"kvs":[{"key":"YQ=="}],"count":1}"#, "--keys-only"),
+        (r#"{"header":{"revision":2},"kvs":[{"key":"/w==","value":"YQ=="}]}"#, "is not UTF-8"),
+        (r#"{"header":{"revision":2},"kvs":[{"key":"YQ==","valeu":"YQ=="}]}"#, "unknown field `valeu`"),
+        (r#"{"header":{"revision":2},"members":[]}"#, "unknown field `members`"),
+        (r#"[{"key":"YQ==","mod_revision":2,"value":"YQ=="}]"#, "a part of a dump of etcd"),
+        (r#"{"action":"get","node":{"key":"/a","value":"b"}}"#, "etcd's v2 API"),
+        (r#"{"Header":{"revision":2},"Events":[]}"#, "etcdctl watch"),
+        (r#"[{"key":"a","flags":0,"value":"not base64"}]"#, "\"a\": the value is not base64"),
+        (r#"[{"key":"a","flags":0}]"#, "missing field"),
+        (&scoped, "several namespaces"),
+        (r#"{"lease_id":"","renewable":false,"data":{"a":"b"}}"#, "Vault"),
+        (r#"{"apiVersion":"v1","data":{"a":"b"},"kind":"ConfigMap","metadata":{}}"#, "Kubernetes"),
+        (r#"{"Items":[],"Count":0,"ScannedCount":0}"#, "DynamoDB"),
+        (r#"{"db":0,"key":"a","ttl":-1,"type":"string","value":"b"}"#, "Redis"),
+        ("REDIS0011", "Redis RDB"),
+        (r#"{"keys":["a"],"next":null}"#, "without their values"),
+        (r#"{"key":"a","timestamp":1,"counter":0,"nodeId":"n"}"#, "the \"value\" field is missing"),
+        (r#"{"event":"delete","key":"a","expired":false,"id":"1"}"#, "this is a \"delete\""),
+        (r#"{"op":"DELETE","key":"a","timestamp":1,"nodeId":"n"}"#, "this is a \"DELETE\""),
+    ] {
+        let result = read("-", content);
+        assert!(result.as_ref().is_err_and(|message| message.contains(expected)), "{content} gave {result:?}");
+    }
+}
+
+#[test]
+fn no_field_of_a_record_is_dropped_or_stored_as_a_key() {
+    for (fields, name) in [
+        (r#""key":"a","vaule":1"#, "`vaule`"),
+        (r#""kye":"a","value":1,"ttl":5"#, "`kye`"),
+        (r#""Key":"a","Value":1"#, "`Key`"),
+        (r#""key":"a","value":1,"expires_at":4102444800000"#, "`expires_at`"),
+        (r#""key":"a","value":1,"timestamp":7"#, "`timestamp`"),
+        (r#""key":"a","value":1,"id":7"#, "`id`"),
+        (r#""key":"a","value":1,"reason":"mine""#, "`reason`"),
+        (r#""key":"a","value":1,"version":"1.2""#, "version"),
+    ] {
+        for content in [format!("{{{fields}}}"), format!("{{{fields}}}\n{{{fields}}}"), format!("[{{{fields}}}]")] {
+            let result = read("-", &content);
+            assert!(result.as_ref().is_err_and(|message| message.contains(name)), "{content} gave {result:?}");
+        }
+    }
+    let settings = r#"{"header": {"title": "x"}, "count": 1, "key": "k"}"#;
+    assert_eq!(read("-", settings).unwrap(), [r#"header={"title":"x"}"#, "count=1", r#"key="k""#]);
+}
+
 #[test]
 fn a_fault_or_an_ambiguity_is_named_with_its_line() {
     for (file, content, expected) in [
@@ -225,9 +296,10 @@ fn a_fault_or_an_ambiguity_is_named_with_its_line() {
 fn a_mutated_file_gives_valid_records_or_a_refusal() {
     let lines = r#"{"key":"a","value":[1.5,{"b":"\u00e9"}],"ttl":60}
 {"key":"b","value":"aGk=","encoding":"base64","expiresAt":"2030-01-31T12:00:00Z"}"#;
-    let samples: [Vec<u8>; 7] = [
+    let samples: [Vec<u8>; 8] = [
         TABLE.into(),
-        WINDOWS_1252.encode(TABLE).0.into(),
+        ETCD.into(),
+        CONSUL.into(),
         utf16(&format!("\u{feff}{TABLE}"), u16::to_le_bytes),
         "sep=;\nkey;value;expiresAt;encoding\na;1;1896091200000;\nb;aGk=;2030-01-31T12:00:00Z;base64\n".into(),
         lines.into(),

@@ -13,6 +13,14 @@ use understudy_client::api::MAX_BODY_BYTES;
 
 const BUFFER_BYTES: usize = 64 << 10;
 
+/// The value of `--encoding`: a label of the WHATWG Encoding Standard, or a Windows code page as `936` or `cp936`.
+pub fn encoding_named(name: &str) -> Result<&'static Encoding, &'static str> {
+    let by_number = || codepage::to_encoding_no_replacement(name.to_lowercase().trim_start_matches("cp").parse().ok()?);
+    Encoding::for_label_no_replacement(name.as_bytes())
+        .or_else(by_number)
+        .ok_or("use a name such as windows-1252, gbk or shift_jis, or a number such as 936; iconv converts the others")
+}
+
 /// How far the text has been read. Shared, because a parser owns its reader while it works.
 #[derive(Default)]
 pub struct Position {
@@ -50,29 +58,18 @@ enum State {
 }
 
 impl<'a> Text<'a> {
-    /// Reads `file` from its start, without its byte-order mark.
+    /// Reads `file` from its start. A byte-order mark overrides `encoding`, and is left out.
     pub fn open(mut file: &'a File, encoding: &'static Encoding) -> io::Result<Self> {
         file.rewind()?;
         Ok(Self {
             source: BufReader::with_capacity(BUFFER_BYTES, file),
-            decoder: encoding.new_decoder_with_bom_removal(),
+            decoder: encoding.new_decoder(),
             decoded: Vec::new(),
             consumed: 0,
             after_carriage_return: false,
             state: State::More,
             position: Rc::default(),
         })
-    }
-
-    pub fn first_malformed_line(mut self) -> io::Result<Option<u64>> {
-        loop {
-            match self.state {
-                State::More => self.decode_more()?,
-                State::Malformed => return Ok(Some(self.position.line())),
-                State::End => return Ok(None),
-            }
-            self.consume(self.decoded.len());
-        }
     }
 
     fn decode_more(&mut self) -> io::Result<()> {
@@ -115,9 +112,8 @@ impl BufRead for Text<'_> {
                 State::End => break,
                 State::Malformed => {
                     let encoding = self.decoder.encoding().name();
-                    return Err(
-                        self.fault(&format!("the file is read as {encoding}, and this line is not valid in that"))
-                    );
+                    let advice = "mend it, or name the encoding of a file that has no byte-order mark with --encoding";
+                    return Err(self.fault(&format!("this is not valid {encoding}; {advice}, such as windows-1252")));
                 }
             }
         }
