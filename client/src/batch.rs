@@ -4,10 +4,13 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use hyper::Method;
-use understudy_cluster::api::{self, BatchBody, BatchOperation, BatchReply, BatchResult, Condition, Level, Op, code};
+use understudy_cluster::{
+    api::{self, ApiError, BatchBody, BatchOperation, BatchReply, BatchResult, Condition, Level, Op, code},
+    capability::EXPIRY_CHANGE,
+};
 
 use crate::{
-    Client, Consistency, Count, Error, Item, Stamp, Value, Version, Written, keys::whole_seconds, request::Call,
+    Client, Consistency, Count, Error, Expiry, Item, Stamp, Value, Version, Written, keys::whole_seconds, request::Call,
 };
 
 /// One step of a batch.
@@ -19,13 +22,23 @@ pub struct Operation {
     value: Option<Value>,
     ttl: Option<u64>,
     expires_at: Option<u64>,
+    keeps_ttl: bool,
     amount: Option<i64>,
     condition: Option<Condition>,
 }
 
 impl Operation {
     pub fn get(key: impl Into<String>) -> Self {
-        Self { op: Op::Get, key: key.into(), value: None, ttl: None, expires_at: None, amount: None, condition: None }
+        Self {
+            op: Op::Get,
+            key: key.into(),
+            value: None,
+            ttl: None,
+            expires_at: None,
+            keeps_ttl: false,
+            amount: None,
+            condition: None,
+        }
     }
 
     pub fn put(key: impl Into<String>, value: Value) -> Self {
@@ -39,6 +52,21 @@ impl Operation {
     /// As [`Client::increment`].
     pub fn increment(key: impl Into<String>, amount: i64) -> Self {
         Self { op: Op::Increment, amount: Some(amount), ..Self::get(key) }
+    }
+
+    /// As [`Client::expire`].
+    pub fn expire(key: impl Into<String>, ttl: Duration) -> Self {
+        Self::persist(key).ttl(ttl)
+    }
+
+    /// As [`Client::expire_at`].
+    pub fn expire_at(key: impl Into<String>, unix_millis: u64) -> Self {
+        Self::persist(key).expires_at(unix_millis)
+    }
+
+    /// As [`Client::persist`].
+    pub fn persist(key: impl Into<String>) -> Self {
+        Self { op: Op::Patch, ..Self::get(key) }
     }
 
     /// Only if the key has this version.
@@ -58,16 +86,28 @@ impl Operation {
 
     /// Lets the value of a put expire after this long, rounded up to whole seconds.
     pub fn ttl(self, ttl: Duration) -> Self {
-        Self { ttl: Some(whole_seconds(ttl)), expires_at: None, ..self }
+        Self { ttl: Some(whole_seconds(ttl)), expires_at: None, keeps_ttl: false, ..self }
     }
 
     /// Lets the value of a put expire at this many milliseconds since the Unix epoch.
     pub fn expires_at(self, unix_millis: u64) -> Self {
-        Self { ttl: None, expires_at: Some(unix_millis), ..self }
+        Self { ttl: None, expires_at: Some(unix_millis), keeps_ttl: false, ..self }
+    }
+
+    /// As [`crate::Put::keep_ttl`].
+    pub fn keep_ttl(self) -> Self {
+        Self { ttl: None, expires_at: None, keeps_ttl: true, ..self }
     }
 
     fn encode(self) -> Result<BatchOperation, Error> {
-        let Self { op, key, value, ttl, expires_at, amount, condition } = self;
+        let Self { op, key, value, ttl, expires_at, keeps_ttl, amount, condition } = self;
+        let (ttl, expires_at) = match op {
+            // An expiry has never had an effect on these, and a member now refuses one.
+            Op::Get | Op::Delete => (None, None),
+            // Null removes the expiry.
+            Op::Patch if expires_at.is_none() => (Some(ttl), None),
+            _ => (ttl.map(Some), expires_at.map(Some)),
+        };
         let (value, encoding) = value.as_ref().map(api::encode_value).transpose()?.unzip();
         let (if_match, if_none_match) = condition.map(Condition::to_fields).unwrap_or_default();
         let increment = amount.and_then(|amount| serde_json::value::to_raw_value(&amount).ok());
@@ -76,9 +116,9 @@ impl Operation {
             key,
             value,
             encoding: encoding.flatten(),
-            ttl: ttl.map(Some),
-            expires_at: expires_at.map(Some),
-            keep_ttl: None,
+            ttl,
+            expires_at,
+            keep_ttl: keeps_ttl.then_some(true),
             increment,
             if_match,
             if_none_match,
@@ -93,10 +133,12 @@ pub enum Outcome {
     /// A put or a delete was applied.
     Written(Stamp),
     Found(Item),
+    /// A get or a change of expiry found no value.
     NotFound,
     /// A put or a delete with a condition was applied.
     Applied(Written),
     Incremented(Count),
+    ExpirySet(Expiry),
 }
 
 impl Client {
@@ -130,11 +172,23 @@ impl Batch {
         self
     }
 
+    /// An older member would ignore `keepTtl`, and store a value that never expires.
+    async fn check_members_keep_ttl(&self) -> Result<(), Error> {
+        let is_known = self.client.dispatcher.has_seen_feature(EXPIRY_CHANGE);
+        if is_known || self.client.layout().await?.layout.features.contains(EXPIRY_CHANGE) {
+            return Ok(());
+        }
+        Err(ApiError::new(code::NOT_ENABLED, "keeping an expiry needs version 0.3.0 or later on every member").into())
+    }
+
     async fn send(self) -> Result<Vec<Result<Outcome, Error>>, Error> {
         let ops: Vec<_> =
             self.operations.iter().map(|operation| (operation.op, operation.condition.is_some())).collect();
         if ops.is_empty() {
             return Ok(Vec::new());
+        }
+        if self.operations.iter().any(|operation| operation.keeps_ttl) {
+            self.check_members_keep_ttl().await?;
         }
         let operations = self.operations.into_iter().map(Operation::encode).collect::<Result<_, _>>()?;
         // A member of version 0.1.0 would ignore a condition, and refuses this level.
@@ -162,7 +216,7 @@ fn outcome(op: Op, has_condition: bool, result: Option<BatchResult>) -> Result<O
     const MISSING: &str = "the answer has no result for this operation";
     let (reply, error) = result.map_or((None, None), |result| (result.result, result.error));
     match (op, reply, error) {
-        (Op::Get, _, Some(error)) if error.code == code::NOT_FOUND => Ok(Outcome::NotFound),
+        (Op::Get | Op::Patch, _, Some(error)) if error.code == code::NOT_FOUND => Ok(Outcome::NotFound),
         (Op::Get, _, Some(error)) => Err(error.into()),
         (Op::Get, Some(reply), None) => {
             let (Written { stamp, version }, expires_at) = (Written::of(&reply), reply.expires_at);
@@ -176,6 +230,7 @@ fn outcome(op: Op, has_condition: bool, result: Option<BatchResult>) -> Result<O
         (Op::Get, None, None) => Err(Error::Protocol(MISSING.into())),
         (_, _, Some(error)) => Err(Error::of_write(error)),
         (Op::Increment, Some(reply), None) => Count::of(&reply).map(Outcome::Incremented),
+        (Op::Patch, Some(reply), None) => Ok(Outcome::ExpirySet(Expiry::of(&reply))),
         (_, Some(reply), None) if has_condition => Ok(Outcome::Applied(Written::of(&reply))),
         (_, Some(reply), None) => Ok(Outcome::Written(Written::of(&reply).stamp)),
         (_, None, None) => Err(Error::unknown(MISSING)),

@@ -51,6 +51,10 @@ impl Dispatcher {
         Self { routes: routes.into(), authorization, timeout, refreshed: Arc::default() }
     }
 
+    pub fn has_seen_feature(&self, name: &str) -> bool {
+        self.routes.read().has_feature(name)
+    }
+
     pub async fn json<T: DeserializeOwned>(self: &Arc<Self>, call: Call) -> Result<T, Error> {
         let response = self.send(&call).await?;
         serde_json::from_slice(response.body()).map_err(|error| {

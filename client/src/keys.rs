@@ -88,7 +88,7 @@ impl Client {
 
     /// Stores `value` as JSON.
     pub fn put<T: Serialize + ?Sized>(&self, key: impl Into<String>, value: &T) -> Put {
-        Put { target: self.target(key), value: to_json(value), ttl: None }
+        Put { target: self.target(key), value: to_json(value), ttl: None, keeps_ttl: false }
     }
 
     /// Stores bytes as they are.
@@ -98,7 +98,7 @@ impl Client {
 
     /// Stores a value of either kind, such as one that was read.
     pub fn put_value(&self, key: impl Into<String>, value: Value) -> Put {
-        Put { target: self.target(key), value: Ok(value), ttl: None }
+        Put { target: self.target(key), value: Ok(value), ttl: None, keeps_ttl: false }
     }
 
     /// Deletes a key, whether or not it has a value.
@@ -185,6 +185,7 @@ pub struct Put<T = Stamp> {
     target: Target<T>,
     value: Result<Value, Error>,
     ttl: Option<u64>,
+    keeps_ttl: bool,
 }
 
 impl<T> Put<T> {
@@ -202,7 +203,14 @@ impl<T> Put<T> {
 
     /// Lets the value expire after this long, rounded up to whole seconds.
     pub fn ttl(self, ttl: Duration) -> Self {
-        Self { ttl: Some(whole_seconds(ttl)), ..self }
+        Self { ttl: Some(whole_seconds(ttl)), keeps_ttl: false, ..self }
+    }
+
+    /// Keeps the expiry that the key has, which a put otherwise removes. This makes it linearizable.
+    ///
+    /// An absent key is created with no expiry, unless [`Put::if_present`] is given too.
+    pub fn keep_ttl(self) -> Self {
+        Self { ttl: None, keeps_ttl: true, ..self }
     }
 
     /// Only if the key has this version.
@@ -226,7 +234,7 @@ impl<T> Put<T> {
     }
 
     fn with(self, condition: Option<Condition>) -> Put<Written> {
-        Put { target: self.target.versioned(condition), value: self.value, ttl: self.ttl }
+        Put { target: self.target.versioned(condition), value: self.value, ttl: self.ttl, keeps_ttl: self.keeps_ttl }
     }
 }
 
@@ -239,6 +247,8 @@ impl<T: 'static> IntoFuture for Put<T> {
             let value = self.value?;
             api::check_value(&value)?;
             let call = Call::for_key(Method::PUT, &self.target.key)?.query("ttl", self.ttl);
+            // An older member refuses it in the query, and would ignore it in the body.
+            let call = if self.keeps_ttl { call.flag("keepTtl") } else { call };
             let call = match value {
                 // An empty raw body is refused, as it is usually a mistake.
                 Value::Raw(bytes) if !bytes.is_empty() => call.flag("raw").bytes(bytes),

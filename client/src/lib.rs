@@ -7,7 +7,7 @@
 //! # async fn example() -> Result<(), understudy_client::Error> {
 //! let client = Client::builder().endpoint("http://demo:8080").token("secret").build()?;
 //!
-//! client.put("greeting", "hello").ttl(Duration::from_secs(60)).consistency(Consistency::Quorum).await?;
+//! client.put("greeting", "hello").ttl(Duration::from_secs(60)).consistency(Consistency::All).await?;
 //! if let Some(item) = client.get("greeting").await? {
 //!     println!("{}", item.json::<String>()?);
 //! }
@@ -21,7 +21,7 @@
 //!
 //! # Without lost updates
 //!
-//! Conditional writes, increments, updates and locks are linearizable, whatever the client's level.
+//! Conditional writes, increments, updates, changes of expiry and locks are linearizable, whatever the client's level.
 //!
 //! ```no_run
 //! # async fn example(client: understudy_client::Client) -> Result<(), understudy_client::Error> {
@@ -81,6 +81,7 @@ mod builder;
 mod dispatch;
 mod entry;
 mod error;
+mod expire;
 mod increment;
 mod keys;
 mod listing;
@@ -105,6 +106,7 @@ pub use batch::{Batch, Operation, Outcome};
 pub use builder::ClientBuilder;
 pub use entry::Entry;
 pub use error::Error;
+pub use expire::{Expire, Expiry};
 pub use increment::{Count, Increment};
 pub use keys::{Delete, Get, Item, Put, Written};
 pub use listing::Listing;

@@ -44,6 +44,10 @@ impl Routes {
         self.layout.is_some()
     }
 
+    pub fn has_feature(&self, name: &str) -> bool {
+        self.layout.as_ref().is_some_and(|layout| layout.features.contains(name))
+    }
+
     /// Takes in what `source` said, unless it is older than what is known.
     pub fn learn(&mut self, source: &Server, info: LayoutInfo) {
         let LayoutInfo { layout, addresses, .. } = info;

@@ -11,11 +11,12 @@ const EXAMPLES: &str = "\
 Examples:
   export KVCTL_ENDPOINT=http://127.0.0.1:8080
   kvctl put greeting hello --ttl 1h
-  kvctl put user/7 '{\"name\": \"Ada\"}' --json --consistency quorum
+  kvctl put user/7 '{\"name\": \"Ada\"}' --json --consistency all
   kvctl get user/7 --output json
   kvctl list user/
   kvctl put name/ada 7 --if-absent
   kvctl increment visits
+  kvctl expire session/42 30m
   kvctl lock jobs/nightly -- ./report.sh
   kvctl watch config/
   kvctl status
@@ -53,13 +54,17 @@ pub enum Command {
     Delete(delete::Args),
     /// Add to a key's integer, and print the sum
     Increment(keys::IncrementArgs),
+    /// Let a key expire after a time, and keep its value
+    Expire(keys::ExpireArgs),
+    /// Remove a key's expiry, and keep its value
+    Persist(keys::PersistArgs),
     /// Run a command while holding a lock, and stop it if the lock is lost
     Lock(lock::Args),
     /// Print the keys under a prefix and then each change, or run a command for each
     Watch(watch::Args),
     /// List keys in order
     List(keys::ListArgs),
-    /// Show each member's role, share of the data and lag
+    /// Show each member's role, share of the data, live keys and lag, and what endangers the cluster
     Status,
     /// Show the member that discovery names as the leader
     Leader,

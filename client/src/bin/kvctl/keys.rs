@@ -1,4 +1,4 @@
-//! `get`, `put`, `delete`, `increment` and `list`.
+//! `get`, `put`, `delete`, `increment`, `expire`, `persist` and `list`.
 
 use std::{
     io::{self, BufWriter, IsTerminal, Read, Write},
@@ -8,7 +8,7 @@ use std::{
 use bytes::Bytes;
 use serde::Serialize;
 use serde_json::value::RawValue;
-use understudy_client::{Client, Item, MemberId, Stamp, Value, Version};
+use understudy_client::{Client, Expire, Item, MemberId, Stamp, Value, Version};
 use understudy_cluster::api;
 
 use crate::{
@@ -34,12 +34,37 @@ pub struct PutArgs {
     /// Let the value expire after this long, such as 90s or 2h
     #[arg(long, env = "KVCTL_PUT_TTL", value_parser = duration::positive)]
     ttl: Option<Duration>,
+    /// Keep the expiry that the key has; without this or --ttl, the value never expires
+    #[arg(long, env = "KVCTL_PUT_KEEP_TTL", conflicts_with = "ttl")]
+    keep_ttl: bool,
     /// Only if the key has this version, which `--output json` shows; otherwise exit with 8
     #[arg(long, env = "KVCTL_PUT_IF_VERSION", value_name = "VERSION")]
     if_version: Option<Version>,
     /// Only if the key has no value; otherwise exit with 8
     #[arg(long, env = "KVCTL_PUT_IF_ABSENT", conflicts_with = "if_version")]
     if_absent: bool,
+    /// Only if the key has a value; otherwise exit with 8
+    #[arg(long, env = "KVCTL_PUT_IF_PRESENT", conflicts_with_all = ["if_version", "if_absent"])]
+    if_present: bool,
+}
+
+#[derive(clap::Args)]
+pub struct ExpireArgs {
+    key: String,
+    /// How long from now, such as 90s or 2h
+    #[arg(value_parser = duration::positive)]
+    duration: Duration,
+    /// Only if the key has this version; otherwise exit with 8
+    #[arg(long, env = "KVCTL_EXPIRE_IF_VERSION", value_name = "VERSION")]
+    if_version: Option<Version>,
+}
+
+#[derive(clap::Args)]
+pub struct PersistArgs {
+    key: String,
+    /// Only if the key has this version; otherwise exit with 8
+    #[arg(long, env = "KVCTL_PERSIST_IF_VERSION", value_name = "VERSION")]
+    if_version: Option<Version>,
 }
 
 #[derive(clap::Args)]
@@ -82,9 +107,7 @@ fn stamped<T>(about: T, stamp: Stamp, version: Version) -> Stamped<T> {
 }
 
 pub async fn get(client: &Client, output: Output, key: String) -> Result {
-    let Some(item) = client.get(&key).await? else {
-        return Err(Failure::new(Kind::NotFound, format!("the key {key:?} has no value")));
-    };
+    let item = client.get(&key).await?.ok_or_else(|| no_value(&key))?;
     if output == Output::Json {
         return output
             .result(&stamped(JsonRecord::new(key, &item.value, item.expires_at)?, item.stamp, item.version), "");
@@ -93,6 +116,10 @@ pub async fn get(client: &Client, output: Output, key: String) -> Result {
     Output::write(&bytes)?;
     // A file or a pipe gets exactly what was put.
     if io::stdout().is_terminal() && !bytes.ends_with(b"\n") { Output::write(b"\n") } else { Ok(()) }
+}
+
+fn no_value(key: &str) -> Failure {
+    Failure::new(Kind::NotFound, format!("the key {key:?} has no value"))
 }
 
 /// The value, and a string without its quotes.
@@ -119,9 +146,11 @@ pub async fn put(client: &Client, output: Output, args: PutArgs) -> Result {
     if let Some(ttl) = args.ttl {
         put = put.ttl(ttl);
     }
+    let put = if args.keep_ttl { put.keep_ttl() } else { put };
     let put = match args.if_version {
         Some(version) => put.if_version(version),
         None if args.if_absent => put.if_absent(),
+        None if args.if_present => put.if_present(),
         None => put.versioned(),
     };
     let written = put.await?;
@@ -132,6 +161,20 @@ pub async fn increment(client: &Client, output: Output, args: IncrementArgs) -> 
     let count = args.ttl.into_iter().fold(client.increment(&args.key, args.amount), |it, ttl| it.ttl(ttl)).await?;
     let sum = JsonRecord::new(args.key, &Value::Json(count.value.to_string().into()), count.expires_at)?;
     output.result(&stamped(sum, count.stamp, count.version), count.value)
+}
+
+pub async fn expire(client: &Client, output: Output, args: ExpireArgs) -> Result {
+    change_expiry(client.expire(&args.key, args.duration), output, &args.key, args.if_version).await
+}
+
+pub async fn persist(client: &Client, output: Output, args: PersistArgs) -> Result {
+    change_expiry(client.persist(&args.key), output, &args.key, args.if_version).await
+}
+
+async fn change_expiry(change: Expire, output: Output, key: &str, if_version: Option<Version>) -> Result {
+    let expiry = if_version.into_iter().fold(change, Expire::if_version).await?.ok_or_else(|| no_value(key))?;
+    let about = serde_json::json!({ "key": key, "expiresAt": expiry.expires_at });
+    output.result(&stamped(about, expiry.stamp, expiry.version), "")
 }
 
 fn json_string(text: &str) -> Result<Value> {

@@ -57,6 +57,8 @@ async fn run(Args { command, connection, output }: Args) -> Result<ExitCode> {
         Command::Put(args) => keys::put(&connection.client()?, output, args).await,
         Command::Delete(args) => delete::run(&connection, output, args).await,
         Command::Increment(args) => keys::increment(&connection.client()?, output, args).await,
+        Command::Expire(args) => keys::expire(&connection.client()?, output, args).await,
+        Command::Persist(args) => keys::persist(&connection.client()?, output, args).await,
         Command::Lock(args) => return lock::run(&connection.client()?, output, args).await,
         Command::EnableLinearizable => cluster::enable_linearizable(&connection.client()?, output).await,
         Command::List(args) => keys::list(&connection.client()?, output, args).await,

@@ -4,7 +4,7 @@ use indicatif::HumanBytes;
 use serde::Serialize;
 use understudy_client::{
     Client, MemberId,
-    api::{FailureDomain, MemberInfo, MemberResult, NodeStatus},
+    api::{Danger, FailureDomain, MemberInfo, MemberResult, NodeStatus},
 };
 use understudy_cluster::{Layout, PARTITIONS, failure_domain};
 
@@ -23,6 +23,7 @@ struct Status {
     moving_partitions: usize,
     members: Vec<Member>,
     single_points_of_failure: Vec<FailureDomain>,
+    dangers: Vec<Danger>,
 }
 
 #[derive(Serialize)]
@@ -51,6 +52,7 @@ pub async fn show(client: &Client, output: Output) -> Result {
         moving_partitions: layout.moving().len(),
         members,
         single_points_of_failure: cluster.single_points_of_failure,
+        dangers: cluster.dangers,
     };
     output.result(&status, describe(&status))?;
     if !status.single_points_of_failure.is_empty() {
@@ -86,13 +88,17 @@ fn describe(status: &Status) -> String {
             None => "down",
         };
         let (keys, data) = status.as_ref().map_or(("-".into(), "-".into()), |status| {
-            (status.keys.to_string(), HumanBytes(status.data_bytes).to_string())
+            // The other count includes expired keys.
+            let keys = status.live_keys.map_or_else(|| format!("<={}", status.keys), |live| live.to_string());
+            (keys, HumanBytes(status.data_bytes).to_string())
         });
         let (id, role, share) = (info.id.to_string(), info.role.as_str().into(), format!("{:.1}%", share * 100.0));
         vec![id, role, state.into(), share, keys, data, lag.to_string(), info.address.clone()]
     });
+    let dangers: String = status.dangers.iter().map(|danger| format!("DANGER: {}\n", danger.message)).collect();
     format!(
-        "Layout {}: {progress}. Replication factor {}. Leader: {}.\n\n{}",
+        "{dangers}Layout {}: {progress}. Replication factor {}. Leader: {}.\n\
+         KEYS counts the live keys in each member's share, and not the cluster's.\n\n{}",
         status.layout_version,
         status.replication_factor,
         status.leader.as_ref().map_or("none", MemberId::as_str),

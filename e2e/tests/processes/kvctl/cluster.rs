@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use understudy_cluster::{Partition, Role};
-use understudy_e2e::{Cluster, eventually};
+use understudy_e2e::{Cluster, Node, eventually};
 
 use super::{Kvctl, exit};
 
@@ -62,8 +62,8 @@ async fn a_lost_member_shows_in_every_report_until_its_loss_is_accepted() -> Res
     kvctl.fails("accept-loss node-1 --yes", exit::OTHER, "node-1 is alive").await?;
     lost.process.kill();
 
-    kvctl.text("put k v").await?;
-    let refused = kvctl.run("put q v --consistency quorum").await?;
+    kvctl.text("put k v --consistency one").await?;
+    let refused = kvctl.run("put q v").await?;
     assert!([Some(exit::OUTCOME_UNKNOWN), Some(exit::UNAVAILABLE)].contains(&refused.code), "{refused}");
     kvctl.with("KVCTL_TIMEOUT", 3).fails("export", exit::UNAVAILABLE, "").await?;
     assert!(kvctl.text("export --consistency one").await?.starts_with("{\"key\":\"k\",\"value\":\"v\"}\n"));
@@ -81,4 +81,42 @@ async fn a_lost_member_shows_in_every_report_until_its_loss_is_accepted() -> Res
     eventually("the loss is accepted", async || kvctl.text("accept-loss node-1 --yes").await).await?;
     eventually("quorum reads work again", async || kvctl.text("get k --consistency quorum").await).await?;
     Ok(())
+}
+
+#[tokio::test]
+async fn status_counts_only_the_live_keys_and_says_so() -> Result<()> {
+    let node = Node::alone(&[]).await?;
+    let kvctl = Kvctl::at(&node);
+    kvctl.fed("key,value,ttl\na,1,1\nb,1,1\nc,1,\nd,1,3600\n").text("import").await?;
+    eventually("the expired keys are not counted", async || {
+        let (text, json) = (kvctl.text("status").await?, kvctl.json("status").await?);
+        let keys = text.lines().last().and_then(|row| row.split_whitespace().nth(4));
+        ensure!(keys == Some("2") && text.contains("KEYS counts the live keys in each member's share"), "{text}");
+        ensure!(column(&json, "/status/liveKeys") == json!([2]) && json["dangers"] == json!([]), "{json}");
+        Ok(())
+    })
+    .await
+}
+
+#[tokio::test]
+async fn status_says_when_nothing_can_fail_over_and_when_the_quorum_is_lost() -> Result<()> {
+    let cluster = Cluster::of(2).private_zookeeper().start().await?;
+    let [survivor, lost] = cluster.first();
+    let kvctl = Kvctl::at(&survivor);
+    let shows = async |kind: &str| {
+        eventually(&format!("status shows {kind}"), async || {
+            let (json, text) = (kvctl.json("status").await?, kvctl.text("status").await?);
+            let danger = json["dangers"].as_array().into_iter().flatten().find(|danger| danger["kind"] == kind);
+            let message = danger.and_then(|danger| danger["message"].as_str()).with_context(|| json.to_string())?;
+            ensure!(text.contains(&format!("DANGER: {message}\n")), "{text}");
+            Ok(())
+        })
+        .await
+    };
+    cluster.controller.kill();
+    shows("no_controller").await?;
+    cluster.zookeeper.kill();
+    shows("zookeeper_unreachable").await?;
+    lost.process.kill();
+    shows("quorum_lost").await
 }

@@ -5,6 +5,7 @@ mod bench;
 mod cluster;
 mod credentials;
 mod delete;
+mod expiry;
 mod files;
 mod import;
 mod keys;
