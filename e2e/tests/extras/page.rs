@@ -19,7 +19,8 @@ const STEP_PATIENCE: Duration = Duration::from_secs(600);
 
 #[tokio::test]
 async fn the_page_follows_a_failover_and_a_rescale_and_browses_keys() -> Result<()> {
-    let mut cluster = start_with_tokens(Cluster::of(3).standbys(1).nodes_with("--machine", "laptop")).await?;
+    let builder = Cluster::of(3).standbys(1).private_zookeeper().nodes_with("--machine", "laptop");
+    let mut cluster = start_with_tokens(builder).await?;
     let [node] = cluster.first();
     Dataset::new(2000, 500).put(&node.at(Consistency::All)).await?;
     let _load =
@@ -36,6 +37,7 @@ async fn the_page_follows_a_failover_and_a_rescale_and_browses_keys() -> Result<
         answers.write_all(b"done\n").await?;
     }
     ensure!(script.wait().await?.success(), "page.js failed, and says why above");
+    cluster.settled().await?;
     let active = cluster.active_endpoints().await?;
     assert_eq!(active[0].at(Consistency::Quorum).get("typed").await?, Some(json!("by keyboard")));
     Ok(())
@@ -43,6 +45,18 @@ async fn the_page_follows_a_failover_and_a_rescale_and_browses_keys() -> Result<
 
 async fn carry_out(cluster: &mut Cluster, order: &str) -> Result<()> {
     match order.split_once(' ') {
+        Some(("kill", "controller")) => {
+            cluster.controller.kill();
+            Ok(())
+        }
+        Some(("kill", "zookeeper")) => {
+            cluster.zookeeper.kill();
+            Ok(())
+        }
+        Some(("start", "controller")) => cluster.controller.spawn(),
+        Some(("start", "zookeeper")) => cluster.zookeeper.start().await,
+        Some(("await-settled", "cluster")) => cluster.settled().await.map(drop),
+        Some(("launch", id)) => cluster.node(id)?.start().await,
         Some(("kill", id)) => cluster.node(id).map(|node| node.process.kill()),
         Some(("start", id)) => cluster.node(id)?.start_ready().await,
         Some(("join-slowly", id)) => {

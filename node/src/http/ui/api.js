@@ -19,13 +19,15 @@
  * @property {string | null} leader
  * @property {{id: string, alive: boolean}[]} members
  * @property {{kind: string, name: string}[]} [singlePointsOfFailure]
+ * @property {{kind: string, message: string}[]} [dangers]
  *
  * @typedef {object} NodeStatus
  * @property {boolean} caughtUp
  * @property {boolean} diskStalled
  * @property {Record<string, number>} replicationLagPerPeer
  * @property {number} missingPartitions
- * @property {number} keys
+ * @property {number} keys It counts expired values too.
+ * @property {number | null} [liveKeys] Missing from an older member, and while counting takes long.
  * @property {number} dataBytes
  * @property {number} incomingBytes
  * @property {number} requests
@@ -53,6 +55,15 @@ export class Refusal extends Error {
 }
 
 /**
+ * @param {unknown} error
+ * @param {string[]} codes
+ */
+export const isRefusal = (error, ...codes) => error instanceof Refusal && codes.includes(error.code);
+
+/** The node's time when it answered, to the second. @param {Response} response */
+export const timeOf = (response) => Date.parse(response.headers.get("date") ?? "");
+
+/**
  * @param {string} path
  * @param {number} timeoutMs
  * @param {{method?: string, body?: string, headers?: Record<string, string>, signal?: AbortSignal}} [options]
@@ -63,9 +74,11 @@ export async function send(path, timeoutMs, options) {
   if (bearer && /[^ -~]/.test(bearer)) throw new Refusal({ code: "unauthorized", message: "the token is not valid" });
   const response = await fetch(path, {
     ...options,
-    // The first header shows that this is the node's own page, even behind a proxy that rewrites Host.
     headers: {
+      // Shows that this is the node's own page, even behind a proxy that rewrites Host.
       "x-requested-with": "understudy",
+      // The page can reach no other member, so a standby must pass its requests on.
+      "understudy-relay": "true",
       ...(bearer ? { authorization: `Bearer ${bearer}` } : {}),
       ...options?.headers,
     },
@@ -81,10 +94,13 @@ export async function send(path, timeoutMs, options) {
 const POLL_TIMEOUT_MS = 4000;
 
 /** @param {string} path */
-const poll = async (path) => (await send(path, POLL_TIMEOUT_MS)).json();
+const poll = (path) => send(path, POLL_TIMEOUT_MS);
 
-/** @returns {Promise<[LayoutInfo, ClusterInfo]>} */
-export const fetchLayout = () => Promise.all([poll("cluster/layout"), poll("cluster")]);
+/** @returns {Promise<{info: LayoutInfo, cluster: ClusterInfo, at: number}>} `at` is by the node's clock. */
+export async function fetchLayout() {
+  const [layout, cluster] = await Promise.all([poll("cluster/layout"), poll("cluster")]);
+  return { info: await layout.json(), cluster: await cluster.json(), at: timeOf(layout) };
+}
 
 /** @returns {Promise<Report[]>} */
-export const fetchReports = async () => (await poll("cluster/status")).members;
+export const fetchReports = async () => (await (await poll("cluster/status")).json()).members;

@@ -55,6 +55,37 @@ export function setText(element, text) {
   if (element.textContent !== text) element.textContent = text;
 }
 
+/**
+ * Says how something went.
+ * @param {string} id
+ * @param {string} text
+ * @param {"good" | "busy" | "bad"} [tone]
+ */
+export function tell(id, text, tone = "busy") {
+  setText(part(id), text);
+  part(id).dataset.tone = tone;
+}
+
+/**
+ * Only marks a button, since `disabled` would take the focus from it. Its listener must check for itself.
+ * @param {HTMLElement} button
+ * @param {boolean} isDisabled
+ */
+export const setDisabled = (button, isDisabled) => button.setAttribute("aria-disabled", String(isDisabled));
+
+/**
+ * Makes a change above `element`, and scrolls so that it stays in place if the user is working in it.
+ * @param {HTMLElement} element
+ * @param {() => void} change
+ */
+export function keepInPlace(element, change) {
+  const { top } = element.getBoundingClientRect();
+  const isInUse = top < innerHeight && element.matches(":hover, :focus-within");
+  change();
+  const shift = element.getBoundingClientRect().top - top;
+  if (isInUse && Math.abs(shift) >= 1) scrollBy(0, shift);
+}
+
 const COLOURS = 8;
 /** @type {Map<string, number>} */
 const colours = new Map();

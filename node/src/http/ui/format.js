@@ -19,6 +19,14 @@ export function bytes(count) {
 /** @param {number} ms */
 export const duration = (ms) => (ms < 1000 ? `${number(ms)} ms` : `${(ms / 1000).toFixed(1)} s`);
 
+/** In the largest unit of which there are two or more. @param {number} seconds */
+export function timeSpan(seconds) {
+  /** @type {[string, number][]} */
+  const units = [["day", 86_400], ["hour", 3600], ["minute", 60]];
+  const [unit, length] = units.find(([, length]) => seconds >= 2 * length) ?? ["second", 1];
+  return counted(Math.round(seconds / length), unit);
+}
+
 /** @param {number} unixMs */
 export function moment(unixMs) {
   const date = new Date(unixMs);

@@ -1,246 +1,137 @@
-// The key browser. JSON passes through as text, so that no number is rounded.
+// The key list: which page is wanted, and keeping it up to date.
 
-import { Refusal, send } from "./api.js";
-import { find, html, part, setText } from "./dom.js";
-import { bytes, counted, moment } from "./format.js";
+import { isRefusal } from "./api.js";
+import { find, part, setDisabled, setText, tell } from "./dom.js";
+import { checkLoaded, loadedKey, open, startEditor } from "./editor.js";
+import { counted } from "./format.js";
 import { watch } from "./live.js";
+import { showRows, startRows, wouldDisturb } from "./rows.js";
+import { ONE_REPLICA, causeOf, list } from "./store.js";
 
 const PAGE_KEYS = 100;
-const MAX_SHOWN_BYTES = 256 << 10;
-const TIMEOUT_MS = 20_000;
-/** The least time between two listings that changes cause. */
+/** The least time between two listings that the user did not ask for. */
 const REFRESH_MS = 500;
+const RETRY_MS = 1000;
 
-const [keyField, prefixField] = [find("key", HTMLInputElement), find("prefix", HTMLInputElement)];
-const [valueField, formField] = [find("value", HTMLTextAreaElement), find("form", HTMLSelectElement)];
-const ttlField = find("ttl", HTMLInputElement);
+/**
+ * @typedef {{prefix: string, cursors: string[]}} Place `cursors` has the `next` of each page before this one.
+ * @typedef {{place: Place, keys: string[], next: string | null, hasQuorum: boolean}} Page
+ */
 
-/** The key that was last picked from the list. Its field drops line breaks, and must not come to name another key. */
-let picked = { key: "", inField: "" };
-/** The key that the editor last read or wrote, and its ETag then, or null if it had no value. */
-let loaded = { key: "", etag: /** @type {string | null} */ (null) };
-/** The page that is listed, and where the next one begins. */
-let page = { prefix: "", after: "", next: "" };
-/** The keys that the list shows, as JSON. */
-let shown = "";
-/** The page that was last asked for. */
-let wanted = { prefix: "", after: "" };
+/** @type {Place | undefined} */
+let wanted;
+/** @type {Page | undefined} */
+let shown;
+/** A newer listing, which waits while the user is aiming at a row. @type {Page | undefined} */
+let held;
 let listings = 0;
-/** What the watch has said of the loaded key since it was loaded. @type {typeof loaded | undefined} */
-let seen;
-/** @type {(cause: string) => void} */
-let askForToken;
-
-/** A fault in what was typed, or a write that would undo another. */
-class Mistake extends Error {}
+/** @type {{prefix: string, stop: AbortController} | undefined} */
+let followed;
+let isFollowing = false;
+/** What the next refresh must read again. */
+const stale = { list: false, loadedKey: false };
+let isRefreshing = false;
 
 /** @param {(cause: string) => void} onDenied */
 export function startKeyBrowser(onDenied) {
-  askForToken = onDenied;
+  startEditor({ onDenied, onWritten: () => refreshSoon({ list: true }) });
+  startRows(open, () => held && show(held));
   part("search").addEventListener("submit", (event) => {
     event.preventDefault();
-    listKeys();
+    goTo({ prefix: find("prefix", HTMLInputElement).value, cursors: [] });
+  });
+  part("next").addEventListener("click", () => {
+    if (shown?.next) goTo({ ...shown.place, cursors: [...shown.place.cursors, shown.next] });
+  });
+  part("previous").addEventListener("click", () => {
+    if (shown?.place.cursors.length) goTo({ ...shown.place, cursors: shown.place.cursors.slice(0, -1) });
   });
   // A browser has only six connections to a host for all its tabs.
-  document.addEventListener("visibilitychange", () => follow(page.prefix));
-  part("more").addEventListener("click", () => attempt("listed", () => list(page.prefix, page.next)));
-  part("editor").addEventListener("submit", (event) => {
-    event.preventDefault();
-    const action = { put, delete: remove }[event.submitter?.id ?? ""] ?? get;
-    attempt("outcome", () => action(keyField.value === picked.inField ? picked.key : keyField.value));
-  });
+  document.addEventListener("visibilitychange", () => followed && follow(followed.prefix));
 }
 
-export const listKeys = () => attempt("listed", () => list(prefixField.value, ""));
-const listAgain = () => attempt("listed", () => list(wanted.prefix, wanted.after));
+/** Lists the page that was open, or at first all keys. */
+export const listKeys = () => goTo(wanted ?? { prefix: "", cursors: [] });
 
-/**
- * @param {string} id The element that tells how it went.
- * @param {() => Promise<string>} action
- */
-async function attempt(id, action) {
+/** @param {Place} place */
+async function goTo(place) {
+  [wanted, held] = [place, undefined];
+  tell("listed", "Listing…");
+  if (followed?.prefix !== place.prefix) follow(place.prefix);
+  if (!(await readPage(place))) refreshSoon({ list: true });
+}
+
+/** Resolves to false if it is worth trying again. @param {Place} place */
+async function readPage(place) {
+  const turn = ++listings;
   try {
-    setText(part(id), await action());
-    part(id).dataset.tone = "good";
+    const page = await list(place.prefix, place.cursors.at(-1), PAGE_KEYS);
+    if (turn === listings) show({ place, ...page });
+    return page.hasQuorum;
   } catch (error) {
-    const isKnown = error instanceof Refusal || error instanceof Mistake;
-    const cause = isKnown ? error.message : "the node did not answer; a write may still have been applied";
-    setText(part(id), `Failed: ${cause}`);
-    part(id).dataset.tone = "bad";
-    if (error instanceof Refusal && ["unauthorized", "forbidden"].includes(error.code)) askForToken(cause);
+    if (turn !== listings) return true;
+    // Another page's keys must not pass for this one's.
+    if (shown?.place !== place) show({ place, keys: [], next: null, hasQuorum: true });
+    held = undefined;
+    showFollowing();
+    const isFinal = isRefusal(error, "invalid_request");
+    tell("listed", `Could not list the keys: ${causeOf(error)}${isFinal ? "" : ". Trying again"}`, "bad");
+    return isFinal;
   }
 }
 
-/**
- * @param {string} prefix
- * @param {string} after
- */
-async function list(prefix, after) {
-  const turn = ++listings;
-  wanted = { prefix, after };
-  const query = new URLSearchParams({ prefix, limit: String(PAGE_KEYS), ...(after && { after }) });
-  /** @type {{keys: string[], next: string | null}} */
-  const { keys, next } = await (await send(`kv?${query}`, TIMEOUT_MS)).json();
-  if (turn !== listings) return part("listed").textContent ?? "";
-  page = { prefix, after, next: next ?? "" };
-  if (followed?.prefix !== prefix) follow(prefix);
-  if (shown !== JSON.stringify(keys)) show(keys);
-  part("more").hidden = next === null;
-  return `${counted(keys.length, "key")}${after || next ? " on this page" : ""}`;
+/** @param {Page} page */
+function show(page) {
+  const isNewPage = page.place !== shown?.place;
+  held = !isNewPage && wouldDisturb(page.keys) ? page : undefined;
+  if (!held || !shown) {
+    shown = page;
+    showRows(page.keys, isNewPage);
+  }
+  const { keys, next, place: { cursors } } = shown;
+  setDisabled(part("previous"), !cursors.length);
+  setDisabled(part("next"), !next);
+  const count = `${counted(keys.length, "key")}${cursors.length || next ? ` on page ${cursors.length + 1}` : ""}`;
+  tell("listed", page.hasQuorum ? count : `${count}. ${ONE_REPLICA}`, page.hasQuorum ? "good" : "bad");
+  showFollowing();
 }
 
-/** Keeps the focus on a key that is still there. @param {string[]} keys */
-function show(keys) {
-  const focused = part("keys").contains(document.activeElement) ? document.activeElement?.textContent : null;
-  shown = JSON.stringify(keys);
-  part("keys").replaceChildren(...keys.map(listItem));
-  [...part("keys").querySelectorAll("button")].find((button) => button.textContent === focused)?.focus();
+function showFollowing() {
+  const following = isFollowing ? "The list follows changes" : "No watch is open, so the list is polled";
+  setText(part("following"), held ? "Changes wait until you leave the list" : following);
 }
-
-/** @type {{prefix: string, stop: AbortController} | undefined} */
-let followed;
-/** How many more times the list is to be read. The second finds what the listed replica had not yet received. */
-let refreshes = 0;
 
 /** Keeps the list up to date while the tab can be seen. @param {string} prefix */
 function follow(prefix) {
   followed?.stop.abort();
   followed = { prefix, stop: new AbortController() };
   if (document.hidden) return;
-  watch(prefix, followed.stop.signal, ({ event, key, version }) => {
-    setText(part("following"), event === "lost" ? "The list is not following changes" : "The list follows changes");
-    if (event === "lost") return;
-    if (key === loaded.key) seen = { key, etag: version ? `"${version}"` : null };
-    if (refreshes === 0) setTimeout(refresh, REFRESH_MS);
-    refreshes = 2;
+  watch(prefix, followed.stop.signal, ({ event, key }) => {
+    isFollowing = event !== "lost";
+    showFollowing();
+    // An event without a key tells of a gap, in which any key may have changed. Without a watch, that makes it poll.
+    refreshSoon({ list: true, loadedKey: key === undefined || key === loadedKey() });
   });
 }
 
-async function refresh() {
-  part("outdated").hidden = seen?.key !== loaded.key || seen.etag === loaded.etag;
-  await list(wanted.prefix, wanted.after).then((text) => setText(part("listed"), text), () => {});
-  if (--refreshes > 0) setTimeout(refresh, REFRESH_MS);
-}
-
-/** @param {string} key */
-function listItem(key) {
-  const button = html("button", "", key);
-  button.addEventListener("click", () => {
-    keyField.value = key;
-    picked = { key, inField: keyField.value };
-    attempt("outcome", () => get(key));
-  });
-  return html("li", "", button);
-}
-
-/** @param {string} key */
-function pathOf(key) {
-  if (key === "." || key === "..") throw new Mistake("a browser cannot put this key in an address; use kvctl");
-  return `kv/${encodeURIComponent(key)}`;
-}
-
-/** A proxy that compresses the answer marks its ETag as weak. @param {Response} response */
-const etagOf = (response) => response.headers.get("etag")?.replace(/^W\//, "") ?? null;
-
-/**
- * @param {string} key
- * @param {Response} response It has no ETag if it is from a member of version 0.1.0.
- */
-function note(key, response) {
-  const etag = etagOf(response);
-  load(etag ? key : "", etag);
-}
-
-/**
- * @param {string} key
- * @param {string | null} etag
- */
-function load(key, etag) {
-  [loaded, seen] = [{ key, etag }, undefined];
-  part("outdated").hidden = true;
-}
-
-/** @param {string} key */
-const read = (key) => send(`${pathOf(key)}?raw&consistency=quorum`, TIMEOUT_MS).catch((error) => {
-  // Without a quorum, one replica's copy is better than none.
-  if (error instanceof Refusal && error.code === "consistency_not_met") return send(`${pathOf(key)}?raw`, TIMEOUT_MS);
-  throw error;
-});
-
-/**
- * Writes a key that was loaded only if nobody has changed it since.
- *
- * @param {string} key
- * @param {string} query
- * @param {{method: string, body?: string}} options
- */
-async function write(key, query, options) {
-  const { etag } = loaded;
-  const changed = new Mistake("the key has changed since it was loaded, and was left as it is; press Get to see it");
-  if (loaded.key !== key) return send(pathOf(key) + query, TIMEOUT_MS, options);
-  try {
-    const headers = Object.fromEntries([etag ? ["if-match", etag] : ["if-none-match", "*"]]);
-    return await send(pathOf(key) + query, TIMEOUT_MS, { ...options, headers });
-  } catch (error) {
-    if (error instanceof Refusal && error.code === "condition_failed") throw changed;
-    if (!(error instanceof Refusal && error.code === "not_enabled")) throw error;
+/** Reads again what is stale, one round at a time, and goes on after an error. @param {Partial<typeof stale>} what */
+async function refreshSoon(what) {
+  stale.list ||= what.list ?? false;
+  stale.loadedKey ||= what.loadedKey ?? false;
+  if (isRefreshing) return;
+  isRefreshing = true;
+  // A hidden tab starts again with its next watch.
+  for (let pauseMs = REFRESH_MS; (stale.list || stale.loadedKey) && !document.hidden; ) {
+    await new Promise((resolve) => setTimeout(resolve, pauseMs));
+    const due = { ...stale };
+    stale.list = stale.loadedKey = false;
+    const [isListed, isChecked] = await Promise.all([
+      !due.list || !wanted || readPage(wanted),
+      !due.loadedKey || checkLoaded().then(() => true, () => false),
+    ]);
+    stale.list ||= !isListed;
+    stale.loadedKey ||= !isChecked;
+    pauseMs = isListed && isChecked ? REFRESH_MS : RETRY_MS;
   }
-  // An upgraded cluster that takes no conditions yet. Looking again misses only a change in the last moment.
-  const present = await read(key).then(etagOf, (error) => {
-    if (error instanceof Refusal && error.code === "not_found") return null;
-    throw error;
-  });
-  if (present !== etag) throw changed;
-  return send(pathOf(key) + query, TIMEOUT_MS, options);
-}
-
-let gets = 0;
-
-/** @param {string} key */
-async function get(key) {
-  const turn = ++gets;
-  valueField.value = ttlField.value = "";
-  const response = await read(key).catch((error) => {
-    if (turn === gets && error instanceof Refusal && error.code === "not_found") load(key, null);
-    throw error;
-  });
-  const [body, { headers }] = [await response.arrayBuffer(), response];
-  // A slow answer must not land under the key of a later request.
-  if (turn !== gets) return part("outcome").textContent ?? "";
-  note(key, response);
-  const expiresAt = Number(headers.get("understudy-expires-at"));
-  if (expiresAt) ttlField.value = String(Math.max(Math.ceil((expiresAt - Date.now()) / 1000), 1));
-  const writer = `${moment(Number(headers.get("understudy-timestamp")))} by ${headers.get("understudy-node-id")}`;
-  const about = `${bytes(body.byteLength)}, written ${writer}`;
-  if (headers.get("content-type") !== "application/json" || body.byteLength > MAX_SHOWN_BYTES) {
-    return `${about}. Raw and large values are not shown; use kvctl get`;
-  }
-  const json = new TextDecoder().decode(body);
-  // A text area would change the line ends of a string that has a carriage return.
-  const isText = json.startsWith('"') && !JSON.parse(json).includes("\r");
-  [formField.value, valueField.value] = isText ? ["text", JSON.parse(json)] : ["JSON", json];
-  return about;
-}
-
-/** @param {string} key */
-async function put(key) {
-  const json = formField.value === "JSON" ? valueField.value : JSON.stringify(valueField.value);
-  try {
-    JSON.parse(json);
-  } catch (error) {
-    throw new Mistake(`the value is not JSON (${error instanceof Error ? error.message : error})`);
-  }
-  const query = ttlField.value ? `?ttl=${ttlField.valueAsNumber}` : "";
-  note(key, await write(key, query, { method: "PUT", body: `{"value":${json}}` }));
-  await listAgain();
-  return "Stored";
-}
-
-/** @param {string} key */
-async function remove(key) {
-  if (!confirm(`Delete ${key}?`)) return "Not deleted";
-  await write(key, "", { method: "DELETE" });
-  load(key, null);
-  await listAgain();
-  return "Deleted";
+  isRefreshing = false;
 }

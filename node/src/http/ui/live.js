@@ -6,7 +6,7 @@ const PAUSE_MS = 1000;
 /** A stream that went silent without a word is replaced by then. */
 const MAX_STREAM_MS = 60_000;
 
-/** @typedef {{event: string, key?: string, version?: string}} Change */
+/** @typedef {{event: string, key?: string}} Change */
 
 /**
  * Watches until `signal` says to stop, and connects again whenever the stream ends. Changes in between are not
@@ -19,12 +19,14 @@ const MAX_STREAM_MS = 60_000;
 export async function watch(prefix, signal, report) {
   const query = new URLSearchParams({ prefix, initial: "false", values: "false", consistency: "one" });
   while (!signal.aborted) {
-    try {
-      const response = await send(`watch?${query}`, MAX_STREAM_MS, { signal });
-      await readEvents(response, report).catch(() => {});
-    } catch {
-      if (!signal.aborted) report({ event: "lost" });
-    }
+    let wasReady = false;
+    const pass = (/** @type {Change} */ change) => {
+      wasReady ||= change.event === "ready";
+      report(change);
+    };
+    await send(`watch?${query}`, MAX_STREAM_MS, { signal }).then((it) => readEvents(it, pass)).catch(() => {});
+    // A member that is leaving refuses a watch with an empty stream, and not with an error.
+    if (!wasReady && !signal.aborted) report({ event: "lost" });
     await new Promise((resolve) => setTimeout(resolve, PAUSE_MS));
   }
 }

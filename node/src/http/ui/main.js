@@ -2,13 +2,14 @@
 
 /** @import { ClusterInfo, LayoutInfo, Report } from "./api.js" */
 
-import { Refusal, fetchLayout, fetchReports, token } from "./api.js";
-import { find, html, part, setText } from "./dom.js";
+import { Refusal, fetchLayout, fetchReports, isRefusal, token } from "./api.js";
+import { find, html, keepInPlace, part, setText } from "./dom.js";
 import { moment } from "./format.js";
 import { showHandovers } from "./handovers.js";
 import { listKeys, startKeyBrowser } from "./keys.js";
 import { showMembers } from "./members.js";
 import { showRing } from "./ring.js";
+import { causeOf } from "./store.js";
 import { latestRates, showTraffic } from "./traffic.js";
 import { describeMembers, headline, progress, risk } from "./view.js";
 
@@ -20,20 +21,29 @@ let known;
 /** @type {Report[] | undefined} */
 let reports;
 let awaitsToken = false;
+/** Why the latest request for the layout failed. @type {{error: unknown} | undefined} */
+let lost;
+/** Where the focus was before the page asked for a token. @type {Element | null} */
+let focusedBefore = null;
 
 function show() {
-  if (!known || !reports || awaitsToken) return;
+  if (awaitsToken) return;
+  if (lost) showLost(lost.error);
+  else part("lost").hidden = true;
+  showDangers(known?.cluster.dangers ?? []);
+  if (!known || !reports) return;
   const { layout, nodeId } = known.info;
   const members = describeMembers(known.info, known.cluster, reports);
   if (part("live").hidden) {
     part("live").hidden = false;
     listKeys();
+    restoreFocus();
   }
-  const [sentence, tone] = headline(layout, members);
+  const [sentence, tone] = headline(layout, known.cluster, members, known.at);
   setText(part("source"), `Seen from ${nodeId} · layout ${layout.version}`);
   setText(part("headline"), sentence);
   part("summary").dataset.tone = tone;
-  if (part("lost").hidden) document.title = `${sentence} · Understudy`;
+  if (!lost) document.title = `${known.cluster.dangers?.length ? "Danger: " : ""}${sentence} · Understudy`;
   const warning = risk(known.cluster);
   setText(part("at-risk"), warning);
   part("at-risk").hidden = !warning;
@@ -47,6 +57,15 @@ function show() {
   showMembers(members, latestRates());
   showRing(members, (layout.next ?? layout.current).replicationFactor);
   showHandovers(layout);
+  part("invitation").hidden = tone !== "good" || !members.some(({ state }) => state === "ready");
+}
+
+/** @param {{message: string}[]} dangers */
+function showDangers(dangers) {
+  const panel = part("dangers");
+  panel.hidden = !dangers.length;
+  while (panel.children.length > dangers.length) panel.lastElementChild?.remove();
+  dangers.forEach(({ message }, index) => setText(panel.children[index] ?? panel.appendChild(html("p", "")), message));
 }
 
 /** @param {unknown} error */
@@ -66,8 +85,13 @@ function showLost(error) {
 function askForToken(cause) {
   const invitation = "This cluster needs a token. The read token will do.";
   setText(part("login-cause"), token.get() ? `Refused: ${cause}.` : invitation);
+  if (part("login").hidden) focusedBefore = document.activeElement;
   part("login").hidden = false;
   part("token").focus();
+}
+
+function restoreFocus() {
+  if (focusedBefore instanceof HTMLElement) focusedBefore.focus();
 }
 
 /** @param {string} value */
@@ -81,14 +105,13 @@ function useToken(value) {
 async function followLayout() {
   const sent = token.get();
   try {
-    const [info, cluster] = await fetchLayout();
-    known = { info, cluster, at: Date.now() };
-    part("lost").hidden = true;
+    known = await fetchLayout();
+    lost = undefined;
   } catch (error) {
-    if (!(error instanceof Refusal && error.code === "unauthorized")) return showLost(error);
-    if (sent !== token.get()) return;
-    awaitsToken = part("lost").hidden = part("live").hidden = true;
-    askForToken(error.message);
+    lost = isRefusal(error, "unauthorized") ? undefined : { error };
+    if (lost || sent !== token.get()) return;
+    askForToken(causeOf(error));
+    awaitsToken = part("lost").hidden = part("dangers").hidden = part("live").hidden = true;
   }
 }
 
@@ -106,7 +129,7 @@ async function followReports() {
 async function repeat(follow, pauseMs) {
   if (!awaitsToken) await follow();
   setTimeout(() => repeat(follow, pauseMs), pauseMs);
-  show();
+  keepInPlace(part("browser"), show);
 }
 
 part("login").addEventListener("submit", (event) => {
@@ -114,6 +137,7 @@ part("login").addEventListener("submit", (event) => {
   const field = find("token", HTMLInputElement);
   useToken(field.value);
   field.value = "";
+  restoreFocus();
 });
 part("forget").addEventListener("click", () => {
   token.forget();

@@ -9,12 +9,15 @@ import { PARTITIONS } from "./view.js";
 const GLIDE = { duration: 1000, easing: "cubic-bezier(0.3, 0, 0.1, 1)" };
 const prefersStillness = matchMedia("(prefers-reduced-motion: reduce)");
 
-/** @type {[string, (member: Member, rate: number | undefined) => string | undefined][]} */
+/** Each gives a name and a value. @type {((member: Member, rate: number | undefined) => [string, string?])[]} */
 const FACTS = [
-  ["Requests", (_, rate) => (rate === undefined ? undefined : `${number(rate)}/s`)],
-  ["Keys", ({ status }) => status && `${number(status.keys)} · ${bytes(status.dataBytes)}`],
-  ["Share", ({ held }) => `${number((100 * held) / PARTITIONS)}%`],
-  ["Lag", ({ lag }) => counted(lag, "write")],
+  (_, rate) => ["Requests", rate === undefined ? undefined : `${number(rate)}/s`],
+  ({ status }) => [
+    status && typeof status.liveKeys !== "number" ? "Keys, expired too" : "Live keys",
+    status && `${number(status.liveKeys ?? status.keys)} · ${bytes(status.dataBytes)}`,
+  ],
+  ({ held }) => ["Share", `${number((100 * held) / PARTITIONS)}%`],
+  ({ lag }) => ["Lag", counted(lag, "write")],
 ];
 
 /** @type {Map<string, ReturnType<typeof makeCard>>} */
@@ -41,7 +44,7 @@ export function showMembers(members, rates) {
 /** @param {string} id */
 function makeCard(id) {
   const [state, detail] = [html("span", "state"), html("p", "quiet")];
-  const facts = FACTS.map(([name, read]) => ({ term: html("dt", "", name), value: html("dd", ""), read }));
+  const facts = FACTS.map((read) => ({ term: html("dt", ""), value: html("dd", ""), read }));
   const list = html("dl", "", ...facts.flatMap(({ term, value }) => [term, value]));
   const element = paint(html("li", "card", html("div", "top", html("h3", "", id), state), detail, list), id);
   /** @type {(member: Member, rate: number | undefined) => void} */
@@ -49,7 +52,11 @@ function makeCard(id) {
     element.dataset.tone = member.tone;
     setText(state, member.state);
     setText(detail, member.detail);
-    for (const { value, read } of facts) setText(value, read(member, rate) ?? "–");
+    for (const { term, value, read } of facts) {
+      const [name, text = "–"] = read(member, rate);
+      setText(term, name);
+      setText(value, text);
+    }
   };
   return { element, update };
 }

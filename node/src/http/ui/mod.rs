@@ -10,12 +10,14 @@ use super::error;
 const HTML: &str = "text/html; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 14] = [
+const FILES: [(&str, &str, &str); 18] = [
     ("/ui", HTML, include_str!("index.html")),
     ("/ui/icon.svg", "image/svg+xml", include_str!("icon.svg")),
     ("/ui/style.css", "text/css; charset=utf-8", include_str!("style.css")),
     ("/ui/api.js", SCRIPT, include_str!("api.js")),
     ("/ui/dom.js", SCRIPT, include_str!("dom.js")),
+    ("/ui/draft.js", SCRIPT, include_str!("draft.js")),
+    ("/ui/editor.js", SCRIPT, include_str!("editor.js")),
     ("/ui/format.js", SCRIPT, include_str!("format.js")),
     ("/ui/handovers.js", SCRIPT, include_str!("handovers.js")),
     ("/ui/keys.js", SCRIPT, include_str!("keys.js")),
@@ -23,6 +25,8 @@ const FILES: [(&str, &str, &str); 14] = [
     ("/ui/main.js", SCRIPT, include_str!("main.js")),
     ("/ui/members.js", SCRIPT, include_str!("members.js")),
     ("/ui/ring.js", SCRIPT, include_str!("ring.js")),
+    ("/ui/rows.js", SCRIPT, include_str!("rows.js")),
+    ("/ui/store.js", SCRIPT, include_str!("store.js")),
     ("/ui/traffic.js", SCRIPT, include_str!("traffic.js")),
     ("/ui/view.js", SCRIPT, include_str!("view.js")),
 ];

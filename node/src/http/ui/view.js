@@ -25,6 +25,18 @@ const NEWS_MS = 30_000;
  * @property {NodeStatus} [status]
  */
 
+/** @type {[string, Tone]} */
+const DOWN = ["down", "bad"];
+
+/**
+ * @param {ClusterInfo} cluster
+ * @param {string[]} kinds
+ */
+const isIn = ({ dangers = [] }, ...kinds) => dangers.some(({ kind }) => kinds.includes(kind));
+
+/** @param {ClusterInfo} cluster */
+const canFailOver = (cluster) => !isIn(cluster, "zookeeper_unreachable", "no_controller");
+
 /**
  * The active members in the order of their slots, and then the standbys.
  * @param {LayoutInfo} info
@@ -43,7 +55,7 @@ export function describeMembers({ layout, addresses }, cluster, reports) {
     const report = reports.find((report) => report.id === id);
     const alive = cluster.members.find((member) => member.id === id)?.alive ?? true;
     const status = alive ? report?.result : undefined;
-    const [state, tone] = alive ? stateOf(layout, id, slot, report) : /** @type {const} */ (["down", "bad"]);
+    const [state, tone] = alive ? stateOf(layout, cluster, id, slot, report) : DOWN;
     return {
       id,
       slot,
@@ -64,36 +76,49 @@ export function describeMembers({ layout, addresses }, cluster, reports) {
 
 /**
  * @param {Layout} layout
+ * @param {ClusterInfo} cluster
  * @param {string} id
  * @param {number} slot
  * @param {Report | undefined} report
  * @returns {[string, Tone]}
  */
-function stateOf(layout, id, slot, report) {
+function stateOf(layout, cluster, id, slot, report) {
   if (report && !report.result) return ["not answering", "bad"];
   if (report?.result?.diskStalled) return ["disk stalled", "bad"];
   if (pendingHandover(layout)?.to === id) return ["stepping in", "busy"];
   if (layout.members[id]?.duty === "leave") return ["leaving", "busy"];
   if (!report?.result?.caughtUp) return ["catching up", "busy"];
-  return [slot < 0 ? "ready" : "serving", "good"];
+  if (slot >= 0) return isIn(cluster, "restoring") ? ["restoring", "busy"] : ["serving", "good"];
+  return canFailOver(cluster) ? ["ready", "good"] : ["cannot step in", "bad"];
 }
 
 /**
  * The state of the cluster in a sentence.
  * @param {Layout} layout
+ * @param {ClusterInfo} cluster
  * @param {Member[]} members
+ * @param {number} now By the node's clock.
  * @returns {[string, Tone]}
  */
-export function headline(layout, members) {
+export function headline(layout, cluster, members, now) {
+  const [sentence, tone] = summarize(layout, cluster, members, now);
+  const lead = isIn(cluster, "quorum_lost") ? "A quorum is lost. " : "";
+  return [lead + sentence, cluster.dangers?.length ? "bad" : tone];
+}
+
+/** @type {typeof headline} */
+function summarize(layout, cluster, members, now) {
   const handover = pendingHandover(layout);
   if (handover) return [`${handover.to} is stepping in for ${handover.from}`, "busy"];
 
   const active = members.filter(({ slot }) => slot >= 0);
   const standbys = members.filter(({ slot }) => slot < 0);
   const ready = standbys.filter(({ state }) => state === "ready").length;
-  const cover = ready ? `${counted(ready, "standby is", "standbys are")} ready` : "no standby is ready";
+  const noCover = canFailOver(cluster) ? "no standby is ready" : "nothing will fail over";
+  const cover = ready ? `${counted(ready, "standby is", "standbys are")} ready` : noCover;
   const down = active.filter(({ tone }) => tone === "bad").map(({ id }) => id);
   if (down.length) return [`${down.join(", ")} ${down.length > 1 ? "are" : "is"} down, and ${cover}`, "bad"];
+  if (isIn(cluster, "restoring")) return ["No keys are served until the restore is complete", "bad"];
 
   const [from, to] = [layout.current.slots.length, active.length];
   if (from !== to) return [`Rescaling from ${from} to ${counted(to, "active member")}`, "busy"];
@@ -102,7 +127,7 @@ export function headline(layout, members) {
 
   const behind = active.filter(({ tone }) => tone !== "good").length;
   if (behind) return [`${counted(behind, "active member is", "active members are")} catching up`, "busy"];
-  const news = layout.handovers.findLast(({ completedAt = 0 }) => Math.abs(Date.now() - completedAt) < NEWS_MS);
+  const news = layout.handovers.findLast(({ completedAt = 0 }) => Math.abs(now - completedAt) < NEWS_MS);
   const lead = news ? `${news.to} stepped in for ${news.from}. ` : "";
   const serving = `${lead}${counted(to, "member is", "members are")} serving`;
   return standbys.length ? [`${serving}, and ${cover}`, ready ? "good" : "busy"] : [serving, "good"];
