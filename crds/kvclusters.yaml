@@ -54,7 +54,6 @@ spec:
               auth:
                 enabled: true
               cacheSize: 64Mi
-              consistency: one
               disruptionBudgets:
                 enabled: true
               failover:
@@ -304,15 +303,16 @@ spec:
                 - message: write a size of at least 1Mi, such as 64Mi
                   rule: quantity(self).compareTo(quantity('1Mi')) >= 0
               consistency:
-                default: one
                 description: >-
-                  The level of a request that names none. In an upgraded cluster, `linearizable`
-                  also turns such requests on, which rules out a rollback.
+                  The level of a request that names none. Without it, `quorum`. In a cluster that
+                  began on 0.1.0, `linearizable` also turns such requests on.
                 enum:
                 - one
                 - quorum
                 - all
                 - linearizable
+                - null
+                nullable: true
                 type: string
               disruptionBudgets:
                 default:
@@ -1931,7 +1931,9 @@ spec:
                 - message: "a member cannot work in so little memory: write a limit of at least 64Mi, such as 512Mi"
                   rule: "!has(self.limits) || !('memory' in self.limits) || quantity(string(self.limits['memory'])).compareTo(quantity('64Mi')) >= 0"
               restoreFrom:
-                description: A backup to load into a new cluster, which is Ready only once it is whole.
+                description: >-
+                  A backup to load into a new cluster, which serves no keys until it is whole. It
+                  is not loaded over volumes that already hold a cluster.
                 nullable: true
                 properties:
                   claimName:
@@ -3823,6 +3825,18 @@ spec:
                 description: Members that hold a slot.
                 minimum: 0.0
                 type: integer
+              restoreIncomplete:
+                description: >-
+                  True while the members hold a part of that backup. `restoreFrom` can then be
+                  neither removed nor given another source.
+                nullable: true
+                type: boolean
+              restoreSkipped:
+                description: >-
+                  True if `restoreFrom` was not loaded, because the volumes already held a
+                  cluster.
+                nullable: true
+                type: boolean
               restored:
                 description: The backup that `restoreFrom` loaded.
                 nullable: true
@@ -3888,7 +3902,9 @@ spec:
         - message: "the class cannot change once all of ZooKeeper's claims are bound: keep the one that they have"
           rule: "(has(self.spec.zookeeper.storage.storageClassName) ? has(oldSelf.spec.zookeeper.storage.storageClassName) && self.spec.zookeeper.storage.storageClassName == oldSelf.spec.zookeeper.storage.storageClassName : !has(oldSelf.spec.zookeeper.storage.storageClassName)) || !has(oldSelf.status) || !oldSelf.status.?zookeeperClaimsBound.orValue(true)"
         - message: "restoreFrom is only for a new cluster: make another KvCluster, or run `kvctl restore` against this one"
-          rule: "!has(self.spec.restoreFrom) || (has(oldSelf.spec.restoreFrom) && (self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source || !oldSelf.?status.?restored.hasValue()))"
+          rule: "!has(self.spec.restoreFrom) || (has(oldSelf.spec.restoreFrom) && (self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source || !(oldSelf.?status.?restored.hasValue() || oldSelf.?status.?restoreSkipped.hasValue())))"
+        - message: "a part of this backup is loaded: let its restore finish, or delete the KvCluster and its claims"
+          rule: "!oldSelf.?status.?restoreIncomplete.hasValue() || !has(oldSelf.spec.restoreFrom) || (has(self.spec.restoreFrom) && self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source)"
         - message: "a restore is running: correct its source once it has failed, or delete the KvCluster and its claims"
           rule: "!has(self.spec.restoreFrom) || !has(oldSelf.spec.restoreFrom) || self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source || !has(oldSelf.status) || !has(oldSelf.status.phase) || oldSelf.status.phase != 'Restoring'"
     served: true

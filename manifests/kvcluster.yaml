@@ -6,7 +6,7 @@ metadata:
 spec:
   replicas: 3
   replicationFactor: 3
-  consistency: one
+  consistency: quorum
   standby:
     replicas: 1
   failover:

@@ -1,11 +1,10 @@
-# Quorum requests over TLS, with nightly backups. The Secret s3-credentials holds the AWS_* variables.
+# Six members over TLS, with nightly backups. The Secret s3-credentials holds the AWS_* variables.
 apiVersion: understudy.dev/v1alpha1
 kind: KvCluster
 metadata:
   name: orders
 spec:
   replicas: 6
-  consistency: quorum
   standby:
     replicas: 2
   storage:

@@ -22,6 +22,9 @@ pub const ZONE_ANNOTATION: &str = "understudy.dev/zone";
 pub const NO_ZONE: &str = "-";
 /// Every member has this, except those made from the template of 0.1.0.
 pub const DUAL_STACK_VARIABLE: &str = "UNDERSTUDY_DUAL_STACK";
+pub const TOKEN_DIR_VARIABLE: &str = "UNDERSTUDY_TOKEN_DIR";
+/// Without tokens, a member refuses to start unless it has this.
+pub const INSECURE_VARIABLE: &str = "UNDERSTUDY_INSECURE";
 /// Any change to a pod makes the kubelet refresh its Secrets at once, instead of within a minute or two.
 pub const SECRETS_ANNOTATION: &str = "understudy.dev/secrets";
 /// On a Job: a digest of the settings that it was made from.
@@ -188,8 +191,13 @@ impl Cluster {
         if self.spec.tls.enabled { "https" } else { "http" }
     }
 
+    /// The CRD has no default for it, since the API server would store that in each resource, beyond any later change.
+    pub fn consistency(&self) -> Consistency {
+        self.spec.consistency.unwrap_or(Consistency::Quorum)
+    }
+
     pub fn awaits_restore(&self) -> bool {
-        self.spec.restore_from.is_some() && self.status.restored.is_none()
+        self.spec.restore_from.is_some() && self.status.restored.is_none() && self.status.restore_skipped.is_none()
     }
 
     /// Ordinals decide who stays.
@@ -207,7 +215,7 @@ impl Cluster {
             },
             rebalance: self.spec.failover.rebalance,
             heartbeat_timeout: self.spec.failover.heartbeat_timeout.get(),
-            wants_linearizable: self.spec.consistency == Consistency::Linearizable,
+            wants_linearizable: self.consistency() == Consistency::Linearizable,
             restoring: self.awaits_restore(),
             roster: Some(Roster { active: members(Set::Active), standby: members(Set::Standby) }),
         }

@@ -46,6 +46,9 @@ pub struct Options {
     /// A file with the secret that closes the znodes to others; give the nodes the same
     #[arg(long, env = "UNDERSTUDY_ZOOKEEPER_SECRET_FILE", value_name = "FILE")]
     zookeeper_secret_file: Option<PathBuf>,
+    /// A folder that `kvctl credentials` wrote, to take that secret from
+    #[arg(long, env = "UNDERSTUDY_CREDENTIALS", value_name = "DIR")]
+    credentials: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -75,7 +78,9 @@ impl Options {
     }
 
     fn zookeeper(&self) -> Result<zookeeper::Config, zookeeper::InvalidFlag> {
-        let (root, secret_file) = (self.zookeeper_root.as_deref(), self.zookeeper_secret_file.as_deref());
+        let in_credentials = self.credentials.as_ref().map(|folder| folder.join("zookeeper-secret"));
+        let secret_file = self.zookeeper_secret_file.as_deref().or(in_credentials.as_deref());
+        let root = self.zookeeper_root.as_deref();
         zookeeper::Config::from_flags(&self.zookeeper, &self.cluster, root, secret_file, *self.heartbeat_timeout)
     }
 }

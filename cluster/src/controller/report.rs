@@ -43,6 +43,7 @@ pub struct MemberReport {
     /// Whether clients can be routed by `down`. False for an outage not yet trusted, and a heartbeat of unknown age.
     pub is_certain: bool,
     pub caught_up: bool,
+    pub has_data: bool,
     pub zone: Option<String>,
     /// Where its heartbeat says that peers reach it.
     pub peer_address: Option<String>,
@@ -66,6 +67,7 @@ impl Report {
                     }
                 },
                 caught_up: view.is_caught_up(id),
+                has_data: heartbeat.is_some_and(|heartbeat| heartbeat.progress.data_bytes > 0),
                 zone: heartbeat.and_then(|heartbeat| heartbeat.zone.clone()),
                 peer_address: heartbeat.map(|heartbeat| heartbeat.addresses.peer.clone()),
                 incarnation: heartbeat.map(|heartbeat| heartbeat.incarnation),

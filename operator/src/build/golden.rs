@@ -100,7 +100,11 @@ fn specs() -> Vec<(&'static str, Value)> {
 
 #[test]
 fn the_objects_are_those_that_earlier_operators_applied() {
-    let digests = specs().into_iter().map(|(name, spec)| {
+    let digests = specs().into_iter().map(|(name, mut spec)| {
+        // Earlier CRDs stored this default in every resource.
+        if spec["consistency"].is_null() {
+            spec["consistency"] = "one".into();
+        }
         let objects = objects(&Cluster::example(spec));
         // Compare this output with that of the last good commit to see what changed.
         println!("{name}: {objects:#}");

@@ -24,7 +24,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use self::metadata::{labels, matching, owned, set_selector};
-use crate::cluster::{Cluster, SERVING_LABEL, Set};
+use crate::cluster::{Cluster, INSECURE_VARIABLE, SERVING_LABEL, Set, TOKEN_DIR_VARIABLE};
 
 /// Which operator's pod template a set of members has. A change of the template restarts every member, which an upgrade
 /// of the operator must not, so a set keeps its version until its pods are to be replaced anyway.
@@ -34,15 +34,32 @@ pub enum TemplateVersion {
     V1,
     /// Pods start out in the Service, take IPv6 connections, and request the memory that they use.
     V2,
+    /// Members without tokens are told that this is meant. With tokens it is the same as `V2`.
+    V3,
 }
 
 impl TemplateVersion {
-    pub const LATEST: Self = Self::V2;
+    pub const LATEST: Self = Self::V3;
 
-    pub fn of(set: Set, live: &StatefulSet) -> Self {
-        let labels = live.spec.as_ref().and_then(|spec| spec.template.metadata.as_ref()?.labels.as_ref());
-        let is_v1 = labels.is_none_or(|labels| !labels.contains_key(SERVING_LABEL));
-        if set != Set::Zookeeper && is_v1 { Self::V1 } else { Self::LATEST }
+    /// The version to apply over `live`.
+    pub fn of(cluster: &Cluster, set: Set, live: &StatefulSet) -> Self {
+        let template = live.spec.as_ref().map(|spec| &spec.template);
+        let labels = template.and_then(|template| template.metadata.as_ref()?.labels.as_ref());
+        let container = template.and_then(|template| template.spec.as_ref()?.containers.first());
+        let mut variables = container.and_then(|container| container.env.as_ref()).into_iter().flatten();
+        let may_listen = variables.any(|it| [TOKEN_DIR_VARIABLE, INSECURE_VARIABLE].contains(&it.name.as_str()));
+        // A new image replaces the pods anyway, and without tokens it would not start from an earlier template.
+        let needs_latest =
+            !cluster.spec.auth.enabled && container.is_some_and(|it| it.image != Some(cluster.image.clone()));
+        if set == Set::Zookeeper || needs_latest {
+            Self::LATEST
+        } else if labels.is_none_or(|labels| !labels.contains_key(SERVING_LABEL)) {
+            Self::V1
+        } else if may_listen {
+            Self::V3
+        } else {
+            Self::V2
+        }
     }
 }
 
@@ -140,11 +157,25 @@ mod tests {
 
     #[test]
     fn the_version_of_a_live_template_is_recognised() {
-        let cluster = Cluster::example(json!({"pod": {"labels": {SERVING_LABEL: "true"}}}));
-        for version in [TemplateVersion::V1, TemplateVersion::V2] {
+        let cluster = Cluster::example(json!({"pod": {"labels": {SERVING_LABEL: "true"}}, "auth": {"enabled": false}}));
+        let upgraded = Cluster { image: "understudy:next".into(), ..cluster.clone() };
+        for version in [TemplateVersion::V1, TemplateVersion::V2, TemplateVersion::V3] {
             let live = stateful_set(&cluster, Set::Active, version, 1, None);
-            assert_eq!(TemplateVersion::of(Set::Active, &live), version);
+            assert_eq!(TemplateVersion::of(&cluster, Set::Active, &live), version);
+            assert_eq!(TemplateVersion::of(&upgraded, Set::Active, &live), TemplateVersion::LATEST);
         }
+    }
+
+    #[test]
+    fn members_are_at_quorum_and_guarded_unless_the_spec_says_otherwise() {
+        let variables = |spec| {
+            let env = template(spec, Set::Active).spec.unwrap().containers.remove(0).env.unwrap();
+            ["UNDERSTUDY_CONSISTENCY", INSECURE_VARIABLE]
+                .map(|name| env.iter().find(|it| it.name == name)?.value.clone())
+        };
+        assert_eq!(variables(json!({})), [Some("quorum".into()), None]);
+        let chosen = json!({"consistency": "one", "auth": {"enabled": false}});
+        assert_eq!(variables(chosen), [Some("one".into()), Some("true".into())]);
     }
 
     #[test]

@@ -15,8 +15,8 @@ use super::{
     pod::{self, STORE_UID},
 };
 use crate::cluster::{
-    CLIENT_PORT, Cluster, Component, DUAL_STACK_VARIABLE, PEER_PORT, SERVING_LABEL, Set, ZONE_ANNOTATION,
-    ZOOKEEPER_SECRET_KEY,
+    CLIENT_PORT, Cluster, Component, DUAL_STACK_VARIABLE, INSECURE_VARIABLE, PEER_PORT, SERVING_LABEL, Set,
+    TOKEN_DIR_VARIABLE, ZONE_ANNOTATION, ZOOKEEPER_SECRET_KEY,
 };
 
 /// kube-proxy pauses for a second between changes, so a member gets requests for that long after it is demoted.
@@ -34,6 +34,9 @@ pub(super) fn template(cluster: &Cluster, set: Set, version: TemplateVersion) ->
     }
     configure(cluster, &mut env);
     mount_credentials(cluster, &mut env);
+    if version >= TemplateVersion::V3 && !spec.auth.enabled {
+        env.set(INSECURE_VARIABLE, true);
+    }
     let probe = |path: &str, period: i32, timeout: i32, failures: i32| Probe {
         http_get: Some(HTTPGetAction {
             path: Some(path.into()),
@@ -114,7 +117,7 @@ fn mount_downward_api(version: TemplateVersion, env: &mut Environment) {
 fn configure(cluster: &Cluster, env: &mut Environment) {
     let spec = &cluster.spec;
     let word = |choice: Value| choice.as_str().unwrap_or_default().to_owned();
-    env.set("UNDERSTUDY_CONSISTENCY", word(json!(spec.consistency)));
+    env.set("UNDERSTUDY_CONSISTENCY", word(json!(cluster.consistency())));
     env.set("UNDERSTUDY_LOG_LEVEL", word(json!(spec.log_level)));
     env.set("UNDERSTUDY_HEARTBEAT_TIMEOUT", &spec.failover.heartbeat_timeout);
     env.set("UNDERSTUDY_DRAIN_PERIOD", DRAIN_PERIOD);
@@ -137,7 +140,7 @@ fn mount_credentials(cluster: &Cluster, env: &mut Environment) {
     env.set("UNDERSTUDY_PEER_TLS_DIR", peer);
     if let Some(secret) = cluster.token_secret() {
         let folder = env.mount_secret("tokens", &secret, &[]);
-        env.set("UNDERSTUDY_TOKEN_DIR", folder);
+        env.set(TOKEN_DIR_VARIABLE, folder);
     }
     if let Some(secret) = cluster.tls_secret() {
         let folder = env.mount_secret("tls", &secret, &[]);

@@ -62,7 +62,7 @@ fn fields<'a>(prefix: &str, schema: &'a Value) -> Vec<(String, &'a Value)> {
 
 fn type_of(field: &Value) -> String {
     match field["enum"].as_array() {
-        Some(choices) => choices.iter().map(code).collect::<Vec<_>>().join(", "),
+        Some(choices) => choices.iter().filter(|choice| !choice.is_null()).map(code).collect::<Vec<_>>().join(", "),
         None => field["type"].as_str().unwrap_or_default().to_owned(),
     }
 }

@@ -54,8 +54,16 @@ const RULES: &[(&str, &str, &str)] = &[
     (
         "",
         "!has(self.spec.restoreFrom) || (has(oldSelf.spec.restoreFrom) && \
-         (self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source || !oldSelf.?status.?restored.hasValue()))",
+         (self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source || \
+         !(oldSelf.?status.?restored.hasValue() || oldSelf.?status.?restoreSkipped.hasValue())))",
         "restoreFrom is only for a new cluster: make another KvCluster, or run `kvctl restore` against this one",
+    ),
+    // The cluster would serve a part of one backup, alone or mixed with another.
+    (
+        "",
+        "!oldSelf.?status.?restoreIncomplete.hasValue() || !has(oldSelf.spec.restoreFrom) || \
+         (has(self.spec.restoreFrom) && self.spec.restoreFrom.source == oldSelf.spec.restoreFrom.source)",
+        "a part of this backup is loaded: let its restore finish, or delete the KvCluster and its claims",
     ),
     // The running Job would end well, and the cluster hold another backup than its spec names.
     (

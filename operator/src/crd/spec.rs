@@ -57,8 +57,8 @@ section! {
         replicas: u32 = 3,
         /// How many active members hold each key; capped at `replicas`.
         replication_factor: u32 = 3,
-        /// The level of a request that names none. In an upgraded cluster, `linearizable` also turns such requests on, which rules out a rollback.
-        consistency: Consistency = Consistency::One,
+        /// The level of a request that names none. Without it, `quorum`. In a cluster that began on 0.1.0, `linearizable` also turns such requests on.
+        consistency: Option<Consistency> = None,
         /// Members that wait to replace an active one.
         standby: Standby = Standby::default(),
         /// When a member is replaced, and what becomes of it.
@@ -97,7 +97,7 @@ section! {
         monitoring: Monitoring = Monitoring::default(),
         /// Scheduled backups.
         backup: Option<Backup> = None,
-        /// A backup to load into a new cluster, which is Ready only once it is whole.
+        /// A backup to load into a new cluster, which serves no keys until it is whole. It is not loaded over volumes that already hold a cluster.
         restore_from: Option<Restore> = None,
         /// Removes every pod and keeps the volumes.
         stopped: bool = false,

@@ -38,6 +38,10 @@ pub struct KvClusterStatus {
     pub last_backup: Option<BackupStatus>,
     /// The backup that `restoreFrom` loaded.
     pub restored: Option<BackupStatus>,
+    /// True while the members hold a part of that backup. `restoreFrom` can then be neither removed nor given another source.
+    pub restore_incomplete: Option<bool>,
+    /// True if `restoreFrom` was not loaded, because the volumes already held a cluster.
+    pub restore_skipped: Option<bool>,
     /// The members' image while `spec.image` is not set. An upgrade of the operator leaves it alone.
     pub default_image: Option<String>,
     /// The size that every member's claim has accepted.

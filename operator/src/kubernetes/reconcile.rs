@@ -30,7 +30,7 @@ use super::{
 use crate::{
     build::{self, TemplateVersion, budgets, network},
     cluster::{Cluster, Component, SERVING_LABEL, Set},
-    crd::{KvClusterStatus, Phase},
+    crd::{Consistency, KvClusterStatus, Phase},
     plan::{
         problem::Problem,
         scale, secrets,
@@ -47,6 +47,9 @@ const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
 /// ZooKeeper's modes have no watch.
 const ROLLOUT_CHECK: Duration = Duration::from_secs(2);
+const UNSET_LEVEL: &str = r#"{"spec":{"consistency":null}}"#;
+const RESTORE_SKIPPED: &str = "restoreFrom was not loaded: the volumes already hold a cluster, which is served as it is. \
+    To start from the backup instead, delete the KvCluster and its claims, and apply it again";
 
 fn backoff() -> ExponentialBackoff {
     ExponentialBuilder::new().with_min_delay(FIRST_RETRY).with_max_delay(LONGEST_RETRY).without_max_times().build()
@@ -67,6 +70,7 @@ pub struct Reconciler {
     retries: ExponentialBackoff,
     /// The status, which the watch may not show yet.
     written: Option<KvClusterStatus>,
+    has_warned_of_level: bool,
 }
 
 impl Reconciler {
@@ -79,6 +83,7 @@ impl Reconciler {
             rollout: Rollout::default(),
             retries: backoff(),
             written: None,
+            has_warned_of_level: false,
             shared,
         }
     }
@@ -124,6 +129,7 @@ impl Reconciler {
                 return Ok(LONGEST_SLEEP);
             }
         };
+        self.warn_of_level(&cluster).await;
         let (report, pods) = (shared.report.borrow().clone(), shared.cache.pods.of(&shared.key));
         let observed = Observed { cluster: &cluster, report: &report, pods: &pods };
 
@@ -145,6 +151,20 @@ impl Reconciler {
         }
         self.report(&shown, observed.status(&findings, Timestamp::now())).await?;
         acted
+    }
+
+    /// Up to 0.2.0 the CRD stored `one` in every resource that named no level, which cannot be told from a choice.
+    async fn warn_of_level(&mut self, cluster: &Cluster) {
+        let is_one = cluster.consistency() == Consistency::One;
+        if !std::mem::replace(&mut self.has_warned_of_level, is_one) && is_one {
+            let Cluster { name, namespace, .. } = cluster;
+            let message = format!(
+                "spec.consistency is one, so a read can miss the latest write, and a lost volume can take writes with it. \
+                 Unless you chose that, remove the field from your manifest, and move to the default, quorum, with: \
+                 kubectl --namespace {namespace} patch kvcluster {name} --type merge --patch '{UNSET_LEVEL}'"
+            );
+            self.shared.requests.record_event(true, "WeakConsistency", &message).await;
+        }
     }
 
     async fn act(
@@ -230,7 +250,7 @@ impl Reconciler {
             let claim_template = live.as_ref().and_then(storage::claim_template);
             let object = |version| build::stateful_set(cluster, set, version, replicas, claim_template);
             let version = match &live {
-                Some(live) => TemplateVersion::of(set, live),
+                Some(live) => TemplateVersion::of(cluster, set, live),
                 // A set that is made again must adopt the pods that ran on, and not find them outdated.
                 None if pods.iter().any(|pod| pod.set.as_ref() == Some(&name) && pod.is_v1_member) => {
                     TemplateVersion::V1
@@ -265,6 +285,9 @@ impl Reconciler {
             if is_warning || matches!(status.phase, Phase::Ready | Phase::Stopped | Phase::Restoring) {
                 requests.record_event(is_warning, &status.phase.to_string(), &ready.message).await;
             }
+        }
+        if status.restore_skipped != before.restore_skipped {
+            requests.record_event(true, "RestoreSkipped", RESTORE_SKIPPED).await;
         }
         self.written = Some(status);
         Ok(())

@@ -74,7 +74,8 @@ impl Rollout {
         sets: &[(Set, StatefulSet)],
     ) -> anyhow::Result<Option<Problem>> {
         // An upgrade of the operator restarts nothing, however it finds the pods.
-        let is_upgraded = sets.iter().all(|(set, live)| TemplateVersion::of(*set, live) == TemplateVersion::LATEST);
+        let is_upgraded =
+            sets.iter().all(|(set, live)| TemplateVersion::of(observed.cluster, *set, live) > TemplateVersion::V1);
         let is_whole = expected(observed, sets, |_| true, &[]).iter().all(|(_, pod)| pod.is_some_and(|pod| pod.ready));
         if !(is_upgraded && is_whole && is_at_rest(observed)) {
             return Ok(None);

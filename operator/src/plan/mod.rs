@@ -65,6 +65,7 @@ pub(crate) mod examples {
                     down: None,
                     is_certain: true,
                     caught_up: true,
+                    has_data: false,
                     zone: None,
                     incarnation: None,
                 },

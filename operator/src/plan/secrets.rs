@@ -12,9 +12,6 @@ use crate::{
     cluster::{Cluster, Component, Set, ZOOKEEPER_SECRET_KEY},
 };
 
-/// The name that members expect in each other's certificates.
-const PEER_NAME: &str = "understudy-peer";
-
 pub struct Secrets {
     /// In the order in which to write them: an authority before what it signed.
     pub objects: Vec<Secret>,
@@ -43,8 +40,8 @@ pub fn plan(cluster: &Cluster, live: impl Fn(&str) -> Option<Secret>, now: u64) 
         kept_or_random(old_authority.get(ZOOKEEPER_SECRET_KEY).or(old_peer.get(ZOOKEEPER_SECRET_KEY)))?;
 
     let authority = Authority::renew(&old_authority, cluster.spec.tls.certificate_lifetime.get(), now)?;
-    let (peer, mut renew_at) =
-        authority.certify(&old_peer, &Subject { names: vec![PEER_NAME.into()], is_also_client: true })?;
+    let (peer, mut renew_at) = authority
+        .certify(&old_peer, &Subject { names: vec![understudy_cluster::PEER_NAME.into()], is_also_client: true })?;
     let mut parts = vec![("ca", authority.data.clone()), ("peer", peer)];
     for (_, data) in &mut parts {
         data.insert(ZOOKEEPER_SECRET_KEY.into(), zookeeper_secret.clone());

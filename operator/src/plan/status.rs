@@ -62,7 +62,15 @@ impl Observed<'_> {
             members.iter().filter(|member| member.role == role.as_str() && (member.ready || !ready_only)).count() as u32
         };
         let not_ready = findings.error.clone().or_else(|| self.unsettled(findings, &members));
-        let not_ready = not_ready.or_else(|| self.restoring(&restore, findings));
+        // Only a new cluster's first layout waits for a backup. Any other comes from volumes that clients have used.
+        let has_own_data = report.connected && report.layout.as_ref().is_some_and(|layout| !layout.restoring);
+        let skips_restore = cluster.awaits_restore() && restore.last_success.is_none() && has_own_data;
+        let restore_skipped = before.restore_skipped.or(skips_restore.then_some(true));
+        let is_loading = cluster.awaits_restore() && restore.last_success.is_none() && restore_skipped.is_none();
+        let has_begun = before.restore_incomplete.is_some() || report.members.values().any(|member| member.has_data);
+        let restore_incomplete =
+            (is_loading && has_begun && report.layout.as_ref().is_none_or(|it| it.restoring)).then_some(true);
+        let not_ready = not_ready.or_else(|| self.restoring(&restore, findings).filter(|_| restore_skipped.is_none()));
         let mut checks = vec![
             ("Ready", not_ready.clone().map(Problem::from), "every member is up and has caught up"),
             ("Available", self.unavailable(&members), "every partition has an owner that serves"),
@@ -91,6 +99,8 @@ impl Observed<'_> {
             last_failover: layout.and_then(last_failover).or(before.last_failover.clone()),
             last_backup: backup.last_success,
             restored: restore.last_success,
+            restore_incomplete,
+            restore_skipped,
             default_image: before.default_image.clone(),
             storage_size: findings.storage_size.clone().or(before.storage_size.clone()),
             claims_bound: findings.claims_bound,
@@ -185,8 +195,10 @@ impl Observed<'_> {
     }
 
     fn restoring(&self, restore: &backups::Outcome, findings: &Findings) -> Option<Problem> {
-        // The members take linearizable requests only once the layout says that the restore has ended.
-        let is_in_layout = self.report.layout.as_ref().is_some_and(|layout| layout.restoring);
+        // A member serves keys only once it has the layout which says that the restore has ended.
+        let is_spreading =
+            self.cluster.status.phase == Phase::Restoring && self.report.members.values().any(|it| !it.caught_up);
+        let is_in_layout = is_spreading || self.report.layout.as_ref().is_some_and(|layout| layout.restoring);
         let source = &self.cluster.spec.restore_from.as_ref()?.source;
         if restore.last_success.is_some() {
             return is_in_layout.then(|| Problem::new(Phase::Restoring, format!("loaded {source}")));
@@ -351,7 +363,19 @@ mod tests {
 
     #[test]
     fn a_cluster_is_not_ready_before_its_restore() {
-        let (cluster, report, pods) = settled(json!({"restoreFrom": {"source": "s3://b/p"}}));
-        assert_eq!(status(&cluster, &report, &pods).phase, Phase::Restoring);
+        let (cluster, mut report, pods) = settled(json!({"restoreFrom": {"source": "s3://b/p"}}));
+        report.layout.as_mut().unwrap().restoring = true;
+        let empty = status(&cluster, &report, &pods);
+        assert_eq!((empty.phase, empty.restore_skipped, empty.restore_incomplete), (Phase::Restoring, None, None));
+        report.members.values_mut().for_each(|member| member.has_data = true);
+        assert_eq!(status(&cluster, &report, &pods).restore_incomplete, Some(true));
+    }
+
+    #[test]
+    fn a_backup_is_not_loaded_over_volumes_that_hold_a_cluster() {
+        let (mut cluster, report, pods) = settled(json!({"restoreFrom": {"source": "s3://b/p"}}));
+        cluster.status = status(&cluster, &report, &pods);
+        assert_eq!((&cluster.status.phase, cluster.status.restore_skipped), (&Phase::Ready, Some(true)));
+        assert!(!cluster.awaits_restore());
     }
 }

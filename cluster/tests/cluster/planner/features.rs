@@ -22,7 +22,7 @@ fn a_feature_is_on_only_while_every_member_has_it() {
     world.start("s0");
     upgrade(&mut world, "s0");
     assert_eq!(world.settle(), [FeaturesChanged]);
-    assert_eq!(world.layout().features, [capability::EXIT_WATCH, capability::WATCH].map(String::from).into());
+    assert_eq!(world.layout().features, &capability::supported() - &[capability::LINEARIZABLE.into()].into());
     world.kill("s0");
     world.is_idle();
 
@@ -57,7 +57,7 @@ fn linearizable_requests_are_turned_on_only_when_they_are_wanted_and_never_off()
 }
 
 #[test]
-fn the_layout_says_for_how_long_a_restore_runs() {
+fn only_a_new_cluster_waits_for_a_restore_and_only_once() {
     let mut world = World::empty(1);
     world.spec.restoring = true;
     world.start("n0");
@@ -65,4 +65,6 @@ fn the_layout_says_for_how_long_a_restore_runs() {
     world.spec.restoring = false;
     world.settle();
     assert!(!world.layout().restoring);
+    world.spec.restoring = true;
+    world.is_idle();
 }
