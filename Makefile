@@ -24,6 +24,7 @@ zookeeper:
 # After `build`, whose dependencies it uses.
 last-release: build
 	@e2e/release/install >/dev/null
+	@e2e/release/install first >/dev/null
 
 # On slow cores that also run Kubernetes, unoptimised members fall behind the tests' loads. The simulation's build has
 # optimised most of the node already, and a release build would take many minutes. Its test clock is never paused here.

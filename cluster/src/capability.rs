@@ -25,7 +25,7 @@ pub const WATCH: &str = "watch";
 /// As a proposer it can change a key's expiry and keep the value, or the reverse.
 pub const EXPIRY_CHANGE: &str = "expiry-change";
 
-/// Where there is no mutual TLS, it sends the `admin` token to its peers.
+/// Where there is no mutual TLS, it shows its peers a hash of the `admin` token.
 pub const PEER_TOKEN: &str = "peer-token";
 
 /// The controller keeps a znode in `controllers/`, so an empty folder means that none is running.

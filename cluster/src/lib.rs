@@ -29,3 +29,6 @@ pub use layout::{Layout, LayoutVersion, Role};
 pub use lineage::Lineage;
 pub use partition::{PARTITIONS, Partition, PartitionSet};
 pub use stamp::Stamp;
+
+/// The name in every member's certificate, since members change addresses. The authority says who belongs to the cluster.
+pub const PEER_NAME: &str = "understudy-peer";

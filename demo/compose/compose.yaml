@@ -6,7 +6,7 @@
 #   demo/simulate_partition.sh --compose node-2
 #   docker compose --file demo/compose/compose.yaml down --volumes
 #
-# There are no tokens, so the ports are published on loopback alone.
+# There are no tokens, so the ports are published on loopback alone. docs/getting-started.md has a cluster with tokens.
 
 x-cluster: &cluster
   UNDERSTUDY_ZOOKEEPER: zookeeper:2181
@@ -24,6 +24,7 @@ x-node: &node
     UNDERSTUDY_DATA_DIR: /data
     UNDERSTUDY_LISTEN: 0.0.0.0:8080
     UNDERSTUDY_PEER_LISTEN: 0.0.0.0:8081
+    UNDERSTUDY_INSECURE: "true"
 
 services:
   node-0:

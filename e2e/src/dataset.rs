@@ -56,9 +56,9 @@ impl Dataset {
         self.for_each_key(endpoint, "DELETE", |_, result| result.status == 200).await
     }
 
-    /// Reads every key once, and fails unless each has its value.
+    /// Reads every key once from [`Endpoint::own_copy`], and fails unless each has its value.
     pub async fn verify(&self, endpoint: &Endpoint) -> Result<()> {
-        self.for_each_key(endpoint, "GET", |index, result| {
+        self.for_each_key(&endpoint.own_copy(), "GET", |index, result| {
             let value = result.result.as_ref().and_then(|reply| reply.value.as_ref());
             value.is_some_and(|json| json.get().trim_matches('"') == self.value(index))
         })
@@ -66,7 +66,7 @@ impl Dataset {
     }
 
     pub async fn verify_absent(&self, endpoint: &Endpoint) -> Result<()> {
-        self.for_each_key(endpoint, "GET", |_, result| result.status == 404).await
+        self.for_each_key(&endpoint.own_copy(), "GET", |_, result| result.status == 404).await
     }
 
     async fn for_each_key(

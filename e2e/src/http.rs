@@ -84,6 +84,11 @@ impl Endpoint {
         Self { consistency: Some(consistency), ..self.clone() }
     }
 
+    /// At `one`, unless it has a level already. A quorum read would hide what the member's own copy lacks, and repair it.
+    pub fn own_copy(&self) -> Self {
+        self.at(self.consistency.unwrap_or(Consistency::One))
+    }
+
     /// Fails only if no whole answer came, whatever its status.
     pub async fn send(&self, method: &str, path: &str, body: impl Into<Bytes>) -> Result<Reply> {
         let (described, request) = self.request(method, path, body.into())?;

@@ -102,10 +102,10 @@ impl Node {
         .await
     }
 
-    /// Waits until a plain read of `key` gives `expected`.
+    /// Waits until a read at `one` of `key` gives `expected`.
     pub async fn comes_to_hold(&self, key: &str, expected: Option<Value>) -> Result<()> {
         eventually(&format!("{} reads {key} as {expected:?}", self.id), async || {
-            let found = self.get(key).await?;
+            let found = self.own_copy().get(key).await?;
             ensure!(found == expected, "it reads {found:?}");
             Ok(())
         })

@@ -11,7 +11,13 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use axum::http::uri::Authority;
 use bytesize::ByteSize;
-use understudy_cluster::{MemberId, api::Level, ids::parse_name, znode::Addresses, zookeeper};
+use understudy_cluster::{
+    MemberId,
+    api::{Consistency, Level},
+    ids::parse_name,
+    znode::Addresses,
+    zookeeper,
+};
 
 use crate::{
     memory::{self, MemoryPlan},
@@ -190,6 +196,7 @@ impl Config {
             transfer_bytes_per_second: self.transfer_rate,
             repair_interval: self.repair_interval,
             tombstone_grace: self.tombstone_grace,
+            one_is_default: self.consistency == Consistency::One.into(),
         })
     }
 

@@ -73,7 +73,7 @@ impl Node {
         let peer_tokens = tokens.clone().filter(|_| peer_tls.is_none());
         ensure!(
             zookeeper.is_none() || peer_tokens.as_ref().is_none_or(|tokens| tokens.get().for_peers().is_some()),
-            "--token-dir has no admin token, which members show each other unless --peer-tls-dir is given"
+            "--token-dir has no admin token, by which members know each other unless --peer-tls-dir is given"
         );
         let transport = Arc::new(HttpTransport::new(peer_tls_dir.as_deref(), peer_tokens.clone())?);
         let max_connections = config.max_connections.get().min(raise_file_limit()).min(memory.max_connections);

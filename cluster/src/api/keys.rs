@@ -8,8 +8,8 @@ use crate::{KeyVersion, MemberId};
 
 /// Fields that the API's answers have beside a value. A body may repeat them, so that a client can change an answer and
 /// send it back, and they then have no effect. Any other unknown field is refused.
-pub const ANSWER_FIELDS: [&str; 9] =
-    ["key", "op", "timestamp", "counter", "nodeId", "version", "lineage", "seq", "incarnation"];
+pub const ANSWER_FIELDS: [&str; 10] =
+    ["key", "op", "timestamp", "counter", "nodeId", "version", "lineage", "seq", "incarnation", "next"];
 
 /// The body of `PUT /kv/{key}`.
 #[derive(Default, Serialize, Deserialize)]

@@ -143,6 +143,7 @@ impl Machine {
         let settings = replication::Settings {
             addresses: Addresses { client: id.to_string(), peer: id.to_string(), peer_fallback: None },
             batch_window: shape.batch_window,
+            one_is_default: shape.one_is_default,
             request_timeout: shape.request_timeout,
             stall_timeout: shape.heartbeat_timeout,
             transfer_bytes_per_second: 64 << 10,

@@ -4,7 +4,10 @@ use std::{cell::RefCell, cmp::Ordering, collections::BTreeMap, rc::Rc, time::Dur
 
 use anyhow::{Context, Result, ensure};
 use tokio::time::{Instant, sleep, timeout_at};
-use understudy_cluster::{KeyVersion, Role, api::code};
+use understudy_cluster::{
+    KeyVersion, Role,
+    api::{Consistency, Level, code},
+};
 use understudy_node::{
     clock::Clock,
     coordinator::{
@@ -45,13 +48,12 @@ pub fn start(world: &Rc<World>) -> Watchers {
             ("mixed", false),
         ]);
         // The reads of a linearizable watch could destroy writes at `one` that the ledger expects to find.
-        let is_linearizable = prefix == "register" && chance(70);
-        let request = Request {
-            filter: Filter { prefix: prefix.into(), is_whole_key },
-            cursor: None,
-            initial: true,
-            is_linearizable,
+        let level = match prefix == "register" && chance(50) {
+            true => Level::Linearizable,
+            false => one_of([Consistency::One, Consistency::Quorum]).into(),
         };
+        let request =
+            Request { filter: Filter { prefix: prefix.into(), is_whole_key }, cursor: None, initial: true, level };
         let habits_ms = [one_of([300, 3_000, 60_000]), one_of([50, 1_000, 8_000]), one_of([1, 1, 1_500])];
         let watcher = Watcher { request, habits_ms, mirror: BTreeMap::new(), is_checked: false, is_ready: false };
         let watcher = Rc::new(RefCell::new(watcher));
@@ -131,7 +133,9 @@ impl Watcher {
                     // A round can replace a value that was never chosen by the one before it, under a later stamp.
                     let may_go_back = key.starts_with("register") || key.starts_with("mixed");
                     let has_risen = match before.stamp.cmp(&content.stamp) {
-                        _ if self.request.is_linearizable => before.version < content.version,
+                        _ if key.starts_with("register") && self.request.level != Consistency::One.into() => {
+                            before.version < content.version
+                        }
                         Ordering::Less => may_go_back || before.version != content.version,
                         // A wiped member whose clock is behind the GC horizon can give a stamp out again.
                         Ordering::Equal => before.value != content.value || before.expires_at != content.expires_at,

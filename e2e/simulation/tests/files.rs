@@ -58,6 +58,7 @@ fn start(disk: &Volume, threads: Threads) -> Result<Arc<Replica>> {
     let settings = replication::Settings {
         addresses: Default::default(),
         batch_window: Duration::ZERO,
+        one_is_default: false,
         request_timeout: NEVER,
         stall_timeout: NEVER,
         transfer_bytes_per_second: 1,

@@ -91,6 +91,16 @@ impl Store {
         .await
     }
 
+    /// Waits for an event of this reason in its namespace, and returns its message.
+    pub async fn has_event(&self, reason: &str) -> Result<String> {
+        within(PATIENCE, &format!("there is an event {reason}"), async || {
+            let events = self.kube.list(&self.namespace, "events", "").await?;
+            let event = events.iter().find(|event| event["reason"] == reason).context("there is none")?;
+            Ok(text(&event["message"]).into())
+        })
+        .await
+    }
+
     pub async fn ready(&self) -> Result<Value> {
         within(PATIENCE, &format!("{} is Ready", self.name), async || self.check_ready().await).await
     }

@@ -27,7 +27,7 @@ pub async fn run() -> Result<()> {
     show(&store, "get pods --label-columns understudy.dev/role").await?;
     let prometheus = start_prometheus(&store).await?;
 
-    let service = store.service().await?.at(Consistency::Quorum);
+    let service = store.service().await?;
     println!("3. Requests through the Service `demo`");
     println!("   PUT    /kv/greeting: {}", service.put("greeting", "hello").await?);
     println!("   GET    /kv/greeting: {}", service.send("GET", "/kv/greeting", "").await?.expect(200)?.text());

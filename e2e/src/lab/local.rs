@@ -5,7 +5,6 @@ use std::{fs, path::PathBuf, time::Duration};
 use anyhow::{Context, Result, anyhow, ensure};
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{UnixListener, UnixStream},
@@ -84,8 +83,11 @@ async fn show_the_basics(cluster: &Cluster) -> Result<()> {
     let [first, second, third] = cluster.first();
     println!("2. Any active node takes any request");
     println!("   PUT    /kv/greeting on {}: {}", first.id, first.put("greeting", "hello").await?);
-    second.comes_to_hold("greeting", Some(json!("hello"))).await?;
-    println!("   GET    /kv/greeting on {}: {}", second.id, second.send("GET", "/kv/greeting", "").await?.text());
+    println!(
+        "   GET    /kv/greeting on {}: {}",
+        second.id,
+        second.send("GET", "/kv/greeting", "").await?.expect(200)?.text()
+    );
     println!("   DELETE /kv/greeting on {}: {}", third.id, third.delete("greeting").await?);
     Ok(())
 }

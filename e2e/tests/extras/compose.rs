@@ -75,9 +75,9 @@ async fn the_compose_cluster_rides_out_both_fault_scripts_and_keeps_its_data() -
             Ok(())
         })
         .await?;
-        first.at(Consistency::Quorum).put("contested", "earlier").await?;
-        third.at(Consistency::Quorum).send("GET", "/kv/contested", "").await?.error(code::CONSISTENCY_NOT_MET)?;
-        third.put("contested", "later").await
+        first.put("contested", "earlier").await?;
+        third.send("GET", "/kv/contested", "").await?.error(code::CONSISTENCY_NOT_MET)?;
+        third.at(Consistency::One).put("contested", "later").await
     };
     tokio::try_join!(fault("simulate_partition.sh", "node-2", "25s"), write_on_both_sides)?;
     // The member that was cut off has been replaced, and its peers must still get what it took meanwhile.

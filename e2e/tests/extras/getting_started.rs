@@ -1,10 +1,11 @@
 //! The commands of `docs/getting-started.md`. Those of Compose, `make local` and `cargo install` have tests of their own.
 
-use anyhow::{Context, Result, ensure};
-use futures::future::try_join_all;
-use understudy_cluster::Role;
+use std::fs;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::Value;
 use understudy_e2e::{
-    Endpoint, ZooKeeper, eventually,
+    ZooKeeper, eventually,
     port::Port,
     process::{Process, program},
     scratch::Scratch,
@@ -49,10 +50,16 @@ async fn one_node_stores_lists_and_inspects_a_key_with_every_default() -> Result
 async fn the_commands_for_four_hosts_make_three_active_members_and_a_standby() -> Result<()> {
     let (scratch, zookeeper) = (Scratch::for_test()?, ZooKeeper::shared().await?);
     let commands = block("kv-operator standalone")?.replace("zk:2181", &zookeeper.port().to_string());
-    let (node, controller) = commands.split_once("\n\n").context("the block is not two commands")?;
+    let [credentials, node, controller, status] = Vec::from_iter(commands.split("\n\n"))[..] else {
+        bail!("the block is not four commands")
+    };
+    let once = shell(&scratch, "credentials", credentials)?;
+    once.spawn()?;
+    assert!(once.exited().await?.success());
+    fs::remove_dir_all(scratch.path("credentials/authority"))?;
 
     let mut running = vec![shell(&scratch, "controller", &controller.replace("kv-operator", "exec kv-operator"))?];
-    let (mut members, mut ports) = (Vec::new(), Vec::new());
+    let mut ports = Vec::new();
     for (id, more) in [("node-0", ""), ("node-1", ""), ("node-2", ""), ("node-3", " --standby")] {
         let (client, peer) = (Port::reserve()?, Port::reserve()?);
         let mut command = format!("{node}{more}");
@@ -67,14 +74,22 @@ async fn the_commands_for_four_hosts_make_three_active_members_and_a_standby() -
             command = command.replace(written, &here);
         }
         running.push(shell(&scratch, id, &command)?);
-        members.push(Endpoint::new(&client));
         ports.extend([client, peer]);
     }
     running.iter().try_for_each(Process::spawn)?;
 
-    try_join_all(members.iter().map(|member| eventually("the member is ready", async || member.ready().await))).await?;
-    let statuses = try_join_all(members.iter().map(Endpoint::status)).await?;
-    let roles: Vec<_> = statuses.iter().map(|status| status.mode).collect();
-    assert_eq!(roles, [Role::Active, Role::Active, Role::Active, Role::Standby]);
-    Ok(())
+    let status =
+        shell(&scratch, "status", &format!("{} -o json", status.replace("host-0:8080", &ports[0].to_string())))?;
+    eventually("every member has caught up in its role", async || {
+        let earlier = status.log().len();
+        status.spawn()?;
+        ensure!(status.exited().await?.success(), "{}", &status.log()[earlier..]);
+        let printed = status.log()[earlier..].lines().find_map(|line| serde_json::from_str::<Value>(line).ok());
+        let printed = printed.context("it printed no JSON")?;
+        let members = printed["members"].as_array().context("no members")?;
+        let caught_up = members.iter().filter(|member| member["status"]["caughtUp"] == true);
+        ensure!(caught_up.map(|member| &member["role"]).eq(&["active", "active", "active", "standby"]), "{printed}");
+        Ok(())
+    })
+    .await
 }

@@ -68,6 +68,7 @@ async fn the_examples_and_an_empty_spec_are_accepted(store: &Store) -> Result<()
     let created = store.kube.kubectl_with(&line, &store.manifest(Value::Null).to_string()).await?;
     let spec = &serde_json::from_str::<Value>(&created)?["spec"];
     assert_eq!([&spec["replicas"], &spec["standby"]["replicas"], &spec["zookeeper"]["replicas"]], [3, 1, 3]);
+    assert_eq!(spec.get("consistency"), None, "a stored default could never change");
     Ok(())
 }
 

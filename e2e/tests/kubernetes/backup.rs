@@ -23,10 +23,11 @@ async fn a_backup_in_a_claim_starts_a_cluster_of_another_size() -> Result<()> {
         assert_eq!(backup["entries"], 501);
 
         let source = json!({"source": backup["location"], "claimName": "backups"});
-        let copy = step!(a_new_cluster_is_ready_only_with_all_the_data(bed, source, data));
+        let copy = step!(a_new_cluster_is_ready_only_with_all_the_data(bed, source.clone(), data));
         let stamped =
             async |store: &Store| store.service().await?.at(Consistency::Quorum).fetch::<Value>("/kv/expiring").await;
         assert_eq!(stamped(&copy).await?, stamped(store).await?);
+        step!(the_same_manifest_over_its_old_volumes_loads_nothing(bed, &copy, source, data));
         Ok(())
     })
     .await
@@ -64,9 +65,42 @@ pub async fn a_backup_on_request_shows_in_the_status(store: &Store, job: &str) -
 
 pub async fn a_new_cluster_is_ready_only_with_all_the_data(bed: &Bed, source: Value, data: &Dataset) -> Result<Store> {
     let copy = bed.store("copy");
-    bed.create(&copy, json!({"replicas": 2, "standby": {"replicas": 0}, "restoreFrom": source})).await?;
-    let status = copy.ready().await?;
+    bed.create(&copy, restoring(source)).await?;
+    let (last, mut wrong) = (data.key(data.keys - 1), Vec::new());
+    let status = within(PATIENCE, "the copy is Ready", async || {
+        for member in copy.active_members().await.unwrap_or_default() {
+            wrong.extend(member.get(&last).await.ok().filter(Option::is_none));
+        }
+        copy.check_ready().await
+    })
+    .await?;
+    ensure!(wrong.is_empty(), "{last} was said to be absent {} times", wrong.len());
     data.verify(&copy.service().await?.at(Consistency::Quorum)).await?;
     ensure!(status["restored"]["entries"].as_u64() >= Some(data.keys as u64), "{status}");
     Ok(copy)
+}
+
+fn restoring(source: Value) -> Value {
+    json!({"replicas": 2, "standby": {"replicas": 0}, "restoreFrom": source})
+}
+
+async fn the_same_manifest_over_its_old_volumes_loads_nothing(
+    bed: &Bed,
+    copy: &Store,
+    source: Value,
+    data: &Dataset,
+) -> Result<()> {
+    copy.service().await?.delete(&data.key(0)).await?;
+    copy.kubectl("delete kvcluster copy --cascade=foreground").await?;
+    bed.create(copy, restoring(source)).await?;
+    let status = copy.ready().await?;
+    assert_eq!((&status["restoreSkipped"], &status["restored"]), (&json!(true), &Value::Null));
+    // The tombstone would hide a second restore for ten minutes, so what shows that there is none is that no Job is made.
+    ensure!(!copy.kube.exists(&copy.namespace, "jobs/copy-restore").await?, "the backup is loaded again");
+    let service = copy.service().await?;
+    assert_eq!(
+        (service.get(&data.key(0)).await?, service.get(&data.key(1)).await?),
+        (None, Some(data.value(1).into()))
+    );
+    copy.has_event("RestoreSkipped").await.map(drop)
 }

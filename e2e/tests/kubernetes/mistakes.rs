@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use understudy_cluster::api::Consistency;
+use understudy_cluster::api::code;
 use understudy_e2e::{
     Dataset,
     kubernetes::{Store, items, text},
@@ -143,6 +144,7 @@ async fn a_restore_tells_each_mistake_in_turn_and_then_runs(bed: &Bed, data: &Da
     tells(copy, "Ready", "RestoreBlocked", &[r#"serviceaccount "absent" not found"#]).await?;
     copy.change(json!({"restoreFrom": {"serviceAccountName": null}})).await?;
     tells(copy, "Ready", "RestoreFailed", &["no backup in nihgtly", "correct restoreFrom"]).await?;
+    copy.service().await?.send("GET", &format!("/kv/{}", data.key(0)), "").await?.error(code::UNAVAILABLE)?;
     copy.change(json!({"restoreFrom": {"source": "nightly"}})).await?;
     copy.ready().await?;
     data.verify(&copy.service().await?).await?;

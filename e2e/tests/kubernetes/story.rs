@@ -11,7 +11,7 @@ use understudy_cluster::{
     znode::{Promotion, path},
 };
 use understudy_e2e::{
-    Endpoint, Workload, eventually,
+    Endpoint, Sequences, Workload, eventually,
     kubernetes::{Pod, Prometheus, Store, host_and_port, items, text},
 };
 
@@ -28,6 +28,7 @@ async fn deleted_pods_fail_over_with_no_failed_request_and_prometheus_shows_it()
         step!(the_readme_installs_a_ready_cluster(bed, store));
         step!(zookeeper_suits_cri_o_and_service_meshes(store));
         step!(the_service_stores_and_the_standby_refuses(store));
+        step!(with_no_level_named_every_answer_is_the_right_one(store));
         step!(the_readme_reads_its_value_after_a_failover(store));
         let prometheus = &Prometheus::start(&bed.kube).await?;
         prometheus.scrape(&store.namespace).await?;
@@ -73,8 +74,15 @@ async fn neighbour_of_the_standby(store: &Store) -> Result<Pod> {
     active.into_iter().max_by_key(|pod| pod.node == standby.node).context("no member is active")
 }
 
+async fn with_no_level_named_every_answer_is_the_right_one(store: &Store) -> Result<()> {
+    let sequences = Sequences { members: &[store.service().await?], rounds: 10 };
+    sequences.read_their_own_writes().await?;
+    sequences.lose_no_write().await?;
+    sequences.run_a_batch_in_order().await
+}
+
 async fn the_service_stores_and_the_standby_refuses(store: &Store) -> Result<()> {
-    let service = store.service().await?.at(Consistency::Quorum);
+    let service = store.service().await?;
     service.put("greeting", "hello").await?;
     assert_eq!(service.get("greeting").await?, Some(json!("hello")));
     service.delete("greeting").await?;

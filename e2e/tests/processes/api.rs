@@ -87,7 +87,7 @@ async fn bad_input_gets_a_4xx_that_names_the_cause_and_changes_nothing() -> Resu
         ("GET", "/kv?limit=0", "", code::INVALID_REQUEST, "limit"),
         ("POST", "/batch", "[", code::INVALID_JSON, "JSON"),
         ("POST", "/kv/k", good, code::INVALID_REQUEST, "a value is stored with PUT"),
-        ("PATCH", "/kv/k", good, code::METHOD_NOT_ALLOWED, ""),
+        ("OPTIONS", "/kv/k", good, code::METHOD_NOT_ALLOWED, ""),
         ("POST", "/sync", "[]", code::NO_SUCH_ROUTE, ""),
     ];
     for (method, path, body, code, cause) in cases {

@@ -17,7 +17,7 @@ async fn keys_written_at_all_to_seven_nodes_are_read_at_one_with_two_killed() ->
 
 #[tokio::test]
 async fn a_quorum_needs_two_replicas_of_three_and_says_so_when_it_has_one() -> Result<()> {
-    let cluster = Cluster::of(3).standbys(1).nodes_with("--consistency", "quorum").start().await?;
+    let cluster = Cluster::of(3).standbys(1).start().await?;
     let [node, killed, frozen] = cluster.first();
     // The standby stays one, and must not be counted.
     cluster.controller.kill();
@@ -78,7 +78,7 @@ async fn a_quorum_read_and_an_administrator_each_repair_a_stale_replica() -> Res
         assert_eq!(reader.at(Consistency::Quorum).get(&data.key(index)).await?, value);
         stale.comes_to_hold(&data.key(index), value).await?;
     }
-    assert_eq!(stale.get(&data.key(2)).await?, None);
+    assert_eq!(stale.own_copy().get(&data.key(2)).await?, None);
     whole.post::<serde_json::Value>("/admin/repair", json!({})).await?;
     data.verify(&stale).await
 }

@@ -65,7 +65,7 @@ async fn a_killed_node_is_replaced_and_on_its_return_hands_over_the_writes_that_
     load.advance(30).await?;
 
     cluster.partition(&[&victim])?;
-    victim.put("unshipped", 1).await?;
+    victim.at(Consistency::One).put("unshipped", 1).await?;
     victim.process.kill();
     cluster.heal()?;
     standby.becomes(Role::Active).await?;
@@ -75,7 +75,7 @@ async fn a_killed_node_is_replaced_and_on_its_return_hands_over_the_writes_that_
     survivor.put("missed", 2).await?;
 
     victim.start_ready().await?;
-    assert_eq!((victim.status().await?.mode, victim.get("missed").await?), (Role::Standby, Some(json!(2))));
+    assert_eq!((victim.status().await?.mode, victim.own_copy().get("missed").await?), (Role::Standby, Some(json!(2))));
     for node in cluster.nodes() {
         node.comes_to_hold("unshipped", Some(json!(1))).await?;
     }
@@ -88,7 +88,7 @@ async fn a_frozen_node_that_wakes_replaced_counts_toward_no_quorum_and_hands_ove
     let [first, sleeper, third, standby] = cluster.first();
     first.at(Consistency::All).put("k", "old").await?;
     cluster.partition(&[&sleeper])?;
-    sleeper.put("unshipped", 1).await?;
+    sleeper.at(Consistency::One).put("unshipped", 1).await?;
     sleeper.process.freeze()?;
     cluster.heal()?;
     cluster.layout_where("the failover ends", |it| it.is_settled() && it.role_of(&standby.id) == Role::Active).await?;
@@ -211,7 +211,7 @@ async fn a_switchover_is_granted_or_refused_and_the_demoted_node_forwards_for_a_
 
 #[tokio::test]
 async fn a_stopping_node_turns_unready_keeps_answering_and_flushes_its_writes() -> Result<()> {
-    let cluster = Cluster::of(2).nodes_with("--drain-period", "5s").start().await?;
+    let cluster = Cluster::of(2).nodes_with("--drain-period", "5s").nodes_with("--consistency", "one").start().await?;
     let [leaving, staying] = cluster.first();
     leaving.process.terminate()?;
     eventually("it is no longer ready", async || leaving.send("GET", "/readyz", "").await?.expect(503).map(drop))

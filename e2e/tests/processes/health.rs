@@ -101,7 +101,7 @@ async fn a_member_whose_disk_is_slow_is_not_replaced() -> Result<()> {
 
 #[tokio::test]
 async fn a_member_that_reaches_no_peer_is_replaced_and_both_sides_take_writes_at_one() -> Result<()> {
-    let mut cluster = Cluster::of(3).standbys(1).relayed().start().await?;
+    let mut cluster = Cluster::of(3).standbys(1).relayed().nodes_with("--consistency", "one").start().await?;
     let [other, first, _, standby] = cluster.first();
     for (victim, prefetch) in [(first, true), (standby, false)] {
         cluster.controller.set("--prefetch", prefetch);
@@ -156,8 +156,8 @@ async fn an_even_split_replaces_nobody_and_both_sides_take_writes_at_one() -> Re
     let [first, second, standby] = cluster.first();
     cluster.partition(&[&first, &standby])?;
     nobody_is_replaced_over(&cluster, &second, &first).await?;
-    second.put("far", 1).await?;
-    first.put("near", 2).await?;
+    second.at(Consistency::One).put("far", 1).await?;
+    first.at(Consistency::One).put("near", 2).await?;
     cluster.heal()?;
     first.comes_to_hold("far", Some(json!(1))).await?;
     second.comes_to_hold("near", Some(json!(2))).await?;

@@ -4,7 +4,10 @@
 
 mod api;
 mod consistency;
+mod dangers;
+mod expiry;
 mod failover;
+mod fields;
 mod health;
 mod kvctl;
 mod lab;
@@ -18,6 +21,7 @@ mod rescale;
 #[path = "../scenarios/mod.rs"]
 mod scenarios;
 mod security;
+mod sequences;
 mod settings;
 mod standby;
 mod storage;

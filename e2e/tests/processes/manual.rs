@@ -21,10 +21,10 @@ async fn the_rust_example_runs_as_written() -> Result<()> {
     let node = Node::alone(&[]).await?;
     let (url, token) = (format!("http://{}", node.address()), "unchecked");
 
-    use understudy_client::{Client, Consistency};
+    use understudy_client::Client;
 
     let client = Client::builder().endpoint(url).token(token).build()?;
-    client.put("user/9", "Edsger").consistency(Consistency::Quorum).await?;
+    client.put("user/9", "Edsger").await?;
     let name = client.get("user/9").await?.map(|item| item.json::<String>()).transpose()?;
     assert_eq!(name.as_deref(), Some("Edsger"));
 

@@ -6,13 +6,17 @@ use anyhow::{Result, ensure};
 use futures::future::try_join_all;
 use serde_json::{Value, json};
 use understudy_cluster::api::Consistency;
-use understudy_e2e::{Cluster, Dataset, Workload, eventually};
+use understudy_e2e::{Cluster, Dataset, Workload, cluster::Builder, eventually};
 
 use crate::storage::files;
 
+fn at_one(builder: Builder) -> Builder {
+    builder.nodes_with("--consistency", "one")
+}
+
 #[tokio::test]
 async fn concurrent_writes_through_skewed_clocks_end_as_the_highest_stamp_everywhere() -> Result<()> {
-    let cluster = Cluster::of(3).prepare().await?;
+    let cluster = at_one(Cluster::of(3)).prepare().await?;
     for (node, skew_ms) in cluster.nodes().iter().zip([0, 400, -60_000]) {
         node.process.set("SIMULATE_SKEW_MS", skew_ms);
     }
@@ -35,7 +39,7 @@ async fn concurrent_writes_through_skewed_clocks_end_as_the_highest_stamp_everyw
 
 #[tokio::test]
 async fn entries_with_equal_timestamps_given_to_different_nodes_end_the_same_everywhere() -> Result<()> {
-    let cluster = Cluster::of(3).start().await?;
+    let cluster = at_one(Cluster::of(3)).start().await?;
     for (node, origin) in cluster.nodes().iter().zip(["b", "c", "a"]) {
         let entry = json!({"op": "PUT", "key": "k", "value": origin, "timestamp": 5000, "nodeId": origin, "seq": 1});
         node.peer().post::<Value>("/sync", json!([entry])).await?;
@@ -45,7 +49,7 @@ async fn entries_with_equal_timestamps_given_to_different_nodes_end_the_same_eve
 
 #[tokio::test]
 async fn both_sides_of_a_partition_take_writes_and_converge_when_it_heals() -> Result<()> {
-    let cluster = Cluster::of(3).relayed().start().await?;
+    let cluster = at_one(Cluster::of(3)).relayed().start().await?;
     let [alone, second, third] = cluster.first();
     alone.at(Consistency::All).put("deleted", 0).await?;
     cluster.partition(&[&alone])?;
@@ -78,7 +82,7 @@ async fn both_sides_of_a_partition_take_writes_and_converge_when_it_heals() -> R
 
 #[tokio::test]
 async fn a_node_that_fell_off_its_peers_log_gets_a_state_transfer_that_merges() -> Result<()> {
-    let builder = Cluster::of(2).relayed().nodes_with("--snapshot-size", "32KiB");
+    let builder = at_one(Cluster::of(2)).relayed().nodes_with("--snapshot-size", "32KiB");
     let cluster = builder.nodes_with("--log-retention", "32KiB").start().await?;
     let [writer, absent] = cluster.first();
     cluster.partition(&[&absent])?;

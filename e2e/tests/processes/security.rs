@@ -6,12 +6,15 @@ use anyhow::{Result, ensure};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use serde_json::json;
 use understudy_cluster::{
+    PEER_NAME,
     api::{Consistency, code},
     znode::path,
     zookeeper::{Config, Ensemble},
 };
-use understudy_e2e::{Cluster, Node, Workload, cluster::HEARTBEAT_TIMEOUT, eventually, scratch::Scratch};
-use understudy_node::http::{routes, tls::PEER_NAME};
+use understudy_e2e::{Cluster, Endpoint, Node, Workload, cluster::HEARTBEAT_TIMEOUT, eventually, scratch::Scratch};
+use understudy_node::http::routes;
+
+use crate::storage::refusal;
 
 const ROLES: [&str; 3] = ["read", "write", "admin"];
 
@@ -82,6 +85,69 @@ async fn a_token_is_rotated_and_revoked_without_a_restart() -> Result<()> {
     eventually("the old token is refused", async || old.send("GET", "/kv/k", "").await?.error(code::UNAUTHORIZED))
         .await?;
     eventually("the new token still works", async || new.put("k", 3).await).await.map(drop)
+}
+
+#[tokio::test]
+async fn with_tokens_and_no_mutual_tls_the_peer_port_takes_only_the_admin_token() -> Result<()> {
+    let scratch = Scratch::for_test()?;
+    let tokens = scratch.tokens()?;
+    let cluster = Cluster::of(2).in_scratch(scratch).nodes_with("--token-dir", tokens.display());
+    let cluster = cluster.with_token("admin-secret").start().await?;
+    let [node] = cluster.first();
+    node.put("k", 1).await?;
+    let entry = json!([{"op": "DELETE", "key": "k", "timestamp": 1u64 << 50, "nodeId": "x"}]).to_string();
+    for (path, content_type) in
+        [("/sync", "application/json"), ("/sync", "application/vnd.msgpack"), ("/peer/read", "")]
+    {
+        let stranger = node.peer().with_header("content-type", content_type);
+        stranger.send("POST", path, entry.clone()).await?.error(code::UNAUTHORIZED)?;
+        stranger.with_token("write-secret").send("POST", path, entry.clone()).await?.error(code::FORBIDDEN)?;
+    }
+    assert_eq!(node.get("k").await?, Some(json!(1)));
+
+    // The members go on reaching each other through a rotation.
+    let (load, rotated) = (Endpoint::new(node.address()).with_token("write-secret"), node.peer().with_token("newer"));
+    let load = Workload::at(Consistency::Quorum).start(vec![load]);
+    for lines in ["admin-secret\nnewer", "newer"] {
+        let earlier: Vec<_> = cluster.nodes().iter().map(|node| node.process.log().len()).collect();
+        fs::write(tokens.join("admin.new"), lines)?;
+        fs::rename(tokens.join("admin.new"), tokens.join("admin"))?;
+        eventually("every member has read the file", async || {
+            ensure!(
+                cluster.nodes().iter().zip(&earlier).all(|(it, from)| it.process.log()[*from..].contains("reloaded"))
+            );
+            Ok(())
+        })
+        .await?;
+        load.advance(20).await?;
+    }
+    load.stop().await.expect_no_failures()?;
+    rotated.send("POST", "/sync", entry).await?.expect(200)?;
+    assert!(!node.process.log().contains("-secre"));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_node_without_tokens_listens_beyond_loopback_only_if_it_is_told_that_this_is_insecure() -> Result<()> {
+    for flag in ["--listen", "--peer-listen"] {
+        let node = Node::new(&Scratch::for_test()?, "solo")?;
+        // In a network namespace of its own, every address is still out of anyone's reach.
+        node.process.wrap(&[
+            "unshare",
+            "--map-root-user",
+            "--net",
+            "sh",
+            "-c",
+            r#"ip link set lo up && exec "$@""#,
+            "sh",
+        ]);
+        node.process.set(flag, "0.0.0.0:9000");
+        let said = refusal(&node).await?;
+        assert!([flag, "kvctl credentials", "--insecure"].iter().all(|words| said.contains(words)), "{said}");
+        node.process.set("--insecure", "").spawn()?;
+        node.process.logged(&["listening"]).await?;
+    }
+    Ok(())
 }
 
 type Authority = CertifiedIssuer<'static, KeyPair>;

@@ -45,6 +45,7 @@ async fn with_dual_stack_a_node_on_every_address_answers_over_both_families() ->
     let (node, reserved) = (Node::new(&Scratch::for_test()?, "solo")?, Port::reserve()?);
     let port = reserved.address().port();
     let [v4, v6] = ["127.0.0.1", "[::1]"].map(|host| Endpoint::new(format!("{host}:{port}")));
+    node.process.set("--token-dir", node.scratch.tokens()?.display());
     node.process.set("--listen", format!("0.0.0.0:{port}")).spawn_until(async || v4.ready().await).await?;
     assert!(v6.ready().await.is_err());
     node.process.set("--dual-stack", "").spawn_until(async || v6.ready().await).await?;
@@ -86,7 +87,7 @@ async fn each_write_is_synced_unless_a_sync_interval_is_set() -> Result<()> {
     let syncs_for_twenty_writes = async || {
         let before = node.metric(SYNCS).await?;
         for value in 0..20 {
-            node.put("k", value).await?;
+            node.at(Consistency::One).put("k", value).await?;
         }
         anyhow::Ok(node.metric(SYNCS).await? - before)
     };
@@ -95,11 +96,15 @@ async fn each_write_is_synced_unless_a_sync_interval_is_set() -> Result<()> {
     node.process.set("UNDERSTUDY_SYNC_INTERVAL", "1h");
     node.start_ready().await?;
     assert!(syncs_for_twenty_writes().await? <= 1.0);
+    // What a quorum read has returned must outlast a power cut.
+    let before = node.metric(SYNCS).await?;
+    assert_eq!(node.get("k").await?, Some(json!(19)));
+    assert!(node.metric(SYNCS).await? > before);
 
     node.process.set("UNDERSTUDY_SYNC_INTERVAL", "500ms");
     node.start_ready().await?;
     let before = node.metric(SYNCS).await?;
-    node.put("k", "last").await?;
+    node.at(Consistency::One).put("k", "last").await?;
     eventually("the interval syncs the write", async || {
         ensure!(node.metric(SYNCS).await? > before);
         Ok(())
@@ -111,7 +116,7 @@ async fn each_write_is_synced_unless_a_sync_interval_is_set() -> Result<()> {
 async fn a_batch_window_gathers_writes_into_fewer_messages() -> Result<()> {
     let cluster = Cluster::of(2).nodes_with("--batch-window", "1h").start().await?;
     let [writer, reader] = cluster.first();
-    try_join_all((0..20).map(async |value| writer.put(&format!("k{value}"), value).await)).await?;
+    try_join_all((0..20).map(async |value| writer.at(Consistency::One).put(&format!("k{value}"), value).await)).await?;
     // The window never ends, so the writes arrive only because the peer also follows the log.
     reader.comes_to_hold("k19", Some(json!(19))).await?;
     assert!(writer.metric(r#"peer_messages_total{kind="sync"}"#).await.unwrap_or(0.0) == 0.0);

@@ -29,6 +29,10 @@ async fn a_standby_points_to_an_active_node_and_serves_reads_only_if_it_is_told_
         }
     }
     assert_eq!(active.get("k").await?, Some(json!(1)));
+
+    let relayed = plain.with_header("understudy-relay", "true");
+    relayed.put("k", 2).await?;
+    assert_eq!((relayed.get("k").await?, relayed.list("", 10).await?), (Some(json!(2)), vec!["k".into()]));
     Ok(())
 }
 

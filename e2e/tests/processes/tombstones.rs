@@ -84,7 +84,7 @@ async fn a_removed_member_that_returns_over_its_old_volume_revives_no_purged_key
     cluster.settled().await?;
     first.post::<Value>("/admin/repair", json!({})).await?;
     for node in cluster.nodes() {
-        assert_eq!(node.list("", 1000).await?, ["kept"], "on {}", node.id);
+        assert_eq!(node.own_copy().list("", 1000).await?, ["kept"], "on {}", node.id);
     }
     purged_down_to(&[&removed], 1).await
 }

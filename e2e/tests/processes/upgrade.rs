@@ -10,7 +10,7 @@ use bytes::Bytes;
 use serde_json::{Value, json};
 use understudy_cluster::{
     Layout, Role,
-    api::Consistency,
+    api::{Consistency, code},
     capability,
     znode::{Heartbeat, path},
 };
@@ -30,14 +30,14 @@ fn present() -> Result<PathBuf> {
 }
 
 /// Each node in turn is stopped, and started from `programs` over its data directory.
-async fn roll(cluster: &Cluster, load: &Load, programs: &Path, version: Option<&str>) -> Result<()> {
+async fn roll(cluster: &Cluster, load: &Load, programs: &Path, version: &str) -> Result<()> {
     for node in cluster.nodes() {
         node.process.stop().await?;
         node.process.use_program(programs.join("kv-node"));
         node.start().await?;
         cluster.settled().await?;
         let heartbeat: Heartbeat = cluster.znode(&path::member(&node.id)).await?.context("no heartbeat")?;
-        assert_eq!(heartbeat.version.as_deref(), version);
+        assert_eq!(heartbeat.version.as_deref(), Some(version));
         load.advance(50).await?;
         eventually("every node finds every other up", async || {
             for node in cluster.nodes() {
@@ -52,9 +52,12 @@ async fn roll(cluster: &Cluster, load: &Load, programs: &Path, version: Option<&
 }
 
 async fn upgrade_and_roll_back(has_new_controller: bool) -> Result<()> {
-    let (release, new) = (Release::latest().await?.programs(), present()?);
+    let (latest, new, scratch) = (Release::latest().await?, present()?, Scratch::for_test()?);
+    let (release, tokens) = (latest.programs(), scratch.tokens()?);
+    // With tokens and no mutual TLS, the release sends its peers no credential.
+    let cluster = Cluster::of(3).standbys(1).in_scratch(scratch).nodes_with("--token-dir", tokens.display());
     // Small snapshots, so that each version also starts from the other's.
-    let cluster = Cluster::of(3).standbys(1).nodes_with("--snapshot-size", "64KiB").prepare().await?;
+    let cluster = cluster.with_token("admin-secret").nodes_with("--snapshot-size", "64KiB").prepare().await?;
     for node in cluster.nodes() {
         node.process.use_program(release.join("kv-node"));
     }
@@ -67,17 +70,18 @@ async fn upgrade_and_roll_back(has_new_controller: bool) -> Result<()> {
         cluster.controller.use_program(new.join("kv-operator")).spawn()?;
     }
 
-    roll(&cluster, &load, &new, Some(env!("CARGO_PKG_VERSION"))).await?;
-    let features = if has_new_controller {
-        [capability::EXIT_WATCH, capability::WATCH].map(String::from).into()
-    } else {
-        Default::default()
-    };
+    let features_before = cluster.layout().await?.features;
+    roll(&cluster, &load, &new, env!("CARGO_PKG_VERSION")).await?;
+    let features = if has_new_controller { capability::supported() } else { features_before.clone() };
     cluster.layout_where("the features follow the controller", |layout| layout.features == features).await?;
+    for node in cluster.nodes() {
+        let stranger = async || node.peer().send("POST", "/peer/read", "").await?.error(code::UNAUTHORIZED);
+        eventually("the peer port is closed to strangers", stranger).await?;
+    }
     between.put(&cluster.active_endpoints().await?[0].at(Consistency::Quorum)).await?;
 
-    roll(&cluster, &load, &release, None).await?;
-    cluster.layout_where("the features are off", |layout| layout.features.is_empty()).await?;
+    roll(&cluster, &load, &release, &latest.version).await?;
+    cluster.layout_where("the new features are off", |layout| layout.features == features_before).await?;
     let recording = load.stop().await;
     recording.expect_no_failures()?;
     recording.verify(&cluster.active_endpoints().await?).await?;
@@ -108,8 +112,29 @@ async fn nodes_are_upgraded_and_rolled_back_under_the_new_controller_with_no_fai
 }
 
 #[tokio::test]
-async fn the_new_controller_fails_over_nodes_of_the_release_that_have_lost_their_watches() -> Result<()> {
-    let release = Release::latest().await?.programs();
+async fn expiries_can_be_changed_once_the_last_member_is_upgraded() -> Result<()> {
+    let cluster = Cluster::of(3).prepare().await?;
+    let ([new, _, old], alone) = (cluster.first(), Node::new(&cluster.scratch, "solo")?);
+    for node in [&*old, &alone] {
+        node.process.use_program(Release::latest().await?.programs().join("kv-node"));
+    }
+    tokio::try_join!(cluster.start_all(), alone.start_ready())?;
+    tokio::try_join!(new.put("k", 1), alone.put("k", 1))?;
+    let renew = async |node: &Node| node.send("PATCH", "/kv/k", r#"{"ttl": 600}"#).await;
+    assert!(renew(&new).await?.error(code::NOT_ENABLED)?.message.contains("node-2"));
+
+    for (upgraded, asked) in [(&*old, &*new), (&alone, &alone)] {
+        upgraded.process.stop().await?;
+        upgraded.process.use_program(program("kv-node")?);
+        upgraded.start_ready().await?;
+        eventually("PATCH is taken", async || renew(asked).await?.expect(200).map(drop)).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_new_controller_fails_over_nodes_of_the_first_release_that_have_lost_their_watches() -> Result<()> {
+    let release = Release::first().await?.programs();
     let cluster = Cluster::of(3).standbys(1).relayed().prepare().await?;
     for node in cluster.nodes() {
         node.process.use_program(release.join("kv-node"));
@@ -128,7 +153,6 @@ async fn the_releases_kvctl_works_against_new_nodes() -> Result<()> {
     let kvctl = Release::latest().await?.programs().join("kvctl");
     let cluster = Cluster::of(3).standbys(1).start().await?;
     let [first, killed, _, standby] = cluster.first();
-    // The layout then has a feature, a machine and a reason that the release does not know.
     killed.process.kill();
     standby.becomes(Role::Active).await?;
     killed.start().await?;
@@ -160,7 +184,7 @@ async fn the_releases_kvctl_works_against_new_nodes() -> Result<()> {
 #[tokio::test]
 async fn either_version_is_heard_to_say_unsupported_to_a_request_that_it_does_not_know() -> Result<()> {
     let (scratch, transport) = (Scratch::for_test()?, HttpTransport::new(None, None)?);
-    for (name, programs) in [("old", Release::latest().await?.programs()), ("new", present()?)] {
+    for (name, programs) in [("first", Release::first().await?.programs()), ("new", present()?)] {
         let node = Node::new(&scratch, name)?;
         node.process.use_program(programs.join("kv-node"));
         node.start_ready().await?;

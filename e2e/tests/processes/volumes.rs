@@ -29,7 +29,10 @@ async fn refills_without_a_wrong_answer(cluster: &Cluster, node: &Node, live: Da
     eventually("it has caught up", async || {
         for index in 0..10 {
             for (key, right) in [(live.key(index), Some(json!(live.value(index)))), (deleted.key(index), None)] {
-                wrong.extend(node.get(&key).await.ok().filter(|found| *found != right).map(|found| (key, found)));
+                for endpoint in [&node.own_copy(), node] {
+                    let found = endpoint.get(&key).await.ok();
+                    wrong.extend(found.filter(|found| *found != right).map(|found| (key.clone(), found)));
+                }
             }
         }
         let status = node.status().await?;

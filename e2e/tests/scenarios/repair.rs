@@ -59,7 +59,7 @@ pub async fn repair_of_ten_keys(data: Dataset, share_of_data: f64) -> Result<()>
     ));
     assert!(share < share_of_data);
     assert_eq!(lacking.status().await?.keys, data.keys as u64);
-    let restored = lacking.get(&data.key(data.keys / 2)).await?;
+    let restored = lacking.own_copy().get(&data.key(data.keys / 2)).await?;
     assert_eq!(restored, Some(data.value(data.keys / 2).into()));
     Ok(())
 }

@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use futures::future::join_all;
 use tokio::sync::mpsc;
 use understudy_cluster::{Entry, LayoutVersion, Partition, api::Consistency};
 
@@ -74,7 +75,7 @@ impl Coordinator {
     /// Declines the writes of partitions that this node does not serve. With `last_resort`, owning them is enough.
     pub(super) async fn write_as_owner(
         &self,
-        writes: Vec<Write>,
+        mut writes: Vec<Write>,
         level: Consistency,
         last_resort: bool,
     ) -> Result<Handled<Written>, Refusal> {
@@ -87,6 +88,9 @@ impl Coordinator {
         }
         if let Some(earliest_ms) = writes.iter().filter_map(|write| Some(write.stamp.as_ref()?.millis)).min() {
             Box::pin(self.replica.state.prepare_import(earliest_ms)).await?;
+        }
+        if level == Consistency::One && self.replica.settings.one_is_default {
+            Box::pin(self.raise_above_other_owners(&mut writes)).await?;
         }
         let view = self.replica.state.member_view()?;
         let accepted = match last_resort {
@@ -107,6 +111,18 @@ impl Coordinator {
             .into_iter()
             .map(|is_accepted| if is_accepted { results.next().flatten() } else { None })
             .collect())
+    }
+
+    async fn raise_above_other_owners(&self, writes: &mut [Write]) -> Result<(), Refusal> {
+        let view = &self.replica.state.member_view()?;
+        let mut raising = Vec::with_capacity(writes.len());
+        for write in writes.iter_mut().filter(|write| write.stamp.is_none()) {
+            raising.push(async move {
+                write.above = write.above.take().max(self.linearizable.latest_stamp(view, &write.key).await);
+            });
+        }
+        join_all(raising).await;
+        Ok(())
     }
 
     async fn write_at_one(&self, changes: Vec<Change>) -> Handled<Written> {

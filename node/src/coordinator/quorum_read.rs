@@ -34,6 +34,7 @@ use crate::replication::{
         messages::{Found, Read, Ship, Verdict},
     },
 };
+use crate::storage::Position;
 
 /// Few, since the size of a value is known only once it has been read.
 const LINEARIZABLE_READS_AT_ONCE: usize = 8;
@@ -115,7 +116,7 @@ impl Coordinator {
         let keys: Vec<_> = waiting.map(|(item, reading)| (item, reading.key.to_owned())).collect();
         let read = |(item, key): (usize, String)| async move {
             tracing::debug!(event = "read_met_ballot", key, "a quorum read joins the key's linearizable rounds");
-            let outcome = match self.linearizable.execute(Operation::internal(key.clone(), Action::Get)).await {
+            let outcome = match self.linearizable.execute(Operation::new(key.clone(), Action::Get)).await {
                 Ok(decision) => Ok(Some(entry_of(key, decision))),
                 Err(error) if error.code == code::NOT_FOUND => Ok(None),
                 Err(error) => Err(error),
@@ -224,7 +225,7 @@ impl Attempt<'_> {
             tracing::debug!(event = "written_back", key, "a quorum read found an entry that no majority has");
             let others = self.owners(*partition).into_iter().filter(|owner| !holders.includes(owner));
             waves.add(self.view, (item, *partition), others, holders.clone(), Consistency::Quorum);
-            entries[item] = Some((newest.clone(), Some(Ship::WRITE_BACK)));
+            entries[item] = Some((newest.clone(), Some(Position::WRITE_BACK)));
         }
         let (entries, timeout) = (&entries, self.coordinator.replica.settings.request_timeout);
         let ask = |member: MemberId, items: Vec<usize>| async move {
@@ -251,14 +252,18 @@ impl Attempt<'_> {
             reading.step = Step::MetBallot;
             return;
         }
-        // An owner that has purged a tombstone or an expired value refuses to take it back, and agrees that it is gone.
-        let has_purged = || {
-            !newest.is_live(self.coordinator.replica.clock.now_ms())
-                && reading.answers.iter().any(|answer| answer.member == *member && answer.entry.is_none())
+        let is_live = newest.is_live(self.coordinator.replica.clock.now_ms());
+        let mut found_nothing = reading.answers.iter().filter(|answer| answer.complete && answer.entry.is_none());
+        let confirms = match verdict {
+            // An owner that has purged a tombstone or an expired value refuses to take it back, and agrees that it is gone.
+            Verdict { stored: false, .. } => !is_live && found_nothing.any(|answer| answer.member == *member),
+            // The higher entry may be a tombstone from before this read, which another owner has purged already.
+            Verdict { higher: Some(_), .. } => !is_live || found_nothing.next().is_none(),
+            Verdict { .. } => true,
         };
-        // Any other refusal is of an entry from before the horizon. A new owner gets that from the complete copies, so it
-        // counts as a copy that is still being filled, and a majority of complete ones must have the entry without it.
-        holders.count(member, verdict.complete && (verdict.stored || has_purged()));
+        // A new owner refuses entries from before its horizon, and gets them from the complete copies. So an owner that
+        // does not confirm counts as one that is still being filled, and a majority must confirm without it.
+        holders.count(member, verdict.complete && confirms);
         if self.is_quorum(holders, reading.partition) {
             reading.step = Step::Done(Ok(Some(newest.clone())));
         }

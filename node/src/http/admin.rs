@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::{
     Json,
     extract::{Request, State},
+    http::Uri,
 };
 use understudy_cluster::{
     Entry,
@@ -36,7 +37,8 @@ const ENTRIES_SHAPE: &str =
     post, path = "/admin/snapshot", operation_id = "snapshot",
     responses((status = 200, description = "A result or an error for each member", body = PerMember<SnapshotInfo>)),
 )]
-pub async fn snapshot(State(service): State<Arc<Service>>) -> Result<Json<PerMember<SnapshotInfo>>> {
+pub async fn snapshot(State(service): State<Arc<Service>>, uri: Uri) -> Result<Json<PerMember<SnapshotInfo>>> {
+    Params::of(&uri, &[])?;
     Ok(Json(service.coordinator.snapshot_all().await?))
 }
 
@@ -45,7 +47,8 @@ pub async fn snapshot(State(service): State<Arc<Service>>) -> Result<Json<PerMem
     post, path = "/admin/repair", operation_id = "repair",
     responses((status = 200, description = "A result or an error for each member", body = PerMember<RepairInfo>)),
 )]
-pub async fn repair(State(service): State<Arc<Service>>) -> Result<Json<PerMember<RepairInfo>>> {
+pub async fn repair(State(service): State<Arc<Service>>, uri: Uri) -> Result<Json<PerMember<RepairInfo>>> {
+    Params::of(&uri, &[])?;
     Ok(Json(service.coordinator.repair_all().await?))
 }
 
@@ -91,7 +94,8 @@ pub async fn accept_loss(State(service): State<Arc<Service>>, request: Request) 
         (status = 409, description = "A member is down, or has an older version", body = ApiError),
     ),
 )]
-pub async fn enable_linearizable(State(service): State<Arc<Service>>) -> Result<Json<Answer>> {
+pub async fn enable_linearizable(State(service): State<Arc<Service>>, uri: Uri) -> Result<Json<Answer>> {
+    Params::of(&uri, &[])?;
     Ok(Json(service.membership.enable_linearizable(&service.coordinator.replica).await?))
 }
 

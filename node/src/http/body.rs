@@ -145,6 +145,12 @@ impl Received {
 
     /// `shape` shows the client what was expected.
     pub fn json<'a, T: Deserialize<'a>>(&'a self, shape: &str) -> Result<T, ApiError> {
+        let (parsed, unknown_field) = self.parse(shape)?;
+        unknown_field.map_or(Ok(parsed), Err)
+    }
+
+    /// Also gives the error for the first unknown field, since a misspelt `ifMatch` or `ttl` must not pass for none.
+    pub fn parse<'a, T: Deserialize<'a>>(&'a self, shape: &str) -> Result<(T, Option<ApiError>), ApiError> {
         if self.text().starts_with(b"\x1f\x8b") {
             return Err(ApiError::new(code::INVALID_JSON, "the body is compressed with gzip; send it uncompressed"));
         }
@@ -163,10 +169,11 @@ impl Received {
             true => ApiError::invalid(format!("the body must be {shape}: {:.200}", error.to_string())),
             false => ApiError::new(code::INVALID_JSON, format!("the body is not JSON ({error}); it must be {shape}")),
         })?;
-        // A misspelt `ifMatch` or `ttl` must not pass for none.
-        let Some((field, item)) = unknown else { return Ok(parsed) };
-        let place = item.map_or("the body".into(), |index| format!("item {index}"));
-        Err(ApiError::invalid(format!("{place} has the unknown field {field:.40}; the body must be {shape}")))
+        let refusal = unknown.map(|(field, item)| {
+            let place = item.map_or("the body".into(), |index| format!("item {index}"));
+            ApiError::invalid(format!("{place} has the unknown field {field:.40}; the body must be {shape}"))
+        });
+        Ok((parsed, refusal))
     }
 
     /// As `json`, but refuses an array, which serde would read as the fields in their order.

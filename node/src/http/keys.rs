@@ -205,6 +205,9 @@ fn json_value(body: &Received) -> std::result::Result<(Value, ExpiryFields), Api
     if body.is_array() {
         return Err(ApiError::new(code::MISSING_VALUE, format!("the body is an array; it must be {PUT_SHAPE}")));
     }
-    let PutBody { value, encoding, ttl, expires_at, keep_ttl } = body.json(PUT_SHAPE)?;
+    let (PutBody { value, encoding, ttl, expires_at, keep_ttl }, unknown_field) = body.parse(PUT_SHAPE)?;
+    if let Some(error) = unknown_field {
+        return Err(if value.is_none() { ApiError::new(code::MISSING_VALUE, error.message) } else { error });
+    }
     Ok((api::decode_value(value, encoding)?, ExpiryFields { ttl, expires_at, keep_ttl: keep_ttl == Some(true) }))
 }

@@ -1,6 +1,7 @@
 //! The peer port: `POST /sync`, and `POST /peer/{kind}` for every other request between members.
 //!
-//! Mutual TLS guards it where that is set up. Otherwise, on a node with tokens, every request needs the `admin` token.
+//! Mutual TLS guards it where that is set up. Otherwise, on a node with tokens, every request needs the `admin` token, or
+//! the hash of it that members send.
 
 use std::sync::Arc;
 
@@ -20,7 +21,7 @@ use super::{admin, body, error, guard};
 use crate::{
     reload::Reloading,
     replication::rpc::{MAX_MESSAGE_BYTES, Rejection, Rpc, messages::Ship},
-    service::{Access, Service, Tokens, budget::Budget},
+    service::{Service, Tokens, budget::Budget},
 };
 
 pub(super) const MESSAGE_TYPE: &str = "application/vnd.msgpack";
@@ -38,8 +39,7 @@ impl PeerPort {
     fn check(&self, request: &Request) -> Result<(), ApiError> {
         guard::check_site(request)?;
         let Some(tokens) = &self.tokens else { return Ok(()) };
-        let granted = guard::bearer_token(request.headers()).and_then(|token| tokens.get().grant(token));
-        granted?.check(Access::Admin)
+        tokens.get().check_peer(guard::bearer_token(request.headers())?)
     }
 
     /// During a rolling upgrade, a member of the earlier version sends no token, and its own port is open to all.

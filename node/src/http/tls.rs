@@ -12,8 +12,6 @@ use rustls::{
 
 use crate::reload::Reloading;
 
-/// Members change addresses, so all share one name. It is the authority that says who belongs to the cluster.
-pub const PEER_NAME: &str = "understudy-peer";
 pub(super) const PEER_FILES: [&str; 3] = ["tls.crt", "tls.key", "ca.crt"];
 
 pub fn for_client_port(folder: &Path) -> Result<Arc<Reloading<ServerConfig>>> {

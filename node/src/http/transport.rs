@@ -37,7 +37,7 @@ pub struct HttpTransport {
 }
 
 impl HttpTransport {
-    /// With `tokens`, every request carries the `admin` token.
+    /// With `tokens`, every request carries their hash for peers.
     pub fn new(tls_folder: Option<&Path>, tokens: Option<Arc<Reloading<Tokens>>>) -> anyhow::Result<Self> {
         let (scheme, pool) = match tls_folder {
             Some(folder) => (
@@ -55,7 +55,7 @@ fn pool(tls: ClientConfig) -> anyhow::Result<Pool> {
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-    let name = FixedServerNameResolver::new(tls::PEER_NAME.try_into()?);
+    let name = FixedServerNameResolver::new(understudy_cluster::PEER_NAME.try_into()?);
     let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().with_server_name_resolver(name);
     let mut client = Client::builder(TokioExecutor::new());
     client.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT).pool_max_idle_per_host(MAX_IDLE_PER_PEER);
@@ -67,7 +67,7 @@ impl Transport for HttpTransport {
         let folder = if kind == Ship::KIND { "" } else { "/peer" };
         let mut request = Request::post(format!("{}://{address}{folder}/{kind}", self.scheme));
         if let Some(token) = self.tokens.as_ref().map(|tokens| tokens.get()).as_deref().and_then(Tokens::for_peers) {
-            request = request.header(header::AUTHORIZATION, [b"Bearer ", token].concat());
+            request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
         let request = request.header(header::CONTENT_TYPE, MESSAGE_TYPE).body(Full::new(body));
         let pool = self.pool.get();

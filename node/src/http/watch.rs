@@ -14,7 +14,7 @@ use futures::stream;
 use serde::Serialize;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use understudy_cluster::api::{self, ApiError, DeleteEvent, KeyReply, Level, MAX_KEY_BYTES, ResetEvent};
+use understudy_cluster::api::{self, ApiError, DeleteEvent, KeyReply, MAX_KEY_BYTES, ResetEvent};
 
 use super::{connections::Connection, error::Result, guard, openapi::Watching, params::Params};
 use crate::{
@@ -55,7 +55,7 @@ pub async fn get(
         filter: filter(&params)?,
         cursor: cursor.map(|id| String::from_utf8_lossy(id.as_bytes()).into()),
         initial: params.flag("initial", true)?,
-        is_linearizable: params.consistency(service.settings.consistency)? == Level::Linearizable,
+        level: params.consistency(service.settings.consistency)?,
     };
     let with_values = params.flag("values", true)?;
     service.admit(Work::Read, guard::asks_for_relay(&headers))?;

@@ -56,6 +56,8 @@ pub struct Settings {
     pub transfer_bytes_per_second: u64,
     pub repair_interval: Duration,
     pub tombstone_grace: Duration,
+    /// Writes and rounds then consult every owner, since any of them may be alone with an acknowledged write.
+    pub one_is_default: bool,
 }
 
 /// What a replica is made of.

@@ -1,8 +1,6 @@
 //! What keeps the cluster from serving or from failing over, as far as this member can see.
 
-use understudy_cluster::{
-    MemberId, PARTITIONS, PartitionSet, api::Danger, capability::CONTROLLER_PRESENCE, ids, layout::Placement,
-};
+use understudy_cluster::{MemberId, PARTITIONS, PartitionSet, api::Danger, capability::CONTROLLER_PRESENCE, ids};
 
 use super::Service;
 use crate::replication::ClusterView;
@@ -38,16 +36,24 @@ impl Service {
 
 fn lost_quorum(view: &ClusterView) -> Option<String> {
     let own = if view.status.phase.is_verified() { view.status.complete } else { PartitionSet::NONE };
+    let current = &view.layout.current;
     let votes_in = |member: &MemberId| view.peer(member).map_or(own, |peer| peer.votes_in());
-    let current: &Placement = &view.layout.current;
-    let lost = PartitionSet::ALL - current.vouched_for(current.majority(), votes_in);
-    let is_missing = |member: &&MemberId| !((current.owned_by(member) & lost) - votes_in(member)).is_empty();
+    // A new owner counts while it is still being filled.
+    let is_up = |member: &MemberId| view.peer(member).is_none_or(|peer| peer.is_reachable());
+    let answers_in = |member: &MemberId| if is_up(member) { PartitionSet::ALL } else { PartitionSet::NONE };
+    let next = view.layout.target();
+    let lost = PartitionSet::ALL
+        - (current.vouched_for(current.majority(), votes_in) & next.vouched_for(next.majority(), answers_in));
+    let is_missing = |member: &&MemberId| {
+        let missing = (current.owned_by(member) - votes_in(member)) | (next.owned_by(member) - answers_in(member));
+        !(missing & lost).is_empty()
+    };
     (!lost.is_empty()).then(|| {
         format!(
             "The quorum is lost for {} of {PARTITIONS} partitions, so quorum and linearizable requests for their keys \
              fail. Down, out of reach or still refilling: {}.",
             lost.len(),
-            ids::list(current.members().filter(is_missing)),
+            ids::list(view.layout.members.keys().filter(is_missing)),
         )
     })
 }

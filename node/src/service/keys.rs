@@ -60,7 +60,7 @@ impl Service {
     /// A round checks one condition. If that is false and the key has another of the listed versions, that is tried next.
     pub(super) async fn execute_linearizable(&self, request: KeyRequest, level: Level) -> Result<Decision, ApiError> {
         let KeyRequest { key, mut conditions, action } = request;
-        let asks_every_owner = [level, self.settings.consistency].contains(&Consistency::One.into());
+        let asks_every_owner = level == Consistency::One.into();
         let mut operation = Operation { key, condition: conditions.pop(), action, asks_every_owner };
         while !conditions.is_empty() {
             let error = match self.coordinator.linearizable.execute(operation.clone()).await {

@@ -45,7 +45,7 @@ pub use wal::record::{Position, Record};
 
 use self::{
     commit::{
-        change::Resolver,
+        change::{Growth, Resolver},
         job::{Job, Then},
         syncer::Syncer,
         writer::Writer,
@@ -195,7 +195,7 @@ impl Store {
 
     /// Whether it takes values: the disk is not full, and the store not closed.
     pub fn has_room(&self) -> bool {
-        self.shared.admit(0, true).is_ok()
+        self.shared.admit(0, Growth::NewValue).is_ok()
     }
 
     pub fn disk(&self) -> &dyn Disk {

@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use understudy_cluster::{Partition, api::SnapshotInfo};
 
 use super::{
+    commit::change::Growth,
     commit::group_commit::Arrivals,
     disk::{Disk, replace_file},
     error::{Error, Result},
@@ -101,19 +102,24 @@ impl Shared {
     }
 
     /// Whether the store takes a job of this size.
-    pub(super) fn admit(&self, bytes: usize, adds_a_value: bool) -> Result<()> {
+    pub(super) fn admit(&self, bytes: usize, growth: Growth) -> Result<()> {
         if self.is_closed() {
             return Err(self.failure.borrow().clone().unwrap_or(Error::Stopped));
         }
         let mut allowance = self.bytes_until_space_check.lock();
-        if adds_a_value && bytes >= *allowance {
-            let is_full = self.disk.space().is_ok_and(|space| {
-                // A value is written to the log and to the table.
-                let needed_bytes = 2 * bytes as u64 + self.state.bytes_to_flush();
-                space.available_bytes < MAX_RESERVE_BYTES.min(space.capacity_bytes / 4) + needed_bytes
-            });
+        if growth != Growth::None && bytes >= *allowance {
+            let lacks_room = |reserve_halves: u64| {
+                self.disk.space().is_ok_and(|space| {
+                    // A value is written to the log and to the table.
+                    let needed_bytes = 2 * bytes as u64 + self.state.bytes_to_flush();
+                    let reserve_bytes = MAX_RESERVE_BYTES.min(space.capacity_bytes / 4);
+                    space.available_bytes < reserve_bytes / 2 * reserve_halves + needed_bytes
+                })
+            };
+            let is_full = lacks_room(2);
             *allowance = if is_full { 0 } else { CHECK_SPACE_EVERY_BYTES };
-            if is_full {
+            // Reads may use half of the reserve. The other half is kept for deletes.
+            if is_full && (growth == Growth::NewValue || lacks_room(1)) {
                 return Err(Error::DiskFull);
             }
         }

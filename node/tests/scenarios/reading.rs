@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 
 use understudy_cluster::{Entry, PartitionSet, api::Consistency, process::unix_millis};
-use understudy_node::replication::rpc::messages::{Coverage, Found, Peek, Read, Ship, Verdict};
+use understudy_node::{
+    replication::rpc::messages::{Coverage, Found, Peek, Read, Ship, Verdict},
+    storage::Position,
+};
 
 use crate::script::{Node, Peer, entry, healthy_cluster};
 
@@ -48,7 +51,7 @@ async fn an_entry_that_only_this_node_has_is_returned_once_another_owner_has_sto
     // b does not answer, so c is asked too.
     let (_unanswered, write_back) = (b.receives::<Ship>().await, c.receives::<Ship>().await);
     assert!(write_back.message.awaited && !read.is_finished());
-    assert_eq!(write_back.answer(BTreeMap::new()).entries.0, [(held.clone(), Some(Ship::WRITE_BACK))]);
+    assert_eq!(write_back.answer(BTreeMap::new()).entries.0, [(held.clone(), Some(Position::WRITE_BACK))]);
     assert_eq!(read.await.unwrap(), Ok(Some(held)));
 }
 
@@ -94,4 +97,23 @@ async fn a_peer_that_may_have_refilled_another_owner_during_the_read_must_confir
     assert!(!read.is_finished());
     write_back.answer(BTreeMap::new());
     assert_eq!(read.await.unwrap(), Ok(Some(held)));
+}
+
+#[tokio::test]
+async fn a_higher_entry_confirms_no_value_that_another_owner_may_have_purged() {
+    let (a, b, c) = healthy_cluster().await;
+    let deleted = pushed_by(&b, &a).await;
+    let tombstone = Entry { value: None, ..entry("k", deleted.stamp.millis + 1, "b") };
+    let read = a.read("k", Consistency::Quorum);
+    b.receives::<Read>().await.answer(found(None));
+    let refused = || [(0, Verdict { stored: false, ..Verdict::PLAIN })].into();
+    b.receives::<Ship>().await.answer(refused());
+    c.receives::<Ship>()
+        .await
+        .answer([(0, Verdict { higher: Some(tombstone.stamp.clone()), ..Verdict::PLAIN })].into());
+
+    b.receives::<Read>().await.answer(found(None));
+    c.receives::<Read>().await.answer(found(Some(&tombstone)));
+    b.receives::<Ship>().await.answer(refused());
+    assert_eq!(read.await.unwrap(), Ok(None));
 }

@@ -195,6 +195,7 @@ impl Node {
             transfer_bytes_per_second: u64::MAX,
             repair_interval: 10 * DEADLINE,
             tombstone_grace: Duration::from_millis(1),
+            one_is_default: false,
         };
         change(&mut settings);
         let transport = Arc::new(Network([b.clone(), c.clone()]));
@@ -244,7 +245,7 @@ impl Node {
     }
 
     pub fn execute(&self, key: &str, action: Action) -> JoinHandle<Result<Decision, ApiError>> {
-        self.run(Operation { key: key.into(), condition: None, action, asks_every_owner: false })
+        self.run(Operation::new(key.into(), action))
     }
 
     pub fn run(&self, operation: Operation) -> JoinHandle<Result<Decision, ApiError>> {

@@ -5,8 +5,9 @@ use std::{fs, path::Path};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
+use understudy_cluster::api::code;
 use understudy_e2e::{
-    Dataset,
+    Dataset, Endpoint, eventually,
     kubernetes::{Store, in_checkout, run, text},
     port::Port,
     process::Process,
@@ -77,6 +78,20 @@ async fn a_damaged_backup_is_refused_before_anything_is_written(bed: &Bed, sourc
     bed.create(&store, single(json!({"restoreFrom": source}))).await?;
     let message = store.reports("Ready", "RestoreFailed").await?;
     ensure!(message.contains("checksum"), "{message}");
-    assert_eq!(store.service().await?.list("", 10).await?, [""; 0]);
+    store.service().await?.send("GET", "/kv/data/00000000", "").await?.error(code::UNAVAILABLE)?;
+    assert_eq!(store.service().await?.status().await?.keys, 0);
+
+    // Had it broken off after its first entry, it could be neither given up nor mixed with another backup.
+    let admin = Endpoint::new(store.service_address().await?).with_token(&store.token("admin").await?);
+    let entry = json!([{"op": "PUT", "key": "k", "value": 1, "timestamp": 5, "nodeId": "x"}]);
+    admin.post::<Value>("/admin/entries", entry).await?;
+    eventually("the status says so", async || {
+        ensure!(store.status().await?["restoreIncomplete"] == true);
+        Ok(())
+    })
+    .await?;
+    for change in [json!({"restoreFrom": null}), json!({"restoreFrom": {"source": "s3://bucket/other"}})] {
+        crate::admission::refused(store.change(change.clone()).await, &change, "a part of this backup is loaded")?;
+    }
     Ok(())
 }

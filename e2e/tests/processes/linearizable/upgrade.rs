@@ -1,4 +1,4 @@
-//! Turning linearizable requests on in what the latest release has stored.
+//! Turning linearizable requests on in what version 0.1.0 has stored.
 
 use anyhow::Result;
 use serde_json::{Value, json};
@@ -23,7 +23,7 @@ async fn is_refused(node: &Node, words: &str) -> Result<()> {
 
 async fn refuses_to_roll_back(node: &Node) -> Result<()> {
     node.process.stop().await?;
-    node.process.use_program(Release::latest().await?.programs().join("kv-node")).spawn()?;
+    node.process.use_program(Release::first().await?.programs().join("kv-node")).spawn()?;
     assert!(!node.process.exited().await?.success());
     node.process.logged(&["has format version 2"]).await?;
     node.process.use_program(program("kv-node")?);
@@ -32,7 +32,7 @@ async fn refuses_to_roll_back(node: &Node) -> Result<()> {
 
 #[tokio::test]
 async fn they_are_refused_until_every_member_is_upgraded_and_the_administrator_turns_them_on() -> Result<()> {
-    let old = Release::latest().await?.programs().join("kv-node");
+    let old = Release::first().await?.programs().join("kv-node");
     let mut cluster = Cluster::of(3).standbys(1).prepare().await?;
     let [a, b, _, standby] = cluster.first();
     standby.process.use_program(old.clone());
@@ -63,9 +63,9 @@ async fn they_are_refused_until_every_member_is_upgraded_and_the_administrator_t
 }
 
 #[tokio::test]
-async fn a_single_node_store_of_the_release_is_turned_on_in_the_same_way() -> Result<()> {
+async fn a_single_node_store_of_the_first_release_is_turned_on_in_the_same_way() -> Result<()> {
     let node = Node::new(&Scratch::for_test()?, "solo")?;
-    node.process.use_program(Release::latest().await?.programs().join("kv-node"));
+    node.process.use_program(Release::first().await?.programs().join("kv-node"));
     node.start_ready().await?;
     node.put("counter", 1).await?;
     node.process.use_program(program("kv-node")?);

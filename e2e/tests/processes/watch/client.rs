@@ -74,7 +74,7 @@ async fn a_mirror_keeps_its_items_through_an_outage_and_follows_a_store_that_is_
 #[tokio::test]
 async fn a_watch_gives_the_item_that_a_get_does_and_goes_on_from_a_saved_cursor() -> Result<()> {
     let node = Node::alone(&[]).await?;
-    let client = Client::new(node.address())?;
+    let client = Client::builder().endpoint(node.address()).timeout(PATIENCE).build()?;
     let mut watch = client.watch_key("k").only_changes();
     assert_eq!(watch.next().await?, Event::Ready);
     // The largest value that there can be.

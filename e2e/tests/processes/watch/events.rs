@@ -132,7 +132,7 @@ async fn a_linearizable_watch_does_not_send_a_write_that_no_quorum_has() -> Resu
         );
     }
     [&b, &c].iter().try_for_each(|node| node.process.freeze())?;
-    a.put("k", "only here").await?;
+    a.at(Consistency::One).put("k", "only here").await?;
     assert_eq!(plain.until("put").await?["value"], "only here");
     chosen.end().await?;
     assert_eq!((&chosen.mirror["k"], chosen.changes), (&json!(3), 3));
@@ -144,7 +144,7 @@ async fn a_linearizable_watch_does_not_send_a_write_that_no_quorum_has() -> Resu
 async fn watches_are_refused_by_name_until_an_older_member_is_upgraded() -> Result<()> {
     let cluster = Cluster::of(2).prepare().await?;
     let [a, b] = cluster.first();
-    b.process.use_program(Release::latest().await?.programs().join("kv-node"));
+    b.process.use_program(Release::first().await?.programs().join("kv-node"));
     cluster.start_all().await?;
     a.at(Consistency::All).put("k", 1).await?;
     assert!(a.send("GET", "/watch", "").await?.error(code::NOT_ENABLED)?.message.contains("node-1"));

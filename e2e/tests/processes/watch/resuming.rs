@@ -7,6 +7,7 @@ use futures::future::try_join_all;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 use understudy_cluster::Role;
+use understudy_cluster::api::Consistency;
 use understudy_e2e::{Cluster, Events, Node, eventually};
 
 use super::{Expected, all_is_stable};
@@ -72,7 +73,7 @@ async fn a_write_that_its_member_took_alone_reaches_a_watcher_that_was_away_when
     let ([a, b, c], mut expected) = (cluster.first(), Expected::default());
     let mut events = Events::ready(&a, QUERY).await?;
     cluster.partition(&[&c])?;
-    c.put("w/late", "from c").await?;
+    c.at(Consistency::One).put("w/late", "from c").await?;
     // Longer than the stable time is behind when all members are there.
     sleep(Duration::from_secs(6)).await;
     expected.write(&a, 0..1, Some(json!(1))).await?;
@@ -142,7 +143,7 @@ async fn an_imported_entry_with_an_old_stamp_and_a_lost_volume_each_bring_a_rese
     all_is_stable(&c).await?;
     let mut events = Events::ready(&c, QUERY).await?;
     [&a, &b].iter().try_for_each(|node| node.process.freeze())?;
-    c.put("w/lost", 1).await?;
+    c.at(Consistency::One).put("w/lost", 1).await?;
     events.until("put").await?;
     [&a, &b, &c].iter().for_each(|node| node.process.kill());
     c.wipe()?;

@@ -67,7 +67,7 @@ impl Linearizable {
         let judge = |_, peeked: Peeked| match !peeked.contested && peeked.fingerprint == fingerprint {
             true => Judgement::Counts { complete: peeked.complete },
             // It may be a write at `one` that was acknowledged, and has reached no other owner yet.
-            false if operation.asks_every_owner && peeked.stamp.as_ref() > stamp => {
+            false if voters.asks_every_owner && peeked.stamp.as_ref() > stamp => {
                 is_outdated = true;
                 Judgement::Ends
             }

@@ -375,7 +375,7 @@ mod tests {
         let second = fold(&count).apply("k", Base::Entry(first), ballot(9, "a"), 9);
         assert_eq!((text(&second.value), second.expires_at), ("2".into(), Some(15)));
 
-        let get = Operation::internal("k".into(), Action::Get);
+        let get = Operation::new("k".into(), Action::Get);
         assert!(evaluate(&get, Some(&second), 14).is_some() && evaluate(&get, Some(&second), 15).is_none());
         assert_eq!(fold(&[(None, Action::Get)]).apply("k", Base::Entry(second), ballot(15, "a"), 15).value, None);
     }

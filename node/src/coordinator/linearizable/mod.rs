@@ -11,11 +11,13 @@
 //! | A proposer that a new layout has displaced steps aside | `successor` |
 //! | Replicas promise and answer | `acceptor` |
 //! | A round whose proposer has gone is finished in the background | `finisher` |
+//! | Where `one` is the default, a plain write first asks the owners what they hold | `latest_stamp` |
 
 mod acceptor;
 mod fast_read;
 mod finisher;
 mod fold;
+mod latest_stamp;
 mod queue;
 mod quorum;
 mod rival;

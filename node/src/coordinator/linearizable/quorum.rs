@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// How long an owner that no quorum needs is waited for. One that takes longer does not count as being up.
-const WAIT_FOR_EVERY_OWNER: Duration = Duration::from_secs(1);
+pub(super) const WAIT_FOR_EVERY_OWNER: Duration = Duration::from_secs(1);
 
 /// The owners that may vote, fixed before any of them is asked.
 pub(super) struct Voters<'a> {
@@ -25,7 +25,7 @@ pub(super) struct Voters<'a> {
     pub partition: Partition,
     /// Best first, each with its generation at the start.
     peers: Vec<(&'a Arc<Peer>, Option<u64>)>,
-    asks_every_owner: bool,
+    pub asks_every_owner: bool,
 }
 
 /// What an owner's answer means.
@@ -44,6 +44,7 @@ impl<'a> Voters<'a> {
         let mut peers: Vec<_> =
             owners.into_iter().flat_map(|id| view.peer(id)).map(|it| (it, it.generation())).collect();
         peers.sort_by_cached_key(|(peer, _)| (peer.is_suspect(), !peer.serves().contains(partition)));
+        let asks_every_owner = asks_every_owner || replica.settings.one_is_default;
         Self { replica, view, partition, peers, asks_every_owner }
     }
 

@@ -86,16 +86,10 @@ impl Linearizable {
         // A read goes alone, since the values of many might not fit one answer. It can also be taken elsewhere.
         let (last_resort, alone) = (proposal.last_resort, Propose::join(vec![proposal]));
         let call = replica.rpc.call(peer, version, &alone, replica.settings.request_timeout + Propose::MARGIN);
-        let falls_silent = async {
-            sleep(LOOK_AT_PEER_EVERY).await;
-            while last_resort || !peer.is_suspect() {
-                sleep(LOOK_AT_PEER_EVERY).await;
-            }
-        };
         tokio::select! {
             biased;
             reply = Box::pin(call) => Ok(reply?.body.pop().flatten()),
-            () = falls_silent => Err(CallError::TimedOut),
+            () = falls_silent(peer), if !last_resort => Err(CallError::TimedOut),
         }
     }
 
@@ -135,6 +129,13 @@ impl Linearizable {
             return Some(Err(storage_error(&storage::Error::DiskFull)));
         }
         Some(self.enqueue(operation, routed_under, in_hand).await)
+    }
+}
+
+pub(super) async fn falls_silent(peer: &Peer) {
+    sleep(LOOK_AT_PEER_EVERY).await;
+    while !peer.is_suspect() {
+        sleep(LOOK_AT_PEER_EVERY).await;
     }
 }
 

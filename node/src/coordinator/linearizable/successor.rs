@@ -27,7 +27,7 @@ impl Linearizable {
         let successor = view.peer(self.proposers(view, Partition::of(key)).first()?)?;
         let moved = not_applied(format_args!("{} has become its proposer", successor.id));
         let Some(ballot) = above else { return Some(fold.give_up(moved)) };
-        let operation = Operation::internal(key.into(), Action::Finish(ballot));
+        let operation = Operation::new(key.into(), Action::Finish(ballot));
         let finished = tokio::select! {
             biased;
             answer = self.forward(view, successor, Proposal { operation, last_resort: false, was_read: true }) => answer,

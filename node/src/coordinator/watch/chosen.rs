@@ -1,11 +1,16 @@
-//! For a linearizable watch. A replica may hold a value that was never chosen, so its change only says which key to
-//! read, and the watcher is sent what a linearizable read finds.
+//! Keeps a watch above `one` from sending a value that was never chosen.
+//!
+//! A replica can hold the value of a linearizable write that then fails. So such a change only says which key to read,
+//! and the watcher is sent what a linearizable read finds. At `linearizable`, plain writes are checked in the same way.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
-use understudy_cluster::{KeyVersion, Stamp, api::code};
+use understudy_cluster::{
+    KeyVersion, Stamp,
+    api::{Consistency, Level, code},
+};
 
 use super::{Change, open::Place};
 use crate::replication::rpc::messages::{Action, Decision, KeyChange, Operation};
@@ -15,8 +20,8 @@ const READS_AT_ONCE: usize = 32;
 const MAX_DOUBT: Duration = Duration::from_secs(10);
 const MAX_KEYS: usize = 16_384;
 
-#[derive(Default)]
 pub(super) struct Chosen {
+    checks_plain_writes: bool,
     /// What was sent before the source had it.
     ahead: BTreeMap<String, (Stamp, KeyVersion)>,
     /// Changes that their reads did not account for. They are read again.
@@ -39,6 +44,26 @@ enum Finding {
 }
 
 impl Chosen {
+    pub fn at(level: Level) -> Option<Self> {
+        let (checks_plain_writes, ahead, doubts) = (level == Level::Linearizable, BTreeMap::new(), BTreeMap::new());
+        (level != Consistency::One.into()).then_some(Self { checks_plain_writes, ahead, doubts })
+    }
+
+    pub fn clear(&mut self) {
+        self.ahead.clear();
+        self.doubts.clear();
+    }
+
+    /// False if `confirm` would return `changes` as they are.
+    pub fn must_see(&self, changes: &[Arc<Change>]) -> bool {
+        self.has_doubts() || changes.iter().any(|change| self.must_check(change))
+    }
+
+    fn must_check(&self, change: &Change) -> bool {
+        let Decision { stamp, version, .. } = &change.content;
+        self.checks_plain_writes || *version != KeyVersion::of_plain_write(stamp) || self.is_ahead(&change.key)
+    }
+
     pub fn has_doubts(&self) -> bool {
         !self.doubts.is_empty()
     }
@@ -56,15 +81,20 @@ impl Chosen {
         from_inbox: usize,
     ) -> Option<Vec<Arc<Change>>> {
         let (watches, mut triggers) = (&place.watches, std::mem::take(&mut self.doubts));
+        let mut confirmed = Vec::new();
         for (index, change) in changes.into_iter().enumerate() {
+            if !self.must_check(&change) && !triggers.contains_key(&change.key) {
+                confirmed.push(change);
+                continue;
+            }
             let is_first = index >= from_inbox || change.unchanged_since.is_some();
             let may_be_known = triggers.get(&change.key).map_or(!is_first, |earlier| earlier.may_be_known);
             triggers.insert(change.key.clone(), Trigger { change, may_be_known, since: Instant::now() });
         }
         let read = |(key, trigger): (String, Trigger)| async move {
-            (watches.linearizable.execute(Operation::internal(key, Action::Get)).await, trigger)
+            (watches.linearizable.execute(Operation::new(key, Action::Get)).await, trigger)
         };
-        let (mut reads, mut confirmed) = (stream::iter(triggers).map(read).buffered(READS_AT_ONCE), Vec::new());
+        let mut reads = stream::iter(triggers).map(read).buffered(READS_AT_ONCE);
         while let Some((found, trigger)) = reads.next().await {
             let found = match found {
                 Ok(found) => Some(found),

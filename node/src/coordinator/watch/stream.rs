@@ -90,7 +90,7 @@ impl Watch {
             cursor: resumed.unwrap_or(cursor),
             resumed,
             scans: sources.into_iter().map(scan).collect(),
-            chosen: request.is_linearizable.then(Chosen::default),
+            chosen: Chosen::at(request.level),
             is_ready: false,
             place,
         }
@@ -137,7 +137,7 @@ impl Watch {
                     Err((now, reason)) => return Some(self.reset(now.era, reason)),
                 }
             }
-            if let Some(chosen) = &mut self.chosen {
+            if let Some(chosen) = self.chosen.as_mut().filter(|chosen| chosen.must_see(&changes)) {
                 changes = Box::pin(chosen.confirm(&self.place, changes, from_inbox)).await?;
             }
 
@@ -206,7 +206,7 @@ impl Watch {
         self.place.watches.replica.metrics.watch_resets.inc();
         self.cursor.start_over(era, self.scans.iter().map(|scan| scan.source.progress()));
         self.scans.iter_mut().for_each(|scan| (scan.after, scan.is_done, scan.pages) = (None, false, VecDeque::new()));
-        self.chosen.iter_mut().for_each(|chosen| *chosen = Chosen::default());
+        self.chosen.iter_mut().for_each(Chosen::clear);
         (self.resumed, self.is_ready) = (None, false);
         vec![Event::Reset(reason)]
     }

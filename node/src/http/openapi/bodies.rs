@@ -31,6 +31,7 @@ pub fn refine(schemas: &mut Value) {
         schemas[name]["oneOf"][0]["additionalProperties"] = false.into();
         schemas[name]["oneOf"][1]["maxItems"] = MAX_BATCH_OPERATIONS.into();
     }
+    schemas["Entries"]["oneOf"][0]["properties"]["next"] = json!({"description": "As in a page. It has no effect"});
     for name in ["Lineage", "Stamp"] {
         schemas[name]["additionalProperties"] = false.into();
     }

@@ -58,7 +58,7 @@ parameters! {
     query("key", "This key alone, in place of `prefix`", key().min_length(Some(1))),
     query("initial", "Whether a new watch begins with what is there", of(Type::Boolean).default(Some(true.into()))),
     query("values", "Whether `put` has the value", of(Type::Boolean).default(Some(true.into()))),
-    query("consistency", "At `linearizable` only chosen values are sent. The other levels are all alike", level()),
+    query("consistency", "Above `one`, a linearizable write is sent only once it is chosen. At `linearizable` every change is checked so", level()),
     header("Last-Event-ID", "The last `id` of an earlier stream, from which this one goes on", of(Type::String)),
 }
 

@@ -22,7 +22,11 @@ use understudy_cluster::{
     znode::{Addresses, Unreachable},
 };
 
-use super::{Cursors, StableReport, push::Outbox, rpc::CallError};
+use super::{
+    Cursors, StableReport,
+    push::Outbox,
+    rpc::{CallError, messages::Probe},
+};
 use crate::storage::Position;
 
 /// One probe can time out because this node was paused, and not the peer.
@@ -65,6 +69,7 @@ struct Link {
     failed_probes: u32,
     /// The run that last answered a probe.
     answered_by: Option<Incarnation>,
+    answered_with: Capabilities,
     /// That run, if its port has been found closed since the last answer.
     refused: Option<Incarnation>,
 }
@@ -125,6 +130,7 @@ impl Peer {
                 generation: None,
                 failed_probes: 0,
                 answered_by: None,
+                answered_with: Capabilities::new(),
                 refused: None,
             }),
         }
@@ -152,10 +158,12 @@ impl Peer {
         self.lacks_linearizable.load(Relaxed)
     }
 
-    /// Whether its probes show a version without `capability`. False until one has been heard.
+    /// Whether it is running a version without `capability`. Only its answers to this node's own probes count, since a
+    /// request can claim to be from anyone.
     pub fn lacks(&self, capability: &str) -> bool {
-        let info = self.info.lock();
-        info.incarnation.is_some() && !info.capabilities.contains(capability)
+        let link = self.link.lock();
+        let is_running = link.answered_by.is_some() && link.failed_probes < FAILED_PROBES_TO_REPORT;
+        is_running && !link.answered_with.contains(capability)
     }
 
     /// The partitions in which its answers would count toward a quorum now.
@@ -222,9 +230,10 @@ impl Peer {
         self.link.lock().answered_by
     }
 
-    fn note_answered_by(&self, incarnation: Incarnation, took: Duration) {
+    fn note_answered_by(&self, answer: &Probe, took: Duration) {
         let mut link = self.link.lock();
-        (link.answered_by, link.probe_time) = (Some(incarnation), took);
+        (link.answered_by, link.probe_time) = (Some(answer.incarnation), took);
+        link.answered_with.clone_from(&answer.capabilities);
     }
 
     pub(super) fn note_reachable(&self, outcome: Result<(), &CallError>) {

@@ -79,7 +79,7 @@ impl Prober<'_> {
         // Whatever went wrong, the next one carries the layout, in case the peer has none.
         peer.info.lock().version = reply.as_ref().ok().and_then(|reply| reply.version);
         let Reply { version, position, refills, body: answer, .. } = reply?;
-        peer.note_answered_by(answer.incarnation, began.elapsed());
+        peer.note_answered_by(&answer, began.elapsed());
         let midway_ms = probe.clock_ms + began.elapsed().as_millis() as u64 / 2;
         peer.info.lock().skew_ms = Some(answer.clock_ms.wrapping_sub(midway_ms) as i64);
         self.take_in(&peer.id, &answer).await;

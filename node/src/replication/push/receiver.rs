@@ -24,12 +24,12 @@ pub struct Receiver<'a> {
 
 impl Receiver<'_> {
     pub async fn answer(self, from: MemberId, ship: Ship) -> Result<BTreeMap<usize, Verdict>, Refusal> {
+        let is_write_back = ship.is_write_back();
         let Ship { entries, range, awaited } = ship;
         tracing::debug!(event = "batch_in", peer = %from, entries = entries.0.len(), bytes = entries.bytes(), "received a batch");
         let before = self.state.member_view()?.status;
         let partitions: Vec<_> = entries.0.iter().map(|(entry, _)| entry.partition()).collect();
         self.metrics.note_received(entries.0.iter().map(|(entry, _)| entry));
-        let is_write_back = entries.0.first().is_some_and(|(_, origin)| *origin == Some(Ship::WRITE_BACK));
         let merge = |(entry, origin): (_, Option<_>)| Change::Merge {
             entry,
             source: origin.map_or(Source::Imported, Source::Shipped),

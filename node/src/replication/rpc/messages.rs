@@ -206,15 +206,14 @@ pub struct Operation {
     pub condition: Option<Condition>,
     pub action: Action,
     /// A write at `one` may have been acknowledged by an owner outside the quorum. So the operation waits for every
-    /// owner that can be reached, or its round could overwrite that write unseen.
+    /// owner that can be reached, or its round could overwrite that write unseen. Where `one` is the default, all do.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub asks_every_owner: bool,
 }
 
 impl Operation {
-    /// For the operations that a node starts by itself, which cannot know how clients write the key.
-    pub fn internal(key: String, action: Action) -> Self {
-        Self { key, condition: None, action, asks_every_owner: true }
+    pub fn new(key: String, action: Action) -> Self {
+        Self { key, condition: None, action, asks_every_owner: false }
     }
 }
 
@@ -491,15 +490,20 @@ pub struct Ship {
 }
 
 impl Ship {
-    /// The origin of an entry that a quorum read writes back, which is in no member's log. An entry with no origin at
-    /// all would count as imported, and be stored even if a tombstone above it has been purged.
-    pub const WRITE_BACK: Position = Position { incarnation: Incarnation(u64::MAX), seq: 0 };
+    pub fn is_write_back(&self) -> bool {
+        self.entries.0.iter().all(|(_, origin)| *origin == Some(Position::WRITE_BACK))
+    }
 }
 
 impl Rpc for Ship {
     const KIND: &str = "sync";
     /// By the entry's index, those that are not `Verdict::PLAIN`.
     type Answer = BTreeMap<usize, Verdict>;
+
+    /// A write-back has what present owners have answered, and nothing of the sender's own.
+    fn is_for_members_only(&self) -> bool {
+        !self.is_write_back()
+    }
 }
 
 /// What a replica says about one entry that it was sent.

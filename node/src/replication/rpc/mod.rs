@@ -39,6 +39,10 @@ pub trait Rpc: Serialize + DeserializeOwned + Send + Sync {
     /// The capability that a peer needs, for a kind that version 0.1.0 lacks.
     const NEEDS: Option<&'static str> = None;
     type Answer: Serialize + DeserializeOwned + Send;
+
+    fn is_for_members_only(&self) -> bool {
+        Self::MEMBERS_ONLY
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -27,7 +27,7 @@ pub async fn serve<R: Rpc, F: Future<Output = Result<R::Answer, Refusal>>>(
         state.note_peer_position(&peer.id, position, refills);
     }
     let body = match sender {
-        None if R::MEMBERS_ONLY => Err(Refusal(format!("{from} is not in the layout that {to} has"))),
+        None if body.is_for_members_only() => Err(Refusal(format!("{from} is not in the layout that {to} has"))),
         Some(peer) if R::KIND != Probe::KIND && before.as_ref().is_some_and(|view| view.shuts_out(peer)) => {
             Err(Refusal(format!("{from} is too old for a cluster that has linearizable requests")))
         }

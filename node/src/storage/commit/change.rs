@@ -59,6 +59,16 @@ pub enum Source {
     Imported,
 }
 
+/// What a change adds to the data, which decides how full a disk still takes it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Growth {
+    /// Such changes are what frees a full disk.
+    None,
+    /// A write-back, or a round's entry. Its key cannot be read until a majority has stored it.
+    ForReads,
+    NewValue,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Outcome {
     Written {
@@ -104,12 +114,15 @@ impl Change {
         }
     }
 
-    /// Whether it can make the data grow. The rest is what frees a full disk.
-    pub(crate) fn adds_a_value(&self) -> bool {
+    pub(crate) fn growth(&self) -> Growth {
         match self {
-            Change::Write { value, .. } => value.is_some(),
-            Change::Merge { entry, .. } | Change::Accept { entry } => entry.value.is_some(),
-            _ => false,
+            Change::Write { value: Some(_), .. } => Growth::NewValue,
+            Change::Merge { entry: Entry { value: Some(_), lineage, .. }, source } => match source {
+                Source::Shipped(origin) if *origin == Position::WRITE_BACK || lineage.is_some() => Growth::ForReads,
+                _ => Growth::NewValue,
+            },
+            Change::Accept { entry: Entry { value: Some(_), .. } } => Growth::ForReads,
+            _ => Growth::None,
         }
     }
 }

@@ -8,7 +8,7 @@ use std::{collections::VecDeque, sync::Arc};
 use tokio::sync::mpsc;
 
 use super::{
-    change::{Change, Outcome, Resolver},
+    change::{Change, Growth, Outcome, Resolver},
     group::{Effects, Group},
     job::{Durability, Job, Then},
     syncer::{Synced, Syncer},
@@ -89,7 +89,8 @@ impl Writer {
         let mut next = Some(first);
         while let Some(job) = next.take() {
             let job_bytes = job.changes.iter().map(Change::size).sum::<usize>();
-            if let Err(error) = self.shared.admit(job_bytes, job.changes.iter().any(Change::adds_a_value)) {
+            let growth = job.changes.iter().map(Change::growth).max().unwrap_or(Growth::None);
+            if let Err(error) = self.shared.admit(job_bytes, growth) {
                 (job.on_logged)(Err(error));
             } else {
                 bytes += job_bytes;

@@ -16,6 +16,12 @@ pub struct Position {
     pub seq: u64,
 }
 
+impl Position {
+    /// The origin of an entry that a quorum read writes back, which is in no member's log. An entry with no origin at
+    /// all would count as imported, and be stored even if a tombstone above it has been purged.
+    pub const WRITE_BACK: Self = Self { incarnation: Incarnation(u64::MAX), seq: 0 };
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Record {
     /// The entry became the key's version. One that came by transfer or from outside has no origin.

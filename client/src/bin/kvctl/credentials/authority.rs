@@ -10,14 +10,13 @@ use rcgen::{
     KeyPair, KeyUsagePurpose, PublicKeyData, SerialNumber, date_time_ymd,
 };
 use rustls::pki_types::{CertificateDer, DnsName, pem::PemObject};
+use understudy_cluster::PEER_NAME;
 
 use crate::{
     digest::Sha256,
     failure::{Failure, Kind, Result},
 };
 
-/// The name that members expect of each other.
-pub const PEER_NAME: &str = "understudy-peer";
 /// Long, so that clients can keep their copy of `ca.crt`.
 const AUTHORITY_LIFETIME: Duration = Duration::from_secs(50 * 365 * 86_400);
 /// Certificates are dated back by this, for machines whose clocks are behind.

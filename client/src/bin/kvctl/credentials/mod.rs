@@ -16,7 +16,7 @@ use rcgen::KeyPair;
 use ring::rand::{SystemRandom, generate};
 
 use self::{
-    authority::{Authority, PEER_NAME, Port},
+    authority::{Authority, Port},
     folder::Folder,
 };
 use crate::{
@@ -63,7 +63,7 @@ pub fn run(output: Output, args: Args) -> Result {
         folder.keep_or_create(name, secret)?;
     }
     for (name, port) in PORTS {
-        let names = if port == Port::Peer { &[PEER_NAME.into()][..] } else { &hosts };
+        let names = if port == Port::Peer { &[understudy_cluster::PEER_NAME.into()][..] } else { &hosts };
         folder.keep_or_create(&format!("{name}/ca.crt"), || Ok(authority.certificate()))?;
         let certificate = authority.certify(&key(&folder, &format!("{name}/tls.key"))?, port, names, now + LIFETIME)?;
         folder.replace(&format!("{name}/tls.crt"), &certificate)?;

@@ -2,7 +2,7 @@
 
 use std::{fs, io, time::Duration};
 
-use rustix::process::{Pid, Signal, WaitOptions, getpid, kill_process, set_child_subreaper, waitpid};
+use rustix::process::{Pid, Signal, WaitOptions, getpid, kill_process, waitpid};
 use tokio::time::{Instant, sleep_until};
 
 use crate::failure::{Failure, Kind, Result};
@@ -26,7 +26,10 @@ struct Process {
 impl Tree {
     /// From now on, a process below this one whose parent ends becomes a child of this one.
     pub fn adopt() -> Result<Self> {
-        let adopted = set_child_subreaper(Some(getpid())).map_err(io::Error::from);
+        #[cfg(target_os = "linux")]
+        let adopted = rustix::process::set_child_subreaper(Some(getpid())).map_err(io::Error::from);
+        #[cfg(not(target_os = "linux"))]
+        let adopted: io::Result<()> = Err(io::ErrorKind::Unsupported.into());
         let readable = adopted.and_then(|()| fs::read_link("/proc/self"));
         // The ids in the /proc of another PID namespace would name the wrong processes.
         if !readable.is_ok_and(|own| own.as_os_str() == getpid().to_string().as_str()) {
