@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use hyper::Method;
 use understudy_cluster::{
-    api::{self, ApiError, BatchBody, BatchOperation, BatchReply, BatchResult, Condition, Level, Op, code},
+    api::{self, ApiError, BatchBody, BatchOperation, BatchReply, BatchResult, Condition, Op, code},
     capability::EXPIRY_CHANGE,
 };
 
@@ -162,13 +162,13 @@ pub struct Batch {
 impl Batch {
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
-        self.client.consistency = Some(level.into());
+        self.client.consistency = Some(level);
         self
     }
 
     /// Overrides the client's level.
     pub fn linearizable(mut self) -> Self {
-        self.client.consistency = Some(Level::Linearizable);
+        self.client.consistency = Some(Consistency::Linearizable);
         self
     }
 
@@ -192,7 +192,7 @@ impl Batch {
         }
         let operations = self.operations.into_iter().map(Operation::encode).collect::<Result<_, _>>()?;
         // A member of version 0.1.0 would ignore a condition, and refuses this level.
-        let raised = ops.iter().any(|(_, has_condition)| *has_condition).then_some(Level::Linearizable);
+        let raised = ops.iter().any(|(_, has_condition)| *has_condition).then_some(Consistency::Linearizable);
         let call = Call::new(Method::POST, "/batch").query("consistency", raised.or(self.client.consistency));
         let mut call = call.json(&BatchBody { operations })?;
         call.repeatable = ops.iter().all(|(op, _)| *op == Op::Get);

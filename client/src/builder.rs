@@ -8,7 +8,6 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, pem::PemObject},
 };
 use tokio_rustls::TlsConnector;
-use understudy_cluster::api::Level;
 
 use crate::{
     Client, Consistency, Error, Routing,
@@ -30,7 +29,7 @@ pub struct ClientBuilder {
     token: Option<String>,
     ca_pem: Option<Vec<u8>>,
     tls_server_name: Option<String>,
-    consistency: Option<Level>,
+    consistency: Option<Consistency>,
     routing: Routing,
     timeout: Duration,
     connect_timeout: Duration,
@@ -88,12 +87,12 @@ impl ClientBuilder {
 
     /// The level of requests that name none. By default the cluster decides.
     pub fn consistency(self, level: Consistency) -> Self {
-        Self { consistency: Some(level.into()), ..self }
+        Self { consistency: Some(level), ..self }
     }
 
     /// As `consistency`, for the level `linearizable`. Listings are then at `quorum`.
     pub fn linearizable(self) -> Self {
-        Self { consistency: Some(Level::Linearizable), ..self }
+        Self { consistency: Some(Consistency::Linearizable), ..self }
     }
 
     /// [`Routing::Direct`] by default.

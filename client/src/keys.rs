@@ -9,7 +9,7 @@ use hyper::{
     header::{CONTENT_TYPE, ETAG},
 };
 use serde::{Serialize, de::DeserializeOwned};
-use understudy_cluster::api::{self, Condition, KeyReply, Level, PutBody, code, header};
+use understudy_cluster::api::{self, Condition, KeyReply, PutBody, code, header};
 
 use crate::{Client, Consistency, Error, Stamp, Value, Version, request::Call};
 
@@ -147,13 +147,13 @@ pub struct Get {
 impl Get {
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
-        self.client.consistency = Some(level.into());
+        self.client.consistency = Some(level);
         self
     }
 
     /// Overrides the client's level.
     pub fn linearizable(mut self) -> Self {
-        self.client.consistency = Some(Level::Linearizable);
+        self.client.consistency = Some(Consistency::Linearizable);
         self
     }
 }
@@ -191,13 +191,13 @@ pub struct Put<T = Stamp> {
 impl<T> Put<T> {
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
-        self.target.client.consistency = Some(level.into());
+        self.target.client.consistency = Some(level);
         self
     }
 
     /// Overrides the client's level.
     pub fn linearizable(mut self) -> Put<Written> {
-        self.target.client.consistency = Some(Level::Linearizable);
+        self.target.client.consistency = Some(Consistency::Linearizable);
         self.versioned()
     }
 
@@ -272,13 +272,13 @@ pub struct Delete<T = Stamp> {
 impl<T> Delete<T> {
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
-        self.target.client.consistency = Some(level.into());
+        self.target.client.consistency = Some(level);
         self
     }
 
     /// Overrides the client's level.
     pub fn linearizable(mut self) -> Delete<Written> {
-        self.target.client.consistency = Some(Level::Linearizable);
+        self.target.client.consistency = Some(Consistency::Linearizable);
         self.versioned()
     }
 

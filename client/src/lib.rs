@@ -100,8 +100,6 @@ mod watch;
 
 use std::{sync::Arc, time::Duration};
 
-use understudy_cluster::api::Level;
-
 pub use batch::{Batch, Operation, Outcome};
 pub use builder::ClientBuilder;
 pub use entry::Entry;
@@ -122,7 +120,7 @@ pub use watch::{Event, Watch};
 #[derive(Clone)]
 pub struct Client {
     dispatcher: Arc<dispatch::Dispatcher>,
-    consistency: Option<Level>,
+    consistency: Option<Consistency>,
     /// For the requests of a lock, which must try another member long before the client's timeout is over.
     key_timeout: Option<Duration>,
 }
@@ -140,12 +138,12 @@ impl Client {
 
     /// A clone whose requests use `level` unless they name another.
     pub fn with_consistency(&self, level: Consistency) -> Self {
-        Self { consistency: Some(level.into()), ..self.clone() }
+        Self { consistency: Some(level), ..self.clone() }
     }
 
     /// A clone whose requests for a key are linearizable unless they name another level. Its listings are at `quorum`.
     pub fn linearizable(&self) -> Self {
-        Self { consistency: Some(Level::Linearizable), ..self.clone() }
+        Self { consistency: Some(Consistency::Linearizable), ..self.clone() }
     }
 }
 

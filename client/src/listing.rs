@@ -1,7 +1,7 @@
 //! Paging through keys, or whole entries, in order.
 
 use bytes::Bytes;
-use understudy_cluster::api::{EntryPage, KeyPage, Level};
+use understudy_cluster::api::{EntryPage, KeyPage};
 
 use crate::{Client, Consistency, Entry, Error, request::Call};
 
@@ -58,7 +58,7 @@ impl<T> Listing<T> {
 
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
-        self.client.consistency = Some(level.into());
+        self.client.consistency = Some(level);
         self
     }
 
@@ -79,7 +79,7 @@ impl<T> Listing<T> {
                 .query("prefix", Some(&self.prefix))
                 .query("after", self.after.as_ref())
                 .query("limit", self.page_size)
-                .query("consistency", self.client.consistency.map(Level::for_many_keys));
+                .query("consistency", self.client.consistency);
             let response = self.client.dispatcher.send(&call).await?;
             let (items, next) = (self.parse)(response.body())
                 .filter(|(_, next)| next.is_none() || *next > self.after)

@@ -15,7 +15,7 @@ use serde_json::json;
 use tokio::{task::JoinSet, time::sleep};
 use understudy_cluster::{
     KeyVersion,
-    api::{ApiError, Condition, KeyReply, Level},
+    api::{ApiError, Condition, Consistency, KeyReply},
 };
 
 use crate::{
@@ -41,7 +41,7 @@ pub struct Registers {
 
 struct Shared {
     balancer: Balancer,
-    level: Level,
+    level: Consistency,
     prefix: String,
     began: Instant,
     record: Mutex<Record>,
@@ -64,7 +64,7 @@ struct Key {
 
 impl Registers {
     /// At a plain level it only gets and puts, since anything else would be raised to `linearizable`.
-    pub fn start(endpoints: Vec<Endpoint>, level: Level, pause: Duration, timeout: Duration) -> Self {
+    pub fn start(endpoints: Vec<Endpoint>, level: Consistency, pause: Duration, timeout: Duration) -> Self {
         let (record, is_stopping) = Default::default();
         let (balancer, prefix) = (Balancer::new(endpoints, timeout), format!("register/{:08x}", fastrand::u32(..)));
         let shared = Arc::new(Shared { balancer, level, prefix, began: Instant::now(), record, is_stopping });
@@ -121,7 +121,7 @@ impl Shared {
             let Key { generation, last_seen, .. } = record.keys[place];
             (generation, last_seen.map(Condition::Version), Action::Put { value: record.last_value, expires: false })
         };
-        let (condition, action) = match fastrand::u8(..if self.level == Level::Linearizable { 20 } else { 9 }) {
+        let (condition, action) = match fastrand::u8(..if self.level == Consistency::Linearizable { 20 } else { 9 }) {
             0..7 => (None, Action::Get),
             7..9 => (None, put),
             9..13 => (known, put),

@@ -11,13 +11,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use axum::http::uri::Authority;
 use bytesize::ByteSize;
-use understudy_cluster::{
-    MemberId,
-    api::{Consistency, Level},
-    ids::parse_name,
-    znode::Addresses,
-    zookeeper,
-};
+use understudy_cluster::{MemberId, api::Consistency, ids::parse_name, znode::Addresses, zookeeper};
 
 use crate::{
     memory::{self, MemoryPlan},
@@ -52,7 +46,7 @@ pub struct Config {
     memory_limit: Option<u64>,
     /// The level of a request that names none: one, quorum, all or linearizable
     #[arg(long, env = "UNDERSTUDY_CONSISTENCY", value_name = "LEVEL", default_value = "quorum")]
-    pub consistency: Level,
+    pub consistency: Consistency,
     /// error, warn, info, debug or trace
     #[arg(long, env = "UNDERSTUDY_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub log_level: String,
@@ -196,7 +190,7 @@ impl Config {
             transfer_bytes_per_second: self.transfer_rate,
             repair_interval: self.repair_interval,
             tombstone_grace: self.tombstone_grace,
-            one_is_default: self.consistency == Consistency::One.into(),
+            one_is_default: self.consistency == Consistency::One,
         })
     }
 

@@ -5,7 +5,7 @@ use std::{io::Write, sync::Arc};
 use hyper::header::HeaderValue;
 use serde::Deserialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use understudy_cluster::api::{ApiError, Level, MAX_BODY_BYTES};
+use understudy_cluster::api::{ApiError, Consistency, MAX_BODY_BYTES};
 
 use super::{Data, Fault, Session};
 use crate::{
@@ -54,7 +54,7 @@ struct BatchResult {
 }
 
 impl Http {
-    pub(crate) fn new(server: Arc<Server>, authorization: Option<&HeaderValue>, level: Option<Level>) -> Self {
+    pub(crate) fn new(server: Arc<Server>, authorization: Option<&HeaderValue>, level: Option<Consistency>) -> Self {
         let token = authorization.map(|value| [b"authorization: ", value.as_bytes(), b"\r\n"].concat());
         let ending = |query: String| {
             let line = format!("{query} HTTP/1.1\r\nhost: {}\r\n", server.address);

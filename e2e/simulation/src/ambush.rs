@@ -4,7 +4,7 @@ use std::{rc::Rc, time::Duration};
 
 use anyhow::anyhow;
 use tokio::time::{Instant, sleep};
-use understudy_cluster::{Partition, PartitionSet, Value, api::Consistency};
+use understudy_cluster::{Partition, PartitionSet, Value, api::PlainLevel};
 use understudy_e2e::history::register::Action;
 use understudy_node::coordinator::Write;
 
@@ -49,7 +49,7 @@ pub async fn wipe_after_ack(world: Rc<World>, origin: Rc<Machine>, until: Instan
     let has_stored = |victim: &Node| matches!(victim.replica().store.get(&key), Ok(Some(_)));
     let (is_refilled, ()) = futures::join!(wipe_after_vote(&world, &origin, &["sync"], has_stored, until), async {
         let writes = vec![Write::new(key.clone(), Some(Value::Raw("v".into())), None)];
-        let written = on(node, async move |node| node.coordinator.write(writes, Consistency::Quorum).await.pop()?.ok());
+        let written = on(node, async move |node| node.coordinator.write(writes, PlainLevel::Quorum).await.pop()?.ok());
         if let Some(Some(written)) = written.await {
             world.require(checks::check_no_quorum_lacks(&world, &key, &written.stamp));
         }
@@ -120,14 +120,14 @@ pub async fn read_across_a_purge(world: &World, stale: &Machine) -> Option<()> {
         let writes = vec![Write::new(key.clone(), value, None)];
         on(writer.clone(), async move |node| node.coordinator.write(writes, level).await.pop()?.ok())
     };
-    write(Some(Value::Raw("v".into())), Consistency::All).await??;
+    write(Some(Value::Raw("v".into())), PlainLevel::All).await??;
     let hold =
         |from, to, kinds| world.network.add_filter(Filter { from, to, kinds, treatment: Treatment::Hold, until });
     let id = || Some(stale.id.clone());
     let gates = [hold(None, id(), &["sync"]), hold(id(), None, PULLS), hold(id(), None, &["read"])];
-    write(None, Consistency::Quorum).await??;
+    write(None, PlainLevel::Quorum).await??;
     let asked = key.clone();
-    let read = on(reader.clone(), async move |node| node.coordinator.read_key(&asked, Consistency::Quorum).await);
+    let read = on(reader.clone(), async move |node| node.coordinator.read_key(&asked, PlainLevel::Quorum).await);
     let (found, ()) = futures::join!(read, async {
         let is_purged = || {
             world.members().iter().flat_map(|it| it.node()).all(|it| matches!(it.replica().store.get(&key), Ok(None)))

@@ -13,7 +13,7 @@ use std::{
 use anyhow::{Result, bail, ensure};
 use understudy_cluster::{
     Entry, KeyVersion, Value,
-    api::{ApiError, Condition, Consistency, code},
+    api::{ApiError, Condition, Consistency, PlainLevel, code},
 };
 use understudy_e2e::history::{
     Outcome, ReadLevel,
@@ -96,7 +96,7 @@ impl Clients {
     /// A 404 is left out, since the reader's own clock decides whether a value has expired.
     pub async fn read_at_quorum(&self, node: Rc<Node>, key: String) {
         let (began, asked) = (now(), key.clone());
-        let read = on(node, async move |node| node.coordinator.read_key(&asked, Consistency::Quorum).await).await;
+        let read = on(node, async move |node| node.coordinator.read_key(&asked, PlainLevel::Quorum).await).await;
         let Some(Ok(Some(entry))) = read else { return };
         let value = entry.value.as_ref().and_then(|value| serde_json::from_slice(value.bytes()).ok());
         let (action, answer) = (register::Action::Get, Answer::Saw { version: entry.key_version(), value });
@@ -182,7 +182,8 @@ impl Clients {
             execute(node, &key, None, Action::Write(value, None)).await.map(|it| it.map(|decision| decision.stamp))
         } else {
             let write = vec![Write::new(key.clone(), value, None)];
-            on(node, async move |node| node.coordinator.write(write, level).await.remove(0).map(|it| it.stamp)).await
+            on(node, async move |node| node.coordinator.write(write, level.plain()).await.remove(0).map(|it| it.stamp))
+                .await
         };
         let answer = match written {
             // A write at `one` can be lost to any linearizable request.

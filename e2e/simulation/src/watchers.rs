@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use tokio::time::{Instant, sleep, timeout_at};
 use understudy_cluster::{
     KeyVersion, Role,
-    api::{Consistency, Level, code},
+    api::{Consistency, code},
 };
 use understudy_node::{
     clock::Clock,
@@ -49,8 +49,8 @@ pub fn start(world: &Rc<World>) -> Watchers {
         ]);
         // The reads of a linearizable watch could destroy writes at `one` that the ledger expects to find.
         let level = match prefix == "register" && chance(50) {
-            true => Level::Linearizable,
-            false => one_of([Consistency::One, Consistency::Quorum]).into(),
+            true => Consistency::Linearizable,
+            false => one_of([Consistency::One, Consistency::Quorum]),
         };
         let request =
             Request { filter: Filter { prefix: prefix.into(), is_whole_key }, cursor: None, initial: true, level };
@@ -133,7 +133,7 @@ impl Watcher {
                     // A round can replace a value that was never chosen by the one before it, under a later stamp.
                     let may_go_back = key.starts_with("register") || key.starts_with("mixed");
                     let has_risen = match before.stamp.cmp(&content.stamp) {
-                        _ if key.starts_with("register") && self.request.level != Consistency::One.into() => {
+                        _ if key.starts_with("register") && self.request.level != Consistency::One => {
                             before.version < content.version
                         }
                         Ordering::Less => may_go_back || before.version != content.version,

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use understudy_cluster::api::{Consistency, Level};
+use understudy_cluster::api::Consistency;
 
 use super::{Fault, Operator, PATIENCE, Pod, Store, fault::Strike, items, run};
 use crate::{Dataset, Recording, Registers, Workload, wait::within};
@@ -42,7 +42,7 @@ impl Soak {
         let untouched = Dataset::new(500, 100);
         untouched.put(&store.service().await?.at(Consistency::Quorum)).await?;
         let service = vec![store.service().await?];
-        let registers = Registers::start(service, Level::Linearizable, 8 * request_every, REQUEST_TIMEOUT);
+        let registers = Registers::start(service, Consistency::Linearizable, 8 * request_every, REQUEST_TIMEOUT);
         let (store, operator) = (store.clone(), operator.clone());
         Ok(Self {
             store,

@@ -8,10 +8,7 @@ use clap::ValueEnum;
 use fastrand::Rng;
 use futures::future::join_all;
 use tokio::time::sleep;
-use understudy_cluster::{
-    Layout, Role,
-    api::{Consistency, Level},
-};
+use understudy_cluster::{Layout, Role, api::Consistency};
 use understudy_e2e::{Cluster, Dataset, Load, Registers, Workload, namespace, process::install, scratch::Scratch};
 
 use crate::fault::Fault;
@@ -77,7 +74,7 @@ impl Chaos {
         let loads =
             [Consistency::One, Consistency::Quorum].map(|level| workload(level).start(self.cluster.endpoints()));
         let registers =
-            Registers::start(self.cluster.endpoints(), Level::Linearizable, Duration::from_millis(20), timeout);
+            Registers::start(self.cluster.endpoints(), Consistency::Linearizable, Duration::from_millis(20), timeout);
         while self.injected < until {
             loads[1].advance(20).await?;
             registers.advance(20).await?;

@@ -16,7 +16,7 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use understudy_cluster::{
     Entry, MemberId, Partition, PartitionSet, Value,
-    api::{ApiError, Consistency, MAX_BATCH_OPERATIONS, MAX_PAGE_KEYS, code},
+    api::{ApiError, MAX_BATCH_OPERATIONS, MAX_PAGE_KEYS, PlainLevel, code},
 };
 
 use super::{
@@ -106,19 +106,19 @@ impl List {
 }
 
 impl Coordinator {
-    pub async fn list(&self, range: Range, level: Consistency) -> Result<Page, ApiError> {
+    pub async fn list(&self, range: Range, level: PlainLevel) -> Result<Page, ApiError> {
         let scans = match level {
-            Consistency::One => self.scan_one_replica_each(&range).await?,
+            PlainLevel::One => self.scan_one_replica_each(&range).await?,
             level => self.scan_quorums(&range, level).await?,
         };
         let mut merged = Merged::of(scans);
-        if level != Consistency::One {
+        if level != PlainLevel::One {
             self.read_disputed_keys(&mut merged, &range, level).await?;
         }
         Ok(merged.into_page(&range, self.replica.clock.now_ms()))
     }
 
-    async fn read_disputed_keys(&self, merged: &mut Merged, range: &Range, level: Consistency) -> Result<(), ApiError> {
+    async fn read_disputed_keys(&self, merged: &mut Merged, range: &Range, level: PlainLevel) -> Result<(), ApiError> {
         let mut disputed = Vec::from_iter(std::mem::take(&mut merged.disputed));
         while !disputed.is_empty() {
             let keys = disputed.split_off(disputed.len().saturating_sub(MAX_BATCH_OPERATIONS));
@@ -157,7 +157,7 @@ impl Coordinator {
         Ok(scans.into_inner())
     }
 
-    async fn scan_quorums(&self, range: &Range, level: Consistency) -> Result<Vec<Listed>, ApiError> {
+    async fn scan_quorums(&self, range: &Range, level: PlainLevel) -> Result<Vec<Listed>, ApiError> {
         let mut retries = RetryBudget::new(&self.replica);
         loop {
             let view = &self.view()?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use tokio::sync::mpsc;
-use understudy_cluster::{Entry, LayoutVersion, Partition, api::Consistency};
+use understudy_cluster::{Entry, LayoutVersion, Partition, api::PlainLevel};
 
 use super::{Coordinator, routing::Purpose, storage_error, votes::Shortfall};
 use crate::{
@@ -76,7 +76,7 @@ impl Coordinator {
     pub(super) async fn write_as_owner(
         &self,
         mut writes: Vec<Write>,
-        level: Consistency,
+        level: PlainLevel,
         last_resort: bool,
     ) -> Result<Handled<Written>, Refusal> {
         let _in_hand = self.writes_in_hand.token();
@@ -89,12 +89,12 @@ impl Coordinator {
         if let Some(earliest_ms) = writes.iter().filter_map(|write| Some(write.stamp.as_ref()?.millis)).min() {
             Box::pin(self.replica.state.prepare_import(earliest_ms)).await?;
         }
-        if level == Consistency::One && self.replica.settings.one_is_default {
+        if level == PlainLevel::One && self.replica.settings.one_is_default {
             Box::pin(self.raise_above_other_owners(&mut writes)).await?;
         }
         let view = self.replica.state.member_view()?;
         let accepted = match last_resort {
-            true if level == Consistency::One => self.served_last(&view),
+            true if level == PlainLevel::One => self.served_last(&view),
             true => view.ring.own(),
             false => self.served(&view, Purpose::Write),
         };
@@ -103,7 +103,7 @@ impl Coordinator {
         let changes: Vec<_> = writes.map(|(write, _)| write.into_change()).collect();
         let results = match level {
             _ if changes.is_empty() => Vec::new(),
-            Consistency::One => self.write_at_one(changes).await,
+            PlainLevel::One => self.write_at_one(changes).await,
             level => Box::pin(self.write_to_quorum(changes, level)).await.into_iter().map(Some).collect(),
         };
         let mut results = results.into_iter();
@@ -131,7 +131,7 @@ impl Coordinator {
             Ok(Stored { view, entries, .. }) => {
                 // A node that lost the partition meanwhile may be removed before it has handed the write over.
                 let result = |(entry, _, outcome): (Entry, _, _)| {
-                    let (partition, level) = (entry.partition(), Consistency::One);
+                    let (partition, level) = (entry.partition(), PlainLevel::One);
                     Some(match view.status.held.contains(partition) {
                         true => Ok(written(entry, &outcome)),
                         false => Err(Shortfall::unheard(&view.ring, partition, level).of_write(level)),
@@ -150,7 +150,7 @@ impl Coordinator {
 pub(super) async fn log_and_push(
     replica: &Arc<Replica>,
     changes: Vec<Change>,
-    acks: Option<(mpsc::Sender<Ack>, Consistency)>,
+    acks: Option<(mpsc::Sender<Ack>, PlainLevel)>,
 ) -> storage::Result<Stored> {
     let merged: Vec<_> = changes.iter().map(merged_entry).collect();
     let durability = if acks.is_some() { Durability::Synced } else { Durability::Policy };
@@ -174,7 +174,7 @@ pub(super) async fn log_and_push(
                 index,
                 version: view.version(),
                 acks,
-                is_urgent: level == Consistency::All,
+                is_urgent: level == PlainLevel::All,
             });
             distribute(replica.id(), &view, &entry, provenance, waiter.as_ref());
             entries.push((entry, provenance, outcome));

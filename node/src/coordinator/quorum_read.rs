@@ -18,7 +18,7 @@ use std::{
 use futures::{StreamExt, stream};
 use understudy_cluster::{
     Entry, KeyVersion, Lineage, MemberId, Partition,
-    api::{ApiError, Consistency, code},
+    api::{ApiError, PlainLevel, code},
 };
 
 use super::{
@@ -45,7 +45,7 @@ type Outcome = Result<Option<Entry>, ApiError>;
 struct Attempt<'a> {
     coordinator: &'a Coordinator,
     view: &'a ClusterView,
-    level: Consistency,
+    level: PlainLevel,
     generations: Generations<'a>,
     /// Counts the attempts. Each asks the owners in another order, so that a majority which agrees is found even if the
     /// newest entry cannot be written back, as when the other disks are full.
@@ -82,7 +82,7 @@ enum Step {
 
 impl Coordinator {
     /// For each key its newest entry, which may be a tombstone or have expired.
-    pub(super) async fn read_quorum(&self, keys: &[String], level: Consistency, enough: Option<usize>) -> Vec<Outcome> {
+    pub(super) async fn read_quorum(&self, keys: &[String], level: PlainLevel, enough: Option<usize>) -> Vec<Outcome> {
         let mut readings: Vec<_> = keys.iter().map(|key| Reading::new(key)).collect();
         let (mut retries, mut number) = (RetryBudget::new(&self.replica), 0);
         loop {
@@ -160,7 +160,7 @@ impl Attempt<'_> {
     }
 
     fn is_quorum(&self, votes: &Votes, partition: Partition) -> bool {
-        votes.shortfall(&self.view.ring, partition, Consistency::Quorum).is_none()
+        votes.shortfall(&self.view.ring, partition, PlainLevel::Quorum).is_none()
     }
 
     async fn ask_owners(&self, readings: &mut [Reading<'_>], enough_bytes: Option<usize>) {
@@ -224,7 +224,7 @@ impl Attempt<'_> {
             let Step::WritingBack { newest, holders } = step else { continue };
             tracing::debug!(event = "written_back", key, "a quorum read found an entry that no majority has");
             let others = self.owners(*partition).into_iter().filter(|owner| !holders.includes(owner));
-            waves.add(self.view, (item, *partition), others, holders.clone(), Consistency::Quorum);
+            waves.add(self.view, (item, *partition), others, holders.clone(), PlainLevel::Quorum);
             entries[item] = Some((newest.clone(), Some(Position::WRITE_BACK)));
         }
         let (entries, timeout) = (&entries, self.coordinator.replica.settings.request_timeout);
@@ -287,10 +287,10 @@ impl<'a> Reading<'a> {
         matches!(self.step, Step::Done(_))
     }
 
-    fn into_outcome(self, view: &ClusterView, level: Consistency) -> Outcome {
+    fn into_outcome(self, view: &ClusterView, level: PlainLevel) -> Outcome {
         let shortfall = match self.step {
             Step::Done(outcome) => return outcome,
-            Step::WritingBack { holders, .. } => holders.shortfall(&view.ring, self.partition, Consistency::Quorum),
+            Step::WritingBack { holders, .. } => holders.shortfall(&view.ring, self.partition, PlainLevel::Quorum),
             Step::Asking | Step::MetBallot => self.answered.shortfall(&view.ring, self.partition, level),
         };
         Err(shortfall.unwrap_or_else(|| Shortfall::unheard(&view.ring, self.partition, level)).of_read(level))

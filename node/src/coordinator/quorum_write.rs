@@ -12,7 +12,7 @@ use std::sync::Arc;
 use tokio::{sync::mpsc, time::Instant};
 use understudy_cluster::{
     Entry, MemberId, Stamp,
-    api::{ApiError, Consistency},
+    api::{ApiError, PlainLevel},
 };
 
 use super::{
@@ -64,7 +64,7 @@ struct WriteAttempt {
 }
 
 impl WriteAttempt {
-    fn count(&mut self, member: &MemberId, verdict: Verdict, ring: &Ring, level: Consistency) {
+    fn count(&mut self, member: &MemberId, verdict: Verdict, ring: &Ring, level: PlainLevel) {
         // A replica that refuses a stamp below its horizon names a higher one, which is all that the first round asks.
         if verdict.stored || self.pending.is_in_first_round() {
             self.votes.count(member, verdict.complete);
@@ -74,7 +74,7 @@ impl WriteAttempt {
         self.recount(ring, level);
     }
 
-    fn recount(&mut self, ring: &Ring, level: Consistency) {
+    fn recount(&mut self, ring: &Ring, level: PlainLevel) {
         self.pending.shortfall = self.votes.shortfall(ring, self.entry.partition(), level);
     }
 }
@@ -91,7 +91,7 @@ impl Coordinator {
     pub(super) async fn write_to_quorum(
         &self,
         changes: Vec<Change>,
-        level: Consistency,
+        level: PlainLevel,
     ) -> Vec<Result<Written, ApiError>> {
         let mut results = vec![Err(storage_error(&storage::Error::Stopped)); changes.len()];
         let begin = |(index, change)| {
@@ -168,7 +168,7 @@ impl Coordinator {
         &self,
         pending: Vec<Pending>,
         changes: Vec<Change>,
-        level: Consistency,
+        level: PlainLevel,
         retries: &RetryBudget<'_>,
     ) -> storage::Result<RoundEnd> {
         // Purges do not wait for a removed member, so what it stored now could revive a deleted key when it rejoins.

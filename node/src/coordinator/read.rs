@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use understudy_cluster::{
     Entry, Partition,
-    api::{ApiError, Consistency},
+    api::{ApiError, PlainLevel},
 };
 
 use super::{
@@ -21,7 +21,7 @@ pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Coordinator {
     /// For each key its entry, if that is a live value.
-    pub async fn read(&self, keys: Vec<String>, level: Consistency) -> Vec<Result<Option<Entry>, ApiError>> {
+    pub async fn read(&self, keys: Vec<String>, level: PlainLevel) -> Vec<Result<Option<Entry>, ApiError>> {
         self.read_up_to(keys, level, None).await
     }
 
@@ -29,11 +29,11 @@ impl Coordinator {
     pub async fn read_up_to(
         &self,
         keys: Vec<String>,
-        level: Consistency,
+        level: PlainLevel,
         enough_bytes: Option<usize>,
     ) -> Vec<Result<Option<Entry>, ApiError>> {
         let results = match level {
-            Consistency::One => self.read_one(&keys, enough_bytes).await,
+            PlainLevel::One => self.read_one(&keys, enough_bytes).await,
             level => self.read_quorum(&keys, level, enough_bytes).await,
         };
         let now_ms = self.replica.clock.now_ms();
@@ -41,8 +41,8 @@ impl Coordinator {
     }
 
     /// As `read`, for one key.
-    pub async fn read_key(&self, key: &str, level: Consistency) -> Result<Option<Entry>, ApiError> {
-        match (level == Consistency::One).then(|| self.read_here(key)).flatten() {
+    pub async fn read_key(&self, key: &str, level: PlainLevel) -> Result<Option<Entry>, ApiError> {
+        match (level == PlainLevel::One).then(|| self.read_here(key)).flatten() {
             Some(entry) => Ok(entry.filter(|entry| entry.is_live(self.replica.clock.now_ms()))),
             // Boxed, or every read would carry the size of this.
             None => Box::pin(self.read(vec![key.into()], level)).await.remove(0),

@@ -4,7 +4,7 @@
 
 use understudy_cluster::{
     MemberId, Partition,
-    api::{ApiError, Consistency, code},
+    api::{ApiError, PlainLevel, code},
 };
 
 use crate::replication::{ClusterView, MemberState, Owners, Peer, Ring};
@@ -38,9 +38,9 @@ impl Votes {
     ///
     /// Only a majority of complete copies is sure to know of every earlier quorum write. The current placement supplies
     /// that, so an owner in the next one counts while it is still being filled.
-    pub fn shortfall(&self, ring: &Ring, partition: Partition, level: Consistency) -> Option<Shortfall> {
+    pub fn shortfall(&self, ring: &Ring, partition: Partition, level: PlainLevel) -> Option<Shortfall> {
         let required =
-            |owners: &Owners| if level == Consistency::All { owners.replication_factor } else { owners.majority };
+            |owners: &Owners| if level == PlainLevel::All { owners.replication_factor } else { owners.majority };
         let each = ring.placements().map(|owners| (owners, false, required(owners)));
         let current = (&ring.current, true, ring.current.majority);
         let mut needs = each.chain([current]).map(|(owners, must_be_complete, required)| {
@@ -80,11 +80,11 @@ impl<'a> Generations<'a> {
 }
 
 impl Shortfall {
-    pub fn of_read(self, level: Consistency) -> ApiError {
+    pub fn of_read(self, level: PlainLevel) -> ApiError {
         self.error(level, "")
     }
 
-    pub fn of_write(self, level: Consistency) -> ApiError {
+    pub fn of_write(self, level: PlainLevel) -> ApiError {
         self.error(level, "; the write may still have been applied")
     }
 
@@ -93,12 +93,12 @@ impl Shortfall {
     }
 
     /// For a write that was passed to an owner, which then said nothing.
-    pub fn unheard(ring: &Ring, partition: Partition, level: Consistency) -> Self {
+    pub fn unheard(ring: &Ring, partition: Partition, level: PlainLevel) -> Self {
         let one = Shortfall { answered: 0, required: 1 };
-        Votes::default().shortfall(ring, partition, level).filter(|_| level != Consistency::One).unwrap_or(one)
+        Votes::default().shortfall(ring, partition, level).filter(|_| level != PlainLevel::One).unwrap_or(one)
     }
 
-    fn error(self, level: Consistency, caveat: &str) -> ApiError {
+    fn error(self, level: PlainLevel, caveat: &str) -> ApiError {
         let Self { answered, required } = self;
         let message = format!("consistency {level} needs {required} of the replicas, and {answered} answered{caveat}");
         ApiError {
@@ -114,7 +114,7 @@ mod tests {
     use super::*;
 
     /// A capital letter is a member that answers without a complete copy.
-    fn shortfall(current: &str, next: Option<&str>, answers: &str, level: Consistency) -> Option<(usize, usize)> {
+    fn shortfall(current: &str, next: Option<&str>, answers: &str, level: PlainLevel) -> Option<(usize, usize)> {
         let mut votes = Votes::default();
         answers
             .chars()
@@ -125,23 +125,23 @@ mod tests {
 
     #[test]
     fn a_quorum_is_a_majority_of_owners_with_complete_copies() {
-        assert_eq!(shortfall("abc", None, "ac", Consistency::Quorum), None);
+        assert_eq!(shortfall("abc", None, "ac", PlainLevel::Quorum), None);
         for answers in ["a", "aa", "as", "aB"] {
-            assert_eq!(shortfall("abc", None, answers, Consistency::Quorum), Some((1, 2)), "{answers}");
+            assert_eq!(shortfall("abc", None, answers, PlainLevel::Quorum), Some((1, 2)), "{answers}");
         }
     }
 
     #[test]
     fn during_a_change_each_placement_needs_its_own_majority() {
-        assert_eq!(shortfall("abc", Some("asc"), "ab", Consistency::Quorum), Some((1, 2)));
-        assert_eq!(shortfall("abc", Some("asc"), "as", Consistency::Quorum), Some((1, 2)));
-        assert_eq!(shortfall("abc", Some("asc"), "abS", Consistency::Quorum), None);
+        assert_eq!(shortfall("abc", Some("asc"), "ab", PlainLevel::Quorum), Some((1, 2)));
+        assert_eq!(shortfall("abc", Some("asc"), "as", PlainLevel::Quorum), Some((1, 2)));
+        assert_eq!(shortfall("abc", Some("asc"), "abS", PlainLevel::Quorum), None);
     }
 
     #[test]
     fn all_needs_every_owner_and_a_majority_of_complete_copies() {
-        assert_eq!(shortfall("abc", None, "ab", Consistency::All), Some((2, 3)));
-        assert_eq!(shortfall("abc", None, "abC", Consistency::All), None);
-        assert_eq!(shortfall("abc", None, "aBC", Consistency::All), Some((1, 2)));
+        assert_eq!(shortfall("abc", None, "ab", PlainLevel::All), Some((2, 3)));
+        assert_eq!(shortfall("abc", None, "abC", PlainLevel::All), None);
+        assert_eq!(shortfall("abc", None, "aBC", PlainLevel::All), Some((1, 2)));
     }
 }

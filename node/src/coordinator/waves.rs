@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::ControlFlow, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::timeout;
-use understudy_cluster::{MemberId, Partition, api::Consistency};
+use understudy_cluster::{MemberId, Partition, api::PlainLevel};
 
 use super::votes::Votes;
 use crate::replication::ClusterView;
@@ -24,7 +24,7 @@ impl Waves {
         (item, partition): (usize, Partition),
         owners: impl IntoIterator<Item = &'a MemberId>,
         mut votes: Votes,
-        level: Consistency,
+        level: PlainLevel,
     ) {
         for owner in owners {
             let is_needed = votes.shortfall(&view.ring, partition, level).is_some();

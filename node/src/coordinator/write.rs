@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use understudy_cluster::{
     Partition,
-    api::{ApiError, Consistency},
+    api::{ApiError, PlainLevel},
 };
 
 use super::{
@@ -26,7 +26,7 @@ pub(super) const FORWARDING_MARGIN: Duration = Duration::from_secs(1);
 
 impl Coordinator {
     /// A result for each write. Those of one key are stored in no particular order.
-    pub async fn write(&self, writes: Vec<Write>, level: Consistency) -> Vec<Result<Written, ApiError>> {
+    pub async fn write(&self, writes: Vec<Write>, level: PlainLevel) -> Vec<Result<Written, ApiError>> {
         let partitions: Vec<_> = writes.iter().map(|write| Partition::of(&write.key)).collect();
         // For each write that an owner may have stored without acknowledging it, the error that says so.
         let doubts = Mutex::new(BTreeMap::new());
@@ -49,7 +49,7 @@ impl Coordinator {
             };
             // Only at `one` is a write in doubt tried at another owner. The first copy keeps its stamp, and if that
             // owner's clock is ahead it can outrank a later write, which quorums must never allow.
-            if level == Consistency::One {
+            if level == PlainLevel::One {
                 let is_in_doubt =
                     |result: &mut Result<_, ApiError>| result.as_ref().is_err_and(|it| it.required.is_some());
                 for (item, result) in items.iter().zip(&mut handled) {
@@ -68,7 +68,7 @@ impl Coordinator {
         view: &ClusterView,
         choice: &Choice,
         writes: Vec<Write>,
-        level: Consistency,
+        level: PlainLevel,
     ) -> Result<Handled<Written>, CallError> {
         let (timeout, last_resort) = (self.replica.settings.request_timeout + FORWARDING_MARGIN, choice.last_resort);
         let Some(peer) = view.peer(&choice.member) else {

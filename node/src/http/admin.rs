@@ -10,7 +10,7 @@ use axum::{
 use understudy_cluster::{
     Entry,
     api::{
-        AcceptLossBody, ApiError, Consistency, JsonEntry, MAX_BODY_BYTES, MergeReply, PerMember, RepairInfo,
+        AcceptLossBody, ApiError, JsonEntry, MAX_BODY_BYTES, MergeReply, PerMember, PlainLevel, RepairInfo,
         SnapshotInfo, SwitchoverBody,
     },
     znode::{Action, Answer},
@@ -109,14 +109,14 @@ pub async fn enable_linearizable(State(service): State<Arc<Service>>, uri: Uri) 
     responses((status = 200, description = "How many were new", body = MergeReply)),
 )]
 pub async fn put_entries(State(service): State<Arc<Service>>, request: Request) -> Result<Json<MergeReply>> {
-    let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?.for_many_keys();
+    let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?.plain();
     conditions::refuse_any(request.headers())?;
     service.admit(Work::Merge, guard::asks_for_relay(request.headers()))?;
     merge(&service, request, level).await
 }
 
 /// Also the JSON form of `POST /sync`.
-pub async fn merge(service: &Service, request: Request, level: Consistency) -> Result<Json<MergeReply>> {
+pub async fn merge(service: &Service, request: Request, level: PlainLevel) -> Result<Json<MergeReply>> {
     let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
     let check = |(index, json): (usize, JsonEntry)| {
         Entry::try_from(json)

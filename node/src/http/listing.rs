@@ -62,7 +62,7 @@ async fn page(
     if range.prefix.len().max(range.after.as_ref().map_or(0, String::len)) > MAX_KEY_BYTES {
         return Err(ApiError::invalid(format!("prefix and after are at most {MAX_KEY_BYTES} bytes long, as keys are")));
     }
-    let level = params.consistency(service.settings.consistency)?.for_many_keys();
+    let level = params.consistency(service.settings.consistency)?.plain();
     service.admit(Work::Read, guard::asks_for_relay(headers))?;
     service.coordinator.list(range, level).await
 }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use axum::http::Uri;
 use percent_encoding::percent_decode_str;
-use understudy_cluster::api::{self, ApiError, DEFAULT_PAGE_KEYS, Level, MAX_PAGE_KEYS, code};
+use understudy_cluster::api::{self, ApiError, Consistency, DEFAULT_PAGE_KEYS, MAX_PAGE_KEYS, code};
 
 use crate::service::ExpiryFields;
 
@@ -50,7 +50,7 @@ impl<'a> Params<'a> {
             .map_err(|_| ApiError::invalid(format!("{name} is not UTF-8 once it is percent-decoded")))
     }
 
-    pub fn consistency(&self, default: Level) -> Result<Level, ApiError> {
+    pub fn consistency(&self, default: Consistency) -> Result<Consistency, ApiError> {
         self.get("consistency").map_or(Ok(default), str::parse)
     }
 

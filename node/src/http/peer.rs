@@ -13,7 +13,7 @@ use axum::{
     routing::post,
 };
 use understudy_cluster::{
-    api::{ApiError, Consistency},
+    api::{ApiError, PlainLevel},
     capability::PEER_TOKEN,
 };
 
@@ -67,7 +67,7 @@ async fn sync(State(port): State<Arc<PeerPort>>, request: Request) -> error::Res
         return answer(&port, Ship::KIND, request).await;
     }
     port.check(&request)?;
-    Ok(admin::merge(&port.service, request, Consistency::One).await?.into_response())
+    Ok(admin::merge(&port.service, request, PlainLevel::One).await?.into_response())
 }
 
 async fn other(

@@ -9,7 +9,7 @@ use futures::{StreamExt, stream};
 use understudy_cluster::{
     Entry,
     api::{
-        self, ApiError, BatchOperation, BatchReply, BatchResult, Condition, Consistency, Level, MAX_BODY_BYTES, Op,
+        self, ApiError, BatchOperation, BatchReply, BatchResult, Condition, Consistency, MAX_BODY_BYTES, Op,
         is_not_modified,
     },
 };
@@ -64,13 +64,13 @@ impl Room {
 
 impl Service {
     /// Also returns the size of the values that it read.
-    pub async fn run_batch(&self, mut operations: Vec<BatchOperation>, level: Level) -> (BatchReply, usize) {
+    pub async fn run_batch(&self, mut operations: Vec<BatchOperation>, level: Consistency) -> (BatchReply, usize) {
         let mut outcomes: Vec<Outcome> = vec![Err(too_much()); operations.len()];
         let known_version = |it: &mut BatchOperation| it.if_none_match.take_if(|_| it.op == Op::Get);
         let known_versions: Vec<_> = operations.iter_mut().map(known_version).collect();
         let room = Room { used: 0.into(), enough: self.settings.memory.body_bytes };
         let stages = plan(operations, level, self.coordinator.replica.clock.now_ms(), &mut outcomes);
-        let mut seen = (level == Consistency::One.into() && stages.len() > 1).then(Seen::new);
+        let mut seen = (level == Consistency::One && stages.len() > 1).then(Seen::new);
         for stage in stages {
             self.run_stage(stage, level, &room, seen.as_mut(), &mut outcomes).await;
         }
@@ -89,7 +89,7 @@ impl Service {
     async fn run_stage(
         &self,
         stage: Stage,
-        level: Level,
+        level: Consistency,
         room: &Room,
         seen: Option<&mut Seen>,
         outcomes: &mut [Outcome],
@@ -113,8 +113,8 @@ impl Service {
         };
         let write = |(index, request)| async move { (index, self.execute_linearizable(request, level).await) };
         let (entries, stamps, read, changed) = tokio::join!(
-            coordinator.read_up_to(gets.iter().map(|(_, key)| key.clone()).collect(), level.for_many_keys(), enough),
-            coordinator.write(writes.iter().map(|(_, write)| write.clone()).collect(), level.for_many_keys()),
+            coordinator.read_up_to(gets.iter().map(|(_, key)| key.clone()).collect(), level.plain(), enough),
+            coordinator.write(writes.iter().map(|(_, write)| write.clone()).collect(), level.plain()),
             stream::iter(linearizable_gets).map(get).buffered(LINEARIZABLE_READS_AT_ONCE).collect::<Vec<_>>(),
             stream::iter(linearizable_writes)
                 .map(write)
@@ -145,7 +145,7 @@ impl Service {
 }
 
 /// Puts each operation in the stage after the last one that has its key, so that those of one key run in order.
-fn plan(operations: Vec<BatchOperation>, level: Level, now_ms: u64, outcomes: &mut [Outcome]) -> Vec<Stage> {
+fn plan(operations: Vec<BatchOperation>, level: Consistency, now_ms: u64, outcomes: &mut [Outcome]) -> Vec<Stage> {
     let mut requests = Vec::with_capacity(operations.len());
     for (index, operation) in operations.into_iter().enumerate() {
         match parse(operation) {
@@ -154,14 +154,14 @@ fn plan(operations: Vec<BatchOperation>, level: Level, now_ms: u64, outcomes: &m
         }
     }
     // Only a majority orders a plain operation with a round, so at `one` the key's other operations join the rounds.
-    let in_rounds = requests.iter().filter(|(_, it)| level == Consistency::One.into() && it.needs_a_round());
+    let in_rounds = requests.iter().filter(|(_, it)| level == Consistency::One && it.needs_a_round());
     let in_rounds: HashSet<_> = in_rounds.map(|(_, request)| request.key.clone()).collect();
     let (mut stages, mut turns): (Vec<Stage>, HashMap<String, usize>) = Default::default();
     for (index, request) in requests {
         let turn = *turns.entry(request.key.clone()).and_modify(|turn| *turn += 1).or_default();
         stages.resize_with(stages.len().max(turn + 1), Stage::default);
         let stage = &mut stages[turn];
-        let level = if in_rounds.contains(&request.key) { Level::Linearizable } else { level };
+        let level = if in_rounds.contains(&request.key) { Consistency::Linearizable } else { level };
         match request.plan(level, now_ms) {
             Planned::Read(key, _) => stage.gets.push((index, key)),
             Planned::Write(write, _) => stage.writes.push((index, write)),

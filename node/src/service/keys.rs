@@ -2,7 +2,7 @@
 
 use understudy_cluster::{
     Entry, KeyVersion, Stamp,
-    api::{self, ApiError, Condition, Consistency, KeyReply, Level, code},
+    api::{self, ApiError, Condition, Consistency, KeyReply, PlainLevel, code},
 };
 
 use super::Service;
@@ -18,8 +18,8 @@ pub struct KeyRequest {
 
 /// A request in the form that its level takes.
 pub(super) enum Planned {
-    Read(String, Consistency),
-    Write(Write, Consistency),
+    Read(String, PlainLevel),
+    Write(Write, PlainLevel),
     Linearizable(KeyRequest),
 }
 
@@ -29,10 +29,12 @@ impl KeyRequest {
         !self.conditions.is_empty() || !matches!(self.action, Action::Get | Action::Write(..))
     }
 
-    pub(super) fn plan(self, level: Level, now_ms: u64) -> Planned {
-        let Level::Plain(level) = level else { return Planned::Linearizable(self) };
+    pub(super) fn plan(self, level: Consistency, now_ms: u64) -> Planned {
+        if level == Consistency::Linearizable || self.needs_a_round() {
+            return Planned::Linearizable(self);
+        }
+        let level = level.plain();
         match self.action {
-            _ if self.needs_a_round() => Planned::Linearizable(self),
             Action::Write(value, expiry) => {
                 Planned::Write(Write::new(self.key, value, expiry.map(|expiry| expiry.time(now_ms))), level)
             }
@@ -42,7 +44,7 @@ impl KeyRequest {
 }
 
 impl Service {
-    pub async fn execute(&self, request: KeyRequest, level: Level) -> Result<Decision, ApiError> {
+    pub async fn execute(&self, request: KeyRequest, level: Consistency) -> Result<Decision, ApiError> {
         // Only an expiry needs the clock.
         let has_expiry = matches!(request.action, Action::Write(_, Some(_)));
         let now_ms = if has_expiry { self.coordinator.replica.clock.now_ms() } else { 0 };
@@ -58,9 +60,13 @@ impl Service {
     }
 
     /// A round checks one condition. If that is false and the key has another of the listed versions, that is tried next.
-    pub(super) async fn execute_linearizable(&self, request: KeyRequest, level: Level) -> Result<Decision, ApiError> {
+    pub(super) async fn execute_linearizable(
+        &self,
+        request: KeyRequest,
+        level: Consistency,
+    ) -> Result<Decision, ApiError> {
         let KeyRequest { key, mut conditions, action } = request;
-        let asks_every_owner = level == Consistency::One.into();
+        let asks_every_owner = level == Consistency::One;
         let mut operation = Operation { key, condition: conditions.pop(), action, asks_every_owner };
         while !conditions.is_empty() {
             let error = match self.coordinator.linearizable.execute(operation.clone()).await {

@@ -19,13 +19,13 @@ pub use drain::drain_and_close;
 pub use expiry::ExpiryFields;
 pub use keys::{KeyRequest, reply};
 pub use tokens::{Access, Tokens};
-use understudy_cluster::api::Level;
+use understudy_cluster::api::Consistency;
 
 use self::budget::Budget;
 use crate::{coordinator::Coordinator, membership::Membership, memory::MemoryPlan, reload::Reloading};
 
 pub struct Settings {
-    pub consistency: Level,
+    pub consistency: Consistency,
     pub drain_period: Duration,
     /// It says `true` while a load balancer sends clients here.
     pub in_service_file: Option<PathBuf>,

@@ -1,6 +1,6 @@
 //! Pulling what was never pushed.
 
-use understudy_cluster::{Entry, Incarnation, PartitionSet, api::Consistency, process::unix_millis};
+use understudy_cluster::{Entry, Incarnation, PartitionSet, api::PlainLevel, process::unix_millis};
 use understudy_node::replication::{
     Phase, SeqRange,
     rpc::messages::{Changed, Changes, Fetch, Fetched, Scan, Scanned, Ship},
@@ -46,7 +46,7 @@ async fn a_follower_reads_the_log_from_its_cursor_and_fetches_only_what_it_lacks
 async fn a_cursor_does_not_pass_a_members_own_write_until_that_is_on_its_own_disk() {
     let (a, b, _c) = healthy_cluster().await;
     let sync = hold_sync().await;
-    let _write = a.write("k", Some("1"), Consistency::One);
+    let _write = a.write("k", Some("1"), PlainLevel::One);
     b.receives::<Ship>().await.answer(Default::default());
     b.facts.lock().log_end.seq = 1;
 

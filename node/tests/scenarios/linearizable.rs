@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc};
 use futures::{StreamExt, stream::FuturesUnordered};
 use understudy_cluster::{
     Entry, KeyVersion, Lineage, Partition, PartitionSet, Stamp, Value,
-    api::{Condition, Consistency, code},
+    api::{Condition, PlainLevel, code},
     process::unix_millis,
 };
 use understudy_node::{
@@ -237,7 +237,7 @@ async fn a_plain_write_below_a_ballot_is_told_so_even_after_another_has_replaced
 #[tokio::test]
 async fn a_quorum_write_is_stamped_again_for_as_long_as_it_meets_ballots() {
     let (a, b, _c) = healthy_cluster().await;
-    let write = a.write("k", Some("v"), Consistency::Quorum);
+    let write = a.write("k", Some("v"), PlainLevel::Quorum);
     let mut ballot = entry("k", unix_millis(), "c").stamp;
     for _ in 0..3 {
         ballot.millis += 10_000;

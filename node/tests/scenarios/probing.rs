@@ -1,6 +1,6 @@
 //! What probes decide: a member's phase, and its layout.
 
-use understudy_cluster::{Incarnation, LayoutVersion, PartitionSet, api::Consistency, layout::Duty};
+use understudy_cluster::{Incarnation, LayoutVersion, PartitionSet, api::PlainLevel, layout::Duty};
 use understudy_node::{
     replication::{
         Phase, SeenPosition,
@@ -23,7 +23,7 @@ async fn a_member_that_reaches_nobody_serves_at_one_and_votes_only_after_a_peer_
 
     // Nobody can say whether a's volume is an old copy. Its replies have no position, and so are no votes.
     a.reaches(Phase::Isolated).await;
-    a.write("k", Some("1"), Consistency::One).await.unwrap().unwrap();
+    a.write("k", Some("1"), PlainLevel::One).await.unwrap().unwrap();
     assert_eq!(b.sends(&a, a_read()).await.position, None);
 
     // b returns, and knows of no loss. c need not.

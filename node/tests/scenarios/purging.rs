@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::{FutureExt, future::pending};
 use tokio::{task::yield_now, time::sleep};
-use understudy_cluster::{Entry, Incarnation, PartitionSet, api::Consistency, process::unix_millis};
+use understudy_cluster::{Entry, Incarnation, PartitionSet, api::PlainLevel, process::unix_millis};
 use understudy_node::replication::{
     Phase,
     rpc::{
@@ -18,7 +18,7 @@ use crate::script::{Node, Peer, entry, healthy_cluster, hold_file_work, until};
 #[tokio::test]
 async fn a_tombstone_is_purged_only_after_every_member_has_confirmed_it() {
     let (a, b, c) = healthy_cluster().await;
-    a.write("k", None, Consistency::One).await.unwrap().unwrap();
+    a.write("k", None, PlainLevel::One).await.unwrap().unwrap();
 
     // c refuses the first round.
     b.receives::<Confirm>().await.answer(PartitionSet::NONE);
@@ -44,7 +44,7 @@ async fn a_tombstone_is_purged_only_after_every_member_has_confirmed_it() {
 #[tokio::test]
 async fn a_confirmation_does_not_count_from_a_run_that_no_probe_has_seen() {
     let (a, b, c) = healthy_cluster().await;
-    a.write("k", None, Consistency::One).await.unwrap().unwrap();
+    a.write("k", None, PlainLevel::One).await.unwrap().unwrap();
     let (at_b, at_c) = (b.receives::<Confirm>().await, c.receives::<Confirm>().await);
 
     // b confirms from a new volume, and then gets its old one back, which may still have a value.
@@ -106,7 +106,7 @@ async fn a_save_whose_request_was_dropped_does_not_undo_a_later_one() {
 #[tokio::test]
 async fn a_member_that_returns_during_the_first_round_learns_of_the_purge_from_its_leader() {
     let (a, b, c) = healthy_cluster().await;
-    a.write("k", None, Consistency::One).await.unwrap().unwrap();
+    a.write("k", None, PlainLevel::One).await.unwrap().unwrap();
     let _unanswered = c.receives::<Confirm>().await;
     let Confirm { horizon, .. } = b.receives::<Confirm>().await.answer(PartitionSet::NONE);
 
@@ -117,7 +117,7 @@ async fn a_member_that_returns_during_the_first_round_learns_of_the_purge_from_i
 #[tokio::test]
 async fn a_write_that_arrives_after_its_key_was_deleted_and_purged_is_refused() {
     let (a, b, c) = healthy_cluster().await;
-    let deleted = a.write("k", None, Consistency::One).await.unwrap().unwrap().stamp;
+    let deleted = a.write("k", None, PlainLevel::One).await.unwrap().unwrap().stamp;
     for peer in [&b, &c] {
         peer.receives::<Confirm>().await.answer(PartitionSet::NONE);
     }
@@ -158,7 +158,7 @@ async fn a_quorum_read_does_not_return_a_value_that_was_purged_between_two_answe
     b.sends(&a, Ship { entries: [value].into_iter().collect(), range: None, awaited: true }).await;
 
     // The key has been deleted, which a does not know yet. It reads its own old value, and asks b.
-    let read = a.read("k", Consistency::Quorum);
+    let read = a.read("k", PlainLevel::Quorum);
     let first = b.receives::<Read>().await;
 
     // Before b answers, the tombstone reaches a, and is purged from both.

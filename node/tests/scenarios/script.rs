@@ -15,7 +15,7 @@ use tokio::{
 };
 use understudy_cluster::{
     ClusterId, Entry, Incarnation, Layout, LayoutVersion, MemberId, PartitionSet, Role, Stamp, Value, VolumeId,
-    api::{ApiError, Consistency},
+    api::{ApiError, PlainLevel},
     capability::LINEARIZABLE,
     layout::{Duty, Member, Placement, Slot},
     process::unix_millis,
@@ -239,7 +239,7 @@ impl Node {
         seen.map(|seen| seen.position.incarnation)
     }
 
-    pub fn read(&self, key: &'static str, level: Consistency) -> JoinHandle<Result<Option<Entry>, ApiError>> {
+    pub fn read(&self, key: &'static str, level: PlainLevel) -> JoinHandle<Result<Option<Entry>, ApiError>> {
         let coordinator = self.coordinator.clone();
         tokio::spawn(async move { coordinator.read_key(key, level).await })
     }
@@ -258,7 +258,7 @@ impl Node {
         &self,
         key: &str,
         value: Option<&'static str>,
-        level: Consistency,
+        level: PlainLevel,
     ) -> JoinHandle<Result<Written, ApiError>> {
         let value = value.map(|value| Value::Raw(value.into()));
         let (write, coordinator) = (Write::new(key.into(), value, None), self.coordinator.clone());

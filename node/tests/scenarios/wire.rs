@@ -38,7 +38,7 @@ fn messages_keep_the_released_names_of_their_fields() {
 fn a_forwarded_value_travels_as_binary() {
     let value = Some(understudy_cluster::Value::Raw("hi".into()));
     let writes = vec![Write::new("k".into(), value, None)];
-    let bytes = encode(&Forward { writes, level: understudy_cluster::api::Consistency::One, last_resort: false });
+    let bytes = encode(&Forward { writes, level: understudy_cluster::api::PlainLevel::One, last_resort: false });
     // A map of one: the string "Raw", and two bytes of MessagePack's type bin 8.
     let released = b"\xa5value\x81\xa3Raw\xc4\x02hi";
     assert!(bytes.windows(released.len()).any(|window| window == released), "{bytes:?}");

@@ -8,7 +8,6 @@ use std::{
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use understudy_client::{Client, ClientBuilder, Consistency, Routing, load::Http};
-use understudy_cluster::api::Level;
 
 use crate::{
     credentials, duration,
@@ -43,8 +42,8 @@ pub struct Connection {
     tls_server_name: Option<String>,
     /// How many replicas must answer [default: the cluster's; quorum for delete --prefix, file, export, import, backup and restore]
     #[arg(short, long, global = true, env = "KVCTL_CONSISTENCY", value_name = "LEVEL", ignore_case = true)]
-    #[arg(value_parser = PossibleValuesParser::new(Level::NAMES).try_map(|level| level.parse::<Level>()))]
-    consistency: Option<Level>,
+    #[arg(value_parser = PossibleValuesParser::new(Consistency::NAMES).try_map(|level| level.parse::<Consistency>()))]
+    consistency: Option<Consistency>,
     /// The limit of each request, with its retries
     #[arg(long, global = true, env = "KVCTL_TIMEOUT", default_value = "15s", value_parser = duration::positive)]
     pub timeout: Duration,
@@ -62,7 +61,7 @@ impl Connection {
     }
 
     pub fn bulk_consistency(&self) -> Consistency {
-        self.consistency.map_or(Consistency::Quorum, Level::for_many_keys)
+        self.consistency.unwrap_or_default().plain().into()
     }
 
     pub fn sessions(&self, count: usize) -> Result<Vec<Http>> {
@@ -72,10 +71,8 @@ impl Connection {
     fn builder(&self, routing: Routing) -> Result<ClientBuilder> {
         let routing = if self.endpoint_only { Routing::EndpointOnly } else { routing };
         let mut builder = Client::builder().endpoints(self.endpoints()).routing(routing).timeout(self.timeout);
-        match self.consistency {
-            Some(Level::Plain(level)) => builder = builder.consistency(level),
-            Some(Level::Linearizable) => builder = builder.linearizable(),
-            None => {}
+        if let Some(level) = self.consistency {
+            builder = builder.consistency(level);
         }
         if let Some(token) = self.token()? {
             builder = builder.token(token);

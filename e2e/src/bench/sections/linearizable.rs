@@ -9,7 +9,7 @@ use understudy_client::{
     Client,
     load::{self, Data, Session},
 };
-use understudy_cluster::api::Level::Linearizable;
+use understudy_cluster::api::Consistency::Linearizable;
 use understudy_e2e::{Cluster, Node, process::Process};
 
 use super::RATE_AND_COST;

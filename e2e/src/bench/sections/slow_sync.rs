@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use understudy_client::Consistency::{One, Quorum};
-use understudy_cluster::api::Level::Linearizable;
+use understudy_client::Consistency::{Linearizable, One, Quorum};
 
 use crate::{
     figures::{ERRORS, P50, RATE},

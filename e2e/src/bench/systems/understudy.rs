@@ -8,7 +8,7 @@ use understudy_client::{
     Client, ClientBuilder, Consistency, Routing,
     load::{self, Http},
 };
-use understudy_cluster::{Layout, api::Level};
+use understudy_cluster::Layout;
 use understudy_e2e::{Cluster, Node, cluster::Builder, eventually, scratch::Scratch, wait::PATIENCE};
 
 use super::{System, Variables, poll, routed::Routed};
@@ -91,14 +91,10 @@ impl Understudy {
         Ok(self.client.layout().await?.layout)
     }
 
-    pub async fn routed_sessions(&self, level: impl Into<Level>, count: usize) -> Result<Vec<Routed>> {
+    pub async fn routed_sessions(&self, level: Consistency, count: usize) -> Result<Vec<Routed>> {
         let layout = self.layout().await?;
         let addresses = layout.current.members().map(|member| Ok(self.cluster.node(member)?.address().to_owned()));
-        let builder = Client::builder().endpoints(addresses.collect::<Result<Vec<_>>>()?);
-        let builder = match level.into() {
-            Level::Plain(level) => builder.consistency(level),
-            Level::Linearizable => builder.linearizable(),
-        };
+        let builder = Client::builder().endpoints(addresses.collect::<Result<Vec<_>>>()?).consistency(level);
         let (routes, slots) = (Routed::routes(&layout), layout.current.slots.len());
         (0..count)
             .map(|_| Ok(Routed { connections: builder.sessions(slots)?, slot_by_partition: routes.clone() }))

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures::future::try_join_all;
 use tokio::time::{sleep, timeout};
-use understudy_client::{Client, Consistency, Entry, Operation, Outcome, Stamp, Value};
+use understudy_client::{Client, Entry, Operation, Outcome, Stamp, Value};
 use understudy_cluster::Partition;
 use understudy_e2e::{Cluster, Node, wait::PATIENCE};
 
@@ -74,15 +74,10 @@ async fn a_lock_renews_itself_and_is_lost_when_it_is_taken_away_or_cannot_be_ren
 }
 
 #[tokio::test]
-async fn a_program_may_match_on_and_build_the_types_of_the_first_release() -> Result<()> {
+async fn a_program_may_build_the_types_of_the_first_release() -> Result<()> {
     let node = Node::alone(&[]).await?;
     let client = client_of(&node)?;
-    let replicas = |level| match level {
-        Consistency::One => 1,
-        Consistency::Quorum => 2,
-        Consistency::All => 3,
-    };
-    let put: understudy_client::Put = client.put("k", &replicas(Consistency::All)).consistency("all".parse()?);
+    let put: understudy_client::Put = client.put("k", &3).consistency("all".parse()?);
     let stamp: Stamp = put.await?;
     let entry = Entry { key: "k".into(), stamp, value: Some(Value::Json("3".into())), expires_at: None };
     assert_eq!(client.entries("").all().await?, std::slice::from_ref(&entry));

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use serde_json::Value;
 use understudy_cluster::{
     Layout, Role,
-    api::{Consistency, Level, code},
+    api::{Consistency, code},
 };
 use understudy_e2e::{Cluster, Counter, Registers, eventually, porcupine, wait::PATIENCE};
 
@@ -39,7 +39,8 @@ async fn a_counter_is_exact_through_a_rescale_and_a_restart_of_every_member() ->
 async fn a_counter_loses_nothing_and_a_history_stays_linearizable_when_each_member_is_killed() -> Result<()> {
     let cluster = Cluster::of(3).standbys(1).start().await?;
     let counter = Counter::start(cluster.endpoints(), PAUSE);
-    let registers = Registers::start(cluster.endpoints(), Level::Linearizable, Duration::from_millis(10), PATIENCE);
+    let registers =
+        Registers::start(cluster.endpoints(), Consistency::Linearizable, Duration::from_millis(10), PATIENCE);
     for node in cluster.nodes() {
         counter.advance(100).await?;
         node.process.kill();
@@ -92,14 +93,14 @@ async fn porcupine_rejects_a_history_taken_at_quorum() -> Result<()> {
     // A write then stays on one replica long enough for one read to find it, and a later one to miss it.
     let cluster = Cluster::of(3).nodes_with("--batch-window", "100ms").start().await?;
     eventually("a read goes back in time", async || {
-        let registers = Registers::start(cluster.endpoints(), Consistency::Quorum.into(), Duration::ZERO, PATIENCE);
+        let registers = Registers::start(cluster.endpoints(), Consistency::Quorum, Duration::ZERO, PATIENCE);
         registers.advance(200).await?;
         ensure!(!porcupine::rejected_keys(&registers.stop().await?, false, &cluster.scratch).await?.is_empty());
         Ok(())
     })
     .await?;
 
-    let registers = Registers::start(cluster.endpoints(), Level::Linearizable, Duration::ZERO, PATIENCE);
+    let registers = Registers::start(cluster.endpoints(), Consistency::Linearizable, Duration::ZERO, PATIENCE);
     registers.advance(100).await?;
     registers.verify(&cluster.scratch).await.map(drop)
 }

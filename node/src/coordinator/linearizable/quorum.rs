@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, timeout, timeout_at};
-use understudy_cluster::{MemberId, Partition, api::Consistency};
+use understudy_cluster::{MemberId, Partition, api::PlainLevel};
 
 use crate::{
     coordinator::{
@@ -49,7 +49,7 @@ impl<'a> Voters<'a> {
     }
 
     pub fn shortfall(&self, votes: &Votes) -> Option<Shortfall> {
-        votes.shortfall(&self.view.ring, self.partition, Consistency::Quorum)
+        votes.shortfall(&self.view.ring, self.partition, PlainLevel::Quorum)
     }
 
     /// The shortfall if every owner that can be reached voted.

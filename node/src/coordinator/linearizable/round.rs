@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use tokio::{sync::mpsc, time::Instant};
-use understudy_cluster::{Entry, Partition, Stamp, api::Consistency, stamp::HybridClock};
+use understudy_cluster::{Entry, Partition, Stamp, api::PlainLevel, stamp::HybridClock};
 
 use super::{
     Linearizable,
@@ -180,7 +180,7 @@ impl<'a> Round<'a> {
     async fn accept(&self, entry: Entry, fold: &mut Fold) -> Result<(), Setback> {
         let (sender, mut acks) = mpsc::channel(MAX_ACKS);
         let changes = vec![Change::Accept { entry }];
-        match log_and_push(&self.node.replica, changes, Some((sender, Consistency::Quorum))).await {
+        match log_and_push(&self.node.replica, changes, Some((sender, PlainLevel::Quorum))).await {
             Ok(Stored { entries, .. }) if entries.is_empty() => {
                 fold.withdraw();
                 return Err(Setback::Changed);

@@ -9,7 +9,7 @@ use futures::{StreamExt, stream};
 use tokio::time::Instant;
 use understudy_cluster::{
     KeyVersion, Stamp,
-    api::{Consistency, Level, code},
+    api::{Consistency, code},
 };
 
 use super::{Change, open::Place};
@@ -44,9 +44,10 @@ enum Finding {
 }
 
 impl Chosen {
-    pub fn at(level: Level) -> Option<Self> {
-        let (checks_plain_writes, ahead, doubts) = (level == Level::Linearizable, BTreeMap::new(), BTreeMap::new());
-        (level != Consistency::One.into()).then_some(Self { checks_plain_writes, ahead, doubts })
+    pub fn at(level: Consistency) -> Option<Self> {
+        let (checks_plain_writes, ahead, doubts) =
+            (level == Consistency::Linearizable, BTreeMap::new(), BTreeMap::new());
+        (level != Consistency::One).then_some(Self { checks_plain_writes, ahead, doubts })
     }
 
     pub fn clear(&mut self) {

@@ -6,7 +6,7 @@ use futures::future::try_join_all;
 use tokio::time::timeout;
 use understudy_cluster::{
     Partition, PartitionSet,
-    api::{ApiError, Level, code},
+    api::{ApiError, Consistency, code},
     ids,
 };
 
@@ -23,7 +23,7 @@ pub struct Request {
     pub cursor: Option<String>,
     /// Whether a watch without a cursor begins with what is there.
     pub initial: bool,
-    pub level: Level,
+    pub level: Consistency,
 }
 
 /// A watch's place among those of this node, which it gives up when this is dropped.
@@ -71,7 +71,7 @@ impl Watches {
         let (cluster, filter) = (view.layout.cluster_id, &request.filter);
         let resumed = request.cursor.as_deref().map(|text| Cursor::parse(text, cluster, filter)).transpose()?;
         self.check_enabled(&view)?;
-        if request.level == Level::Linearizable {
+        if request.level == Consistency::Linearizable {
             self.linearizable.check_enabled()?;
         }
         let mut retries = RetryBudget::new(&self.replica);

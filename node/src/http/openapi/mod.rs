@@ -57,7 +57,7 @@ fn document() -> Value {
         "scheme": "bearer",
         "description": "`admin` includes `write`, which includes `read`. A node that was given no tokens asks for none.",
     }});
-    document["components"]["schemas"]["Consistency"] = json!({"type": "string", "enum": api::Level::NAMES});
+    document["components"]["schemas"]["Consistency"] = json!({"type": "string", "enum": api::Consistency::NAMES});
     bodies::refine(&mut document["components"]["schemas"]);
     for route in routes() {
         if let Some(operation) = document.pointer_mut(&pointer(&route)) {

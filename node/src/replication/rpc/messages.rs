@@ -22,7 +22,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{
     Incarnation, KeyVersion, Layout, Lineage, PartitionSet, Stamp, Value, Version,
-    api::{ApiError, Condition, Consistency, NodeStatus, RepairInfo, SnapshotInfo},
+    api::{ApiError, Condition, NodeStatus, PlainLevel, RepairInfo, SnapshotInfo},
     capability::{self, Capabilities},
     znode::Addresses,
 };
@@ -37,7 +37,7 @@ use crate::{
 #[derive(Serialize, Deserialize)]
 pub struct Forward {
     pub writes: Vec<Write>,
-    pub level: Consistency,
+    pub level: PlainLevel,
     /// No owner that has caught up could be found, so one that has not must accept them.
     pub last_resort: bool,
 }
