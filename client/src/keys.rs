@@ -37,8 +37,7 @@ pub struct Written {
 impl Written {
     pub(crate) fn of(reply: &KeyReply) -> Self {
         let stamp = Stamp { millis: reply.timestamp, counter: reply.counter, node: reply.node_id.clone() };
-        // A member of version 0.1.0 names no version, and has only plain writes.
-        Self { version: reply.version.unwrap_or_else(|| Version::of_plain_write(&stamp)), stamp }
+        Self { version: reply.version, stamp }
     }
 }
 

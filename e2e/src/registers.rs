@@ -169,6 +169,6 @@ fn answer_in(reply: &Reply, action: Action) -> Option<Answer> {
         return Some(version.map_or(Answer::SawNothing, |version| Answer::Saw { version, value: None }));
     }
     let KeyReply { version, value, .. } = reply.ok().ok()?;
-    let (version, value) = (version?, value.and_then(|value| value.get().parse().ok()));
+    let value = value.and_then(|value| value.get().parse().ok());
     Some(if action == Action::Get { Answer::Saw { version, value } } else { Answer::Written { version, sum: value } })
 }

@@ -79,9 +79,8 @@ pub struct KeyReply {
     pub timestamp: u64,
     pub counter: u32,
     pub node_id: MemberId,
-    /// Also the `ETag`. A member of version 0.1.0 gives none.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub version: Option<KeyVersion>,
+    /// Also the `ETag`.
+    pub version: KeyVersion,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<u64>,
 }

@@ -99,13 +99,5 @@ pub(super) fn found(entry: Option<Entry>) -> Result<Decision, ApiError> {
 pub fn reply(Decision { stamp, version, value, expires_at, .. }: Decision) -> Result<KeyReply, ApiError> {
     let (value, encoding) = value.as_ref().map(api::encode_value).transpose()?.unzip();
     let Stamp { millis: timestamp, counter, node: node_id } = stamp;
-    Ok(KeyReply {
-        value,
-        encoding: encoding.flatten(),
-        timestamp,
-        counter,
-        node_id,
-        version: Some(version),
-        expires_at,
-    })
+    Ok(KeyReply { value, encoding: encoding.flatten(), timestamp, counter, node_id, version, expires_at })
 }
