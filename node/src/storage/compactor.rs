@@ -1,4 +1,7 @@
-//! Decides when to take a snapshot, and gives back the space that it makes unnecessary.
+//! Decides when to take a snapshot, and reclaims disk space by trimming the log and merging the table.
+//!
+//! A snapshot is usually triggered by the growth of the log or by the snapshot interval. The compactor also takes one
+//! when the data has shrunk by half, or when the log no longer reaches back to the current snapshot.
 
 use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 
@@ -13,21 +16,23 @@ use super::{Error, Result, Store, commit::job::Then, snapshot::Taker};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
-/// Less than this is not worth rewriting the table for.
+/// Reclaiming fewer bytes than this is not worth rewriting the table.
 const MIN_RECLAIMABLE_BYTES: u64 = 1 << 20;
-/// The log grows to the data's size divided by this. A shorter one saves disk, and costs more snapshots.
+/// The log may grow to the data's size divided by this before a snapshot is due. A shorter log saves disk space but
+/// needs more snapshots.
 const DATA_PER_LOG: u64 = 4;
-/// About what a record takes beside its key and value.
+/// The approximate size of a record without its key and value.
 const RECORD_OVERHEAD_BYTES: u64 = 48;
 
 pub(super) struct Compactor {
     taker: Taker,
     last_snapshot: Instant,
-    /// The most data that the state has held since its table was last compacted.
+    /// The largest size of the data since the table was last fully merged.
     peak_data_bytes: u64,
 }
 
-/// Blocking work takes it along, so that work whose caller has gone cannot overlap the next snapshot.
+/// The lock that serializes snapshots. The guard moves into each blocking task, so that a task whose caller was
+/// cancelled cannot overlap the next snapshot.
 type Turn = OwnedMutexGuard<Compactor>;
 
 impl Compactor {
@@ -37,13 +42,14 @@ impl Compactor {
 }
 
 impl Store {
-    /// Takes a snapshot now. Writes go on meanwhile.
+    /// Takes a snapshot now, without blocking writes.
     pub async fn snapshot(&self) -> Result<SnapshotInfo> {
         let turn = self.take_snapshot(self.compactor.clone().lock_owned().await).await?;
         Ok(turn.taker.manifest.info())
     }
 
-    /// Lets snapshots be compressed and in parts, once no rollback to a version that cannot read those is possible.
+    /// Enables compressed, multi-part snapshots. Call this only once the node can no longer be rolled back to a version
+    /// that cannot read them.
     pub fn allow_snapshot_parts(&self) {
         self.may_use_snapshot_parts.store(true, SeqCst);
     }
@@ -63,7 +69,7 @@ impl Store {
             (turn, throttle) = self.blocking(replace).await?;
         }
         self.shared.state.allow_merging_again();
-        // The log is trimmed no further than the table goes.
+        // Flush too, because the log can be trimmed only up to the last record that the table includes.
         self.blocking(|shared| shared.state.flush(shared.disk.as_ref())).await?;
         turn.last_snapshot = Instant::now();
         self.shared.metrics.snapshots.inc();
@@ -79,9 +85,10 @@ impl Store {
         Ok(turn)
     }
 
-    /// `slowest_cursor` is the last record that every peer has read.
+    /// Takes snapshots and trims the log until the store stops. `slowest_cursor` returns the last record that every
+    /// peer has read.
     pub async fn run_compactor(&self, slowest_cursor: impl Fn() -> u64) {
-        // Apart from the snapshots, since each part that one replaces frees some of the log.
+        // Trimming runs concurrently with snapshots, because each replaced part can free some of the log.
         join(repeat(|| self.compact()), repeat(|| self.trim_log(slowest_cursor()))).await;
     }
 
@@ -89,7 +96,7 @@ impl Store {
         let mut turn = self.compactor.clone().lock_owned().await;
         let (data, seq) = (self.summary().total(), turn.taker.manifest.oldest_seq());
         turn.peak_data_bytes = turn.peak_data_bytes.max(data.bytes);
-        // Each rule waits for work in proportion to the snapshot that it causes, so their cost for a write is constant.
+        // Both size thresholds scale with the data, so the amortized cost of snapshots per write is constant.
         let logged_bytes = data.bytes + (data.values + data.tombstones) * RECORD_OVERHEAD_BYTES;
         let has_grown =
             self.shared.log.bytes_after(seq) >= self.settings.snapshot_bytes.max(logged_bytes / DATA_PER_LOG);
@@ -107,7 +114,7 @@ impl Store {
     }
 
     async fn trim_log(&self, slowest_cursor: u64) -> Result<()> {
-        // A crash that left the table behind the log's start would cost a rebuild.
+        // Keep the records that the table lacks, or a crash would force a rebuild from the snapshot.
         let seq = self.shared.snapshot_seq.load(SeqCst).min(self.shared.state.flushed_seq());
         let retention_bytes = self.settings.retention_bytes;
         if self.shared.log.bytes_after(0) > self.shared.log.bytes_after(seq) {

@@ -31,7 +31,7 @@ pub enum Error {
 pub type Result<T> = std::result::Result<T, Error>;
 
 pub(super) trait During<T> {
-    /// Names the action that failed, which an `io::Error` does not.
+    /// Adds the action and the file name, which an `io::Error` lacks.
     fn during(self, verb: &str, file: &str) -> Result<T>;
 }
 
@@ -42,7 +42,7 @@ impl<T> During<T> for io::Result<T> {
 }
 
 impl Error {
-    /// Whether nothing was changed, and a later try may succeed.
+    /// Whether the error is transient: nothing was changed, and a retry may succeed.
     pub(crate) fn is_passing(&self) -> bool {
         matches!(self, Error::DiskFull | Error::Overloaded | Error::Exhausted { .. })
     }
@@ -57,7 +57,7 @@ impl Error {
     }
 }
 
-/// For work that can wait until there is room.
+/// Ignores `DiskFull`, for work that can be postponed until there is free space.
 pub(super) fn unless_disk_full(result: Result<()>) -> Result<()> {
     result.or_else(|error| if error == Error::DiskFull { Ok(()) } else { Err(error) })
 }
@@ -66,7 +66,8 @@ pub(super) fn damaged(cause: impl ToString) -> Error {
     Error::StateDamaged(cause.to_string())
 }
 
-/// A failed read of the state is damage only if it says something about the files, which a rebuild would mend.
+/// Classifies a failed read of the state. Only errors that point to bad or missing files count as damage, because a
+/// rebuild repairs nothing else.
 pub(super) fn unreadable(cause: io::Error) -> Error {
     const DAMAGE: [Errno; 7] =
         [Errno::IO, Errno::BADMSG, Errno::UCLEAN, Errno::NOENT, Errno::ISDIR, Errno::NOTDIR, Errno::INVAL];

@@ -1,4 +1,10 @@
-//! Hands on, in log order, what the writer stores under the prefixes that are being watched.
+//! The change feed for watches: a queue, in log order, of the entries stored under watched prefixes.
+//!
+//! The writer builds an `Update` for each such entry and publishes it once the entry is readable. One task in
+//! `coordinator::watch` drains the queue and delivers the updates. A value expires without any write, so the watch code
+//! also searches for expired values and publishes an update for each.
+//!
+//! The writer never waits for the feed. If the queue overflows, the feed drops its contents and reports the gap.
 
 use std::{
     collections::BTreeSet,
@@ -13,7 +19,7 @@ use understudy_cluster::{Entry, KeyVersion};
 use super::{error::Result, state::batch::Batch};
 use crate::prefix_map::PrefixMap;
 
-/// Its reader does little else, so only a starved process comes near this.
+/// The task that drains the queue does little else, so only a starved process comes near this limit.
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 const UPDATE_OVERHEAD_BYTES: usize = 256;
 const MAX_EARLY_EXPIRIES: usize = 4096;
@@ -21,12 +27,13 @@ const LIVELY_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Feed {
-    /// How many want each.
+    /// The number of subscriptions to each watched prefix.
     prefixes: Mutex<PrefixMap<usize>>,
     is_wanted: AtomicBool,
     queue: Mutex<Queue>,
     published_at: Mutex<Option<Instant>>,
-    /// Values that expire before the time of their stamps, which is where the index of dead entries has them.
+    /// Values whose expiry time is earlier than their stamp. The index of dead entries lists such a value under the
+    /// time of its stamp, so a search of the index alone would announce the expiry late.
     early_expiries: Mutex<BTreeSet<(u64, String)>>,
     pub filled: Notify,
 }
@@ -39,26 +46,27 @@ struct Queue {
     expiries: Expiries,
 }
 
-/// Times on this node's clock.
+/// How far the announcing of expiries has progressed, on this node's clock.
 #[derive(Clone, Copy, Default)]
 pub struct Expiries {
-    /// A value that was dead by then counts as expired.
+    /// Watches treat a value as expired if its expiry time is at or before this time.
     pub due: u64,
-    /// Up to then, every such value has had its update.
+    /// Every expiry up to this time has been published as an update.
     pub announced: u64,
 }
 
 pub struct Update {
-    /// A view of the state that has this record shows the update, or something newer.
+    /// A view of the state that includes this record already shows the update, or something newer.
     pub seq: u64,
     pub entry: Entry,
     pub has_expired: bool,
-    /// Set if the key's version is as it was, or it still has no value: the time of the stamp that it had, or 0.
+    /// Set if the update changes nothing that a watcher sees: the key keeps its version, or still has no value.
+    /// Contains the time of the key's previous stamp, or 0 if the key had no entry.
     pub unchanged_since: Option<u64>,
 }
 
 impl Feed {
-    /// It takes effect with the writer's next group.
+    /// Subscribes to `prefix`, starting with the next group that the writer resolves.
     pub fn want(&self, prefix: &str, now_ms: u64) {
         let mut prefixes = self.prefixes.lock();
         if prefixes.is_empty() {
@@ -79,7 +87,7 @@ impl Feed {
         self.is_wanted.load(SeqCst) && self.prefixes.lock().matches(key)
     }
 
-    /// Whether a key that is watched has changed just now.
+    /// Whether a watched key has changed within the last `LIVELY_FOR`.
     pub fn is_lively(&self) -> bool {
         self.is_wanted.load(SeqCst) && self.published_at.lock().is_some_and(|at| at.elapsed() < LIVELY_FOR)
     }
@@ -92,7 +100,8 @@ impl Feed {
         self.queue.lock().expiries = expiries;
     }
 
-    /// For each live value that a watcher may be sent. Past the limit, an expiry is announced at the time of its stamp.
+    /// Remembers `entry` if it expires before the time of its stamp. Call this for each live value that a watcher may
+    /// be sent. Beyond `MAX_EARLY_EXPIRIES`, the latest expiries are announced late, at the time of their stamps.
     pub fn note_expiry(&self, entry: &Entry) {
         if let Some(expiry) = entry.expires_at.filter(|expiry| entry.value.is_some() && *expiry < entry.stamp.millis) {
             let mut early = self.early_expiries.lock();
@@ -107,7 +116,8 @@ impl Feed {
         self.early_expiries.lock().extract_if(..(due_ms.saturating_add(1), String::new()), |_| true).collect()
     }
 
-    /// To be called before `batch` stores `entry`.
+    /// Builds the update for `entry` by comparing it with the key's current version, so call this before `batch` stores
+    /// `entry`.
     pub(super) fn describe(&self, entry: &Entry, seq: u64, batch: &mut Batch, now_ms: u64) -> Result<Update> {
         let before = batch.get(&entry.key)?.cloned();
         let expiry = before.as_ref().and_then(|it| it.expires_at);
@@ -117,7 +127,7 @@ impl Feed {
                 before.as_ref().is_none_or(|it| it.is_tombstone)
                     || died.is_some_and(|at| at <= self.expiries().announced)
             }
-            // A round that writes nothing stamps the entry again, and keeps its version.
+            // A linearizable round that writes nothing gives the entry a new stamp but keeps its version.
             (Some(_), Some(lineage)) if lineage.version < KeyVersion::new(&entry.stamp, 0) => {
                 batch.entry(&entry.key)?.is_some_and(|held| held.key_version() == lineage.version)
             }
@@ -133,8 +143,8 @@ impl Feed {
         })
     }
 
-    /// On the writer, once the entries can be read. A value that falls due meanwhile is then either found by a search
-    /// for expiries, or marked here.
+    /// Queues `updates`. The writer calls this after the entries become readable, so no expiry is missed: either the
+    /// search for expired values finds the entry, or this function sees the new `due` and marks the update as expired.
     pub fn publish(&self, updates: Vec<Update>) {
         if updates.is_empty() {
             return;
@@ -145,7 +155,7 @@ impl Feed {
             if !update.has_expired {
                 self.note_expiry(&update.entry);
             } else if update.entry.expires_at > Some(queue.expiries.announced) {
-                // It may replace the entry that was about to be announced.
+                // This update may replace an entry whose expiry is not announced yet, so watches must not skip it.
                 update.unchanged_since = None;
             }
             queue.bytes += update.entry.size() + UPDATE_OVERHEAD_BYTES;
@@ -159,7 +169,7 @@ impl Feed {
         self.filled.notify_one();
     }
 
-    /// `None` if updates were dropped.
+    /// Drains the queue. Returns `None` if updates were dropped because the queue overflowed.
     pub fn take(&self) -> Option<Vec<Update>> {
         let mut queue = self.queue.lock();
         let emptied = Queue { expiries: queue.expiries, ..Queue::default() };

@@ -1,4 +1,8 @@
-//! What the writer knows of the times on its entries, from which a cluster works out its stable time.
+//! The writer's inputs to the cluster's **stable time**, up to which every replica has every write.
+//!
+//! The writer tracks the earliest stamp that this node has issued but not yet synced, which the stable time must not
+//! pass. The writer also detects a late entry: one stamped within a period that this node has already reported as
+//! complete.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -14,7 +18,7 @@ pub struct Frontier {
     has_late_entry: AtomicBool,
 }
 
-/// This node has said that it holds every write of these partitions that is stamped up to this time.
+/// This node has reported that it has every write to `partitions` stamped at or before `millis`.
 #[derive(Clone, Copy, Default)]
 pub struct Closed {
     pub millis: u64,
@@ -29,12 +33,12 @@ impl Default for Frontier {
 }
 
 impl Frontier {
-    /// No write that this node has stamped, and that is not yet on disk, has an earlier time.
+    /// A lower bound on the stamps that this node has issued for writes that are not yet on disk.
     pub fn unsynced_since_ms(&self) -> u64 {
         self.unsynced_since_ms.load(SeqCst)
     }
 
-    /// Of the stamps that were stored since the start.
+    /// The time of the newest stamp stored since the store was opened.
     pub fn newest_ms(&self) -> u64 {
         self.newest_ms.load(SeqCst)
     }
@@ -43,7 +47,7 @@ impl Frontier {
         *self.closed.lock() = closed;
     }
 
-    /// Whether an entry has been stored since the last call that belies what was closed.
+    /// Whether, since the last call, the writer has stored an entry that contradicts the `Closed` report.
     pub fn take_late_entry(&self) -> bool {
         self.has_late_entry.swap(false, SeqCst)
     }
@@ -57,7 +61,7 @@ impl Frontier {
         self.unsynced_since_ms.fetch_min(millis, SeqCst);
     }
 
-    /// To be called before `batch` stores `entry`.
+    /// Tracks the newest stamp and detects a late entry. Call this before `batch` stores `entry`.
     pub(super) fn note(&self, entry: &Entry, partition: Partition, closed: &Closed, batch: &mut Batch) -> Result<()> {
         let millis = entry.stamp.millis;
         if millis > self.newest_ms() {
@@ -65,7 +69,7 @@ impl Frontier {
         }
         if millis <= closed.millis && closed.partitions.contains(partition) {
             let horizon = batch.horizon();
-            // A tombstone that a purge leaves, for an expired value or when it is repeated, says nothing new.
+            // A tombstone is not late if it only replaces an expired value, or repeats one that was already purged.
             let is_known = entry.value.is_none()
                 && batch.get(&entry.key)?.map_or(millis <= horizon, |held| held.stamp == entry.stamp);
             self.has_late_entry.fetch_or(!is_known, SeqCst);
@@ -73,7 +77,7 @@ impl Frontier {
         Ok(())
     }
 
-    /// `None` if all that was logged is on disk.
+    /// Resets the bound after a sync. Pass `None` if every logged record is on disk.
     pub(super) fn note_synced(&self, unsynced_since_ms: Option<u64>) {
         self.unsynced_since_ms.store(unsynced_since_ms.unwrap_or(u64::MAX), SeqCst);
     }

@@ -1,8 +1,17 @@
-//! A node's own data: the log, the state, and snapshots.
+//! The storage engine of one node: a write-ahead log, the current state of each key, and snapshots.
 //!
 //! ```text
 //! change ─► writer (resolve, group commit) ─► write-ahead log ─► state ─► snapshot
 //! ```
+//!
+//! A single writer (`commit`) resolves each change against the key's current version, appends the resulting record to
+//! the log (`wal`), syncs the log, and then applies the record to the `state`, where readers see it. Records are
+//! numbered consecutively; `seq` is always such a number.
+//!
+//! The log alone makes a write durable. The state buffers writes in memory and flushes them to an LSM tree, the
+//! **table**, in the background. After a crash, `recovery` replays the log from the last flush. If the table is
+//! damaged, recovery rebuilds it from the `snapshot` and the log, so the `compactor` trims only records that both the
+//! table and the snapshot include.
 
 mod commit;
 mod compactor;
@@ -60,7 +69,7 @@ use self::{
 };
 use crate::{clock::Clock, metrics::Metrics};
 
-/// This many lookups cost less than handing them to another thread.
+/// Up to this many lookups are cheaper to run inline than to send to another thread.
 pub const INLINE_KEYS: usize = 32;
 const MAX_QUEUED_JOBS: usize = 4096;
 const FLUSH_EVERY: Duration = Duration::from_secs(30);
@@ -68,14 +77,14 @@ const PAUSE_WHEN_EXHAUSTED: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// Zero syncs every batch.
+    /// The time between syncs of the log. With zero, the writer syncs every group of writes.
     pub sync_interval: Duration,
     pub snapshot_bytes: u64,
     pub snapshot_interval: Duration,
     pub retention_bytes: u64,
-    /// For entries. The table has a cache of its own, for its blocks.
+    /// The size of the entry cache. The table has a separate cache for its blocks.
     pub cache_bytes: u64,
-    /// The most writes that gather in memory before a flush begins.
+    /// The most bytes of writes that the state buffers in memory before it starts a flush.
     pub flush_bytes: u64,
 }
 
@@ -93,14 +102,14 @@ impl Settings {
     }
 }
 
-/// Where background tasks, and work that waits for the disk, run.
+/// Where the store runs its background tasks and its blocking disk work.
 #[derive(Clone, Copy, Debug)]
 pub enum Threads {
     Dedicated,
     /// On the async runtime, for tests that need every step in a repeatable order.
     Inline,
-    /// As tasks that are given to `spawn`, for a simulation that decides which of them runs when. Its disk cannot
-    /// block the one thread, so work on the disk first awaits `disk_ready`, and the log's sync `sync_ready`.
+    /// As tasks passed to `spawn`, so that a simulation controls their order. The simulation has one thread, which a
+    /// slow disk must not block, so disk work first awaits `disk_ready`, and a sync of the log awaits `sync_ready`.
     Scheduled {
         spawn: fn(BoxFuture<'static, ()>),
         disk_ready: fn() -> BoxFuture<'static, ()>,
@@ -108,7 +117,7 @@ pub enum Threads {
     },
 }
 
-/// What a store takes from its surroundings.
+/// The store's disk, clock and threads, which tests replace.
 #[derive(Clone)]
 pub struct Host {
     pub disk: Arc<dyn Disk>,
@@ -126,7 +135,7 @@ pub struct Store {
 }
 
 impl Store {
-    /// Blocks while it verifies the log and brings the state up to date.
+    /// Opens the store. Blocks while recovery verifies the log and replays it into the state.
     pub fn open(
         host: Host,
         settings: Settings,
@@ -163,13 +172,13 @@ impl Store {
         self.shared.watch_for_damage(self.shared.state.get(key))
     }
 
-    /// Whether `get` is likely to cost less than handing it to another thread.
+    /// Whether `get` is likely to be fast enough to call inline, without moving to a blocking thread.
     pub fn is_at_hand(&self, key: &str) -> bool {
-        // Real time must not steer a simulation.
+        // The estimate comes from measured lookup times, which would make a simulation nondeterministic.
         !matches!(self.threads, Threads::Dedicated) || self.shared.state.is_at_hand(key)
     }
 
-    /// Reading it blocks.
+    /// A consistent view of the state, for scans. Reading from the view blocks on the disk.
     pub fn view(&self) -> StateView {
         self.shared.state.view()
     }
@@ -188,12 +197,12 @@ impl Store {
         self.shared.synced.load(SeqCst)
     }
 
-    /// No record after this one stores an entry of `partition`.
+    /// An upper bound on the last record that stored an entry in `partition`.
     pub fn last_stored(&self, partition: Partition) -> u64 {
         self.shared.recent.lock().last_stored(partition)
     }
 
-    /// Whether it takes values: the disk is not full, and the store not closed.
+    /// Whether the store accepts new values: it is open, and the disk is not full.
     pub fn has_room(&self) -> bool {
         self.shared.admit(0, Growth::NewValue).is_ok()
     }
@@ -222,8 +231,9 @@ impl Store {
         self.log_bytes() + self.shared.snapshot_bytes.load(SeqCst) + self.shared.state.table().disk_bytes()
     }
 
-    /// Fails at once if the queue is full. Otherwise the writer calls `logged` before its sync and `committed` after it,
-    /// even if the caller has gone by then. Neither may block.
+    /// Queues `changes` for the writer, or fails with `Overloaded` if the queue is full. The writer calls `logged`
+    /// before it syncs the log and `committed` afterwards, even if the caller has dropped this future. Neither callback
+    /// may block.
     pub async fn submit<L: Send + 'static, T: Send + 'static>(
         &self,
         changes: Vec<Change>,
@@ -240,22 +250,22 @@ impl Store {
         result.await.map_err(|_| Error::Stopped)?
     }
 
-    /// Returns an outcome for each change.
+    /// Commits `changes` and returns the outcome of each. Unlike `submit`, waits for room in the writer's queue.
     pub async fn apply(&self, changes: Vec<Change>, durability: Durability) -> Result<Vec<Outcome>> {
         self.run(Job::new(changes, durability, identity, Ok)).await
     }
 
-    /// Returns once everything logged so far is on disk, which includes all that a peer may have been sent.
+    /// Waits until every record logged so far is on disk, including any that a peer was sent before the sync.
     pub async fn sync(&self) -> Result<()> {
         self.sync_through(self.shared.logged.load(SeqCst)).await
     }
 
-    /// Returns once the log is on disk up to the record `seq`, which has been logged.
+    /// Waits until the log is on disk up to record `seq`, which must already be logged.
     pub async fn sync_through(&self, seq: u64) -> Result<()> {
         if self.synced() < seq { self.control(Then::Continue).await } else { Ok(()) }
     }
 
-    /// Runs lookups of `keys`: here if that is quick, and otherwise off the async threads.
+    /// Looks up each of `keys`: inline if that is likely to be fast, and otherwise on a blocking thread.
     pub async fn look_up<T: Send + 'static>(
         &self,
         keys: Vec<String>,
@@ -265,7 +275,7 @@ impl Store {
         self.run_lookups(is_quick, move |shared| keys.iter().map(|key| look_up(&shared.state, key)).collect()).await
     }
 
-    /// As `blocking`, unless the work `is_quick`.
+    /// Runs `work` inline if `is_quick`, and otherwise through `blocking`.
     pub async fn run_lookups<T: Send + 'static>(
         &self,
         is_quick: bool,
@@ -278,7 +288,8 @@ impl Store {
         self.control(Then::Close).await
     }
 
-    /// Runs `work` on the writer between two groups, so that it sees exactly the records up to `head`. It must be quick.
+    /// Runs `work` on the writer, between two groups, so that it sees exactly the records up to `head`, its second
+    /// argument. All writes wait meanwhile, so `work` must be quick.
     pub async fn in_log_order<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Shared, u64) -> Result<T> + Send + 'static,
@@ -329,7 +340,7 @@ impl Store {
         result
     }
 
-    /// Moves what the state has buffered into its table.
+    /// Flushes the state's buffered writes to the table, when the buffer is full and periodically.
     pub async fn run_flusher(&self) {
         while !self.shared.is_closed() {
             let state = &self.shared.state;
@@ -340,7 +351,7 @@ impl Store {
         }
     }
 
-    /// Merges the table's files. That can take long, and flushes go on beside it.
+    /// Merges the table's files (LSM compaction). A merge can take long, so flushes run in a separate task.
     pub async fn run_merger(&self) {
         while !self.shared.is_closed() {
             self.keep_up(|shared| shared.state.merge_while(shared.disk.as_ref(), || !shared.is_closed())).await;
@@ -359,7 +370,7 @@ impl Store {
         }
     }
 
-    /// Ends when the writer has.
+    /// Watches for a stalled disk until the writer exits.
     pub async fn run_watchdog(&self, stall_timeout: Duration) {
         tokio::select! {
             biased;
@@ -374,7 +385,7 @@ impl Store {
         }
     }
 
-    /// Ends when the store has stopped for good, with the reason.
+    /// Waits until the store has failed permanently, and returns the cause.
     pub async fn failed(&self) -> Error {
         let mut failure = self.shared.failure.subscribe();
         failure.wait_for(Option::is_some).await.ok().and_then(|failure| failure.clone()).unwrap_or(Error::Stopped)

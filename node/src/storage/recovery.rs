@@ -1,4 +1,9 @@
-//! Opens a data directory: verifies the log, and brings the state up to it or rebuilds it.
+//! Recovers the store at startup.
+//!
+//! Usually the table is intact: recovery verifies the log, truncates a torn write at its end, and replays the records
+//! that the table lacks. If the table is damaged or does not line up with the log, recovery deletes the table and
+//! rebuilds it from the snapshot and the log. Damage to the log is an error, and so is damage to a snapshot that a
+//! rebuild needs.
 
 use std::sync::Arc;
 
@@ -15,7 +20,7 @@ use super::{
     },
 };
 
-/// Left by a node that found its state damaged while running.
+/// A node that finds its state damaged while running creates this file, so that the next start rebuilds the state.
 pub(super) const REBUILD_MARKER: &str = "rebuild-state";
 const REPLAY_BATCH_BYTES: u64 = 1 << 20;
 
@@ -30,7 +35,7 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, settings: &Settings) -> Result<Recov
     for name in names.iter().filter(|name| name.ends_with(TEMPORARY_SUFFIX)) {
         disk.remove(name).during("remove", &disk.describe(name))?;
     }
-    // Like any other damage to the snapshot, this matters only if the state must be rebuilt.
+    // A damaged manifest is fatal only if recovery needs the snapshot, so keep the error for later.
     let (manifest, manifest_damage) = match Manifest::load(disk.as_ref()) {
         Err(error @ Error::Damaged { .. }) => (Manifest::default(), Some(error)),
         loaded => (loaded?, None),
@@ -90,7 +95,7 @@ fn reopen(disk: &dyn Disk, appender: &Appender, settings: &Settings) -> Result<S
         let summary = state.summary();
         (summary.applied, summary.occupied().is_empty())
     };
-    // A rebuild that was cut short has entries but has applied nothing.
+    // An interrupted rebuild leaves a table that has entries while `applied` is still 0.
     if applied > appender.head || applied + 1 < appender.log().first_seq() || (applied == 0 && !is_empty) {
         return Err(Error::StateDamaged(format!("it is at record {applied}, which the log does not continue")));
     }

@@ -1,4 +1,4 @@
-//! What the writer and the readers of a store share: its parts, its position, and whether it still works.
+//! What a store's writer and readers share: the log, the state, the log positions, and the failure status.
 
 use std::sync::{
     Arc,
@@ -23,9 +23,9 @@ use super::{
 };
 use crate::{clock::Clock, metrics::Metrics};
 
-/// Kept free so that a full disk still has room for the table's flushes, a new layout, and deletes.
+/// Disk space kept free so that a full node can still flush the table, save a new layout, and log deletes.
 const MAX_RESERVE_BYTES: u64 = 64 << 20;
-/// Bounds the time for which a step holds a thread and a view, when few of the keys are wanted.
+/// Limits how long one step of a scan occupies a thread and pins a view when few of the keys match.
 const MAX_SCAN_STEP_BYTES: u64 = 16 << 20;
 const CHECK_SPACE_EVERY_BYTES: usize = 64 << 10;
 
@@ -36,11 +36,11 @@ pub struct Shared {
     pub(super) clock: Arc<dyn Clock>,
     pub(super) metrics: Arc<Metrics>,
     pub(super) failure: watch::Sender<Option<Error>>,
-    /// Ahead of `head` while groups wait for a sync.
+    /// The last record appended to the log. Ahead of `head`, the last one applied, while groups wait for a sync.
     pub(super) logged: AtomicU64,
     pub(super) head: AtomicU64,
     pub(super) synced: AtomicU64,
-    /// That of the snapshot's oldest part.
+    /// The last record that the snapshot's oldest part includes.
     pub(super) snapshot_seq: AtomicU64,
     pub(super) snapshot_bytes: AtomicU64,
     pub recent: Mutex<Recent>,
@@ -83,8 +83,8 @@ impl Shared {
         }
     }
 
-    /// One step of a scan that no client waits for: the rows after `after`, until `visit` says that it has enough.
-    /// Returns the last key visited, unless the keys have ended.
+    /// Runs one throttled step of a background scan: visits the rows after `after` until `visit` returns true or the
+    /// step reaches its size limit. Returns the key to resume after, or `None` at the end of the keys.
     pub fn scan_in_background(
         &self,
         after: Option<&str>,
@@ -101,7 +101,7 @@ impl Shared {
         Ok(None)
     }
 
-    /// Whether the store takes a job of this size.
+    /// Admission control: rejects a job if the store is closed, or if the disk is too full for the job's `growth`.
     pub(super) fn admit(&self, bytes: usize, growth: Growth) -> Result<()> {
         if self.is_closed() {
             return Err(self.failure.borrow().clone().unwrap_or(Error::Stopped));
@@ -118,7 +118,7 @@ impl Shared {
             };
             let is_full = lacks_room(2);
             *allowance = if is_full { 0 } else { CHECK_SPACE_EVERY_BYTES };
-            // Reads may use half of the reserve. The other half is kept for deletes.
+            // Writes that a read depends on may use half of the reserve. The other half is kept for deletes.
             if is_full && (growth == Growth::NewValue || lacks_room(1)) {
                 return Err(Error::DiskFull);
             }
@@ -154,7 +154,7 @@ impl Shared {
         self.closed.load(SeqCst)
     }
 
-    /// Stops the store for good. Nothing is acknowledged afterwards.
+    /// Stops the store permanently. No write is acknowledged afterwards.
     pub(super) fn fail(&self, error: &Error) {
         if matches!(error, Error::StateDamaged(_))
             && let Err(error) = replace_file(self.disk.as_ref(), REBUILD_MARKER, |_| Ok(()))
@@ -165,7 +165,7 @@ impl Shared {
         self.close();
     }
 
-    /// Damage stops the store wherever it is found, so that it is never served or copied to a peer.
+    /// Stops the store if `result` reports damage, so that damaged data is never served or copied to a peer.
     pub(super) fn watch_for_damage<T>(&self, result: Result<T>) -> Result<T> {
         if let Err(error @ (Error::Damaged { .. } | Error::StateDamaged(_))) = &result {
             self.fail(error);

@@ -1,4 +1,9 @@
-//! What can be asked of the store, and how each request is resolved against what it holds.
+//! The changes that callers can submit, and how the writer resolves each against the key's current version.
+//!
+//! A client's write gets a new stamp, higher than the key's current one. An entry from a peer keeps its stamp and is
+//! stored only if it wins over the current version. The exception is an entry stamped at or below the **GC horizon**,
+//! the time up to which tombstones may have been purged: storing that entry could resurrect a deleted key, so its
+//! `Source` decides whether it is accepted.
 
 use std::cmp::Ordering;
 
@@ -16,24 +21,24 @@ use crate::{
 
 #[derive(Clone, Debug)]
 pub enum Change {
-    /// A client's write, to be stamped above the version that it replaces and above `above`.
+    /// A client's write. The writer gives it a stamp higher than both the key's current stamp and `above`.
     Write {
         key: String,
         value: Option<Value>,
         expires_at: Option<u64>,
         above: Option<Stamp>,
     },
-    /// An entry that has its stamp already. The last writer wins.
+    /// An entry that is already stamped. Conflicts are resolved by last-writer-wins.
     Merge {
         entry: Entry,
         source: Source,
     },
-    /// Takes the key off this node, unless it has changed since it had this fingerprint.
+    /// Removes the key from this node without leaving a tombstone, if its entry still has this fingerprint.
     Remove {
         key: String,
         fingerprint: u64,
     },
-    /// Replaces an expired value by a tombstone with the same stamp, unless it has changed since it had this fingerprint.
+    /// Replaces an expired value with a tombstone of the same stamp, if the entry still has this fingerprint.
     Expire {
         key: String,
         fingerprint: u64,
@@ -41,30 +46,34 @@ pub enum Change {
     RaiseHorizon {
         millis: u64,
     },
-    /// The entry of this node's own linearizable round. It is stored only if nothing higher is known here.
+    /// The entry proposed by a linearizable round that this node coordinates. Rejected if the key has a higher promise
+    /// or stamp here, or if the entry's stamp is at or below the GC horizon.
     Accept {
         entry: Entry,
     },
     Ballot(BallotChange),
 }
 
-/// Where a merged entry comes from, which decides whether it could bring back a key whose tombstone was purged.
+/// Where a merged entry comes from, which decides whether it could resurrect a key whose tombstone was purged.
 #[derive(Clone, Copy, Debug)]
 pub enum Source {
-    /// Pushed by the node that wrote it. It may have been under way for any length of time.
+    /// Pushed by the node that wrote the entry. The message may have been delayed for any length of time.
     Shipped(Position),
-    /// Read from a peer's state at this node's request, which was sent when the log ended at `asked_at`.
+    /// Read from a peer's state at this node's request. `asked_at` was this node's last record when it sent the
+    /// request.
     Pulled { asked_at: u64 },
-    /// Given by an administrator, as in a restore. It is stored even if it is from before the GC horizon.
+    /// Supplied by an administrator, as in a restore, or by the first round of a purge. Accepted even if stamped at or
+    /// below the GC horizon.
     Imported,
 }
 
-/// What a change adds to the data, which decides how full a disk still takes it.
+/// What a change adds to the data, which decides whether a nearly full disk still accepts the change.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Growth {
-    /// Such changes are what frees a full disk.
+    /// Stores no value. Accepted even on a full disk, because deletes are how space is freed.
     None,
-    /// A write-back, or a round's entry. Its key cannot be read until a majority has stored it.
+    /// A quorum read's write-back, or a linearizable round's entry. Reads of the key fail until a majority stores the
+    /// entry, so it may use part of the reserved space.
     ForReads,
     NewValue,
 }
@@ -76,18 +85,20 @@ pub enum Outcome {
         seq: u64,
     },
     Applied,
-    /// It was there already, or there was nothing to do.
+    /// The store already had the entry, or there was nothing to do.
     Unchanged,
     Superseded {
         by: Stamp,
     },
-    /// A pushed entry met a linearizable round's ballot. It was resolved as any other, but must not count in a quorum.
+    /// The pushed entry is below the ballot of a linearizable round. The entry was merged as usual, but this replica
+    /// must not count towards the write's quorum.
     BelowBallot {
         by: Stamp,
     },
     Promised(Promised),
     TooManyPromises,
-    /// It may be older than a tombstone that was purged. Whoever still holds it can be asked again.
+    /// Rejected because the entry may be older than a purged tombstone. The caller can fetch the key again from a peer
+    /// that still has it.
     Doubtful {
         horizon: u64,
     },
@@ -139,14 +150,14 @@ impl Resolver {
         Self { clock, incarnation, last_removal: vec![0; PARTITIONS] }
     }
 
-    /// Returns the time for the changes of one group, in milliseconds.
+    /// Reads the wall clock once for a whole group of changes, and returns the time in milliseconds.
     pub fn read_clock(&mut self, wall_clock: &dyn Clock) -> u64 {
         let now = wall_clock.now();
         self.clock.note_wall_clock(now);
         now.as_millis() as u64
     }
 
-    /// The outcome of `change`, and the record to log as number `seq` if it changes anything.
+    /// Returns the outcome of `change` and, if it modifies the store, the record to log as number `seq`.
     pub fn resolve(
         &mut self,
         change: Change,
@@ -158,7 +169,8 @@ impl Resolver {
         Ok(match change {
             Change::Write { key, value, expires_at, above } => {
                 let held = highest_stamp(batch, &key)?;
-                // A purged tombstone may linger on another replica, and the write must win there too.
+                // Stamp above the horizon: another replica may still have a tombstone that this node has purged, and
+                // the write must win there too.
                 let mut stamp = self.clock.issue(now_ms.max(horizon.saturating_add(1)), held.max(above.as_ref()));
                 if stamp.millis != now_ms {
                     stamp.counter = stamp.counter.saturating_add(self.run_offset());
@@ -175,13 +187,14 @@ impl Resolver {
                 self.clock.observe(now_ms, &entry.stamp);
                 let mut outcome =
                     batch.get(&entry.key)?.map_or(Outcome::Applied, |held| resolve_conflict(&entry, held));
-                // Beating what is held proves nothing, since that may itself have come late, after a purge.
+                // Winning over the current version does not prove that the entry is fresh: that version may itself have
+                // arrived late, after a purge.
                 if outcome == Outcome::Applied && entry.stamp.millis <= horizon && self.may_be_stale(&entry, source) {
                     outcome = Outcome::Doubtful { horizon };
                 }
                 let origin = if let Source::Shipped(origin) = source { Some(origin) } else { None };
-                // It was pulled before this push. A tombstone above it may linger elsewhere, so its writer must still
-                // stamp it again.
+                // A pull delivered this entry before the push did. Another replica may still have a newer tombstone
+                // that was purged here, so tell the sender to restamp the write above the horizon.
                 if outcome == Outcome::Unchanged && origin.is_some() && entry.stamp.millis <= horizon {
                     outcome =
                         Outcome::Superseded { by: Stamp { millis: horizon, counter: u32::MAX, ..entry.stamp.clone() } };
@@ -213,9 +226,11 @@ impl Resolver {
         })
     }
 
-    /// A crash can lose a write that a peer has been sent. If its stamp followed another stamp and not the wall clock,
-    /// the next run would give the same one, and so the same version, to another value. Each run therefore adds a
-    /// number of its own to such a stamp.
+    /// An offset for a stamp's counter that depends on this run of the process.
+    ///
+    /// A crash can lose a write that was already sent to a peer. If the write's stamp was derived from an earlier stamp
+    /// rather than from the wall clock, the next run would issue the same stamp, and so the same version, for a
+    /// different value.
     fn run_offset(&self) -> u32 {
         (self.incarnation.0 as u16).into()
     }
@@ -225,8 +240,8 @@ impl Resolver {
         (Outcome::Written { entry: entry.clone(), seq }, Some(Record::Store { entry, origin }))
     }
 
-    /// A purge begins only once every replica holds the tombstone, so what is read from a peer after a purge cannot be
-    /// older than that tombstone.
+    /// Whether `entry` could be older than a tombstone that this node has purged. A purge removes a tombstone only
+    /// after every replica has stored it, so a pull requested after the removal cannot return an older version.
     fn may_be_stale(&self, entry: &Entry, source: Source) -> bool {
         match source {
             Source::Shipped(_) => true,

@@ -1,4 +1,5 @@
-//! The jobs that share a frame of the log, from their resolution until they can be read.
+//! A group is the jobs that share one frame of the log. This module resolves their changes into records before the
+//! sync, and applies the records after it.
 
 use understudy_cluster::Partition;
 
@@ -20,10 +21,10 @@ use crate::storage::{
     },
 };
 
-/// Room for a record beside its key and value. It is generous, so that a frame seldom has to grow.
+/// The space reserved for a record besides its key and value. Generous, so that the frame is seldom reallocated.
 const RECORD_ROOM_BYTES: usize = 64;
 
-/// Jobs that are in the log, and wait for its sync.
+/// Jobs that have been appended to the log and are waiting for a sync.
 pub(super) struct Group {
     pub effects: Effects,
     pub waiting: Vec<OnCommitted>,
@@ -32,20 +33,20 @@ pub(super) struct Group {
     pub then: Then,
 }
 
-/// What a group's records change, none of which shows before the sync.
+/// What a group's records change. Readers see none of it until `apply`.
 pub(super) struct Effects {
     pub changes: Changes,
     stored: Vec<(Partition, u64, Option<Position>)>,
     updates: Vec<Update>,
     has_records: bool,
-    /// The log's last record, once these are in it.
+    /// The log's last record once this group is appended.
     pub head: u64,
-    /// Nothing that this node has stamped here has an earlier time.
+    /// A lower bound on the stamps that this node issued in this group.
     pub since_ms: u64,
 }
 
 impl Effects {
-    /// Works out the records that follow the record `head`.
+    /// Resolves `changes` into a frame of records, numbered from `head + 1`.
     pub fn resolve(
         shared: &Shared,
         resolver: &mut Resolver,
@@ -77,7 +78,8 @@ impl Effects {
                         updates.push(feed.describe(entry, seq, &mut batch, now_ms)?);
                     }
                 }
-                // A ballot is drawn before it reaches the writer, and its entry will have that earlier time.
+                // A ballot is chosen before it reaches the writer, and the round's entry will carry the ballot's
+                // earlier time, so the stable time must not pass that time.
                 if let Record::Promise { ballot, .. } = &record {
                     since_ms = since_ms.min(ballot.millis);
                     frontier.note_unsynced(since_ms);
@@ -93,7 +95,7 @@ impl Effects {
 
     /// `synced` is the last record that is on disk.
     pub fn apply(self, shared: &Shared, synced: u64) {
-        // Noted before the entries can be read, so that nobody sees one and takes its partition for unchanged.
+        // Update `last_stored` first, so that a reader who sees a new entry never finds its partition unchanged.
         shared.note_stored(&self.stored);
         if self.has_records {
             shared.state.commit(&self.changes, self.head);

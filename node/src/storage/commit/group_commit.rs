@@ -1,7 +1,8 @@
-//! Holds the writer back for a moment when more writes are on their way, so that they share its next sync.
+//! Group commit: delays the writer briefly when more writes are expected, so that they share one sync.
 //!
-//! Clients that were just answered tend to come back together. Starting on the first would cost the rest a whole sync
-//! of waiting, and the machine twice as many syncs. A client that is alone never waits.
+//! Clients that were acknowledged together tend to send their next writes together. If the writer synced the first
+//! write at once, the rest would wait for that whole sync, and the disk would do twice as many. A lone client is never
+//! delayed.
 
 use std::time::Duration;
 
@@ -12,12 +13,12 @@ const LONGEST_WAIT: Duration = Duration::from_millis(1);
 /// Wakes the writer once the jobs that it is waiting for have arrived.
 #[derive(Default)]
 pub(crate) struct Arrivals {
-    /// How many more it waits for.
+    /// How many more jobs the writer is waiting for.
     missing: Mutex<usize>,
     complete: Condvar,
 }
 
-/// What the writer expects, from its last groups.
+/// Predicts the size of the next group and the duration of its sync from recent ones.
 #[derive(Default)]
 pub(crate) struct GroupCommit {
     expected_jobs: usize,
@@ -40,19 +41,21 @@ impl GroupCommit {
         self.sync_time = (7 * self.sync_time + took) / 8;
     }
 
-    /// Whether the writer should go on during the sync. A quorum write that waited for it before it was pushed would
-    /// take three syncs and not two. On a quick disk, handing the sync to another thread costs more than that.
+    /// Whether the writer should keep logging jobs during the sync. Otherwise a quorum write waits for the running sync
+    /// before it is sent to peers, and takes three syncs instead of two. On a fast disk, switching threads costs more
+    /// than that wait.
     pub fn overlaps(&self, has_quorum_writes: bool) -> bool {
         has_quorum_writes && self.sync_time > LONGEST_WAIT
     }
 
-    /// `jobs` are those that were just committed and those that waited behind them.
+    /// `jobs` counts the jobs being committed and those queued behind them.
     pub fn note_commit(&mut self, jobs: usize, has_quorum_writes: bool) {
-        // Quorum writes also wait for a peer's sync, so on a slow disk their clients cannot send again in time.
+        // A quorum write also waits for a peer's sync, so on a slow disk its client's next write would come too late to
+        // be worth waiting for.
         self.expected_jobs = if self.overlaps(has_quorum_writes) { 0 } else { jobs };
     }
 
-    /// Returns when the expected jobs are there, or after the time of two syncs.
+    /// Blocks until the expected jobs have arrived, for at most two sync times or `LONGEST_WAIT`, whichever is shorter.
     pub fn wait(&self, arrivals: &Arrivals, jobs_at_hand: impl FnOnce() -> usize) {
         let mut missing = arrivals.missing.lock();
         *missing = self.expected_jobs.saturating_sub(jobs_at_hand());

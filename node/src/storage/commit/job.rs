@@ -1,4 +1,4 @@
-//! A request to the writer, and the two moments at which it hears back.
+//! A request to the writer, with two callbacks: one for when its changes are logged, one for when they commit.
 
 use tokio::sync::oneshot;
 
@@ -7,13 +7,14 @@ use crate::storage::error::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Durability {
-    /// On disk if the sync policy is every batch, and otherwise by the next interval.
+    /// Follow the configured sync policy: sync before the commit, or at the next interval if one is set.
     Policy,
-    /// On disk, with everything before it.
+    /// Sync this job, and everything logged before it, before the commit.
     Synced,
 }
 
-/// With any but `Continue`, the writer takes no later job until this one is committed.
+/// What the writer does after committing the job. With anything but `Continue`, the writer starts no new group until
+/// then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Then {
     Continue,
@@ -22,7 +23,8 @@ pub(crate) enum Then {
     Close,
 }
 
-/// Gets the outcomes once they have their place in the log. After an error it returns nothing.
+/// Called with the outcomes once the job's records are logged. Returns the callback for the commit, or `None` if the
+/// job failed.
 pub(super) type OnLogged = Box<dyn FnOnce(Result<Vec<Outcome>>) -> Option<OnCommitted> + Send>;
 pub(super) type OnCommitted = Box<dyn FnOnce(Result<()>) + Send>;
 
@@ -34,9 +36,9 @@ pub(crate) struct Job {
 }
 
 impl Job {
-    /// `logged` runs before the sync, when a crash can still lose the changes and nobody can read them. `committed`
-    /// runs once they are as durable as was asked, and can be read. Both run on the writer, in log order, so they must
-    /// not block.
+    /// `logged` runs before the sync, while the changes are unreadable and a crash can still lose them. `committed`
+    /// runs once the changes are readable and meet `durability`. The writer calls both, in log order, so they must not
+    /// block.
     pub fn new<L: Send + 'static, T: Send + 'static>(
         changes: Vec<Change>,
         durability: Durability,

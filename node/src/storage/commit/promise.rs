@@ -1,4 +1,8 @@
-//! A replica's part in linearizable rounds, as steps of the writer: what it promises, and what it then accepts.
+//! The acceptor's side of linearizable rounds, which follow Paxos, one key at a time.
+//!
+//! A round first asks each replica to promise its ballot, and then writes an entry stamped with that ballot. A replica
+//! promises only a ballot above the key's current stamp and promise. Promises go through the writer, so they are logged
+//! and ordered with the key's writes.
 
 use understudy_cluster::{Entry, Partition, Stamp, Version, stamp::HybridClock};
 
@@ -7,13 +11,14 @@ use crate::storage::{Record, error::Result, state::batch::Batch};
 
 #[derive(Clone, Debug)]
 pub enum BallotChange {
-    /// Promises a ballot, unless something as high is known. A forced one is taken even if the table is full.
+    /// Promises `ballot`, unless the key has a stamp or promise at least as high. `is_forced` bypasses the limit on
+    /// outstanding promises.
     Promise {
         key: String,
         ballot: Stamp,
         is_forced: bool,
     },
-    /// Takes over a promise of a peer from which this node pulls the partition.
+    /// Copies a promise from the peer from which this node is pulling the key's partition.
     Inherit {
         key: String,
         ballot: Stamp,
@@ -22,7 +27,7 @@ pub enum BallotChange {
         partition: Partition,
         millis: u64,
     },
-    /// For a partition that has moved away.
+    /// Drops the promise of a key whose partition has moved to other nodes.
     Drop {
         key: String,
     },
@@ -56,7 +61,7 @@ impl BallotChange {
                 clock.observe(now_ms, &ballot);
                 let purged = Stamp { millis: horizon, counter: u32::MAX, ..ballot.clone() };
                 let highest = highest_stamp(batch, &key)?.cloned().max(Some(purged));
-                // By time alone, since a version does not say which node wrote it, and versions must rise.
+                // Compare without the node id: a key's version omits the node, and versions must strictly increase.
                 match highest.filter(|highest| highest.time() >= ballot.time()) {
                     Some(by) => (Outcome::Superseded { by }, None),
                     None => promise(batch, key, ballot, is_forced)?,
@@ -84,15 +89,16 @@ fn promise(batch: &mut Batch, key: String, ballot: Stamp, is_forced: bool) -> Re
     Ok((Outcome::Promised(promised), Some(Record::Promise { key, ballot })))
 }
 
-/// The key's promise, or else its entry's stamp.
+/// The key's promised ballot if it has one, and otherwise the stamp of its entry.
 pub(super) fn highest_stamp<'a>(batch: &'a mut Batch, key: &str) -> Result<Option<&'a Stamp>> {
     let (held, promise) = batch.get_with_promise(key)?;
     Ok(promise.or(held.map(|held| &held.stamp)))
 }
 
-/// What `entry` must be stamped above, if this replica has promised or held a ballot that is not below it.
+/// If this replica has promised or accepted a ballot that outranks `entry`, returns the stamp that a retry must exceed.
 ///
-/// Such an entry does not count here. The round of that ballot may not have seen it, and can write an older value over it.
+/// This replica must then not count towards the write's quorum, because that ballot's round may have missed `entry` and
+/// could overwrite it with an older value.
 pub(super) fn ballot_above(batch: &mut Batch, entry: &Entry) -> Result<Option<Stamp>> {
     let (held, promise) = batch.get_with_promise(&entry.key)?;
     let is_its_own = |promise: &Stamp| *promise == entry.stamp && entry.lineage.is_some();
@@ -100,7 +106,7 @@ pub(super) fn ballot_above(batch: &mut Batch, entry: &Entry) -> Result<Option<St
         return Ok(Some(promise.clone()));
     }
     let Some(held) = held.filter(|held| entry.precedence_over(held).is_lt()).cloned() else { return Ok(None) };
-    // A plain entry is above every ballot that it has replaced.
+    // A plain write may have replaced a round's entry. The plain write's stamp is then above that round's ballot.
     let may_hide_a_ballot = || batch.watermark(entry.partition()).is_some_and(|millis| millis >= entry.stamp.millis);
     Ok((held.has_lineage || may_hide_a_ballot()).then_some(held.stamp))
 }

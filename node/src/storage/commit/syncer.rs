@@ -1,4 +1,5 @@
-//! Runs the log's syncs: on the writer's thread, or on a slow disk beside it, so that the writer can go on.
+//! Runs the log's syncs. Usually the writer's own thread syncs; on a slow disk a helper thread does, so that the writer
+//! can keep appending.
 
 use std::{
     sync::{Arc, mpsc},
@@ -27,7 +28,8 @@ pub(crate) enum Syncer {
         helper: mpsc::SyncSender<Box<dyn FnOnce() + Send>>,
         group_commit: GroupCommit,
     },
-    /// For a writer that shares its thread. Other tasks run while this is awaited, as other threads do during a sync.
+    /// For a writer that runs as an async task. Awaiting this future lets other tasks run, as other threads would
+    /// during a real sync.
     Task(fn() -> BoxFuture<'static, ()>),
 }
 
@@ -43,7 +45,8 @@ impl Syncer {
         if let Self::Threads { group_commit, .. } = self { Some(group_commit) } else { None }
     }
 
-    /// Only the sync is timed and watched, since what the writer does meanwhile may take longer.
+    /// Starts `sync`, if there is one. The watchdog and the timer cover only the sync itself, because the writer's
+    /// concurrent work may take longer.
     pub fn start(
         &self,
         sync: Option<LogSync>,

@@ -1,7 +1,8 @@
-//! The one writer: resolves a group of jobs, appends them as one frame, syncs, and then applies them.
+//! The store's single writer. It resolves a group of jobs, appends their records to the log as one frame, syncs the
+//! log, and then applies the records to the state.
 //!
-//! A job hears of its outcomes before the sync, so that its entries can travel to other replicas meanwhile. On a slow
-//! disk the jobs that arrive during a sync are logged at once too, and share the next one.
+//! A job receives its outcomes before the sync, so that its entries can be sent to other replicas while the local disk
+//! syncs. On a slow disk the writer also logs the jobs that arrive during a sync, and they share the next sync.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -20,12 +21,12 @@ use crate::storage::{
     wal::log::Appender,
 };
 
-/// For one group, and for all that wait before one more is begun.
+/// Limits the size of one group. The writer also starts no new group while the pending ones total this much.
 const MAX_GROUP_BYTES: usize = 4 << 20;
 const MAX_GROUP_JOBS: usize = 1024;
-/// A key is looked up in each of them.
+/// Kept small because resolving a key searches every pending group.
 const MAX_PENDING_GROUPS: usize = 32;
-/// Starting a segment syncs the old one, the new one and their folder.
+/// Starting a segment syncs the old segment, the new one and their directory.
 const SYNCS_IN_A_ROLL: u32 = 3;
 
 pub(crate) struct Writer {
@@ -82,7 +83,7 @@ impl Writer {
             && self.pending.back().is_none_or(|last| last.then == Then::Continue)
     }
 
-    /// Takes whatever has queued up, so the busier the node, the more writes share a frame and a sync.
+    /// Logs `first` and the jobs queued behind it as one group, so the busier the node, the more writes share a sync.
     fn log_group(&mut self, first: Job) {
         let (mut changes, mut jobs, mut bytes) = (Vec::new(), Vec::new(), 0);
         let (mut durability, mut then) = (Durability::Policy, Then::Continue);
@@ -119,14 +120,14 @@ impl Writer {
         }
     }
 
-    /// Once this has succeeded, only an error that stops the store can take the records back.
+    /// Resolves and logs `changes`. After a success, the records commit unless an error stops the whole store.
     fn append(&mut self, changes: Vec<Change>) -> Result<(Vec<Outcome>, Effects)> {
         let Self { shared, appender, resolver, pending, .. } = self;
         let earlier = pending.iter().rev().map(|group| &group.effects.changes).collect();
         let batch = Batch::new(&shared.state, earlier, changes.len());
         let (outcomes, frame, effects) = Effects::resolve(shared, resolver, batch, appender.head, changes)?;
         if frame.count() > 0 {
-            // A roll also waits for a sync that is running.
+            // Starting a segment also has to wait for any sync in progress.
             let syncs =
                 if appender.must_roll_for(&frame) { SYNCS_IN_A_ROLL + u32::from(!pending.is_empty()) } else { 1 };
             shared.state.watchdog.log.run(syncs, || appender.append(frame))?;
@@ -141,7 +142,7 @@ impl Writer {
         group.effects.head <= self.appender.synced || !(self.sync_every_batch || group.durability == Durability::Synced)
     }
 
-    /// Makes the groups that are pending now as durable as they ask, and logs those that arrive meanwhile.
+    /// Syncs the log if a pending group requires it, and logs the jobs that arrive meanwhile.
     async fn sync(&mut self, has_quorum_writes: bool) -> Result<()> {
         let is_needed = !self.pending.iter().all(|group| self.is_durable(group));
         let sync = is_needed.then(|| self.appender.prepare_sync());
@@ -158,7 +159,7 @@ impl Writer {
             }
         };
         if let Some(Synced { seq, took }) = synced {
-            // A new segment may have been started meanwhile, with a sync of its own.
+            // Starting a new segment during this sync may already have synced later records.
             self.appender.synced = self.appender.synced.max(seq);
             self.shared.metrics.log_sync_duration.observe(took.as_secs_f64());
             self.syncer.group_commit().into_iter().for_each(|it| it.note_sync(took));
@@ -180,11 +181,12 @@ impl Writer {
             let result = self.finish(then).inspect_err(|error| self.shared.fail(error));
             waiting.into_iter().for_each(|committed| committed(result.clone()));
         }
-        // A group that could not be appended has held the frontier back too.
+        // A group whose append failed also lowered the frontier's bound, and no commit resets that.
         if self.pending.is_empty() && self.appender.synced == self.appender.head {
             self.shared.frontier.note_synced(None);
         }
-        // Unlike a full disk, a lack of files refuses no write, so going on without a flush would exhaust memory.
+        // A full disk makes the store reject writes, but running out of file descriptors does not. Continuing without
+        // flushes would then exhaust memory, so stop the store.
         if !self.shared.is_closed()
             && let Err(error) = unless_disk_full(self.shared.state.make_room(self.shared.disk.as_ref()))
         {
@@ -198,7 +200,8 @@ impl Writer {
         }
     }
 
-    /// The group is stored by now, so a lack of room or of files here must not be reported as its failure.
+    /// Performs the group's `Then` action. The group is already committed, so a transient error here, such as a full
+    /// disk, must not be reported as a failed write.
     fn finish(&mut self, then: Then) -> Result<()> {
         let finished = match then {
             Then::Continue | Then::Pause => Ok(()),

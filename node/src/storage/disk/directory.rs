@@ -1,4 +1,4 @@
-//! The real disk: a directory, with the table in a folder of its own.
+//! The `Disk` of a real node: a data directory, with the table in a subdirectory.
 
 use std::{
     fs::{self, File, TryLockError},
@@ -33,16 +33,16 @@ pub struct Directory {
 }
 
 impl Directory {
-    /// Makes the directory if it is missing, and locks it for as long as the value lives.
+    /// Creates the directory if it is missing, and locks it until the returned value is dropped.
     pub fn lock(path: &Path, cache_bytes: u64) -> Result<Self> {
         let shown = path.display().to_string();
         fs::create_dir_all(path).map_err(|cause| unusable(path, "create", cause))?;
         let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        // Makes a new directory's own name durable. The parent of a mounted volume may be closed to this user.
+        // Persist a new directory's name. Ignore errors, since this user may have no access to a mount's parent.
         File::open(parent).and_then(|parent| parent.sync_all()).ok();
         let lock = File::options().create(true).append(true).open(path.join(LOCK_FILE));
         let lock = lock.map_err(|cause| unusable(path, "write in", cause))?;
-        // A process that was killed may have renamed a file and not synced the new name.
+        // A killed process may have renamed a file without syncing the directory.
         File::open(path).and_then(|folder| folder.sync_all()).during("sync", &shown)?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: path.into(), cache_bytes, _lock: Some(lock) }),
@@ -115,7 +115,7 @@ impl Disk for Directory {
     }
 
     fn destroy_table(&self) -> io::Result<()> {
-        // Renamed first, so that a crash cannot leave half a table to be opened.
+        // Rename first, so that a crash cannot leave a half-deleted table for the next start to open.
         let (table, doomed) = (self.path.join(TABLE_FOLDER), self.path.join(format!("{TABLE_FOLDER}.old")));
         let unless_missing = |result: io::Result<()>| {
             result.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
@@ -152,7 +152,8 @@ fn unusable(path: &Path, verb: &str, cause: io::Error) -> Error {
     Error::WrongDirectory(format!("cannot {verb} {}: {cause}; {advice}", path.display()))
 }
 
-/// Shortens a removed file bit by bit, since a file system that discards freed blocks stalls the device meanwhile.
+/// Truncates an unlinked file in small steps. A file system that discards freed blocks would stall the device if a
+/// large file were freed at once.
 pub(crate) fn free_gently(file: &File) -> io::Result<()> {
     let metadata = file.metadata()?;
     // A file that still has a hard link, or that a reader has locked, must not be truncated.

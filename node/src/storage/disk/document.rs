@@ -13,11 +13,11 @@ use crate::storage::{
 
 const MAX_DOCUMENT_BYTES: u64 = 64 << 20;
 
-/// Each file has a format number of its own. Some are rewritten at every start, so a number that they shared with the
-/// log would forbid a rollback as soon as a node with a newer log format had merely started.
+/// Each document has its own format number. Some are rewritten at every start, so if they shared the log's number,
+/// merely starting a node with a newer log format would prevent a rollback.
 pub trait Document: Serialize + DeserializeOwned {
     const FILE: &'static str;
-    /// It rises only for a change that an older node cannot safely ignore.
+    /// Raise this only for a change that an older node cannot safely ignore.
     const FORMAT: u32;
 
     /// The oldest format that can hold this value.
@@ -56,7 +56,7 @@ pub fn save<T: Document>(disk: &dyn Disk, value: &T) -> Result<()> {
     replace_file(disk, T::FILE, |new| new.append(text.as_bytes()).during("write", &file))
 }
 
-/// Whose data directory this is. Written once.
+/// Records which node and cluster own the data directory. Written once.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Identity {

@@ -1,4 +1,4 @@
-//! What the store asks of a volume. Tests put their own disk behind these traits.
+//! The store's interface to the disk. Tests substitute their own implementation of these traits.
 
 pub(crate) mod directory;
 pub mod document;
@@ -20,15 +20,15 @@ pub trait Disk: Send + Sync {
     fn list(&self) -> io::Result<Vec<String>>;
     /// A buffered reader from `offset`, and the file's whole length.
     fn read(&self, name: &str, offset: u64) -> io::Result<(Box<dyn Read + Send>, u64)>;
-    /// Syncs a file and drops it from the page cache, so that later reads show what the disk has.
+    /// Syncs a file and drops it from the page cache, so that later reads return what is really on disk.
     fn uncache(&self, name: &str) -> io::Result<()>;
-    /// Makes the file if it is missing.
+    /// Opens a file for appending, and creates it if it is missing.
     fn append(&self, name: &str) -> io::Result<Box<dyn AppendFile>>;
     /// Durable on return.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Durable on return.
     fn remove(&self, name: &str) -> io::Result<()>;
-    /// Removes a large file without holding up the syncs of others.
+    /// Removes a large file without stalling the syncs of other files.
     fn remove_gently(&self, name: &str) -> io::Result<()> {
         self.remove(name)
     }
@@ -42,9 +42,9 @@ pub trait Disk: Send + Sync {
 
 pub trait AppendFile: Send {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
-    /// Makes the file at least this long with zeros, which later appends write over.
+    /// Extends the file with zeros to at least `length`. Later appends overwrite the zeros.
     fn pad(&mut self, length: u64) -> io::Result<()>;
-    /// The sync of what has been written so far. It can run on another thread while more is appended.
+    /// Returns a function that syncs everything written so far. It may run on another thread while appends continue.
     fn prepare_sync(&self) -> Box<dyn FnOnce() -> io::Result<()> + Send>;
     fn sync(&mut self) -> io::Result<()> {
         self.prepare_sync()()
@@ -61,14 +61,14 @@ pub struct Space {
 /// An ordered map on disk.
 pub trait Table: Send + Sync {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
-    /// The keys ascend. It is durable on return, and a crash or an error keeps all of it or nothing.
+    /// Writes `changes`, which must be in ascending key order. The write is atomic, and durable on return.
     fn write(&self, changes: &mut dyn Iterator<Item = RowChange>, throttle: Throttle) -> io::Result<()>;
     fn view(&self) -> Box<dyn TableView>;
-    /// Whether it must merge before it takes another write.
+    /// Whether so many files await merging that the caller should merge before the next write.
     fn is_behind(&self) -> bool;
-    /// Takes one step in merging what writes have left. False if none was due.
+    /// Runs one merge (an LSM compaction step). Returns false if none was due.
     fn merge(&self, throttle: Throttle) -> io::Result<bool>;
-    /// Gives back the space of removed keys.
+    /// Merges the whole table, which reclaims the space of removed keys.
     fn merge_all(&self, throttle: Throttle) -> io::Result<()>;
     fn disk_bytes(&self) -> u64;
 }
@@ -83,7 +83,7 @@ pub trait TableView: Send {
     fn scan(self: Box<Self>, first: &[u8]) -> Rows;
 }
 
-/// Writes a file so that a crash leaves either all of it or what was there before.
+/// Replaces a file atomically: a crash leaves either the old contents or all of the new.
 pub(super) fn replace_file<T>(
     disk: &dyn Disk,
     name: &str,
@@ -98,11 +98,11 @@ pub(super) fn replace_file<T>(
         Ok(written)
     });
     match &written {
-        // Never reported as a full disk, which callers take to mean that nothing changed.
+        // Never report a failed rename as `DiskFull`, which callers take to mean that nothing changed.
         Ok(_) => disk
             .rename(&temporary, name)
             .map_err(|cause| Error::Io { action: format!("cannot rename {shown}"), cause: cause.to_string() })?,
-        // Whatever is left is removed at the next start.
+        // If this removal fails too, recovery removes the temporary file at the next start.
         Err(_) => drop(disk.remove(&temporary)),
     }
     written

@@ -1,4 +1,7 @@
-//! Makes long background work leave the processors and the disk to writes, while there are any.
+//! Throttles long background work, such as merges and snapshots, so that writes get the CPU and the disk first.
+//!
+//! The work runs in short steps and sleeps between them. It runs at full speed when the store is idle, or when it is
+//! falling behind the writes.
 
 use std::{
     sync::{
@@ -14,27 +17,28 @@ use super::watchdog::Activity;
 /// The ratio of pause to work time. It is higher with fewer cores, where background work is likelier to delay a write.
 static PAUSE_FACTOR: LazyLock<u32> =
     LazyLock::new(|| (16 / thread::available_parallelism().map_or(1, usize::from)).clamp(2, 8) as u32);
-/// Caps the pause, since a long step was mostly blocked and used little CPU.
+/// Caps the pause, because a step that took long was mostly blocked and used little CPU.
 const LONGEST_PAUSE: Duration = Duration::from_millis(10);
 /// The store counts as busy for this long after a write.
 const BUSY_FOR: Duration = Duration::from_millis(10);
-/// Work pauses only while it has processed this many times the bytes written since it began, so that it keeps up.
+/// Background work pauses only while it has processed at least this many bytes for each byte written to the store since
+/// the work began. This keeps it from falling behind.
 const LEAD: u64 = 4;
-/// Work between pauses: a fraction of a millisecond, where the scheduler's time slice would be several.
+/// Bytes processed between pauses. They take a fraction of a millisecond; a scheduler's time slice is several.
 const STEP_BYTES: u64 = 32 << 10;
-/// What handling a row costs beside its bytes.
+/// The fixed cost of processing a row, expressed in bytes.
 const ROW_OVERHEAD_BYTES: u64 = 64;
 /// Bytes between syncs while the store is busy. It is small because the log's syncs queue behind those of other files.
 const SYNC_BYTES: u64 = 256 << 10;
 const QUIET_SYNC_BYTES: u64 = 4 << 20;
 
-/// Paces one piece of work. It blocks, and so is not for the async threads.
+/// Paces one background task. Pauses block the thread, so do not use a throttle on the async threads.
 #[derive(Clone)]
 pub struct Throttle {
     /// Bytes written to the store since it was opened.
     written_bytes: Arc<AtomicU64>,
     lead: u64,
-    /// What must have been processed by now, to keep up with the writes.
+    /// The bytes that the task must have processed by now to keep up with the writes.
     due_bytes: u64,
     written_at_step: u64,
     done_bytes: u64,
@@ -80,7 +84,7 @@ impl Throttle {
         self.note_row_with_backlog(bytes, || 0);
     }
 
-    /// `backlog` is added to the lead.
+    /// As `note_row`, but adds `backlog` to the lead, so that a task with a backlog pauses less.
     pub fn note_row_with_backlog(&mut self, bytes: usize, backlog: impl FnOnce() -> u64) {
         self.done_bytes += bytes as u64 + ROW_OVERHEAD_BYTES;
         if self.done_bytes - self.done_at_step < STEP_BYTES {

@@ -1,6 +1,7 @@
-//! Tells a disk that hangs from one that is slow, or from a writer that is merely busy.
+//! Detects a hung disk, without mistaking a slow disk or a busy writer for one.
 //!
-//! Only waits for the disk are timed, each by itself: a long queue or a large batch is progress.
+//! The watchdog times each disk operation separately, so a long queue or a large batch does not count as a stall while
+//! its operations keep completing.
 
 use std::{
     sync::{
@@ -12,25 +13,25 @@ use std::{
 
 use tokio::{sync::watch, time::sleep};
 
-/// The timeout is counted in polls and not in elapsed time, so that a pause of the process is not taken for a stall.
+/// The timeout is counted in polls rather than elapsed time, so that a paused process is not mistaken for a stall.
 const LOOKS_PER_TIMEOUT: u32 = 16;
 
 #[derive(Default)]
 pub struct Watchdog {
     pub(crate) log: Activity,
-    /// Apart from `log`, since appends can go on while a sync hangs.
+    /// Separate from `log`, because appends can continue while a sync hangs.
     pub(crate) log_sync: Arc<Activity>,
-    /// The writer's wait for a flush that has fallen behind. Each step of a flush or a merge is progress.
+    /// The writer's wait for a flush that has fallen behind. Each step of a flush or a merge counts as progress.
     pub(crate) flush: Arc<Activity>,
     pub documents: Activity,
     stalled: watch::Sender<bool>,
 }
 
-/// Work that one thread at a time does on the disk.
+/// One kind of disk work, which only one thread performs at a time.
 #[derive(Default)]
 pub struct Activity {
     steps: AtomicU64,
-    /// How many syncs the present step may take, each of which gets the whole timeout. Zero while it is idle.
+    /// How many syncs the current step may need, each of which is allowed the full timeout. Zero while idle.
     syncs: AtomicU32,
 }
 
@@ -51,7 +52,7 @@ impl Activity {
     }
 }
 
-/// The activity waits for the disk until this is dropped.
+/// A guard that marks the activity as waiting for the disk until it is dropped.
 pub struct Step<'a>(&'a Activity);
 
 impl Drop for Step<'_> {
@@ -105,7 +106,8 @@ impl Watchdog {
 mod tests {
     use super::*;
 
-    /// After how many looks, out of many, the activity counts as stalled. `between` runs before each.
+    /// The number of polls after which the activity counts as stalled, if it ever does. `between` runs before each
+    /// poll.
     fn looks_until_stalled(activity: &Activity, between: impl Fn(u32)) -> Option<u32> {
         let mut sample = Sample::default();
         (0..10 * LOOKS_PER_TIMEOUT).find(|look| {

@@ -1,4 +1,4 @@
-//! Which files make up the snapshot, and in which ranges of keys the next one replaces them.
+//! The manifest lists the snapshot's parts, and groups them into the key ranges that the next snapshot replaces.
 
 use std::ops::Range;
 
@@ -18,23 +18,23 @@ const PREFIX: &str = "snapshot-";
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Manifest {
-    /// In the order of their keys. Each begins after the one before it.
+    /// In key order. Each part's range starts after the previous part's last key.
     pub parts: Vec<Part>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Part {
-    /// The last log record that it includes.
+    /// The last log record that the part includes.
     pub seq: u64,
     /// Tells parts of one record apart. Without one, the file is a whole snapshot as version 0.1.0 reads it, which has
     /// no manifest.
     pub number: Option<u64>,
-    /// The last key of its range. The last part has none.
+    /// The last key of the part's range, or `None` for the final part.
     pub through: Option<String>,
     pub entries: u64,
     pub bytes: u64,
-    /// Of the entries, before compression.
+    /// The size of the entries before compression.
     pub data_bytes: u64,
 }
 
@@ -89,7 +89,7 @@ impl Manifest {
         }
     }
 
-    /// The names of all parts on the disk, listed or not, oldest first.
+    /// The names of all parts on disk, whether or not the manifest lists them, oldest first.
     pub fn all_parts(disk: &dyn Disk) -> Result<Vec<String>> {
         let mut names = disk.list().during("list", &disk.describe(""))?;
         names.retain(|name| is_part_name(name));
@@ -104,7 +104,7 @@ impl Manifest {
         })
     }
 
-    /// The log must be kept from here on.
+    /// The last record that every part includes. A rebuild needs the log after this record.
     pub fn oldest_seq(&self) -> u64 {
         self.parts.iter().map(|part| part.seq).min().unwrap_or(0)
     }
@@ -118,12 +118,12 @@ impl Manifest {
         SnapshotInfo { seq: self.oldest_seq(), entries: sum(|part| part.entries), bytes: sum(|part| part.bytes) }
     }
 
-    /// `None` while the snapshot is in the form that has no manifest.
+    /// The highest part number, or `None` for a single-file snapshot, which has no manifest on disk.
     pub(super) fn last_number(&self) -> Option<u64> {
         self.parts.iter().filter_map(|part| part.number).max()
     }
 
-    /// Ranges that cover all keys, in order. Parts that together have shrunk to `part_bytes` share one.
+    /// Key ranges that cover all keys, in order. Adjacent parts share a range if together they fit in `part_bytes`.
     pub(super) fn ranges(&self, part_bytes: u64) -> Vec<KeyRange> {
         let (mut ranges, mut last_bytes) = (Vec::<KeyRange>::new(), 0u64);
         for Part { seq, through, data_bytes, .. } in &self.parts {
@@ -142,7 +142,7 @@ impl Manifest {
         if ranges.is_empty() { vec![KeyRange { after: None, through: None, oldest_seq: 0 }] } else { ranges }
     }
 
-    /// With `parts` in place of those that hold `range`.
+    /// A copy of the manifest in which `parts` replace the parts that cover `range`.
     pub(super) fn with(&self, range: &KeyRange, parts: Vec<Part>) -> Self {
         let mut changed = self.clone();
         changed.parts.splice(self.places_of(range), parts);
@@ -158,7 +158,7 @@ impl Manifest {
         if self.last_number().is_some() { document::save(disk, self) } else { Ok(()) }
     }
 
-    /// Removes the parts that were replaced, and those that a failure left before they were listed.
+    /// Deletes the parts that were replaced, and those that a failed snapshot wrote but never listed.
     pub(super) fn remove_unlisted(&self, disk: &dyn Disk) -> Result<()> {
         let listed: Vec<_> = self.parts.iter().map(Part::name).collect();
         let names = Self::all_parts(disk)?;
@@ -167,7 +167,7 @@ impl Manifest {
     }
 }
 
-/// A copy that an administrator has made under another name is not one.
+/// Matches strictly, so that an administrator's copy under another name is not deleted as an unlisted part.
 fn is_part_name(name: &str) -> bool {
     name.strip_prefix(PREFIX).is_some_and(|numbers| numbers.splitn(2, '-').all(|number| number.parse::<u64>().is_ok()))
 }

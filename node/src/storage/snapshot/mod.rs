@@ -1,8 +1,11 @@
-//! Snapshots: a second copy of the state, from which the log can rebuild it.
+//! Snapshots: a second copy of the state. A snapshot and the log after it can rebuild a damaged table.
 //!
-//! A snapshot is a row of parts, each with one range of keys as of a log record of its own. They are replaced a range at
-//! a time, so the disk never holds two whole snapshots. The log is kept from the oldest part's record on. Replaying it
-//! over newer parts does no harm: a key that it names ends as the log says, and any other is the same at all those times.
+//! A snapshot consists of `part` files, listed in a `manifest`. Each part covers one key range, as of its own log
+//! record. The `taker` replaces one range at a time, so the disk never needs room for two whole snapshots.
+//!
+//! A rebuild loads all parts and replays the log from the oldest part's record. Replaying over a newer part is safe: a
+//! key that the replay touches ends at its last logged version, and any other key was the same at the time of every
+//! part.
 
 mod manifest;
 pub mod part;

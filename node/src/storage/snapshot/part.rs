@@ -1,7 +1,7 @@
-//! One file of a snapshot, in the log's own framing.
+//! One file of a snapshot, in the same framing as the log.
 //!
-//! The first record is the GC horizon. The entries follow in key order, then the promises of its keys and all watermarks,
-//! and an empty frame marks the end.
+//! The first record is the GC horizon. The entries follow in key order, then the promises for the part's key range,
+//! then all watermarks. An empty frame marks the end.
 
 use std::{iter::Peekable, mem};
 
@@ -20,21 +20,21 @@ use crate::storage::{
 
 const FRAME_BYTES: usize = 64 << 10;
 
-/// Writes the entries of one range of keys into one part after another.
+/// Writes the entries of one key range into one or more consecutive parts.
 pub(super) struct PartWriter<'a, I: Iterator> {
     pub disk: &'a dyn Disk,
     pub format: Format,
     pub summary: &'a Summary,
-    /// An error among them, also as their last item, keeps the part from getting its name.
+    /// An error from this iterator, even as its last item, aborts the part before its file is renamed into place.
     pub entries: Peekable<I>,
-    /// The keys that are left begin after this one.
+    /// The next part starts after this key.
     pub after: Option<String>,
     pub through: Option<String>,
     pub throttle: &'a mut Throttle,
 }
 
 impl<I: Iterator<Item = Result<Entry>>> PartWriter<'_, I> {
-    /// The part ends with the entry that takes it to `max_data_bytes`, or with the range.
+    /// Writes one part, which ends when its entries reach `max_data_bytes` or the range ends.
     pub fn write(&mut self, number: Option<u64>, max_data_bytes: u64) -> Result<Part> {
         let mut part = Part { through: self.through.clone(), ..Part::empty(self.summary.applied, number) };
         let header = FileHeader::new(FileKind::Snapshot, self.format, part.seq);
@@ -85,7 +85,7 @@ impl<I: Iterator<Item = Result<Entry>>> PartWriter<'_, I> {
     }
 }
 
-/// Calls `visit` with the records of each frame, and fails unless the file is whole.
+/// Calls `visit` with the records of each frame. Fails if the file is damaged or incomplete.
 pub fn read<E: From<Error>>(
     disk: &dyn Disk,
     name: &str,

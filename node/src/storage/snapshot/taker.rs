@@ -1,4 +1,7 @@
-//! Replaces the snapshot's parts, and makes sure that a state which has lost rows never gets into one.
+//! Takes a snapshot by replacing its parts, one key range at a time.
+//!
+//! The log is trimmed after a snapshot, so a snapshot of a table that had silently lost rows would make the loss
+//! permanent. The taker therefore checks the entries that it writes against the state's running totals.
 
 use std::{cell::RefCell, iter, sync::Arc};
 
@@ -12,9 +15,9 @@ use crate::storage::{
     wal::frame::Format,
 };
 
-/// Beside the snapshot, the disk holds the replacement of one part.
+/// The target number of parts. A snapshot needs extra disk space for only one part at a time.
 const PARTS: u64 = 32;
-/// A scan that only reads is quick, and holds on to the table's files that merges replace meanwhile.
+/// A survey is throttled less than other work: it only reads, and it pins table files that merges replace meanwhile.
 const SURVEY_LEAD: u64 = 16;
 
 pub(in crate::storage) struct Taker {
@@ -23,7 +26,7 @@ pub(in crate::storage) struct Taker {
     survey: Option<Survey>,
 }
 
-/// What each range of keys held when the state began to count its changes by range.
+/// The totals of each key range at the moment when the state began to track changes by range.
 struct Survey {
     ends: Arc<[String]>,
     tallies: Vec<Tally>,
@@ -31,7 +34,7 @@ struct Survey {
 
 /// One range that is to be replaced.
 pub(in crate::storage) struct Step {
-    /// Its place in the order of the keys.
+    /// The range's index, in key order.
     index: usize,
     range: KeyRange,
     /// `None` if the snapshot must be one file, which version 0.1.0 can read.
@@ -43,9 +46,9 @@ impl Taker {
         Self { manifest, least_part_bytes, survey: None }
     }
 
-    /// The oldest parts come first, so a snapshot that was cut short goes on where it stopped.
+    /// Lists the ranges to replace, oldest first, so that an interrupted snapshot resumes where it stopped.
     pub fn plan(&mut self, shared: &Shared, may_use_parts: bool) -> Result<Vec<Step>> {
-        // A rename can fail after it has taken effect, so after a failure only the disk knows which parts are listed.
+        // Reload the manifest: a rename can report failure after taking effect, so the copy in memory may be stale.
         self.manifest = Manifest::load_or_discard(shared.disk.as_ref())?;
         self.manifest.remove_unlisted(shared.disk.as_ref())?;
         let part_bytes = (shared.state.summary().total().bytes / PARTS).max(self.least_part_bytes).max(1);
@@ -62,7 +65,7 @@ impl Taker {
         Ok(steps)
     }
 
-    /// The log must be on disk as far as `view` goes.
+    /// Rewrites one range from `view`. The log must already be synced up to the view's last record.
     pub fn replace(&mut self, shared: &Shared, step: Step, view: StateView, throttle: &mut Throttle) -> Result<()> {
         let disk = shared.disk.as_ref();
         let parts = self.write_parts(shared, &step, view, throttle);
@@ -95,7 +98,7 @@ impl Taker {
             tallies.borrow_mut()[entry.partition().index()].add(Tally::of(&entry.version()));
             Ok(entry)
         });
-        // The log is about to be dropped in favour of these files.
+        // End the entries with an error if their totals are wrong, since these files are about to replace the log.
         let verdict = iter::once(()).filter_map(|()| {
             let tallies = tallies.borrow();
             let adds_up = if is_whole { *tallies == summary.tallies } else { Tally::sum(&tallies) == expected };
@@ -110,7 +113,7 @@ impl Taker {
             through: range.through.clone(),
             throttle,
         };
-        // A range is split only once it has doubled, since new ends cost the next snapshot a survey.
+        // Split a range only once it has doubled, because new boundaries force the next snapshot to take a survey.
         let count = part_bytes.map_or(1, |bytes| (expected.bytes / bytes).max(1));
         let first_number = part_bytes.map(|_| self.manifest.last_number().map_or(0, |last| last.wrapping_add(1)));
         let mut parts = Vec::new();
@@ -124,7 +127,8 @@ impl Taker {
 }
 
 impl Survey {
-    /// The digests are kept by partition, so it takes a scan of all keys at one instant to tell what a range must hold.
+    /// Computes each range's totals. The state keeps totals by partition, not by key range, so this scans all keys in
+    /// one view and verifies the scan against the partitions' totals.
     fn take(shared: &Shared, ends: Arc<[String]>) -> Result<Self> {
         shared.state.count_changes_by_range(ends.clone());
         let (view, mut throttle) = (shared.state.view(), shared.state.throttle().with_lead(SURVEY_LEAD));

@@ -1,7 +1,7 @@
-//! What this replica has promised to linearizable rounds.
+//! The ballots that this replica has promised to linearizable rounds.
 //!
-//! A promise lasts until an entry with a stamp at least as high is stored, and never ends on a timer. So the table holds
-//! only the rounds that are under way, and those that were abandoned and have yet to be finished.
+//! A promise never expires: it lasts until the key stores an entry with a stamp at least as high. So promises exist
+//! only for rounds in progress, and for abandoned rounds that nobody has finished yet.
 
 use std::collections::BTreeMap;
 
@@ -9,17 +9,18 @@ use understudy_cluster::{Partition, Stamp};
 
 use crate::storage::Record;
 
-/// A new promise is refused beyond this: about 15,000 with short keys.
+/// The memory limit for promises, beyond which new ones are refused. Enough for about 15,000 with short keys.
 const MAX_BYTES: usize = 2 << 20;
 const PROMISE_OVERHEAD_BYTES: usize = 128;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Ballots {
-    /// Each is above the stamp of its key's entry.
+    /// Each key's promised ballot, which is always above the stamp of the key's entry.
     promises: BTreeMap<String, Stamp>,
     bytes: usize,
-    /// The time of the highest ballot of an entry that was stored, or of a promise that has ended. A quorum write must
-    /// get above such a ballot even once a plain write has replaced it. One number for a partition bounds what that takes.
+    /// For each partition, the time of the highest ballot among stored entries and ended promises. A quorum write must
+    /// be stamped above such a ballot even after a plain write has replaced the round's entry. Tracking this by
+    /// partition rather than by key bounds the memory.
     watermarks: BTreeMap<Partition, u64>,
 }
 
@@ -57,7 +58,7 @@ impl Ballots {
         *known = millis.max(*known);
     }
 
-    /// The records that rebuild it.
+    /// The records from which these promises and watermarks can be restored.
     pub fn records(&self) -> impl Iterator<Item = Record> {
         let promises =
             self.promises().map(|(key, ballot)| Record::Promise { key: key.clone(), ballot: ballot.clone() });

@@ -1,4 +1,4 @@
-//! Changes to the state that see each other, and are stored together or not at all.
+//! Stages changes to the state and commits them atomically. Reads through a batch see its uncommitted changes.
 
 use std::collections::HashMap;
 
@@ -9,14 +9,14 @@ use crate::storage::{error::Result, wal::record::Record};
 
 pub struct Batch<'a> {
     state: &'a State,
-    /// Those of the batches that will be committed before this one, newest first.
+    /// The changes of pending batches that will commit before this one, newest first.
     earlier: Vec<&'a Changes>,
     own: Changes,
-    /// If the state has no promise, none need be looked up.
+    /// False if the state has no promises at all, which saves a lookup for each key.
     has_promises: bool,
 }
 
-/// What a batch has come to.
+/// The changes that a batch has staged.
 pub(crate) struct Changes {
     pub(super) staged: Vec<Staged>,
     /// Where each key is in `staged`.
@@ -29,7 +29,7 @@ pub(crate) struct Staged {
     pub key: String,
     pub before: Option<Version>,
     pub after: Option<Version>,
-    /// The entry of `after`, if this batch or an earlier one has stored one.
+    /// The full entry for `after`, if this batch or a pending earlier one stored it.
     pub entry: Option<Entry>,
     pub promise: Option<Stamp>,
     pub has_new_promise: bool,
@@ -52,7 +52,7 @@ impl<'a> Batch<'a> {
         Ok(self.stage(key)?.after.as_ref())
     }
 
-    /// With its value and its lineage, which cost more to look up.
+    /// The key's full entry. Slower than `get`, which omits the value and the lineage.
     pub fn entry(&mut self, key: &str) -> Result<Option<Entry>> {
         match self.stage(key)? {
             Staged { after: None, .. } => Ok(None),
@@ -61,7 +61,7 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// The key's entry, and the promise above it.
+    /// The key's version, and its outstanding promise if it has one.
     pub fn get_with_promise(&mut self, key: &str) -> Result<(Option<&Version>, Option<&Stamp>)> {
         let staged = self.stage(key)?;
         Ok((staged.after.as_ref(), staged.promise.as_ref()))
@@ -78,7 +78,7 @@ impl<'a> Batch<'a> {
     }
 
     fn stage(&mut self, key: &str) -> Result<&mut Staged> {
-        // A key is mostly changed just after it was read.
+        // Fast path: a key is usually written right after it is read.
         let Changes { staged, places, .. } = &self.own;
         let last = staged.len().checked_sub(1).filter(|last| staged[*last].key == key);
         let place = last.or_else(|| places.get(key).copied()).unwrap_or(staged.len());
@@ -101,7 +101,7 @@ impl<'a> Batch<'a> {
         Ok(Staged { key: key.into(), after: before.clone(), before, entry, promise, has_new_promise: false })
     }
 
-    /// Records were resolved before they were logged, so applying one decides nothing.
+    /// Stages `record` unconditionally: conflicts were resolved before the record was logged.
     pub fn apply(&mut self, record: Record) -> Result<()> {
         match record {
             Record::Store { entry, .. } => {

@@ -1,7 +1,9 @@
-//! The entries in memory: those that the table does not have yet, and as many of those in use as there is room for.
+//! The entry cache, which is also the write buffer: it contains every unflushed entry, and as many recently read
+//! entries as fit.
 //!
-//! Writes are numbered by epoch. An entry stays until the table has its epoch, so a key that is not here is up to date
-//! in the table. The crates for caches keep values behind several pointers, and cannot hand over an epoch's entries.
+//! Each write is tagged with the current epoch, and is not evicted until that epoch is flushed. So on a miss, the table
+//! is up to date for the key. Existing cache crates do not fit: they put values behind several pointers, and cannot
+//! list the entries of an epoch.
 
 use std::{
     hash::{BuildHasher, RandomState},
@@ -14,7 +16,7 @@ use hashbrown::HashTable;
 
 use super::packed::Packed;
 
-/// What the slot, the index and the allocator spend on an entry beside its bytes.
+/// The memory that the slot, the index and the allocator add to each entry.
 const OVERHEAD_BYTES: u64 = 96;
 const CACHE_LINE_BYTES: usize = 64;
 const PREFETCHED_LINES: usize = 6;
@@ -44,7 +46,8 @@ struct Slot {
     was_read: AtomicBool,
 }
 
-/// The flushed epoch at the time of a miss. While that is unchanged, no later write can have been evicted.
+/// The flushed epoch at the time of a miss. Until another epoch is flushed, no write made after the miss can have been
+/// evicted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Miss(u64);
 
@@ -164,7 +167,7 @@ impl Cache {
         (self.epoch - 1, entries)
     }
 
-    /// Whether writes that wait for the table leave no room for what is read.
+    /// Whether unflushed writes fill the cache, leaving no room to cache reads.
     pub fn is_stuck(&self) -> bool {
         self.is_stuck
     }

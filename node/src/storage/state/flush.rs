@@ -1,4 +1,7 @@
-//! Moves the layers into the table, and has the table merge what that leaves.
+//! Flushes the layers to the table, and merges the files that flushes create.
+//!
+//! Both normally run in the background. If flushing falls behind, the writer blocks on a flush, which bounds memory. If
+//! merging falls behind, a flush merges first, which bounds the files that a lookup reads.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -8,9 +11,10 @@ use crate::storage::{
     error::{Error, Result, unless_disk_full, unreadable, unwritable},
 };
 
-/// A flush is due after this many times `layer_bytes`, however much was replaced, which bounds the time to restart.
+/// A flush is due once this many times `layer_bytes` were committed, even if overwrites kept the buffer small. This
+/// bounds the replay after a restart.
 const MAX_TURNOVER: u64 = 8;
-/// For what the table writes beside the rows.
+/// Disk space for the metadata that the table writes along with the rows.
 const FLUSH_MARGIN_BYTES: u64 = 1 << 20;
 /// A flush ends by syncing the new file, the list of files, and their folders.
 const SYNCS_ENDING_A_FLUSH: u32 = 5;
@@ -22,13 +26,14 @@ impl State {
             || memory.taken_bytes >= MAX_TURNOVER * self.layer_bytes
     }
 
-    /// Each flush costs the table a merge later, so a few writes are better left to the log.
+    /// Whether a periodic flush is worthwhile. Each flush causes a merge later, so a few writes are cheaper to replay
+    /// from the log.
     pub(in crate::storage) fn is_worth_flushing(&self) -> bool {
         let memory = self.memory.read();
         memory.cache.is_stuck() || memory.bytes_after(0) >= self.layer_bytes / 4
     }
 
-    /// For whoever commits. It blocks only if flushing in the background has fallen behind.
+    /// Call this after a commit. Wakes the flusher if a flush is due, and blocks only if the flusher has fallen behind.
     pub(in crate::storage) fn make_room(&self, disk: &dyn Disk) -> Result<()> {
         let is_behind = || self.bytes_to_flush() >= 2 * self.layer_bytes;
         if is_behind() {
@@ -56,7 +61,8 @@ impl State {
         self.memory.read().bytes_after(0)
     }
 
-    /// Puts all that was committed on disk, so that it need not be replayed. After `DiskFull` it is still served.
+    /// Writes everything committed so far to the table, so that a restart need not replay it. After `DiskFull` the
+    /// entries stay in memory and remain readable.
     pub fn flush(&self, disk: &dyn Disk) -> Result<()> {
         let _alone = self.flushing.lock();
         unless_disk_full(self.merge_while(disk, || self.table.is_behind()))?;
@@ -89,7 +95,8 @@ impl State {
             if room <= self.too_little_to_merge.load(Relaxed) {
                 return Err(Error::DiskFull);
             }
-            // A merge also reads. Unless its error marks the state for a rebuild, damage would stop every restart.
+            // A merge also reads, so classify its errors as read errors. Unless damage found here triggers a rebuild,
+            // the same merge would stop the store after every restart.
             let merged = self.table.merge(self.table_throttle()).map_err(unreadable);
             if merged == Err(Error::DiskFull) {
                 tracing::warn!(available_bytes = room, "the disk has no room to merge the state; enlarge it");
@@ -106,7 +113,7 @@ impl State {
         self.table.merge_all(self.table_throttle()).map_err(unreadable)
     }
 
-    /// For the end of a snapshot, which may itself have taken the room that a merge lacked.
+    /// Lets a merge that ran out of space be retried. Called after a snapshot, which may have been using that space.
     pub(in crate::storage) fn allow_merging_again(&self) {
         self.too_little_to_merge.store(0, Relaxed);
     }

@@ -1,4 +1,4 @@
-//! What some epochs changed in the state. It never changes again, so views and the flush share it without a lock.
+//! A layer is the writes of one or more epochs. Layers are immutable, so views and the flush share them without a lock.
 
 use std::{
     cmp::Ordering,
@@ -14,7 +14,7 @@ use super::{cache::weight, packed::Packed};
 
 /// A row key in the index of tombstones and expiries, and whether the row is added (true) or removed.
 pub(crate) type Death = (Bytes, bool);
-/// In the order of the keys. It is sorted by the first to read it, and not while the writer waits.
+/// Sorted by key, lazily: the first reader sorts, so that the writer does not wait for it.
 type Sorted<T> = LazyLock<Arc<Vec<T>>, Box<dyn FnOnce() -> Arc<Vec<T>> + Send>>;
 
 pub(crate) struct Layer {
@@ -34,7 +34,7 @@ impl Layer {
         Self { epoch, bytes, entries: lazily(|| sort(entries)), deaths: lazily(|| deaths.into_iter().collect()) }
     }
 
-    /// One layer that changes what all of `layers` do.
+    /// Merges `layers` into one, keeping the last change to each key.
     pub fn merged(layers: &[Arc<Layer>]) -> Self {
         let (entries, deaths): (Vec<_>, Vec<_>) = (entries(layers, &[]).collect(), deaths(layers, &[]).collect());
         let sizes = entries.iter().map(Packed::bytes).chain(deaths.iter().map(|(key, _)| key.len()));

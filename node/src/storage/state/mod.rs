@@ -1,8 +1,17 @@
-//! The state: each key's present version, in a table that the snapshot and the log can always rebuild.
+//! The state: the current version of each key. The snapshot and the log can always rebuild it.
 //!
-//! The log has every write, so the table need not have it soon. Writes gather in the cache, where each replaces the one
-//! before it. Sealing sets them aside as a layer, which scans can read in order, and a flush takes the table from one
-//! log record to a later one.
+//! The log makes writes durable, so the state buffers them in memory and writes them to disk in bulk:
+//!
+//! 1. A commit puts each entry in the `cache`, replacing the key's previous one.
+//! 2. A scan or a flush **seals** the current **epoch**: the writes since the previous seal become an immutable, sorted
+//!    `layer`.
+//! 3. A `flush` writes the layers to the on-disk table atomically, with the number of the last log record that they
+//!    include. Only then may the cache evict those entries.
+//!
+//! A lookup tries the cache and then the table. A scan merges the layers with the table (`view`).
+//!
+//! An entry is **dead** if it is a tombstone or an expired value. The state indexes entries by the time at which they
+//! die, so that garbage collection and watches find them without a full scan.
 
 pub mod ballots;
 pub(crate) mod batch;
@@ -43,23 +52,24 @@ use super::{
     wal::record::RawRecord,
 };
 
-/// A larger entry would push out many, and finding it is little of what it costs to serve.
+/// Reads do not cache larger entries. One would evict many small ones, and the lookup is a small part of the cost of
+/// serving it.
 const MAX_FILLED_BYTES: usize = 64 << 10;
-/// Enough to overlap their cache misses, and few enough to stay in the processor's caches until they are used.
+/// Enough keys to overlap their CPU cache misses, and few enough to stay in the CPU's caches until they are used.
 pub(super) const PREFETCHED_KEYS: usize = 64;
-/// Lookups this slow are going to the disk, and not to the kernel's cache.
+/// Lookups this slow are reading from the disk rather than from the page cache.
 const SLOW_LOOKUP: Duration = Duration::from_micros(100);
 
 pub struct State {
     table: Box<dyn Table>,
-    /// Taken before `summary`.
+    /// Lock order: `memory` before `summary`.
     memory: RwLock<Memory>,
     summary: Mutex<Summary>,
     layer_bytes: u64,
-    /// A moving average of the lookups in the table.
+    /// A moving average of the duration of table lookups.
     lookup_micros: AtomicU64,
     written_bytes: Arc<AtomicU64>,
-    /// The free bytes with which a merge has failed.
+    /// A merge ran out of space with about this many bytes free, so merging waits until more are.
     too_little_to_merge: AtomicU64,
     sealing: Mutex<()>,
     flushing: Mutex<()>,
@@ -68,27 +78,27 @@ pub struct State {
     pub(super) merge_due: Notify,
 }
 
-/// All that a replica knows of one key.
+/// A key's version and promise on this replica.
 pub struct Register {
     pub held: Option<Version>,
     pub promise: Option<Stamp>,
-    /// Both are on disk once the log is synced up to this record.
+    /// The version and the promise are durable once the log is synced up to this record.
     pub applied: u64,
 }
 
 struct Memory {
     cache: Cache,
-    /// `None` until something is committed in it.
+    /// The open epoch, or `None` if nothing was committed since the last seal.
     epoch: Option<Epoch>,
     /// Oldest first.
     layers: Vec<Arc<Layer>>,
-    /// How many of them a flush is writing.
+    /// How many of the oldest layers the running flush is writing.
     flushed_layers: usize,
     /// The last log record that the table includes.
     flushed_seq: u64,
-    /// Since the last flush began, counting the entries that were replaced, all of which a restart would replay.
+    /// Bytes committed since the last flush began. Includes overwritten entries, because a restart replays those too.
     taken_bytes: u64,
-    /// As of the last layer.
+    /// The summary as of the newest layer.
     sealed_summary: Arc<Summary>,
 }
 
@@ -123,7 +133,8 @@ impl Epoch {
 }
 
 impl State {
-    /// Writes wait for the table up to about `layer_bytes`, and twice that at most, whatever `cache_bytes` is.
+    /// The state buffers about `layer_bytes` of writes before a flush, and up to twice that if flushing falls behind,
+    /// regardless of `cache_bytes`.
     pub fn open(table: Box<dyn Table>, cache_bytes: u64, layer_bytes: u64) -> Result<Self> {
         let summary = match table.get(SUMMARY).map_err(unreadable)? {
             Some(row) => Summary::decode(row).ok_or_else(|| damaged("its summary cannot be read"))?,
@@ -178,7 +189,7 @@ impl State {
         cached.or_else(|_| Ok(self.in_table(key)?.as_ref().map(Entry::version)))
     }
 
-    /// A key's entry and its promise, as they were at one instant. `None` if the key changed meanwhile.
+    /// Reads a key's version and promise as of one instant. Returns `None` if the key changed during the read.
     pub fn register(&self, key: &str) -> Result<Option<Register>> {
         let applied_before = self.summary().applied;
         let held = self.version(key)?;
@@ -195,7 +206,7 @@ impl State {
             || self.memory.read().cache.get(key).is_ok()
     }
 
-    /// Makes the lookups of these keys that follow cheaper.
+    /// Loads these keys' cached entries into the CPU's caches, ahead of their lookups.
     pub(super) fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a str>) {
         self.memory.read().cache.prefetch(keys);
     }
@@ -213,14 +224,14 @@ impl State {
         self.sealed_view()
     }
 
-    /// Views from now on say how each range has changed since this call.
+    /// Starts tracking changes by key range. The summary of each later view reports them, relative to this call.
     pub(super) fn count_changes_by_range(&self, ends: Arc<[String]>) {
         let memory = &mut *self.memory.write();
         self.summary().ranges = RangeChanges::new(ends.clone());
         Arc::make_mut(&mut memory.sealed_summary).ranges = RangeChanges::new(ends);
     }
 
-    /// Has every entry that was dead by `until_ms`, and may be out of date in all else.
+    /// A view that includes every entry dead by `until_ms` but may otherwise be stale, which often avoids a seal.
     pub fn view_of_dead(&self, until_ms: u64) -> StateView {
         let first_death = self.memory.read().epoch.as_ref().and_then(|epoch| epoch.first_death);
         if first_death.is_some_and(|since| since <= until_ms) {
@@ -230,7 +241,7 @@ impl State {
     }
 
     fn sealed_view(&self) -> StateView {
-        // Under the lock, the table can have no layer that is newer than these.
+        // While this lock is held, the table cannot contain anything newer than these layers.
         let memory = self.memory.read();
         StateView { table: self.table.view(), layers: memory.layers.clone(), summary: memory.sealed_summary.clone() }
     }
@@ -245,7 +256,7 @@ impl State {
         let taken_before = *taken_bytes;
         let (epoch, mut summary, mut packed) = (epoch.get_or_insert_default(), self.summary(), Vec::new());
         for (index, Staged { key, before, after, entry, .. }) in staged.iter().enumerate() {
-            // They were looked up before the sync, and other work has had the processor since.
+            // Prefetch again: the keys were looked up before the sync, and have probably left the CPU's caches since.
             if index % PREFETCHED_KEYS == 0 {
                 cache.prefetch(staged[index..].iter().take(PREFETCHED_KEYS).map(|it| it.key.as_str()));
             }
@@ -271,7 +282,8 @@ impl State {
         cache.evict();
     }
 
-    /// Also joins the newest layers where they are of like size, which keeps them few however often it is called.
+    /// Turns the open epoch into a layer. Also merges the newest layers if their sizes are similar, so that frequent
+    /// seals do not pile up layers.
     fn seal(&self) {
         let _alone = self.sealing.lock();
         let alike = {
@@ -287,7 +299,7 @@ impl State {
         if alike.len() > 1 {
             let merged = Arc::new(Layer::merged(&alike));
             let Memory { layers, flushed_layers, .. } = &mut *self.memory.write();
-            // Unless a flush has taken them meanwhile, they are still the last.
+            // Replace the layers with their merged copy, unless a flush has claimed them meanwhile.
             if let Some(start) = layers[*flushed_layers..].iter().position(|layer| Arc::ptr_eq(layer, &alike[0])) {
                 layers.splice(*flushed_layers + start..*flushed_layers + start + alike.len(), [merged]);
             }

@@ -1,6 +1,7 @@
-//! An entry as the cache holds it: in one allocation, with all that resolving a write needs at its start.
+//! The cache's representation of an entry: a single allocation that starts with the fields needed to resolve a write.
 //!
-//! A write costs about as much as the places in memory that it touches. This never reaches a disk or a peer.
+//! CPU cache misses dominate the cost of a write, and this layout minimizes them. The format is never persisted or sent
+//! to a peer.
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use crate::storage::wal::lineage;
 /// lineage length u16`. The key, the node, the lineage and the value follow.
 const HEADER_BYTES: usize = 35;
 const KIND_AT: usize = 3;
-/// A shorter value is copied out, which leaves its place free to be written over.
+/// Reads copy a shorter value instead of sharing the allocation, so that a write can overwrite it in place.
 const SHARE_FROM_BYTES: usize = 4096;
 
 const ABSENT: u8 = 0;
@@ -33,7 +34,7 @@ struct Fields<'a> {
     value: &'a [u8],
 }
 
-/// Appends a key with its entry and that entry's fingerprint, or a key that has none.
+/// Appends `key` to `to` with its entry and fingerprint, or marked as absent if `held` is `None`.
 pub(crate) fn pack(key: &str, held: Option<(&Entry, u64)>, to: &mut Vec<u8>) {
     to.put_u16_le(key.len() as u16);
     let Some((Entry { stamp, value, expires_at, lineage, .. }, fingerprint)) = held else {

@@ -1,5 +1,5 @@
-//! The keys of the table's rows: `k` + key for an entry, `x` + time + key for an entry that is dead from that time on,
-//! and `s` for the summary.
+//! The table's row keys: `k` + key for an entry, `s` for the summary, and `x` + time + key for the index of dead
+//! entries, where the time is when the entry was deleted or expires.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ pub(crate) fn dead_key(since: u64, key: &str) -> Vec<u8> {
     [&[DEAD][..], &since.to_be_bytes(), key.as_bytes()].concat()
 }
 
-/// What `layers`, which end in `summary`, change in the table, in the order of the rows.
+/// The rows to write for a flush of `layers`, in key order. `summary` must be as of the newest layer.
 pub(crate) fn changed_by(layers: &[Arc<Layer>], summary: &Summary) -> impl Iterator<Item = RowChange> {
     let entries = layer::entries(layers, &[]).map(|packed| {
         let row = packed.entry().map(|entry| RawRecord::without_key(&entry).to_row());

@@ -1,7 +1,8 @@
-//! Totals for each partition, kept up to date with every write and stored with it.
+//! The summary: each partition's totals, the last applied record, the GC horizon and the ballots. Every commit updates
+//! the summary, and every flush persists it along with the entries.
 //!
 //! Its row is `format u32, applied u64, horizon u64`, then `partition u16` and a tally for each partition that has
-//! entries. With ballots the format is 2, and their records stand before the tallies, behind their length as a `u32`.
+//! entries. With ballots the format is 2, and their records precede the tallies, prefixed by their length as a `u32`.
 
 use std::sync::Arc;
 
@@ -11,15 +12,15 @@ use understudy_cluster::{PARTITIONS, Partition, PartitionSet, Version};
 use super::ballots::Ballots;
 use crate::storage::wal::record::{RawRecord, Record};
 
-/// Of the whole table. One of another format is rebuilt.
+/// The format of the whole table. Recovery rebuilds a table whose format is unknown.
 const FORMAT: u32 = 1;
 const FORMAT_WITH_BALLOTS: u32 = 2;
 const ROW_ITEM_BYTES: usize = 34;
 
-/// Sums wrap, so a tally also serves as a difference between two.
+/// Totals over a set of entries. The sums wrap, so a tally can also represent the difference between two tallies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
-    /// The sum of the entries' fingerprints: equal on replicas that hold the same.
+    /// The sum of the entries' fingerprints. Replicas with the same entries have the same digest.
     pub digest: u64,
     pub values: u64,
     pub tombstones: u64,
@@ -65,14 +66,14 @@ pub struct Summary {
     pub horizon: u64,
     pub tallies: Vec<Tally>,
     pub ballots: Ballots,
-    /// Not stored.
+    /// Kept in memory only.
     pub(crate) ranges: RangeChanges,
 }
 
-/// What has changed in each of some ranges of keys since they were named, against which a snapshot checks its parts.
+/// The net change to each key range since `State::count_changes_by_range`. A snapshot uses these to verify its parts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct RangeChanges {
-    /// The last key of each range but the last.
+    /// The last key of each range, except for the final range, which is unbounded.
     ends: Arc<[String]>,
     pub changes: Vec<Tally>,
 }

@@ -1,4 +1,4 @@
-//! The state at one instant: the table, under the layers that it does not have yet.
+//! A consistent view of the state, for scans: the table, overlaid with the layers that are not yet flushed to it.
 
 use std::{cmp::Ordering, sync::Arc};
 
@@ -27,7 +27,8 @@ pub struct StateView {
     pub summary: Arc<Summary>,
 }
 
-/// An entry that has not been unpacked, since most of a scan's time would go into those that it then skips.
+/// An entry that is decoded only on demand. Otherwise a scan would spend most of its time decoding entries that it
+/// skips.
 pub struct Row(Place);
 
 enum Place {
@@ -93,7 +94,8 @@ impl StateView {
         })
     }
 
-    /// The keys of tombstones and expired values with the time since which each is dead, from `after` up to `until_ms`.
+    /// Scans the index of dead entries (tombstones and expired values) from `after` up to `until_ms`. Yields the time
+    /// at which each entry died, and its key.
     pub fn dead(self, after: Option<&(u64, String)>, until_ms: u64) -> impl Iterator<Item = Result<(u64, String)>> {
         let first = after.map_or(vec![DEAD], |(since, key)| [&dead_key(*since, key)[..], &[0]].concat());
         let merged = layer::deaths(&self.layers, &first).merge_join_by(self.table.scan(&first), |(new, _), old| {

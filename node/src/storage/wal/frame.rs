@@ -24,8 +24,8 @@ pub const FRAME_HEADER_BYTES: usize = 36;
 const MAX_LZ4_RATIO: usize = 255;
 const FRAME_MAGIC: &[u8; 4] = b"FRME";
 
-/// A file has the oldest format that its records allow, so a node that never took part in a linearizable round can be
-/// rolled back to a version that has none.
+/// A file uses the oldest format that can store its records, so a node that never took part in a linearizable round can
+/// be rolled back to a version without such rounds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Format {
     Plain = 1,
@@ -130,11 +130,11 @@ fn salted_crc(bytes: &[u8], salt: u32) -> u32 {
     hasher.finalize()
 }
 
-/// Gathers records behind room for the header, so that a frame is one write.
+/// Encodes records after space reserved for the header, so that the whole frame takes one write.
 pub struct FrameBuilder {
     bytes: Vec<u8>,
     count: u32,
-    /// What its records need.
+    /// The oldest format that can store the records pushed so far.
     pub format: Format,
 }
 
@@ -196,7 +196,7 @@ pub struct Frame {
 impl Frame {
     pub fn decompress(&mut self) -> Option<()> {
         let (length, block) = lz4_flex::block::uncompressed_size(&self.payload).ok()?;
-        // Checked before the allocation, so that no length field can ask for more than its block could hold.
+        // Check before allocating, so that a corrupt length cannot request more than the block could expand to.
         let length = Some(length).filter(|length| length / MAX_LZ4_RATIO <= block.len())?;
         self.payload = lz4_flex::decompress(block, length).ok()?.into();
         Some(())
@@ -208,7 +208,7 @@ pub struct FrameReader {
     reader: Box<dyn Read + Send>,
     file: String,
     salt: u32,
-    /// Where the next frame starts; after an error, where the bad one does.
+    /// The offset of the next frame, or of the bad frame after an error.
     pub offset: u64,
     pub end: u64,
     pub next_number: u64,
@@ -236,7 +236,7 @@ impl FrameReader {
         self.reader.read_exact(&mut bytes).during("read", &self.file)?;
         let header = FrameHeader::parse(&bytes, self.salt);
         let header = header.ok_or_else(|| self.damaged(offset, "a frame header's checksum does not match"))?;
-        // Checked before the allocation, so that no length field can ask for more than the file has.
+        // Check before allocating, so that a corrupt length cannot request more than the rest of the file.
         if u64::from(header.length) > room {
             return Err(self.damaged(offset, "the file ends inside a frame"));
         }

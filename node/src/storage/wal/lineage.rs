@@ -1,4 +1,4 @@
-//! An entry's lineage as a Protocol Buffers message, which is a field of its record.
+//! Encodes an entry's lineage, which only linearizable rounds write, as a Protocol Buffers message in its record.
 
 use std::sync::Arc;
 
@@ -33,7 +33,7 @@ pub(crate) fn encode(Lineage { version, since, rounds }: &Lineage) -> Vec<u8> {
         .encode_to_vec()
 }
 
-/// A plain entry has no bytes here.
+/// Returns `None` for empty `bytes`, since a plain write has no lineage.
 pub(crate) fn decode(bytes: &[u8]) -> Result<Option<Arc<Lineage>>, BadRecord> {
     if bytes.is_empty() {
         return Ok(None);

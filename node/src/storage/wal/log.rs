@@ -1,4 +1,5 @@
-//! The log: the source of durability. One writer appends frames to its last segment; any thread reads.
+//! The log's segments, and the appender that extends them. Only the writer appends, always to the last segment; any
+//! thread may read. A write is durable once the log is synced.
 
 use std::{
     collections::VecDeque,
@@ -18,16 +19,17 @@ use crate::storage::{
     error::{During, Error, Result},
 };
 
-/// A sync takes less than half as long when the file need not grow, so zeros are written ahead of the frames.
+/// The appender preallocates the file with zeros, because a sync takes less than half as long if the file does not
+/// grow.
 const MAX_PADDING_BYTES: u64 = 256 << 10;
-/// With room for fewer frames than this, writing the zeros costs more than it saves.
+/// If the padding would fit fewer frames than this, writing the zeros costs more than it saves.
 const MIN_FRAMES_IN_PADDING: u64 = 4;
 
 pub struct Log {
     disk: Arc<dyn Disk>,
     /// Never empty.
     segments: RwLock<Vec<Segment>>,
-    /// The segments that were trimmed, and whose files are still to be removed.
+    /// Trimmed segments whose files have yet to be deleted.
     dropped: Mutex<VecDeque<String>>,
 }
 
@@ -37,24 +39,26 @@ pub struct Appender {
     shown: String,
     salt: u32,
     bytes: u64,
-    /// The file may have zeros up to here.
+    /// The file may be padded with zeros up to this offset.
     padded_bytes: u64,
     segment_bytes: u64,
-    /// Locked for the length of a sync, since the kernel reports a lost write to only one of two that overlap.
+    /// The first sync error. Locked throughout each sync, because the kernel reports a failed write to only one of two
+    /// concurrent syncs.
     sync_failure: Arc<Mutex<Option<Error>>>,
     pub head: u64,
     pub synced: u64,
 }
 
-/// Returns the last record that it has put on disk.
+/// A prepared sync, which can run on any thread. Returns the last record that it made durable.
 pub type LogSync = Box<dyn FnOnce() -> Result<u64> + Send>;
 
 impl Log {
-    /// Verifies the whole log and cuts a torn tail. A missing log begins after record `base`.
+    /// Verifies the whole log and truncates a torn write at its end. If there is no log, creates one that starts after
+    /// record `base`.
     pub fn open(disk: Arc<dyn Disk>, base: u64, segment_bytes: u64) -> Result<Appender> {
         let firsts = numbered_files(disk.as_ref(), segment::PREFIX)?;
         if let Some(name) = firsts.last().map(|first| numbered_name(segment::PREFIX, *first)) {
-            // After a failed sync the page cache keeps frames that the disk lacks, and no later sync writes them.
+            // After a failed sync, the page cache can keep frames that are not on disk and that no later sync writes.
             disk.uncache(&name).during("sync", &disk.describe(&name))?;
         }
         let mut segments: Vec<Segment> = Vec::new();
@@ -97,7 +101,7 @@ impl Log {
         self.segments.read()[0].first_seq
     }
 
-    /// That of the last segment. It never falls.
+    /// The format of the last segment. A log never returns to an older format.
     pub fn format(&self) -> Format {
         self.segments.read().last().map_or(Format::Plain, |last| last.format)
     }
@@ -120,7 +124,7 @@ impl Log {
         let (mut reached, mut bytes) = (after, 0);
         while reached < until && bytes < max_bytes {
             let mut frames = {
-                // Opened under the lock, so that trimming cannot remove the file first.
+                // Open the file under the lock, so that `trim` cannot delete it first.
                 let segments = self.segments.read();
                 let holds_next = |segment: &&Segment| (segment.first_seq..segment.next_seq).contains(&(reached + 1));
                 let Some(segment) = segments.iter().find(holds_next) else { return Ok(None) };
@@ -149,8 +153,8 @@ impl Log {
         Ok(Some(reached))
     }
 
-    /// Drops the segments that the snapshot covers, but keeps up to `retention_bytes` of them for a peer that has
-    /// only read as far as `slowest_cursor`.
+    /// Deletes the segments that the snapshot covers, but keeps up to `retention_bytes` of them for a peer that has
+    /// read only as far as `slowest_cursor`.
     pub fn trim(&self, snapshot_seq: u64, slowest_cursor: u64, retention_bytes: u64) -> Result<()> {
         let mut dropped = self.dropped.lock();
         {
@@ -196,7 +200,7 @@ impl Appender {
         self.bytes >= self.segment_bytes || frame.format > self.log.format()
     }
 
-    /// After `DiskFull` or `Exhausted` the log is as it was. After any other error it must not be used again.
+    /// After `DiskFull` or `Exhausted` the log is unchanged. After any other error the appender must not be used again.
     pub fn append(&mut self, frame: FrameBuilder) -> Result<()> {
         if self.must_roll_for(&frame) {
             self.roll_to(frame.format.max(self.log.format()))?;
@@ -215,20 +219,22 @@ impl Appender {
         let padding = MAX_PADDING_BYTES.min(self.bytes / 4);
         if self.bytes >= self.padded_bytes && padding >= MIN_FRAMES_IN_PADDING * bytes.len() as u64 {
             self.padded_bytes = self.bytes + padding;
-            // The frame is written, and the next one will report whatever is wrong with the disk.
+            // Ignore a failure to pad: this frame is written, and the next append will report any disk problem.
             self.file.pad(self.padded_bytes).ok();
         }
         Ok(())
     }
 
-    /// Takes off what follows the last whole frame, which only the last segment may have.
+    /// Truncates padding or a partial write after the last whole frame. Recovery tolerates those only in the last
+    /// segment.
     fn cut_tail(&mut self) -> Result<()> {
         self.file.truncate(self.bytes).map_err(|cause| fatal("truncate", &self.shown, &cause))?;
         self.padded_bytes = self.bytes;
         Ok(())
     }
 
-    /// A failed sync is final, whatever its cause: the kernel may have dropped the pages, and a second try would pass.
+    /// Prepares a sync of everything appended so far. Once a sync fails, all later ones fail too: the kernel may have
+    /// dropped the dirty pages, so a retry could succeed without persisting them.
     pub fn prepare_sync(&self) -> LogSync {
         let (sync, head, shown, failure) =
             (self.file.prepare_sync(), self.head, self.shown.clone(), self.sync_failure.clone());
@@ -251,7 +257,8 @@ impl Appender {
         self.roll_to(self.log.format())
     }
 
-    /// A last segment that has no record and an older format is replaced, since the new one takes its name.
+    /// Starts a segment in `format`. An empty last segment in an older format is replaced, because the new segment gets
+    /// the same file name.
     fn roll_to(&mut self, format: Format) -> Result<()> {
         let is_empty = |segment: &Segment| segment.first_seq == segment.next_seq;
         if self.log.segments.read().last().is_some_and(|last| is_empty(last) && last.format == format) {
@@ -261,7 +268,7 @@ impl Appender {
         self.sync()?;
         let disk = self.log.disk.as_ref();
         let segment = create_segment(disk, format, self.head + 1).map_err(|error| {
-            // After a failed replacement, the open file may have lost its name.
+            // A failed replacement may have unlinked the open file, so further appends could be lost.
             let is_replacing = self.log.segments.read().last().is_some_and(is_empty);
             if is_replacing { fatal("replace", &self.shown, &io::Error::other(error)) } else { error }
         })?;
@@ -274,7 +281,8 @@ impl Appender {
         Ok(())
     }
 
-    /// Ends the log with an empty frame that vouches for the last real one, which can then never pass as torn.
+    /// Ends the log with an empty frame whose header records that all earlier frames are synced. Recovery then reports
+    /// corruption in the last real frame instead of truncating it as a torn write.
     pub fn seal(&mut self) -> Result<()> {
         self.sync()?;
         self.append(FrameBuilder::default())?;

@@ -1,4 +1,5 @@
-//! The write-ahead log. A `log` is a run of `segment` files, which hold `frame`s of `record`s.
+//! The write-ahead log. The `log` is a sequence of `segment` files. A segment is a sequence of checksummed `frame`s,
+//! one for each group of writes, and a frame contains consecutively numbered `record`s.
 
 pub mod frame;
 pub(crate) mod lineage;

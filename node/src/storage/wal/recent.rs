@@ -1,7 +1,7 @@
-//! The latest records that stored an entry in each partition, and where those entries came from.
+//! An in-memory index of each partition's most recent log records, with the origin of each record's entry.
 //!
-//! Every peer asks each second what the log holds that it was not sent. Nearly always that is nothing, and this says so
-//! without the log being read once for each of them.
+//! Every second, each peer asks whether this node's log has entries that the peer was not sent. The answer is nearly
+//! always no, and this index gives that answer without reading the log once per peer.
 
 use std::collections::VecDeque;
 
@@ -9,14 +9,14 @@ use understudy_cluster::{PARTITIONS, Partition, PartitionSet};
 
 use crate::storage::Position;
 
-/// Records kept per partition: a second at the peak write rate, if spread evenly. It comes to 3 MiB at most.
+/// Records kept per partition: one second at the peak write rate, if spread evenly. The total is at most 3 MiB.
 const KEPT_FOR_EACH: usize = 128;
 
 pub struct Recent(Vec<Tail>);
 
 #[derive(Clone)]
 struct Tail {
-    /// Nothing is known of the records up to this one.
+    /// The index has no information on records up to and including this one.
     forgotten_through: u64,
     records: VecDeque<(u64, Position)>,
 }
@@ -29,7 +29,7 @@ impl Recent {
     pub fn note(&mut self, partition: Partition, seq: u64, origin: Option<Position>) {
         let tail = &mut self.0[partition.index()];
         let Some(origin) = origin else {
-            // No peer can have been sent it, so the log will be read in any case.
+            // An entry without an origin was not pushed to any peer, so every peer has to read it from the log.
             tail.forgotten_through = seq;
             return tail.records.clear();
         };
@@ -41,13 +41,14 @@ impl Recent {
         tail.records.push_back((seq, origin));
     }
 
-    /// No record after this one stores an entry of `partition`.
+    /// An upper bound on the last record that stored an entry in `partition`.
     pub fn last_stored(&self, partition: Partition) -> u64 {
         let tail = &self.0[partition.index()];
         tail.records.back().map_or(tail.forgotten_through, |(seq, _)| *seq)
     }
 
-    /// The furthest record, from `after` to `until`, up to which all entries of `partitions` are sure to be `known`.
+    /// How far a peer can skip from record `after` towards `until`: the last record up to which the index shows that
+    /// every entry of `partitions` has a `known` origin.
     pub fn known_through(
         &self,
         partitions: PartitionSet,

@@ -1,6 +1,7 @@
-//! A record, as the log, snapshots, the state and peer messages all encode it.
+//! The encoding of a record, shared by the log, snapshots, the table and peer messages.
 //!
-//! It is a Protocol Buffers message behind its length, so a later version can add optional fields that this one skips.
+//! A record is a length-prefixed Protocol Buffers message, so a later version can add optional fields that this version
+//! skips.
 
 use bytes::Bytes;
 use prost::Message;
@@ -9,7 +10,7 @@ use understudy_cluster::{Entry, Incarnation, Partition, Stamp, Value, api};
 
 use super::{frame::Format, lineage};
 
-/// Where an entry was first written: which run of a node, and where in that node's log.
+/// Where an entry was first written: the run of the node's process, and the record number in that node's log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Position {
     pub incarnation: Incarnation,
@@ -17,24 +18,25 @@ pub struct Position {
 }
 
 impl Position {
-    /// The origin of an entry that a quorum read writes back, which is in no member's log. An entry with no origin at
-    /// all would count as imported, and be stored even if a tombstone above it has been purged.
+    /// A placeholder origin for an entry that a quorum read writes back. Without an origin the entry would count as
+    /// imported, and would be stored even if a newer tombstone had been purged.
     pub const WRITE_BACK: Self = Self { incarnation: Incarnation(u64::MAX), seq: 0 };
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Record {
-    /// The entry became the key's version. One that came by transfer or from outside has no origin.
+    /// The entry became the key's current version. A transferred or imported entry has no origin.
     Store { entry: Entry, origin: Option<Position> },
-    /// The key left this node altogether: its tombstone was purged, or its partition moved away.
+    /// The key was removed from this node entirely: its tombstone was purged, or its partition moved away.
     Remove { key: String },
     /// Tombstones up to this time may have been purged.
     Horizon { millis: u64 },
-    /// No linearizable round below this ballot counts here any more.
+    /// This replica promised to reject linearizable rounds on the key that have a lower ballot.
     Promise { key: String, ballot: Stamp },
-    /// The key's partition moved away.
+    /// The key's promise was dropped because its partition moved away.
     DropPromise { key: String },
-    /// The partition has had ballots up to this time. The log has it only when it came from a peer.
+    /// The partition has seen ballots up to this time. Logged only when copied from a peer; otherwise the state derives
+    /// the watermark from the other records.
     Watermark { partition: Partition, millis: u64 },
 }
 
@@ -51,7 +53,7 @@ const PROMISE: u32 = 6;
 const DROP_PROMISE: u32 = 7;
 const WATERMARK: u32 = 8;
 
-/// A record before it is checked. Its fields point into the bytes that it was read from.
+/// A record in wire form, not yet validated. Its byte fields share the buffer that it was decoded from.
 #[derive(Clone, PartialEq, Message)]
 #[prost(skip_debug)]
 pub struct RawRecord {
@@ -89,7 +91,7 @@ impl RawRecord {
         }
     }
 
-    /// For a row of the state, whose key is the row's own.
+    /// Encodes a row of the table. The key is omitted because the row's key already contains it.
     pub(crate) fn without_key(entry: &Entry) -> Self {
         let (kind, value) = match &entry.value {
             Some(Value::Json(bytes)) => (JSON, bytes.clone()),
@@ -110,7 +112,7 @@ impl RawRecord {
         Ok(Stamp { millis: self.millis, counter: self.counter, node })
     }
 
-    /// The oldest format of a file that may hold it.
+    /// The oldest file format that can store this record.
     pub(crate) fn format(&self) -> Format {
         if self.kind > HORIZON || !self.lineage.is_empty() { Format::Linearizable } else { Format::Plain }
     }

@@ -1,4 +1,4 @@
-//! Checks one file of the log, and tells a write that a crash cut short from damage.
+//! One file of the log. At startup, verifies the file and distinguishes a write torn by a crash from corruption.
 
 use std::io::Read;
 
@@ -20,7 +20,7 @@ pub struct Segment {
     pub bytes: u64,
     pub salt: u32,
     pub format: Format,
-    /// The first record and the offset of some frames, so that a reader need not start at the top.
+    /// A sparse index of frames, as (first record, file offset), so that a reader need not scan from the start.
     index: Vec<(u64, u64)>,
 }
 
@@ -54,7 +54,7 @@ impl Segment {
         self.index[self.index.partition_point(|(first, _)| *first <= seq).saturating_sub(1)]
     }
 
-    /// Verifies every frame. Only the log's last segment may end in a torn write, which the result leaves out.
+    /// Verifies every frame. Only the log's last segment may end in a torn write, which the returned segment excludes.
     pub fn check(disk: &dyn Disk, first_seq: u64, is_last: bool) -> Result<Self> {
         let name = numbered_name(PREFIX, first_seq);
         let header = FileHeader::read(disk, &name)?;
@@ -76,10 +76,10 @@ impl Segment {
     }
 }
 
-/// Whether the frame at which `frames` failed is what a crash leaves of a write that was never synced.
+/// Whether the bad frame at which `frames` stopped is a torn write: one that a crash interrupted before its sync.
 ///
-/// Such a write stops short, or has sectors that never reached the disk and read as zeros. Anything else is damage,
-/// and so is any frame that a later one says was synced.
+/// A torn frame is truncated, or has sectors that never reached the disk and read as zeros. Any other bad frame is
+/// corruption, and so is one that a later frame's header reports as synced.
 pub fn ends_torn(disk: &dyn Disk, name: &str, file: &FileHeader, frames: &FrameReader) -> Result<bool> {
     let shown = disk.describe(name);
     let mut tail = Vec::new();

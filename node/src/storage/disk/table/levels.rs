@@ -1,4 +1,5 @@
-//! Sizes the table's levels by the data, so that replaced rows and a merge's output stay a small share of the disk.
+//! Sizes the LSM levels in proportion to the data, so that obsolete rows and a merge's output take little extra disk
+//! space.
 
 use std::iter::repeat_n;
 
@@ -6,24 +7,25 @@ use lsm_tree::compaction::Leveled;
 
 const LEAST_FIRST_LEVEL_BYTES: u64 = 32 << 20;
 const MOST_FIRST_LEVEL_BYTES: u64 = 256 << 20;
-/// The last level is this many times the first, within those limits. The first is rewritten whole by each merge into it.
+/// The size of the last level relative to the first, within the limits above. Every merge into the first level rewrites
+/// all of it.
 const LAST_PER_FIRST: u64 = 20;
-/// The last level is this many times the one above it, where that is not the first.
+/// The size of the last level relative to the one above it, unless that one is the first level.
 const LAST_PER_NEXT: f64 = 8.0;
 /// Beyond this ratio between two levels, one more level makes merging cheaper.
 const MAX_RATIO: f64 = 20.0;
 const ENDLESS_RATIO: f32 = 1000.0;
 
 pub(super) struct Levels {
-    /// The runs that flushes leave before they are merged.
+    /// How many flushed runs accumulate in level 0 before they are merged.
     runs: u8,
     pub file_bytes: u64,
-    /// Of each level's limit to that of the one above it.
+    /// The ratio of each level's size limit to that of the level above it.
     ratios: Vec<f32>,
 }
 
 impl Levels {
-    /// `between` counts the levels in use that are neither the flushes' nor the last.
+    /// `between` is the number of non-empty levels other than level 0 and the last level.
     pub fn new(last_level_bytes: u64, between: usize) -> Self {
         let first_bytes = (last_level_bytes / LAST_PER_FIRST).clamp(LEAST_FIRST_LEVEL_BYTES, MOST_FIRST_LEVEL_BYTES);
         let runs = if first_bytes < MOST_FIRST_LEVEL_BYTES / 2 { 2 } else { 4 };
@@ -31,7 +33,7 @@ impl Levels {
         let needed_steps =
             if spread * LAST_PER_NEXT < 2.0 * MAX_RATIO { 0 } else { spread.log(MAX_RATIO).ceil() as usize };
         let steps = needed_steps.max(between.saturating_sub(1));
-        // The tree adds a level while all are over their limits, which ends once the last one has the endless ratio.
+        // lsm-tree adds a level whenever all levels are over their limits. A huge final ratio stops that.
         let ratios = repeat_n(spread.powf(1.0 / steps as f64) as f32, steps).chain([ENDLESS_RATIO]).collect();
         Self { runs, file_bytes: first_bytes / u64::from(runs), ratios }
     }

@@ -1,7 +1,7 @@
-//! The table in lsm-tree, which is fjall without its journal and threads.
+//! The `Table` of a real node, built on lsm-tree, which is fjall without its journal and threads.
 //!
-//! The log is the journal, and the state's layers are the memtables. So rows go straight into sorted files, and all
-//! work on those runs on the caller's thread, at the pace of its `Throttle`.
+//! Our log serves as the journal, and the state's layers as the memtables. So a write ingests rows directly into sorted
+//! files, and all writes and merges run on the caller's thread, paced by the caller's `Throttle`.
 
 mod levels;
 mod pacing;
@@ -28,23 +28,24 @@ use self::{
 };
 use super::{RowChange, Rows, Table, TableView, directory::free_gently, throttle::Throttle};
 
-/// Each write leaves a run, which every lookup tries until it is merged. From this many on, a write waits for a merge.
+/// Each write adds a run, which every lookup checks until it is merged. With this many runs, a flush merges first.
 const TOO_MANY_RUNS: usize = 16;
 /// lsm-tree stores a level's number of runs in one byte.
 const MAX_RUNS: usize = 250;
-/// Bounds the open files after a merge of the whole table.
+/// Limits the files held open after a merge of the whole table.
 const MAX_FILES_FREED_GENTLY: usize = 64;
 
 pub(crate) struct LsmTable {
     tree: AnyTree,
     /// One past the tree's latest version.
     visible: SequenceNumberCounter,
-    /// The versions that views have yet to scan.
+    /// The versions of the tree that open views still need.
     viewed: Mutex<Vec<Weak<SeqNo>>>,
     merging: Mutex<()>,
-    /// Held shared while files are written, and exclusively to remove those that a failed write or merge left.
+    /// Locked for reading while files are created, and for writing to delete those left by a failed write or merge.
     making_files: RwLock<()>,
-    /// The files that merges have begun with since the last write began. A scan may still read one that was replaced.
+    /// The files that existed at the start of any merge since the last write began. Cleanup must spare them, because a
+    /// scan may still be reading one that was replaced.
     merged_from: Mutex<BTreeSet<TableId>>,
     next_merge: Arc<NextMerge>,
 }
@@ -55,10 +56,10 @@ impl LsmTable {
         let (next, visible, next_merge) = <(SequenceNumberCounter, SequenceNumberCounter, Arc<NextMerge>)>::default();
         let tree = Config::new(folder, next.clone(), visible.clone())
             .use_cache(Arc::new(Cache::with_capacity_bytes(cache_bytes)))
-            // Unpartitioned, a lookup that misses the cache reads a whole file's filter and index.
+            // Without partitioning, a lookup that misses the cache reads a whole file's filter and index.
             .filter_block_partitioning_policy(PartitioningPolicy::all(true))
             .index_block_partitioning_policy(PartitioningPolicy::all(true))
-            // At every level, since a rebuild hardly merges, and must fit in the room that the merged table took.
+            // Compress every level: a rebuild does little merging, yet must fit in the space of the merged table.
             .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
             .with_compaction_filter_factory(Some(Arc::new(Pacing::of(&next_merge))))
             .open()
@@ -91,7 +92,7 @@ impl LsmTable {
         self.tree.current_version().iter_tables().map(lsm_tree::Table::id).collect()
     }
 
-    /// The tree keeps its old versions, and their files, until it is told that nobody will ask for them.
+    /// Releases the versions that no view needs. lsm-tree keeps old versions and their files until told to drop them.
     fn forget_old_versions(&self) -> io::Result<()> {
         let oldest = self.oldest_viewed();
         self.tree.get_version_history_lock().maintenance(&self.tree.tree_config().path, oldest).map_err(to_io)
@@ -102,13 +103,13 @@ impl LsmTable {
         pointer.first_chunk().copied().map(u64::from_le_bytes)
     }
 
-    /// Takes away what `make` has left if it fails, which the tree itself would do only when it is next opened.
+    /// Runs `make`, and deletes the files that it created if it fails. lsm-tree would delete them only when reopened.
     fn make_files(&self, make: impl FnOnce() -> lsm_tree::Result<()>) -> io::Result<()> {
         let (shared, first) = (self.making_files.read(), self.tree.next_table_id());
         let Err(error) = make() else { return Ok(()) };
         drop(shared);
         let (_alone, in_use) = (self.making_files.write(), &self.file_ids() | &self.merged_from.lock());
-        // The failure may have come after the new version was put in place, and a restart would then need its files.
+        // The failure may have come after the new version was persisted, and a restart would then need its files.
         if self.version_on_disk() != Some(self.tree.current_version().id()) {
             return Err(to_io(error));
         }
@@ -123,12 +124,13 @@ impl LsmTable {
         self.merged_from.lock().extend(&files);
         *self.next_merge.lock() = Some(Pacer::new(&self.tree, throttle));
         let merged = self.make_files(|| merge(self.oldest_viewed()));
-        // The pacer holds the tree, so one that no merge took would form a reference cycle.
+        // The pacer references the tree, so a pacer that no merge consumed would form a reference cycle.
         *self.next_merge.lock() = None;
         merged?;
         let has_merged = self.tree.current_version().id() != version;
 
-        // Held open so that lsm-tree's unlink, during which lookups are blocked, does not have to free their blocks.
+        // lsm-tree blocks lookups while it unlinks the replaced files. Keeping them open defers the slow freeing of
+        // their blocks until afterwards.
         let open = |id: TableId| File::options().write(true).open(file_path(&self.tree, id)).ok();
         let replaced: Vec<_> =
             (&files - &self.file_ids()).into_iter().take(MAX_FILES_FREED_GENTLY).flat_map(open).collect();
@@ -201,7 +203,8 @@ impl TableView for LsmView {
     }
 }
 
-/// lsm-tree does not verify its version file, which orders the runs by age, though `current` has its checksum.
+/// Verifies the version file, which orders the runs by age. lsm-tree stores its checksum in `current` but never checks
+/// it.
 fn check_version_file(folder: &Path) -> io::Result<()> {
     let mut current = match fs::read(folder.join("current")) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
@@ -218,7 +221,8 @@ fn file_path(tree: &AnyTree, id: TableId) -> PathBuf {
     tree.tree_config().path.join("tables").join(id.to_string())
 }
 
-/// The tree makes files with `tempfile`, whose errors keep their number only in their text.
+/// Recovers the errno from a `tempfile` error, which keeps it only in the message. lsm-tree creates files with that
+/// crate.
 fn hidden_errno(error: &io::Error) -> Option<i32> {
     error.get_ref()?.to_string().split_once("(os error ")?.1.split_once(')')?.0.parse().ok()
 }

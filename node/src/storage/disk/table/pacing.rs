@@ -1,4 +1,5 @@
-//! Paces the writing of the table's files, and syncs them as they grow. The tree would sync each at its end, at once.
+//! Throttles the writing of the table's files, and syncs them as they grow. Left alone, lsm-tree syncs each file only
+//! when it is complete, in one burst that delays the log's syncs.
 
 use std::{fs::File, io, panic::AssertUnwindSafe, sync::Arc};
 
@@ -11,7 +12,8 @@ use parking_lot::Mutex;
 use super::file_path;
 use crate::storage::Throttle;
 
-/// Merging rewrites a byte up to about eight times, so with this it keeps up while only two runs wait.
+/// Added to the throttle's lead for each unmerged run. Merging rewrites a byte up to about eight times, so this lets
+/// merging keep up with a backlog of only two runs.
 const LEAD_PER_RUN: u64 = 2;
 
 pub(crate) struct Pacer {
@@ -26,18 +28,18 @@ impl Pacer {
     }
 
     pub fn note_row(&mut self, bytes: usize) -> io::Result<()> {
-        // The pace rises with the backlog, so that merging catches up by degrees and not in a burst that stalls writes.
+        // Speed up with the backlog, so that merging catches up gradually, not in a burst that stalls writes.
         self.throttle.note_row_with_backlog(bytes, || LEAD_PER_RUN * self.tree.l0_run_count() as u64);
         if !self.throttle.take_sync_turn() {
             return Ok(());
         }
-        // A write and a merge can run together, and the newest file may be the other's.
+        // Sync the two newest files: a flush and a merge can run concurrently, and either may own the newest.
         let newest = (self.first_file..self.tree.next_table_id()).rev().take(2);
         newest.flat_map(|id| File::open(file_path(&self.tree, id))).try_for_each(|file| file.sync_data())
     }
 }
 
-/// A filter that keeps every row is the tree's one way to run our code in the course of a merge.
+/// A compaction filter that keeps every row. Filters are lsm-tree's only hook for running our code during a merge.
 pub(crate) struct Pacing(AssertUnwindSafe<Arc<NextMerge>>);
 pub(crate) type NextMerge = Mutex<Option<Pacer>>;
 struct PacingFilter(Option<Pacer>);
