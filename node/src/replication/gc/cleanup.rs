@@ -1,4 +1,8 @@
-//! Takes data off this node: partitions that have moved away, and what a restored or removed volume must not keep.
+//! Removes data that this node should no longer have.
+//!
+//! Usually that is a partition that has moved away, which the cleaner drops once every owner has pulled all of this
+//! node's writes to it. The other case is a node that may have missed a purge, because its volume was restored or it
+//! was removed from the cluster. That node discards the entries that could resurrect deleted keys.
 
 use std::time::Duration;
 
@@ -11,9 +15,9 @@ use crate::{
 };
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
-/// Clients' writes wait behind a step.
+/// Kept small because client writes queue behind each step.
 const REMOVALS_PER_STEP: usize = 512;
-/// How long a restored node waits for peers that are themselves just starting.
+/// How long a restored node waits for peers that are still starting.
 const WAIT_FOR_PEERS: Duration = Duration::from_secs(10);
 
 pub struct Cleaner<'a> {
@@ -36,7 +40,8 @@ impl Cleaner<'_> {
         }
     }
 
-    /// The partitions that this node no longer holds, and of which every owner has read all that it ever stored.
+    /// The partitions that are safe to drop: this node no longer replicates them, and every owner has pulled this
+    /// node's log past their last write.
     fn handed_over(&self) -> PartitionSet {
         let Some(view) = self.state.view().filter(|it| it.status.phase.is_verified() && it.layout.is_settled()) else {
             return PartitionSet::NONE;
@@ -50,7 +55,8 @@ impl Cleaner<'_> {
         leftovers.iter().filter(is_read).collect()
     }
 
-    /// The owners of a settled layout have pulled the promises of the one before it.
+    /// Drops the promises for partitions that have moved away. Once the layout is settled, the new owners have copied
+    /// them.
     async fn drop_promises(&self) -> storage::Result<()> {
         let unwanted = || {
             let Some(view) = self.state.view().filter(|view| view.layout.is_settled()) else { return Vec::new() };
@@ -82,7 +88,8 @@ impl Cleaner<'_> {
     }
 
     async fn discard_outdated(&self, discard: Discard) -> storage::Result<()> {
-        // Saved first: after a crash halfway, the node must not take what is left for a complete copy.
+        // Persist the pending discard first, so that after a crash halfway the node does not mistake the remaining
+        // entries for a complete copy.
         self.state.save().await?;
         let (through, partitions) = match discard {
             Discard::All => (u64::MAX, PartitionSet::ALL),
@@ -90,7 +97,7 @@ impl Cleaner<'_> {
             Discard::Through(horizon) => (horizon, self.replaceable().await),
         };
         if !(self.store.summary().occupied() & partitions).is_empty() {
-            // Later entries stay: nothing that could have deleted them has been purged, and peers may lack them.
+            // Keep entries newer than `through`: no tombstone for them can have been purged, and peers may lack them.
             let entries = self.remove_entries(partitions, through, || partitions).await?;
             tracing::warn!(
                 event = "data_discarded",
@@ -106,8 +113,8 @@ impl Cleaner<'_> {
         self.state.finish_discard(discard).await
     }
 
-    /// The partitions of which a peer has a complete copy. Where none has, as when every volume was restored, an old
-    /// copy is the only one, and losing it would be worse than reviving a deleted key.
+    /// The partitions of which some peer has a complete copy. If no peer has one, as when every volume was restored,
+    /// this node keeps its old copy: losing the data would be worse than resurrecting a deleted key.
     async fn replaceable(&self) -> PartitionSet {
         let deadline = Instant::now() + WAIT_FOR_PEERS;
         loop {
@@ -121,7 +128,8 @@ impl Cleaner<'_> {
         }
     }
 
-    /// Removes the entries of `partitions` up to the time `through`, as long as `allowed` has their partition.
+    /// Removes the entries of `partitions` that are stamped up to `through`. Each step skips the partitions that
+    /// `allowed` no longer returns.
     async fn remove_entries(
         &self,
         partitions: PartitionSet,
@@ -144,7 +152,7 @@ impl Cleaner<'_> {
                 Ok((found, paused_at))
             });
             let (found, paused_at) = step.await?;
-            // No layout is adopted meanwhile, so a partition cannot come back between the check and the removal.
+            // Block layout changes, so that a partition cannot return to this node between the check and the removal.
             let layout_held = self.state.hold_layout().await;
             let allowed = allowed();
             let found = found.into_iter().filter(|(key, _)| allowed.contains(Partition::of(key)));

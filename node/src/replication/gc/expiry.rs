@@ -1,8 +1,9 @@
-//! Frees the bytes of expired values that the purge cannot take, as when a member is away.
+//! Frees the space of expired values while purges are blocked, as when a member is down.
 //!
-//! Each holder replaces such a value by a tombstone with the same stamp. That hides older versions just as the value
-//! did, so it needs no other member, and it wins over the value wherever the two meet. But it cannot be undone, so a
-//! value must have expired by every clock that this node knows, and those must be a majority's.
+//! Each replica replaces an expired value with a tombstone of the same stamp. The tombstone overrides older versions
+//! just as the value did, so no coordination is needed, and it also wins over the value itself when replicas exchange
+//! entries. The replacement cannot be undone, so the value must have expired by every member's clock that this node
+//! knows, and this node must know a majority of the clocks.
 
 use std::time::Duration;
 
@@ -17,16 +18,17 @@ use crate::{
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
-/// With all members there, the purge takes a value first, which saves writing its tombstone twice.
+/// Gives the purge time to remove a value first when all members are up, which saves writing a second tombstone.
 const LEFT_TO_THE_PURGE: Duration = Duration::from_secs(3);
-/// A scan goes on where the last one ended, and so misses values that arrive long after they expired.
+/// Each scan resumes where the last one ended, and so misses values that arrive long after they expired. Restarting
+/// from the beginning finds them.
 const START_OVER_EVERY: Duration = Duration::from_secs(600);
 const PAUSE_BETWEEN_STEPS: Duration = Duration::from_millis(20);
 const ROWS_PER_STEP: usize = 2048;
-/// The writer reads each value again, and clients' writes wait behind that.
+/// Limits a step because the writer rereads each value while client writes wait.
 const BYTES_PER_STEP: usize = 4 << 20;
 
-/// A row of the index of dead entries: since when, and the key.
+/// A row of the index of dead entries: the time at which the entry died, and its key.
 type DeadRow = (u64, String);
 
 pub struct Expirer<'a> {
@@ -69,7 +71,8 @@ impl Expirer<'_> {
         }
     }
 
-    /// `None` unless this node has read the clocks of a majority since it started. Two members may share one machine.
+    /// The earliest time on any known clock, or `None` until this node has read the clocks of a majority since it
+    /// started. A single peer is not enough, because two members may share a machine and its clock.
     fn slowest_known_clock(&self, view: &ClusterView) -> Option<u64> {
         let of_peers = view.all_peers().filter_map(|peer| peer.clock_now_ms());
         let clocks: Vec<_> = of_peers.chain([self.clock.now_ms()]).collect();
@@ -77,7 +80,7 @@ impl Expirer<'_> {
     }
 }
 
-/// One step's changes, and the last row that it looked at.
+/// Finds the expired values for one step. Returns the changes that free them, and the last index row visited.
 fn find(
     shared: &Shared,
     held: PartitionSet,

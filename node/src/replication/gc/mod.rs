@@ -1,11 +1,16 @@
 //! Garbage collection.
 //!
-//! - The [`Purger`] removes tombstones and expired values from all members at once.
-//! - The [`Expirer`] frees the bytes of expired values while a purge cannot run.
-//! - The [`Cleaner`] drops what this member alone should no longer have.
+//! A delete stores a tombstone, which wins over every older version of the key that a replica may still send. An
+//! expired value does the same. Removing either too early would let an older version resurrect the key.
 //!
-//! A member's **GC horizon** is the time up to which tombstones may have been purged. It refuses a late entry from before
-//! then, which could otherwise bring back a deleted key.
+//! - The [`Purger`] removes tombstones and expired values after a grace period, once every member has confirmed that it
+//!   has no older version.
+//! - The [`Expirer`] replaces expired values with tombstones, which frees their space while purges are blocked.
+//! - The [`Cleaner`] drops data from this member only: partitions that have moved away, and entries that may have been
+//!   deleted without its knowledge.
+//!
+//! A member's **GC horizon** is the time up to which tombstones may have been purged. The member rejects a delayed
+//! entry stamped at or below the horizon, because the tombstone that would have overridden the entry may be gone.
 
 mod cleanup;
 mod expiry;

@@ -1,19 +1,27 @@
-//! Purges tombstones and expired values. A partition's first owner leads, in two rounds that need every member.
+//! Purges tombstones and expired values from the whole cluster.
 //!
-//! A tombstone can go once no older version of its key can ever be stored again. Such a version could come from:
+//! A partition's first owner leads the purge of entries that have been dead for the grace period, in two rounds:
 //!
-//! - a replica's state. In the first round every holder stores the tombstone, and every other member says that it has
-//!   nothing of the partition. An absent member blocks the round; a removed one starts clean.
-//! - an outbox, or a message still under way. The first round raises each member's horizon, and a pushed entry at or
-//!   below the horizon is refused.
-//! - a pull still under way. It is asked again if anything was removed meanwhile (`Source::Pulled`).
-//! - a linearizable round that has read it. The first round passes a key only where the tombstone is the last word:
-//!   no member has a promise for it, or a later entry that has ended one.
-//! - a slow clock. Each member confirms that its own is past the tombstones, and stamps above the horizon in any case.
-//! - a volume restored from before the delete. It finds the others' horizon above its own, and discards. They can tell
-//!   it so only if they saw its successor, so a run takes part in the first round only once it has been probed.
+//! 1. `Confirm` goes to every member. Each replica of the partition stores the tombstones, and every member raises its
+//!    GC horizon. Both are synced before the member answers.
+//! 2. If every member has confirmed, `Purge` tells the replicas to remove the tombstones. If a replica misses this
+//!    message, repair spreads its tombstones again and a later purge removes them.
 //!
-//! If the second round misses a member, repair spreads its tombstone again, and a later purge takes it.
+//! A deleted key stays deleted because the first round rules out every source of an older version:
+//!
+//! - Another member's state. Every replica has stored the tombstone, and every other member has confirmed that it has
+//!   no entries in the partition. An unreachable member blocks the purge; a removed member discards its data before it
+//!   rejoins.
+//! - A push that is still queued or in flight. Members reject a pushed entry stamped at or below their horizon.
+//! - A pull in flight. If the puller removed a key of the partition meanwhile, it rejects entries at or below its
+//!   horizon and fetches them again (`Source::Pulled`).
+//! - A linearizable round that has read the old value. A replica blocks the purge of the partition if the key has a
+//!   promise, or an entry newer than the tombstone, which may have ended a promise.
+//! - A slow clock. Each member confirms that its clock is past the tombstones, and in any case stamps new writes above
+//!   its horizon.
+//! - A volume restored from before the delete. The restored member finds its peers' horizon above its own and discards
+//!   its old entries. Peers can detect the restore only if they have seen a later run of that member, so a run's
+//!   confirmation counts only after the leader has probed that run.
 
 use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed, time::Duration};
 
@@ -36,10 +44,10 @@ use crate::{
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
-/// Leaves room between rounds for clients, and for pulls that a removal would send back.
+/// Leaves time between purges for client writes, and for pulls, which a concurrent removal forces to retry.
 const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(20);
 const ROWS_PER_ROUND: usize = 2048;
-/// A clock that is this far behind counts as holding purges up.
+/// A member whose clock is this far behind is reported as blocking purges.
 const SLOW_CLOCK_MS: u64 = 60_000;
 
 #[derive(Clone, Copy)]
@@ -68,7 +76,8 @@ impl Purger<'_> {
         }
     }
 
-    /// `blockers` refused a round. Members that are away, or whose clocks are behind, keep one from beginning at all.
+    /// Records which peers are blocking a purge that is due. `blockers` failed or objected to the first round. This
+    /// adds the peers that are unreachable or have slow clocks, which keep a purge from starting at all.
     async fn note_who_blocks(&self, mut blockers: BTreeSet<MemberId>) -> Result<(), Refusal> {
         let (view, now_ms) = (self.state.member_view()?, self.clock.now_ms());
         let is_slow = |clock_ms: u64| clock_ms.saturating_add(SLOW_CLOCK_MS) < now_ms;
@@ -87,7 +96,7 @@ impl Purger<'_> {
         let mut after = None;
         loop {
             let view = self.state.member_view()?;
-            // The peers' own readings. Adding skews to this node's clock would follow that clock if it jumped ahead.
+            // Use the times that the peers reported. An estimate from this node's clock would jump if that clock did.
             let clocks = view.all_peers().map(|peer| peer.is_reachable().then(|| peer.info.lock().clock_ms));
             let Some(clocks) = clocks.collect::<Option<Vec<_>>>().filter(|_| is_steady(&view)) else {
                 return Ok(());
@@ -134,9 +143,10 @@ impl Purger<'_> {
         objectors: &mut BTreeSet<MemberId>,
     ) -> Result<(), Refusal> {
         let (version, timeout) = (view.version(), self.request_timeout);
-        // Every round moves the horizon, which is how a restored volume can tell that it missed one.
+        // Always raise the horizon, so that a member restored from an old volume can tell that it missed a purge.
         let horizon = due_ms.max(self.store.summary().horizon.saturating_add(1));
-        // Here first: a member that has confirmed may come back on an old volume, and ask, before the round is over.
+        // Persist the horizon here first: a member could confirm, restart from an old volume, and ask for this node's
+        // horizon before the round ends.
         self.store.apply(vec![Change::RaiseHorizon { millis: horizon }], Durability::Synced).await?;
         let confirm = Confirm { due_ms, horizon, tombstones: tombstones.iter().cloned().collect() };
         let replies = join_all(view.all_peers().map(|peer| self.rpc.call(peer, version, &confirm, timeout))).await;

@@ -1,26 +1,28 @@
-//! Keeps a purge from passing the stable time that a watcher was given a short while ago, which would cost it a reset.
+//! Holds purges back so that a recently disconnected watcher can resume without a reset.
 //!
-//! Normally the grace period sees to that. But the stable time stands still during a long rescale or a member's absence,
-//! and purges begin again just when those end and watchers move.
+//! A watcher's cursor contains a stable time, and the watcher must start over if tombstones newer than that time have
+//! been purged. Normally the grace period keeps purges far enough behind. But the stable time stops advancing during a
+//! long rescale or while a member is down, and when that ends, purges restart just as watchers reconnect. So purges are
+//! also limited to the stable time as it was some minutes ago.
 
 use std::{collections::VecDeque, time::Duration};
 
 use tokio::time::Instant;
 
-/// The stable time is some seconds behind at best, so a shorter grace period promises watchers nothing.
+/// The stable time always lags by some seconds, so with a shorter grace period the limit is not applied at all.
 const MIN_GRACE: Duration = Duration::from_secs(60);
-/// Six minutes of the default ten.
+/// How long a cursor is protected, as a share of the grace period: six minutes of the default ten.
 const SHARE_OF_GRACE: f64 = 0.6;
 const READINGS_KEPT: u32 = 64;
 
 #[derive(Default)]
 pub(super) struct Resumable {
-    /// Of the stable time, oldest first.
+    /// Samples of the stable time, oldest first.
     readings: VecDeque<(Instant, u64)>,
 }
 
 impl Resumable {
-    /// Takes in the stable time as it is `now`, and returns the latest time up to which entries may be purged.
+    /// Samples the current stable time, and returns the latest time up to which entries may be purged.
     pub fn purge_limit(&mut self, now: Instant, stable_ms: u64, grace: Duration) -> u64 {
         if grace < MIN_GRACE {
             return u64::MAX;
@@ -33,10 +35,10 @@ impl Resumable {
         while self.readings.get(1).is_some_and(is_old) {
             self.readings.pop_front();
         }
-        // Each round of a purge raises the GC horizon by a millisecond at least, so this leaves room for many.
+        // Leave a margin, because every purge raises the GC horizon by at least a millisecond, even past this limit.
         let room_ms = grace.as_millis() as u64 / 10;
         self.readings.front().filter(|oldest| is_old(oldest)).map_or(0, |(_, stable_ms)| match stable_ms {
-            // There was none, as during imports, which may go on for ever.
+            // There was no stable time, as during imports. Those can go on indefinitely and must not block purges.
             0 => u64::MAX,
             _ => stable_ms.saturating_sub(room_ms),
         })
