@@ -1,7 +1,12 @@
-//! Keeps a watch above `one` from sending a value that was never chosen.
+//! Keeps a watch above level `one` from sending a value that was never chosen, that is, committed by a quorum.
 //!
-//! A replica can hold the value of a linearizable write that then fails. So such a change only says which key to read,
-//! and the watcher is sent what a linearizable read finds. At `linearizable`, plain writes are checked in the same way.
+//! A replica can store the value of a linearizable write that then fails. So the watch treats such a change only as a
+//! trigger: it reads the key linearizably and sends the result. At level `linearizable`, plain writes are verified in
+//! the same way.
+//!
+//! Usually the read returns the version that triggered it. If the read returns a newer one, the watch sends that and
+//! remembers it, to skip the duplicate when the source catches up. If the read does not reflect the change yet, the
+//! watch retries for up to `MAX_DOUBT`, and then ends.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -16,21 +21,21 @@ use super::{Change, open::Place};
 use crate::replication::rpc::messages::{Action, Decision, KeyChange, Operation};
 
 const READS_AT_ONCE: usize = 32;
-/// For a write that the source has to reach a quorum, or for the one that replaced it to reach the source.
+/// How long to wait for the source's write to reach a quorum, or for the write that replaced it to reach the source.
 const MAX_DOUBT: Duration = Duration::from_secs(10);
 const MAX_KEYS: usize = 16_384;
 
 pub(super) struct Chosen {
     checks_plain_writes: bool,
-    /// What was sent before the source had it.
+    /// Versions that were sent to the watcher before the source had them.
     ahead: BTreeMap<String, (Stamp, KeyVersion)>,
-    /// Changes that their reads did not account for. They are read again.
+    /// Changes that the linearizable read did not reflect. Their keys are read again.
     doubts: BTreeMap<String, Trigger>,
 }
 
 struct Trigger {
     change: Arc<Change>,
-    /// Whether this watch may have spoken of the key before.
+    /// Whether this watch may already have sent an event for the key.
     may_be_known: bool,
     since: Instant,
 }
@@ -39,7 +44,8 @@ enum Finding {
     Send(KeyChange),
     WasSent,
     Doubt,
-    /// A round has put back an earlier version, which may have been sent. Only a new connection may repeat it.
+    /// A linearizable round has restored an earlier version, which the watcher may already have been sent. A version
+    /// may be repeated only on a new connection, so the watch ends.
     MayRepeat,
 }
 
@@ -55,7 +61,7 @@ impl Chosen {
         self.doubts.clear();
     }
 
-    /// False if `confirm` would return `changes` as they are.
+    /// Whether `confirm` has work to do. If not, `changes` can be sent as they are.
     pub fn must_see(&self, changes: &[Arc<Change>]) -> bool {
         self.has_doubts() || changes.iter().any(|change| self.must_check(change))
     }
@@ -69,12 +75,13 @@ impl Chosen {
         !self.doubts.is_empty()
     }
 
-    /// Whether the watcher has a version of the key that the source has yet to store, and may never.
+    /// Whether the watcher was sent a version of the key that the source has not stored yet, and may never store.
     pub fn is_ahead(&self, key: &str) -> bool {
         self.ahead.contains_key(key)
     }
 
-    /// The first `from_inbox` of `changes` are not from a page. `None` if the watch must end.
+    /// Verifies `changes` and returns the ones to send, or `None` if the watch must end. The first `from_inbox` changes
+    /// come from the inbox, and the rest from a scan.
     pub async fn confirm(
         &mut self,
         place: &Place,
@@ -120,7 +127,7 @@ impl Chosen {
         if self.ahead.get(key).is_some_and(|(stamp, version)| *stamp <= seen.stamp || *version == seen.version) {
             self.ahead.remove(key);
         }
-        // The source announces an expiry once, so its clock decides, though the reader's may be slower.
+        // The source announces an expiry only once, so trust its clock even if the read still finds the value live.
         let found = found.filter(|it| !(*has_expired && it.version == seen.version));
         match found {
             None if seen.value.is_some() => Finding::Doubt,

@@ -1,4 +1,8 @@
-//! Where a watcher stands, in a form that any member can resume from. It is the `id` of its events.
+//! A watcher's position, which the client receives as the `id` of its events.
+//!
+//! A cursor contains times rather than positions in one node's log, so any member can resume the watch. Its stable time
+//! is valid only within an **era**. The cluster starts a new era when a stable time that it reported turns out to be
+//! wrong, because a member lost writes or stored entries with older stamps. Watchers then start over.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use prost::Message;
@@ -11,10 +15,10 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::Filter;
 use crate::replication::rpc::messages::WatchProgress;
 
-/// Several times the longest that this version gives, so that a later one can add fields.
+/// Several times the longest cursor that this version issues, so that a later version can add fields.
 const MAX_TEXT_BYTES: usize = 512;
 
-/// A Protocol Buffers message and its CRC-32, in base64.
+/// Encoded as a Protocol Buffers message followed by its CRC-32, in base64.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct Cursor {
     #[prost(fixed32, tag = "1")]
@@ -26,13 +30,14 @@ pub struct Cursor {
     /// The watcher has every entry that is stamped up to this stable time, or a newer one of its key.
     #[prost(uint64, tag = "4")]
     pub(super) stable_ms: u64,
-    /// It has been told of every expiry up to this time.
+    /// The watcher has been sent every expiry up to this time.
     #[prost(uint64, tag = "5")]
     pub(super) expired_ms: u64,
-    /// Its sources' GC horizon, if that was later than the stable time. It has missed no purge up to there.
+    /// The sources' GC horizon, if that was later than `stable_ms` or `expired_ms`, and otherwise 0. The watcher has
+    /// missed no delete that was purged up to this horizon.
     #[prost(uint64, tag = "6")]
     horizon: u64,
-    /// It has only some of the values that were there when it began.
+    /// The initial scan is unfinished, so the watcher has only some of the existing values.
     #[prost(bool, tag = "7")]
     pub(super) is_partial: bool,
 }
@@ -71,14 +76,15 @@ impl Cursor {
         BASE64_URL_SAFE_NO_PAD.encode(bytes)
     }
 
-    /// For a watcher that has forgotten everything.
+    /// Resets the cursor for a watcher that has no data, or has been told to discard it.
     pub(super) fn start_over(&mut self, era: u64, sources: impl Iterator<Item = WatchProgress> + Clone) {
         (self.era, self.stable_ms, self.horizon) = (era, 0, 0);
         self.advance(sources);
         self.is_partial = true;
     }
 
-    /// For a watcher that has all that these sources have handed on.
+    /// Advances to the progress of the slowest source. The watcher must have every change that the sources delivered up
+    /// to that progress.
     pub(super) fn advance(&mut self, sources: impl Iterator<Item = WatchProgress> + Clone) {
         let least = |field: &dyn Fn(WatchProgress) -> u64| sources.clone().map(field).min().unwrap_or(0);
         let stable_ms = self.stable_ms.max(least(&|it| if it.era == self.era { it.stable_ms } else { 0 }));
@@ -91,10 +97,12 @@ impl Cursor {
         self.stable_ms.min(self.expired_ms)
     }
 
-    /// Why a scan of a source that stands at `now` could miss a change. After `grace_ms` an expired value may have become
-    /// a tombstone with its old stamp.
+    /// The reason why the watcher cannot resume from a source whose progress is `now`, if a scan could miss a change.
+    /// That includes an expiry more than `grace_ms` ago: the value may have become a tombstone with its old stamp,
+    /// which the scan would take for unchanged.
     pub(super) fn why_too_old(&self, now: &WatchProgress, grace_ms: u64) -> Option<&'static str> {
-        // Every member has had a part in an era's stable time, so one that does not know the era has lost something.
+        // Every member contributes to an era's stable time, so a source that is still in an earlier era than such a
+        // cursor has lost state.
         if now.era > self.era || (now.era < self.era && self.stable_ms > 0) {
             return Some(NEW_ERA);
         }

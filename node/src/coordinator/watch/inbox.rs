@@ -1,4 +1,7 @@
-//! The changes that wait for one watcher or one peer, and the memory that all such changes take.
+//! The queue of changes waiting to be sent to one watcher or peer, and the memory budget that all such queues share.
+//!
+//! A slow reader never blocks delivery. When its inbox is full, the inbox keeps only the latest change to each key, and
+//! if that frees too little, the reader is disconnected.
 
 use std::{
     collections::HashSet,
@@ -21,7 +24,7 @@ use crate::replication::rpc::messages::KeyChange;
 
 const MAX_INBOX_BYTES: usize = 16 << 20;
 const CHANGE_OVERHEAD_BYTES: usize = 512;
-/// A smaller value may be a slice of a large message, all of which it would keep in memory.
+/// Smaller values are copied, because one may be a slice of a large message and would keep all of it in memory.
 const COPY_BELOW_BYTES: usize = 64 << 10;
 const STALLED_AFTER: Duration = Duration::from_secs(1);
 
@@ -30,11 +33,11 @@ pub(super) struct Memory {
     limit: usize,
 }
 
-/// Shared by all who are to be sent it.
+/// A change to a key, shared by all the inboxes that queue it. Counts against `Memory` until it is dropped.
 pub struct Change {
     change: KeyChange,
     pub(super) partition: Partition,
-    /// As a protocol writes it, without its value and with it.
+    /// The change encoded for clients, without and with its value.
     texts: [OnceLock<Bytes>; 2],
     memory: Arc<Memory>,
 }
@@ -62,12 +65,12 @@ impl Memory {
 }
 
 impl Change {
-    /// Has `write` run only for the first watcher that needs it.
+    /// The encoded change. Only the first watcher that needs it calls `write`; the others reuse the result.
     pub fn text(&self, with_value: bool, write: impl FnOnce() -> Bytes) -> &Bytes {
         self.texts[usize::from(with_value)].get_or_init(write)
     }
 
-    /// With its text.
+    /// The memory charged for this change. The key and value count twice, to cover the encoded text.
     fn bytes(&self) -> usize {
         2 * (self.key.len() + self.content.value.as_ref().map_or(0, |it| it.bytes().len())) + CHANGE_OVERHEAD_BYTES
     }
@@ -99,7 +102,7 @@ pub(super) struct Inbox {
 struct Queue {
     changes: Vec<Arc<Change>>,
     bytes: usize,
-    /// When the reader began to send what it took, unless it has come back for more.
+    /// When the reader began sending the changes that it last took. Cleared when the reader takes more.
     sending_since: Option<Instant>,
 }
 
@@ -109,14 +112,14 @@ impl Inbox {
         Arc::new(Self { queue, max_bytes: MAX_INBOX_BYTES.min(memory.limit), woken, ended, ended_as_slow })
     }
 
-    /// When it is full, only the last change of each key is kept. If that frees too little, the reader is ended.
+    /// Queues `changes`. A full inbox first keeps only each key's latest change, and ends if that frees too little.
     pub fn push<'a>(&self, changes: impl Iterator<Item = &'a Arc<Change>>) {
         let mut changes = changes.peekable();
         if changes.peek().is_none() || self.ended.is_cancelled() {
             return;
         }
         let mut queue = self.queue.lock();
-        // What comes at once is always taken in, so that one large value or batch ends no reader that keeps up.
+        // Check the limit before adding, so that one large value or batch never disconnects a reader that keeps up.
         if queue.bytes > self.max_bytes {
             queue.merge_by_key();
             if queue.bytes > self.max_bytes / 2 && queue.changes.len() > 1 {
@@ -136,7 +139,7 @@ impl Inbox {
         std::mem::take(&mut *self.queue.lock()).changes
     }
 
-    /// May end with nothing to take.
+    /// Waits for a wakeup, after which the inbox may still be empty.
     pub async fn wait(&self) {
         self.woken.notified().await;
     }
@@ -153,7 +156,8 @@ impl Inbox {
         self.queue.lock().sending_since.is_some_and(|since| since.elapsed() >= STALLED_AFTER)
     }
 
-    /// The reader must look at `ended` after each `take`, since changes are dropped here.
+    /// Ends the inbox and drops its queued changes. The reader must check `ended` after each `take`, or it could miss
+    /// them without noticing.
     pub fn end(&self) {
         self.ended.cancel();
         *self.queue.lock() = Queue::default();
@@ -168,7 +172,7 @@ impl Inbox {
 impl Queue {
     fn merge_by_key(&mut self) {
         let mut seen = HashSet::new();
-        // One that changes nothing may be skipped, so it cannot stand in for an earlier one.
+        // The watch may skip an update that changes nothing, so such an update cannot replace an earlier one.
         let is_needed = |change: &Arc<Change>| {
             let is_last = !seen.contains(&change.key);
             if is_last && change.unchanged_since.is_none() {

@@ -1,4 +1,7 @@
-//! A peer as a source. One link brings the changes for all of this node's watches, and any failure of it ends them.
+//! Receives changes from a peer that is a source for this node's watches. `remote` is the peer's side.
+//!
+//! All watches share one link to each peer. The link long-polls the peer and delivers each answer to the subscribed
+//! watches. A failed poll may have lost changes, so any failure ends the link and all of its watches.
 
 use std::sync::{Arc, Weak};
 
@@ -19,14 +22,14 @@ use crate::replication::{
 pub(super) struct Link {
     pub peer: Arc<Peer>,
     pub subscribers: Arc<Subscribers>,
-    /// The peer's name for it.
+    /// The id that the peer assigned to the link in its answer to the first poll.
     id: SetOnce<u64>,
-    /// For the next poll to tell the peer.
+    /// Ended subscriptions, which the next poll reports to the peer.
     unsubscribed: Mutex<Vec<u64>>,
     ended: CancellationToken,
 }
 
-/// A watch's subscription at the peer, which ends when this is dropped.
+/// A watch's subscription at the peer. Dropping this value unsubscribes.
 pub(super) struct LinkUse {
     pub link: Arc<Link>,
     subscription: u64,
@@ -53,7 +56,7 @@ impl Watches {
         LinkUse { link, subscription }
     }
 
-    /// The watch must be among the link's subscribers by now, or it could miss the link's end.
+    /// Add the watch to the link's subscribers before calling this, or the watch would not be ended if the link fails.
     pub(super) async fn subscribe_at_peer(
         &self,
         used: &LinkUse,

@@ -1,4 +1,8 @@
-//! This node as a source: hands on what its writer stores, and announces the values that expire.
+//! This node as a source: delivers the changes that its writer stores, and announces values that expire.
+//!
+//! One task drains the store's feed into the inboxes of local watches and of peers' links. A second task periodically
+//! finds the values that have expired, publishes them to the same feed, and records the progress that lets watchers'
+//! cursors advance.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,13 +19,14 @@ use crate::{
 };
 
 const EXPIRE_EVERY: Duration = Duration::from_millis(400);
-/// If the clock goes back further, values that were announced as expired are there again for too long.
+/// If the clock steps back further than this, values announced as expired would be readable again for too long, so this
+/// node ends the watches that it feeds.
 const MAX_CLOCK_STEP_BACK_MS: u64 = 2_000;
 const ROWS_PER_STEP: usize = 4096;
-/// Writes wait while these are looked up.
+/// Kept small because writes wait while the writer rechecks these keys.
 const EXPIRIES_PER_STEP: usize = 256;
 
-/// Has the writer hand on the changes under a prefix, until it is dropped.
+/// Makes the writer publish the changes under a prefix to the feed, until this value is dropped.
 pub(super) struct Interest {
     store: Arc<Store>,
     pub prefix: String,
@@ -47,7 +52,8 @@ impl Watches {
         Interest { store: self.replica.store.clone(), prefix: prefix.into() }
     }
 
-    /// Every change up to the result is in the feed, and so will every later one be that is wanted by now.
+    /// A barrier through the writer. Changes up to the returned progress are already queued in the feed; later ones
+    /// will be, for every prefix registered before this call.
     pub(super) async fn pass_the_writer(&self) -> storage::Result<WatchProgress> {
         let progress = self.progress_at(0, self.replica.store.feed().expiries().announced);
         self.replica.store.in_log_order(move |_, seq| Ok(WatchProgress { seq, ..progress })).await
@@ -63,7 +69,8 @@ impl Watches {
         loop {
             store.feed().filled.notified().await;
             let progress = self.progress_in_feed.lock().take();
-            // A change that a crash could undo is not shown. Unless syncs are put off, it is on disk by now.
+            // Never deliver a change that a crash could undo. The sync below waits only if the log is synced at
+            // intervals.
             let updates = store.feed().take();
             let last = updates.iter().flatten().last().map_or(0, |update| update.seq.min(store.head()));
             let (Some(updates), Ok(())) = (updates, store.sync_through(last).await) else {
@@ -100,7 +107,7 @@ impl Watches {
         let (store, now_ms) = (&self.replica.store, self.replica.clock.now_ms());
         let before = store.feed().expiries();
         if now_ms.saturating_add(MAX_CLOCK_STEP_BACK_MS) < before.due {
-            // A watcher that resumes is sent those values again.
+            // When the watchers resume, they are sent the values that are live again.
             self.end_all_that_it_feeds();
             store.feed().set_expiries(Expiries { due: now_ms, announced: now_ms });
             return self.pass_the_writer().await;
@@ -120,12 +127,12 @@ impl Watches {
     }
 }
 
-/// A row of the index of dead entries: since when, and the key.
+/// A row of the index of dead entries: the time at which the entry died, and its key.
 type DeadRow = (u64, String);
-/// An entry without its value, and the fingerprint that it has with it.
+/// An expired entry with its value stripped, and the fingerprint of the original entry.
 type Expired = (Entry, u64);
 
-/// The row is where to go on.
+/// Finds one step's worth of expired values. Also returns the index row to resume after, unless the search is done.
 fn find_expired(shared: &Shared, after: &DeadRow, due_ms: u64) -> storage::Result<(Vec<Expired>, Option<DeadRow>)> {
     let mut expired = Vec::new();
     for (_, key) in shared.feed.take_early_expiries(due_ms) {
@@ -149,12 +156,13 @@ fn if_expired(shared: &Shared, key: &str, due_ms: u64) -> storage::Result<Option
     }))
 }
 
-/// In log order, or the expiry of a value could follow the write that has replaced it.
+/// Publishes the expiries of the entries that are still current. Must run on the writer, or an expiry could be
+/// delivered after the write that replaced the value.
 fn announce(shared: &Shared, expired: Vec<Expired>, head: u64) -> storage::Result<()> {
     let mut updates = Vec::new();
     for (entry, fingerprint) in expired {
         if shared.state.version(&entry.key)?.is_some_and(|held| held.fingerprint == fingerprint) {
-            // A scan of the state at `head` may have come before the value fell due.
+            // Use `head + 1` so that no watch skips this update: a scan at `head` may have seen the value still live.
             updates.push(Update { seq: head + 1, entry, has_expired: true, unchanged_since: None });
         }
     }

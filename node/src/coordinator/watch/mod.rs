@@ -1,15 +1,22 @@
-//! Watches: what is under a prefix, and then each change to it.
+//! Watches: a client receives the current values under a prefix, and then the changes to them.
 //!
-//! A watch has one **source** for each partition: this node if it can, and otherwise a peer. It keeps its sources for
-//! life, which is why a key's versions only rise. When one fails it ends, and the watcher resumes from its `cursor`.
+//! A watch picks one replica as the **source** for each partition: this node if possible, and otherwise a peer. The
+//! watch subscribes to each source's changes, sends the client a scan of each source, sends `Ready`, and then keeps
+//! delivering changes. A watch never switches sources, so the client never sees a key go back to an older version on
+//! one connection. If a source fails, the watch ends.
+//!
+//! The client then resumes on any member by presenting its last `cursor`. The cursor contains a **stable time**: the
+//! client has every write stamped up to that time. The new watch scans for entries stamped later, including tombstones,
+//! and for values that have expired since. If the scan could miss a change, for example because tombstones have been
+//! purged, the watch sends `Reset` and starts over.
 //!
 //! | Step | Module |
 //! | --- | --- |
-//! | A watch chooses its sources and subscribes | `open` |
-//! | It sends a `scan` of each, and then what is in its `inbox` | `stream` |
-//! | This node's own changes and expiries are put in the inboxes of their `subscribers` | `local` |
-//! | A peer's come over one `link` for all watches, which that peer serves in `remote` | `link` |
-//! | At `linearizable`, each change is read again through a quorum | `chosen` |
+//! | A watch chooses its sources and subscribes to them | `open` |
+//! | The watch sends a `scan` of each source, and the changes queued in its `inbox` | `stream` |
+//! | This node delivers its own changes and expiries to the inboxes of its `subscribers` | `local` |
+//! | A peer's changes arrive over one `link` shared by all watches; `remote` is the peer's side | `link` |
+//! | Above level `one`, a linearizable read verifies each change that may not be committed | `chosen` |
 
 mod chosen;
 mod cursor;
@@ -58,7 +65,7 @@ const SCANS_AT_ONCE: usize = 8;
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     pub watchers: usize,
-    /// For the changes that watchers have yet to be sent. They share those that they have in common.
+    /// The memory for changes not yet sent to watchers. A change queued for several watchers counts once.
     pub bytes: usize,
 }
 
@@ -70,15 +77,15 @@ pub struct Watches {
     memory: Arc<Memory>,
     scans: Semaphore,
     last_number: AtomicU64,
-    /// One for each watch, by its number.
+    /// Each watch's inbox, by the watch's number.
     inboxes: Mutex<BTreeMap<u64, Arc<Inbox>>>,
     local: Arc<Subscribers>,
-    /// It holds for `local` once what is in the feed now has been handed on.
+    /// Progress to publish to local subscribers, after the updates now queued in the feed are delivered.
     progress_in_feed: Mutex<Option<WatchProgress>>,
-    /// A link lasts as long as a watch uses it.
+    /// Links to the peers that are sources for this node's watches. A link closes when no watch uses it.
     links: Mutex<BTreeMap<MemberId, Weak<Link>>>,
     served_links: Mutex<BTreeMap<u64, ServedLink>>,
-    /// Wakes the background work, which rests while nothing is watched.
+    /// Wakes the background tasks, which sleep while nothing is watched.
     in_use: Notify,
 }
 
@@ -136,7 +143,7 @@ impl Watches {
         view.filter(|it| !has_lost_its_peers(it)).map_or(PartitionSet::NONE, |it| served_as_owner(&self.replica, &it))
     }
 
-    /// Why watchers would be better off at another member.
+    /// The reason why this node should not serve watches now, if there is one.
     fn unfitness(&self, view: &ClusterView) -> Option<&'static str> {
         match view.status {
             _ if self.replica.state.is_stopping() => Some("is stopping"),
@@ -147,7 +154,7 @@ impl Watches {
         }
     }
 
-    /// Ends the watches that can no longer be served, and those that hold on to memory which is needed.
+    /// Ends the watches that this node can no longer serve and, when memory is short, those whose clients have stalled.
     async fn supervise(&self) {
         let mut views = self.replica.state.watch_view();
         loop {
@@ -168,7 +175,7 @@ impl Watches {
     }
 }
 
-/// One of two members cannot tell which of them is cut off, and its watchers may have nowhere else to go.
+/// Never true with two members: neither can tell which one is cut off, and watchers may have nowhere else to go.
 fn has_lost_its_peers(view: &ClusterView) -> bool {
     view.peers.len() > 1 && view.all_peers().all(|peer| !peer.is_reachable())
 }

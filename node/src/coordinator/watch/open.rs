@@ -19,14 +19,14 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct Request {
     pub filter: Filter,
-    /// The id of the last event that the watcher has.
+    /// The id of the last event that the watcher received, if it is resuming.
     pub cursor: Option<String>,
-    /// Whether a watch without a cursor begins with what is there.
+    /// Whether a watch without a cursor starts by sending the existing values.
     pub initial: bool,
     pub level: Consistency,
 }
 
-/// A watch's place among those of this node, which it gives up when this is dropped.
+/// One of this node's limited slots for watches. Dropping it frees the slot and ends the watch.
 pub(super) struct Place {
     pub watches: Arc<Watches>,
     pub inbox: Arc<Inbox>,
@@ -43,7 +43,7 @@ impl Drop for Place {
 pub(super) struct Source {
     pub partitions: PartitionSet,
     pub origin: Origin,
-    /// Changes are handed on from here.
+    /// The source's progress when the subscription began. Every later change is delivered.
     pub start: WatchProgress,
     subscription: Subscription,
 }
@@ -54,7 +54,8 @@ pub(super) enum Origin {
 }
 
 impl Source {
-    /// All that it has handed on up to here is in the inbox.
+    /// The source's progress. Every change up to that point has been delivered to the inbox, or predates the
+    /// subscription.
     pub fn progress(&self) -> WatchProgress {
         let now = self.subscription.subscribers.progress();
         if (now.seq, now.expired_ms) >= (self.start.seq, self.start.expired_ms) { now } else { self.start }
@@ -155,7 +156,8 @@ impl Watches {
     }
 }
 
-/// As few as will do. Those that keep the partitions in the next placement come first.
+/// Greedily picks few peers that together serve `wanted`. Prefers peers that keep the partitions in the next placement,
+/// so that a rescale ends fewer watches.
 fn choose_peers(view: &ClusterView, mut wanted: PartitionSet) -> Option<Vec<(&Arc<Peer>, PartitionSet)>> {
     let mut chosen = Vec::new();
     while !wanted.is_empty() {

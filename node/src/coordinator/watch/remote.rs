@@ -1,4 +1,7 @@
-//! This node as a source for a peer's watches. All of them share one link, whose changes the peer polls for.
+//! Serves this node's changes to a peer's watches. `link` is the peer's side.
+//!
+//! The peer opens one link for all of its watches, subscribes to prefixes on it, and long-polls for changes. Answers
+//! are never resent. Polls are numbered, and this node refuses one that is out of sequence, which ends the link.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -14,10 +17,10 @@ use crate::{
     },
 };
 
-/// A poll is answered after this long at the latest, with the progress alone.
+/// If no change arrives within this time, a poll is answered with only the progress.
 pub(super) const POLL_TIME: Duration = Duration::from_millis(500);
 const ABANDONED_AFTER: Duration = Duration::from_secs(10);
-/// A peer opens a new link when its last one has ended, perhaps unknown to this node.
+/// More than one, because a peer may replace a failed link before this node notices the failure.
 const MAX_LINKS_OF_A_PEER: usize = 4;
 const MAX_SUBSCRIPTIONS: usize = 1 << 16;
 
@@ -25,9 +28,9 @@ pub(super) struct ServedLink {
     peer: MemberId,
     inbox: Arc<Inbox>,
     subscriptions: BTreeMap<u64, Interest>,
-    /// How many of them have each.
+    /// The number of subscriptions to each prefix.
     prefixes: PrefixMap<usize>,
-    /// All that any of them has asked for.
+    /// Every partition that a subscription on this link has ever requested.
     partitions: PartitionSet,
     polls: u64,
     polled_at: Instant,
@@ -93,7 +96,7 @@ impl Watches {
         if inbox.ended.is_cancelled() { Err(link_has_ended()) } else { Ok(WatchPolled { link: id, changes, progress }) }
     }
 
-    /// The id is random, so that a link of an earlier run is not taken for it.
+    /// Opens a link for `peer`. The id is random, so that it cannot be confused with one from before a restart.
     fn serve_link(&self, peer: MemberId) -> u64 {
         let (id, mut links) = (fastrand::u64(..), self.served_links.lock());
         let of_peer: Vec<_> =

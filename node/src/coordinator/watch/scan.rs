@@ -1,4 +1,7 @@
-//! Reads, a page at a time, what a watcher lacks of this node's copy.
+//! Scans this node's state for the entries that a watcher lacks, one page at a time.
+//!
+//! A new watcher needs every live value. A resuming watcher needs the entries stamped after its cursor's stable time,
+//! including tombstones, and the values that have expired since.
 
 use super::Watches;
 use crate::{
@@ -12,7 +15,7 @@ use crate::{
     },
 };
 
-/// Small, since each watcher that is catching up holds one. It always has room for one entry.
+/// Small, because every watcher that is catching up keeps a page in memory. A page may exceed this by one entry.
 const PAGE_BYTES: usize = 128 << 10;
 const ROW_OVERHEAD_BYTES: usize = 128;
 const MAX_SCANNED_BYTES: usize = 8 << 20;
@@ -23,7 +26,7 @@ impl Watches {
         self.check_sourced(partitions)?;
         let read = store.blocking(move |shared| {
             let view = shared.state.view();
-            // Read after the view, so that the page shows each expiry that was announced before it.
+            // Read the expiry time after taking the view, so that the page reflects every expiry announced before then.
             let (seq, expiries) = (view.summary.applied, shared.feed.expiries());
             Ok((scan.page(view, &shared.feed, expiries.due)?, seq, expiries.due))
         });
@@ -46,7 +49,8 @@ impl WatchScan {
             if !has_expired {
                 feed.note_expiry(&entry);
             }
-            // Clocks differ, so the watcher may also have been told of an expiry that has yet to happen here.
+            // Clocks differ, so also resend a value that another source announced as expired but that is still live
+            // here.
             let has_changed = self.changed_since.is_some_and(|(stable_ms, expired_ms)| {
                 entry.stamp.millis > stable_ms || has_expired != is_expired(&entry, expired_ms)
             });

@@ -1,7 +1,9 @@
-//! One watch: pages of what its watcher lacks, and between and after them the changes from its inbox.
+//! Produces one watch's events: the pages of a scan of each source, interleaved with and followed by the changes from
+//! the watch's inbox.
 //!
-//! Subscribing comes before scanning, so a change is in a page, or in the inbox, or both. Each page is of one record of
-//! its source's log, and so says exactly which changes it has made needless.
+//! The watch subscribes before it scans, so every change is in a page, in the inbox, or in both. Each page is a
+//! consistent read as of one record of the source's log. The watch therefore drops a queued change if the key's page
+//! already included it, or if the scan has yet to reach the key.
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
@@ -21,23 +23,23 @@ const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(50);
 const WAIT_FOR_MEMORY: Duration = Duration::from_secs(2);
 
 pub enum Event {
-    /// A put if it has a value, and otherwise a delete.
+    /// A put if the change has a value, and otherwise a delete.
     Change(Arc<Change>),
     Ready,
     Reset(&'static str),
 }
 
-/// It has no events if there were none for the time of a keep-alive.
+/// Events to send together. An empty batch is a keep-alive.
 pub struct Batch {
     pub events: Vec<Event>,
-    /// For a watcher that has applied all of them. Until then the one before holds.
+    /// The cursor to resume from after applying all of `events`. Until then, the previous cursor is the valid one.
     pub cursor: Cursor,
 }
 
 pub struct Watch {
     filter: Filter,
     cursor: Cursor,
-    /// What the watcher had when it connected, unless it has been told to forget that.
+    /// The cursor that the watcher resumed from. Cleared by a reset.
     resumed: Option<Cursor>,
     scans: Vec<Scan>,
     chosen: Option<Chosen>,
@@ -49,7 +51,8 @@ struct Scan {
     source: Source,
     after: Option<String>,
     is_done: bool,
-    /// The last key of each page and the record that it was read at, until the source has handed on all before that.
+    /// Each page's last key and the log record at which the page was read. Kept until the source has delivered every
+    /// change up to that record.
     pages: VecDeque<(Option<String>, u64)>,
 }
 
@@ -61,7 +64,8 @@ impl Scan {
         is_still_to_come || page.is_some_and(|(_, seq)| change.seq <= *seq)
     }
 
-    /// The last page that has been passed stays, so that the keys up to it are not taken for the next page's.
+    /// Forgets the pages read at or before `seq`, except the last of them, whose end marks where the next page's keys
+    /// begin.
     fn forget_pages_through(&mut self, seq: u64) {
         while self.pages.get(1).is_some_and(|(_, read_at)| *read_at <= seq) {
             self.pages.pop_front();
@@ -96,12 +100,12 @@ impl Watch {
         }
     }
 
-    /// For a watcher that has applied every batch so far.
+    /// The cursor for a watcher that has applied every batch so far.
     pub fn cursor(&self) -> Cursor {
         self.cursor
     }
 
-    /// Is cancelled when the watch ends, and ends it if it is cancelled.
+    /// A token that is cancelled when the watch ends. Cancelling the token also ends the watch.
     pub fn ended(&self) -> CancellationToken {
         self.place.inbox.ended.clone()
     }
@@ -110,7 +114,8 @@ impl Watch {
         self.place.inbox.ended.is_cancelled()
     }
 
-    /// `None` when the watch has ended. If the future is dropped, the watch must be too.
+    /// The next batch, or `None` once the watch has ended. Not cancel-safe: if you drop this future, drop the watch
+    /// too.
     pub async fn next(&mut self) -> Option<Batch> {
         let ended = self.ended();
         let events = ended.run_until_cancelled(self.next_events()).await.flatten().filter(|_| !ended.is_cancelled())?;
@@ -121,7 +126,8 @@ impl Watch {
     async fn next_events(&mut self) -> Option<Vec<Event>> {
         let keep_alive = Instant::now() + WATCH_KEEP_ALIVE;
         loop {
-            // Read before the inbox, which then has all that this speaks of.
+            // Read the progress before draining the inbox, so that the cursor never covers a change that is still
+            // queued.
             let progress: Vec<_> =
                 self.scans.iter().map(|scan| (scan.source.progress(), scan.source.handed_on_seq())).collect();
             if let Some(era) = progress.iter().map(|(it, _)| it.era).max().filter(|era| *era > self.cursor.era) {
@@ -160,7 +166,8 @@ impl Watch {
 
     fn is_news(&self, change: &Change) -> bool {
         let scan = self.scans.iter().find(|scan| scan.source.partitions.contains(change.partition));
-        // What changes nothing here is news if this watch has not spoken of the key: another source may have.
+        // After a resume, send even an update that changes nothing here, unless this watch has already sent the key:
+        // the previous source may have shown another value.
         let may_differ = |since_ms| {
             self.resumed.is_some_and(|it| {
                 let was_sent = since_ms > it.stable_ms || (it.is_partial && change.content.value.is_some());
@@ -172,11 +179,12 @@ impl Watch {
             && (change.unchanged_since.is_none_or(may_differ) || is_ahead())
     }
 
-    /// The next page of one source, or why the watcher must start over. `None` if the source has failed.
+    /// Fetches the next page of one source, or the reason why the watcher must start over. `None` if the source failed.
     async fn scan(&mut self, index: usize) -> Option<Result<Vec<Arc<Change>>, (WatchProgress, &'static str)>> {
         let (watches, scan) = (&self.place.watches, &mut self.scans[index]);
         let _turn = watches.scans.acquire().await.ok()?;
-        // Stalled watchers are ended within this time. What else holds memory may be waiting for this very page.
+        // Wait for memory, but only as long as it takes to disconnect stalled watchers. The remaining memory may not be
+        // freed until this page is sent.
         let patience = Instant::now() + WAIT_FOR_MEMORY;
         while watches.memory.is_exceeded() && Instant::now() < patience {
             sleep(LOOK_AGAIN_AFTER).await;

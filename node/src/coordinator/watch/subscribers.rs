@@ -1,4 +1,4 @@
-//! Puts one source's changes into the inboxes of the watches that want them.
+//! Delivers one source's changes to the inboxes of the watches that subscribe to them.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -11,7 +11,7 @@ use crate::{prefix_map::PrefixMap, replication::rpc::messages::WatchProgress};
 #[derive(Default)]
 pub(super) struct Subscribers {
     by_prefix: Mutex<PrefixMap<BTreeMap<u64, Subscriber>>>,
-    /// All changes up to here are in the inboxes.
+    /// Every change up to this point has been delivered to the inboxes.
     progress: Mutex<WatchProgress>,
 }
 
@@ -27,7 +27,7 @@ impl PartialEq for Subscriber {
     }
 }
 
-/// Ends when it is dropped.
+/// A watch's subscription to one source. Dropping it unsubscribes.
 pub(super) struct Subscription {
     pub subscribers: Arc<Subscribers>,
     prefix: String,
@@ -67,7 +67,7 @@ impl Subscribers {
         *self.progress.lock()
     }
 
-    /// Only a new era wakes the watches. They read the rest when they next send something.
+    /// Wakes the watches only for a new era, which resets them. Otherwise each reads the progress with its next batch.
     pub fn set_progress(&self, progress: WatchProgress) {
         if std::mem::replace(&mut *self.progress.lock(), progress).era != progress.era {
             self.by_prefix.lock().values().flat_map(BTreeMap::values).for_each(|it| it.inbox.wake());
