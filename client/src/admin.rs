@@ -60,22 +60,10 @@ impl Client {
         self.dispatcher.json(order("/admin/accept-loss", DECISION_TIMEOUT).json(&body)?).await
     }
 
-    /// Turns linearizable requests on in a cluster that was upgraded from version 0.1.0, to which no member can then be
-    /// rolled back. Fails with `refused` while a member is older, or down. Needs the admin token.
-    pub async fn enable_linearizable(&self) -> Result<Answer, Error> {
-        self.dispatcher.json(order("/admin/enable-linearizable", DECISION_TIMEOUT)).await
-    }
-
     /// Writes entries with the stamps that they carry, so each loses to a newer version of its key and can safely be
     /// sent twice. The limits are those of a batch. After an error, some of them may have been written.
     /// Needs the admin token.
     pub async fn merge(&self, entries: impl IntoIterator<Item = Entry>) -> Result<MergeReply, Error> {
-        self.merge_stored(entries.into_iter().map(Entry::into_stored).collect()).await
-    }
-
-    /// As `merge`, with all that the store keeps of each.
-    #[doc(hidden)]
-    pub async fn merge_stored(&self, entries: Vec<understudy_cluster::Entry>) -> Result<MergeReply, Error> {
         let entries = entries.into_iter().map(JsonEntry::try_from).collect::<Result<Vec<_>, _>>()?;
         let mut call =
             Call::new(Method::POST, "/admin/entries").query("consistency", self.consistency).json(&entries)?;

@@ -10,7 +10,7 @@ use understudy_cluster::{
 };
 
 use crate::{
-    Client, Consistency, Count, Error, Expiry, Item, Stamp, Value, Version, Written, keys::whole_seconds, request::Call,
+    Client, Consistency, Count, Error, Expiry, Item, Value, Version, Written, keys::whole_seconds, request::Call,
 };
 
 /// One step of a batch.
@@ -102,7 +102,7 @@ impl Operation {
     fn encode(self) -> Result<BatchOperation, Error> {
         let Self { op, key, value, ttl, expires_at, keeps_ttl, amount, condition } = self;
         let (ttl, expires_at) = match op {
-            // An expiry has never had an effect on these, and a member now refuses one.
+            // An expiry means nothing for these, and a member refuses one.
             Op::Get | Op::Delete => (None, None),
             // Null removes the expiry.
             Op::Patch if expires_at.is_none() => (Some(ttl), None),
@@ -131,12 +131,10 @@ impl Operation {
 #[non_exhaustive]
 pub enum Outcome {
     /// A put or a delete was applied.
-    Written(Stamp),
+    Written(Written),
     Found(Item),
     /// A get or a change of expiry found no value.
     NotFound,
-    /// A put or a delete with a condition was applied.
-    Applied(Written),
     Incremented(Count),
     ExpirySet(Expiry),
 }
@@ -145,7 +143,7 @@ impl Client {
     /// Sends up to [`api::MAX_BATCH_OPERATIONS`] operations, of [`api::MAX_BODY_BYTES`] in all, in one request.
     ///
     /// This is not a transaction: each operation has its own result, in the order given. A get whose value no longer
-    /// fits in the answer fails with `too_large`. If any operation has a condition, all are linearizable.
+    /// fits in the answer fails with `too_large`. One with a condition is linearizable at any level.
     pub fn batch(&self, operations: impl IntoIterator<Item = Operation>) -> Batch {
         Batch { client: self.clone(), operations: operations.into_iter().collect() }
     }
@@ -166,13 +164,12 @@ impl Batch {
         self
     }
 
-    /// Overrides the client's level.
-    pub fn linearizable(mut self) -> Self {
-        self.client.consistency = Some(Consistency::Linearizable);
-        self
+    /// Short for the level [`Consistency::Linearizable`].
+    pub fn linearizable(self) -> Self {
+        self.consistency(Consistency::Linearizable)
     }
 
-    /// An older member would ignore `keepTtl`, and store a value that never expires.
+    /// A member of version 0.2.0 would ignore `keepTtl`, and store a value that never expires.
     async fn check_members_keep_ttl(&self) -> Result<(), Error> {
         let is_known = self.client.dispatcher.has_seen_feature(EXPIRY_CHANGE);
         if is_known || self.client.layout().await?.layout.features.contains(EXPIRY_CHANGE) {
@@ -182,8 +179,7 @@ impl Batch {
     }
 
     async fn send(self) -> Result<Vec<Result<Outcome, Error>>, Error> {
-        let ops: Vec<_> =
-            self.operations.iter().map(|operation| (operation.op, operation.condition.is_some())).collect();
+        let ops: Vec<_> = self.operations.iter().map(|operation| operation.op).collect();
         if ops.is_empty() {
             return Ok(Vec::new());
         }
@@ -191,15 +187,13 @@ impl Batch {
             self.check_members_keep_ttl().await?;
         }
         let operations = self.operations.into_iter().map(Operation::encode).collect::<Result<_, _>>()?;
-        // A member of version 0.1.0 would ignore a condition, and refuses this level.
-        let raised = ops.iter().any(|(_, has_condition)| *has_condition).then_some(Consistency::Linearizable);
-        let call = Call::new(Method::POST, "/batch").query("consistency", raised.or(self.client.consistency));
+        let call = Call::new(Method::POST, "/batch").query("consistency", self.client.consistency);
         let mut call = call.json(&BatchBody { operations })?;
-        call.repeatable = ops.iter().all(|(op, _)| *op == Op::Get);
+        call.repeatable = ops.iter().all(|op| *op == Op::Get);
 
         let BatchReply { results } = self.client.dispatcher.json(call).await?;
         let mut results = results.into_iter();
-        Ok(ops.into_iter().map(|(op, has_condition)| outcome(op, has_condition, results.next())).collect())
+        Ok(ops.into_iter().map(|op| outcome(op, results.next())).collect())
     }
 }
 
@@ -212,7 +206,7 @@ impl IntoFuture for Batch {
     }
 }
 
-fn outcome(op: Op, has_condition: bool, result: Option<BatchResult>) -> Result<Outcome, Error> {
+fn outcome(op: Op, result: Option<BatchResult>) -> Result<Outcome, Error> {
     const MISSING: &str = "the answer has no result for this operation";
     let (reply, error) = result.map_or((None, None), |result| (result.result, result.error));
     match (op, reply, error) {
@@ -231,8 +225,7 @@ fn outcome(op: Op, has_condition: bool, result: Option<BatchResult>) -> Result<O
         (_, _, Some(error)) => Err(Error::of_write(error)),
         (Op::Increment, Some(reply), None) => Count::of(&reply).map(Outcome::Incremented),
         (Op::Patch, Some(reply), None) => Ok(Outcome::ExpirySet(Expiry::of(&reply))),
-        (_, Some(reply), None) if has_condition => Ok(Outcome::Applied(Written::of(&reply))),
-        (_, Some(reply), None) => Ok(Outcome::Written(Written::of(&reply).stamp)),
+        (_, Some(reply), None) => Ok(Outcome::Written(Written::of(&reply))),
         (_, None, None) => Err(Error::unknown(MISSING)),
     }
 }

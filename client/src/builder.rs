@@ -90,9 +90,9 @@ impl ClientBuilder {
         Self { consistency: Some(level), ..self }
     }
 
-    /// As `consistency`, for the level `linearizable`. Listings are then at `quorum`.
+    /// Short for the level [`Consistency::Linearizable`].
     pub fn linearizable(self) -> Self {
-        Self { consistency: Some(Consistency::Linearizable), ..self }
+        self.consistency(Consistency::Linearizable)
     }
 
     /// [`Routing::Direct`] by default.

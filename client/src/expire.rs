@@ -70,7 +70,7 @@ impl IntoFuture for Expire {
         Box::pin(async move {
             let body =
                 PatchBody { ttl: self.expires_at.is_none().then_some(self.ttl), expires_at: self.expires_at.map(Some) };
-            let call = Call::for_key(Method::PATCH, &self.key)?.level_and_condition(None, self.condition);
+            let call = Call::for_key(Method::PATCH, &self.key)?.condition(self.condition);
             match self.client.dispatcher.json(call.json(&body)?).await {
                 Ok(reply) => Ok(Some(Expiry::of(&reply))),
                 Err(error) if error.code() == code::NOT_FOUND => Ok(None),

@@ -68,11 +68,10 @@ impl Item {
             node: field(response, header::NODE_ID)?,
         };
         // A proxy that compresses the answer marks its ETag as weak.
-        let version =
-            field::<String>(response, ETAG.as_str()).and_then(|tag| tag.trim_start_matches("W/").parse().ok());
+        let version = field::<String>(response, ETAG.as_str())?.trim_start_matches("W/").parse().ok()?;
         Some(Item {
             value: if is_json { Value::Json(body) } else { Value::Raw(body) },
-            version: version.unwrap_or_else(|| Version::of_plain_write(&stamp)),
+            version,
             stamp,
             expires_at: field(response, header::EXPIRES_AT),
         })
@@ -105,33 +104,23 @@ impl Client {
         Delete { target: self.target(key) }
     }
 
-    fn target(&self, key: impl Into<String>) -> Target<Stamp> {
-        Target { client: self.clone(), key: key.into(), condition: None, result: |written| written.stamp }
+    fn target(&self, key: impl Into<String>) -> Target {
+        Target { client: self.clone(), key: key.into(), condition: None }
     }
 }
 
-/// What a put and a delete have in common. `T` is what the caller is given.
+/// What a put and a delete have in common.
 #[derive(Debug)]
-struct Target<T> {
+struct Target {
     client: Client,
     key: String,
     condition: Option<Condition>,
-    result: fn(Written) -> T,
 }
 
-impl<T> Target<T> {
-    fn versioned(self, condition: Option<Condition>) -> Target<Written> {
-        Target {
-            client: self.client,
-            key: self.key,
-            condition: condition.or(self.condition),
-            result: |written| written,
-        }
-    }
-
-    async fn write(self, call: Call) -> Result<T, Error> {
-        let call = call.level_and_condition(self.client.consistency, self.condition).within(self.client.key_timeout);
-        self.client.dispatcher.json(call).await.map(|reply| (self.result)(Written::of(&reply)))
+impl Target {
+    async fn write(self, call: Call) -> Result<Written, Error> {
+        let call = call.query("consistency", self.client.consistency).condition(self.condition);
+        self.client.dispatcher.json(call.within(self.client.key_timeout)).await.map(|reply| Written::of(&reply))
     }
 }
 
@@ -150,10 +139,9 @@ impl Get {
         self
     }
 
-    /// Overrides the client's level.
-    pub fn linearizable(mut self) -> Self {
-        self.client.consistency = Some(Consistency::Linearizable);
-        self
+    /// Short for the level [`Consistency::Linearizable`].
+    pub fn linearizable(self) -> Self {
+        self.consistency(Consistency::Linearizable)
     }
 }
 
@@ -175,29 +163,28 @@ impl IntoFuture for Get {
     }
 }
 
-/// Made by [`Client::put`] and its kin. Await it for the write's stamp, or with a condition for a [`Written`].
+/// Made by [`Client::put`] and its kin. Await it.
 ///
 /// A condition makes it linearizable. If that is false, it fails with [`Error::is_condition_failed`].
 #[derive(Debug)]
 #[must_use = "nothing is sent until it is awaited"]
-pub struct Put<T = Stamp> {
-    target: Target<T>,
+pub struct Put {
+    target: Target,
     value: Result<Value, Error>,
     ttl: Option<u64>,
     keeps_ttl: bool,
 }
 
-impl<T> Put<T> {
+impl Put {
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
         self.target.client.consistency = Some(level);
         self
     }
 
-    /// Overrides the client's level.
-    pub fn linearizable(mut self) -> Put<Written> {
-        self.target.client.consistency = Some(Consistency::Linearizable);
-        self.versioned()
+    /// Short for the level [`Consistency::Linearizable`].
+    pub fn linearizable(self) -> Self {
+        self.consistency(Consistency::Linearizable)
     }
 
     /// Lets the value expire after this long, rounded up to whole seconds.
@@ -213,32 +200,28 @@ impl<T> Put<T> {
     }
 
     /// Only if the key has this version.
-    pub fn if_version(self, version: Version) -> Put<Written> {
-        self.with(Some(Condition::Version(version)))
+    pub fn if_version(self, version: Version) -> Self {
+        self.only_if(Condition::Version(version))
     }
 
     /// Only if the key has no value.
-    pub fn if_absent(self) -> Put<Written> {
-        self.with(Some(Condition::Absent))
+    pub fn if_absent(self) -> Self {
+        self.only_if(Condition::Absent)
     }
 
     /// Only if the key has a value.
-    pub fn if_present(self) -> Put<Written> {
-        self.with(Some(Condition::Present))
+    pub fn if_present(self) -> Self {
+        self.only_if(Condition::Present)
     }
 
-    /// Gives the version beside the stamp, at any level.
-    pub fn versioned(self) -> Put<Written> {
-        self.with(None)
-    }
-
-    fn with(self, condition: Option<Condition>) -> Put<Written> {
-        Put { target: self.target.versioned(condition), value: self.value, ttl: self.ttl, keeps_ttl: self.keeps_ttl }
+    fn only_if(mut self, condition: Condition) -> Self {
+        self.target.condition = Some(condition);
+        self
     }
 }
 
-impl<T: 'static> IntoFuture for Put<T> {
-    type Output = Result<T, Error>;
+impl IntoFuture for Put {
+    type Output = Result<Written, Error>;
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
@@ -246,7 +229,7 @@ impl<T: 'static> IntoFuture for Put<T> {
             let value = self.value?;
             api::check_value(&value)?;
             let call = Call::for_key(Method::PUT, &self.target.key)?.query("ttl", self.ttl);
-            // An older member refuses it in the query, and would ignore it in the body.
+            // A member of version 0.2.0 refuses it in the query, and would ignore it in the body.
             let call = if self.keeps_ttl { call.flag("keepTtl") } else { call };
             let call = match value {
                 // An empty raw body is refused, as it is usually a mistake.
@@ -261,44 +244,40 @@ impl<T: 'static> IntoFuture for Put<T> {
     }
 }
 
-/// Made by [`Client::delete`]. Await it for the tombstone's stamp. Conditions are as for [`Put`].
+/// Made by [`Client::delete`]. Await it. Conditions are as for [`Put`].
 #[derive(Debug)]
 #[must_use = "nothing is sent until it is awaited"]
-pub struct Delete<T = Stamp> {
-    target: Target<T>,
+pub struct Delete {
+    target: Target,
 }
 
-impl<T> Delete<T> {
+impl Delete {
     /// Overrides the client's level.
     pub fn consistency(mut self, level: Consistency) -> Self {
         self.target.client.consistency = Some(level);
         self
     }
 
-    /// Overrides the client's level.
-    pub fn linearizable(mut self) -> Delete<Written> {
-        self.target.client.consistency = Some(Consistency::Linearizable);
-        self.versioned()
+    /// Short for the level [`Consistency::Linearizable`].
+    pub fn linearizable(self) -> Self {
+        self.consistency(Consistency::Linearizable)
     }
 
     /// Only if the key has this version.
-    pub fn if_version(self, version: Version) -> Delete<Written> {
-        Delete { target: self.target.versioned(Some(Condition::Version(version))) }
+    pub fn if_version(mut self, version: Version) -> Self {
+        self.target.condition = Some(Condition::Version(version));
+        self
     }
 
     /// Only if the key has a value.
-    pub fn if_present(self) -> Delete<Written> {
-        Delete { target: self.target.versioned(Some(Condition::Present)) }
-    }
-
-    /// Gives the version beside the stamp, at any level.
-    pub fn versioned(self) -> Delete<Written> {
-        Delete { target: self.target.versioned(None) }
+    pub fn if_present(mut self) -> Self {
+        self.target.condition = Some(Condition::Present);
+        self
     }
 }
 
-impl<T: 'static> IntoFuture for Delete<T> {
-    type Output = Result<T, Error>;
+impl IntoFuture for Delete {
+    type Output = Result<Written, Error>;
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {

@@ -79,7 +79,6 @@ pub mod api;
 mod batch;
 mod builder;
 mod dispatch;
-mod entry;
 mod error;
 mod expire;
 mod increment;
@@ -102,7 +101,6 @@ use std::{sync::Arc, time::Duration};
 
 pub use batch::{Batch, Operation, Outcome};
 pub use builder::ClientBuilder;
-pub use entry::Entry;
 pub use error::Error;
 pub use expire::{Expire, Expiry};
 pub use increment::{Count, Increment};
@@ -112,7 +110,7 @@ pub use lock::{Acquire, Lock};
 pub use mirror::Mirror;
 pub use routes::Routing;
 pub use understudy_cluster::{
-    KeyVersion as Version, MemberId, Role, Stamp, Value, api::Consistency, ids::InvalidName, znode::Answer,
+    Entry, KeyVersion as Version, MemberId, Role, Stamp, Value, api::Consistency, ids::InvalidName, znode::Answer,
 };
 pub use watch::{Event, Watch};
 
@@ -143,7 +141,7 @@ impl Client {
 
     /// A clone whose requests for a key are linearizable unless they name another level. Its listings are at `quorum`.
     pub fn linearizable(&self) -> Self {
-        Self { consistency: Some(Consistency::Linearizable), ..self.clone() }
+        self.with_consistency(Consistency::Linearizable)
     }
 }
 

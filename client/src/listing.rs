@@ -34,19 +34,11 @@ impl Client {
 
     /// The entries whose keys start with `prefix`, with their stamps, and tombstones too. Needs the admin token.
     pub fn entries(&self, prefix: impl Into<String>) -> Listing<Entry> {
-        Listing::new(self, "/admin/entries", prefix.into(), |body| {
-            parse_entries(body).map(|(entries, next)| (entries.into_iter().map(Entry::from_stored).collect(), next))
-        })
-    }
-
-    /// As `entries`, with all that the store keeps of each.
-    #[doc(hidden)]
-    pub fn stored_entries(&self, prefix: impl Into<String>) -> Listing<understudy_cluster::Entry> {
         Listing::new(self, "/admin/entries", prefix.into(), parse_entries)
     }
 }
 
-fn parse_entries(body: &Bytes) -> Option<Page<understudy_cluster::Entry>> {
+fn parse_entries(body: &Bytes) -> Option<Page<Entry>> {
     let EntryPage { entries, next } = serde_json::from_slice(body).ok()?;
     Some((entries.into_iter().map(TryInto::try_into).collect::<Result<_, _>>().ok()?, next))
 }

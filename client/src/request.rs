@@ -12,7 +12,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use understudy_cluster::{
     Partition,
-    api::{self, Condition, Consistency},
+    api::{self, Condition},
 };
 
 use crate::{Error, transport::Server};
@@ -69,9 +69,8 @@ impl Call {
         self.flag(&format!("{name}={}", utf8_percent_encode(&value.to_string(), NON_ALPHANUMERIC)))
     }
 
-    /// A member of version 0.1.0 would ignore a condition. It refuses the level `linearizable`, so that goes with one.
-    pub fn level_and_condition(self, level: Option<Consistency>, condition: Option<Condition>) -> Self {
-        Self { condition, ..self }.query("consistency", condition.map(|_| Consistency::Linearizable).or(level))
+    pub fn condition(self, condition: Option<Condition>) -> Self {
+        Self { condition, ..self }
     }
 
     pub fn after_event(self, id: Option<&str>) -> Result<Self, Error> {

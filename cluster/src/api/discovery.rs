@@ -103,7 +103,7 @@ pub struct NodeStatus {
     /// Those of them that it answered with a 5xx.
     #[serde(default)]
     pub failed_requests: u64,
-    /// The program's version. Version 0.1.0 gives none.
+    /// The program's version.
     #[serde(default)]
     pub version: Option<String>,
     /// A write to its disk has made no progress for the heartbeat timeout.

@@ -78,8 +78,6 @@ pub enum Command {
     Switchover(cluster::SwitchoverArgs),
     /// Give up members that will never return, and the writes that only they held
     AcceptLoss(cluster::AcceptLossArgs),
-    /// Turn linearizable requests on after an upgrade; no member can then be rolled back to 0.1.0
-    EnableLinearizable,
     /// Store files of any size, named by their SHA-256
     #[command(subcommand)]
     File(files::Command),

@@ -142,8 +142,3 @@ pub async fn accept_loss(client: &Client, output: Output, args: AcceptLossArgs) 
     let answer = client.accept_loss(args.members).await?;
     output.result(&answer, &answer.message)
 }
-
-pub async fn enable_linearizable(client: &Client, output: Output) -> Result {
-    let answer = client.enable_linearizable().await?;
-    output.result(&answer, &answer.message)
-}

@@ -151,7 +151,7 @@ pub async fn put(client: &Client, output: Output, args: PutArgs) -> Result {
         Some(version) => put.if_version(version),
         None if args.if_absent => put.if_absent(),
         None if args.if_present => put.if_present(),
-        None => put.versioned(),
+        None => put,
     };
     let written = put.await?;
     output.result(&stamped(serde_json::json!({ "key": args.key }), written.stamp, written.version), "")
@@ -195,8 +195,7 @@ fn read_value() -> Result<Vec<u8>> {
 }
 
 pub async fn delete(client: &Client, output: Output, key: String, if_version: Option<Version>) -> Result {
-    let written =
-        if_version.into_iter().fold(client.delete(&key).versioned(), |it, version| it.if_version(version)).await?;
+    let written = if_version.into_iter().fold(client.delete(&key), |it, version| it.if_version(version)).await?;
     output.result(&stamped(serde_json::json!({ "key": key }), written.stamp, written.version), "")
 }
 

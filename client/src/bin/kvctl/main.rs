@@ -60,7 +60,6 @@ async fn run(Args { command, connection, output }: Args) -> Result<ExitCode> {
         Command::Expire(args) => keys::expire(&connection.client()?, output, args).await,
         Command::Persist(args) => keys::persist(&connection.client()?, output, args).await,
         Command::Lock(args) => return lock::run(&connection.client()?, output, args).await,
-        Command::EnableLinearizable => cluster::enable_linearizable(&connection.client()?, output).await,
         Command::List(args) => keys::list(&connection.client()?, output, args).await,
         Command::Watch(args) => return watch::run(&connection.client()?, output, args).await,
         Command::Status => status::show(&connection.client()?, output).await,

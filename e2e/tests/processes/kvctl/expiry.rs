@@ -50,7 +50,7 @@ async fn the_client_sets_a_time_and_keeps_it_through_a_put_of_bytes() -> Result<
     let node = Node::alone(&[]).await?;
     let client = client_of(node.address())?;
     assert_eq!(client.expire_at("k", IN_2100).await?, None);
-    let written = client.put("k", "a").versioned().await?;
+    let written = client.put("k", "a").await?;
     let set = client.expire_at("k", IN_2100).if_version(written.version).await?.context("no value")?;
     assert_eq!(set.expires_at, Some(IN_2100));
     client.put_bytes("k", "b").keep_ttl().if_version(set.version).await?;

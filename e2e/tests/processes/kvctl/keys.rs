@@ -114,7 +114,8 @@ async fn a_batch_gives_each_operation_its_own_result() -> Result<()> {
         .await?;
     let results: Vec<_> = results.into_iter().map(|result| result.map_err(|error| error.code().to_owned())).collect();
     assert_eq!(results[..3], [Ok(Outcome::Found(old)), Ok(Outcome::NotFound), Err("invalid_key".into())]);
-    assert_eq!(results[3], Ok(Outcome::Written(client.get("new").await?.context("no value")?.stamp)));
+    let new = client.get("new").await?.context("no value")?;
+    assert!(matches!(&results[3], Ok(Outcome::Written(it)) if it.stamp == new.stamp && it.version == new.version));
     assert_eq!(client.get("gone").await?, None);
     Ok(())
 }

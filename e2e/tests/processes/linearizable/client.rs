@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures::future::try_join_all;
 use tokio::time::{sleep, timeout};
-use understudy_client::{Client, Entry, Operation, Outcome, Stamp, Value};
+use understudy_client::{Client, Entry, Operation, Outcome, Value};
 use understudy_cluster::Partition;
 use understudy_e2e::{Cluster, Node, wait::PATIENCE};
 
@@ -26,7 +26,7 @@ async fn conditions_increments_and_batches_give_versions() -> Result<()> {
 
     let delete = Operation::delete("k").if_version(count.version);
     let outcomes = client.batch([delete.clone(), delete, Operation::increment("k", 2)]).await?;
-    assert!(matches!(&outcomes[..], [Ok(Outcome::Applied(_)), Err(_), Ok(Outcome::Incremented(it))] if it.value == 2));
+    assert!(matches!(&outcomes[..], [Ok(Outcome::Written(_)), Err(_), Ok(Outcome::Incremented(it))] if it.value == 2));
     Ok(())
 }
 
@@ -74,12 +74,11 @@ async fn a_lock_renews_itself_and_is_lost_when_it_is_taken_away_or_cannot_be_ren
 }
 
 #[tokio::test]
-async fn a_program_may_build_the_types_of_the_first_release() -> Result<()> {
+async fn an_entry_is_listed_with_its_stamp_and_merging_it_again_changes_nothing() -> Result<()> {
     let node = Node::alone(&[]).await?;
     let client = client_of(&node)?;
-    let put: understudy_client::Put = client.put("k", &3).consistency("all".parse()?);
-    let stamp: Stamp = put.await?;
-    let entry = Entry { key: "k".into(), stamp, value: Some(Value::Json("3".into())), expires_at: None };
+    let stamp = client.put("k", &3).consistency("all".parse()?).await?.stamp;
+    let entry = Entry { key: "k".into(), stamp, value: Some(Value::Json("3".into())), expires_at: None, lineage: None };
     assert_eq!(client.entries("").all().await?, std::slice::from_ref(&entry));
     assert!(entry.is_live(0) && entry.size() == 2);
     assert_eq!(client.merge([entry]).await?.ignored, 1);

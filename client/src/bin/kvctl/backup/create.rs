@@ -37,8 +37,8 @@ pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> 
     let client = connection.bulk_client()?;
     let (name, cluster_id) = (format::new_backup_name(), client.layout().await?.layout.cluster_id);
     let folder = destination.folder(&name);
-    let (parts, has_lineage) = match write_parts(&client, output, &*folder, args.compress).await {
-        Ok(written) => written,
+    let parts = match write_parts(&client, output, &*folder, args.compress).await {
+        Ok(parts) => parts,
         Err(failure) => {
             // What cannot be removed now has no manifest, so it is never restored, and a later --keep removes it.
             let _ = tokio::time::timeout(CLEAN_UP_PATIENCE, remove(&*folder)).await;
@@ -46,7 +46,7 @@ pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> 
         }
     };
     let consistency = connection.bulk_consistency();
-    let manifest = Manifest { name, cluster_id, consistency, parts, has_lineage, is_compressed: args.compress };
+    let manifest = Manifest { name, cluster_id, consistency, parts, has_lineage: true, is_compressed: args.compress };
     folder.write(MANIFEST, manifest.encode()?.into()).await?;
 
     let removed = match args.keep {
@@ -58,24 +58,15 @@ pub async fn run(connection: &Connection, output: Output, args: &BackupArgs) -> 
     Ok(Summary { backup: Description::new(&*folder, manifest), removed })
 }
 
-/// Also returns whether any entry has a lineage.
-async fn write_parts(client: &Client, output: Output, folder: &dyn Store, compress: bool) -> Result<(Vec<Part>, bool)> {
-    let (mut listing, mut files) = (client.stored_entries(""), Completeness::default());
+async fn write_parts(client: &Client, output: Output, folder: &dyn Store, compress: bool) -> Result<Vec<Part>> {
+    let (mut listing, mut files) = (client.entries(""), Completeness::default());
     let progress = output.count_progress("Backing up", None);
-    let mut writer = PartWriter {
-        folder,
-        compress,
-        progress,
-        parts: Vec::new(),
-        buffer: Vec::new(),
-        entries: 0,
-        has_lineage: false,
-    };
+    let mut writer = PartWriter { folder, compress, progress, parts: Vec::new(), buffer: Vec::new(), entries: 0 };
     while let Some(page) = listing.next_page().await? {
         for entry in page {
             if let Some(gap) = entry.value.as_ref().and_then(|value| files.note(&entry.key, value)) {
                 let (prefix, after) = gap.listing();
-                writer.add_all(client.stored_entries(prefix).after(after)).await?;
+                writer.add_all(client.entries(prefix).after(after)).await?;
             }
             writer.add(entry).await?;
         }
@@ -83,7 +74,7 @@ async fn write_parts(client: &Client, output: Output, folder: &dyn Store, compre
     if writer.entries > 0 {
         writer.end_part().await?;
     }
-    Ok((writer.parts, writer.has_lineage))
+    Ok(writer.parts)
 }
 
 struct PartWriter<'a> {
@@ -93,12 +84,10 @@ struct PartWriter<'a> {
     parts: Vec<Part>,
     buffer: Vec<u8>,
     entries: u64,
-    has_lineage: bool,
 }
 
 impl PartWriter<'_> {
     async fn add(&mut self, entry: Entry) -> Result {
-        self.has_lineage |= entry.lineage.is_some();
         format::append_entry(&mut self.buffer, entry)?;
         self.entries += 1;
         self.progress.inc(1);

@@ -4,14 +4,14 @@
 //! 20261219T065238.123Z-1a2b/   the time at which it began, in UTC, and a random tag; names sort by age
 //!     part-000000              entries in key order, one JSON value after another, as `POST /admin/entries` takes them
 //!     part-000001
-//!     manifest.json            {"format": 1, "sha256": <of the text of "backup">, "backup": <Manifest>}
+//!     manifest.json            {"format": 2, "sha256": <of the text of "backup">, "backup": <Manifest>}
 //!     restored-<time>-<id>     empty: a receipt, which says that another cluster was restored from this backup
 //! ```
 //!
 //! Chunks of a stored file that the listing had missed stand out of order, just before the file's manifest.
 //!
-//! The format is 2 if an entry has a `lineage`, which a reader of format 1 would drop, and with it the key's version.
-//! It is 3 if the parts are compressed with gzip. Their sizes and checksums are then those of the files.
+//! The format is 2, or 3 if the parts are compressed with gzip. Their sizes and checksums are then those of the files.
+//! Format 1 is only read: its entries have no `lineage`, which holds a key's version.
 //!
 //! The manifest is written last and deleted first, so a backup is finished exactly when it has one.
 
@@ -49,7 +49,8 @@ pub struct Manifest {
     pub cluster_id: ClusterId,
     pub consistency: Consistency,
     pub parts: Vec<Part>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    /// Whether an entry may have a lineage, which tells format 2 from format 1.
+    #[serde(default)]
     pub has_lineage: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_compressed: bool,
@@ -208,7 +209,7 @@ mod tests {
             cluster_id: ClusterId(7),
             consistency: Consistency::Quorum,
             parts,
-            has_lineage: false,
+            has_lineage: true,
             is_compressed: false,
         };
         let intact = manifest.encode().unwrap();
@@ -259,12 +260,12 @@ mod tests {
             cluster_id: ClusterId(7),
             consistency: Consistency::Quorum,
             parts,
-            has_lineage: false,
+            has_lineage: true,
             is_compressed: false,
         };
         let mut accepted = 0;
         understudy_e2e::fuzz::run(&[to_json(&manifest).unwrap()], 5000, |body| {
-            let head = format!(r#"{{"format":1,"sha256":{},"backup":"#, to_json(&Sha256::of(&body)).unwrap());
+            let head = format!(r#"{{"format":2,"sha256":{},"backup":"#, to_json(&Sha256::of(&body)).unwrap());
             if let Ok(manifest) = Manifest::decode(&[head.as_bytes(), &body, b"}"].concat()) {
                 assert!(
                     manifest.parts.iter().all(|it| it.entries <= manifest.entries() && it.bytes <= manifest.bytes())

@@ -33,7 +33,7 @@ pub struct BackupArgs {
     /// Afterwards, delete all but the newest N backups of this cluster there [default: delete none]
     #[arg(long, env = "KVCTL_BACKUP_KEEP", value_name = "N")]
     keep: Option<NonZeroUsize>,
-    /// Compress the parts with gzip. Version 0.1.0 cannot restore such a backup
+    /// Compress the parts with gzip
     #[arg(long, env = "KVCTL_BACKUP_COMPRESS")]
     compress: bool,
     #[command(flatten)]

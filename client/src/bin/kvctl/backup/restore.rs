@@ -118,7 +118,7 @@ impl Restore<'_> {
             for batch in batches(entries).into_iter().filter(|batch| !batch.is_empty()) {
                 let count = batch.len();
                 let applied =
-                    if overwrite { put_anew(client, batch).await? } else { client.merge_stored(batch).await?.applied };
+                    if overwrite { put_anew(client, batch).await? } else { client.merge(batch).await?.applied };
                 total.applied += applied;
                 total.ignored += count - applied;
             }
