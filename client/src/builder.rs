@@ -121,9 +121,14 @@ impl ClientBuilder {
     /// Connections for the load generator, dealt out to the endpoints in turn.
     #[cfg(feature = "load")]
     #[doc(hidden)]
-    pub fn sessions(&self, count: usize) -> Result<Vec<crate::load::Http>, Error> {
+    pub fn sessions(&self, count: usize) -> Result<Vec<understudy_load::Http>, Error> {
         let authorization = self.token.as_deref().map(bearer).transpose()?;
-        let session = |server| crate::load::Http::new(server, authorization.as_ref(), self.consistency);
+        let session = |server: Arc<Server>| {
+            let tls = server.tls.clone().map(|tls| (tls.connector, tls.name));
+            let target =
+                understudy_load::Target { address: server.address.clone(), base_path: server.base_path.clone(), tls };
+            understudy_load::Http::new(target, authorization.as_ref().map(HeaderValue::as_bytes), self.consistency)
+        };
         Ok(self.servers()?.into_iter().cycle().take(count).map(session).collect())
     }
 

@@ -84,10 +84,6 @@ mod expire;
 mod increment;
 mod keys;
 mod listing;
-#[cfg(feature = "load")]
-#[doc(hidden)]
-#[expect(missing_debug_implementations)]
-pub mod load;
 mod lock;
 mod mirror;
 mod request;

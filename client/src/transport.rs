@@ -37,10 +37,6 @@ const MAX_ANSWER_BYTES: usize = 4 * MAX_BODY_BYTES;
 type Connection = SendRequest<Full<Bytes>>;
 type BoxError = Box<dyn StdError + Send + Sync>;
 
-pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
-
 #[derive(Clone)]
 pub(crate) struct Tls {
     pub connector: TlsConnector,
@@ -67,7 +63,7 @@ pub(crate) struct Server {
     pub address: String,
     /// Goes before the path of every request. Empty, unless this is a proxy that serves the cluster below a path.
     pub base_path: String,
-    tls: Option<Tls>,
+    pub tls: Option<Tls>,
     /// The cluster that must answer here. An endpoint is the user's choice, and has none.
     cluster: Option<ClusterId>,
     connect_timeout: Duration,
@@ -212,16 +208,12 @@ impl Server {
     }
 
     async fn open(&self) -> Result<Connection, BoxError> {
-        start_http(self.stream().await?).await
-    }
-
-    pub async fn stream(&self) -> std::io::Result<Box<dyn Stream>> {
         let stream = TcpStream::connect(&self.address).await?;
         stream.set_nodelay(true)?;
-        Ok(match &self.tls {
-            Some(tls) => Box::new(tls.connector.connect(tls.name.clone(), stream).await?),
-            None => Box::new(stream),
-        })
+        match &self.tls {
+            Some(tls) => start_http(tls.connector.connect(tls.name.clone(), stream).await?).await,
+            None => start_http(stream).await,
+        }
     }
 
     async fn greet(&self, connection: &mut Connection) -> Result<(), BoxError> {
@@ -256,7 +248,7 @@ impl Server {
     }
 }
 
-async fn start_http(stream: Box<dyn Stream>) -> Result<Connection, BoxError> {
+async fn start_http(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Result<Connection, BoxError> {
     let (mut connection, driver) = http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(driver);
     connection.ready().await?;

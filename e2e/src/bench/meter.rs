@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use clap::value_parser;
 use tokio::time::sleep;
-use understudy_client::load::{self, Data, MAX_KEYS, Order, Report, Workload};
+use understudy_load::{self as load, Data, MAX_KEYS, Order, Report, Workload};
 
 use crate::{
     figures::{ERRORS, Figures, GENERATOR_CPU, P50, P99, P999, RATE, SECONDS, SERVER_CPU},

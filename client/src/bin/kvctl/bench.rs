@@ -9,8 +9,8 @@ use tokio::time::{Instant, sleep};
 use understudy_client::{
     Client, Operation,
     api::{MAX_BATCH_OPERATIONS, MAX_BODY_BYTES, MAX_VALUE_BYTES},
-    load::{self, Data, Fault, Latency, MAX_KEYS, Order, Report, Workload},
 };
+use understudy_load::{self as load, Data, Fault, Latency, MAX_KEYS, Order, Report, Workload};
 
 use crate::{
     connection::Connection,
@@ -82,7 +82,7 @@ pub async fn run(connection: &Connection, output: Output, args: Args) -> Result 
 async fn measure(connection: &Connection, client: &Client, output: Output, data: &Data, args: &Args) -> Result<Report> {
     let unavailable = |fault: Fault| Failure::new(Kind::Unavailable, fault.to_string());
     load::fill(connection.sessions(FILLING_CONNECTIONS)?, data, connection.timeout).await.map_err(unavailable)?;
-    load::wait_for_replicas(client, CATCH_UP_PATIENCE).await.map_err(unavailable)?;
+    load::wait_for_replicas(|| client.status(), CATCH_UP_PATIENCE).await.map_err(unavailable)?;
 
     let workload = Workload {
         data: data.clone(),
@@ -99,7 +99,7 @@ async fn measure(connection: &Connection, client: &Client, output: Output, data:
         load::run(connection.sessions(args.connections.into())?, &workload, end).await.map_err(unavailable)?;
     if report.writes > 0 {
         let answered = Instant::now();
-        load::wait_for_replicas(client, CATCH_UP_PATIENCE).await.map_err(unavailable)?;
+        load::wait_for_replicas(|| client.status(), CATCH_UP_PATIENCE).await.map_err(unavailable)?;
         report.elapsed += answered.elapsed();
     }
     Ok(report)

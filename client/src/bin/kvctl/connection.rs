@@ -7,7 +7,8 @@ use std::{
 };
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use understudy_client::{Client, ClientBuilder, Consistency, Routing, load::Http};
+use understudy_client::{Client, ClientBuilder, Consistency, Routing};
+use understudy_load::Http;
 
 use crate::{
     credentials, duration,

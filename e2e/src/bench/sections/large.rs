@@ -3,8 +3,9 @@
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use understudy_client::{Consistency::One, load::Data};
+use understudy_client::Consistency::One;
 use understudy_e2e::{Cluster, procfs};
+use understudy_load::Data;
 
 use crate::{
     figures::{ERRORS, Figures, Metric, RATE},

@@ -3,11 +3,9 @@
 use std::{num::NonZeroU32, time::Instant};
 
 use anyhow::{Context, Result, ensure};
-use understudy_client::{
-    Consistency::{One, Quorum},
-    load::Workload,
-};
+use understudy_client::Consistency::{One, Quorum};
 use understudy_e2e::Cluster;
+use understudy_load::Workload;
 
 use super::{ETCD, ONE, QUORUM};
 use crate::{

@@ -5,12 +5,10 @@ use std::{sync::Arc, time::Duration};
 use anyhow::Result;
 use parking_lot::Mutex;
 use tokio::time::sleep;
-use understudy_client::{
-    Client,
-    load::{self, Data, Session},
-};
+use understudy_client::Client;
 use understudy_cluster::api::Consistency::Linearizable;
 use understudy_e2e::{Cluster, Node, process::Process};
+use understudy_load::{self as load, Data, Session};
 
 use super::RATE_AND_COST;
 use crate::{

@@ -1,11 +1,9 @@
 //! YCSB's mixes of reads and updates, on Zipfian keys.
 
 use anyhow::Result;
-use understudy_client::{
-    Consistency::{One, Quorum},
-    load::{Order, Workload},
-};
+use understudy_client::Consistency::{One, Quorum};
 use understudy_e2e::Cluster;
+use understudy_load::{Order, Workload};
 
 use crate::{
     figures::{ERRORS, RATE},

@@ -10,8 +10,9 @@ use std::{
 
 use anyhow::Result;
 use tokio::time::{MissedTickBehavior, interval};
-use understudy_client::{Consistency::One, load::Data};
+use understudy_client::Consistency::One;
 use understudy_e2e::{Cluster, Node};
+use understudy_load::Data;
 
 use crate::{
     figures::{ERRORS, Metric, P99, P999, RATE},

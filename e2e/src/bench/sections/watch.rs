@@ -14,11 +14,9 @@ use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::{task::JoinSet, time::sleep};
-use understudy_client::{
-    Client, Consistency,
-    load::{self, Data, Order, Session, Workload},
-};
+use understudy_client::{Client, Consistency};
 use understudy_e2e::{Cluster, Node, eventually, procfs};
+use understudy_load::{self as load, Data, Order, Session, Workload};
 
 use super::RATE_AND_COST;
 use crate::{

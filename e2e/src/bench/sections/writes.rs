@@ -1,11 +1,9 @@
 //! Writes, against Redis and etcd.
 
 use anyhow::Result;
-use understudy_client::{
-    Consistency::{One, Quorum},
-    load::{Data, Workload},
-};
+use understudy_client::Consistency::{One, Quorum};
 use understudy_e2e::Cluster;
+use understudy_load::{Data, Workload};
 
 use super::{ETCD, ONE, QUORUM, RATE_AND_COST, REDIS, SECURED_ONE, SECURED_QUORUM};
 use crate::{

@@ -4,10 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
-use understudy_client::{
-    Version,
-    load::{Data, Fault, Session},
-};
+use understudy_client::Version;
+use understudy_load::{Data, Fault, Session};
 
 use super::{Routed, grpc::Grpc};
 

@@ -11,11 +11,9 @@ use tokio::{
     net::{TcpListener, TcpStream},
     runtime,
 };
-use understudy_client::{
-    Client,
-    load::{Data, Http},
-};
+use understudy_client::Client;
 use understudy_e2e::{port::Port, process::Process, scratch::Scratch};
+use understudy_load::{Data, Http};
 
 use super::System;
 use crate::meter::{VALUE_BYTES, data};

@@ -9,7 +9,7 @@ use hyper::{
     header::{CONTENT_TYPE, HeaderValue, TE},
 };
 use prost::Message;
-use understudy_client::load::{Data, Fault, Session};
+use understudy_load::{Data, Fault, Session};
 
 use super::resp::connect;
 

@@ -25,8 +25,8 @@ pub use redis::{Redis, RedisWay};
 pub use routed::Routed;
 use tokio::time::sleep;
 pub use understudy::{Traffic, Understudy};
-use understudy_client::load::{self, Data, Session};
 use understudy_e2e::{process::Process, wait::PATIENCE};
+use understudy_load::{self as load, Data, Session};
 pub use watchers::{Sse, Watcher};
 
 pub const TIMEOUT: Duration = Duration::from_secs(30);

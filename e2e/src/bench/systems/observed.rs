@@ -1,6 +1,6 @@
 //! A session that tells of each write once it is acknowledged.
 
-use understudy_client::load::{Data, Fault, Session};
+use understudy_load::{Data, Fault, Session};
 
 /// The function is given the numbers of the keys that were written.
 pub struct Observed<S, F>(pub S, pub F);

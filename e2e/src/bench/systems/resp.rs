@@ -6,7 +6,7 @@ use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
 };
-use understudy_client::load::{Data, Fault, Session};
+use understudy_load::{Data, Fault, Session};
 
 const READ_BYTES: usize = 4096;
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use futures::future::try_join_all;
-use understudy_client::load::{Data, Fault, Http, Session};
 use understudy_cluster::{Layout, Partition};
+use understudy_load::{Data, Fault, Http, Session};
 
 pub struct Routed {
     /// One for each slot.

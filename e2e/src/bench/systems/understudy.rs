@@ -4,12 +4,10 @@ use std::{fs, ops::Sub, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
-use understudy_client::{
-    Client, ClientBuilder, Consistency, Routing,
-    load::{self, Http},
-};
+use understudy_client::{Client, ClientBuilder, Consistency, Routing};
 use understudy_cluster::Layout;
 use understudy_e2e::{Cluster, Node, cluster::Builder, eventually, scratch::Scratch, wait::PATIENCE};
+use understudy_load::{self as load, Http};
 
 use super::{System, Variables, poll, routed::Routed};
 
@@ -165,7 +163,7 @@ impl System for Understudy {
     }
 
     async fn wait_for_replicas(&self) -> Result<()> {
-        Ok(load::wait_for_replicas(&self.client, PATIENCE).await?)
+        Ok(load::wait_for_replicas(|| self.client.status(), PATIENCE).await?)
     }
 
     /// Nodes that a rescale removed have no folder any more.

@@ -1,11 +1,9 @@
 //! `kvctl bench`.
 
 use anyhow::Result;
-use understudy_client::{
-    Client,
-    load::{self, Data, Order, Workload},
-};
+use understudy_client::Client;
 use understudy_e2e::{Node, wait::PATIENCE};
+use understudy_load::{self as load, Data, Order, Workload};
 
 use super::{Kvctl, exit};
 

@@ -1,6 +1,6 @@
 //! The load generator behind `kvctl bench`. It drives anything that has a [`Session`], and checks every answer.
 //!
-//! It is public only for `kvctl` and the benchmarks, and may change in any version.
+//! It serves only `kvctl` and the benchmarks, and may change in any version.
 //!
 //! It often shares its cores with what it measures, so it does little for each request: no routing, no retry, and
 //! no more parsing than the check needs.
@@ -15,7 +15,7 @@ mod schedule;
 
 pub use data::{Data, MAX_KEYS};
 pub use driver::{Workload, fill, run};
-pub use http::Http;
+pub use http::{Http, Target};
 pub use keys::Order;
 pub use replicas::wait_for_replicas;
 pub use report::{Latency, Report};

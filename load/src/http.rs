@@ -1,26 +1,50 @@
 //! Understudy's HTTP API on a bare connection.
 
-use std::{io::Write, sync::Arc};
+use std::io::{self, Write};
 
-use hyper::header::HeaderValue;
 use serde::Deserialize;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use understudy_cluster::api::{ApiError, Consistency, MAX_BODY_BYTES};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    net::TcpStream,
+};
+use tokio_rustls::{TlsConnector, rustls::pki_types::ServerName};
+use understudy_cluster::{
+    KeyVersion,
+    api::{ApiError, Consistency, MAX_BODY_BYTES},
+};
 
 use super::{Data, Fault, Session};
-use crate::{
-    Version,
-    transport::{Server, Stream},
-};
 
 /// From this size on a value travels with `?raw`, as scanning it for JSON then costs more than the extra headers.
 const RAW_FROM_BYTES: usize = 4096;
 const MAX_HEADERS: usize = 32;
 const READ_BYTES: usize = 4096;
 
-/// Made by [`crate::ClientBuilder::sessions`].
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+pub struct Target {
+    /// `host:port`
+    pub address: String,
+    /// Goes before the path of every request.
+    pub base_path: String,
+    pub tls: Option<(TlsConnector, ServerName<'static>)>,
+}
+
+impl Target {
+    async fn connect(&self) -> io::Result<Box<dyn Stream>> {
+        let stream = TcpStream::connect(&self.address).await?;
+        stream.set_nodelay(true)?;
+        Ok(match &self.tls {
+            Some((connector, name)) => Box::new(connector.connect(name.clone(), stream).await?),
+            None => Box::new(stream),
+        })
+    }
+}
+
 pub struct Http {
-    server: Arc<Server>,
+    target: Target,
     /// Taken out during an exchange, so that one which is cut short leaves no half-read answer behind.
     stream: Option<Box<dyn Stream>>,
     /// What follows the path, up to the last fixed header.
@@ -54,20 +78,20 @@ struct BatchResult {
 }
 
 impl Http {
-    pub(crate) fn new(server: Arc<Server>, authorization: Option<&HeaderValue>, level: Option<Consistency>) -> Self {
-        let token = authorization.map(|value| [b"authorization: ", value.as_bytes(), b"\r\n"].concat());
+    pub fn new(target: Target, authorization: Option<&[u8]>, level: Option<Consistency>) -> Self {
+        let token = authorization.map(|value| [b"authorization: ", value, b"\r\n"].concat());
         let ending = |query: String| {
-            let line = format!("{query} HTTP/1.1\r\nhost: {}\r\n", server.address);
+            let line = format!("{query} HTTP/1.1\r\nhost: {}\r\n", target.address);
             [line.as_bytes(), token.as_deref().unwrap_or_default()].concat()
         };
         let parameter = |separator| level.map(|level| format!("{separator}consistency={level}")).unwrap_or_default();
         let (json_ending, raw_ending) = (ending(parameter('?')), ending(format!("?raw{}", parameter('&'))));
-        Self { server, stream: None, json_ending, raw_ending, request: Vec::new(), answer: Vec::new() }
+        Self { target, stream: None, json_ending, raw_ending, request: Vec::new(), answer: Vec::new() }
     }
 
     fn begin(&mut self, method: &str, path: &str) {
         self.request.clear();
-        [method, " ", &self.server.base_path, path].iter().for_each(|part| self.request.extend(part.as_bytes()));
+        [method, " ", &self.target.base_path, path].iter().for_each(|part| self.request.extend(part.as_bytes()));
     }
 
     /// Returns whether the value goes raw.
@@ -88,7 +112,7 @@ impl Http {
     }
 
     /// The key's version, if the last answer gave one.
-    pub fn last_version(&self) -> Option<Version> {
+    pub fn last_version(&self) -> Option<KeyVersion> {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut response = httparse::Response::new(&mut headers);
         response.parse(&self.answer).ok()?;
@@ -97,7 +121,7 @@ impl Http {
     }
 
     /// Stores the key's value if the key has `version`. False if it has another.
-    pub async fn compare_and_set(&mut self, data: &Data, key: u64, version: Version) -> Result<bool, Fault> {
+    pub async fn compare_and_set(&mut self, data: &Data, key: u64, version: KeyVersion) -> Result<bool, Fault> {
         match self.write_one(data, key, Some(version)).await {
             Err(_) if self.answer.starts_with(b"HTTP/1.1 412") => Ok(false),
             written => written.map(|()| true),
@@ -114,7 +138,7 @@ impl Http {
         self.exchange().await.map(drop)
     }
 
-    async fn write_one(&mut self, data: &Data, key: u64, if_version: Option<Version>) -> Result<(), Fault> {
+    async fn write_one(&mut self, data: &Data, key: u64, if_version: Option<KeyVersion>) -> Result<(), Fault> {
         let is_raw = self.begin_for_key("PUT", data, key);
         if let Some(version) = if_version {
             self.push([b"if-match: ", version.to_etag().as_bytes(), b"\r\n"]);
@@ -174,7 +198,7 @@ impl Http {
     }
 
     async fn connect(&mut self) -> Result<Box<dyn Stream>, Fault> {
-        self.server.stream().await.map_err(|error| Fault::new(format!("{}: {error}", self.server.address)))
+        self.target.connect().await.map_err(|error| Fault::new(format!("{}: {error}", self.target.address)))
     }
 }
 
