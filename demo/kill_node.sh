@@ -5,6 +5,6 @@
 #
 # With --compose, it acts on the cluster of demo/compose/compose.yaml.
 set -euo pipefail
-here=$(dirname "$(realpath "$0")")
+here=$(dirname "$0")
 [[ ${1:-} != --compose ]] || exec "$here/compose/inject" kill "${@:2}"
 exec "${CARGO_TARGET_DIR:-$here/../target}/debug/understudy-lab" inject kill "$@"

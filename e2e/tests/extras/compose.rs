@@ -55,8 +55,6 @@ async fn the_compose_cluster_rides_out_both_fault_scripts_and_keeps_its_data() -
     ensure!(env::var_os("E2E_OWN_DOCKER").is_some(), "run this under e2e/docker/engine, away from your containers");
     let members = [8080, 8081, 8082, 8083].map(|port| Endpoint::without_keep_alive(format!("127.0.0.1:{port}")));
     let [first, second, third, standby] = members.clone();
-    let by_released_path = run("docker-compose", &["--file", "e2e/compose/compose.yaml", "config"], "").await?;
-    assert_eq!(by_released_path, compose("config").await?);
     up(&members).await?;
 
     let load = Workload::at(Consistency::Quorum).start(members.to_vec());

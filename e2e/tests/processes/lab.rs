@@ -42,9 +42,9 @@ async fn the_local_cluster_tells_its_story_serves_takes_a_fault_and_leaves_nothi
     let endpoint = Endpoint::new(url.trim_end_matches("/kv/key"));
     endpoint.put("key", "x").await?;
     for (script, node, succeeds) in [
-        ("e2e/simulate_partition.sh", "node-2", true),
+        ("demo/simulate_partition.sh", "node-2", true),
         ("demo/kill_node.sh", "node-0", true),
-        ("e2e/kill_node.sh", "node-9", false),
+        ("demo/kill_node.sh", "node-9", false),
     ] {
         let injection = lab(in_checkout(script), &[node, "0s"]);
         injection.spawn()?;

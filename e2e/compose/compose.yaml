@@ -1,1 +1,0 @@
-../../demo/compose/compose.yaml

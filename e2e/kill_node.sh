@@ -1,1 +1,0 @@
-../demo/kill_node.sh

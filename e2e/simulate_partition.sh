@@ -1,1 +1,0 @@
-../demo/simulate_partition.sh
