@@ -30,7 +30,7 @@ create_cluster() {
   zookeeper=$(zookeeper_image)
   install_programs "$go" "$debian"
   link_into "$STATE/images" "$zookeeper"
-  build_busybox_images "$debian"
+  build_pause_image "$debian"
 
   say "Starting the control plane"
   create_network

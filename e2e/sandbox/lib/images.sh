@@ -46,12 +46,9 @@ add_busybox() {
   done
 }
 
-# build_busybox_images DEBIAN_FILES: one for tests, and the one that holds each pod's namespaces open.
-build_busybox_images() {
+# build_pause_image DEBIAN_FILES: the image that holds each pod's namespaces open.
+build_pause_image() {
   local root=$STATE/images/root
-  new_root "$root"
-  add_busybox "$root" "$1"
-  pack_image "$root" "$STATE/images/busybox.tar" '{"Env": ["PATH=/bin"], "Cmd": ["sh"]}' busybox:1
   new_root "$root"
   add_busybox "$root" "$1"
   pack_image "$root" "$STATE/images/pause.tar" '{"User": "65535", "Entrypoint": ["/bin/sleep", "inf"]}' pause:1

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::{Kube, PATIENCE, Pod, text};
 use crate::{scratch::files_in, wait::within};
 
+pub(super) const ZOOKEEPER_IMAGE: &str = "docker.io/library/zookeeper:3.9";
 const ZOOKEEPER: &str = "printf 'dataDir=/tmp/data\\nclientPort=2181\\ntickTime=500\\nmaxSessionTimeout=60000
 maxClientCnxns=0\\npreAllocSize=4096\\nadmin.enableServer=false\\n' >/tmp/zoo.cfg
 exec zkServer.sh start-foreground /tmp/zoo.cfg";
@@ -90,7 +91,7 @@ impl Operator {
             let labels = json!({"app": "zookeeper"});
             let mut template = Self::plain_pod(json!({
                 "name": "zookeeper",
-                "image": "docker.io/library/zookeeper:3.9",
+                "image": ZOOKEEPER_IMAGE,
                 "command": ["bash", "-c", ZOOKEEPER],
                 "env": [{"name": "JVMFLAGS", "value": "-Xmx256m -XX:+UseSerialGC -XX:TieredStopAtLevel=1"}],
                 "readinessProbe": {"tcpSocket": {"port": 2181}, "periodSeconds": 2, "timeoutSeconds": 10},

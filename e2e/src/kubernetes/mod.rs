@@ -174,6 +174,11 @@ impl Kube {
         Ok(())
     }
 
+    /// Whether each connection to a pod or a Service costs a `kubectl exec`.
+    pub fn is_tunnelled(&self) -> bool {
+        self.context.is_some()
+    }
+
     /// An address that leads from here to `host:port` on the cluster's network. The sandbox is entered instead.
     pub async fn reach(&self, host: &str, port: u16) -> Result<String> {
         match &self.context {
@@ -192,6 +197,7 @@ fn path(namespace: &str, object: &str) -> String {
         "leases" => "apis/coordination.k8s.io/v1",
         "networkpolicies" => "apis/networking.k8s.io/v1",
         "poddisruptionbudgets" => "apis/policy/v1",
+        "storageclasses" => "apis/storage.k8s.io/v1",
         _ => "api/v1",
     };
     if namespace.is_empty() {

@@ -15,8 +15,14 @@ use tokio::{
     task::JoinSet,
 };
 
-use super::{Kube, Operator};
+use super::{Kube, Operator, install::ZOOKEEPER_IMAGE};
 use crate::process::command;
+
+/// Copies both ways between its standard streams and the host `$0` at port `$1`, and exits when either side closes.
+/// BusyBox's usual `nc` would keep running after the server has closed, and its `cat` can block the output pipe.
+/// It must stay one line: between lines, bash forgets the jobs that have ended, and `wait -n` would miss them.
+const RELAY: &str =
+    r#"exec 3<>"/dev/tcp/$0/$1" || exit; dd bs=65536 <&0 >&3 & dd bs=65536 <&3 & wait -n; kill $(jobs -p); wait"#;
 
 pub struct Tunnel {
     context: String,
@@ -29,8 +35,9 @@ impl Tunnel {
         let namespace = Operator::NAMESPACE;
         // Network policies admit these labels to ZooKeeper.
         let labels = json!({"app.kubernetes.io/name": "understudy", "app.kubernetes.io/component": "operator"});
-        let mut pod =
-            Operator::plain_pod(json!({"name": "relay", "image": "busybox:1", "command": ["sleep", "86400"]}));
+        // The cluster needs this image anyway, and it has bash.
+        let container = json!({"name": "relay", "image": ZOOKEEPER_IMAGE, "command": ["sleep", "86400"]});
+        let mut pod = Operator::plain_pod(container);
         (pod["apiVersion"], pod["kind"]) = ("v1".into(), "Pod".into());
         pod["metadata"] = json!({"name": "relay", "labels": labels});
         pod["spec"]["terminationGracePeriodSeconds"] = 0.into();
@@ -47,7 +54,8 @@ impl Tunnel {
             addresses.insert(target.clone(), listener.local_addr()?);
             let exec =
                 ["exec", "--stdin", "--context", &self.context, "--namespace", Operator::NAMESPACE, "relay", "--"];
-            let arguments = exec.into_iter().chain(["nc", host]).map(String::from).chain([port.to_string()]).collect();
+            let relay = exec.into_iter().chain(["bash", "-c", RELAY, host]);
+            let arguments = relay.map(String::from).chain([port.to_string()]).collect();
             tasks.spawn(serve(listener, arguments));
         }
         Ok(addresses[&target].to_string())
@@ -66,7 +74,7 @@ async fn carry(mut near: TcpStream, arguments: Vec<String>) -> Result<()> {
     let mut far = kubectl.kill_on_drop(true).spawn()?;
     let (mut to_far, mut from_far) = far.stdin.take().zip(far.stdout.take()).context("kubectl has no pipes")?;
     let (mut from_near, mut to_near) = near.split();
-    // Closing its input is what ends `nc` in the pod.
+    // Closing its input ends the relay in the pod.
     let outward = async move { copy(&mut from_near, &mut to_far).await };
     tokio::select! {
         ended = copy(&mut from_far, &mut to_near) => ended?,

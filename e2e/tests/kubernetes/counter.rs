@@ -21,7 +21,9 @@ use crate::{
 async fn a_counter_and_mirrors_are_exact_through_a_deleted_pod_a_rescale_and_an_upgrade() -> Result<()> {
     with_bed(async |bed| {
         let store = &bed.demo(json!({"consistency": "linearizable"})).await?;
-        let counter = Counter::start(vec![store.service().await?], Duration::from_secs(1));
+        // Each of the 64 clients connects anew for each request, and that many `kubectl exec`s a second starve the pods.
+        let pause = Duration::from_secs(if bed.kube.is_tunnelled() { 15 } else { 1 });
+        let counter = Counter::start(vec![store.service().await?], pause);
         counter.advance(64).await?;
         watchers::stay_exact_through(store, async {
             step!(a_deleted_pod_is_replaced_and_returns(store, "demo-1"));

@@ -9,6 +9,7 @@ use understudy_cluster::api::code;
 use understudy_e2e::{
     Dataset,
     kubernetes::{Store, items, text},
+    throughout,
     wait::within,
 };
 
@@ -20,6 +21,7 @@ use crate::{
 
 /// What the manual promises.
 const SHOWN_WITHIN: Duration = Duration::from_secs(120);
+const CLAIM: &str = "persistentvolumeclaims/data-demo-0";
 
 /// Waits until a condition has this reason, and a message with all of `words`.
 async fn tells(store: &Store, condition: &str, reason: &str, words: &[&str]) -> Result<()> {
@@ -41,7 +43,9 @@ async fn a_cluster_says_why_its_pods_and_claims_do_not_come_and_recovers_when_th
     with_bed(async |bed| {
         let store = &bed.store("demo");
         step!(a_quota_is_told_with_the_field_that_it_needs(store));
-        step!(a_misspelt_class_is_told_and_corrected(store));
+        step!(a_misspelt_class_is_told(store));
+        step!(a_pending_claim_that_is_too_large_is_replaced_once(store));
+        step!(a_pending_claim_of_the_wrong_class_is_replaced(store));
         store.service().await?.at(Consistency::Quorum).put("k", "kept").await?;
         step!(bound_claims_keep_their_class_and_size(store));
         step!(a_rollout_tells_of_a_missing_priority_class_or_secret(store));
@@ -53,7 +57,9 @@ async fn a_cluster_says_why_its_pods_and_claims_do_not_come_and_recovers_when_th
 
 async fn a_quota_is_told_with_the_field_that_it_needs(store: &Store) -> Result<()> {
     store.kubectl("create quota memory --hard=limits.memory=4Gi").await?;
-    store.apply(single(json!({"zookeeper": {"replicas": 1}, "storage": {"storageClassName": "stnadard"}}))).await?;
+    // Two more mistakes, for the next steps.
+    let storage = json!({"storageClassName": "stnadard", "size": "1000Ti"});
+    store.apply(single(json!({"zookeeper": {"replicas": 1}, "storage": storage}))).await?;
     let limited = json!({"limits": {"memory": "512Mi"}});
     tells(store, "Ready", "PodRefused", &["demo-zookeeper-0", "must specify limits.memory", "in zookeeper.resources"])
         .await?;
@@ -62,18 +68,34 @@ async fn a_quota_is_told_with_the_field_that_it_needs(store: &Store) -> Result<(
     store.change(json!({"resources": limited})).await
 }
 
-async fn a_misspelt_class_is_told_and_corrected(store: &Store) -> Result<()> {
-    tells(store, "Ready", "ClaimFailing", &[r#""stnadard" not found"#, "storage.storageClassName"]).await?;
-    // The second mistake: a size that no volume has.
-    store.change(json!({"storage": {"storageClassName": null, "size": "1000Ti"}})).await?;
-    within(SHOWN_WITHIN, "the claim is made again, of the default class", async || {
-        let claim = store.get("persistentvolumeclaims/data-demo-0").await?;
-        ensure!(claim["spec"]["storageClassName"] != "stnadard" && claim["status"]["phase"] == "Pending", "{claim}");
-        Ok(())
+async fn a_misspelt_class_is_told(store: &Store) -> Result<()> {
+    tells(store, "Ready", "ClaimFailing", &[r#""stnadard" not found"#, "storage.storageClassName"]).await
+}
+
+/// The misspelt class keeps the claim pending. Its size would not, since some provisioners bind any size.
+async fn a_pending_claim_that_is_too_large_is_replaced_once(store: &Store) -> Result<()> {
+    assert_eq!(store.get(CLAIM).await?["spec"]["resources"]["requests"]["storage"], "1000Ti");
+    store.change(json!({"storage": {"size": "1Gi"}})).await?;
+    let uid = within(SHOWN_WITHIN, "the claim is made again, of the smaller size", async || {
+        let mut claim = store.get(CLAIM).await?;
+        ensure!(claim["spec"]["resources"]["requests"]["storage"] == "1Gi", "{claim}");
+        Ok(claim["metadata"]["uid"].take())
     })
     .await?;
-    store.change(json!({"storage": {"size": "1Gi"}})).await?;
-    store.ready().await.map(drop)
+    throughout(Duration::from_secs(2), "the new claim is left pending", async || {
+        let claim = store.get(CLAIM).await?;
+        ensure!(claim["metadata"]["uid"] == uid && claim["status"]["phase"] == "Pending", "{claim}");
+        Ok(())
+    })
+    .await
+}
+
+async fn a_pending_claim_of_the_wrong_class_is_replaced(store: &Store) -> Result<()> {
+    store.change(json!({"storage": {"storageClassName": null}})).await?;
+    store.ready().await?;
+    let claim = store.get(CLAIM).await?;
+    ensure!(claim["spec"]["storageClassName"] != "stnadard" && claim["status"]["phase"] == "Bound", "{claim}");
+    Ok(())
 }
 
 async fn bound_claims_keep_their_class_and_size(store: &Store) -> Result<()> {

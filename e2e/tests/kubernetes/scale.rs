@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use understudy_cluster::{Partition, PartitionSet, api::Consistency};
 use understudy_e2e::{
@@ -12,7 +12,7 @@ use understudy_e2e::{
 };
 
 use crate::{
-    bed::{incarnations, step, with_bed},
+    bed::{Bed, incarnations, step, with_bed},
     story::a_deleted_pod_is_replaced_and_returns,
 };
 
@@ -21,6 +21,7 @@ async fn a_cluster_scales_under_load_after_a_failover_has_moved_the_roles() -> R
     with_bed(async |bed| {
         // Slow transfers make a move last long enough to be seen.
         let mut spec = json!({"replicas": 5, "storage": {"size": "4Mi"}, "replication": {"transferRate": "128Ki"}});
+        spec["storage"]["storageClassName"] = class_that_expands(bed).await?.into();
         // The standby's pod is to keep the slot that the failover gives it.
         spec["failover"] = json!({"rebalance": false});
         let store = &bed.demo(spec).await?;
@@ -51,6 +52,22 @@ async fn a_cluster_scales_under_load_after_a_failover_has_moved_the_roles() -> R
         Ok(())
     })
     .await
+}
+
+/// The default class, or a copy of it that lets a claim ask for more. The test does not need the volume to grow.
+async fn class_that_expands(bed: &Bed) -> Result<String> {
+    let classes = bed.kube.list("", "storageclasses", "").await?;
+    let default = classes
+        .into_iter()
+        .find(|it| it["metadata"]["annotations"]["storageclass.kubernetes.io/is-default-class"] == "true");
+    let mut class = default.context("the cluster has no default storage class")?;
+    if class["allowVolumeExpansion"] != true {
+        // The copy stays, since a provisioner may read the class when it deletes a volume.
+        (class["apiVersion"], class["kind"]) = ("storage.k8s.io/v1".into(), "StorageClass".into());
+        (class["metadata"], class["allowVolumeExpansion"]) = (json!({"name": "understudy-e2e"}), true.into());
+        bed.kube.apply(&bed.namespace, &class).await?;
+    }
+    Ok(text(&class["metadata"]["name"]).into())
 }
 
 async fn a_standby_short_of_space_is_reported_until_the_claims_grow(store: &Store) -> Result<()> {

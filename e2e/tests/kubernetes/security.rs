@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use serde_json::{Value, json};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, error::Elapsed, sleep_until};
 use understudy_client::{Client, Routing};
 use understudy_cluster::{
     Role,
@@ -138,7 +138,26 @@ async fn the_peer_port_refuses_plain_http(store: &Store) -> Result<()> {
     let pod = store.first(Role::Active).await?;
     let entry = json!([{"op": "PUT", "key": "plain", "value": 1, "timestamp": 1, "nodeId": "other", "seq": 1}]);
     let peer = Endpoint::new(store.kube.reach(&pod.address, 8081).await?).with_timeout(Duration::from_secs(10));
-    if let Ok(reply) = peer.send("POST", "/sync", entry.to_string()).await {
+    // Where policies are enforced, the request would be dropped before the member could refuse it.
+    let policy = json!({
+        "apiVersion": "networking.k8s.io/v1",
+        "kind": "NetworkPolicy",
+        "metadata": {"name": "open-peer-port"},
+        "spec": {
+            "podSelector": {"matchLabels": {"statefulset.kubernetes.io/pod-name": pod.name}},
+            "ingress": [{"ports": [{"port": 8081}]}],
+        },
+    });
+    store.kube.apply(&store.namespace, &policy).await?;
+    let answer = eventually("the request reaches the peer port", async || {
+        match peer.send("POST", "/sync", entry.to_string()).await {
+            Err(error) if error.is::<Elapsed>() => Err(error),
+            answer => Ok(answer.ok()),
+        }
+    })
+    .await?;
+    store.kube.delete(&store.namespace, "networkpolicies/open-peer-port").await?;
+    if let Some(reply) = answer {
         bail!("{reply}");
     }
     assert_eq!(store.member(&pod).await?.get("plain").await?, None);

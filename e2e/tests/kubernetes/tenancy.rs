@@ -79,7 +79,7 @@ async fn a_cluster_without_zookeeper_can_be_deleted(store: &Store) -> Result<()>
 }
 
 /// The API server's count of writes to all that the operator has rights to, but the Lease. It includes those that
-/// change nothing.
+/// change nothing, but not the tunnel's `kubectl exec`s.
 async fn writes(kube: &Kube) -> Result<Vec<String>> {
     const RESOURCES: &str = "kvclusters secrets services statefulsets cronjobs jobs networkpolicies \
                              poddisruptionbudgets pods persistentvolumeclaims events";
@@ -87,6 +87,7 @@ async fn writes(kube: &Kube) -> Result<Vec<String>> {
     let counters = metrics.lines().filter(|line| {
         line.starts_with("apiserver_request_total{")
             && !["GET", "LIST", "WATCH"].iter().any(|verb| line.contains(&format!(r#"verb="{verb}""#)))
+            && !line.contains(r#"subresource="exec""#)
             && RESOURCES.split(' ').any(|resource| line.contains(&format!(r#",resource="{resource}""#)))
     });
     Ok(counters.map(String::from).collect())
