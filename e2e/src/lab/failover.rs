@@ -2,14 +2,15 @@
 
 use std::{num::NonZeroUsize, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
+use serde_json::json;
 use understudy_cluster::{Role, api::Consistency};
 use understudy_e2e::{
-    eventually,
-    kubernetes::{Kube, Operator, Store, text},
+    kubernetes::{Kube, Operator, PATIENCE, Pod, Store, text},
     process::send_signal,
     scratch::Scratch,
+    wait::within,
 };
 
 use crate::report;
@@ -26,6 +27,8 @@ pub async fn run(Options { runs }: Options) -> Result<()> {
     Operator::install(&kube, &[]).await?;
     let store = Store::at(&kube, "default", "demo");
     store.kubectl("apply --filename manifests/kvcluster.yaml").await?;
+    // A rebalance also promotes the standby, and would be timed as if it were the next failover.
+    store.change(json!({"failover": {"rebalance": false}})).await?;
     store.ready().await?;
     let heartbeat_timeout =
         humantime::parse_duration(text(&store.resource().await?["spec"]["failover"]["heartbeatTimeout"]))?;
@@ -54,9 +57,9 @@ pub async fn run(Options { runs }: Options) -> Result<()> {
 
 /// Without a signal the pod is deleted, and the time includes that of starting `kubectl`.
 async fn time_failover(store: &Store, signal: Option<Signal>) -> Result<Duration> {
-    let (mut active, standby) = (store.with_role(Role::Active).await?, store.first(Role::Standby).await?);
-    fastrand::shuffle(&mut active);
-    let victim = active.pop().context("no member is active")?;
+    let standby = ready_standby(store).await?;
+    let victim = fastrand::choice(store.with_role(Role::Active).await?).context("no member is active")?;
+    let before = store.layout().await?.version.version;
     let signal = signal.map(|signal| anyhow::Ok((victim.pid()?, signal))).transpose()?;
     let fault = async || match signal {
         Some((pid, signal)) => send_signal(pid, signal),
@@ -67,10 +70,35 @@ async fn time_failover(store: &Store, signal: Option<Signal>) -> Result<Duration
         Some((pid, Signal::STOP)) => send_signal(pid, Signal::CONT)?,
         _ => drop(store.returned(&victim).await?),
     }
-    eventually("the member is back", async || {
-        store.member(&store.pod(&victim.name).await?).await?.ready().await?;
-        store.check_ready().await
-    })
-    .await?;
+    ready_standby(store).await?;
+    let mut handovers = store.layout().await?.handovers;
+    handovers.retain(|handover| handover.layout_version > before);
+    ensure!(
+        matches!(&handovers[..], [only] if only.from.as_str() == victim.name && only.to.as_str() == standby.name),
+        "the time is not that of one failover from {} to {}: {handovers:?}",
+        victim.name,
+        standby.name
+    );
     Ok(took)
+}
+
+/// Waits until the cluster can fail over. A frozen pod stays ready, so the status may still be from before the last
+/// fault, and each member must agree with its pod's label.
+async fn ready_standby(store: &Store) -> Result<Pod> {
+    within(PATIENCE, "every member is back, in the role of its label", async || {
+        store.check_ready().await?;
+        let pods = store.pods("store").await?;
+        for pod in &pods {
+            let member = store.member(pod).await?;
+            member.ready().await?;
+            let seen = member.cluster().await?;
+            let agrees = |pod: &Pod| {
+                let mut members = seen.members.iter().filter(|it| it.alive && it.id.as_str() == pod.name);
+                members.any(|it| it.role.as_str() == pod.label("understudy.dev/role"))
+            };
+            ensure!(seen.settled && pods.iter().all(agrees), "{} sees {seen:?}", pod.name);
+        }
+        store.first(Role::Standby).await
+    })
+    .await
 }
