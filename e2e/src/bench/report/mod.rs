@@ -13,7 +13,7 @@ use crate::{figures::Figures, sections::Section};
 
 const DOCUMENTS: [&str; 3] = ["docs/benchmarks.md", "docs/performance.md", "README.md"];
 const END: &str = "<!-- /bench -->";
-const TARGETS_HEAD: &str = "| Work | Median | Range | Target | Result |\n| --- | --- | --- | --- | --- |\n";
+const RESULTS_HEAD: &str = "| Work | Median | Range |\n| --- | --- | --- |\n";
 const HEADLINE_HEAD: &str = "| Keys a second | Understudy | Beside it |\n| --- | ---: | ---: |\n";
 
 /// One section, for the terminal.
@@ -24,7 +24,7 @@ pub fn summary(section: Section, figures: &Figures) -> String {
 
 /// A section that has no saved figures keeps what the documents say of it.
 pub fn draw(checkout: &Path) -> Result<()> {
-    let (mut parts, mut targets, mut headline) = (Vec::new(), String::new(), String::new());
+    let (mut parts, mut results, mut headline) = (Vec::new(), String::new(), String::new());
     for section in Section::value_variants().iter().filter(|section| **section != Section::Alone) {
         let Some(figures) = Figures::load(&section.name())? else { continue };
         let page = section.present(&figures);
@@ -32,7 +32,7 @@ pub fn draw(checkout: &Path) -> Result<()> {
             fs::create_dir_all(checkout.join("docs/images"))?;
             fs::write(checkout.join(format!("docs/images/{name}.svg")), svg)?;
         }
-        targets += &page.targets;
+        results += &page.results;
         headline += &page.headline;
         let notes = format!("{} Measured on {}, on {}.", figures.notes.join(" "), figures.date, figures.hardware);
         parts.push((section.name(), format!("{}{notes}", page.text)));
@@ -42,7 +42,7 @@ pub fn draw(checkout: &Path) -> Result<()> {
             for (name, part) in &parts {
                 text = replace(&text, name, |_| part.clone())?;
             }
-            let text = replace(&text, "targets", |old| with_rows(TARGETS_HEAD, old, &targets))?;
+            let text = replace(&text, "results", |old| with_rows(RESULTS_HEAD, old, &results))?;
             replace(&text, "headline", |old| with_rows(HEADLINE_HEAD, old, &headline))
         };
         fs::write(path, redraw(fs::read_to_string(path)?).with_context(|| path.display().to_string())?)?;

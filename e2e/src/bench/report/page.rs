@@ -12,7 +12,9 @@ const MIN_RATIOS: usize = 7;
 pub struct Page<'a> {
     figures: &'a Figures,
     pub(super) text: String,
-    /// Rows for the table of targets.
+    /// Rows for the table of results in the manual.
+    pub(super) results: String,
+    /// The same rows with their targets and verdicts, for the terminal.
     pub(super) targets: String,
     /// Rows for the README.
     pub(super) headline: String,
@@ -29,7 +31,8 @@ pub enum Bound {
 
 impl<'a> Page<'a> {
     pub fn new(figures: &'a Figures) -> Self {
-        Self { figures, text: String::new(), targets: String::new(), headline: String::new(), charts: Vec::new() }
+        let (text, results, targets, headline, charts) = Default::default();
+        Self { figures, text, results, targets, headline, charts }
     }
 
     pub fn table(&mut self, subject: &str, columns: &[Metric]) {
@@ -66,8 +69,9 @@ impl<'a> Page<'a> {
 
     /// As `ratio`, with no target.
     pub fn compare(&mut self, work: &str, rows: [&str; 2], metric: Metric, other: &str) {
-        self.targets +=
-            &format!("{} | |\n", measured(work, &self.figures.ratios(rows, metric), 2, &format!(" × {other}")));
+        let row = measured(work, &self.figures.ratios(rows, metric), 2, &format!(" × {other}"));
+        self.results += &format!("{row}\n");
+        self.targets += &format!("{row} | |\n");
     }
 
     /// The rates of two rows side by side: ours, and then that of another system, which names its row.
@@ -91,12 +95,13 @@ impl<'a> Page<'a> {
         };
         let limit = if limit.fract() == 0.0 { number(limit, 0) } else { limit.to_string() };
         let short_unit = if unit.starts_with(" ×") { " ×" } else { unit };
-        self.targets +=
-            &format!("{} {words} {limit}{short_unit} | {verdict} |\n", measured(work, sample, decimals, unit));
+        let row = measured(work, sample, decimals, unit);
+        self.results += &format!("{row}\n");
+        self.targets += &format!("{row} {words} {limit}{short_unit} | {verdict} |\n");
     }
 }
 
-/// The first three cells of a row in the table of targets.
+/// A row in the table of results.
 fn measured(work: &str, sample: &Sample, decimals: usize, unit: &str) -> String {
     format!(
         "| {work} | {}{unit} | {} |",
