@@ -24,7 +24,6 @@ zookeeper:
 # After `build`, whose dependencies it uses.
 last-release: build
 	@e2e/release/install >/dev/null
-	@e2e/release/install first >/dev/null
 
 # On slow cores that also run Kubernetes, unoptimised members fall behind the tests' loads. The simulation's build has
 # optimised most of the node already, and a release build would take many minutes. Its test clock is never paused here.
@@ -33,7 +32,7 @@ sandbox-programs: build
 	mkdir -p $(SANDBOX_PROGRAMS)
 	ln -sf $(TARGET)/simulation/kv-node $(TARGET)/debug/kv-operator $(TARGET)/debug/kvctl $(SANDBOX_PROGRAMS)
 
-lint: ## Check formatting, and run clippy, shellcheck and helm lint
+lint: ## Check formatting and that the mutants apply, and run clippy, shellcheck and helm lint
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --test extras --test heavy --test kubernetes --locked \
 		--features understudy-simulation/paused-clock -- -D warnings
@@ -41,6 +40,7 @@ lint: ## Check formatting, and run clippy, shellcheck and helm lint
 	PATH="$$PATH:$$(command -v helm >/dev/null || e2e/sandbox/sandbox tools)" helm lint --strict charts/understudy
 	e2e/sandbox/sandbox lint
 	e2e/porcupine/install lint
+	e2e/simulation/mutants/run --check
 
 test: zookeeper last-release ## Run the unit, property, fuzz and process tests, and the simulation on fixed seeds
 	cargo test --workspace --no-run

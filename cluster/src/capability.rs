@@ -1,35 +1,40 @@
-//! What a member can do beyond version 0.1.0, which names no capability.
+//! What a member can do that not every release could.
 //!
-//! A member lists its capabilities in its heartbeat and in its probes. One that every member has becomes a *feature* in
-//! the layout, and members use only features. If a member without it joins or is rolled back, the controller turns the
-//! feature off again; until then that member answers "unsupported", which does not count against it.
-//! [`LINEARIZABLE`] is the exception.
+//! A member lists its capabilities in its heartbeat and in its probes. Once every member has one, the controller adds it
+//! to the layout as a *feature*, and members use only features. If a member without it joins or is rolled back, the
+//! controller removes the feature; until then that member answers "unsupported", which does not mark it as down.
 
 use std::collections::BTreeSet;
 
 /// Text and not an enum, so that a later version's can be read and passed on.
 pub type Capabilities = BTreeSet<String>;
 
-/// It holds a peer's request open, so that the peer learns of its death from the broken connection.
+/// What to tell an administrator about a member that is older than any which this version can work with.
+pub const TOO_OLD: &str = "too old for this version, which works with 0.2.0 and later: \
+                           stop every member and start them all on this version, or upgrade to 0.2.0 first";
+
+/// The member holds a peer's request open, so that the peer learns of its death from the broken connection.
 pub const EXIT_WATCH: &str = "exit-watch";
 
-/// It takes part in linearizable rounds, and stores their promises and lineage.
-///
-/// A member without it cannot read what they store. So in a cluster that began without this feature, only an
-/// administrator turns it on. It is never turned off, and members that lack it are then kept out.
+/// The member takes part in linearizable rounds, and stores their promises and lineage.
 pub const LINEARIZABLE: &str = "linearizable";
 
-/// It feeds its peers' watchers, and helps to work out the stable time from which they resume.
+/// The member feeds its peers' watchers, and helps to work out the stable time from which they resume.
 pub const WATCH: &str = "watch";
 
-/// As a proposer it can change a key's expiry and keep the value, or the reverse.
+/// As a proposer, the member can change a key's expiry and keep the value, or the reverse.
 pub const EXPIRY_CHANGE: &str = "expiry-change";
 
-/// Where there is no mutual TLS, it shows its peers a hash of the `admin` token.
+/// Where there is no mutual TLS, the member shows its peers a hash of the `admin` token.
 pub const PEER_TOKEN: &str = "peer-token";
 
 /// The controller keeps a znode in `controllers/`, so an empty folder means that none is running.
 pub const CONTROLLER_PRESENCE: &str = "controller-presence";
+
+/// Whether a member with these capabilities could not read what the others store. See [`TOO_OLD`].
+pub fn is_too_old(capabilities: &Capabilities) -> bool {
+    !capabilities.contains(LINEARIZABLE)
+}
 
 /// Those of this version.
 pub fn supported() -> Capabilities {

@@ -8,10 +8,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{
-    ClusterId, MemberId, Partition, PartitionSet, VolumeId,
-    capability::{self, Capabilities},
-};
+use crate::{ClusterId, MemberId, Partition, PartitionSet, VolumeId, capability::Capabilities};
 
 /// The epoch rises when a layout is restored from members' volumes, and is compared first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -266,10 +263,6 @@ impl Layout {
 
     pub fn placements(&self) -> impl Iterator<Item = &Placement> {
         std::iter::once(&self.current).chain(&self.next)
-    }
-
-    pub fn is_linearizable(&self) -> bool {
-        self.features.contains(capability::LINEARIZABLE)
     }
 
     pub fn is_settled(&self) -> bool {

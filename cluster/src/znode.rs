@@ -177,7 +177,6 @@ pub struct Request {
 pub enum Action {
     Switchover { member: MemberId, to: Option<MemberId> },
     AcceptLoss { members: BTreeSet<MemberId> },
-    EnableLinearizable,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

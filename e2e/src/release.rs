@@ -1,4 +1,4 @@
-//! Earlier releases, built from Git history.
+//! The latest release, built from Git history.
 
 use std::{fs, path::PathBuf};
 
@@ -14,16 +14,7 @@ pub struct Release {
 impl Release {
     /// Builds it first if that has not been done.
     pub async fn latest() -> Result<Self> {
-        Self::install(&[]).await
-    }
-
-    /// Version 0.1.0, which has no linearizable requests and no watches.
-    pub async fn first() -> Result<Self> {
-        Self::install(&["first"]).await
-    }
-
-    async fn install(arguments: &[&str]) -> Result<Self> {
-        let folder = install("release/install", arguments).await?;
+        let folder = install("release/install", &[]).await?;
         Ok(Self { version: fs::read_to_string(folder.join("version"))?.trim().into(), folder })
     }
 

@@ -17,6 +17,7 @@ use crate::{
     clock::SystemClock,
     config::Config,
     coordinator::{Coordinator, watch},
+    executor::Executor,
     http::{self, HttpTransport, Server, tls},
     membership::{Membership, Profile},
     memory::MemoryPlan,
@@ -24,7 +25,7 @@ use crate::{
     replication::{Parts, Replica},
     service::{self, Service, Tokens, drain_and_close},
     storage::{
-        Directory, Host, Store, Threads,
+        Directory, Host, Store,
         disk::{Disk, document::Identity},
     },
 };
@@ -90,10 +91,20 @@ impl Node {
             (Arc::new(SystemClock { skew_ms: config.simulate_skew_ms }), Arc::new(Metrics::default()));
         let storage = config.storage(&memory, disk.space().ok().map(|space| space.capacity_bytes));
         let (host, incarnation) =
-            (Host { disk, clock: clock.clone(), threads: Threads::Dedicated }, Incarnation::random());
+            (Host { disk, clock: clock.clone(), executor: Executor::Dedicated }, Incarnation::random());
         let store = Store::open(host, storage, id.clone(), incarnation, metrics.clone())?;
         let zone = config.zone().await;
-        let replica = Replica::start(Parts { id, volume, incarnation, settings, store, clock, transport, metrics })?;
+        let replica = Replica::start(Parts {
+            id,
+            volume,
+            incarnation,
+            settings,
+            store,
+            executor: Executor::Dedicated,
+            clock,
+            transport,
+            metrics,
+        })?;
         // Watchers must leave connections for other clients.
         let watch_limits = watch::Limits {
             watchers: MAX_WATCHERS.min(max_connections - max_connections / 4),

@@ -21,8 +21,9 @@ use tempfile::TempDir;
 use understudy_cluster::{Entry, Incarnation, Stamp, Value};
 use understudy_node::{
     clock::SystemClock,
+    executor::Executor,
     storage::{
-        Change, Directory, Durability, Error, Host, Outcome, Position, Record, Settings, Source, Store, Threads,
+        Change, Directory, Durability, Error, Host, MergeSource, Position, Record, Resolution, Settings, Store,
         wal::{frame::FILE_HEADER_BYTES, log::Log},
     },
 };
@@ -41,12 +42,12 @@ fn settings() -> Settings {
 }
 
 fn open(path: &Path) -> Store {
-    open_with(path, settings(), Threads::Inline)
+    open_with(path, settings(), Executor::Inline)
 }
 
-fn open_with(path: &Path, settings: Settings, threads: Threads) -> Store {
+fn open_with(path: &Path, settings: Settings, executor: Executor) -> Store {
     let disk = Arc::new(Directory::lock(path, 1 << 20).unwrap());
-    let host = Host { disk, clock: Arc::new(SystemClock { skew_ms: 0 }), threads };
+    let host = Host { disk, clock: Arc::new(SystemClock { skew_ms: 0 }), executor };
     Store::open(host, settings, "a".parse().unwrap(), Incarnation::random(), Arc::default()).unwrap()
 }
 
@@ -102,11 +103,14 @@ async fn a_push_from_before_the_horizon_is_told_so_even_if_its_entry_was_pulled_
     let folder = TempDir::new().unwrap();
     let (store, stamp) = (open(folder.path()), Stamp { millis: 5, counter: 0, node: "b".parse().unwrap() });
     let entry = Entry { key: "k".into(), stamp, value: None, expires_at: None, lineage: None };
-    let pushed = Source::Shipped(Position { incarnation: Incarnation(2), seq: 1 });
+    let pushed = MergeSource::Shipped(Position { incarnation: Incarnation(2), seq: 1 });
     let [pull, push] =
-        [Source::Pulled { asked_at: 0 }, pushed].map(|source| Change::Merge { entry: entry.clone(), source });
+        [MergeSource::Pulled { asked_at: 0 }, pushed].map(|source| Change::Merge { entry: entry.clone(), source });
     let outcomes = store.apply(vec![Change::RaiseHorizon { millis: 9 }, pull, push], Durability::Policy).await.unwrap();
-    assert!(matches!(&outcomes[1..], [Outcome::Applied, Outcome::Superseded { by }] if by.millis == 9), "{outcomes:?}");
+    assert!(
+        matches!(&outcomes[1..], [Resolution::Applied, Resolution::Superseded { by }] if by.millis == 9),
+        "{outcomes:?}"
+    );
 }
 
 #[tokio::test]
@@ -117,7 +121,7 @@ async fn a_run_does_not_repeat_the_stamp_of_a_write_that_the_last_run_has_lost()
         // Both runs start from the same log, as if the first one's write had reached a peer and not the disk.
         let folder = TempDir::new().unwrap();
         let disk = Arc::new(Directory::lock(folder.path(), 1 << 20).unwrap());
-        let host = Host { disk, clock: Arc::new(SystemClock { skew_ms: 0 }), threads: Threads::Inline };
+        let host = Host { disk, clock: Arc::new(SystemClock { skew_ms: 0 }), executor: Executor::Inline };
         let store = Store::open(host, settings(), "a".parse().unwrap(), Incarnation(run), Arc::default()).unwrap();
         let write =
             Change::Write { key: "k".into(), value: None, expires_at: None, above: Some(from_a_fast_clock.clone()) };
@@ -195,7 +199,7 @@ async fn reads_and_scans_never_go_back_to_a_version_that_a_write_has_replaced() 
     const ROUNDS: u64 = 40;
     let folder = TempDir::new().unwrap();
     let settings = Settings { snapshot_bytes: 1 << 10, cache_bytes: 1 << 10, ..settings() };
-    let store = Arc::new(open_with(folder.path(), settings, Threads::Dedicated));
+    let store = Arc::new(open_with(folder.path(), settings, Executor::Dedicated));
     let written: Arc<[AtomicU64; KEYS]> = Arc::default();
     let round_of = |entry: Option<Entry>| entry.and_then(|it| it.expires_at).unwrap_or(0);
     let readers = [false, false, true].map(|scans| {
@@ -263,7 +267,7 @@ fn versions_end_as_the_highest_stamp_in_any_order_and_however_often_they_arrive(
             let entry = |(stamp, value): &(Stamp, Option<u8>)| {
                 Entry { key: key.into(), stamp: stamp.clone(), value: value.map(|byte| Value::Raw(vec![byte].into())), expires_at: None, lineage: None }
             };
-            let changes = versions.iter().map(|it| Change::Merge { entry: entry(it), source: Source::Imported });
+            let changes = versions.iter().map(|it| Change::Merge { entry: entry(it), source: MergeSource::Imported });
             let outcomes = runtime.block_on(store.apply(changes.collect(), Durability::Policy)).unwrap();
             (store.get(key).unwrap().unwrap(), outcomes)
         };
@@ -272,10 +276,10 @@ fn versions_end_as_the_highest_stamp_in_any_order_and_however_often_they_arrive(
         prop_assert_eq!(Some(&winner.stamp), first.iter().map(|(stamp, _)| stamp).max());
 
         let (again, outcomes) = merge(&key, &second);
-        prop_assert!(again == winner && !outcomes.contains(&Outcome::Applied));
+        prop_assert!(again == winner && !outcomes.contains(&Resolution::Applied));
 
         let removal = Change::Remove { key: key.clone(), fingerprint: winner.fingerprint() };
-        prop_assert_eq!(runtime.block_on(store.apply(vec![removal], Durability::Policy)).unwrap(), [Outcome::Applied]);
+        prop_assert_eq!(runtime.block_on(store.apply(vec![removal], Durability::Policy)).unwrap(), [Resolution::Applied]);
         prop_assert_eq!(merge(&key, &second).0, winner);
     });
 }
@@ -293,13 +297,13 @@ async fn a_late_tombstone_does_not_let_a_late_push_revive_a_purged_key() {
     };
     let (first_delete, put, second_delete) = (version(1, None), version(2, Some("deleted since")), version(3, None));
     let changes = vec![
-        Change::Merge { entry: second_delete.clone(), source: Source::Imported },
+        Change::Merge { entry: second_delete.clone(), source: MergeSource::Imported },
         Change::RaiseHorizon { millis: 3 },
         Change::Remove { key: "k".into(), fingerprint: second_delete.fingerprint() },
         // The first round of an earlier purge, and then the push, both held up until now.
-        Change::Merge { entry: first_delete.clone(), source: Source::Imported },
-        Change::Merge { entry: put, source: Source::Shipped(Position { incarnation: Incarnation(7), seq: 1 }) },
+        Change::Merge { entry: first_delete.clone(), source: MergeSource::Imported },
+        Change::Merge { entry: put, source: MergeSource::Shipped(Position { incarnation: Incarnation(7), seq: 1 }) },
     ];
-    assert_eq!(store.apply(changes, Durability::Policy).await.unwrap()[4], Outcome::Doubtful { horizon: 3 });
+    assert_eq!(store.apply(changes, Durability::Policy).await.unwrap()[4], Resolution::Doubtful { horizon: 3 });
     assert_eq!(store.get("k").unwrap(), Some(first_delete));
 }

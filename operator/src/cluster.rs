@@ -20,8 +20,6 @@ pub const MANAGER: &str = "kv-operator";
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 pub const ZONE_ANNOTATION: &str = "understudy.dev/zone";
 pub const NO_ZONE: &str = "-";
-/// Every member has this, except those made from the template of 0.1.0.
-pub const DUAL_STACK_VARIABLE: &str = "UNDERSTUDY_DUAL_STACK";
 pub const TOKEN_DIR_VARIABLE: &str = "UNDERSTUDY_TOKEN_DIR";
 /// Without tokens, a member refuses to start unless it has this.
 pub const INSECURE_VARIABLE: &str = "UNDERSTUDY_INSECURE";
@@ -215,7 +213,6 @@ impl Cluster {
             },
             rebalance: self.spec.failover.rebalance,
             heartbeat_timeout: self.spec.failover.heartbeat_timeout.get(),
-            wants_linearizable: self.consistency() == Consistency::Linearizable,
             restoring: self.awaits_restore(),
             roster: Some(Roster { active: members(Set::Active), standby: members(Set::Standby) }),
         }

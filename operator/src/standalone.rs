@@ -71,7 +71,6 @@ impl Options {
             },
             rebalance: self.rebalance,
             heartbeat_timeout: *self.heartbeat_timeout,
-            wants_linearizable: false,
             restoring: false,
             roster: None,
         }

@@ -1,4 +1,6 @@
-//! The stable `code` of each error, with its HTTP status.
+//! The stable `code` of each error, with its HTTP status and its outcome.
+
+use super::Outcome::{self, *};
 
 /// 400
 pub const INVALID_JSON: &str = "invalid_json";
@@ -22,7 +24,7 @@ pub const NO_SUCH_ROUTE: &str = "no_such_route";
 pub const METHOD_NOT_ALLOWED: &str = "method_not_allowed";
 /// 409: the controller refused an administrator's request.
 pub const REFUSED: &str = "refused";
-/// 409: the cluster has an older member, or linearizable requests have not been turned on since it had one.
+/// 409: the request needs a feature that a member or the controller lacks, as during an upgrade.
 pub const NOT_ENABLED: &str = "not_enabled";
 /// 409: the value to increment is no 64-bit JSON integer. Nothing was applied.
 pub const NOT_AN_INTEGER: &str = "not_an_integer";
@@ -48,18 +50,24 @@ pub const OUTCOME_UNKNOWN: &str = "outcome_unknown";
 pub const DISK_FULL: &str = "disk_full";
 
 pub fn status(code: &str) -> u16 {
+    meaning(code).0
+}
+
+pub(super) fn meaning(code: &str) -> (u16, Outcome) {
     match code {
-        INVALID_JSON | MISSING_VALUE | INVALID_KEY | INVALID_REQUEST | INVALID_CURSOR => 400,
-        UNAUTHORIZED => 401,
-        FORBIDDEN => 403,
-        NOT_FOUND | NO_SUCH_ROUTE => 404,
-        METHOD_NOT_ALLOWED => 405,
-        REFUSED | NOT_ENABLED | NOT_AN_INTEGER | OVERFLOW => 409,
-        CONDITION_FAILED => 412,
-        TOO_LARGE => 413,
-        STANDBY | UNAVAILABLE | OVERLOADED | CONSISTENCY_NOT_MET => 503,
-        OUTCOME_UNKNOWN => 504,
-        DISK_FULL => 507,
-        _ => 500,
+        INVALID_JSON | MISSING_VALUE | INVALID_KEY | INVALID_REQUEST | INVALID_CURSOR => (400, Rejected),
+        UNAUTHORIZED => (401, Rejected),
+        FORBIDDEN => (403, Rejected),
+        NOT_FOUND | NO_SUCH_ROUTE => (404, Rejected),
+        METHOD_NOT_ALLOWED => (405, Rejected),
+        REFUSED | NOT_ENABLED | NOT_AN_INTEGER | OVERFLOW => (409, Rejected),
+        CONDITION_FAILED => (412, Rejected),
+        TOO_LARGE => (413, Rejected),
+        STANDBY | UNAVAILABLE => (503, Unavailable),
+        OVERLOADED => (503, Overloaded),
+        CONSISTENCY_NOT_MET => (503, Unconfirmed),
+        OUTCOME_UNKNOWN => (504, Unconfirmed),
+        DISK_FULL => (507, NoRoom),
+        _ => (500, Faulted),
     }
 }

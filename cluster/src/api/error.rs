@@ -26,6 +26,29 @@ pub struct ApiError {
     pub version: Option<KeyVersion>,
 }
 
+/// What an error says about the request that it answers, and so whether to send that request again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// Nothing was applied, and any member would give the same answer.
+    Rejected,
+    /// Nothing was applied. Another member may be able to take the request.
+    Unavailable,
+    /// Nothing was applied. The request may succeed after a pause.
+    Overloaded,
+    /// Nothing was applied, because the disk is full.
+    NoRoom,
+    /// Too few replicas answered. A write may have been applied, or may yet be.
+    Unconfirmed,
+    /// The member failed, or gave a code that this version does not know. A write may have been applied.
+    Faulted,
+}
+
+impl Outcome {
+    pub fn may_be_applied(self) -> bool {
+        matches!(self, Self::Unconfirmed | Self::Faulted)
+    }
+}
+
 impl ApiError {
     pub fn new(code: &str, message: impl Into<String>) -> Self {
         Self { code: code.into(), message: message.into(), active: None, answered: None, required: None, version: None }
@@ -37,5 +60,9 @@ impl ApiError {
 
     pub fn status(&self) -> u16 {
         code::status(&self.code)
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        code::meaning(&self.code).1
     }
 }

@@ -80,7 +80,6 @@ impl Controller {
             let timeout = inputs.spec.heartbeat_timeout;
             if znodes.read_at.elapsed() >= timeout / READS_PER_TIMEOUT {
                 znodes.reread().await?;
-                znodes.wake_deaf_members().await?;
             }
             if last_turn.elapsed() > TICK + timeout / 2 {
                 observer.note_stall(&znodes.seen, connected_at.elapsed());

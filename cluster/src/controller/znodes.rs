@@ -21,17 +21,12 @@ pub(super) struct Znodes {
     pub read_at: Instant,
     layout_version: Option<i32>,
     request_versions: BTreeMap<MemberId, i32>,
-    /// The transaction that wrote the layout.
-    layout_zxid: i64,
-    /// The members that `wake_deaf_members` has woken for that layout.
-    woken: BTreeSet<MemberId>,
 }
 
 impl Znodes {
     pub async fn read(session: Session) -> Result<Self, Error> {
-        let (seen, layout_version, request_versions, layout_zxid, woken) = Default::default();
-        let mut znodes =
-            Self { session, seen, read_at: Instant::now(), layout_version, request_versions, layout_zxid, woken };
+        let (seen, layout_version, request_versions) = Default::default();
+        let mut znodes = Self { session, seen, read_at: Instant::now(), layout_version, request_versions };
         znodes.reread().await?;
         Ok(znodes)
     }
@@ -87,10 +82,6 @@ impl Znodes {
 
     async fn read_layout(&mut self) -> Result<(), Error> {
         let layout = self.session.read(path::LAYOUT).await?;
-        let zxid = layout.as_ref().map_or(0, |(_, stat)| stat.mzxid);
-        if std::mem::replace(&mut self.layout_zxid, zxid) != zxid {
-            self.woken.clear();
-        }
         (self.seen.layout, self.layout_version) = layout.map(|(layout, stat)| (layout, stat.version)).unzip();
         Ok(())
     }
@@ -102,27 +93,6 @@ impl Znodes {
             if let (Ok(asked_by), None) = (name.parse::<MemberId>(), request.answer) {
                 self.seen.requests.insert(asked_by.clone(), request.action);
                 self.request_versions.insert(asked_by, stat.version);
-            }
-        }
-        Ok(())
-    }
-
-    /// A member of version 0.1.0 loses its watches when it reconnects, and misses later layouts. It rereads every znode
-    /// if another session writes its heartbeat, so this rewrites the heartbeat unchanged.
-    pub async fn wake_deaf_members(&mut self) -> Result<(), Error> {
-        let Some(layout) = &self.seen.layout else { return Ok(()) };
-        for (member, (heartbeat, zxid)) in &self.seen.heartbeats {
-            // Requires a heartbeat newer than the layout, so that a dead member's is never made to look fresh.
-            let has_missed_it = *zxid > self.layout_zxid && heartbeat.layout_version < Some(layout.version);
-            if heartbeat.version.is_some() || !has_missed_it || self.woken.contains(member) {
-                continue;
-            }
-            let path = path::member(member);
-            let Some((data, stat)) = self.session.get(&path).await? else { continue };
-            match self.session.commit(vec![Write::Set { path, data, version: Some(stat.version) }]).await {
-                Ok(()) => drop(self.woken.insert(member.clone())),
-                Err(error) if error.is_passing() => {}
-                Err(error) => return Err(error),
             }
         }
         Ok(())

@@ -2,9 +2,8 @@
 
 use super::{Context, EventKind, Plan, Step};
 use crate::{
-    Layout, MemberId,
-    capability::{self, Capabilities, LINEARIZABLE},
-    ids,
+    Layout,
+    capability::{self, Capabilities},
     znode::Heartbeat,
 };
 
@@ -19,46 +18,13 @@ pub(super) fn update(context: &Context) -> Plan {
     if !layout.members.keys().all(|member| view.is_up(member)) {
         features.retain(|feature| layout.features.contains(feature));
     }
-    if layout.is_linearizable() {
-        features.insert(LINEARIZABLE.into());
-    } else if !spec.wants_linearizable {
-        features.remove(LINEARIZABLE);
-    }
     if features == layout.features || !layout.is_settled() {
         return Plan::Idle;
     }
-    let message = match Vec::from_iter(features.iter().map(String::as_str)).join(", ").as_str() {
-        "" => "the members have no feature in common".into(),
-        features => format!("every member now has {features}"),
-    };
+    let message = format!("every member now has {}", Vec::from_iter(features.iter().map(String::as_str)).join(", "));
     let mut draft = context.draft();
     draft.features = features;
     Step::new(draft, EventKind::FeaturesChanged, message).into()
-}
-
-pub(super) fn enable_linearizable(context: &Context) -> Result<Step, String> {
-    let Context { layout, view, .. } = context;
-    let those = |is_one: &dyn Fn(&MemberId) -> bool| ids::list(layout.members.keys().filter(|member| is_one(member)));
-    let older = those(&|member| view.is_up(member) && !has_linearizable(context, member));
-    if !older.is_empty() {
-        return Err(format!("upgrade {older} first: an older version has no linearizable requests"));
-    }
-    let down = those(&|member| !view.is_up(member));
-    if !down.is_empty() && !layout.is_linearizable() {
-        return Err(format!("bring {down} back first: a member that is down may return with any version"));
-    }
-    let mut draft = context.draft();
-    draft.features.insert(LINEARIZABLE.into());
-    Ok(Step::new(draft, EventKind::FeaturesChanged, "linearizable requests are on".into()))
-}
-
-/// Whether the cluster has stored what this member's version cannot read.
-pub(super) fn keeps_out(context: &Context, member: &MemberId) -> bool {
-    context.layout.is_linearizable() && !has_linearizable(context, member)
-}
-
-fn has_linearizable(context: &Context, member: &MemberId) -> bool {
-    context.view.heartbeat(member).is_some_and(|heartbeat| heartbeat.capabilities.contains(LINEARIZABLE))
 }
 
 /// The controller's own version counts too, since it would drop what a feature that it does not know adds to the layout.

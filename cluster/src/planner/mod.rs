@@ -28,7 +28,9 @@ pub use view::{Health, View};
 
 use crate::{
     Layout, MemberId,
+    capability::TOO_OLD,
     failure_domain::Location,
+    ids,
     layout::Reason,
     znode::{Answer, Promotion},
 };
@@ -62,8 +64,6 @@ pub struct Spec {
     /// Whether a slot passes to a standby that is better placed than its member.
     pub rebalance: bool,
     pub heartbeat_timeout: Duration,
-    /// Turns linearizable requests on as soon as every member has them, as an administrator's request would.
-    pub wants_linearizable: bool,
     /// Whether a new cluster is to start from a backup that has not been loaded yet.
     pub restoring: bool,
     /// Who belongs to the cluster. Without it, whoever has a heartbeat does, up to `replicas` active members.
@@ -162,6 +162,16 @@ pub enum HoldKind {
 }
 
 pub fn plan(spec: &Spec, view: &View) -> Plan {
+    match next_step(spec, view) {
+        // Such members count as down, so any other reason to wait would hide the cause.
+        Plan::Idle | Plan::Wait(_) if !view.too_old.is_empty() => {
+            wait(HoldKind::WaitingForMembers, format!("what runs on {} is {TOO_OLD}", ids::list(&view.too_old)))
+        }
+        plan => plan,
+    }
+}
+
+fn next_step(spec: &Spec, view: &View) -> Plan {
     let Some(layout) = view.layout.as_ref().filter(|layout| !bootstrap::is_behind_members(layout, view)) else {
         return bootstrap::plan(spec, view);
     };

@@ -8,7 +8,7 @@ use std::{
 
 use super::{Health, Inputs, View, reachability::Reachability};
 use crate::{
-    Incarnation, Layout, MemberId,
+    Incarnation, Layout, MemberId, capability,
     layout::{Duty, Reason},
     znode::{Action, Heartbeat},
 };
@@ -63,7 +63,9 @@ impl Observer {
             seen.layout.as_ref().zip(heartbeat.cluster_id).is_some_and(|(layout, id)| layout.cluster_id != id)
         };
         let heartbeats = seen.heartbeats.iter().map(|(member, (heartbeat, _))| (member, heartbeat));
-        let fresh: BTreeMap<_, _> = heartbeats.filter(|(id, it)| age(id) < timeout && !is_foreign(it)).collect();
+        let (too_old, fresh): (BTreeMap<_, _>, BTreeMap<_, _>) = heartbeats
+            .filter(|(id, it)| age(id) < timeout && !is_foreign(it))
+            .partition(|(_, it)| capability::is_too_old(&it.capabilities));
         // A dead member's last heartbeat says that all is well, so only recent ones are evidence about others.
         let is_witness = |id: &MemberId| !self.last_writes[id].is_first && age(id) <= timeout / 2;
         let witnesses = fresh.values().copied().filter(|it| is_witness(&it.node_id) && !it.stopping);
@@ -119,6 +121,7 @@ impl Observer {
         View {
             layout: seen.layout.clone(),
             members,
+            too_old: too_old.into_keys().cloned().collect(),
             requests: seen.requests.clone(),
             heard_everyone: now >= self.last_stall + timeout,
             // After an outage members return one by one, and the slower ones have not failed.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Context, EventKind, Plan, Step, features, handover, rescale};
+use super::{Context, EventKind, Plan, Step, handover, rescale};
 use crate::{
     MemberId, ids,
     layout::{Duty, Reason},
@@ -15,7 +15,6 @@ pub(super) fn answer(context: &Context) -> Plan {
     let granted = match action {
         Action::Switchover { member, to } => switch_over(context, member, to.as_ref()),
         Action::AcceptLoss { members } => accept_loss(context, members),
-        Action::EnableLinearizable => features::enable_linearizable(context),
     };
     match granted {
         Ok(step) => Step { grants: Some(asked_by.clone()), ..step }.into(),

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::{Context, EventKind, Health, HoldKind, Plan, Roster, Spec, Step, View, features, wait};
+use super::{Context, EventKind, Health, HoldKind, Plan, Roster, Spec, Step, View, wait};
 use crate::{
     Layout, MemberId, Role, ids,
     layout::{Duty, Member, Reason},
@@ -58,9 +58,7 @@ pub(super) fn update_members(context: &Context) -> Plan {
     let mut story = Vec::new();
 
     let wanted = roster.active.iter().chain(&roster.standby);
-    let newcomers = wanted.filter(|id| view.is_up(id) && !context.layout.members.contains_key(id));
-    let (too_old, admitted): (Vec<_>, Vec<_>) = newcomers.partition(|id| features::keeps_out(context, id));
-    for id in admitted {
+    for id in wanted.filter(|id| view.is_up(id) && !context.layout.members.contains_key(id)) {
         let asked = if roster.standby.contains(id) { Role::Standby } else { Role::Active };
         let member = Member { joined: layout.version, asked, duty: Duty::Serve, founding_volume: None };
         layout.members.insert(id.clone(), member);
@@ -80,10 +78,6 @@ pub(super) fn update_members(context: &Context) -> Plan {
     }
     if !story.is_empty() {
         return Step::new(layout, EventKind::MembersChanged, story.join("; ")).into();
-    }
-    if !too_old.is_empty() {
-        let message = format!("{} cannot join before an upgrade, as linearizable requests are on", ids::list(too_old));
-        return wait(HoldKind::WaitingForMembers, message);
     }
     let leaving = layout.members.keys().filter(|id| !roster.contains(id) && layout.current.slot_of(id).is_none());
     match ids::list(leaving).as_str() {

@@ -14,6 +14,8 @@ pub struct View {
     pub layout: Option<Layout>,
     /// Every member that is in the layout or has a heartbeat.
     pub members: BTreeMap<MemberId, Health>,
+    /// The members whose version is too old to work with. They count as down.
+    pub too_old: Vec<MemberId>,
     pub requests: BTreeMap<MemberId, Action>,
     /// The controller has been connected long enough for every live member to have shown a heartbeat.
     pub heard_everyone: bool,

@@ -1,4 +1,4 @@
-//! The znodes as version 0.1.0 writes them. Every later version must read these, so they are never edited.
+//! The znodes of format 1. Every later version must read these, so they are never edited.
 
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};

@@ -19,7 +19,10 @@ use understudy_e2e::history::{
     Outcome, ReadLevel,
     register::{self, Answer},
 };
-use understudy_node::coordinator::{Action, Decision, Expiry, Operation, Write};
+use understudy_node::{
+    coordinator::Write,
+    operation::{Action, Decision, Expiry, Operation},
+};
 
 use crate::{
     chance, checks,

@@ -17,11 +17,12 @@ use understudy_cluster::{Incarnation, MemberId, Role, znode::Addresses};
 use understudy_node::{
     clock::Clock,
     coordinator::{Coordinator, watch},
+    executor::Executor,
     membership::{Membership, Profile},
     metrics::Metrics,
     replication::{self, ClusterView, Parts, Replica},
     service::drain_and_close,
-    storage::{self, Host, Store, Threads, disk::document::Identity},
+    storage::{self, Host, Store, disk::document::Identity},
 };
 
 use crate::{
@@ -137,8 +138,8 @@ impl Machine {
         let (id, shape, clock) = (self.id.clone(), &world.shape, self.clock.clone());
         let Identity { volume, .. } = Identity::claim(&self.volume, &id, Some("simulated"))?;
         let (incarnation, metrics) = (Incarnation::random(), Arc::new(Metrics::default()));
-        let threads = Threads::Scheduled { spawn: scheduler::spawn, disk_ready: scheduler::disk_ready, sync_ready };
-        let host = Host { disk: Arc::new(self.volume.clone()), clock: clock.clone(), threads };
+        let executor = Executor::Scheduled { spawn: scheduler::spawn, disk_ready: scheduler::disk_ready, sync_ready };
+        let host = Host { disk: Arc::new(self.volume.clone()), clock: clock.clone(), executor };
         let store = Store::open(host, shape.storage.clone(), id.clone(), incarnation, metrics.clone())?;
         let settings = replication::Settings {
             addresses: Addresses { client: id.to_string(), peer: id.to_string(), peer_fallback: None },
@@ -151,7 +152,8 @@ impl Machine {
             tombstone_grace: shape.tombstone_grace,
         };
         let transport = world.network.port(id.clone());
-        let replica = Replica::start(Parts { id, volume, incarnation, settings, store, clock, transport, metrics })?;
+        let replica =
+            Replica::start(Parts { id, volume, incarnation, settings, store, executor, clock, transport, metrics })?;
         Ok(Coordinator::new(replica, false, watch::Limits { watchers: 16, bytes: shape.watch_bytes }))
     }
 

@@ -27,7 +27,7 @@ const RARE_PATHS: &[&str] = &[
     "UntrustedView",
     "attempt_found",
     "attempt_untraceable",
-    "below_floor",
+    "below_horizon",
     "crashed_while_writing",
     "cursor_lost",
     "data_discarded",

@@ -5,7 +5,8 @@ use std::{rc::Rc, sync::Arc};
 use anyhow::{Context, Result, ensure};
 use tokio::time::{Instant, sleep};
 use understudy_cluster::{Entry, Incarnation};
-use understudy_node::storage::{Host, Store, Threads, disk::Disk};
+use understudy_node::executor::Executor;
+use understudy_node::storage::{Host, Store, disk::Disk};
 
 use crate::{disk::Volume, machine::Machine, scheduler, workload::on, world::World};
 
@@ -30,8 +31,8 @@ fn check(world: &World, machine: &Machine) -> Result<()> {
     rebuilt.destroy_table()?;
     let entries = |copy: Volume| -> Result<Vec<Entry>> {
         let ready = scheduler::disk_ready;
-        let threads = Threads::Scheduled { spawn: drop, disk_ready: ready, sync_ready: ready };
-        let host = Host { disk: Arc::new(copy), clock: machine.clock.clone(), threads };
+        let executor = Executor::Scheduled { spawn: drop, disk_ready: ready, sync_ready: ready };
+        let host = Host { disk: Arc::new(copy), clock: machine.clock.clone(), executor };
         let settings = world.shape.storage.clone();
         let store = Store::open(host, settings, machine.id.clone(), Incarnation::random(), Arc::default())?;
         Ok(store.view().entries("", None).collect::<Result<_, _>>()?)

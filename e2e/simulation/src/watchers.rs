@@ -10,10 +10,8 @@ use understudy_cluster::{
 };
 use understudy_node::{
     clock::Clock,
-    coordinator::{
-        Decision,
-        watch::{Batch, Event, Filter, Request},
-    },
+    coordinator::watch::{Event, EventBatch, Filter, Request},
+    operation::Decision,
 };
 
 use crate::{
@@ -92,7 +90,7 @@ async fn follow(node: &Node, watcher: &RefCell<Watcher>) -> Result<()> {
     watcher.borrow_mut().request.cursor = Some(watch.cursor().to_text());
     let stay = if watcher.borrow().is_checked { Duration::from_secs(600) } else { millis(0..stay_ms) };
     let (leaves, mut sent) = (Instant::now() + stay, BTreeMap::new());
-    while let Ok(Some(Batch { events, cursor })) = timeout_at(leaves, watch.next()).await {
+    while let Ok(Some(EventBatch { events, cursor })) = timeout_at(leaves, watch.next()).await {
         let is_checked = watcher.borrow().is_checked;
         for (index, event) in events.iter().enumerate() {
             // A connection can break within a batch.
@@ -121,7 +119,7 @@ impl Watcher {
                 self.mirror.clear();
                 sent.clear();
             }
-            Event::Change(change) => {
+            Event::SharedChange(change) => {
                 let (key, content) = (&change.key, &change.content);
                 trace::note(format_args!("a watcher of {:?} is sent {:?}", self.request.filter, &***change));
                 ensure!(self.watches(key), "StrayEvent: {key} for {:?}", self.request.filter);

@@ -133,7 +133,6 @@ impl World {
             rejoin,
             rebalance: true,
             heartbeat_timeout: self.shape.heartbeat_timeout,
-            wants_linearizable: false,
             restoring: false,
             roster: self.shape.has_roster.then_some(roster),
         }

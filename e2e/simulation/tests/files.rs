@@ -14,15 +14,18 @@ use understudy_cluster::{
 use understudy_e2e::fuzz;
 use understudy_node::{
     clock::SystemClock,
+    executor::Executor,
     replication::{
         self, Parts, Replica,
         rpc::{CallError, Transport},
     },
     storage::{
-        self, Change, Durability, Host, Outcome, Store, Threads,
+        self, Change, Durability, Host, Record, Resolution, Store,
         disk::{Disk, document::Identity, numbered_name},
+        snapshot::Manifest,
         wal::{
-            frame::{FILE_HEADER_BYTES, FRAME_HEADER_BYTES},
+            frame::{FILE_HEADER_BYTES, FRAME_HEADER_BYTES, FileHeader, FileKind, Format, FrameBuilder},
+            record::RawRecord,
             segment,
         },
     },
@@ -41,7 +44,7 @@ impl Transport for NoNetwork {
     }
 }
 
-fn start(disk: &Volume, threads: Threads) -> Result<Arc<Replica>> {
+fn start(disk: &Volume, executor: Executor) -> Result<Arc<Replica>> {
     let (id, incarnation) = ("a".parse()?, Incarnation(1));
     let (clock, metrics) = (Arc::new(SystemClock { skew_ms: 0 }), Arc::default());
     let volume = Identity::claim(disk, &id, Some("fuzzed"))?.volume;
@@ -53,7 +56,7 @@ fn start(disk: &Volume, threads: Threads) -> Result<Arc<Replica>> {
         snapshot_interval: NEVER,
         retention_bytes: 0,
     };
-    let host = Host { disk: Arc::new(disk.clone()), clock: clock.clone(), threads };
+    let host = Host { disk: Arc::new(disk.clone()), clock: clock.clone(), executor };
     let store = Store::open(host, storage, id.clone(), incarnation, Arc::clone(&metrics))?;
     let settings = replication::Settings {
         addresses: Default::default(),
@@ -66,7 +69,7 @@ fn start(disk: &Volume, threads: Threads) -> Result<Arc<Replica>> {
         tombstone_grace: NEVER,
     };
     let transport = Arc::new(NoNetwork);
-    Ok(Replica::start(Parts { id, volume, incarnation, settings, store, clock, transport, metrics })?)
+    Ok(Replica::start(Parts { id, volume, incarnation, settings, store, executor, clock, transport, metrics })?)
 }
 
 fn layout() -> Result<Layout> {
@@ -92,21 +95,21 @@ fn layout() -> Result<Layout> {
 #[tokio::main(flavor = "current_thread")]
 async fn used_volume(has_parts: bool) -> Result<(Volume, Vec<Entry>)> {
     let (disk, mut entries) = (Volume::default(), Vec::new());
-    let replica = start(&disk, Threads::Inline)?;
-    if has_parts {
-        replica.store.allow_snapshot_parts();
-    }
+    let replica = start(&disk, Executor::Inline)?;
     replica.state.offer_layout(layout()?);
     replica.state.watch_view().wait_for(Option::is_some).await?;
     for index in 0..KEYS {
         let value = [Some(Value::Json("[1]".into())), Some(Value::Raw("bytes".into())), None][index % 3].clone();
         let expires_at = value.as_ref().map(|_| 1 << 50);
         let write = Change::Write { key: format!("key{index}"), value, expires_at, above: None };
-        if let [Outcome::Written { entry, .. }] = &replica.store.apply(vec![write], Durability::Synced).await?[..] {
+        if let [Resolution::Written { entry, .. }] = &replica.store.apply(vec![write], Durability::Synced).await?[..] {
             entries.push(entry.clone());
         }
         if index == KEYS / 2 - 1 {
             replica.store.snapshot().await?;
+            if !has_parts {
+                rewrite_snapshot_in_the_first_format(&disk, entries.clone())?;
+            }
         }
     }
     replica.flush_and_close(Duration::ZERO).await?;
@@ -114,6 +117,20 @@ async fn used_volume(has_parts: bool) -> Result<(Volume, Vec<Entry>)> {
     disk.remove(&numbered_name(segment::PREFIX, 1))?;
     assert_eq!(entries.len(), KEYS);
     Ok((disk, entries))
+}
+
+/// That is one file with no manifest, whose frames are not compressed.
+fn rewrite_snapshot_in_the_first_format(disk: &Volume, mut entries: Vec<Entry>) -> Result<()> {
+    let header = FileHeader { format: Format::Plain, ..FileHeader::new(FileKind::Snapshot, entries.len() as u64) };
+    let mut frame = FrameBuilder::default();
+    frame.push(&RawRecord::from(&Record::Horizon { millis: 0 }));
+    entries.sort_by(|left, right| left.key.cmp(&right.key));
+    entries.iter().for_each(|entry| frame.push(&RawRecord::of_entry(entry, None)));
+    let end = FrameBuilder::default().finish(frame.count(), 0, header.salt);
+    Manifest::all_parts(disk)?.iter().try_for_each(|part| disk.remove(part))?;
+    disk.remove("manifest")?;
+    let bytes = [header.encode(), frame.finish(0, 0, header.salt), end].concat();
+    Ok(disk.create(&numbered_name("snapshot-", header.base))?.append(&bytes)?)
 }
 
 /// Calls `check` with what each node that did start holds of the keys, and what was written.
@@ -137,7 +154,7 @@ fn mutate(
         disk.restore(intact.clone());
         disk.remove(&name)?;
         disk.append(&name)?.append(&bytes)?;
-        let replica = start(&disk, Threads::Scheduled { spawn: drop, disk_ready: at_once, sync_ready: at_once })?;
+        let replica = start(&disk, Executor::Scheduled { spawn: drop, disk_ready: at_once, sync_ready: at_once })?;
         entries.iter().map(|entry| Ok(replica.store.get(&entry.key)?)).collect()
     };
     assert!(start_from(sample.clone())?.iter().flatten().eq(&entries), "the file must be good before it is mutated");
@@ -210,7 +227,7 @@ async fn what_a_failed_sync_left_in_the_page_cache_does_not_cost_later_writes() 
     };
     let disk = loop {
         let disk = Volume::default();
-        let replica = start(&disk, Threads::Inline)?;
+        let replica = start(&disk, Executor::Inline)?;
         replica.halt();
         // The append succeeds, and the sync does not.
         disk.fail_after(Some(2));
@@ -220,10 +237,10 @@ async fn what_a_failed_sync_left_in_the_page_cache_does_not_cost_later_writes() 
             break disk;
         }
     };
-    let restarted = start(&disk, Threads::Inline)?;
+    let restarted = start(&disk, Executor::Inline)?;
     restarted.store.apply(put("acknowledged"), Durability::Synced).await?;
     restarted.halt();
     disk.lose_power();
-    assert!(start(&disk, Threads::Inline)?.store.get("acknowledged")?.is_some());
+    assert!(start(&disk, Executor::Inline)?.store.get("acknowledged")?.is_some());
     Ok(())
 }

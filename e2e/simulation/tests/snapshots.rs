@@ -1,14 +1,15 @@
 //! Snapshots in parts, on a volume that can fail at any step and lose its table.
 
-use std::{collections::BTreeMap, io::Read, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use futures::{FutureExt, future::join};
 use understudy_cluster::{Entry, Incarnation, Stamp, Value};
 use understudy_node::{
     clock::SystemClock,
+    executor::Executor,
     storage::{
-        BallotChange, Change, Durability, Error, Host, Settings, Store, Threads, Throttle,
+        BallotChange, Change, Durability, Error, Host, Settings, Store, Throttle,
         disk::{Disk, Table},
         snapshot::Manifest,
     },
@@ -29,9 +30,9 @@ fn open(disk: &Volume) -> Result<Store> {
     };
     // Writes get their turn between the steps of a snapshot.
     let in_turn = || tokio::task::yield_now().boxed();
-    let threads =
-        Threads::Scheduled { spawn: |task| drop(tokio::spawn(task)), disk_ready: in_turn, sync_ready: in_turn };
-    let host = Host { disk: Arc::new(disk.clone()), clock: Arc::new(SystemClock { skew_ms: 0 }), threads };
+    let executor =
+        Executor::Scheduled { spawn: |task| drop(tokio::spawn(task)), disk_ready: in_turn, sync_ready: in_turn };
+    let host = Host { disk: Arc::new(disk.clone()), clock: Arc::new(SystemClock { skew_ms: 0 }), executor };
     Ok(Store::open(host, settings, "a".parse()?, Incarnation::random(), Arc::default())?)
 }
 
@@ -103,7 +104,6 @@ async fn parts_of_different_times_and_the_log_rebuild_the_state_whichever_step_a
     let mut store = filled(&disk).await?;
     let (mut cut_short, mut of_different_times) = (0, 0);
     for steps in 1..300 {
-        store.allow_snapshot_parts();
         disk.fail_after(Some(steps));
         cut_short += u32::from(snapshot_under_changes(&store).await.is_err());
         disk.fail_after(None);
@@ -124,18 +124,15 @@ async fn parts_of_different_times_and_the_log_rebuild_the_state_whichever_step_a
 #[tokio::test]
 async fn a_row_that_the_table_has_lost_stops_the_snapshot_and_comes_back_from_the_last_one() -> Result<()> {
     // After one snapshot the loss is found by a scan of all keys. After two, by the range that has it.
-    for (has_parts, snapshots) in [(false, 1), (true, 1), (true, 2)] {
+    for snapshots in [1, 2] {
         let disk = Volume::default();
         let store = filled(&disk).await?;
-        if has_parts {
-            store.allow_snapshot_parts();
-        }
         for _ in 0..snapshots {
             store.snapshot().await?;
         }
         let whole = contents(&store)?;
         Table::write(&disk, &mut [("k050".into(), None)].into_iter(), Throttle::new(Arc::default()))?;
-        assert!(matches!(store.snapshot().await, Err(Error::StateDamaged(_))), "{has_parts}, {snapshots}");
+        assert!(matches!(store.snapshot().await, Err(Error::StateDamaged(_))), "{snapshots}");
         assert_eq!((rebuilt(&disk)?, contents(&open(&disk)?)?), (whole.clone(), whole));
     }
     Ok(())
@@ -147,7 +144,6 @@ async fn a_damaged_manifest_stops_only_a_rebuild_and_is_replaced_at_once() -> Re
     let mut store = filled(&disk).await?;
     let whole = contents(&store)?;
     for _ in 0..2 {
-        store.allow_snapshot_parts();
         compact_until_the_snapshot_has_all(&store, &disk).await?;
         assert_eq!(rebuilt(&disk)?, whole);
         disk.append("manifest")?.append(b"?")?;
@@ -181,7 +177,6 @@ async fn parts_of_different_times_are_refused_without_their_log_and_open_once_it
     fastrand::seed(1);
     let disk = Volume::default();
     let store = filled(&disk).await?;
-    store.allow_snapshot_parts();
     store.snapshot().await?;
     snapshot_under_changes(&store).await?;
     let (whole, logs) = (contents(&store)?, named(&disk, "log-")?);
@@ -194,18 +189,12 @@ async fn parts_of_different_times_are_refused_without_their_log_and_open_once_it
 }
 
 #[tokio::test]
-async fn a_snapshot_is_one_file_of_the_first_format_until_parts_are_allowed_and_is_then_compressed() -> Result<()> {
+async fn a_snapshot_is_compressed_and_has_as_many_parts_as_its_keys_need() -> Result<()> {
     let disk = Volume::default();
     let store = filled(&disk).await?;
-    let plain = store.snapshot().await?;
-    let mut start = [0; 12];
-    disk.read(&format!("snapshot-{KEYS:020}"), 0)?.0.read_exact(&mut start)?;
-    assert_eq!((&start, named(&disk, "manifest")?), (b"UNDRSNAP\x01\0\0\0", vec![]));
-
-    store.allow_snapshot_parts();
-    let compressed = store.snapshot().await?;
-    assert_eq!((compressed.entries, plain.entries), (KEYS.into(), KEYS.into()));
-    assert!(named(&disk, "snapshot-")?.len() > 5 && compressed.bytes < plain.bytes / 2, "{compressed:?}, {plain:?}");
+    let info = store.snapshot().await?;
+    assert_eq!(info.entries, KEYS.into());
+    assert!(named(&disk, "snapshot-")?.len() > 5 && info.bytes < store.summary().total().bytes / 2, "{info:?}");
 
     // The parts of keys that have gone are joined.
     let remove = |entry: Entry| Change::Remove { fingerprint: entry.fingerprint(), key: entry.key };

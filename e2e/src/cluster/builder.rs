@@ -24,6 +24,7 @@ pub struct Builder {
     wiring: Wiring,
     scratch: Option<Arc<Scratch>>,
     token: Option<String>,
+    name: Option<String>,
 }
 
 impl Cluster {
@@ -84,6 +85,11 @@ impl Builder {
         Self { token: Some(token.into()), ..self }
     }
 
+    /// A fixed name in place of a random one. The cluster then needs a ZooKeeper of its own.
+    pub fn named(self, name: &str) -> Self {
+        Self { name: Some(name.into()), ..self }
+    }
+
     /// For use outside a test.
     pub fn in_scratch(self, scratch: Arc<Scratch>) -> Self {
         Self { scratch: Some(scratch), ..self }
@@ -107,7 +113,7 @@ impl Builder {
             0 => ZooKeeper::shared().await?,
             servers => ZooKeeper::at(scratch.clone(), (0..servers).map(port).collect::<Result<_>>()?).await?,
         };
-        let name = format!("cluster-{:08x}", fastrand::u32(..));
+        let name = self.name.unwrap_or_else(|| format!("cluster-{:08x}", fastrand::u32(..)));
         let controller = Process::new(program("kv-operator")?, ["standalone"], scratch.log("controller"));
         controller.set("--zookeeper", zookeeper.hosts()).set("--cluster", &name).set("--replicas", self.replicas);
         for (name, value) in &self.controller_settings {

@@ -15,7 +15,9 @@ use understudy_cluster::{
     znode::{Heartbeat, path},
 };
 use understudy_e2e::{
-    Cluster, Dataset, Load, Node, Workload, eventually,
+    Cluster, Dataset, Load, Node, Reply, Workload,
+    events::Events,
+    eventually,
     process::{command, program},
     release::Release,
     scratch::Scratch,
@@ -47,6 +49,37 @@ async fn roll(cluster: &Cluster, load: &Load, programs: &Path, version: &str) ->
             Ok(())
         })
         .await?;
+    }
+    Ok(())
+}
+
+/// Three volumes that hold a layout with no feature, a snapshot and a log. ZooKeeper knows nothing of them.
+async fn of_the_first_format() -> Result<Cluster> {
+    let cluster = Cluster::of(3).private_zookeeper().named("first").prepare().await?;
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/cluster-v1.tar.gz");
+    ensure!(
+        std::process::Command::new("tar")
+            .args(["-xzf", fixture])
+            .current_dir(cluster.scratch.path(""))
+            .status()?
+            .success()
+    );
+    Ok(cluster)
+}
+
+async fn increment(cluster: &Cluster) -> Result<Reply> {
+    cluster.nodes()[0].send("POST", "/kv/counter", r#"{"increment": 1}"#).await
+}
+
+async fn has_its_data_and_every_feature(cluster: &Cluster) -> Result<()> {
+    cluster.layout_where("every feature is on", |layout| layout.features == capability::supported()).await?;
+    cluster.settled().await?;
+    assert_eq!(increment(cluster).await?.ok::<Value>()?["value"], 42);
+    for node in cluster.nodes() {
+        // The first key is in the snapshot, and the deletion is in the log.
+        assert_eq!(node.own_copy().get("user/7").await?, Some(json!({"name": "Ada"})));
+        assert_eq!(node.own_copy().get("deleted").await?, None);
+        assert_eq!(Events::ready(node, "prefix=user/").await?.mirror["user/7"], json!({"name": "Ada"}));
     }
     Ok(())
 }
@@ -133,19 +166,28 @@ async fn expiries_can_be_changed_once_the_last_member_is_upgraded() -> Result<()
 }
 
 #[tokio::test]
-async fn the_new_controller_fails_over_nodes_of_the_first_release_that_have_lost_their_watches() -> Result<()> {
-    let release = Release::first().await?.programs();
-    let cluster = Cluster::of(3).standbys(1).relayed().prepare().await?;
+async fn a_stopped_cluster_of_the_first_format_starts_with_its_data_and_every_feature() -> Result<()> {
+    let cluster = of_the_first_format().await?;
+    cluster.start_all().await?;
+    has_its_data_and_every_feature(&cluster).await
+}
+
+#[tokio::test]
+async fn a_cluster_whose_linearizable_requests_were_never_turned_on_gets_them_by_a_rolling_upgrade() -> Result<()> {
+    let (cluster, release, new) = (of_the_first_format().await?, Release::latest().await?.programs(), present()?);
     for node in cluster.nodes() {
         node.process.use_program(release.join("kv-node"));
     }
+    cluster.controller.use_program(release.join("kv-operator"));
     cluster.start_all().await?;
-    let [_, second, _, standby] = cluster.first();
-    for (victim, successor) in [(&second, &standby), (&standby, &second)] {
-        cluster.reset_zookeeper_connections();
-        crate::zookeeper::fail_over(&cluster, victim, successor).await?;
-    }
-    Ok(())
+    let load = Workload::at(Consistency::Quorum).start(cluster.endpoints());
+    roll(&cluster, &load, &new, env!("CARGO_PKG_VERSION")).await?;
+    let refusal = increment(&cluster).await?.error(code::NOT_ENABLED)?;
+    assert!(refusal.message.contains("controller"), "{refusal}");
+
+    cluster.controller.use_program(new.join("kv-operator")).spawn()?;
+    has_its_data_and_every_feature(&cluster).await?;
+    load.stop().await.expect_no_failures()
 }
 
 #[tokio::test]
@@ -184,7 +226,7 @@ async fn the_releases_kvctl_works_against_new_nodes() -> Result<()> {
 #[tokio::test]
 async fn either_version_is_heard_to_say_unsupported_to_a_request_that_it_does_not_know() -> Result<()> {
     let (scratch, transport) = (Scratch::for_test()?, HttpTransport::new(None, None)?);
-    for (name, programs) in [("first", Release::first().await?.programs()), ("new", present()?)] {
+    for (name, programs) in [("release", Release::latest().await?.programs()), ("new", present()?)] {
         let node = Node::new(&scratch, name)?;
         node.process.use_program(programs.join("kv-node"));
         node.start_ready().await?;

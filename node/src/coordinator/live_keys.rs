@@ -33,7 +33,7 @@ impl LiveKeys {
                 return Some(live);
             }
             let (owner, now_ms) = (replica.clone(), replica.clock.now_ms());
-            let counting = replica.store.spawn(async move {
+            let counting = replica.executor.spawn(async move {
                 let began = Instant::now();
                 let newest_ms = owner.store.frontier().newest_ms();
                 let live = owner.store.blocking(move |shared| count_live(shared, now_ms, newest_ms)).await.ok()?;

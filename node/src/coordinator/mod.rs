@@ -42,7 +42,7 @@ use understudy_cluster::{
 };
 
 use self::{coalescer::Coalescer, live_keys::LiveKeys, watch::Watches};
-pub use crate::replication::rpc::messages::{Action, Decision, Expiry, Operation, Range, Write, Written};
+pub use crate::replication::rpc::messages::{Range, Write, Written};
 use crate::{
     replication::{
         ClusterView, Replica,

@@ -17,7 +17,7 @@ use crate::{
             messages::{Handled, Write, Written},
         },
     },
-    storage::{self, Change, Durability, Outcome, Source},
+    storage::{self, Change, Durability, MergeSource, Resolution},
 };
 
 /// Changes that are in this node's log and in the outboxes of its peers.
@@ -27,7 +27,7 @@ pub(super) struct Stored {
     /// During the sync, a new owner or a member that had answered and then lost its volume may have pulled from this
     /// node, and not found them. The answers to this push then make no quorum.
     pub may_be_missed: bool,
-    pub entries: Vec<(Entry, Provenance, Outcome)>,
+    pub entries: Vec<(Entry, Provenance, Resolution)>,
 }
 
 /// Changes that are on their way to the peers, and wait for this node's sync.
@@ -35,7 +35,7 @@ struct Pushed {
     replica: Arc<Replica>,
     version: LayoutVersion,
     generation: u64,
-    entries: Vec<(Entry, Provenance, Outcome)>,
+    entries: Vec<(Entry, Provenance, Resolution)>,
 }
 
 impl Pushed {
@@ -64,7 +64,7 @@ impl Write {
         let Self { key, value, expires_at, stamp, lineage, above } = self;
         match stamp {
             Some(stamp) => {
-                Change::Merge { entry: Entry { key, stamp, value, expires_at, lineage }, source: Source::Imported }
+                Change::Merge { entry: Entry { key, stamp, value, expires_at, lineage }, source: MergeSource::Imported }
             }
             None => Change::Write { key, value, expires_at, above },
         }
@@ -156,12 +156,12 @@ pub(super) async fn log_and_push(
     let durability = if acks.is_some() { Durability::Synced } else { Durability::Policy };
     let (store, replica) = (&replica.store, replica.clone());
     // On the writer, so that it happens in log order, and even if the client has gone.
-    let push = move |outcomes: Vec<Outcome>| {
+    let push = move |outcomes: Vec<Resolution>| {
         let (view, generation) = (replica.view()?, replica.state.generation());
         let mut entries = Vec::with_capacity(outcomes.len());
         for (index, (outcome, merged)) in outcomes.into_iter().zip(merged).enumerate() {
             let (entry, provenance) = match &outcome {
-                Outcome::Written { entry, seq } => (entry.clone(), Provenance::Logged(*seq)),
+                Resolution::Written { entry, seq } => (entry.clone(), Provenance::Logged(*seq)),
                 _ => match merged {
                     Some(merged) => merged,
                     // An accept that was refused here goes nowhere, and has no place in the result.
@@ -186,13 +186,13 @@ pub(super) async fn log_and_push(
         .await
 }
 
-pub(super) fn written(entry: Entry, outcome: &Outcome) -> Written {
-    Written { stamp: entry.stamp, applied: matches!(outcome, Outcome::Written { .. } | Outcome::Applied) }
+pub(super) fn written(entry: Entry, outcome: &Resolution) -> Written {
+    Written { stamp: entry.stamp, applied: matches!(outcome, Resolution::Written { .. } | Resolution::Applied) }
 }
 
 fn merged_entry(change: &Change) -> Option<(Entry, Provenance)> {
     match change {
-        Change::Merge { entry, source: Source::Shipped(origin) } => {
+        Change::Merge { entry, source: MergeSource::Shipped(origin) } => {
             Some((entry.clone(), Provenance::Resent(origin.seq)))
         }
         Change::Merge { entry, .. } => Some((entry.clone(), Provenance::Imported)),

@@ -22,24 +22,27 @@ use understudy_cluster::{
 };
 
 use super::{
-    Action, Coordinator, Decision, LocalRpc, Operation,
+    Coordinator, LocalRpc,
     retry_budget::RetryBudget,
     votes::{Generations, Shortfall, Votes},
     waves::Waves,
 };
-use crate::replication::{
-    ClusterView,
-    rpc::{
-        CallError, Entries, Refusal, Reply, Rpc,
-        messages::{Found, Read, Ship, Verdict},
+use crate::storage::Position;
+use crate::{
+    operation::{Action, Decision, Operation},
+    replication::{
+        ClusterView,
+        rpc::{
+            CallError, Entries, Refusal, Reply, Rpc,
+            messages::{Found, Read, Ship, Verdict},
+        },
     },
 };
-use crate::storage::Position;
 
 /// Few, since the size of a value is known only once it has been read.
 const LINEARIZABLE_READS_AT_ONCE: usize = 8;
 
-type Outcome = Result<Option<Entry>, ApiError>;
+type ReadResult = Result<Option<Entry>, ApiError>;
 
 /// One try at some keys, counted under one layout.
 struct Attempt<'a> {
@@ -77,12 +80,17 @@ enum Step {
     },
     /// An owner has promised or held a ballot above the newest entry.
     MetBallot,
-    Done(Outcome),
+    Done(ReadResult),
 }
 
 impl Coordinator {
     /// For each key its newest entry, which may be a tombstone or have expired.
-    pub(super) async fn read_quorum(&self, keys: &[String], level: PlainLevel, enough: Option<usize>) -> Vec<Outcome> {
+    pub(super) async fn read_quorum(
+        &self,
+        keys: &[String],
+        level: PlainLevel,
+        enough: Option<usize>,
+    ) -> Vec<ReadResult> {
         let mut readings: Vec<_> = keys.iter().map(|key| Reading::new(key)).collect();
         let (mut retries, mut number) = (RetryBudget::new(&self.replica), 0);
         loop {
@@ -287,7 +295,7 @@ impl<'a> Reading<'a> {
         matches!(self.step, Step::Done(_))
     }
 
-    fn into_outcome(self, view: &ClusterView, level: PlainLevel) -> Outcome {
+    fn into_outcome(self, view: &ClusterView, level: PlainLevel) -> ReadResult {
         let shortfall = match self.step {
             Step::Done(outcome) => return outcome,
             Step::WritingBack { holders, .. } => holders.shortfall(&view.ring, self.partition, PlainLevel::Quorum),

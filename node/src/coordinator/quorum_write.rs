@@ -27,7 +27,7 @@ use crate::{
         ClusterView, Provenance, Ring,
         rpc::messages::{Verdict, Written},
     },
-    storage::{self, Change, Position, Source},
+    storage::{self, Change, MergeSource, Position},
 };
 
 /// Far more than a batch can cause. The channel allocates only for what is in it.
@@ -110,26 +110,22 @@ impl Coordinator {
             )
         };
         let mut round: Vec<_> = changes.into_iter().enumerate().map(begin).collect();
-        let mut retries = RetryBudget::new(&self.replica);
+        let (mut retries, mut is_first_round) = (RetryBudget::new(&self.replica), true);
         while !round.is_empty() {
             let (pending, changes): (Vec<_>, Vec<_>) = std::mem::take(&mut round).into_iter().unzip();
             let began = Instant::now();
-            let indices: Vec<_> = pending.iter().map(|pending| pending.index).collect();
             let RoundEnd { view, attempts, was_overtaken } =
                 match self.run_round(pending, changes, level, &retries).await {
                     Ok(end) => end,
                     Err(error) => {
                         // After a first round the error must go on saying that the write may have been applied.
-                        let untouched =
-                            |result: &Result<_, ApiError>| result.as_ref().is_err_and(|error| error.required.is_none());
-                        indices.into_iter().for_each(|index| {
-                            if untouched(&results[index]) {
-                                results[index] = Err(storage_error(&error))
-                            }
-                        });
+                        if is_first_round {
+                            results.fill(Err(storage_error(&error)));
+                        }
                         break;
                     }
                 };
+            is_first_round = false;
             let mut fell_short = false;
             for WriteAttempt { mut pending, entry, provenance, .. } in attempts {
                 let unsettled =
@@ -155,7 +151,7 @@ impl Coordinator {
                     results[pending.index] = Ok(Written { stamp: entry.stamp, applied: pending.applied });
                 }
             }
-            // Each new owner overtakes rounds once, and a large rescale must not use up the pauses.
+            // Retry without backoff if a new owner's pull invalidated the round, or a large rescale exhausts the retries.
             if fell_short && (retries.is_over() || !(was_overtaken || retries.allows_another(view.version()).await)) {
                 break;
             }
@@ -222,9 +218,9 @@ impl Coordinator {
     fn resend(&self, entry: Entry, provenance: Provenance) -> Change {
         let source = match provenance {
             Provenance::Logged(seq) | Provenance::Resent(seq) => {
-                Source::Shipped(Position { incarnation: self.replica.state.incarnation, seq })
+                MergeSource::Shipped(Position { incarnation: self.replica.state.incarnation, seq })
             }
-            Provenance::Imported => Source::Imported,
+            Provenance::Imported => MergeSource::Imported,
         };
         Change::Merge { entry, source }
     }

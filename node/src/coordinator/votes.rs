@@ -69,9 +69,9 @@ impl<'a> Generations<'a> {
         Self { state, own: state.generation(), peers }
     }
 
-    pub fn is_same(&self, member: &MemberId, generation: Option<u64>) -> bool {
+    pub fn is_same(&self, member: &MemberId, generation: u64) -> bool {
         let peer = self.peers.iter().find(|(peer, _)| peer.id == *member);
-        generation == peer.map_or(Some(self.own), |(_, known)| *known)
+        Some(generation) == peer.map_or(Some(self.own), |(_, known)| *known)
     }
 
     pub fn have_changed(&self) -> bool {

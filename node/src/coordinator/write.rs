@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use understudy_cluster::{
     Partition,
-    api::{ApiError, PlainLevel},
+    api::{ApiError, Outcome, PlainLevel},
 };
 
 use super::{
@@ -50,8 +50,9 @@ impl Coordinator {
             // Only at `one` is a write in doubt tried at another owner. The first copy keeps its stamp, and if that
             // owner's clock is ahead it can outrank a later write, which quorums must never allow.
             if level == PlainLevel::One {
-                let is_in_doubt =
-                    |result: &mut Result<_, ApiError>| result.as_ref().is_err_and(|it| it.required.is_some());
+                let is_in_doubt = |result: &mut Result<_, ApiError>| {
+                    result.as_ref().is_err_and(|it| it.outcome() == Outcome::Unconfirmed)
+                };
                 for (item, result) in items.iter().zip(&mut handled) {
                     doubts.lock().extend(result.take_if(is_in_doubt).and_then(Result::err).map(|error| (*item, error)));
                 }

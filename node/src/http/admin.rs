@@ -84,21 +84,6 @@ pub async fn accept_loss(State(service): State<Arc<Service>>, request: Request) 
     Ok(Json(service.membership.request(Action::AcceptLoss { members }).await?))
 }
 
-/// Turn linearizable requests on in an upgraded cluster
-///
-/// It cannot be undone, and no member can be rolled back to version 0.1.0 afterwards. A new cluster has them on.
-#[utoipa::path(
-    post, path = "/admin/enable-linearizable", operation_id = "enableLinearizable",
-    responses(
-        (status = 200, description = "They are on", body = Answer),
-        (status = 409, description = "A member is down, or has an older version", body = ApiError),
-    ),
-)]
-pub async fn enable_linearizable(State(service): State<Arc<Service>>, uri: Uri) -> Result<Json<Answer>> {
-    Params::of(&uri, &[])?;
-    Ok(Json(service.membership.enable_linearizable(&service.coordinator.replica).await?))
-}
-
 /// Store entries under the stamps that they have
 ///
 /// One bad entry refuses all, and sending any again is harmless.

@@ -71,5 +71,5 @@ pub async fn status(State(service): State<Arc<Service>>) -> Result<Json<PerMembe
 }
 
 fn address(service: &Service, id: &MemberId) -> Option<String> {
-    service.coordinator.replica.state.addresses_of(id).map(|addresses| addresses.client)
+    service.coordinator.replica.state.addresses.get(id).map(|addresses| addresses.client)
 }

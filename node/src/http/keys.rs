@@ -27,7 +27,8 @@ use super::{
     params::{self, Params},
 };
 use crate::{
-    coordinator::{Action, Decision, not_found},
+    coordinator::not_found,
+    operation::{Action, Decision},
     service::{ExpiryFields, KeyRequest, Service, Work, reply},
 };
 

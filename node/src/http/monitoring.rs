@@ -94,13 +94,13 @@ fn gauges(service: &Service) -> Registry {
     gauge(
         "linearizable_enabled",
         "Whether linearizable requests are on.",
-        layout.is_some_and(|layout| layout.is_linearizable()).into(),
+        layout.is_some_and(|layout| layout.features.contains(understudy_cluster::capability::LINEARIZABLE)).into(),
     );
     gauge("watchers", "Open watches.", service.coordinator.watches.watchers() as u64);
     gauge(
         "stable_time_seconds",
         "The Unix time up to which every replica has every write, and from which watchers resume.",
-        replica.state.stable_time().millis / 1000,
+        replica.state.stable.now().millis / 1000,
     );
     gauge("data_bytes", "Size of the keys and values stored.", status.data_bytes);
     gauge("log_bytes", "Size of the log.", replica.store.log_bytes());

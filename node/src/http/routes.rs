@@ -74,7 +74,6 @@ pub fn routes() -> Vec<Route> {
         route(Method::POST, "/admin/repair", Admin, "admin", admin::repair),
         route(Method::POST, "/admin/switchover", Admin, "admin", admin::switchover),
         route(Method::POST, "/admin/accept-loss", Admin, "admin", admin::accept_loss),
-        route(Method::POST, "/admin/enable-linearizable", Admin, "admin", admin::enable_linearizable),
         route(Method::GET, "/admin/entries", Admin, "admin", listing::entries),
         route(Method::POST, "/admin/entries", Admin, "admin", admin::put_entries),
         route(Method::GET, "/healthz", Open, "", monitoring::health),

@@ -25,8 +25,6 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// Shorter than the server's, so that it is never the server that closes a connection as a request sets out.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_IDLE_PER_PEER: usize = 256;
-/// Version 0.1.0 answers these with a 400, as it does a request that is meant for another member.
-const UNSUPPORTED_IN_0_1: [&str; 2] = ["no such request", "a peer message cannot be read"];
 
 type Pool = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
 
@@ -91,9 +89,6 @@ fn failure(status: StatusCode, body: &str) -> CallError {
     match status {
         StatusCode::SERVICE_UNAVAILABLE if serde_json::from_str::<ApiError>(body).is_ok() => CallError::Refused(said),
         StatusCode::NOT_IMPLEMENTED => CallError::Unsupported(said),
-        StatusCode::BAD_REQUEST if UNSUPPORTED_IN_0_1.iter().any(|words| body.contains(words)) => {
-            CallError::Unsupported(said)
-        }
         // From a proxy, which may have passed the request on before the peer went away.
         _ if status.is_server_error() => CallError::Lost(said),
         // Whatever listens there is not the peer, and has done nothing.

@@ -18,10 +18,8 @@ use understudy_cluster::api::{self, ApiError, DeleteEvent, KeyReply, MAX_KEY_BYT
 
 use super::{connections::Connection, error::Result, guard, openapi::Watching, params::Params};
 use crate::{
-    coordinator::{
-        Decision,
-        watch::{Batch, Change, Cursor, Event, Filter, Request, Watch},
-    },
+    coordinator::watch::{Cursor, Event, EventBatch, Filter, Request, SharedChange, Watch},
+    operation::Decision,
     service::{Access, Service, Work, reply},
 };
 
@@ -127,7 +125,7 @@ struct Events {
     /// To be sent before anything else.
     unsent: Option<Bytes>,
     /// Its memory stays counted until the client has taken its text.
-    large: Option<Arc<Change>>,
+    large: Option<Arc<SharedChange>>,
 }
 
 #[derive(Clone)]
@@ -159,7 +157,7 @@ impl Events {
         self.large = None;
         let mut chunk = Vec::new();
         if self.events.peek().is_none() {
-            let Batch { events, cursor } = self.watch.next().await?;
+            let EventBatch { events, cursor } = self.watch.next().await?;
             self.ids[0] = self.ids[1].clone();
             if cursor != self.ids[1].cursor {
                 self.ids[1] = Id::new(cursor);
@@ -177,10 +175,12 @@ impl Events {
             match event {
                 Event::Ready => chunk.extend_from_slice(b"event: ready\ndata: {}\n\n"),
                 Event::Reset(reason) => chunk.extend_from_slice(&text("reset", &ResetEvent { reason: reason.into() })),
-                Event::Change(change) => match change.text(self.with_values, || text_of(&change, self.with_values)) {
-                    text if text.len() < CHUNK_BYTES => chunk.extend_from_slice(text),
-                    text => (self.unsent, self.large) = (Some(text.clone()), Some(change.clone())),
-                },
+                Event::SharedChange(change) => {
+                    match change.text(self.with_values, || text_of(&change, self.with_values)) {
+                        text if text.len() < CHUNK_BYTES => chunk.extend_from_slice(text),
+                        text => (self.unsent, self.large) = (Some(text.clone()), Some(change.clone())),
+                    }
+                }
             }
         }
         // A connection that takes no chunk for the idle timeout is closed.
@@ -189,7 +189,7 @@ impl Events {
     }
 }
 
-fn text_of(change: &Change, with_value: bool) -> Bytes {
+fn text_of(change: &SharedChange, with_value: bool) -> Bytes {
     #[derive(Serialize)]
     struct PutEvent<'a> {
         key: &'a str,

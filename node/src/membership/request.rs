@@ -9,26 +9,12 @@ use understudy_cluster::{
     zookeeper::{Error, Session, Write},
 };
 
-use super::{Membership, single_node};
-use crate::replication::Replica;
+use super::Membership;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
 const READ_EVERY: Duration = Duration::from_millis(20);
 
 impl Membership {
-    /// Returns once this member takes linearizable requests.
-    pub async fn enable_linearizable(&self, replica: &Replica) -> Result<Answer, ApiError> {
-        match self.has_controller {
-            true => drop(self.request(Action::EnableLinearizable).await?),
-            false => single_node::enable_linearizable(replica),
-        }
-        let mut view = replica.state.watch_view();
-        let is_on = view.wait_for(|now| now.as_ref().is_some_and(|now| now.layout.is_linearizable()));
-        let late = |_| ApiError::new(code::UNAVAILABLE, "this member has yet to save the new layout; ask again");
-        timeout(ANSWER_TIMEOUT, is_on).await.map(drop).map_err(late)?;
-        Ok(Answer { accepted: true, message: "linearizable requests are on".into() })
-    }
-
     pub async fn request(&self, action: Action) -> Result<Answer, ApiError> {
         let unavailable = |message: &str| ApiError::new(code::UNAVAILABLE, message);
         if !self.has_controller {

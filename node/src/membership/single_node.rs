@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tokio::sync::watch;
 use understudy_cluster::{
-    ClusterId, Layout, LayoutVersion, PartitionSet, Role,
-    capability::{self, Capabilities},
+    ClusterId, Layout, LayoutVersion, PartitionSet, Role, capability,
     layout::{Duty, Member, Placement, Slot},
 };
 
@@ -23,7 +22,7 @@ impl Membership {
             let layout = replica.view().map(|view| Layout::clone(&view.layout));
             let mut layout = layout.unwrap_or_else(|| first_layout(replica));
             (layout.version, layout.accepted_loss) = (layout.version.next(), accepted_loss);
-            layout.features = features_after_upgrade(&layout);
+            layout.features = capability::supported();
             replica.state.offer_layout(layout);
         };
         let is_complete = |view: &ClusterView| view.status.complete == PartitionSet::ALL;
@@ -34,9 +33,7 @@ impl Membership {
             Some(_) => {}
         }
         reach(is_complete).await;
-        let is_final = |view: &ClusterView| {
-            view.layout.is_settled() && view.layout.features == features_after_upgrade(&view.layout)
-        };
+        let is_final = |view: &ClusterView| view.layout.is_settled() && view.layout.features == capability::supported();
         if replica.view().is_some_and(|view| !is_final(&view)) {
             amend(None);
             reach(is_final).await;
@@ -44,23 +41,6 @@ impl Membership {
         let (_, info) =
             watch::channel(SessionInfo { candidates: vec![replica.id().clone()], ..SessionInfo::default() });
         Self::new(replica.id().clone(), info, false)
-    }
-}
-
-/// All that this version has, but linearizable requests stay off until an administrator turns them on.
-fn features_after_upgrade(layout: &Layout) -> Capabilities {
-    let mut features = capability::supported();
-    features.retain(|feature| feature != capability::LINEARIZABLE || layout.is_linearizable());
-    features
-}
-
-/// A store that an earlier version made has no controller to do this for it.
-pub(super) fn enable_linearizable(replica: &Replica) {
-    if let Some(view) = replica.view().filter(|view| !view.layout.is_linearizable()) {
-        let mut layout = Layout::clone(&view.layout);
-        layout.version = layout.version.next();
-        layout.features.insert(capability::LINEARIZABLE.into());
-        replica.state.offer_layout(layout);
     }
 }
 

@@ -25,7 +25,7 @@ use std::{sync::Arc, time::Duration};
 pub use peer::Peer;
 pub use push::{Ack, Provenance, Waiter, distribute};
 pub use state::{
-    ClusterView, Cursors, MemberState, Owners, Phase, ReplicaStatus, Ring, SeenPosition, SeqRange, StableReport,
+    ClusterView, MemberState, Owners, Phase, PullCursors, ReplicaStatus, Ring, SeenPosition, SeqRange, StableReport,
     StableTime,
 };
 use tokio::{
@@ -38,10 +38,11 @@ use understudy_cluster::{Incarnation, MemberId, VolumeId, znode::Addresses};
 use self::{
     pull::Transfers,
     rpc::Transport,
-    state::{Cursor, Discard, SeqRanges},
+    state::{Discard, PullCursor, SeqRanges},
 };
 use crate::{
     clock::Clock,
+    executor::Executor,
     metrics::Metrics,
     storage::{self, Store},
 };
@@ -67,6 +68,7 @@ pub struct Parts {
     pub incarnation: Incarnation,
     pub settings: Settings,
     pub store: Store,
+    pub executor: Executor,
     pub clock: Arc<dyn Clock>,
     pub transport: Arc<dyn Transport>,
     pub metrics: Arc<Metrics>,
@@ -75,6 +77,7 @@ pub struct Parts {
 pub struct Replica {
     pub state: Arc<MemberState>,
     pub store: Arc<Store>,
+    pub executor: Executor,
     pub rpc: rpc::Client,
     pub settings: Settings,
     pub clock: Arc<dyn Clock>,
@@ -86,12 +89,12 @@ pub struct Replica {
 impl Replica {
     /// Resumes from what the volume remembers, and starts the background work.
     pub fn start(parts: Parts) -> storage::Result<Arc<Self>> {
-        let Parts { id, volume, incarnation, settings, store, clock, transport, metrics } = parts;
+        let Parts { id, volume, incarnation, settings, store, executor, clock, transport, metrics } = parts;
         let store = Arc::new(store);
         let state = Arc::new(MemberState::load(id, volume, incarnation, settings.addresses.clone(), store.clone())?);
         let rpc = rpc::Client::new(state.clone(), transport, metrics.clone());
         let (transfers, halted) = Default::default();
-        let replica = Arc::new(Self { state, store, rpc, settings, clock, metrics, transfers, halted });
+        let replica = Arc::new(Self { state, store, executor, rpc, settings, clock, metrics, transfers, halted });
         replica.start_workers();
         Ok(replica)
     }
@@ -135,6 +138,6 @@ impl Replica {
 
     /// Runs `task` in the background until it ends, or the replica halts.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> oneshot::Receiver<Option<()>> {
-        self.store.spawn(self.halted.clone().run_until_cancelled_owned(task))
+        self.executor.spawn(self.halted.clone().run_until_cancelled_owned(task))
     }
 }

@@ -19,7 +19,7 @@ impl Replica {
         self.layout_manager().resume();
         // Not ended by `halt`, since closing the store can stall too.
         let this = self.clone();
-        self.store.spawn(async move { this.store.run_watchdog(this.settings.stall_timeout).await });
+        self.executor.spawn(async move { this.store.run_watchdog(this.settings.stall_timeout).await });
         let this = self.clone();
         self.spawn(async move {
             let Replica { state, store, settings, clock, metrics, .. } = &*this;

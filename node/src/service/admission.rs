@@ -65,7 +65,7 @@ impl Service {
     fn active_address(&self, view: &ClusterView) -> Option<String> {
         let active = view.layout.target().members().filter_map(|member| view.peer(member));
         let best = active.min_by_key(|peer| (!peer.is_reachable(), peer.is_stopping(), peer.serves().is_empty()))?;
-        Some(self.coordinator.replica.state.addresses_of(&best.id)?.client)
+        Some(self.coordinator.replica.state.addresses.get(&best.id)?.client)
     }
 
     /// Whether clients should take their next request elsewhere.

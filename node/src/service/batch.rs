@@ -18,13 +18,14 @@ use super::{
     ExpiryFields, KeyRequest, Service,
     keys::{Planned, found, reply, written},
 };
-use crate::coordinator::{Action, Decision, Write, too_much};
+use crate::{
+    coordinator::{Write, too_much},
+    operation::{Action, Decision, OperationResult},
+};
 
 const LINEARIZABLE_WRITES_AT_ONCE: usize = 256;
 /// Few, since the size of a value is known only once it has been read.
 const LINEARIZABLE_READS_AT_ONCE: usize = 8;
-
-type Outcome = Result<Decision, ApiError>;
 
 /// Operations that can run together, each with its place in the batch.
 #[derive(Default)]
@@ -52,7 +53,7 @@ impl Room {
         self.used.load(Relaxed) > self.enough
     }
 
-    fn take(&self, key_bytes: usize, read: Decision) -> Outcome {
+    fn take(&self, key_bytes: usize, read: Decision) -> OperationResult {
         let bytes = key_bytes + read.value.as_ref().map_or(0, |value| value.bytes().len());
         if self.is_full() || self.used.load(Relaxed) + bytes > MAX_BODY_BYTES {
             return Err(too_much());
@@ -65,7 +66,7 @@ impl Room {
 impl Service {
     /// Also returns the size of the values that it read.
     pub async fn run_batch(&self, mut operations: Vec<BatchOperation>, level: Consistency) -> (BatchReply, usize) {
-        let mut outcomes: Vec<Outcome> = vec![Err(too_much()); operations.len()];
+        let mut outcomes: Vec<OperationResult> = vec![Err(too_much()); operations.len()];
         let known_version = |it: &mut BatchOperation| it.if_none_match.take_if(|_| it.op == Op::Get);
         let known_versions: Vec<_> = operations.iter_mut().map(known_version).collect();
         let room = Room { used: 0.into(), enough: self.settings.memory.body_bytes };
@@ -74,7 +75,7 @@ impl Service {
         for stage in stages {
             self.run_stage(stage, level, &room, seen.as_mut(), &mut outcomes).await;
         }
-        let result = |(mut outcome, known): (Outcome, Option<String>)| {
+        let result = |(mut outcome, known): (OperationResult, Option<String>)| {
             let unchanged =
                 outcome.as_mut().ok().filter(|it| known.is_some_and(|known| is_not_modified(&known, it.version)));
             let status = unchanged.and_then(|it| it.value.take()).map_or(200, |_| 304);
@@ -92,7 +93,7 @@ impl Service {
         level: Consistency,
         room: &Room,
         seen: Option<&mut Seen>,
-        outcomes: &mut [Outcome],
+        outcomes: &mut [OperationResult],
     ) {
         let Stage { mut gets, mut writes, linearizable_gets, linearizable_writes } = stage;
         let (coordinator, now_ms) = (&self.coordinator, self.coordinator.replica.clock.now_ms());
@@ -145,7 +146,12 @@ impl Service {
 }
 
 /// Puts each operation in the stage after the last one that has its key, so that those of one key run in order.
-fn plan(operations: Vec<BatchOperation>, level: Consistency, now_ms: u64, outcomes: &mut [Outcome]) -> Vec<Stage> {
+fn plan(
+    operations: Vec<BatchOperation>,
+    level: Consistency,
+    now_ms: u64,
+    outcomes: &mut [OperationResult],
+) -> Vec<Stage> {
     let mut requests = Vec::with_capacity(operations.len());
     for (index, operation) in operations.into_iter().enumerate() {
         match parse(operation) {

@@ -6,7 +6,7 @@ use understudy_cluster::{
     stamp::MAX_MILLIS,
 };
 
-use crate::coordinator::{Action, Expiry};
+use crate::operation::{Action, Expiry};
 
 #[derive(Clone, Copy, Default)]
 pub struct ExpiryFields {

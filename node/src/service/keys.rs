@@ -6,7 +6,10 @@ use understudy_cluster::{
 };
 
 use super::Service;
-use crate::coordinator::{Action, Decision, Operation, Write, not_found};
+use crate::{
+    coordinator::{Write, not_found},
+    operation::{Action, Decision, Operation},
+};
 
 /// What a client asks of one key.
 pub struct KeyRequest {
@@ -82,18 +85,12 @@ impl Service {
 }
 
 pub(super) fn written(stamp: Stamp, expires_at: Option<u64>) -> Decision {
-    Decision { version: KeyVersion::of_plain_write(&stamp), stamp, value: None, expires_at, lineage: None }
+    Decision { version: KeyVersion::of_plain_write(&stamp), stamp, value: None, expires_at }
 }
 
 pub(super) fn found(entry: Option<Entry>) -> Result<Decision, ApiError> {
     let entry = entry.ok_or_else(not_found)?;
-    Ok(Decision {
-        version: entry.key_version(),
-        stamp: entry.stamp,
-        value: entry.value,
-        expires_at: entry.expires_at,
-        lineage: None,
-    })
+    Ok(Decision { version: entry.key_version(), stamp: entry.stamp, value: entry.value, expires_at: entry.expires_at })
 }
 
 pub fn reply(Decision { stamp, version, value, expires_at, .. }: Decision) -> Result<KeyReply, ApiError> {

@@ -48,16 +48,8 @@ impl Store {
         Ok(turn.taker.manifest.info())
     }
 
-    /// Enables compressed, multi-part snapshots. Call this only once the node can no longer be rolled back to a version
-    /// that cannot read them.
-    pub fn allow_snapshot_parts(&self) {
-        self.may_use_snapshot_parts.store(true, SeqCst);
-    }
-
     async fn take_snapshot(&self, mut turn: Turn) -> Result<Turn> {
-        let may_use_parts = self.may_use_snapshot_parts.load(SeqCst);
-        let (steps, mut turn) =
-            self.blocking(move |shared| Ok((turn.taker.plan(shared, may_use_parts)?, turn))).await?;
+        let (steps, mut turn) = self.blocking(move |shared| Ok((turn.taker.plan(shared)?, turn))).await?;
         self.control(Then::StartSegment).await?;
         let mut throttle = self.shared.state.throttle();
         for step in steps {

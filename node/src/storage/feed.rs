@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::{sync::Notify, time::Instant};
 use understudy_cluster::{Entry, KeyVersion};
 
-use super::{error::Result, state::batch::Batch};
+use super::{error::Result, state::batch::WriteBatch};
 use crate::prefix_map::PrefixMap;
 
 /// The task that drains the queue does little else, so only a starved process comes near this limit.
@@ -118,7 +118,7 @@ impl Feed {
 
     /// Builds the update for `entry` by comparing it with the key's current version, so call this before `batch` stores
     /// `entry`.
-    pub(super) fn describe(&self, entry: &Entry, seq: u64, batch: &mut Batch, now_ms: u64) -> Result<Update> {
+    pub(super) fn describe(&self, entry: &Entry, seq: u64, batch: &mut WriteBatch, now_ms: u64) -> Result<Update> {
         let before = batch.get(&entry.key)?.cloned();
         let expiry = before.as_ref().and_then(|it| it.expires_at);
         let died = before.as_ref().filter(|it| !it.is_tombstone).and_then(|it| it.dead_since());

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 use understudy_cluster::{Entry, Partition, PartitionSet};
 
-use super::{error::Result, state::batch::Batch};
+use super::{error::Result, state::batch::WriteBatch};
 
 pub struct Frontier {
     unsynced_since_ms: AtomicU64,
@@ -62,7 +62,13 @@ impl Frontier {
     }
 
     /// Tracks the newest stamp and detects a late entry. Call this before `batch` stores `entry`.
-    pub(super) fn note(&self, entry: &Entry, partition: Partition, closed: &Closed, batch: &mut Batch) -> Result<()> {
+    pub(super) fn note(
+        &self,
+        entry: &Entry,
+        partition: Partition,
+        closed: &Closed,
+        batch: &mut WriteBatch,
+    ) -> Result<()> {
         let millis = entry.stamp.millis;
         if millis > self.newest_ms() {
             self.newest_ms.store(millis, SeqCst);

@@ -27,21 +27,17 @@ pub mod wal;
 
 use std::{
     convert::identity,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
-    },
+    sync::{Arc, atomic::Ordering::SeqCst},
     time::Duration,
 };
 
 pub use commit::{
-    change::{Change, Outcome, Source},
+    change::{Change, MergeSource, Resolution},
     job::Durability,
     promise::{BallotChange, Promised},
 };
 pub use disk::{directory::Directory, throttle::Throttle, watchdog::Watchdog};
 pub use error::{Error, Result};
-use futures::{FutureExt, future::BoxFuture};
 use parking_lot::MutexGuard;
 pub use shared::Shared;
 pub use state::{Register, view::StateView};
@@ -67,7 +63,7 @@ use self::{
     snapshot::Taker,
     state::{State, summary::Summary},
 };
-use crate::{clock::Clock, metrics::Metrics};
+use crate::{clock::Clock, executor::Executor, metrics::Metrics};
 
 /// Up to this many lookups are cheaper to run inline than to send to another thread.
 pub const INLINE_KEYS: usize = 32;
@@ -102,36 +98,20 @@ impl Settings {
     }
 }
 
-/// Where the store runs its background tasks and its blocking disk work.
-#[derive(Clone, Copy, Debug)]
-pub enum Threads {
-    Dedicated,
-    /// On the async runtime, for tests that need every step in a repeatable order.
-    Inline,
-    /// As tasks passed to `spawn`, so that a simulation controls their order. The simulation has one thread, which a
-    /// slow disk must not block, so disk work first awaits `disk_ready`, and a sync of the log awaits `sync_ready`.
-    Scheduled {
-        spawn: fn(BoxFuture<'static, ()>),
-        disk_ready: fn() -> BoxFuture<'static, ()>,
-        sync_ready: fn() -> BoxFuture<'static, ()>,
-    },
-}
-
-/// The store's disk, clock and threads, which tests replace.
+/// The store's disk, clock and executor, which tests replace.
 #[derive(Clone)]
 pub struct Host {
     pub disk: Arc<dyn Disk>,
     pub clock: Arc<dyn Clock>,
-    pub threads: Threads,
+    pub executor: Executor,
 }
 
 pub struct Store {
     shared: Arc<Shared>,
     settings: Settings,
-    threads: Threads,
+    executor: Executor,
     jobs: mpsc::Sender<Job>,
     compactor: Arc<tokio::sync::Mutex<Compactor>>,
-    may_use_snapshot_parts: AtomicBool,
 }
 
 impl Store {
@@ -148,24 +128,24 @@ impl Store {
         let shared = Arc::new(Shared::new(host.disk, recovered.state, log, host.clock, metrics));
         shared.note_snapshot(&recovered.manifest.info());
         let (jobs, queued) = mpsc::channel(MAX_QUEUED_JOBS);
-        let syncer = match host.threads {
-            Threads::Inline => Syncer::Task(|| Box::pin(async {})),
-            Threads::Scheduled { sync_ready, .. } => Syncer::Task(sync_ready),
-            Threads::Dedicated => Syncer::on_threads()?,
+        let syncer = match host.executor {
+            Executor::Inline => Syncer::Task(|| Box::pin(async {})),
+            Executor::Scheduled { sync_ready, .. } => Syncer::Task(sync_ready),
+            Executor::Dedicated => Syncer::on_threads()?,
         };
         let (resolver, sync_every_batch) =
             (Resolver::new(HybridClock::new(id), incarnation), settings.sync_interval.is_zero());
         let writer = Writer::new(shared.clone(), recovered.appender, resolver, queued, syncer, sync_every_batch);
-        match host.threads {
-            Threads::Inline => drop(tokio::spawn(writer.run())),
-            Threads::Scheduled { spawn, .. } => spawn(Box::pin(writer.run())),
-            Threads::Dedicated => {
+        match host.executor {
+            Executor::Inline => drop(tokio::spawn(writer.run())),
+            Executor::Scheduled { spawn, .. } => spawn(Box::pin(writer.run())),
+            Executor::Dedicated => {
                 let thread = std::thread::Builder::new().name("writer".into());
                 thread.spawn(|| futures::executor::block_on(writer.run())).during("start", "the writer thread")?;
             }
         }
         let compactor = Arc::new(Compactor::new(Taker::new(recovered.manifest, settings.least_part_bytes())).into());
-        Ok(Self { shared, settings, threads: host.threads, jobs, compactor, may_use_snapshot_parts: false.into() })
+        Ok(Self { shared, settings, executor: host.executor, jobs, compactor })
     }
 
     pub fn get(&self, key: &str) -> Result<Option<Entry>> {
@@ -175,7 +155,7 @@ impl Store {
     /// Whether `get` is likely to be fast enough to call inline, without moving to a blocking thread.
     pub fn is_at_hand(&self, key: &str) -> bool {
         // The estimate comes from measured lookup times, which would make a simulation nondeterministic.
-        !matches!(self.threads, Threads::Dedicated) || self.shared.state.is_at_hand(key)
+        !matches!(self.executor, Executor::Dedicated) || self.shared.state.is_at_hand(key)
     }
 
     /// A consistent view of the state, for scans. Reading from the view blocks on the disk.
@@ -238,7 +218,7 @@ impl Store {
         &self,
         changes: Vec<Change>,
         durability: Durability,
-        logged: impl FnOnce(Vec<Outcome>) -> L + Send + 'static,
+        logged: impl FnOnce(Vec<Resolution>) -> L + Send + 'static,
         committed: impl FnOnce(L) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (job, result) = Job::new(changes, durability, logged, committed);
@@ -251,7 +231,7 @@ impl Store {
     }
 
     /// Commits `changes` and returns the outcome of each. Unlike `submit`, waits for room in the writer's queue.
-    pub async fn apply(&self, changes: Vec<Change>, durability: Durability) -> Result<Vec<Outcome>> {
+    pub async fn apply(&self, changes: Vec<Change>, durability: Durability) -> Result<Vec<Resolution>> {
         self.run(Job::new(changes, durability, identity, Ok)).await
     }
 
@@ -319,25 +299,7 @@ impl Store {
         work: impl FnOnce(&Shared) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let shared = self.shared.clone();
-        let work = move || shared.watch_for_damage(work(&shared));
-        match self.threads {
-            Threads::Inline => work(),
-            Threads::Dedicated => tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?,
-            Threads::Scheduled { disk_ready, .. } => {
-                self.spawn(disk_ready().map(|()| work())).await.map_err(|_| Error::Stopped)?
-            }
-        }
-    }
-
-    /// Runs `task` in the background, whether or not anyone waits for its result.
-    pub fn spawn<T: Send + 'static>(&self, task: impl Future<Output = T> + Send + 'static) -> oneshot::Receiver<T> {
-        let (sender, result) = oneshot::channel();
-        let task = async move { drop(sender.send(task.await)) };
-        match self.threads {
-            Threads::Scheduled { spawn, .. } => spawn(Box::pin(task)),
-            Threads::Dedicated | Threads::Inline => drop(tokio::spawn(task)),
-        }
-        result
+        self.executor.run_blocking(move || shared.watch_for_damage(work(&shared))).await.ok_or(Error::Stopped)?
     }
 
     /// Flushes the state's buffered writes to the table, when the buffer is full and periodically.

@@ -9,13 +9,14 @@ use understudy_cluster::{
     process::unix_millis,
 };
 use understudy_node::{
-    coordinator::{Action, Decision, Operation},
+    operation::{Action, Decision, Operation},
     replication::{
         Phase,
         rpc::{
             Entries,
             messages::{
-                Ballot, Confirm, Fetch, Fetched, Peek, Peeked, Prepare, Promises, Propose, Ship, Verdict, Vote,
+                Ballot, Confirm, Done, Fetch, Fetched, Peek, Peeked, Prepare, Promises, Propose, Ship, Task, Verdict,
+                Vote,
             },
         },
     },
@@ -167,17 +168,16 @@ async fn a_displaced_proposer_asks_its_successor_about_its_accept_and_hands_back
     a.replica().state.offer_layout(moved);
 
     // a prepares no ballot of its own. The successor's round has built on a's entry, so that increment is done.
-    let decision = |value, lineage| {
-        let (stamp, version) = (accepted.stamp.clone(), accepted.key_version());
-        vec![Some(Ok(Decision { stamp, version, value, expires_at: None, lineage }))]
-    };
-    let asked = successor.receives::<Propose>().await.answer(decision(None, accepted.lineage.clone()));
-    assert!(matches!(&asked.proposals[0].operation.action, Action::Finish(ballot) if *ballot >= accepted.stamp));
+    let finished = Done::Finished(accepted.stamp.clone(), accepted.lineage.clone().unwrap());
+    let asked = successor.receives::<Propose>().await.answer(vec![Some(Ok(finished))]);
+    assert!(matches!(&asked.proposals[0].task, Task::Finish { ballot, .. } if *ballot >= accepted.stamp));
     assert_eq!(applied.await.unwrap().unwrap().value, number(1));
 
     // The other was never applied, and goes to the successor.
-    let passed_on = successor.receives::<Propose>().await.answer(decision(number(11), None));
-    assert!(matches!(passed_on.proposals[0].operation.action, Action::Increment(10, _)));
+    let (stamp, version) = (accepted.stamp.clone(), accepted.key_version());
+    let decided = Done::Decided(Decision { stamp, version, value: number(11), expires_at: None });
+    let passed_on = successor.receives::<Propose>().await.answer(vec![Some(Ok(decided))]);
+    assert!(matches!(passed_on.proposals[0].task.action(), Some(Action::Increment(10, _))));
     assert_eq!(queued.await.unwrap().unwrap().value, number(11));
     assert!(!b.has_received::<Prepare>());
 }

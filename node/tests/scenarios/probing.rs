@@ -1,5 +1,7 @@
 //! What probes decide: a member's phase, and its layout.
 
+use std::time::Duration;
+
 use understudy_cluster::{Incarnation, LayoutVersion, PartitionSet, api::PlainLevel, layout::Duty};
 use understudy_node::{
     replication::{
@@ -30,6 +32,18 @@ async fn a_member_that_reaches_nobody_serves_at_one_and_votes_only_after_a_peer_
     b.facts.lock().is_up = true;
     a.reaches(Phase::Serving).await;
     assert!(b.sends(&a, a_read()).await.position.is_some());
+}
+
+#[tokio::test]
+async fn a_peer_that_is_too_old_counts_as_down_and_the_error_says_why() {
+    let (a, b, _c) = healthy_cluster().await;
+    b.facts.lock().is_too_old = true;
+    let view = a.replica().view().unwrap();
+    let peer = view.peer(&"b".parse().unwrap()).unwrap();
+    let error = a.replica().rpc.call(peer, view.version(), &b.probe(), Duration::from_secs(60)).await.err().unwrap();
+    assert!(error.to_string().contains("too old for this version"), "{error}");
+    until("b is reported to the controller", || peer.unreachable()).await;
+    assert!(!peer.is_reachable());
 }
 
 #[tokio::test]

@@ -23,8 +23,10 @@ use understudy_cluster::{
 };
 use understudy_node::{
     clock::SystemClock,
-    coordinator::{Action, Coordinator, Decision, Operation, Write, Written},
+    coordinator::{Coordinator, Write, Written},
+    executor::Executor,
     metrics::Metrics,
+    operation::{Action, Decision, Operation},
     replication::{
         self, Parts, Phase, Replica, ReplicaStatus, SeenPosition,
         rpc::{
@@ -32,7 +34,7 @@ use understudy_node::{
             messages::{Digests, Probe, Promised, Promises},
         },
     },
-    storage::{self, Directory, Host, Position, Store, Threads},
+    storage::{self, Directory, Host, Position, Store},
 };
 
 const DEADLINE: Duration = Duration::from_secs(60);
@@ -89,6 +91,8 @@ pub struct Facts {
     pub holds: Option<Entry>,
     pub clock_lag_ms: u64,
     pub generation: u64,
+    /// Its replies lack a field that every supported release sends.
+    pub is_too_old: bool,
     /// What it tells a member that pulls from it.
     pub promises: Vec<(String, Stamp)>,
     /// What `a` said of its votes when it last asked for those.
@@ -180,12 +184,12 @@ impl Node {
             cache_bytes: 1 << 20,
             flush_bytes: 1 << 20,
         };
-        let threads = Threads::Scheduled {
+        let executor = Executor::Scheduled {
             spawn: |task| drop(tokio::spawn(task)),
             disk_ready: || disk_ready().boxed(),
             sync_ready: || DISK.with(Arc::clone).read_owned().map(drop).boxed(),
         };
-        let host = Host { disk, clock: clock.clone(), threads };
+        let host = Host { disk, clock: clock.clone(), executor };
         let store = Store::open(host, storage, id.clone(), incarnation, metrics.clone()).unwrap();
         let mut settings = replication::Settings {
             addresses: addresses("a"),
@@ -199,7 +203,7 @@ impl Node {
         };
         change(&mut settings);
         let transport = Arc::new(Network([b.clone(), c.clone()]));
-        let parts = Parts { id, volume: VOLUME, incarnation, settings, store, clock, transport, metrics };
+        let parts = Parts { id, volume: VOLUME, incarnation, settings, store, executor, clock, transport, metrics };
         let replica = Replica::start(parts).unwrap();
         [b, c].iter().for_each(|peer| replica.state.learn_addresses(&peer.id, &addresses(peer.id.as_str())));
         replica.state.offer_layout(layout(FIRST_LAYOUT));
@@ -277,6 +281,7 @@ impl Peer {
             holds: None,
             clock_lag_ms: 0,
             generation: 0,
+            is_too_old: false,
             promises: Vec::new(),
             a_has_kept_votes: None,
             layouts_received: 0,
@@ -353,11 +358,14 @@ impl Peer {
 
     fn reply<R: Rpc>(&self, body: Result<R::Answer, Refusal>) -> Bytes {
         let facts = self.facts.lock();
+        if facts.is_too_old {
+            return encode(&serde_json::json!({"version": facts.layout, "position": null, "recoveries": 0}));
+        }
         encode(&Reply {
             version: Some(facts.layout),
             position: Some(facts.log_end),
             refills: 0,
-            generation: Some(facts.generation),
+            generation: facts.generation,
             is_watched: false,
             body,
         })

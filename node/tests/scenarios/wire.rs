@@ -1,10 +1,11 @@
-//! The names that version 0.1.0 gives to the fields which this code calls otherwise.
+//! The names that the latest release gives to the fields which this code calls otherwise.
 
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
+use understudy_cluster::{Lineage, Stamp};
 use understudy_node::replication::rpc::{
     Reply, Request, encode,
-    messages::{Confirm, Forward, Found, Listed, Probe, Ship, Write},
+    messages::{Confirm, Done, Forward, Found, Listed, Probe, Proposal, Ship, Write},
 };
 
 fn is_read_and_written_as<T: Serialize + DeserializeOwned>(released: Value) {
@@ -22,7 +23,7 @@ fn messages_keep_the_released_names_of_their_fields() {
         "body": {"entries": [], "stretch": stretch, "awaited": true},
     }));
     is_read_and_written_as::<Reply<Found>>(json!({
-        "version": version, "position": position, "recoveries": 1,
+        "version": version, "position": position, "recoveries": 1, "generation": 5,
         "body": {"entries": [], "answered": 1, "worth": worth},
     }));
     is_read_and_written_as::<Listed>(json!({"entries": [], "paused_at": "k", "partitions": some, "worth": worth}));
@@ -32,6 +33,20 @@ fn messages_keep_the_released_names_of_their_fields() {
         "seen": {"position": position, "recoveries": 1}, "cursors": [], "floor": 2, "stored": some, "complete": some,
         "fresh": true, "recovering": true, "stopping": true, "clock_ms": 3, "capabilities": [],
     }));
+}
+
+#[test]
+fn finishing_a_round_travels_as_an_action() {
+    let stamp = Stamp { millis: 7, counter: 0, node: "a".parse().unwrap() };
+    for action in [json!({"Finish": stamp}), json!("Get"), json!({"Increment": [2, {"At": 9}]})] {
+        let operation = json!({"key": "k", "condition": null, "action": action});
+        is_read_and_written_as::<Proposal>(json!({"operation": operation, "last_resort": false, "was_read": true}));
+    }
+    let lineage = Lineage::after_plain_write(stamp.clone());
+    let mut decision = json!({"stamp": stamp, "version": lineage.version, "value": null, "expires_at": null});
+    is_read_and_written_as::<Done>(decision.clone());
+    decision["lineage"] = json!(lineage);
+    is_read_and_written_as::<Done>(decision);
 }
 
 #[test]

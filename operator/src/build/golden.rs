@@ -8,13 +8,9 @@ use super::{TemplateVersion, apply_body, backup, budgets, network, stateful_set}
 use crate::cluster::{CLUSTER_LABEL, COMPONENT_LABEL, Cluster, ROLE_LABEL, SERVING_LABEL, SET_LABEL};
 
 fn objects(cluster: &Cluster) -> Value {
-    let mut objects = Vec::new();
-    for set in cluster.sets() {
-        for version in [TemplateVersion::V1, TemplateVersion::V2] {
-            objects.push(apply_body(&stateful_set(cluster, set, version, 3, None)));
-        }
-    }
-    objects.extend([false, true].into_iter().flat_map(|it| network::services(cluster, it)).map(|it| apply_body(&it)));
+    let sets = cluster.sets().map(|set| stateful_set(cluster, set, TemplateVersion::V2, 3, None));
+    let mut objects: Vec<_> = sets.map(|it| apply_body(&it)).collect();
+    objects.extend(network::services(cluster).iter().map(apply_body));
     objects.extend(network::policies(cluster, "operators").iter().map(apply_body));
     objects.extend(budgets::budgets(cluster).iter().map(apply_body));
     objects.extend(backup::restore_job(cluster).map(|it| apply_body(&it)));

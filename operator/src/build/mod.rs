@@ -24,15 +24,13 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use self::metadata::{labels, matching, owned, set_selector};
-use crate::cluster::{Cluster, INSECURE_VARIABLE, SERVING_LABEL, Set, TOKEN_DIR_VARIABLE};
+use crate::cluster::{Cluster, INSECURE_VARIABLE, Set, TOKEN_DIR_VARIABLE};
 
 /// Which operator's pod template a set of members has. A change of the template restarts every member, which an upgrade
 /// of the operator must not, so a set keeps its version until its pods are to be replaced anyway.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum TemplateVersion {
-    /// That of 0.1.0.
-    V1,
-    /// Pods start out in the Service, take IPv6 connections, and request the memory that they use.
+    /// That of 0.2.0.
     V2,
     /// Members without tokens are told that this is meant. With tokens it is the same as `V2`.
     V3,
@@ -44,22 +42,13 @@ impl TemplateVersion {
     /// The version to apply over `live`.
     pub fn of(cluster: &Cluster, set: Set, live: &StatefulSet) -> Self {
         let template = live.spec.as_ref().map(|spec| &spec.template);
-        let labels = template.and_then(|template| template.metadata.as_ref()?.labels.as_ref());
         let container = template.and_then(|template| template.spec.as_ref()?.containers.first());
         let mut variables = container.and_then(|container| container.env.as_ref()).into_iter().flatten();
         let may_listen = variables.any(|it| [TOKEN_DIR_VARIABLE, INSECURE_VARIABLE].contains(&it.name.as_str()));
         // A new image replaces the pods anyway, and without tokens it would not start from an earlier template.
         let needs_latest =
             !cluster.spec.auth.enabled && container.is_some_and(|it| it.image != Some(cluster.image.clone()));
-        if set == Set::Zookeeper || needs_latest {
-            Self::LATEST
-        } else if labels.is_none_or(|labels| !labels.contains_key(SERVING_LABEL)) {
-            Self::V1
-        } else if may_listen {
-            Self::V3
-        } else {
-            Self::V2
-        }
+        if set == Set::Zookeeper || needs_latest || may_listen { Self::LATEST } else { Self::V2 }
     }
 }
 
@@ -123,7 +112,7 @@ mod tests {
     use k8s_openapi::api::core::v1::PodTemplateSpec;
 
     use super::*;
-    use crate::cluster::{CLUSTER_LABEL, ROLE_LABEL};
+    use crate::cluster::{CLUSTER_LABEL, ROLE_LABEL, SERVING_LABEL};
 
     fn template(spec: Value, set: Set) -> PodTemplateSpec {
         let object = stateful_set(&Cluster::example(spec), set, TemplateVersion::LATEST, 1, None);
@@ -157,9 +146,9 @@ mod tests {
 
     #[test]
     fn the_version_of_a_live_template_is_recognised() {
-        let cluster = Cluster::example(json!({"pod": {"labels": {SERVING_LABEL: "true"}}, "auth": {"enabled": false}}));
+        let cluster = Cluster::example(json!({"auth": {"enabled": false}}));
         let upgraded = Cluster { image: "understudy:next".into(), ..cluster.clone() };
-        for version in [TemplateVersion::V1, TemplateVersion::V2, TemplateVersion::V3] {
+        for version in [TemplateVersion::V2, TemplateVersion::V3] {
             let live = stateful_set(&cluster, Set::Active, version, 1, None);
             assert_eq!(TemplateVersion::of(&cluster, Set::Active, &live), version);
             assert_eq!(TemplateVersion::of(&upgraded, Set::Active, &live), TemplateVersion::LATEST);

@@ -16,15 +16,13 @@ use super::{
     zookeeper::{ELECTION_PORT, QUORUM_PORT},
 };
 use crate::cluster::{
-    CLIENT_PORT, CLUSTER_LABEL, COMPONENT_LABEL, Cluster, Component, PEER_PORT, ROLE_LABEL, SERVING_LABEL, Set,
-    ZOOKEEPER_PORT,
+    CLIENT_PORT, CLUSTER_LABEL, COMPONENT_LABEL, Cluster, Component, PEER_PORT, SERVING_LABEL, Set, ZOOKEEPER_PORT,
 };
 
-/// Version 0.1.0 selected pods by their role. Its Service goes on doing so until `by_serving_label`.
-pub fn services(cluster: &Cluster, by_serving_label: bool) -> Vec<Service> {
+pub fn services(cluster: &Cluster) -> Vec<Service> {
     let settings = &cluster.spec.service;
     let mut pods = selector(cluster, Component::Store);
-    pods.extend(map([if by_serving_label { (SERVING_LABEL, "true") } else { (ROLE_LABEL, "active") }]));
+    pods.extend(map([(SERVING_LABEL, "true")]));
     let target_port = Some(IntOrString::Int(CLIENT_PORT.into()));
     let client_port = ServicePort { target_port, ..port(cluster.scheme(), CLIENT_PORT) };
     let mut metadata = owned(cluster, cluster.name.clone(), Component::Store);

@@ -15,8 +15,8 @@ use super::{
     pod::{self, STORE_UID},
 };
 use crate::cluster::{
-    CLIENT_PORT, Cluster, Component, DUAL_STACK_VARIABLE, INSECURE_VARIABLE, PEER_PORT, SERVING_LABEL, Set,
-    TOKEN_DIR_VARIABLE, ZONE_ANNOTATION, ZOOKEEPER_SECRET_KEY,
+    CLIENT_PORT, Cluster, Component, INSECURE_VARIABLE, PEER_PORT, SERVING_LABEL, Set, TOKEN_DIR_VARIABLE,
+    ZONE_ANNOTATION, ZOOKEEPER_SECRET_KEY,
 };
 
 /// kube-proxy pauses for a second between changes, so a member gets requests for that long after it is demoted.
@@ -27,11 +27,9 @@ pub(super) fn template(cluster: &Cluster, set: Set, version: TemplateVersion) ->
     let spec = &cluster.spec;
     let mut env = Environment::default();
     identify(cluster, set, &mut env);
-    mount_downward_api(version, &mut env);
-    if version >= TemplateVersion::V2 {
-        // Listening on `[::]` instead would stop an older image on a kernel without IPv6.
-        env.set(DUAL_STACK_VARIABLE, true);
-    }
+    mount_downward_api(&mut env);
+    // Listening on `[::]` instead would stop a member on a kernel without IPv6.
+    env.set("UNDERSTUDY_DUAL_STACK", true);
     configure(cluster, &mut env);
     mount_credentials(cluster, &mut env);
     if version >= TemplateVersion::V3 && !spec.auth.enabled {
@@ -49,13 +47,12 @@ pub(super) fn template(cluster: &Cluster, set: Set, version: TemplateVersion) ->
         failure_threshold: Some(failures),
         ..Default::default()
     };
-    let memory = if version >= TemplateVersion::V2 { "256Mi" } else { "128Mi" };
     let container = Container {
         name: "kv-node".into(),
         image: Some(cluster.image.clone()),
         command: Some(command(&["kv-node"])),
         ports: Some(vec![port(cluster.scheme(), CLIENT_PORT), port("peer", PEER_PORT)]),
-        resources: Some(spec.resources.clone().unwrap_or_else(|| requests("50m", memory))),
+        resources: Some(spec.resources.clone().unwrap_or_else(|| requests("50m", "256Mi"))),
         // Rebuilding a large state from its snapshot can take hours.
         startup_probe: Some(probe("/healthz", 1, 3, 6 * 3600)),
         readiness_probe: Some(probe("/readyz", 1, 3, 2)),
@@ -64,10 +61,8 @@ pub(super) fn template(cluster: &Cluster, set: Set, version: TemplateVersion) ->
     };
     let mut template = pod::template(cluster, Component::Store, &spec.pod, STORE_UID, container, env);
     let metadata = template.metadata.get_or_insert_default();
-    if version >= TemplateVersion::V2 {
-        // Otherwise the Service would lose each pod that restarts while no operator runs. A standby forwards requests.
-        metadata.labels.get_or_insert_default().insert(SERVING_LABEL.into(), "true".into());
-    }
+    // Otherwise the Service would lose each pod that restarts while no operator runs. A standby forwards requests.
+    metadata.labels.get_or_insert_default().insert(SERVING_LABEL.into(), "true".into());
     if spec.monitoring.scrape_annotations {
         let mut annotations = map([
             ("prometheus.io/scrape", "true"),
@@ -98,12 +93,12 @@ fn identify(cluster: &Cluster, set: Set, env: &mut Environment) {
     env.set("UNDERSTUDY_DATA_DIR", "/data/store");
 }
 
-fn mount_downward_api(version: TemplateVersion, env: &mut Environment) {
+fn mount_downward_api(env: &mut Environment) {
     const FOLDER: &str = "/etc/understudy/pod";
-    let mut files = vec![("UNDERSTUDY_ZONE_FILE", "zone", format!("metadata.annotations['{ZONE_ANNOTATION}']"))];
-    if version >= TemplateVersion::V2 {
-        files.push(("UNDERSTUDY_IN_SERVICE_FILE", "serving", format!("metadata.labels['{SERVING_LABEL}']")));
-    }
+    let files = [
+        ("UNDERSTUDY_ZONE_FILE", "zone", format!("metadata.annotations['{ZONE_ANNOTATION}']")),
+        ("UNDERSTUDY_IN_SERVICE_FILE", "serving", format!("metadata.labels['{SERVING_LABEL}']")),
+    ];
     let items = files.iter().map(|(_, file, path)| DownwardAPIVolumeFile {
         path: (*file).into(),
         field_ref: Some(field(path)),

@@ -57,7 +57,7 @@ section! {
         replicas: u32 = 3,
         /// How many active members hold each key; capped at `replicas`.
         replication_factor: u32 = 3,
-        /// The level of a request that names none. Without it, `quorum`. In a cluster that began on 0.1.0, `linearizable` also turns such requests on.
+        /// The level of a request that names none. Without it, `quorum`.
         consistency: Option<Consistency> = None,
         /// Members that wait to replace an active one.
         standby: Standby = Standby::default(),
@@ -274,7 +274,7 @@ pub struct Backup {
     /// How many of this cluster's backups to keep there.
     #[serde(default = "default_keep")]
     pub keep: u32,
-    /// Compresses the backups with gzip. Version 0.1.0 cannot restore those.
+    /// Compresses the backups with gzip.
     #[serde(default)]
     pub compress: bool,
     /// Pauses the schedule.

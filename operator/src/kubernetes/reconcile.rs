@@ -5,10 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use anyhow::Context;
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use k8s_openapi::{
-    api::{
-        apps::v1::StatefulSet,
-        core::v1::{Secret, Service},
-    },
+    api::{apps::v1::StatefulSet, core::v1::Secret},
     jiff::Timestamp,
 };
 use kube::ResourceExt;
@@ -29,7 +26,7 @@ use super::{
 };
 use crate::{
     build::{self, TemplateVersion, budgets, network},
-    cluster::{Cluster, Component, SERVING_LABEL, Set},
+    cluster::{Cluster, Component, Set},
     crd::{Consistency, KvClusterStatus, Phase},
     plan::{
         problem::Problem,
@@ -178,7 +175,7 @@ impl Reconciler {
         let (secret_versions, renew_in) = self.apply_secrets(cluster).await?;
         pods::annotate(&self.shared, pods, &secret_versions).await?;
 
-        let services = network::services(cluster, self.selects_by_serving_label(observed).await?);
+        let services = network::services(cluster);
         let policies = network::policies(cluster, self.shared.context.client.default_namespace());
         let budgets = budgets::budgets(cluster);
         self.objects.apply_all(&services).await?;
@@ -223,15 +220,6 @@ impl Reconciler {
         Ok((versions, planned.renew_in))
     }
 
-    /// A Service of version 0.1.0 changes its selector once every pod has the label, or it would lose endpoints.
-    async fn selects_by_serving_label(&self, observed: &Observed<'_>) -> anyhow::Result<bool> {
-        let live = self.objects.live::<Service>(&observed.cluster.name).await?;
-        let mut members = observed.pods.iter().filter(|pod| pod.is(Component::Store));
-        let has_label =
-            |live: Service| live.spec.and_then(|spec| spec.selector).is_some_and(|it| it.contains_key(SERVING_LABEL));
-        Ok(live.is_none_or(has_label) || members.all(|pod| pod.serving.is_some()))
-    }
-
     async fn apply_stateful_sets(&mut self, observed: &Observed<'_>) -> anyhow::Result<Vec<(Set, StatefulSet)>> {
         let Observed { cluster, report, pods } = *observed;
         let mut sets = Vec::new();
@@ -249,14 +237,7 @@ impl Reconciler {
             let replicas = scale::replicas(cluster, set, live.as_ref().map_or(0, replicas_of), report, pods);
             let claim_template = live.as_ref().and_then(storage::claim_template);
             let object = |version| build::stateful_set(cluster, set, version, replicas, claim_template);
-            let version = match &live {
-                Some(live) => TemplateVersion::of(cluster, set, live),
-                // A set that is made again must adopt the pods that ran on, and not find them outdated.
-                None if pods.iter().any(|pod| pod.set.as_ref() == Some(&name) && pod.is_v1_member) => {
-                    TemplateVersion::V1
-                }
-                None => TemplateVersion::LATEST,
-            };
+            let version = live.as_ref().map_or(TemplateVersion::LATEST, |live| TemplateVersion::of(cluster, set, live));
             let mut applied = self.objects.apply(&object(version)).await?;
             if version < TemplateVersion::LATEST && is_wholly_outdated(&applied, pods) {
                 applied = self.objects.apply(&object(TemplateVersion::LATEST)).await?;

@@ -15,7 +15,6 @@ use understudy_cluster::Role;
 
 use super::{api, spread::Spread, worker::Shared};
 use crate::{
-    build::TemplateVersion,
     cluster::{Component, SET_LABEL, Set, ZOOKEEPER_PORT},
     crd::Phase,
     plan::{
@@ -73,11 +72,8 @@ impl Rollout {
         observed: &Observed<'_>,
         sets: &[(Set, StatefulSet)],
     ) -> anyhow::Result<Option<Problem>> {
-        // An upgrade of the operator restarts nothing, however it finds the pods.
-        let is_upgraded =
-            sets.iter().all(|(set, live)| TemplateVersion::of(observed.cluster, *set, live) > TemplateVersion::V1);
         let is_whole = expected(observed, sets, |_| true, &[]).iter().all(|(_, pod)| pod.is_some_and(|pod| pod.ready));
-        if !(is_upgraded && is_whole && is_at_rest(observed)) {
+        if !(is_whole && is_at_rest(observed)) {
             return Ok(None);
         }
         let crowded = self.spread.candidates(shared, observed).await?;

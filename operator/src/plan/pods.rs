@@ -9,8 +9,8 @@ use understudy_cluster::failure_domain::Location;
 
 use super::remedies;
 use crate::cluster::{
-    CLUSTER_LABEL, COMPONENT_LABEL, Component, DUAL_STACK_VARIABLE, NO_ZONE, ROLE_LABEL, SECRETS_ANNOTATION,
-    SERVING_LABEL, SET_LABEL, ZONE_ANNOTATION, ZONE_LABEL,
+    CLUSTER_LABEL, COMPONENT_LABEL, Component, NO_ZONE, ROLE_LABEL, SECRETS_ANNOTATION, SERVING_LABEL, SET_LABEL,
+    ZONE_ANNOTATION, ZONE_LABEL,
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -26,8 +26,6 @@ pub struct PodFacts {
     pub set: Option<String>,
     pub job_uid: Option<String>,
     pub revision: Option<String>,
-    /// A member made from the template of 0.1.0.
-    pub is_v1_member: bool,
     pub role: Option<String>,
     /// `None` without the label, or with a value that is neither `true` nor `false`.
     pub serving: Option<bool>,
@@ -107,7 +105,6 @@ impl From<Pod> for PodFacts {
             set,
             job_uid,
             revision: label("controller-revision-hash"),
-            is_v1_member: is_v1_member(&pod),
             role: label(ROLE_LABEL),
             serving: label(SERVING_LABEL).and_then(|value| value.parse().ok()),
             node: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()),
@@ -128,11 +125,6 @@ impl From<Pod> for PodFacts {
             problem: problem(&status, container, describe).filter(|_| !running),
         }
     }
-}
-
-fn is_v1_member(pod: &Pod) -> bool {
-    let mut members = pod.spec.iter().flat_map(|spec| &spec.containers).filter(|it| it.name == "kv-node");
-    members.any(|member| member.env.iter().flatten().all(|variable| variable.name != DUAL_STACK_VARIABLE))
 }
 
 fn last_exit(container: &ContainerStatus) -> Option<&ContainerStateTerminated> {

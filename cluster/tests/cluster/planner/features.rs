@@ -1,6 +1,9 @@
 //! Members of different versions.
 
-use understudy_cluster::{capability, planner::EventKind::*};
+use understudy_cluster::{
+    capability,
+    planner::{EventKind::*, HoldKind},
+};
 
 use super::world::*;
 
@@ -22,14 +25,14 @@ fn a_feature_is_on_only_while_every_member_has_it() {
     world.start("s0");
     upgrade(&mut world, "s0");
     assert_eq!(world.settle(), [FeaturesChanged]);
-    assert_eq!(world.layout().features, &capability::supported() - &[capability::LINEARIZABLE.into()].into());
+    assert_eq!(world.layout().features, capability::supported());
     world.kill("s0");
     world.is_idle();
 
     world.start("s0");
-    world.report("s0", |heartbeat| heartbeat.capabilities.clear());
+    world.report("s0", |heartbeat| heartbeat.capabilities.retain(|it| it == capability::LINEARIZABLE));
     assert_eq!(world.settle(), [FeaturesChanged]);
-    assert!(world.layout().features.is_empty());
+    assert_eq!(world.layout().features, [capability::LINEARIZABLE.into()].into());
 }
 
 #[test]
@@ -41,19 +44,24 @@ fn a_new_cluster_has_its_features_from_the_first_layout() {
 }
 
 #[test]
-fn linearizable_requests_are_turned_on_only_when_they_are_wanted_and_never_off() {
+fn a_stored_layout_gets_linearizable_requests_unasked() {
     let mut world = World::settled(3, 1);
-    world.spec.wants_linearizable = true;
-    ["n0", "n1", "n2"].into_iter().for_each(|name| upgrade(&mut world, name));
-    world.is_idle();
-    upgrade(&mut world, "s0");
+    world.seen.layout.as_mut().unwrap().features.clear();
     assert_eq!(world.settle(), [FeaturesChanged]);
-    assert!(world.layout().is_linearizable());
+    assert!(world.layout().features.contains(capability::LINEARIZABLE));
+}
 
-    world.spec.wants_linearizable = false;
-    world.report("s0", |heartbeat| heartbeat.capabilities.clear());
-    world.settle();
-    assert_eq!(world.layout().features, [capability::LINEARIZABLE.into()].into());
+#[test]
+fn a_member_that_is_too_old_is_named_and_holds_up_no_failover() {
+    let mut world = World::settled(3, 1);
+    world.start("s1");
+    world.report("s1", |heartbeat| heartbeat.capabilities.clear());
+    let message = world.holds(HoldKind::WaitingForMembers);
+    assert!(message.starts_with("what runs on s1 is too old"), "{message}");
+
+    world.report("n0", |heartbeat| heartbeat.capabilities.clear());
+    assert_eq!(world.publishes(FailoverStarted).promotion.unwrap().node_id, id("s0"));
+    assert!(world.layout().features.contains(capability::LINEARIZABLE));
 }
 
 #[test]

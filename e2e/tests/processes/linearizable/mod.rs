@@ -3,7 +3,6 @@
 mod api;
 mod client;
 mod faults;
-mod upgrade;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};

@@ -5,9 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde_json::{Value, json};
 use understudy_cluster::api::{Consistency, code};
-use understudy_e2e::{
-    Cluster, Events, Node, eventually, http::escape, process::program, release::Release, scratch::Scratch,
-};
+use understudy_e2e::{Cluster, Events, Node, http::escape, scratch::Scratch};
 
 use super::Expected;
 
@@ -138,20 +136,4 @@ async fn a_linearizable_watch_does_not_send_a_write_that_no_quorum_has() -> Resu
     assert_eq!((&chosen.mirror["k"], chosen.changes), (&json!(3), 3));
     // It has lost its peers.
     plain.end().await
-}
-
-#[tokio::test]
-async fn watches_are_refused_by_name_until_an_older_member_is_upgraded() -> Result<()> {
-    let cluster = Cluster::of(2).prepare().await?;
-    let [a, b] = cluster.first();
-    b.process.use_program(Release::first().await?.programs().join("kv-node"));
-    cluster.start_all().await?;
-    a.at(Consistency::All).put("k", 1).await?;
-    assert!(a.send("GET", "/watch", "").await?.error(code::NOT_ENABLED)?.message.contains("node-1"));
-    b.process.stop().await?;
-    b.process.use_program(program("kv-node")?);
-    b.start_ready().await?;
-    let events = eventually("a watch is taken", async || Events::ready(&b, "").await).await?;
-    assert_eq!(events.mirror["k"], 1);
-    Ok(())
 }

@@ -9,7 +9,7 @@ use crate::{
         Refusal,
         messages::{Ballot, Peek, Peeked, Prepare, Vote},
     },
-    storage::{BallotChange, Change, Durability, INLINE_KEYS, Outcome, Promised, Register, state::State},
+    storage::{BallotChange, Change, Durability, INLINE_KEYS, Promised, Register, Resolution, state::State},
 };
 
 impl Linearizable {
@@ -23,11 +23,11 @@ impl Linearizable {
         let after = self.replica.state.member_view()?.status;
         let vote = |(outcome, partition)| match outcome {
             // A promise in a partition that is not held here may be dropped at any time.
-            Outcome::Promised(Promised { held, horizon, .. }) if (before.held & after.held).contains(partition) => {
+            Resolution::Promised(Promised { held, horizon, .. }) if (before.held & after.held).contains(partition) => {
                 let complete = (before.complete & after.complete).contains(partition);
                 Vote::Promised { held: held.map(Into::into), horizon, complete }
             }
-            Outcome::Superseded { by } => Vote::Refused(by),
+            Resolution::Superseded { by } => Vote::Refused(by),
             _ => Vote::Abstained,
         };
         Ok(outcomes.into_iter().zip(partitions).map(vote).collect())

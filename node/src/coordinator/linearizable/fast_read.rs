@@ -9,15 +9,13 @@ use tokio::time::timeout;
 use understudy_cluster::{Entry, Partition};
 
 use super::{
-    Linearizable, Outcome,
+    Linearizable,
     fold::evaluate,
     quorum::{Judgement, Voters},
 };
 use crate::{
-    replication::{
-        ClusterView,
-        rpc::messages::{Action, Operation, Peeked},
-    },
+    operation::{Action, Operation, OperationResult},
+    replication::{ClusterView, rpc::messages::Peeked},
     storage::{self, state::State},
 };
 
@@ -31,14 +29,14 @@ pub(super) struct Miss {
 }
 
 impl Linearizable {
-    pub(super) async fn read_fast(&self, view: &ClusterView, operation: &Operation) -> Result<Outcome, Miss> {
+    pub(super) async fn read_fast(&self, view: &ClusterView, operation: &Operation) -> Result<OperationResult, Miss> {
         let partition = Partition::of(&operation.key);
         if !(view.ring.own() & view.status.complete).contains(partition) || self.replica.store.watchdog().is_stalled() {
             return Err(Miss { was_read: false });
         }
         let always_writes =
             operation.condition.is_none() && matches!(operation.action, Action::Write(..) | Action::SetValue(_));
-        if always_writes || matches!(operation.action, Action::Finish(_)) {
+        if always_writes {
             return Err(Miss { was_read: true });
         }
         let outcome = timeout(PATIENCE, self.confirm_own_copy(view, partition, operation)).await;
@@ -52,7 +50,7 @@ impl Linearizable {
         view: &ClusterView,
         partition: Partition,
         operation: &Operation,
-    ) -> Option<Outcome> {
+    ) -> Option<OperationResult> {
         let (store, key) = (&self.replica.store, &operation.key);
         let (entry, applied) = store.look_up(vec![key.clone()], uncontested).await.ok()?.pop()??;
         let outcome = evaluate(operation, entry.as_ref(), self.replica.clock.now_ms())?;

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use understudy_cluster::{Partition, Stamp};
 
 use super::Linearizable;
-use crate::replication::rpc::messages::{Action, Operation};
+use crate::replication::rpc::messages::Task;
 
 const ROUNDS_AT_ONCE: usize = 64;
 
@@ -22,7 +22,7 @@ impl Linearizable {
             let finish = |(key, ballot): (String, Stamp)| async move {
                 if this.replica.store.summary().ballots.promise(&key) == Some(&ballot) {
                     tracing::debug!(event = "round_abandoned", %ballot, "finishing a round that was abandoned");
-                    this.route(Operation::new(key, Action::Finish(ballot)), true).await.ok();
+                    this.route(Task::Finish { key, ballot }, true).await.ok();
                 }
             };
             stream::iter(earlier).for_each_concurrent(ROUNDS_AT_ONCE, finish).await;

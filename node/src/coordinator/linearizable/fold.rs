@@ -10,10 +10,10 @@ use understudy_cluster::{
     api::{ApiError, code},
 };
 
-use super::{Outcome, unknown};
+use super::unknown;
 use crate::{
     coordinator::not_found,
-    replication::rpc::messages::{Action, Decision, Expiry, Operation},
+    operation::{Action, Decision, Expiry, Operation, OperationResult},
 };
 
 /// What a quorum of promises found.
@@ -31,13 +31,17 @@ pub(super) struct Fold {
     is_unknown: Vec<bool>,
     /// The accepts that changed the key, and that may have been chosen or may yet be.
     attempts: Vec<Attempt>,
-    /// The ballot of the last `apply`, and what holds if its entry is chosen.
-    latest: Option<(Stamp, Vec<Outcome>)>,
+    /// The last `apply`, with the lineage of its entry.
+    latest: Option<(Attempt, Arc<Lineage>)>,
+    /// The highest ballot of an abandoned round that this one is to finish.
+    pub to_finish: Option<Stamp>,
+    /// The ballot and the lineage of this proposer's entry, once that is chosen.
+    pub chosen: Option<(Stamp, Arc<Lineage>)>,
 }
 
 struct Attempt {
     ballot: Stamp,
-    outcomes: Vec<Outcome>,
+    outcomes: Vec<OperationResult>,
 }
 
 /// A key's content, between two operations.
@@ -49,19 +53,14 @@ struct Content {
 }
 
 enum Effect {
-    None(Outcome),
+    None(OperationResult),
     Write { value: Option<Value>, expires_at: Option<u64> },
 }
 
 impl Fold {
-    pub fn new(operations: Vec<Operation>) -> Self {
-        Self { is_unknown: vec![false; operations.len()], operations, attempts: Vec::new(), latest: None }
-    }
-
-    /// The highest ballot of an abandoned round that the operations are to finish.
-    pub fn ballot_to_finish(&self) -> Option<Stamp> {
-        let ballot = |it: &Operation| if let Action::Finish(ballot) = &it.action { Some(ballot.clone()) } else { None };
-        self.operations.iter().filter_map(ballot).max()
+    pub fn new(operations: Vec<Operation>, to_finish: Option<Stamp>) -> Self {
+        let is_unknown = vec![false; operations.len()];
+        Self { operations, is_unknown, attempts: Vec::new(), latest: None, to_finish, chosen: None }
     }
 
     pub fn asks_every_owner(&self) -> bool {
@@ -79,7 +78,7 @@ impl Fold {
             }
         };
         let mut content = Content { value, expires_at, version: lineage.version };
-        let mut outcomes = match self.trace(&lineage) {
+        let outcomes = match self.trace(&lineage) {
             Some(outcomes) => outcomes,
             None => {
                 let outcomes = self.run(&mut content, &ballot, now_ms);
@@ -91,19 +90,13 @@ impl Fold {
             }
         };
         let Content { value, expires_at, version } = content;
-        let lineage = Some(Arc::new(Lineage { version, ..lineage }));
-        for (operation, outcome) in self.operations.iter().zip(&mut outcomes) {
-            if let Action::Finish(_) = operation.action {
-                *outcome =
-                    Ok(Decision { stamp: ballot.clone(), version, value: None, expires_at, lineage: lineage.clone() });
-            }
-        }
-        self.latest = Some((ballot.clone(), outcomes));
-        Entry { key: key.into(), stamp: ballot, value, expires_at, lineage }
+        let lineage = Arc::new(Lineage { version, ..lineage });
+        self.latest = Some((Attempt { ballot: ballot.clone(), outcomes }, lineage.clone()));
+        Entry { key: key.into(), stamp: ballot, value, expires_at, lineage: Some(lineage) }
     }
 
     /// The outcomes of the attempt that `lineage` goes back to, if there is one.
-    fn trace(&mut self, lineage: &Lineage) -> Option<Vec<Outcome>> {
+    fn trace(&mut self, lineage: &Lineage) -> Option<Vec<OperationResult>> {
         if let Some(found) = self.attempts.iter().find(|attempt| lineage.rounds.contains(&attempt.ballot)) {
             tracing::debug!(event = "attempt_found", ballot = %found.ballot, "an earlier accept was built on");
             return Some(found.outcomes.clone());
@@ -115,7 +108,7 @@ impl Fold {
         None
     }
 
-    fn run(&self, content: &mut Content, ballot: &Stamp, now_ms: u64) -> Vec<Outcome> {
+    fn run(&self, content: &mut Content, ballot: &Stamp, now_ms: u64) -> Vec<OperationResult> {
         // Expiry is a write. Otherwise a node with a slower clock could renew a lock that another has seen lapse.
         if content.has_expired(now_ms) {
             *content = Content { value: None, expires_at: None, version: KeyVersion::new(ballot, 0) };
@@ -129,13 +122,7 @@ impl Fold {
                 Effect::Write { value, expires_at } => {
                     *content = Content { value, expires_at, version: KeyVersion::new(ballot, place) };
                     let sum = matches!(operation.action, Action::Increment(..)).then(|| content.value.clone());
-                    Ok(Decision {
-                        stamp: ballot.clone(),
-                        version: content.version,
-                        value: sum.flatten(),
-                        expires_at,
-                        lineage: None,
-                    })
+                    Ok(Decision { stamp: ballot.clone(), version: content.version, value: sum.flatten(), expires_at })
                 }
             }
         };
@@ -145,7 +132,7 @@ impl Fold {
     /// The entry of the last `apply` was stored nowhere.
     pub fn withdraw(&mut self) {
         let latest = self.latest.take();
-        self.attempts.pop_if(|attempt| latest.is_some_and(|(ballot, _)| ballot == attempt.ballot));
+        self.attempts.pop_if(|attempt| latest.is_some_and(|(latest, _)| latest.ballot == attempt.ballot));
     }
 
     fn abandon_attempts(&mut self) {
@@ -157,12 +144,14 @@ impl Fold {
     }
 
     /// The entry of the last `apply` was chosen.
-    pub fn into_outcomes(self) -> Vec<Outcome> {
-        self.latest.map(|(_, outcomes)| outcomes).unwrap_or_default()
+    pub fn choose(&mut self) -> Vec<OperationResult> {
+        let Some((Attempt { ballot, outcomes }, lineage)) = self.latest.take() else { return Vec::new() };
+        self.chosen = Some((ballot, lineage));
+        outcomes
     }
 
     /// `lineage` is that of a chosen entry above every attempt, so one that it leaves out can never be chosen.
-    pub fn settle(&mut self, lineage: &Lineage, error: ApiError) -> Vec<Outcome> {
+    pub fn settle(&mut self, lineage: &Lineage, error: ApiError) -> Vec<OperationResult> {
         tracing::debug!(event = "settled_by_successor", "another proposer's round has shown what became of an accept");
         self.trace(lineage).unwrap_or_else(|| {
             self.attempts.clear();
@@ -171,7 +160,7 @@ impl Fold {
     }
 
     /// `error` is for the operations that no attempt has applied.
-    pub fn give_up(&mut self, error: ApiError) -> Vec<Outcome> {
+    pub fn give_up(&mut self, error: ApiError) -> Vec<OperationResult> {
         self.abandon_attempts();
         let outcome =
             |is_unknown| Err(if is_unknown { unknown("too few replicas confirmed it") } else { error.clone() });
@@ -179,15 +168,15 @@ impl Fold {
     }
 }
 
-fn has_written(operation: &Operation, outcome: &Outcome) -> bool {
+fn has_written(operation: &Operation, outcome: &OperationResult) -> bool {
     operation.action.is_write() && outcome.is_ok()
 }
 
 /// The outcome of `operation` on a chosen entry, or `None` if it would write.
-pub(super) fn evaluate(operation: &Operation, entry: Option<&Entry>, now_ms: u64) -> Option<Outcome> {
+pub(super) fn evaluate(operation: &Operation, entry: Option<&Entry>, now_ms: u64) -> Option<OperationResult> {
     let Some(entry) = entry else {
         let absent = operation.condition.map_or(Ok(()), |condition| condition.check(None));
-        let needs_a_value = matches!(operation.action, Action::Get | Action::SetExpiry(_) | Action::Finish(_));
+        let needs_a_value = matches!(operation.action, Action::Get | Action::SetExpiry(_));
         return absent.err().or_else(|| needs_a_value.then(not_found)).map(Err);
     };
     let content = Content { value: entry.value.clone(), expires_at: entry.expires_at, version: entry.key_version() };
@@ -226,9 +215,9 @@ impl Content {
             },
             (Action::Get, Some(_)) => {
                 let Self { value, expires_at, version } = self.clone();
-                Effect::None(Ok(Decision { stamp: stamp.clone(), version, value, expires_at, lineage: None }))
+                Effect::None(Ok(Decision { stamp: stamp.clone(), version, value, expires_at }))
             }
-            (Action::Get | Action::SetExpiry(_), None) | (Action::Finish(_), _) => Effect::None(Err(not_found())),
+            (Action::Get | Action::SetExpiry(_), None) => Effect::None(Err(not_found())),
         }
     }
 }
@@ -264,7 +253,7 @@ mod tests {
             action: action.clone(),
             asks_every_owner: false,
         };
-        Fold::new(actions.iter().map(operation).collect())
+        Fold::new(actions.iter().map(operation).collect(), None)
     }
 
     fn increments(amounts: &[i64]) -> Fold {
@@ -275,7 +264,7 @@ mod tests {
         value.as_ref().map_or("-".into(), |value| String::from_utf8_lossy(value.bytes()).into())
     }
 
-    fn said(outcomes: Vec<Outcome>) -> Vec<String> {
+    fn said(outcomes: Vec<OperationResult>) -> Vec<String> {
         outcomes.into_iter().map(|outcome| outcome.map_or_else(|error| error.code, |it| text(&it.value))).collect()
     }
 
@@ -285,7 +274,7 @@ mod tests {
     fn the_operations_of_a_round_see_each_other_and_get_rising_versions() {
         let mut fold = increments(&[1, 2, i64::MAX, -4]);
         let entry = fold.apply("k", NOTHING, ballot(5, "a"), 5);
-        let outcomes = fold.into_outcomes();
+        let outcomes = fold.choose();
         let versions: Vec<_> = outcomes.iter().flatten().map(|it| it.version).collect();
         assert!(versions.is_sorted_by(|lower, higher| lower < higher) && versions[2] == entry.key_version());
         assert_eq!(said(outcomes), ["1", "3", "overflow", "-1"]);
@@ -298,7 +287,7 @@ mod tests {
         let theirs = increments(&[10]).apply("k", Base::Entry(refused), ballot(6, "b"), 6);
         let again = ours.apply("k", Base::Entry(theirs.clone()), ballot(7, "a"), 7);
         assert_eq!((text(&again.value), again.key_version()), ("11".into(), theirs.key_version()));
-        assert_eq!(said(ours.into_outcomes()), ["1"]);
+        assert_eq!(said(ours.choose()), ["1"]);
     }
 
     #[test]
@@ -307,7 +296,7 @@ mod tests {
         ours.apply("k", NOTHING, ballot(5, "a"), 5);
         let theirs = increments(&[10]).apply("k", NOTHING, ballot(6, "b"), 6);
         ours.apply("k", Base::Entry(theirs), ballot(7, "a"), 7);
-        assert_eq!(said(ours.into_outcomes()), ["11"]);
+        assert_eq!(said(ours.choose()), ["11"]);
     }
 
     #[test]
@@ -318,7 +307,7 @@ mod tests {
             let mut ours = fold(&[(None, Action::Increment(1, None)), (None, Action::Get)]);
             ours.apply("k", NOTHING, ballot(5, "a"), 5);
             ours.apply("k", base, ballot(7, "a"), 7);
-            assert_eq!(said(ours.into_outcomes()), ["outcome_unknown", read]);
+            assert_eq!(said(ours.choose()), ["outcome_unknown", read]);
         }
     }
 
@@ -330,9 +319,10 @@ mod tests {
         for (found_by_successor, expected) in cases {
             let mut ours = increments(&[1]);
             ours.apply("k", NOTHING, ballot(5, "a"), 5);
-            let mut theirs = fold(&[(None, Action::Finish(ballot(5, "a")))]);
+            let mut theirs = Fold::new(Vec::new(), Some(ballot(5, "a")));
             theirs.apply("k", found_by_successor, ballot(6, "b"), 6);
-            let lineage = theirs.into_outcomes().remove(0).unwrap().lineage.unwrap();
+            theirs.choose();
+            let (_, lineage) = theirs.chosen.unwrap();
             assert_eq!(said(ours.settle(&lineage, ApiError::new(code::UNAVAILABLE, ""))), [expected]);
         }
     }
@@ -364,7 +354,7 @@ mod tests {
         for (before, now_ms) in [(vec![(None, Action::Write(None, None))], 9), (Vec::new(), 15)] {
             let mut late = fold(&[before, vec![set_expiry(Some(10))]].concat());
             assert_eq!(late.apply("k", Base::Entry(first.clone()), ballot(now_ms, "a"), now_ms).value, None);
-            assert_eq!(said(late.into_outcomes()).last().unwrap(), "not_found");
+            assert_eq!(said(late.choose()).last().unwrap(), "not_found");
         }
     }
 

@@ -29,20 +29,21 @@ use std::sync::Arc;
 
 use tokio_util::task::TaskTracker;
 use understudy_cluster::{
-    api::{ApiError, code},
-    capability::EXPIRY_CHANGE,
-    ids,
+    api::{ApiError, Outcome, code},
+    capability::{EXPIRY_CHANGE, LINEARIZABLE},
 };
 
 use self::queue::Queues;
 use super::{coalescer::Coalescer, view_of};
-use crate::replication::{
-    ClusterView, Replica,
-    rpc::messages::{Action, Decision, Operation, Peek, Prepare, Propose},
+use crate::{
+    operation::{Action, Operation, OperationResult},
+    replication::{
+        ClusterView, Replica,
+        rpc::messages::{Done, Peek, Prepare, Propose, Task},
+    },
 };
 
-/// An error says that nothing was applied, unless its code is `outcome_unknown`.
-type Outcome = Result<Decision, ApiError>;
+type TaskResult = Result<Done, ApiError>;
 
 pub struct Linearizable {
     replica: Arc<Replica>,
@@ -62,22 +63,25 @@ impl Linearizable {
     }
 
     /// A read of a key that has no value fails with `not_found`.
-    pub async fn execute(self: &Arc<Self>, operation: Operation) -> Outcome {
+    pub async fn execute(self: &Arc<Self>, operation: Operation) -> OperationResult {
         let view = view_of(&self.replica)?;
         check_enabled(&view)?;
         if matches!(operation.action, Action::SetValue(_) | Action::SetExpiry(_)) {
-            check_expiry_changes(&view)?;
+            view.require(EXPIRY_CHANGE, "PATCH and keepTtl")?;
         }
         let was_read = match self.read_fast(&view, &operation).await {
             Ok(outcome) => return outcome,
             Err(miss) => miss.was_read,
         };
         // Boxed, or every fast read would carry the size of this.
-        let outcome = Box::pin(self.route(operation, was_read)).await;
-        if outcome.as_ref().is_err_and(|error| error.code == code::OUTCOME_UNKNOWN) {
-            self.replica.metrics.linearizable_unknown.inc();
+        match Box::pin(self.route(Task::Run(operation), was_read)).await {
+            Ok(Done::Decided(decision)) => Ok(decision),
+            Ok(Done::Finished(..)) => Err(unknown("its proposer gave the answer to another task")),
+            Err(error) => {
+                self.replica.metrics.linearizable_unknown.inc_by((error.outcome() == Outcome::Unconfirmed).into());
+                Err(error)
+            }
         }
-        outcome
     }
 
     /// Fails unless the cluster may store what linearizable rounds write.
@@ -87,36 +91,7 @@ impl Linearizable {
 }
 
 fn check_enabled(view: &ClusterView) -> Result<(), ApiError> {
-    const HOW: &str = "run `kvctl enable-linearizable`, after which no member can be rolled back to version 0.1.0";
-    let older = ids::list(view.all_peers().filter(|peer| peer.lacks_linearizable()).map(|peer| &peer.id));
-    let problem = match (older.is_empty(), view.layout.is_linearizable()) {
-        (true, true) => return Ok(()),
-        (true, false) => format!("they are off in an upgraded cluster; to turn them on, {HOW}"),
-        (false, true) => format!("an older version runs on {older}; upgrade it"),
-        (false, false) => format!("an older version runs on {older}; upgrade it, and then {HOW}"),
-    };
-    Err(ApiError::new(code::NOT_ENABLED, format!("linearizable and conditional requests are refused: {problem}")))
-}
-
-fn check_expiry_changes(view: &ClusterView) -> Result<(), ApiError> {
-    let older = ids::list(view.all_peers().filter(|peer| peer.lacks(EXPIRY_CHANGE)).map(|peer| &peer.id));
-    let problem = match older.as_str() {
-        "" if view.layout.features.contains(EXPIRY_CHANGE) => return Ok(()),
-        "" => "they begin once every member is up, and the members and their controller are of this version".into(),
-        older => format!("an older version runs on {older}; upgrade it"),
-    };
-    Err(ApiError::new(code::NOT_ENABLED, format!("PATCH and keepTtl are refused: {problem}")))
-}
-
-impl Action {
-    fn is_write(&self) -> bool {
-        !matches!(self, Action::Get | Action::Finish(_))
-    }
-
-    /// Whether it needs room on the disk. A delete does not.
-    fn stores_a_value(&self) -> bool {
-        self.is_write() && !matches!(self, Action::Write(None, _))
-    }
+    view.require(LINEARIZABLE, "linearizable and conditional requests")
 }
 
 fn not_applied(cause: impl std::fmt::Display) -> ApiError {

@@ -18,7 +18,7 @@ use understudy_cluster::{
 };
 
 use super::{
-    Linearizable, Outcome,
+    Linearizable, TaskResult,
     fold::Fold,
     not_applied,
     round::{Round, Setback},
@@ -30,7 +30,8 @@ use crate::{
         storage_error,
         write::FORWARDING_MARGIN,
     },
-    replication::rpc::messages::{Action, Operation},
+    operation::{Action, OperationResult},
+    replication::rpc::messages::{Done, Task},
 };
 
 /// Over all keys.
@@ -42,8 +43,8 @@ pub(super) struct Queues(Mutex<Waiting>);
 
 #[derive(Default)]
 struct Waiting {
-    /// A key is here for as long as its task runs.
-    by_key: HashMap<String, VecDeque<(Operation, Caller)>>,
+    /// A key is here for as long as `serve_key` runs for it.
+    by_key: HashMap<String, VecDeque<(Task, Caller)>>,
     /// With those that are in a round.
     operations: usize,
 }
@@ -52,16 +53,15 @@ struct Caller {
     deadline: Instant,
     /// The layout by which the operation was sent here.
     routed_under: LayoutVersion,
-    answer: oneshot::Sender<Outcome>,
+    answer: oneshot::Sender<TaskResult>,
     /// Keeps a stopping node from closing its store.
     _in_hand: TaskTrackerToken,
 }
 
 impl Queues {
-    /// Whether an operation is waiting that is to finish the round of this ballot.
+    /// Whether a task is waiting to finish the round of this ballot.
     pub fn is_given_up(&self, key: &str, ballot: &Stamp) -> bool {
-        let finishes =
-            |(operation, _): &(Operation, _)| matches!(&operation.action, Action::Finish(it) if it >= ballot);
+        let finishes = |(task, _): &(Task, _)| matches!(task, Task::Finish { ballot: it, .. } if it >= ballot);
         self.0.lock().by_key.get(key).is_some_and(|queue| queue.iter().any(finishes))
     }
 }
@@ -69,31 +69,31 @@ impl Queues {
 impl Linearizable {
     pub(super) async fn enqueue(
         self: &Arc<Self>,
-        operation: Operation,
+        task: Task,
         routed_under: LayoutVersion,
         in_hand: TaskTrackerToken,
-    ) -> Outcome {
-        let ((answer, outcome), is_write) = (oneshot::channel(), operation.action.is_write());
+    ) -> TaskResult {
+        let ((answer, outcome), is_write) = (oneshot::channel(), task.action().is_some_and(Action::is_write));
         let deadline = Instant::now() + self.replica.settings.request_timeout;
-        self.push(operation, Caller { deadline, routed_under, answer, _in_hand: in_hand })?;
+        self.push(task, Caller { deadline, routed_under, answer, _in_hand: in_hand })?;
         let outcome = timeout_at(deadline + FORWARDING_MARGIN / 2, outcome).await.ok().and_then(Result::ok);
         let cause = "its round did not end in time";
         outcome.unwrap_or_else(|| Err(if is_write { unknown(cause) } else { not_applied(cause) }))
     }
 
-    fn push(self: &Arc<Self>, operation: Operation, caller: Caller) -> Result<(), ApiError> {
+    fn push(self: &Arc<Self>, task: Task, caller: Caller) -> Result<(), ApiError> {
         let mut waiting = self.queues.0.lock();
         if waiting.operations >= MAX_OPERATIONS {
             return Err(ApiError::new(code::OVERLOADED, "this node has too many linearizable requests in hand"));
         }
         waiting.operations += 1;
-        match waiting.by_key.entry(operation.key.clone()) {
-            hash_map::Entry::Occupied(mut queue) => queue.get_mut().push_back((operation, caller)),
+        match waiting.by_key.entry(task.key().into()) {
+            hash_map::Entry::Occupied(mut queue) => queue.get_mut().push_back((task, caller)),
             hash_map::Entry::Vacant(place) => {
                 let key = place.key().clone();
-                place.insert([(operation, caller)].into());
+                place.insert([(task, caller)].into());
                 drop(waiting);
-                // A task of its own, since a round must go on even if the client that began it has gone.
+                // Spawned, since a round must go on even if the client that began it has gone.
                 self.replica.spawn(self.clone().serve_key(key));
             }
         }
@@ -106,21 +106,45 @@ impl Linearizable {
         while self.take(&key, answered, &mut taken) {
             answered = taken.len();
             let now = Instant::now();
-            let is_late = |(_, caller): &mut (Operation, Caller)| caller.deadline <= now;
+            let is_late = |(_, caller): &mut (Task, Caller)| caller.deadline <= now;
             for (_, caller) in taken.extract_if(.., is_late) {
                 caller.answer.send(Err(not_applied("it waited too long for the key's earlier requests"))).ok();
             }
-            let (operations, callers): (Vec<_>, Vec<_>) = taken.drain(..).unzip();
-            if let (Some(first), Some(last)) = (callers.first(), callers.last()) {
-                let routed_under = callers.iter().fold(first.routed_under, |latest, it| latest.max(it.routed_under));
-                let outcomes = self.decide(&key, operations, routed_under, first.deadline, last.deadline).await;
-                callers.into_iter().zip(outcomes).for_each(|(caller, outcome)| drop(caller.answer.send(outcome)));
-            }
+            self.serve_tasks(&key, &mut taken).await;
         }
     }
 
-    /// False if nothing waits, which ends the key's task.
-    fn take(&self, key: &str, answered: usize, taken: &mut Vec<(Operation, Caller)>) -> bool {
+    /// Answers all of `tasks` from one chosen round.
+    async fn serve_tasks(&self, key: &str, tasks: &mut Vec<(Task, Caller)>) {
+        let (Some((_, first)), Some((_, last))) = (tasks.first(), tasks.last()) else { return };
+        let routed_under = tasks.iter().fold(first.routed_under, |latest, (_, it)| latest.max(it.routed_under));
+        let (first_deadline, last_deadline) = (first.deadline, last.deadline);
+        let (mut operations, mut clients, mut to_finish, mut finishers) = (Vec::new(), Vec::new(), None, Vec::new());
+        for (task, caller) in tasks.drain(..) {
+            match task {
+                Task::Run(operation) => {
+                    operations.push(operation);
+                    clients.push(caller);
+                }
+                Task::Finish { ballot, .. } => {
+                    to_finish = to_finish.max(Some(ballot));
+                    finishers.push(caller);
+                }
+            }
+        }
+        let mut fold = Fold::new(operations, to_finish);
+        let results = self.decide(key, &mut fold, routed_under, first_deadline, last_deadline).await;
+        for (client, result) in clients.into_iter().zip(results) {
+            client.answer.send(result.map(Done::Decided)).ok();
+        }
+        for finisher in finishers {
+            let finished = fold.chosen.clone().map(|(ballot, lineage)| Done::Finished(ballot, lineage));
+            finisher.answer.send(finished.ok_or_else(|| not_applied("no round was chosen"))).ok();
+        }
+    }
+
+    /// False if nothing waits, which ends `serve_key`.
+    fn take(&self, key: &str, answered: usize, taken: &mut Vec<(Task, Caller)>) -> bool {
         let mut waiting = self.queues.0.lock();
         waiting.operations -= answered;
         match waiting.by_key.get_mut(key).filter(|queue| !queue.is_empty()) {
@@ -134,20 +158,20 @@ impl Linearizable {
     async fn decide(
         &self,
         key: &str,
-        operations: Vec<Operation>,
+        fold: &mut Fold,
         routed_under: LayoutVersion,
         first_deadline: Instant,
         last_deadline: Instant,
-    ) -> Vec<Outcome> {
-        let (mut fold, mut retries) = (Fold::new(operations), RetryBudget::until(&self.replica, first_deadline));
-        let (mut above, mut outbid_by, mut lead) = (fold.ballot_to_finish(), None, Duration::ZERO);
+    ) -> Vec<OperationResult> {
+        let mut retries = RetryBudget::until(&self.replica, first_deadline);
+        let (mut above, mut outbid_by, mut lead) = (fold.to_finish.clone(), None, Duration::ZERO);
         let mut stayed_under = routed_under;
         loop {
             let Ok(view) = self.replica.state.member_view() else {
                 return fold.give_up(not_applied("its proposer has left the cluster"));
             };
             if stayed_under < view.version() {
-                match Box::pin(self.step_aside(&view, key, above.clone(), &mut fold, &retries)).await {
+                match Box::pin(self.step_aside(&view, key, above.clone(), fold, &retries)).await {
                     Some(outcomes) => return outcomes,
                     None => stayed_under = view.version(),
                 }
@@ -161,8 +185,8 @@ impl Linearizable {
                 continue;
             };
             let (round, began) = (Round::new(self, &view, key, fold.asks_every_owner()), Instant::now());
-            let setback = match round.run(&mut above, &mut fold, &mut retries, last_deadline).await {
-                Ok(()) => return fold.into_outcomes(),
+            let setback = match round.run(&mut above, fold, &mut retries, last_deadline).await {
+                Ok(()) => return fold.choose(),
                 Err(setback) => setback,
             };
             tracing::debug!(event = "round_failed", key, ?setback, "a round was not chosen");

@@ -119,7 +119,7 @@ impl<'a> Voters<'a> {
                 continue;
             };
             let Some(reply) = reply.ok().filter(|reply| reply.counts_under(version)) else { continue };
-            let is_same_generation = self.is_same_generation(&peer.id, reply.generation);
+            let is_same_generation = self.is_same_generation(&peer.id, Some(reply.generation));
             match judge(peer, reply.body) {
                 Judgement::Counts { complete } if is_same_generation => votes.count(&peer.id, complete),
                 Judgement::Counts { .. } => met_new_generation = true,

@@ -22,7 +22,7 @@ use crate::{
         Ack, ClusterView, Peer,
         rpc::messages::{Ballot, EntryId, Fetch, Verdict, Vote},
     },
-    storage::{self, BallotChange, Change, Durability, Outcome, state::State},
+    storage::{self, BallotChange, Change, Durability, Resolution, state::State},
 };
 
 /// Room for the answer of every owner. The channel allocates only for what is in it.
@@ -73,7 +73,7 @@ impl<'a> Round<'a> {
             return Err(Setback::NoQuorum(shortfall.describe()));
         }
         self.node.replica.metrics.linearizable_rounds.inc();
-        let (ballot, base) = self.within(retries, self.prepare(above, fold.ballot_to_finish().is_some())).await?;
+        let (ballot, base) = self.within(retries, self.prepare(above, fold.to_finish.is_some())).await?;
         let entry = fold.apply(self.key, base, ballot, self.node.replica.clock.now_ms());
         retries.extend_to(last_deadline);
         self.within(retries, self.accept(entry, fold)).await
@@ -123,8 +123,10 @@ impl<'a> Round<'a> {
             self.voters.gather(&self.node.prepares, request, &mut votes, judge),
         );
         let own = match own?.pop() {
-            Some(Outcome::Promised(own)) => own,
-            Some(Outcome::Superseded { by }) => return Err(Setback::Outbid(outbid.into_iter().fold(by, Stamp::max))),
+            Some(Resolution::Promised(own)) => own,
+            Some(Resolution::Superseded { by }) => {
+                return Err(Setback::Outbid(outbid.into_iter().fold(by, Stamp::max)));
+            }
             _ => return Err(too_many_promises()),
         };
         outbid.map_or(Ok(()), |by| Err(Setback::Outbid(by)))?;

@@ -6,16 +6,17 @@ use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use tokio::time::sleep;
-use understudy_cluster::{LayoutVersion, MemberId, Partition, api::code};
+use understudy_cluster::{LayoutVersion, MemberId, Partition, api::Outcome, capability::LINEARIZABLE};
 
-use super::{Linearizable, Outcome, not_applied, unknown};
+use super::{Linearizable, TaskResult, not_applied, unknown};
 use crate::{
     coordinator::{coalescer::Batched, retry_budget::RetryBudget, storage_error, view_of, write::FORWARDING_MARGIN},
+    operation::Action,
     replication::{
         ClusterView, Peer,
         rpc::{
             CallError, Refusal,
-            messages::{Action, Operation, Proposal, Propose},
+            messages::{Done, Proposal, Propose, Task},
         },
     },
     storage,
@@ -26,8 +27,8 @@ const MAX_CLOCK_LEAD_MS: i64 = 1_000;
 const LOOK_AT_PEER_EVERY: Duration = Duration::from_millis(50);
 
 impl Linearizable {
-    pub(super) async fn route(self: &Arc<Self>, operation: Operation, was_read: bool) -> Outcome {
-        let (partition, is_write) = (Partition::of(&operation.key), operation.action.is_write());
+    pub(super) async fn route(self: &Arc<Self>, task: Task, was_read: bool) -> TaskResult {
+        let (partition, is_write) = (Partition::of(task.key()), task.action().is_some_and(Action::is_write));
         let (mut retries, mut problem) = (RetryBudget::new(&self.replica), None);
         loop {
             let view = view_of(&self.replica)?;
@@ -38,7 +39,7 @@ impl Linearizable {
                     break;
                 }
                 let (owner, last_resort) = (owners[turn % owners.len()], turn >= owners.len());
-                let proposal = Proposal { operation: operation.clone(), last_resort, was_read };
+                let proposal = Proposal { task: task.clone(), last_resort, was_read };
                 let answer = match view.peer(owner) {
                     Some(peer) if !last_resort && !peer.is_reachable() => continue,
                     Some(peer) => self.forward(&view, peer, proposal).await,
@@ -47,7 +48,7 @@ impl Linearizable {
                 match answer {
                     Ok(None) => {}
                     // Nothing was applied, and another owner may reach a quorum, or have room.
-                    Ok(Some(Err(error))) if [code::UNAVAILABLE, code::DISK_FULL].contains(&error.code.as_str()) => {
+                    Ok(Some(Err(error))) if matches!(error.outcome(), Outcome::Unavailable | Outcome::NoRoom) => {
                         problem = Some(error)
                     }
                     Ok(Some(outcome)) => return outcome,
@@ -57,7 +58,7 @@ impl Linearizable {
                     Err(error) => problem = problem.or_else(|| Some(not_applied(format_args!("{owner}: {error}")))),
                 }
             }
-            let is_full = problem.as_ref().is_some_and(|error| error.code == code::DISK_FULL);
+            let is_full = problem.as_ref().is_some_and(|error| error.outcome() == Outcome::NoRoom);
             if is_full || !retries.allows_another(view.version()).await {
                 return Err(problem.unwrap_or_else(|| not_applied("no replica has caught up")));
             }
@@ -78,9 +79,9 @@ impl Linearizable {
         view: &ClusterView,
         peer: &Arc<Peer>,
         proposal: Proposal,
-    ) -> Result<Option<Outcome>, CallError> {
+    ) -> Result<Option<TaskResult>, CallError> {
         let (replica, version) = (&self.replica, view.version());
-        if !matches!(proposal.operation.action, Action::Get) {
+        if !matches!(proposal.task.action(), Some(Action::Get)) {
             return Ok(self.proposals.call(replica, peer, version, proposal).await?.body);
         }
         // A read goes alone, since the values of many might not fit one answer. It can also be taken elsewhere.
@@ -97,16 +98,16 @@ impl Linearizable {
         self: &Arc<Self>,
         routed_under: LayoutVersion,
         propose: Propose,
-    ) -> Result<Vec<Option<Outcome>>, Refusal> {
+    ) -> Result<Vec<Option<TaskResult>>, Refusal> {
         Ok(join_all(propose.proposals.into_iter().map(|proposal| self.propose(routed_under, proposal))).await)
     }
 
     /// `None` if this node declines, having done nothing.
-    async fn propose(self: &Arc<Self>, routed_under: LayoutVersion, proposal: Proposal) -> Option<Outcome> {
-        let Proposal { operation, last_resort, was_read } = proposal;
-        let (in_hand, partition) = (self.writes_in_hand.token(), Partition::of(&operation.key));
+    async fn propose(self: &Arc<Self>, routed_under: LayoutVersion, proposal: Proposal) -> Option<TaskResult> {
+        let Proposal { task, last_resort, was_read } = proposal;
+        let (in_hand, partition) = (self.writes_in_hand.token(), Partition::of(task.key()));
         let view = self.replica.state.member_view().ok()?;
-        let is_able = view.layout.is_linearizable()
+        let is_able = view.layout.features.contains(LINEARIZABLE)
             && view.status.phase.is_verified()
             && view.ring.own().contains(partition)
             && !self.writes_in_hand.is_closed()
@@ -121,14 +122,16 @@ impl Linearizable {
         if !(is_able && (last_resort || is_fit())) {
             return None;
         }
-        if !was_read && let Ok(outcome) = Box::pin(self.read_fast(&view, &operation)).await {
-            return Some(outcome);
+        if let (Task::Run(operation), false) = (&task, was_read)
+            && let Ok(result) = Box::pin(self.read_fast(&view, operation)).await
+        {
+            return Some(result.map(Done::Decided));
         }
         // The round would fail and leave a promise, after which even a plain read of the key would need a round.
-        if operation.action.stores_a_value() && !self.replica.store.has_room() {
+        if task.action().is_some_and(Action::stores_a_value) && !self.replica.store.has_room() {
             return Some(Err(storage_error(&storage::Error::DiskFull)));
         }
-        Some(self.enqueue(operation, routed_under, in_hand).await)
+        Some(self.enqueue(task, routed_under, in_hand).await)
     }
 }
 
@@ -146,13 +149,13 @@ fn is_clock_ahead(view: &ClusterView) -> bool {
 
 impl Batched for Propose {
     type Item = Proposal;
-    type Share = Option<Outcome>;
+    type Share = Option<TaskResult>;
     const MAX_ITEMS: usize = 256;
     const MARGIN: Duration = FORWARDING_MARGIN;
 
     fn bytes(proposal: &Proposal) -> usize {
-        match &proposal.operation.action {
-            Action::Write(Some(value), _) | Action::SetValue(Some(value)) => value.bytes().len(),
+        match proposal.task.action() {
+            Some(Action::Write(Some(value), _) | Action::SetValue(Some(value))) => value.bytes().len(),
             _ => 0,
         }
     }
@@ -161,7 +164,7 @@ impl Batched for Propose {
         Self { proposals }
     }
 
-    fn split(&self, outcomes: Vec<Option<Outcome>>) -> impl Iterator<Item = Option<Outcome>> {
+    fn split(&self, outcomes: Vec<Option<TaskResult>>) -> impl Iterator<Item = Option<TaskResult>> {
         outcomes.into_iter()
     }
 }

@@ -5,12 +5,13 @@
 
 use understudy_cluster::{Partition, Stamp};
 
-use super::{Linearizable, Outcome, fold::Fold, not_applied};
+use super::{Linearizable, fold::Fold, not_applied};
 use crate::{
     coordinator::retry_budget::RetryBudget,
+    operation::OperationResult,
     replication::{
         ClusterView,
-        rpc::messages::{Action, Operation, Proposal},
+        rpc::messages::{Done, Proposal, Task},
     },
 };
 
@@ -23,17 +24,18 @@ impl Linearizable {
         above: Option<Stamp>,
         fold: &mut Fold,
         retries: &RetryBudget<'_>,
-    ) -> Option<Vec<Outcome>> {
+    ) -> Option<Vec<OperationResult>> {
         let successor = view.peer(self.proposers(view, Partition::of(key)).first()?)?;
         let moved = not_applied(format_args!("{} has become its proposer", successor.id));
         let Some(ballot) = above else { return Some(fold.give_up(moved)) };
-        let operation = Operation::new(key.into(), Action::Finish(ballot));
+        let task = Task::Finish { key: key.into(), ballot };
         let finished = tokio::select! {
             biased;
-            answer = self.forward(view, successor, Proposal { operation, last_resort: false, was_read: true }) => answer,
+            answer = self.forward(view, successor, Proposal { task, last_resort: false, was_read: true }) => answer,
             // Under a later layout the successor could be waiting for this node.
             () = retries.new_layout_or_deadline(view.version()) => return None,
         };
-        Some(fold.settle(finished.ok()??.ok()?.lineage.as_deref()?, moved))
+        let Ok(Some(Ok(Done::Finished(_, lineage)))) = finished else { return None };
+        Some(fold.settle(&lineage, moved))
     }
 }

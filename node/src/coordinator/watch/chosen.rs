@@ -17,8 +17,11 @@ use understudy_cluster::{
     api::{Consistency, code},
 };
 
-use super::{Change, open::Place};
-use crate::replication::rpc::messages::{Action, Decision, KeyChange, Operation};
+use super::{SharedChange, open::Place};
+use crate::{
+    operation::{Action, Decision, Operation},
+    replication::rpc::messages::KeyChange,
+};
 
 const READS_AT_ONCE: usize = 32;
 /// How long to wait for the source's write to reach a quorum, or for the write that replaced it to reach the source.
@@ -34,7 +37,7 @@ pub(super) struct Chosen {
 }
 
 struct Trigger {
-    change: Arc<Change>,
+    change: Arc<SharedChange>,
     /// Whether this watch may already have sent an event for the key.
     may_be_known: bool,
     since: Instant,
@@ -62,11 +65,11 @@ impl Chosen {
     }
 
     /// Whether `confirm` has work to do. If not, `changes` can be sent as they are.
-    pub fn must_see(&self, changes: &[Arc<Change>]) -> bool {
+    pub fn must_see(&self, changes: &[Arc<SharedChange>]) -> bool {
         self.has_doubts() || changes.iter().any(|change| self.must_check(change))
     }
 
-    fn must_check(&self, change: &Change) -> bool {
+    fn must_check(&self, change: &SharedChange) -> bool {
         let Decision { stamp, version, .. } = &change.content;
         self.checks_plain_writes || *version != KeyVersion::of_plain_write(stamp) || self.is_ahead(&change.key)
     }
@@ -85,9 +88,9 @@ impl Chosen {
     pub async fn confirm(
         &mut self,
         place: &Place,
-        changes: Vec<Arc<Change>>,
+        changes: Vec<Arc<SharedChange>>,
         from_inbox: usize,
-    ) -> Option<Vec<Arc<Change>>> {
+    ) -> Option<Vec<Arc<SharedChange>>> {
         let (watches, mut triggers) = (&place.watches, std::mem::take(&mut self.doubts));
         let mut confirmed = Vec::new();
         for (index, change) in changes.into_iter().enumerate() {

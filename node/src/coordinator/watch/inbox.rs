@@ -34,7 +34,7 @@ pub(super) struct Memory {
 }
 
 /// A change to a key, shared by all the inboxes that queue it. Counts against `Memory` until it is dropped.
-pub struct Change {
+pub struct SharedChange {
     change: KeyChange,
     pub(super) partition: Partition,
     /// The change encoded for clients, without and with its value.
@@ -51,20 +51,24 @@ impl Memory {
         self.used.load(Relaxed) > self.limit
     }
 
-    pub fn hold(self: &Arc<Self>, mut change: KeyChange) -> Arc<Change> {
+    pub fn hold(self: &Arc<Self>, mut change: KeyChange) -> Arc<SharedChange> {
         if let Some(Value::Json(bytes) | Value::Raw(bytes)) = &mut change.content.value
             && bytes.len() < COPY_BELOW_BYTES
         {
             *bytes = Bytes::copy_from_slice(bytes);
         }
-        let change =
-            Change { partition: Partition::of(&change.key), change, texts: Default::default(), memory: self.clone() };
+        let change = SharedChange {
+            partition: Partition::of(&change.key),
+            change,
+            texts: Default::default(),
+            memory: self.clone(),
+        };
         self.used.fetch_add(change.bytes(), Relaxed);
         Arc::new(change)
     }
 }
 
-impl Change {
+impl SharedChange {
     /// The encoded change. Only the first watcher that needs it calls `write`; the others reuse the result.
     pub fn text(&self, with_value: bool, write: impl FnOnce() -> Bytes) -> &Bytes {
         self.texts[usize::from(with_value)].get_or_init(write)
@@ -76,7 +80,7 @@ impl Change {
     }
 }
 
-impl Deref for Change {
+impl Deref for SharedChange {
     type Target = KeyChange;
 
     fn deref(&self) -> &KeyChange {
@@ -84,7 +88,7 @@ impl Deref for Change {
     }
 }
 
-impl Drop for Change {
+impl Drop for SharedChange {
     fn drop(&mut self) {
         self.memory.used.fetch_sub(self.bytes(), Relaxed);
     }
@@ -100,7 +104,7 @@ pub(super) struct Inbox {
 
 #[derive(Default)]
 struct Queue {
-    changes: Vec<Arc<Change>>,
+    changes: Vec<Arc<SharedChange>>,
     bytes: usize,
     /// When the reader began sending the changes that it last took. Cleared when the reader takes more.
     sending_since: Option<Instant>,
@@ -113,7 +117,7 @@ impl Inbox {
     }
 
     /// Queues `changes`. A full inbox first keeps only each key's latest change, and ends if that frees too little.
-    pub fn push<'a>(&self, changes: impl Iterator<Item = &'a Arc<Change>>) {
+    pub fn push<'a>(&self, changes: impl Iterator<Item = &'a Arc<SharedChange>>) {
         let mut changes = changes.peekable();
         if changes.peek().is_none() || self.ended.is_cancelled() {
             return;
@@ -135,7 +139,7 @@ impl Inbox {
         self.wake();
     }
 
-    pub fn take(&self) -> Vec<Arc<Change>> {
+    pub fn take(&self) -> Vec<Arc<SharedChange>> {
         std::mem::take(&mut *self.queue.lock()).changes
     }
 
@@ -173,7 +177,7 @@ impl Queue {
     fn merge_by_key(&mut self) {
         let mut seen = HashSet::new();
         // The watch may skip an update that changes nothing, so such an update cannot replace an earlier one.
-        let is_needed = |change: &Arc<Change>| {
+        let is_needed = |change: &Arc<SharedChange>| {
             let is_last = !seen.contains(&change.key);
             if is_last && change.unchanged_since.is_none() {
                 seen.insert(change.key.clone());

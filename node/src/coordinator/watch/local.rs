@@ -11,7 +11,8 @@ use understudy_cluster::{Entry, PartitionSet};
 
 use super::Watches;
 use crate::{
-    replication::rpc::messages::{Decision, KeyChange, WatchProgress},
+    operation::Decision,
+    replication::rpc::messages::{KeyChange, WatchProgress},
     storage::{
         self, Shared, Store,
         feed::{Expiries, Update, is_expired},
@@ -41,7 +42,7 @@ impl Drop for Interest {
 impl From<Update> for KeyChange {
     fn from(Update { seq, entry, has_expired, unchanged_since }: Update) -> Self {
         let (version, Entry { key, stamp, value, expires_at, .. }) = (entry.key_version(), entry);
-        let content = Decision { stamp, version, value: value.filter(|_| !has_expired), expires_at, lineage: None };
+        let content = Decision { stamp, version, value: value.filter(|_| !has_expired), expires_at };
         Self { key, content, has_expired, seq, unchanged_since }
     }
 }
@@ -60,7 +61,7 @@ impl Watches {
     }
 
     pub(super) fn progress_at(&self, seq: u64, expired_ms: u64) -> WatchProgress {
-        let (stable, horizon) = (self.replica.state.stable_time(), self.replica.store.summary().horizon);
+        let (stable, horizon) = (self.replica.state.stable.now(), self.replica.store.summary().horizon);
         WatchProgress { seq, era: stable.era, stable_ms: stable.millis, expired_ms, horizon }
     }
 

@@ -39,10 +39,10 @@ use std::{
 };
 
 pub use cursor::Cursor;
-pub use inbox::Change;
+pub use inbox::SharedChange;
 pub use open::Request;
 use parking_lot::Mutex;
-pub use stream::{Batch, Event, Watch};
+pub use stream::{Event, EventBatch, Watch};
 use tokio::{
     sync::{Notify, Semaphore},
     time::timeout,

@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use understudy_cluster::{
     Partition, PartitionSet,
     api::{ApiError, Consistency, code},
-    ids,
+    capability,
 };
 
 use super::{Cursor, Filter, Watch, Watches, inbox::Inbox, link::LinkUse, local::Interest, subscribers::Subscription};
@@ -71,10 +71,7 @@ impl Watches {
         let view = view_of(&self.replica)?;
         let (cluster, filter) = (view.layout.cluster_id, &request.filter);
         let resumed = request.cursor.as_deref().map(|text| Cursor::parse(text, cluster, filter)).transpose()?;
-        self.check_enabled(&view)?;
-        if request.level == Consistency::Linearizable {
-            self.linearizable.check_enabled()?;
-        }
+        view.require(capability::WATCH, "watches")?;
         let mut retries = RetryBudget::new(&self.replica);
         loop {
             let view = view_of(&self.replica)?;
@@ -91,19 +88,6 @@ impl Watches {
                 Err(_) => {}
             }
         }
-    }
-
-    fn check_enabled(&self, view: &ClusterView) -> Result<(), ApiError> {
-        if view.has_watches() {
-            return Ok(());
-        }
-        let message = match ids::list(view.all_peers().filter(|it| it.lacks_linearizable()).map(|it| &it.id)).as_str() {
-            "" => {
-                "watches begin once every member is up, and the members and their controller are of this version".into()
-            }
-            older => format!("watches are refused: an older version runs on {older}; upgrade it"),
-        };
-        Err(ApiError::new(code::NOT_ENABLED, message))
     }
 
     fn take_place(self: &Arc<Self>) -> Result<Place, ApiError> {

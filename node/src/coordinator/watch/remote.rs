@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use tokio::time::{Instant, timeout};
 use understudy_cluster::{MemberId, PartitionSet};
 
-use super::{Change, Watches, inbox::Inbox, local::Interest};
+use super::{SharedChange, Watches, inbox::Inbox, local::Interest};
 use crate::{
     prefix_map::PrefixMap,
     replication::rpc::{
@@ -37,7 +37,7 @@ pub(super) struct ServedLink {
 }
 
 impl ServedLink {
-    pub fn deliver(&self, changes: &[Arc<Change>]) {
+    pub fn deliver(&self, changes: &[Arc<SharedChange>]) {
         self.inbox
             .push(changes.iter().filter(|it| self.partitions.contains(it.partition) && self.prefixes.matches(&it.key)));
     }

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use understudy_cluster::api::WATCH_KEEP_ALIVE;
 
 use super::{
-    Change, Cursor, Filter, Request,
+    Cursor, Filter, Request, SharedChange,
     chosen::Chosen,
     cursor::NEW_ERA,
     open::{Origin, Place, Source},
@@ -24,13 +24,13 @@ const WAIT_FOR_MEMORY: Duration = Duration::from_secs(2);
 
 pub enum Event {
     /// A put if the change has a value, and otherwise a delete.
-    Change(Arc<Change>),
+    SharedChange(Arc<SharedChange>),
     Ready,
     Reset(&'static str),
 }
 
 /// Events to send together. An empty batch is a keep-alive.
-pub struct Batch {
+pub struct EventBatch {
     pub events: Vec<Event>,
     /// The cursor to resume from after applying all of `events`. Until then, the previous cursor is the valid one.
     pub cursor: Cursor,
@@ -57,7 +57,7 @@ struct Scan {
 }
 
 impl Scan {
-    fn has_shown(&self, change: &Change) -> bool {
+    fn has_shown(&self, change: &SharedChange) -> bool {
         let is_within = |last: &Option<String>| last.as_ref().is_none_or(|last| change.key <= *last);
         let is_still_to_come = !self.is_done && self.after.as_ref().is_none_or(|after| change.key > *after);
         let page = self.pages.iter().find(|(last, _)| is_within(last));
@@ -116,11 +116,11 @@ impl Watch {
 
     /// The next batch, or `None` once the watch has ended. Not cancel-safe: if you drop this future, drop the watch
     /// too.
-    pub async fn next(&mut self) -> Option<Batch> {
+    pub async fn next(&mut self) -> Option<EventBatch> {
         let ended = self.ended();
         let events = ended.run_until_cancelled(self.next_events()).await.flatten().filter(|_| !ended.is_cancelled())?;
         self.place.watches.replica.metrics.watch_events.inc_by(events.len() as u64);
-        Some(Batch { events, cursor: self.cursor })
+        Some(EventBatch { events, cursor: self.cursor })
     }
 
     async fn next_events(&mut self) -> Option<Vec<Event>> {
@@ -147,7 +147,7 @@ impl Watch {
                 changes = Box::pin(chosen.confirm(&self.place, changes, from_inbox)).await?;
             }
 
-            let mut events: Vec<_> = changes.into_iter().map(Event::Change).collect();
+            let mut events: Vec<_> = changes.into_iter().map(Event::SharedChange).collect();
             let is_unsure = self.chosen.as_ref().is_some_and(Chosen::has_doubts);
             if unscanned.is_none() && !is_unsure {
                 self.cursor.advance(progress.iter().map(|(progress, _)| *progress));
@@ -164,7 +164,7 @@ impl Watch {
         }
     }
 
-    fn is_news(&self, change: &Change) -> bool {
+    fn is_news(&self, change: &SharedChange) -> bool {
         let scan = self.scans.iter().find(|scan| scan.source.partitions.contains(change.partition));
         // After a resume, send even an update that changes nothing here, unless this watch has already sent the key:
         // the previous source may have shown another value.
@@ -180,7 +180,7 @@ impl Watch {
     }
 
     /// Fetches the next page of one source, or the reason why the watcher must start over. `None` if the source failed.
-    async fn scan(&mut self, index: usize) -> Option<Result<Vec<Arc<Change>>, (WatchProgress, &'static str)>> {
+    async fn scan(&mut self, index: usize) -> Option<Result<Vec<Arc<SharedChange>>, (WatchProgress, &'static str)>> {
         let (watches, scan) = (&self.place.watches, &mut self.scans[index]);
         let _turn = watches.scans.acquire().await.ok()?;
         // Wait for memory, but only as long as it takes to disconnect stalled watchers. The remaining memory may not be

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use parking_lot::Mutex;
 use understudy_cluster::PartitionSet;
 
-use super::{Change, Filter, inbox::Inbox};
+use super::{Filter, SharedChange, inbox::Inbox};
 use crate::{prefix_map::PrefixMap, replication::rpc::messages::WatchProgress};
 
 #[derive(Default)]
@@ -47,7 +47,7 @@ impl Subscribers {
         Subscription { subscribers: self.clone(), prefix: filter.prefix.clone(), number }
     }
 
-    pub fn deliver(&self, changes: &[Arc<Change>]) {
+    pub fn deliver(&self, changes: &[Arc<SharedChange>]) {
         let (by_prefix, mut matches) = (self.by_prefix.lock(), BTreeMap::new());
         for change in changes {
             for (prefix, subscribers) in by_prefix.matching(&change.key) {
@@ -57,7 +57,7 @@ impl Subscribers {
         for (prefix, (subscribers, changes)) in matches {
             for Subscriber { inbox, partitions, is_whole_key } in subscribers.values() {
                 let is_wanted =
-                    |it: &&Arc<Change>| partitions.contains(it.partition) && (!is_whole_key || it.key == *prefix);
+                    |it: &&Arc<SharedChange>| partitions.contains(it.partition) && (!is_whole_key || it.key == *prefix);
                 inbox.push(changes.iter().copied().filter(is_wanted));
             }
         }

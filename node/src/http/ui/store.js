@@ -8,7 +8,7 @@ const UNCERTAIN = ["consistency_not_met", "outcome_unknown", "storage_failed"];
 
 /**
  * @typedef {object} Version
- * @property {string | null} etag Null from a member of version 0.1.0, or behind a proxy that drops it.
+ * @property {string | null} etag Null behind a proxy that drops it.
  * @property {boolean} expires
  *
  * @typedef {Version & {writtenAt: number, writer: string, expiresAt: number, readAt: number}} Found

@@ -14,7 +14,7 @@ use crate::{
     clock::Clock,
     metrics::Metrics,
     replication::{ClusterView, MemberState},
-    storage::{self, Change, Durability, Outcome, Shared, Store},
+    storage::{self, Change, Durability, Resolution, Shared, Store},
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -63,7 +63,7 @@ impl Expirer<'_> {
             let Some(last) = last else { return Ok(()) };
             if !changes.is_empty() {
                 let outcomes = self.store.apply(changes, Durability::Policy).await?;
-                let freed = outcomes.iter().filter(|outcome| **outcome == Outcome::Applied);
+                let freed = outcomes.iter().filter(|outcome| **outcome == Resolution::Applied);
                 self.metrics.expired_values_freed.inc_by(freed.count() as u64);
             }
             *after = Some(last);

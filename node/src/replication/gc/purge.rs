@@ -14,7 +14,7 @@
 //!   rejoins.
 //! - A push that is still queued or in flight. Members reject a pushed entry stamped at or below their horizon.
 //! - A pull in flight. If the puller removed a key of the partition meanwhile, it rejects entries at or below its
-//!   horizon and fetches them again (`Source::Pulled`).
+//!   horizon and fetches them again (`MergeSource::Pulled`).
 //! - A linearizable round that has read the old value. A replica blocks the purge of the partition if the key has a
 //!   promise, or an entry newer than the tombstone, which may have ended a promise.
 //! - A slow clock. Each member confirms that its clock is past the tombstones, and in any case stamps new writes above
@@ -40,7 +40,7 @@ use crate::{
             messages::{Confirm, Purge},
         },
     },
-    storage::{Change, Durability, Outcome, Register, Shared, Source, Store, state::State},
+    storage::{Change, Durability, MergeSource, Register, Resolution, Shared, Store, state::State},
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -67,7 +67,7 @@ impl Purger<'_> {
         loop {
             sleep(CHECK_EVERY.min(self.grace).max(PAUSE_BETWEEN_ROUNDS)).await;
             let mut objectors = BTreeSet::new();
-            let limit_ms = resumable.purge_limit(Instant::now(), self.state.stable_time().millis, self.grace);
+            let limit_ms = resumable.purge_limit(Instant::now(), self.state.stable.now().millis, self.grace);
             let has_watches = self.state.view().is_some_and(|view| view.has_watches());
             let purged = self.purge_due(if has_watches { limit_ms } else { u64::MAX }, &mut objectors).await;
             if let Err(Refusal(reason)) = self.note_who_blocks(objectors).await.and(purged) {
@@ -155,7 +155,7 @@ impl Purger<'_> {
             if !reply.as_ref().is_ok_and(|reply| (reply.body & partitions).is_empty()) {
                 objectors.insert(peer.id.clone());
             }
-            if reply.as_ref().is_ok_and(|reply| !self.state.has_seen_run(&peer.id, reply.position)) {
+            if reply.as_ref().is_ok_and(|reply| !self.state.rollback.has_seen_run(&peer.id, reply.position)) {
                 return Err(Refusal(format!("this run of {} has yet to be probed", peer.id)));
             }
         }
@@ -185,7 +185,7 @@ impl Purger<'_> {
         let held = check()?;
         let own = confirm.tombstones.0.iter().map(|(entry, _)| entry);
         let own: Vec<_> = own.filter(|entry| held.contains(entry.partition())).cloned().collect();
-        let merges = own.iter().map(|entry| Change::Merge { entry: entry.clone(), source: Source::Imported });
+        let merges = own.iter().map(|entry| Change::Merge { entry: entry.clone(), source: MergeSource::Imported });
         self.store
             .apply(merges.chain([Change::RaiseHorizon { millis: confirm.horizon }]).collect(), Durability::Synced)
             .await?;
@@ -209,7 +209,7 @@ impl Purger<'_> {
         let outcomes = self.store.apply(removals.collect(), Durability::Policy).await?;
         self.metrics
             .purged_entries
-            .inc_by(outcomes.iter().filter(|outcome| **outcome == Outcome::Applied).count() as u64);
+            .inc_by(outcomes.iter().filter(|outcome| **outcome == Resolution::Applied).count() as u64);
         Ok(())
     }
 }

@@ -4,7 +4,10 @@ mod exit_watch;
 mod prober;
 
 use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -17,15 +20,14 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 use understudy_cluster::{
-    Incarnation, LayoutVersion, MemberId, PartitionSet,
-    capability::Capabilities,
-    znode::{Addresses, Unreachable},
+    Incarnation, LayoutVersion, MemberId, PartitionSet, capability::Capabilities, znode::Unreachable,
 };
 
 use super::{
-    Cursors, StableReport,
+    PullCursors, StableReport,
     push::Outbox,
     rpc::{CallError, messages::Probe},
+    state::PeerAddress,
 };
 use crate::storage::Position;
 
@@ -39,6 +41,7 @@ pub struct Peer {
     pub id: MemberId,
     pub(super) joined: LayoutVersion,
     pub(super) outbox: Outbox,
+    pub(super) address: Arc<Mutex<PeerAddress>>,
     pub(super) info: Mutex<PeerInfo>,
     /// `None` while the peer cannot be reached, or is not verified.
     pub(super) target: watch::Sender<Option<PullTarget>>,
@@ -51,12 +54,11 @@ pub struct Peer {
     /// As of its last reply.
     pub(super) is_watched: AtomicBool,
     reachable: AtomicBool,
-    lacks_linearizable: AtomicBool,
-    link: Mutex<Link>,
+    liveness: Mutex<Liveness>,
 }
 
 /// The evidence from which the controller decides whether the peer has failed.
-struct Link {
+struct Liveness {
     last_answer: Instant,
     /// When the first call since then was made.
     awaited_since: Option<Instant>,
@@ -77,8 +79,6 @@ struct Link {
 /// What the peer last said of itself.
 #[derive(Default)]
 pub(super) struct PeerInfo {
-    pub addresses: Option<Addresses>,
-    pub use_fallback: bool,
     pub incarnation: Option<Incarnation>,
     pub version: Option<LayoutVersion>,
     pub stopping: bool,
@@ -91,7 +91,7 @@ pub(super) struct PeerInfo {
     pub clock_ms: u64,
     pub clock_read_at: Option<Instant>,
     /// Its cursors into this node's log.
-    pub cursors: Cursors,
+    pub cursors: PullCursors,
 }
 
 /// What a peer held when it answered a probe. A pull ends when this node holds all of that.
@@ -108,12 +108,13 @@ pub(crate) struct PullTarget {
 }
 
 impl Peer {
-    pub(super) fn new(id: MemberId, joined: LayoutVersion, addresses: Option<Addresses>) -> Self {
+    pub(super) fn new(id: MemberId, joined: LayoutVersion, address: Arc<Mutex<PeerAddress>>) -> Self {
         Self {
             id,
             joined,
             outbox: Outbox::default(),
-            info: Mutex::new(PeerInfo { addresses, ..PeerInfo::default() }),
+            address,
+            info: Mutex::default(),
             target: watch::Sender::new(None),
             probe_now: Notify::new(),
             restarted: Notify::new(),
@@ -121,8 +122,7 @@ impl Peer {
             blocks_purge: false.into(),
             is_watched: false.into(),
             reachable: true.into(),
-            lacks_linearizable: false.into(),
-            link: Mutex::new(Link {
+            liveness: Mutex::new(Liveness {
                 last_answer: Instant::now(),
                 awaited_since: None,
                 probed_since: None,
@@ -145,25 +145,22 @@ impl Peer {
     ///
     /// Other requests may rightly take long, so their silence only has a probe sent, and that probe's silence decides.
     pub fn is_suspect(&self) -> bool {
-        let link = self.link.lock();
-        if link.probed_since.is_none() && link.awaited_since.is_some_and(|since| since.elapsed() >= SILENT_AFTER / 2) {
+        let liveness = self.liveness.lock();
+        if liveness.probed_since.is_none()
+            && liveness.awaited_since.is_some_and(|since| since.elapsed() >= SILENT_AFTER / 2)
+        {
             self.probe_now.notify_one();
         }
         !self.is_reachable()
-            || link.probed_since.is_some_and(|since| since.elapsed() >= SILENT_AFTER + 4 * link.probe_time)
-    }
-
-    /// Whether its last probe showed a version without linearizable rounds.
-    pub fn lacks_linearizable(&self) -> bool {
-        self.lacks_linearizable.load(Relaxed)
+            || liveness.probed_since.is_some_and(|since| since.elapsed() >= SILENT_AFTER + 4 * liveness.probe_time)
     }
 
     /// Whether it is running a version without `capability`. Only its answers to this node's own probes count, since a
     /// request can claim to be from anyone.
     pub fn lacks(&self, capability: &str) -> bool {
-        let link = self.link.lock();
-        let is_running = link.answered_by.is_some() && link.failed_probes < FAILED_PROBES_TO_REPORT;
-        is_running && !link.answered_with.contains(capability)
+        let liveness = self.liveness.lock();
+        let is_running = liveness.answered_by.is_some() && liveness.failed_probes < FAILED_PROBES_TO_REPORT;
+        is_running && !liveness.answered_with.contains(capability)
     }
 
     /// The partitions in which its answers would count toward a quorum now.
@@ -172,25 +169,28 @@ impl Peer {
     }
 
     pub fn generation(&self) -> Option<u64> {
-        self.link.lock().generation
+        self.liveness.lock().generation
     }
 
-    pub(super) fn note_generation(&self, generation: Option<u64>) {
-        self.link.lock().generation = generation;
+    pub(super) fn note_generation(&self, generation: u64) {
+        self.liveness.lock().generation = Some(generation);
     }
 
     pub(super) fn note_called(&self, is_probe: bool) {
-        let mut link = self.link.lock();
-        link.awaited_since.get_or_insert_with(Instant::now);
-        link.probed_since = link.probed_since.or_else(|| is_probe.then(Instant::now));
+        let mut liveness = self.liveness.lock();
+        liveness.awaited_since.get_or_insert_with(Instant::now);
+        liveness.probed_since = liveness.probed_since.or_else(|| is_probe.then(Instant::now));
     }
 
     /// What to tell the controller, if the peer does not answer.
     pub fn unreachable(&self) -> Option<Unreachable> {
-        let link = self.link.lock();
-        let silence =
-            if link.failed_probes >= FAILED_PROBES_TO_REPORT { link.last_answer.elapsed() } else { Duration::ZERO };
-        let report = Unreachable { silent_ms: silence.as_millis() as u64, refused: link.refused };
+        let liveness = self.liveness.lock();
+        let silence = if liveness.failed_probes >= FAILED_PROBES_TO_REPORT {
+            liveness.last_answer.elapsed()
+        } else {
+            Duration::ZERO
+        };
+        let report = Unreachable { silent_ms: silence.as_millis() as u64, refused: liveness.refused };
         (report != Unreachable::default()).then_some(report)
     }
 
@@ -219,21 +219,21 @@ impl Peer {
 
     /// Where to call it, and whether that is its fallback name.
     pub(super) fn address(&self) -> Option<(String, bool)> {
-        let info = self.info.lock();
-        let addresses = info.addresses.as_ref()?;
-        let fallback = addresses.peer_fallback.as_ref().filter(|_| info.use_fallback);
+        let address = self.address.lock();
+        let addresses = address.addresses.as_ref()?;
+        let fallback = addresses.peer_fallback.as_ref().filter(|_| address.use_fallback);
         Some((fallback.unwrap_or(&addresses.peer).clone(), fallback.is_some()))
     }
 
     /// The run that last answered a probe.
     pub(super) fn answered_by(&self) -> Option<Incarnation> {
-        self.link.lock().answered_by
+        self.liveness.lock().answered_by
     }
 
     fn note_answered_by(&self, answer: &Probe, took: Duration) {
-        let mut link = self.link.lock();
-        (link.answered_by, link.probe_time) = (Some(answer.incarnation), took);
-        link.answered_with.clone_from(&answer.capabilities);
+        let mut liveness = self.liveness.lock();
+        (liveness.answered_by, liveness.probe_time) = (Some(answer.incarnation), took);
+        liveness.answered_with.clone_from(&answer.capabilities);
     }
 
     pub(super) fn note_reachable(&self, outcome: Result<(), &CallError>) {
@@ -248,16 +248,16 @@ impl Peer {
 
     /// `refused` is the run whose port was found closed. Returns whether the controller should hear of this at once.
     pub(super) fn note_evidence(&self, has_answered: bool, is_probe: bool, refused: Option<Incarnation>) -> bool {
-        let mut link = self.link.lock();
-        let reported = |link: &Link| (link.failed_probes >= FAILED_PROBES_TO_REPORT, link.refused);
-        let before = reported(&link);
+        let mut liveness = self.liveness.lock();
+        let reported = |liveness: &Liveness| (liveness.failed_probes >= FAILED_PROBES_TO_REPORT, liveness.refused);
+        let before = reported(&liveness);
         if has_answered {
-            (link.last_answer, link.failed_probes, link.refused) = (Instant::now(), 0, None);
-            (link.awaited_since, link.probed_since) = (None, None);
+            (liveness.last_answer, liveness.failed_probes, liveness.refused) = (Instant::now(), 0, None);
+            (liveness.awaited_since, liveness.probed_since) = (None, None);
         } else {
-            link.failed_probes = link.failed_probes.saturating_add(is_probe.into());
-            link.refused = refused.or(link.refused);
+            liveness.failed_probes = liveness.failed_probes.saturating_add(is_probe.into());
+            liveness.refused = refused.or(liveness.refused);
         }
-        reported(&link) != before
+        reported(&liveness) != before
     }
 }

@@ -1,10 +1,7 @@
 //! Once a second each node tells each peer where it stands, and hears the same. Layouts, addresses, cursors and
 //! clocks all spread this way, which is why a cluster needs no ZooKeeper to serve.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep, timeout};
 use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet, capability, znode::Addresses};
@@ -51,7 +48,7 @@ impl Prober<'_> {
                     failures = failures.saturating_add(1);
                     tracing::debug!(peer = %peer.id, %error, "a probe failed");
                     // A node that has just started must not give up on a peer before it has tried the right address.
-                    let may_be_elsewhere = match &peer.info.lock().addresses {
+                    let may_be_elsewhere = match &peer.address.lock().addresses {
                         Some(addresses) => addresses.peer_fallback.is_some() && failures == 1,
                         None => began.elapsed() < PROBE_TIMEOUT,
                     };
@@ -117,7 +114,6 @@ impl Prober<'_> {
 
     fn describe_to(&self, peer: &MemberId, with_layout: bool) -> Result<Probe, Refusal> {
         let view = self.state.view().ok_or_else(|| Refusal(format!("{} has no layout yet", self.state.id)))?;
-        let (seen, cursors) = self.state.knowledge_of(peer);
         let (horizon, occupied) = {
             let summary = self.store.summary();
             (summary.horizon, summary.occupied())
@@ -126,8 +122,8 @@ impl Prober<'_> {
             incarnation: self.state.incarnation,
             addresses: self.addresses.clone(),
             layout: with_layout.then(|| Layout::clone(&view.layout)),
-            seen,
-            cursors,
+            seen: self.state.rollback.seen(peer),
+            cursors: self.state.cursors.of(peer),
             horizon,
             stored: (view.status.held | occupied) - (self.transfers.filling() - view.status.complete),
             complete: view.status.complete,
@@ -136,7 +132,7 @@ impl Prober<'_> {
             stopping: self.state.is_stopping(),
             clock_ms: self.clock.now_ms(),
             capabilities: capability::supported(),
-            stable: self.state.stable_report(self.clock.now_ms()),
+            stable: self.state.stable.report(self.clock.now_ms()),
         })
     }
 
@@ -150,7 +146,7 @@ impl Prober<'_> {
         }
         let Some(view) = self.state.view() else { return };
         // Before a rollback is found, so that the era which that begins is later than the peer's.
-        self.state.note_stable_report(from, probe.stable);
+        self.state.stable.note_report(from, probe.stable);
         let Some((peer, peer_holds)) = view.peers.get(from) else { return };
         self.state.learn_addresses(from, &probe.addresses);
         self.state.check_for_rollback(from, probe.seen, probe.horizon);
@@ -158,12 +154,11 @@ impl Prober<'_> {
         // A cursor into records that this node has lost would hide the new ones that took their numbers.
         let mut cursors = probe.cursors.clone();
         let head = self.store.head();
-        let is_void = |position| !self.state.log_has_reached(position, head);
+        let is_void = |position| !self.state.rollback.runs.has_reached(position, head);
         let void = probe.cursors.iter().filter(|cursor| is_void(cursor.position));
         cursors.retain(PartitionSet::ALL - PartitionSet::union(void.map(|cursor| cursor.partitions)));
         peer.outbox.note_read_through(cursors.slowest(*peer_holds & probe.stored & view.status.held));
 
-        peer.lacks_linearizable.store(!probe.capabilities.contains(capability::LINEARIZABLE), Relaxed);
         let mut info = peer.info.lock();
         (info.cursors, info.stopping, info.clock_ms) = (cursors, probe.stopping, probe.clock_ms);
         info.clock_read_at = Some(Instant::now());
@@ -172,10 +167,6 @@ impl Prober<'_> {
         let before = info.incarnation.replace(probe.incarnation);
         if before.is_some_and(|before| before != probe.incarnation) {
             peer.restarted.notify_waiters();
-        }
-        // Version 0.1.0 fetches no promises, so a new run is the only sign that it may be about to refill from here.
-        if before != Some(probe.incarnation) && peer.lacks_linearizable() {
-            self.state.begin_generation();
         }
         if before != Some(probe.incarnation) || !peer.is_reachable() {
             peer.probe_now.notify_one();

@@ -12,7 +12,7 @@ use super::{Pull, PullError, Puller};
 use crate::{
     metrics::PullCause,
     replication::{
-        ClusterView, Cursor, Peer, Phase,
+        ClusterView, Peer, Phase, PullCursor,
         peer::PullTarget,
         rpc::messages::{Changed, Changes},
     },
@@ -51,7 +51,8 @@ impl Follower<'_> {
         let wanted = view.status.held & target.stored;
         let Some(cursors) = state.begin_pull(&peer.id, &view, &target, wanted) else { return Ok(()) };
 
-        let is_long = |cursor: &Cursor| target.position.seq.saturating_sub(cursor.position.seq) >= LONG_RANGE_RECORDS;
+        let is_long =
+            |cursor: &PullCursor| target.position.seq.saturating_sub(cursor.position.seq) >= LONG_RANGE_RECORDS;
         if view.status.phase == Phase::Serving && view.layout.is_settled() && cursors.iter().any(is_long) {
             let mut views = state.watch_view();
             let has_changed = |now: &Option<Arc<ClusterView>>| now.as_ref().is_none_or(|now| !Arc::ptr_eq(now, &view));
@@ -70,7 +71,7 @@ impl Follower<'_> {
                 false => cursor.partitions,
             };
             if differing.is_empty() || self.read_log(&mut pull, differing, cursor.position).await? {
-                state.advance_cursor(&peer.id, cursor.partitions, position).await?;
+                state.cursors.advance(&peer.id, cursor.partitions, position).await?;
             } else {
                 tracing::debug!(event = "cursor_lost", peer = %peer.id, "the peer's log no longer reaches the cursor");
                 unread = unread | cursor.partitions;
@@ -78,7 +79,7 @@ impl Follower<'_> {
         }
         if !unread.is_empty() {
             pull.transfer(unread, PullCause::Transfer).await?;
-            state.advance_cursor(&peer.id, unread, position).await?;
+            state.cursors.advance(&peer.id, unread, position).await?;
         }
 
         if pull.saw_one_layout {
@@ -96,7 +97,12 @@ impl Follower<'_> {
     ) -> Result<bool, PullError> {
         loop {
             let until = pull.target.position.seq;
-            let changes = Changes { after, until, partitions, received: self.0.state.pushed_ranges(partitions) };
+            let received = self.0.state.cursors.pushed_ranges(
+                self.0.state.view().as_deref(),
+                self.0.state.incarnation,
+                partitions,
+            );
+            let changes = Changes { after, until, partitions, received };
             let Some(Changed { reached, versions }) = pull.ask(&changes).await? else { return Ok(false) };
             let lacking = self.0.store.blocking(move |shared| {
                 let mut lacking = Vec::new();

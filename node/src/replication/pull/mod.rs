@@ -35,7 +35,7 @@ use super::{
 };
 use crate::{
     metrics::{Metrics, PullCause},
-    storage::{self, Change, Durability, Outcome, Source, Store},
+    storage::{self, Change, Durability, MergeSource, Resolution, Store},
 };
 
 const PULL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -156,17 +156,18 @@ impl<'a> Pull<'a> {
         while entries.peek().is_some() {
             let held = self.check_undisturbed()?.held;
             let piece = entries.by_ref().take(piece_length).filter(|entry| held.contains(entry.partition()));
-            let changes: Vec<_> =
-                piece.map(|entry| Change::Merge { entry, source: Source::Pulled { asked_at: asked.head } }).collect();
+            let changes: Vec<_> = piece
+                .map(|entry| Change::Merge { entry, source: MergeSource::Pulled { asked_at: asked.head } })
+                .collect();
             if !changes.is_empty() {
                 outcomes.extend(store.apply(changes, Durability::Policy).await?);
             }
         }
 
-        let stored = outcomes.iter().filter(|outcome| **outcome == Outcome::Applied).count() as u64;
+        let stored = outcomes.iter().filter(|outcome| **outcome == Resolution::Applied).count() as u64;
         self.stored_entries += stored;
         metrics.repaired_entries.with_label_values(&[cause.label()]).inc_by(stored);
-        let is_done = !outcomes.iter().any(|outcome| matches!(outcome, Outcome::Doubtful { .. }));
+        let is_done = !outcomes.iter().any(|outcome| matches!(outcome, Resolution::Doubtful { .. }));
         *repeats = if is_done { 0 } else { *repeats + 1 };
         if *repeats > MAX_REPEATS { Err(PullError::Disturbed) } else { Ok(is_done) }
     }

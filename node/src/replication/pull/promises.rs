@@ -18,7 +18,7 @@ impl Pull<'_> {
         partitions: PartitionSet,
         complete: PartitionSet,
     ) -> Result<(), PullError> {
-        if partitions.is_empty() || self.peer.lacks_linearizable() {
+        if partitions.is_empty() {
             return Ok(());
         }
         // The loss of a volume leaves no copy complete. A standby too may have voted, in a layout that it has yet to see.

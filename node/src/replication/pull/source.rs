@@ -26,7 +26,7 @@ impl PullSource<'_> {
     pub async fn changes(self, changes: Changes) -> Result<Option<Changed>, Refusal> {
         let Changes { after, until, partitions, received } = changes;
         let synced = self.store.synced();
-        if until > synced || !self.state.log_has_reached(after, synced) {
+        if until > synced || !self.state.rollback.runs.has_reached(after, synced) {
             return Ok(None);
         }
         let read = self.store.blocking(move |shared| {

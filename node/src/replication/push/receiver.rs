@@ -13,7 +13,7 @@ use crate::{
             messages::{Ship, Verdict},
         },
     },
-    storage::{Change, Durability, Outcome, Source, Store},
+    storage::{Change, Durability, MergeSource, Resolution, Store},
 };
 
 pub struct Receiver<'a> {
@@ -32,12 +32,12 @@ impl Receiver<'_> {
         self.metrics.note_received(entries.0.iter().map(|(entry, _)| entry));
         let merge = |(entry, origin): (_, Option<_>)| Change::Merge {
             entry,
-            source: origin.map_or(Source::Imported, Source::Shipped),
+            source: origin.map_or(MergeSource::Imported, MergeSource::Shipped),
         };
         let durability = if awaited { Durability::Synced } else { Durability::Policy };
         let outcomes = self.store.apply(entries.0.into_iter().map(merge).collect(), durability).await?;
         if is_write_back {
-            let applied = outcomes.iter().filter(|outcome| **outcome == Outcome::Applied).count();
+            let applied = outcomes.iter().filter(|outcome| **outcome == Resolution::Applied).count();
             self.metrics.repaired_entries.with_label_values(&[PullCause::Read.label()]).inc_by(applied as u64);
         }
 
@@ -51,6 +51,7 @@ impl Receiver<'_> {
         let verdicts: BTreeMap<_, _> = verdicts.enumerate().filter(|(_, verdict)| *verdict != Verdict::PLAIN).collect();
         if let Some(range) = range.filter(|_| verdicts.values().all(|verdict| verdict.stored)) {
             self.state
+                .cursors
                 .note_pushed(&from, SeqRange { partitions: range.partitions & before.held & after.held, ..range });
         }
         Ok(verdicts)
@@ -59,14 +60,14 @@ impl Receiver<'_> {
 
 impl Verdict {
     /// What the member `id` answers for an entry, given whether its copy of the entry's partition is `complete`.
-    pub fn of(outcome: Outcome, complete: bool, id: &MemberId) -> Self {
+    pub fn of(outcome: Resolution, complete: bool, id: &MemberId) -> Self {
         match outcome {
-            Outcome::Superseded { by } => Self { stored: true, complete, higher: Some(by), met_ballot: false },
-            Outcome::BelowBallot { by } => Self { stored: true, complete, higher: Some(by), met_ballot: true },
-            Outcome::Doubtful { horizon } => {
+            Resolution::Superseded { by } => Self { stored: true, complete, higher: Some(by), met_ballot: false },
+            Resolution::BelowBallot { by } => Self { stored: true, complete, higher: Some(by), met_ballot: true },
+            Resolution::Doubtful { horizon } => {
                 tracing::debug!(
-                    event = "below_floor",
-                    floor = horizon,
+                    event = "below_horizon",
+                    horizon,
                     "refused an entry that a purged tombstone may have hidden"
                 );
                 let higher = Some(Stamp { millis: horizon.saturating_add(1), counter: 0, node: id.clone() });

@@ -130,7 +130,7 @@ impl Shipper<'_> {
                 .ok()
                 .zip(write.waiter.as_ref())
                 .is_some_and(|(reply, it)| reply.counts_under(it.version));
-            let generation = reply.as_ref().ok().and_then(|reply| reply.generation);
+            let generation = reply.as_ref().ok().map(|reply| reply.generation);
             acknowledge(write, &peer.id, verdict(index).filter(|_| counts).cloned(), generation);
         }
         reply.is_ok()

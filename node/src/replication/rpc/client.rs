@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use tokio::sync::watch;
-use understudy_cluster::LayoutVersion;
+use understudy_cluster::{LayoutVersion, capability::TOO_OLD};
 
 use super::{CallError, Refusal, Reply, Request, Rpc, Transport, decode, encode, messages::Probe};
 use crate::{
@@ -42,10 +42,10 @@ impl Client {
     ) -> Result<Reply<R::Answer>, CallError> {
         let (address, run) = (peer.address(), peer.answered_by());
         peer.note_called(R::KIND == Probe::KIND);
-        let answer = self.exchange(peer, version, request, timeout).await;
+        let answer = self.exchange(peer, version, request, timeout).await.and_then(|bytes| open::<R>(&bytes));
         let failure = answer.as_ref().err();
         if matches!(failure, Some(CallError::Unreachable(_) | CallError::PortClosed)) && address == peer.address() {
-            peer.info.lock().use_fallback ^= true;
+            peer.address.lock().use_fallback ^= true;
         }
         if !matches!(failure, Some(CallError::Unsupported(_))) {
             peer.note_reachable(failure.map_or(Ok(()), Err));
@@ -57,12 +57,12 @@ impl Client {
             }
         }
 
-        let reply: Reply<Result<R::Answer, Refusal>> = decode(&answer?).map_err(|error| CallError::Lost(error.0))?;
+        let reply = answer?;
         if reply.version != Some(version) && R::KIND != Probe::KIND {
             peer.probe_now.notify_one();
         }
         if let Some(position) = reply.position {
-            self.state.note_peer_position(&peer.id, position, reply.refills);
+            self.state.rollback.note_position(&peer.id, position, reply.refills);
         }
         peer.note_generation(reply.generation);
         peer.is_watched.store(reply.is_watched, Relaxed);
@@ -85,9 +85,6 @@ impl Client {
         if let Some(lacking) = R::NEEDS.filter(|needed| !is_usable(needed)) {
             return Err(CallError::Unsupported(format!("not every member has {lacking}")));
         }
-        if R::KIND != Probe::KIND && view.shuts_out(peer) {
-            return Err(CallError::Unsupported("it is too old for a cluster that has linearizable requests".into()));
-        }
         let (cluster, from, to) = (view.layout.cluster_id, self.state.id.clone(), peer.id.clone());
         let position = view.status.phase.is_verified().then(|| self.state.position());
         let refills = view.status.refills;
@@ -105,4 +102,9 @@ impl Client {
         bytes.inc_by((sent_bytes + answer.len()) as u64);
         Ok(answer)
     }
+}
+
+/// Later versions only add fields, so a reply that cannot be read is from an earlier one.
+fn open<R: Rpc>(bytes: &[u8]) -> Result<Reply<Result<R::Answer, Refusal>>, CallError> {
+    decode(bytes).map_err(|error| CallError::Lost(format!("the peer seems {TOO_OLD} ({})", error.0)))
 }

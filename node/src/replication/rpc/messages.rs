@@ -21,15 +21,16 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{
-    Incarnation, KeyVersion, Layout, Lineage, PartitionSet, Stamp, Value, Version,
-    api::{ApiError, Condition, NodeStatus, PlainLevel, RepairInfo, SnapshotInfo},
+    Incarnation, Layout, Lineage, PartitionSet, Stamp, Value, Version,
+    api::{ApiError, NodeStatus, PlainLevel, RepairInfo, SnapshotInfo},
     capability::{self, Capabilities},
     znode::Addresses,
 };
 
-use super::{Entries, Rpc, codec};
+use super::{Entries, Rpc, codec, task_form};
 use crate::{
-    replication::{Cursors, SeenPosition, SeqRange, StableReport},
+    operation::{Action, Decision, Operation},
+    replication::{PullCursors, SeenPosition, SeqRange, StableReport},
     storage::Position,
 };
 
@@ -193,80 +194,50 @@ pub struct Propose {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Proposal {
-    pub operation: Operation,
+    #[serde(rename = "operation")]
+    pub task: Task,
     /// No owner that is fit to propose could be found, so any must.
     pub last_resort: bool,
     /// The sender has tried to answer it from a read.
     pub was_read: bool,
 }
 
+/// What a proposer is asked to do for a key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Operation {
-    pub key: String,
-    pub condition: Option<Condition>,
-    pub action: Action,
-    /// A write at `one` may have been acknowledged by an owner outside the quorum. So the operation waits for every
-    /// owner that can be reached, or its round could overwrite that write unseen. Where `one` is the default, all do.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub asks_every_owner: bool,
+#[serde(from = "task_form::Task", into = "task_form::Task")]
+pub enum Task {
+    Run(Operation),
+    /// Run a round that changes nothing, above the ballot of a round that was abandoned or whose fate is open.
+    Finish {
+        key: String,
+        ballot: Stamp,
+    },
 }
 
-impl Operation {
-    pub fn new(key: String, action: Action) -> Self {
-        Self { key, condition: None, action, asks_every_owner: false }
+impl Task {
+    pub fn key(&self) -> &str {
+        let (Self::Run(Operation { key, .. }) | Self::Finish { key, .. }) = self;
+        key
+    }
+
+    pub fn action(&self) -> Option<&Action> {
+        if let Self::Run(operation) = self { Some(&operation.action) } else { None }
     }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Action {
-    Get,
-    /// `None` deletes.
-    Write(#[serde(with = "codec::optional_value")] Option<Value>, Option<Expiry>),
-    /// The expiry applies if this creates the key.
-    Increment(i64, Option<Expiry>),
-    /// Stores the value, and keeps the key's expiry.
-    SetValue(#[serde(with = "codec::optional_value")] Option<Value>),
-    /// Changes the expiry of a key that has a value, and keeps the value.
-    SetExpiry(Option<Expiry>),
-    /// Runs a round that changes nothing, above the ballot of one that was abandoned or whose fate is open.
-    Finish(Stamp),
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum Expiry {
-    /// Counted on the proposer's clock, which is mostly also the one that will find it expired.
-    AfterMillis(u64),
-    At(u64),
-}
-
-impl Expiry {
-    pub fn time(self, now_ms: u64) -> u64 {
-        match self {
-            Self::AfterMillis(millis) => now_ms.saturating_add(millis),
-            Self::At(time) => time,
-        }
-    }
-}
-
-/// The key as an operation left it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Decision {
-    pub stamp: Stamp,
-    pub version: KeyVersion,
-    /// Only for a read and an increment.
-    #[serde(with = "codec::optional_value")]
-    pub value: Option<Value>,
-    pub expires_at: Option<u64>,
-    /// Only for `Action::Finish`: that of the entry which was chosen.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub lineage: Option<Arc<Lineage>>,
+#[serde(from = "task_form::Done", into = "task_form::Done")]
+pub enum Done {
+    Decided(Decision),
+    /// The ballot and the lineage of the entry that the finishing round chose.
+    Finished(Stamp, Arc<Lineage>),
 }
 
 impl Rpc for Propose {
     const KIND: &str = "propose";
     const MEMBERS_ONLY: bool = false;
     const NEEDS: Option<&str> = Some(capability::LINEARIZABLE);
-    type Answer = Handled<Decision>;
+    type Answer = Handled<Done>;
 }
 
 /// The first phase of a round, for each key: promise this ballot, and say what you hold.
@@ -409,6 +380,7 @@ pub struct Filter {
 pub struct KeyChange {
     pub key: String,
     /// It has no value if the key was deleted, or has expired.
+    #[serde(with = "task_form::DecisionForm")]
     pub content: Decision,
     pub has_expired: bool,
     /// These two are as in the store's `Update`.
@@ -436,7 +408,7 @@ pub struct Probe {
     /// The furthest that the sender has seen the receiver's log.
     pub seen: Option<SeenPosition>,
     /// The sender's cursors into the receiver's log.
-    pub cursors: Cursors,
+    pub cursors: PullCursors,
     /// The sender's GC horizon.
     #[serde(rename = "floor")]
     pub horizon: u64,
@@ -452,7 +424,6 @@ pub struct Probe {
     pub discarding: bool,
     pub stopping: bool,
     pub clock_ms: u64,
-    #[serde(default)]
     pub capabilities: Capabilities,
     #[serde(default, skip_serializing_if = "is_default")]
     pub stable: StableReport,
@@ -599,13 +570,10 @@ impl Rpc for Scan {
 }
 
 /// Send me your promises in these partitions, which no digest, scan or log of entries shows.
-///
-/// It goes to any peer with the capability, and needs no feature: a controller of an older version could drop that.
 #[derive(Serialize, Deserialize)]
 pub struct Promises {
     pub partitions: PartitionSet,
     /// The sender has a complete copy of them all, so it is not making up for a vote that it has lost.
-    #[serde(default)]
     pub has_kept_votes: bool,
 }
 

@@ -6,6 +6,7 @@ mod client;
 mod codec;
 pub mod messages;
 mod server;
+mod task_form;
 
 use bytes::Bytes;
 pub use client::Client;
@@ -36,7 +37,7 @@ pub trait Rpc: Serialize + DeserializeOwned + Send + Sync {
     const MEMBERS_ONLY: bool = true;
     /// Whether the receiver must have probed this run of the sender, so that it could later show the sender a rollback.
     const PROBED_ONLY: bool = false;
-    /// The capability that a peer needs, for a kind that version 0.1.0 lacks.
+    /// The feature that must be on before this kind is sent.
     const NEEDS: Option<&'static str> = None;
     type Answer: Serialize + DeserializeOwned + Send;
 
@@ -105,9 +106,8 @@ pub struct Reply<T> {
     /// Rises each time that the peer starts a refill. A pull during which it changed may have missed entries.
     #[serde(rename = "recoveries")]
     pub refills: u32,
-    /// Changes at each start, and when a member that may have lost its votes begins to pull. Version 0.1.0 gives none.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub generation: Option<u64>,
+    /// See `MemberState::generation`.
+    pub generation: u64,
     /// Watchers wait for what it is being sent, so its batches should not be held back.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_watched: bool,

@@ -24,14 +24,11 @@ pub async fn serve<R: Rpc, F: Future<Output = Result<R::Answer, Refusal>>>(
         peer.probe_now.notify_one();
     }
     if let Some((peer, position)) = sender.zip(position) {
-        state.note_peer_position(&peer.id, position, refills);
+        state.rollback.note_position(&peer.id, position, refills);
     }
     let body = match sender {
         None if body.is_for_members_only() => Err(Refusal(format!("{from} is not in the layout that {to} has"))),
-        Some(peer) if R::KIND != Probe::KIND && before.as_ref().is_some_and(|view| view.shuts_out(peer)) => {
-            Err(Refusal(format!("{from} is too old for a cluster that has linearizable requests")))
-        }
-        Some(_) if R::PROBED_ONLY && !state.has_seen_run(&from, position) => {
+        Some(_) if R::PROBED_ONLY && !state.rollback.has_seen_run(&from, position) => {
             Err(Refusal(format!("{to} has yet to probe this run of {from}")))
         }
         _ => handle(from, version, body).await,
@@ -50,6 +47,6 @@ impl<T> Reply<T> {
         };
         let version = after.as_ref().map(|view| view.version());
         let position = (is_trusted(before) && is_trusted(after.as_deref())).then(|| state.position());
-        Self { version, position, refills, generation: Some(state.generation()), is_watched: state.is_watched(), body }
+        Self { version, position, refills, generation: state.generation(), is_watched: state.is_watched(), body }
     }
 }

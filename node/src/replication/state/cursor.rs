@@ -1,4 +1,4 @@
-//! Progress through a peer's log, kept for each partition: a cursor that skipped one proves nothing about it.
+//! Progress through a peer's log, kept by partition, since a pull reads only the partitions that it asks for.
 
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{Incarnation, Partition, PartitionSet};
@@ -7,17 +7,17 @@ use crate::storage::Position;
 
 /// For these partitions, this node holds all that the peer held at this position, or something newer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Cursor {
+pub struct PullCursor {
     pub partitions: PartitionSet,
     pub position: Position,
 }
 
-/// No partition is in two of them. They merge into one whenever a pull brings them to the same position.
+/// No partition is in two cursors. Cursors merge when a pull brings them to the same position.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Cursors(Vec<Cursor>);
+pub struct PullCursors(Vec<PullCursor>);
 
-impl Cursors {
-    pub fn iter(&self) -> impl Iterator<Item = &Cursor> {
+impl PullCursors {
+    pub fn iter(&self) -> impl Iterator<Item = &PullCursor> {
         self.0.iter()
     }
 
@@ -35,7 +35,7 @@ impl Cursors {
         match self.0.iter_mut().find(|cursor| cursor.position == position) {
             Some(cursor) => cursor.partitions = cursor.partitions | partitions,
             None if partitions.is_empty() => {}
-            None => self.0.push(Cursor { partitions, position }),
+            None => self.0.push(PullCursor { partitions, position }),
         }
     }
 
@@ -53,8 +53,8 @@ impl Cursors {
     }
 }
 
-/// Records `after` < seq <= `through` of one member's log, all of whose own writes in these partitions were pushed to
-/// this node. Peers leave those entries out when they tell it what their logs hold.
+/// The records `after` < seq <= `through` of a peer's log. The peer has pushed all its own writes among them, in these
+/// partitions, to this node. A pull names such ranges, so that its source can leave those writes out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SeqRange {
     pub incarnation: Incarnation,
@@ -105,7 +105,7 @@ mod tests {
     #[test]
     fn a_cursor_says_nothing_about_a_partition_that_it_skipped() {
         let low: PartitionSet = Partition::all().take(10).collect();
-        let mut cursors = Cursors::default();
+        let mut cursors = PullCursors::default();
         cursors.set(low, at(50));
         assert_eq!((cursors.slowest(low), cursors.slowest(PartitionSet::ALL)), (50, 0));
 

@@ -1,46 +1,59 @@
 //! What a member knows of its cluster and of its own copy.
 //!
-//! Its progress is private to this module. Other modules report facts through [`MemberState`], and read the
-//! [`ClusterView`] that follows from them, whose [`Phase`] says what the member may do.
+//! Other modules report events to [`MemberState`], and read the resulting [`ClusterView`], whose [`Phase`] says what
+//! the member may do. The state has five parts, each with a lock of its own:
+//!
+//! | Part | What it keeps |
+//! | --- | --- |
+//! | `progress` | The layout, the complete partitions and the finished pulls, which together decide the phase |
+//! | `addresses` | Where the members listen |
+//! | `peer_cursors` | How much of each peer's log this member has copied |
+//! | `rollback` | How far this member has seen each peer's log, and its own earlier runs |
+//! | `stable` | The stable time, from which watchers resume |
+//!
+//! Only probes, pulls and new layouts lock `progress`. A change that spans several parts holds that lock throughout, and
+//! so does `saving` while it collects the parts into one file, so the file never shows half of such a change.
 
+mod addresses;
 mod cursor;
 mod layout_manager;
+mod peer_cursors;
 mod persistent;
 mod phase;
 mod probes;
 mod progress;
 mod pulls;
 mod ring;
+mod rollback;
 mod saving;
 mod stable;
 mod view;
 
-use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{
-            AtomicBool, AtomicU64,
-            Ordering::{Relaxed, SeqCst},
-        },
+use std::sync::{
+    Arc,
+    atomic::{
+        AtomicBool, AtomicU64,
+        Ordering::{Relaxed, SeqCst},
     },
 };
 
-pub use cursor::{Cursor, Cursors, SeqRange, SeqRanges};
+pub use addresses::{AddressBook, PeerAddress};
+pub use cursor::{PullCursor, PullCursors, SeqRange, SeqRanges};
 pub use layout_manager::LayoutManager;
 use parking_lot::Mutex;
-pub use persistent::{Discard, SeenPosition};
+pub use persistent::Discard;
 pub use phase::Phase;
 pub use ring::{Owners, Ring};
-pub use stable::{StableReport, StableTime};
-use tokio::{
-    sync::{Notify, watch},
-    time::Instant,
-};
+pub use rollback::SeenPosition;
+pub use stable::{StableReport, StableTime, StableTimeTracker};
+use tokio::{sync::watch, time::Instant};
 use understudy_cluster::{Incarnation, Layout, LayoutVersion, MemberId, VolumeId, znode::Addresses};
 pub use view::{ClusterView, ReplicaStatus};
 
-use self::{persistent::PersistentState, progress::Progress};
+use self::{
+    layout_manager::Agenda, peer_cursors::PeerCursors, persistent::PersistentState, progress::Progress,
+    rollback::RollbackDetector, saving::StateFile,
+};
 use super::rpc::Refusal;
 use crate::storage::{self, Position, Store, disk::document};
 
@@ -49,30 +62,19 @@ pub struct MemberState {
     pub volume: VolumeId,
     /// Drawn at random at each start, so that a position in this log names the run that wrote it.
     pub incarnation: Incarnation,
-    store: Arc<Store>,
-    /// Taken before `addresses` and any peer's own lock.
+    pub addresses: AddressBook,
+    pub(crate) cursors: PeerCursors,
+    pub(crate) rollback: RollbackDetector,
+    pub stable: StableTimeTracker,
+    /// Locked before any other part.
     progress: Mutex<Progress>,
     view: watch::Sender<Option<Arc<ClusterView>>>,
-    addresses: Mutex<BTreeMap<MemberId, Addresses>>,
+    store: Arc<Store>,
+    file: Arc<StateFile>,
+    agenda: Arc<Agenda>,
     demoted_at: Mutex<Option<Instant>>,
     stopping: AtomicBool,
     generation: AtomicU64,
-    /// Held from the start of a save until its result is in use.
-    saving: tokio::sync::Mutex<()>,
-    /// Held by a write of the file, which goes on if the request that began it is dropped.
-    writing: Arc<tokio::sync::Mutex<()>>,
-    last_saved: Arc<Mutex<PersistentState>>,
-    inbox: Inbox,
-}
-
-/// Work for the layout manager.
-#[derive(Default)]
-struct Inbox {
-    layout: Mutex<Option<Layout>>,
-    must_save: AtomicBool,
-    /// The highest GC horizon that a peer has reported.
-    peer_horizon: AtomicU64,
-    changed: Notify,
 }
 
 impl MemberState {
@@ -88,27 +90,28 @@ impl MemberState {
         persistent.begin_run(incarnation, store.head());
         persistent.synced_seq = store.synced();
         document::save(store.disk(), &persistent)?;
-        if persistent.forbids_rollback() {
-            store.allow_snapshot_parts();
-        }
-        let remembered = persistent.peers.iter().filter_map(|(id, peer)| Some((id.clone(), peer.addresses.clone()?)));
-        let addresses = remembered.chain([(id.clone(), own_addresses)]).collect();
+        let file = Arc::new(StateFile::new(persistent.clone()));
+        let PersistentState { own, runs, peers, stable, .. } = persistent;
+        let remembered = peers.iter().filter_map(|(id, peer)| Some((id.clone(), peer.addresses.clone()?)));
+        let seen = peers.iter().filter_map(|(id, peer)| Some((id.clone(), peer.seen?)));
+        let (view, agenda) = (watch::Sender::new(None), Arc::<Agenda>::default());
         let covered_horizon = store.summary().horizon;
         Ok(Self {
+            addresses: remembered.chain([(id.clone(), own_addresses)]).collect(),
+            rollback: RollbackDetector::new(runs, seen.collect()),
+            cursors: PeerCursors::new(store.clone(), peers.into_iter().map(|(id, peer)| (id, peer.cursors))),
+            stable: StableTimeTracker::new(stable, &id, &store, &file, &agenda, view.subscribe()),
+            progress: Mutex::new(Progress { own, covered_horizon, ..Progress::default() }),
             id,
             volume,
             incarnation,
+            view,
             store,
-            progress: Mutex::new(Progress { persistent: persistent.clone(), covered_horizon, ..Progress::default() }),
-            view: watch::Sender::new(None),
-            addresses: Mutex::new(addresses),
+            file,
+            agenda,
             demoted_at: Mutex::new(None),
             stopping: false.into(),
             generation: incarnation.0.into(),
-            saving: tokio::sync::Mutex::new(()),
-            writing: Arc::default(),
-            last_saved: Arc::new(Mutex::new(persistent)),
-            inbox: Inbox::default(),
         })
     }
 
@@ -137,9 +140,11 @@ impl MemberState {
         Position { incarnation: self.incarnation, seq: self.store.synced() }
     }
 
-    /// A member that refills its volume forgets what it said before, and relearns only what its sources know by then.
-    /// So a round, linearizable or of a quorum write, counts no reply of a source whose generation has changed since
-    /// the round began, and a write is pushed again if its own node's has changed during the sync.
+    /// Changes when this member starts, and when a wiped peer begins to copy from it.
+    ///
+    /// A wiped member loses its votes, and copies only what its sources hold when it pulls. So a coordinator counts no
+    /// reply from a member whose generation has changed since the request began, and resends a write if its own
+    /// generation changed during the sync.
     pub fn generation(&self) -> u64 {
         self.generation.load(SeqCst)
     }
@@ -152,48 +157,37 @@ impl MemberState {
         self.generation.fetch_add(1, SeqCst);
     }
 
-    /// Hands over a layout from any thread. It takes effect once it is on disk.
+    /// May be called from any thread. The layout takes effect once the layout manager has saved it.
     pub fn offer_layout(&self, layout: Layout) {
-        let mut offered = self.inbox.layout.lock();
+        let mut offered = self.agenda.layout.lock();
         // A layout of another cluster, offered before this node had its own, must not keep out later ones.
         if offered.as_ref().is_none_or(|it| it.version < layout.version || it.cluster_id != layout.cluster_id) {
             *offered = Some(layout);
-            self.inbox.changed.notify_one();
+            self.agenda.changed.notify_one();
         }
     }
 
-    /// What the controller has published: `None` if nothing, if it cannot be asked, or if there is none. Only the first
-    /// call counts. Until then, a member that has no peers does not vote.
+    /// Records the version of the controller's layout: `None` if there is no layout or no controller, or if ZooKeeper
+    /// cannot be reached. Only the first call counts. Until then, a member that has no peers does not vote.
     pub fn note_published_layout(&self, version: Option<LayoutVersion>) {
         self.update(|progress| _ = progress.published_layout.get_or_insert(version.unwrap_or_default()));
     }
 
     pub fn has_unsaved_layout(&self) -> bool {
-        let offered = self.inbox.layout.lock().as_ref().map(|layout| layout.version);
+        let offered = self.agenda.layout.lock().as_ref().map(|layout| layout.version);
         offered > self.view().map(|view| view.version())
     }
 
-    pub fn addresses_of(&self, id: &MemberId) -> Option<Addresses> {
-        self.addresses.lock().get(id).cloned()
-    }
-
-    /// Notes where a member listens. It need not be in the layout yet.
+    /// Records where a member listens. The member need not be in the layout yet.
     pub fn learn_addresses(&self, id: &MemberId, addresses: &Addresses) {
-        // Held so that a peer that is being installed cannot miss the address.
-        let _progress = self.progress.lock();
-        if self.addresses.lock().insert(id.clone(), addresses.clone()).as_ref() == Some(addresses) {
-            return;
-        }
-        // Saved at once: a node that restarts without it would take the peer for absent, and serve what it has.
-        self.save_soon();
-        if let Some(peer) = self.view().as_ref().and_then(|view| view.peer(id)) {
-            let mut info = peer.info.lock();
-            (info.addresses, info.use_fallback) = (Some(addresses.clone()), false);
-            peer.probe_now.notify_one();
+        if self.addresses.set(id, addresses) {
+            // A node that restarted without the address would take the peer for absent, and serve stale data.
+            self.agenda.save_soon();
+            self.view().iter().flat_map(|view| view.peer(id)).for_each(|peer| peer.probe_now.notify_one());
         }
     }
 
-    /// When it last went from active to standby.
+    /// When this member last went from active to standby.
     pub fn demoted_at(&self) -> Option<Instant> {
         *self.demoted_at.lock()
     }
@@ -202,7 +196,7 @@ impl MemberState {
         self.stopping.load(Relaxed)
     }
 
-    /// Tells the controller and the peers that this node is about to go. It still serves.
+    /// Tells the controller and the peers that this node is about to stop. The node still serves.
     pub fn announce_stop(&self) {
         self.stopping.store(true, Relaxed);
         self.view.send_modify(|_| {});
@@ -213,26 +207,21 @@ impl MemberState {
     fn update(&self, edit: impl FnOnce(&mut Progress)) {
         let mut progress = self.progress.lock();
         edit(&mut progress);
-        self.settle_stable_time(&mut progress);
         let Some(before) = self.view() else { return };
         let status = progress.assess(&self.id, &before.layout);
+        self.stable.note_status(before.version(), &status);
         if status != before.status {
             self.view.send_replace(Some(Arc::new(ClusterView { status, ..ClusterView::clone(&before) })));
-            self.inbox.changed.notify_one();
-            // Peers wait to hear of these, and a probe also starts the pulls that this node could not run before.
-            let news = |it: ReplicaStatus| (it.phase.is_verified(), it.phase.is_ready(), it.complete);
-            if news(status) != news(before.status) {
+            self.agenda.changed.notify_one();
+            // Peers wait for these changes, and a probe also starts the pulls that this node could not run before.
+            let announced = |it: ReplicaStatus| (it.phase.is_verified(), it.phase.is_ready(), it.complete);
+            if announced(status) != announced(before.status) {
                 self.probe_all();
             }
         }
     }
 
-    fn save_soon(&self) {
-        self.inbox.must_save.store(true, Relaxed);
-        self.inbox.changed.notify_one();
-    }
-
     fn probe_all(&self) {
-        self.view().iter().flat_map(|view| view.all_peers()).for_each(|peer| peer.probe_now.notify_one());
+        self.view().iter().for_each(|view| view.probe_all());
     }
 }

@@ -15,20 +15,20 @@
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
-    /// It is not in the layout: not yet, or no longer.
+    /// The member is not in the layout: not yet, or no longer.
     #[default]
     Joining,
-    /// Its volume was rolled back, or it was removed and has returned. It drops entries that may have been deleted.
+    /// The member drops entries that may have been deleted, after a rollback of its volume or its own removal.
     Discarding,
-    /// It waits for its peers to say how much of its log they have seen, which shows whether its volume lost any.
+    /// The member waits for its peers to say how much of its log they have seen, which reveals a rollback.
     Verifying,
-    /// It has reached no peer since it started. It serves at `one`, and does not vote.
+    /// The member has reached no peer since it started. It serves at `one`, and does not vote.
     Isolated,
-    /// It pulls what it missed while it was away: everything, if this is a refill. It votes, and is not ready.
+    /// The member pulls what it missed while it was away, or everything in a refill. It votes, and is not ready.
     CatchingUp,
-    /// It is ready, and has still to pull from a peer under the present layout, or to complete a partition.
+    /// The member is ready, and has still to pull from a peer under the present layout, or to complete a partition.
     Syncing,
-    /// It holds all that it should.
+    /// The member has a complete copy of every partition that it holds.
     Serving,
 }
 
@@ -42,9 +42,9 @@ pub enum Event {
     /// Every peer was tried, and those that answered, at least one if there are any, know of no loss. A member with
     /// no peers has instead compared its layout with the controller's, or failed to.
     Verified,
-    /// It has pulled once from each peer that shares its data and can be reached.
+    /// The member has pulled once from each peer that shares its data and can be reached.
     BacklogRead,
-    /// It has pulled from those peers under the present layout, and its copy of every partition is complete.
+    /// The member has pulled from those peers under the present layout, and every partition is complete.
     Completed,
     FellBehind,
 }
@@ -68,7 +68,7 @@ impl Phase {
         }
     }
 
-    /// Whether it may vote: only then do its answers count toward a quorum, and do peers pull from it.
+    /// Whether the member may vote: only then do its answers count toward a quorum, and do peers pull from it.
     ///
     /// Its replies show this by carrying the position of its log, which `Reply::counts_under` looks for.
     /// A quorum also needs a majority of complete copies of the partition, which `coordinator/votes.rs` counts.
@@ -76,14 +76,14 @@ impl Phase {
         matches!(self, Self::CatchingUp | Self::Syncing | Self::Serving)
     }
 
-    /// Whether it passes its readiness probe, and answers at `one` from its own copy.
+    /// Whether the member passes its readiness probe, and answers at `one` from its own copy.
     ///
     /// A new layout does not undo this, or every change of layout would empty the Service.
     pub fn is_ready(self) -> bool {
         matches!(self, Self::Isolated | Self::Syncing | Self::Serving)
     }
 
-    /// Whether it stores writes and serves reads. It answers probes in every phase.
+    /// Whether the member stores writes and serves reads. It answers probes in every phase.
     pub fn takes_data(self) -> bool {
         !matches!(self, Self::Joining | Self::Discarding)
     }

@@ -1,4 +1,4 @@
-//! The layout by partition, so that what a request costs does not grow with the number of members.
+//! The layout indexed by partition, so that the cost of a request does not grow with the number of members.
 
 use std::sync::OnceLock;
 

@@ -1,25 +1,27 @@
-//! The cluster's **stable time**: every write that is stamped up to it is on every replica of its key.
+//! The cluster's **stable time**: every write with a stamp up to that time is on every replica of its key.
 //!
-//! A watcher that has followed any replica to that point can therefore resume at any other, with the entries that are
-//! stamped later. The time is worked out in three steps, whose results travel in probes:
+//! A watcher that has followed one replica up to the stable time can resume at any other replica, by asking for the
+//! entries with later stamps. Members work the time out in three steps, and send each other the results in probes:
 //!
-//! 1. Each member says up to which time its own writes are on its disk.
-//! 2. A member that has since pulled from all its peers *holds* all writes up to the least of those times.
-//! 3. The least time that all members hold, under one layout, is stable. So it stands still while a member is away.
+//! 1. Each member reports its *written* time, up to which all its own writes are on its disk.
+//! 2. A member that has since pulled from every peer has all writes up to the least of their written times. It saves
+//!    that as its *held* time, and then reports it.
+//! 3. The least held time of all members, under one layout, is stable. So the time stands still while a member is away.
 //!
-//! Safety does not rest on step 1, which an imported entry, a clock that is set back, or a write that only a peer kept
-//! can belie. A member that stores an entry from before the time that it held begins a new **era**, in which the
-//! stable time starts again from zero and every watcher starts over. So does one that finds writes to be lost, since a
-//! watcher may have seen them.
+//! Step 1 can be wrong: an import can bring old stamps, a clock can be set back, and a write can survive on a peer
+//! alone. So a member that stores an entry older than its held time begins a new **era**, in which the stable time
+//! restarts from zero and every watcher starts over. A member that has lost writes begins an era too, since a watcher
+//! may have seen those writes.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::Instant;
-use understudy_cluster::{Layout, LayoutVersion, MemberId};
+use tokio::{sync::watch, time::Instant};
+use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet};
 
-use super::{MemberState, Phase, progress::Progress};
-use crate::storage::{self, frontier::Closed};
+use super::{Agenda, ClusterView, Phase, ReplicaStatus, StateFile, progress::FinishedPull};
+use crate::storage::{Store, frontier::Closed};
 
 /// A clock may step back by this much without a new era.
 const CLOCK_SLACK_MS: u64 = 1_000;
@@ -33,7 +35,7 @@ const QUIET_AFTER_IMPORT: Duration = Duration::from_secs(10);
 pub struct StableTime {
     pub era: u64,
     pub millis: u64,
-    /// Step 2, with the layout under which it was worked out.
+    /// The held time, with the layout under which the member worked it out.
     pub held: Option<(LayoutVersion, u64)>,
 }
 
@@ -41,10 +43,30 @@ pub struct StableTime {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StableReport {
     pub time: StableTime,
-    /// Step 1.
     pub written_ms: u64,
-    /// The latest stamp that it has stored. Once that is stable there is no hurry.
+    /// The latest stamp that the member has stored. Once that is stable, the time advances only now and then.
     pub newest_ms: u64,
+}
+
+pub struct StableTimeTracker {
+    id: MemberId,
+    store: Arc<Store>,
+    file: Arc<StateFile>,
+    agenda: Arc<Agenda>,
+    view: watch::Receiver<Option<Arc<ClusterView>>>,
+    tracked: Mutex<Tracked>,
+}
+
+#[derive(Default)]
+struct Tracked {
+    time: StableTime,
+    /// The last report of each peer in the layout.
+    reports: BTreeMap<MemberId, StableReport>,
+    imported_at: Option<Instant>,
+    /// These three follow the member's status, and change before that is published.
+    version: Option<LayoutVersion>,
+    complete: PartitionSet,
+    is_serving: bool,
 }
 
 impl StableTime {
@@ -53,8 +75,8 @@ impl StableTime {
         tracing::info!(event = "new_era", era = self.era, cause, "watchers must start over");
     }
 
-    /// Every member derives the same era from a loss, so one that hears of it late begins none of its own.
-    pub(super) fn note_layout(&mut self, layout: &Layout) {
+    /// Every member derives the same era from a loss, so a member that learns of the loss late begins no second era.
+    fn note_layout(&mut self, layout: &Layout) {
         let era = layout.last_loss.map_or(0, |at| (at.epoch << 48) | (at.version << 20));
         if era > self.era {
             *self = Self { era, ..Self::default() };
@@ -67,117 +89,153 @@ impl StableTime {
     }
 }
 
-impl Progress {
+impl Tracked {
     fn is_importing(&self) -> bool {
         self.imported_at.is_some_and(|at| at.elapsed() < QUIET_AFTER_IMPORT)
     }
-}
 
-impl MemberState {
-    /// Its era accounts for every entry that could be read before the call.
-    pub fn stable_time(&self) -> StableTime {
-        self.edit_stable_time(|_| {})
+    /// Whether the member can be sure that it has all its own writes, and that no older ones are about to come.
+    fn may_advance(&self) -> bool {
+        self.is_serving && !self.is_importing()
     }
 
-    /// To be called before entries that have their stamps already are stored. If they are late, the new era is saved
-    /// first, so that no crash can keep them and lose it.
-    pub async fn prepare_import(&self, earliest_ms: u64) -> storage::Result<()> {
-        let time = self.edit_stable_time(|progress| {
-            let (goes_on, time) = (progress.is_importing(), &mut progress.persistent.stable);
+    fn follow(&mut self, version: LayoutVersion, status: &ReplicaStatus) {
+        (self.version, self.complete, self.is_serving) =
+            (Some(version), status.complete, status.phase == Phase::Serving);
+    }
+}
+
+impl StableTimeTracker {
+    pub(super) fn new(
+        time: StableTime,
+        id: &MemberId,
+        store: &Arc<Store>,
+        file: &Arc<StateFile>,
+        agenda: &Arc<Agenda>,
+        view: watch::Receiver<Option<Arc<ClusterView>>>,
+    ) -> Self {
+        let tracked = Mutex::new(Tracked { time, ..Tracked::default() });
+        Self { id: id.clone(), store: store.clone(), file: file.clone(), agenda: agenda.clone(), view, tracked }
+    }
+
+    /// The era accounts for every entry that could be read before this call.
+    pub fn now(&self) -> StableTime {
+        self.edit(|_| {})
+    }
+
+    pub(super) fn to_save(&self) -> StableTime {
+        self.tracked.lock().time
+    }
+
+    /// The caller must read the log's position after this, so that the position covers the written time.
+    pub(crate) fn report(&self, now_ms: u64) -> StableReport {
+        let (written_ms, mut may_advance) = (self.written_ms(now_ms), false);
+        let time = self.edit(|tracked| may_advance = tracked.may_advance());
+        StableReport {
+            time: StableTime { held: self.saved_held(time.era), ..time },
+            written_ms: if may_advance { written_ms } else { 0 },
+            newest_ms: self.store.frontier().newest_ms(),
+        }
+    }
+
+    pub(crate) fn note_report(&self, from: &MemberId, report: StableReport) {
+        self.edit(|Tracked { time, reports, .. }| {
+            if report.time.era > time.era {
+                *time = StableTime { era: report.time.era, ..StableTime::default() };
+            }
+            if report.time.era == time.era {
+                time.millis = time.millis.max(report.time.millis);
+            }
+            reports.get_mut(from).into_iter().for_each(|last| *last = report);
+        });
+    }
+
+    /// Returns the era in which entries with stamps from `earliest_ms` on may be stored.
+    pub(super) fn note_import(&self, earliest_ms: u64) -> u64 {
+        let time = self.edit(|tracked| {
+            let (goes_on, time) = (tracked.is_importing(), &mut tracked.time);
             let is_late = earliest_ms.max(1) <= time.millis.max(time.held.map_or(0, |(_, millis)| millis));
             if is_late {
                 time.next_era("entries with old stamps are imported");
             }
             if is_late || goes_on {
-                progress.imported_at = Some(Instant::now());
+                tracked.imported_at = Some(Instant::now());
             }
         });
-        let is_saved = self.last_saved.lock().stable.era >= time.era;
-        if is_saved { Ok(()) } else { self.save().await }
+        time.era
     }
 
-    /// The log's position that goes with it must be read afterwards.
-    pub(crate) fn stable_report(&self, now_ms: u64) -> StableReport {
-        let (written_ms, time) = (self.written_ms(now_ms), self.stable_time());
-        let time = StableTime { held: self.saved_held(time.era), ..time };
-        StableReport { time, written_ms, newest_ms: self.store.frontier().newest_ms() }
-    }
-
-    pub(crate) fn note_stable_report(&self, from: &MemberId, report: StableReport) {
-        self.edit_stable_time(|progress| {
-            let own = &mut progress.persistent.stable;
-            if report.time.era > own.era {
-                *own = StableTime { era: report.time.era, ..StableTime::default() };
-            }
-            if report.time.era == own.era {
-                own.millis = own.millis.max(report.time.millis);
-            }
-            progress.peers.get_mut(from).into_iter().for_each(|peer| peer.stable_report = report);
+    pub(super) fn note_loss(&self) {
+        self.edit(|tracked| {
+            tracked.time.next_era("this member's volume has lost writes");
+            tracked.is_serving = false;
         });
     }
 
-    /// Step 2. Peers hear of it once it is saved, so that a restart does not make this node miss a late entry.
-    pub(super) fn advance_held_time(&self, now_ms: u64) {
-        let Some(view) = self.view().filter(|it| it.layout.is_settled()) else { return };
-        let written_ms = self.written_ms(now_ms);
-        self.edit_stable_time(|progress| {
-            let (time, version, peers) = (&mut progress.persistent.stable, view.version(), progress.peers.values());
-            let pulled = peers.clone().map(|peer| {
-                let pull = peer.finished_pull.filter(|it| it.version == version && it.report.time.era == time.era);
-                pull.map_or(0, |pull| pull.report.written_ms)
-            });
+    pub(super) fn note_status(&self, version: LayoutVersion, status: &ReplicaStatus) {
+        self.edit(|tracked| tracked.follow(version, status));
+    }
+
+    /// `is_kept` says which peers were the same member in the last layout.
+    pub(super) fn note_layout(&self, layout: &Layout, status: &ReplicaStatus, is_kept: impl Fn(&MemberId) -> bool) {
+        self.edit(|tracked| {
+            tracked.time.note_layout(layout);
+            let report = |id| tracked.reports.get(id).copied().filter(|_| is_kept(id)).unwrap_or_default();
+            let peers = layout.members.keys().filter(|id| **id != self.id);
+            tracked.reports = peers.map(|id| (id.clone(), report(id))).collect();
+            tracked.follow(layout.version, status);
+        });
+    }
+
+    /// Step 2, given the last finished pull from each peer. Peers learn the held time only once it is saved, so that
+    /// this member still detects a late entry after a restart.
+    pub(super) fn advance_held_time(&self, pulls: impl Iterator<Item = Option<FinishedPull>>, written_ms: u64) {
+        self.edit(|tracked| {
+            let Some(version) = tracked.version.filter(|_| tracked.may_advance()) else { return };
+            let Tracked { time, reports, .. } = tracked;
+            let is_valid = |pull: &FinishedPull| pull.version == version && pull.report.time.era == time.era;
+            let pulled = pulls.map(|pull| pull.filter(is_valid).map_or(0, |pull| pull.report.written_ms));
             let (before, now) = (time.held_under(time.era, version), pulled.fold(written_ms, u64::min));
-            let newest_ms =
-                peers.map(|it| it.stable_report.newest_ms).fold(self.store.frontier().newest_ms(), u64::max);
-            let is_due = before < newest_ms || now.saturating_sub(before) >= IDLE_STEP_MS;
-            if progress.phase == Phase::Serving && now > before && is_due {
+            let newest_ms = reports.values().map(|it| it.newest_ms).fold(self.store.frontier().newest_ms(), u64::max);
+            if now > before && (before < newest_ms || now - before >= IDLE_STEP_MS) {
                 time.held = Some((version, now));
             }
         });
     }
 
-    fn written_ms(&self, now_ms: u64) -> u64 {
-        let progress = self.progress.lock();
-        if progress.phase != Phase::Serving || progress.is_importing() {
-            return 0;
-        }
-        drop(progress);
+    /// Step 1.
+    pub(super) fn written_ms(&self, now_ms: u64) -> u64 {
         let unsynced_ms = self.store.frontier().unsynced_since_ms();
-        // A round's entry has the time of its ballot.
+        // A round that this member has begun will write its entry with the time of its ballot.
         let summary = self.store.summary();
         let ballots = summary.ballots.promises().filter(|(_, ballot)| ballot.node == self.id);
         ballots.map(|(_, ballot)| ballot.millis).fold(now_ms.min(unsynced_ms), u64::min).saturating_sub(CLOCK_SLACK_MS)
     }
 
     fn saved_held(&self, era: u64) -> Option<(LayoutVersion, u64)> {
-        let saved = self.last_saved.lock().stable;
+        let saved = self.file.last_saved.lock().stable;
         saved.held.filter(|_| saved.era == era)
     }
 
-    fn edit_stable_time(&self, edit: impl FnOnce(&mut Progress)) -> StableTime {
-        let mut progress = self.progress.lock();
-        let era = progress.persistent.stable.era;
+    /// Applies `edit`, takes step 3, and tells the writer which entries count as late from now on.
+    fn edit(&self, edit: impl FnOnce(&mut Tracked)) -> StableTime {
+        let mut tracked = self.tracked.lock();
+        let era = tracked.time.era;
         if self.store.frontier().take_late_entry() {
-            progress.persistent.stable.next_era("an entry has arrived that is older than the stable time");
+            tracked.time.next_era("an entry has arrived that is older than the stable time");
         }
-        edit(&mut progress);
-        self.settle_stable_time(&mut progress);
-        if progress.persistent.stable.era != era {
-            self.save_soon();
-            self.probe_all();
+        edit(&mut tracked);
+        if let Tracked { time, reports, version: Some(version), complete, .. } = &mut *tracked {
+            let saved = StableTime { held: self.saved_held(time.era), ..*time };
+            let times = reports.values().map(|report| report.time).chain([saved]);
+            time.millis = time.millis.max(times.map(|it| it.held_under(time.era, *version)).min().unwrap_or(0));
+            let millis = time.millis.max(time.held_under(time.era, *version));
+            self.store.frontier().close(Closed { millis, partitions: *complete });
         }
-        progress.persistent.stable
-    }
-
-    /// Takes step 3, and tells the writer which entries are late from now on.
-    pub(super) fn settle_stable_time(&self, progress: &mut Progress) {
-        let Progress { persistent, peers, .. } = progress;
-        let Some(version) = persistent.layout.as_ref().map(|layout| layout.version) else { return };
-        let time = &mut persistent.stable;
-        let saved = StableTime { held: self.saved_held(time.era), ..*time };
-        let reports = peers.values().map(|peer| peer.stable_report.time).chain([saved]);
-        time.millis = time.millis.max(reports.map(|it| it.held_under(time.era, version)).min().unwrap_or(0));
-        let millis = time.millis.max(time.held_under(time.era, version));
-        self.store.frontier().close(Closed { millis, partitions: persistent.complete });
+        if tracked.time.era != era {
+            self.agenda.save_soon();
+            self.view.borrow().iter().for_each(|view| view.probe_all());
+        }
+        tracked.time
     }
 }

@@ -2,7 +2,11 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet, Role, capability};
+use understudy_cluster::{
+    Layout, LayoutVersion, MemberId, PartitionSet, Role,
+    api::{ApiError, code},
+    capability, ids,
+};
 
 use super::{Phase, Ring};
 use crate::replication::Peer;
@@ -22,13 +26,13 @@ pub struct ClusterView {
 pub struct ReplicaStatus {
     pub phase: Phase,
     pub role: Role,
-    /// The partitions whose writes it receives: those that it owns, and those that it mirrors as a standby.
+    /// The partitions whose writes the member receives: those that it owns, and those that it mirrors as a standby.
     pub held: PartitionSet,
-    /// Those of which it has a complete copy, as saved on disk.
+    /// The partitions of which it has a complete copy, as saved on disk.
     pub complete: PartitionSet,
-    /// Those pulled from enough current owners under this layout to hold every earlier quorum write.
+    /// The partitions that it has pulled, under this layout, from enough owners to have every earlier quorum write.
     pub synced: PartitionSet,
-    /// How often it has started over. Work that began under another count says nothing of its present copy.
+    /// How often the member has started a refill. A pull or a vote that began under another count is void.
     pub refills: u32,
 }
 
@@ -41,17 +45,27 @@ impl ClusterView {
         self.peers.get(id).map(|(peer, _)| peer)
     }
 
-    /// Whether the peer's version would drop what linearizable rounds store. It is then only probed.
-    pub fn shuts_out(&self, peer: &Peer) -> bool {
-        peer.lacks_linearizable() && self.layout.is_linearizable()
+    /// Refuses `what` unless every member has `feature`. A peer that was rolled back lacks it before the layout says so.
+    pub fn require(&self, feature: &str, what: &str) -> Result<(), ApiError> {
+        let older = ids::list(self.all_peers().filter(|peer| peer.lacks(feature)).map(|peer| &peer.id));
+        let problem = match older.as_str() {
+            "" if self.layout.features.contains(feature) => return Ok(()),
+            "" => "they begin once every member is up, and the members and their controller are of this version".into(),
+            older => format!("an older version runs on {older}; upgrade it"),
+        };
+        Err(ApiError::new(code::NOT_ENABLED, format!("{what} are refused: {problem}")))
     }
 
     /// Whether every member works out the stable time, and feeds watchers.
     pub fn has_watches(&self) -> bool {
-        self.peers.is_empty() || self.layout.features.contains(capability::WATCH)
+        self.layout.features.contains(capability::WATCH)
     }
 
     pub fn all_peers(&self) -> impl Iterator<Item = &Arc<Peer>> {
         self.peers.values().map(|(peer, _)| peer)
+    }
+
+    pub(super) fn probe_all(&self) {
+        self.all_peers().for_each(|peer| peer.probe_now.notify_one());
     }
 }

@@ -3,7 +3,7 @@
 //! A client's write gets a new stamp, higher than the key's current one. An entry from a peer keeps its stamp and is
 //! stored only if it wins over the current version. The exception is an entry stamped at or below the **GC horizon**,
 //! the time up to which tombstones may have been purged: storing that entry could resurrect a deleted key, so its
-//! `Source` decides whether it is accepted.
+//! `MergeSource` decides whether it is accepted.
 
 use std::cmp::Ordering;
 
@@ -14,7 +14,7 @@ use crate::{
     clock::Clock,
     storage::{
         error::Result,
-        state::batch::Batch,
+        state::batch::WriteBatch,
         wal::record::{Position, Record},
     },
 };
@@ -31,7 +31,7 @@ pub enum Change {
     /// An entry that is already stamped. Conflicts are resolved by last-writer-wins.
     Merge {
         entry: Entry,
-        source: Source,
+        source: MergeSource,
     },
     /// Removes the key from this node without leaving a tombstone, if its entry still has this fingerprint.
     Remove {
@@ -56,7 +56,7 @@ pub enum Change {
 
 /// Where a merged entry comes from, which decides whether it could resurrect a key whose tombstone was purged.
 #[derive(Clone, Copy, Debug)]
-pub enum Source {
+pub enum MergeSource {
     /// Pushed by the node that wrote the entry. The message may have been delayed for any length of time.
     Shipped(Position),
     /// Read from a peer's state at this node's request. `asked_at` was this node's last record when it sent the
@@ -79,7 +79,7 @@ pub(crate) enum Growth {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum Resolution {
     Written {
         entry: Entry,
         seq: u64,
@@ -129,7 +129,9 @@ impl Change {
         match self {
             Change::Write { value: Some(_), .. } => Growth::NewValue,
             Change::Merge { entry: Entry { value: Some(_), lineage, .. }, source } => match source {
-                Source::Shipped(origin) if *origin == Position::WRITE_BACK || lineage.is_some() => Growth::ForReads,
+                MergeSource::Shipped(origin) if *origin == Position::WRITE_BACK || lineage.is_some() => {
+                    Growth::ForReads
+                }
                 _ => Growth::NewValue,
             },
             Change::Accept { entry: Entry { value: Some(_), .. } } => Growth::ForReads,
@@ -161,10 +163,10 @@ impl Resolver {
     pub fn resolve(
         &mut self,
         change: Change,
-        batch: &mut Batch,
+        batch: &mut WriteBatch,
         seq: u64,
         now_ms: u64,
-    ) -> Result<(Outcome, Option<Record>)> {
+    ) -> Result<(Resolution, Option<Record>)> {
         let horizon = batch.horizon();
         Ok(match change {
             Change::Write { key, value, expires_at, above } => {
@@ -178,33 +180,35 @@ impl Resolver {
                 self.written(Entry { key, stamp, value, expires_at, lineage: None }, seq)
             }
             Change::Accept { entry } => match highest_stamp(batch, &entry.key)? {
-                Some(by) if *by > entry.stamp => (Outcome::Superseded { by: by.clone() }, None),
-                _ if entry.stamp.millis <= horizon => (Outcome::Doubtful { horizon }, None),
+                Some(by) if *by > entry.stamp => (Resolution::Superseded { by: by.clone() }, None),
+                _ if entry.stamp.millis <= horizon => (Resolution::Doubtful { horizon }, None),
                 _ => self.written(entry, seq),
             },
             Change::Ballot(change) => change.resolve(batch, &mut self.clock, now_ms)?,
             Change::Merge { entry, source } => {
                 self.clock.observe(now_ms, &entry.stamp);
                 let mut outcome =
-                    batch.get(&entry.key)?.map_or(Outcome::Applied, |held| resolve_conflict(&entry, held));
+                    batch.get(&entry.key)?.map_or(Resolution::Applied, |held| resolve_conflict(&entry, held));
                 // Winning over the current version does not prove that the entry is fresh: that version may itself have
                 // arrived late, after a purge.
-                if outcome == Outcome::Applied && entry.stamp.millis <= horizon && self.may_be_stale(&entry, source) {
-                    outcome = Outcome::Doubtful { horizon };
+                if outcome == Resolution::Applied && entry.stamp.millis <= horizon && self.may_be_stale(&entry, source)
+                {
+                    outcome = Resolution::Doubtful { horizon };
                 }
-                let origin = if let Source::Shipped(origin) = source { Some(origin) } else { None };
+                let origin = if let MergeSource::Shipped(origin) = source { Some(origin) } else { None };
                 // A pull delivered this entry before the push did. Another replica may still have a newer tombstone
                 // that was purged here, so tell the sender to restamp the write above the horizon.
-                if outcome == Outcome::Unchanged && origin.is_some() && entry.stamp.millis <= horizon {
-                    outcome =
-                        Outcome::Superseded { by: Stamp { millis: horizon, counter: u32::MAX, ..entry.stamp.clone() } };
+                if outcome == Resolution::Unchanged && origin.is_some() && entry.stamp.millis <= horizon {
+                    outcome = Resolution::Superseded {
+                        by: Stamp { millis: horizon, counter: u32::MAX, ..entry.stamp.clone() },
+                    };
                 }
-                let is_applied = outcome == Outcome::Applied;
+                let is_applied = outcome == Resolution::Applied;
                 if origin.is_some()
-                    && !matches!(outcome, Outcome::Doubtful { .. })
+                    && !matches!(outcome, Resolution::Doubtful { .. })
                     && let Some(by) = ballot_above(batch, &entry)?
                 {
-                    outcome = Outcome::BelowBallot { by };
+                    outcome = Resolution::BelowBallot { by };
                 }
                 (outcome, is_applied.then_some(Record::Store { entry, origin }))
             }
@@ -212,17 +216,19 @@ impl Resolver {
                 if batch.get(&key)?.is_some_and(|held| held.fingerprint == fingerprint) =>
             {
                 self.last_removal[Partition::of(&key).index()] = seq;
-                (Outcome::Applied, Some(Record::Remove { key }))
+                (Resolution::Applied, Some(Record::Remove { key }))
             }
             Change::Expire { key, fingerprint } => match batch.get(&key)?.filter(|it| it.fingerprint == fingerprint) {
                 Some(held) => {
                     let entry = Entry { stamp: held.stamp.clone(), key, value: None, expires_at: None, lineage: None };
-                    (Outcome::Applied, Some(Record::Store { entry, origin: None }))
+                    (Resolution::Applied, Some(Record::Store { entry, origin: None }))
                 }
-                None => (Outcome::Unchanged, None),
+                None => (Resolution::Unchanged, None),
             },
-            Change::RaiseHorizon { millis } if millis > horizon => (Outcome::Applied, Some(Record::Horizon { millis })),
-            Change::Remove { .. } | Change::RaiseHorizon { .. } => (Outcome::Unchanged, None),
+            Change::RaiseHorizon { millis } if millis > horizon => {
+                (Resolution::Applied, Some(Record::Horizon { millis }))
+            }
+            Change::Remove { .. } | Change::RaiseHorizon { .. } => (Resolution::Unchanged, None),
         })
     }
 
@@ -235,27 +241,27 @@ impl Resolver {
         (self.incarnation.0 as u16).into()
     }
 
-    fn written(&self, entry: Entry, seq: u64) -> (Outcome, Option<Record>) {
+    fn written(&self, entry: Entry, seq: u64) -> (Resolution, Option<Record>) {
         let origin = Some(Position { incarnation: self.incarnation, seq });
-        (Outcome::Written { entry: entry.clone(), seq }, Some(Record::Store { entry, origin }))
+        (Resolution::Written { entry: entry.clone(), seq }, Some(Record::Store { entry, origin }))
     }
 
     /// Whether `entry` could be older than a tombstone that this node has purged. A purge removes a tombstone only
     /// after every replica has stored it, so a pull requested after the removal cannot return an older version.
-    fn may_be_stale(&self, entry: &Entry, source: Source) -> bool {
+    fn may_be_stale(&self, entry: &Entry, source: MergeSource) -> bool {
         match source {
-            Source::Shipped(_) => true,
-            Source::Pulled { asked_at } => self.last_removal[entry.partition().index()] > asked_at,
-            Source::Imported => false,
+            MergeSource::Shipped(_) => true,
+            MergeSource::Pulled { asked_at } => self.last_removal[entry.partition().index()] > asked_at,
+            MergeSource::Imported => false,
         }
     }
 }
 
-fn resolve_conflict(incoming: &Entry, held: &Version) -> Outcome {
+fn resolve_conflict(incoming: &Entry, held: &Version) -> Resolution {
     let (winner, outcome) = match incoming.precedence_over(held) {
-        Ordering::Equal => return Outcome::Unchanged,
-        Ordering::Greater => ("incoming", Outcome::Applied),
-        Ordering::Less => ("held", Outcome::Superseded { by: held.stamp.clone() }),
+        Ordering::Equal => return Resolution::Unchanged,
+        Ordering::Greater => ("incoming", Resolution::Applied),
+        Ordering::Less => ("held", Resolution::Superseded { by: held.stamp.clone() }),
     };
     let reason = incoming.stamp.deciding_field(&held.stamp);
     tracing::debug!(event = "conflict", key = incoming.key, incoming = %incoming.stamp, held = %held.stamp, winner, reason, "resolved a conflict");

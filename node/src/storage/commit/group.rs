@@ -4,7 +4,7 @@
 use understudy_cluster::Partition;
 
 use super::{
-    change::{Change, Outcome, Resolver},
+    change::{Change, Resolution, Resolver},
     job::{Durability, OnCommitted, Then},
 };
 use crate::storage::{
@@ -13,7 +13,7 @@ use crate::storage::{
     feed::Update,
     state::{
         PREFETCHED_KEYS,
-        batch::{Batch, Changes},
+        batch::{StagedChanges, WriteBatch},
     },
     wal::{
         frame::FrameBuilder,
@@ -35,7 +35,7 @@ pub(super) struct Group {
 
 /// What a group's records change. Readers see none of it until `apply`.
 pub(super) struct Effects {
-    pub changes: Changes,
+    pub changes: StagedChanges,
     stored: Vec<(Partition, u64, Option<Position>)>,
     updates: Vec<Update>,
     has_records: bool,
@@ -50,10 +50,10 @@ impl Effects {
     pub fn resolve(
         shared: &Shared,
         resolver: &mut Resolver,
-        mut batch: Batch,
+        mut batch: WriteBatch,
         head: u64,
         changes: Vec<Change>,
-    ) -> Result<(Vec<Outcome>, FrameBuilder, Self)> {
+    ) -> Result<(Vec<Resolution>, FrameBuilder, Self)> {
         let now_ms = resolver.read_clock(shared.clock.as_ref());
         let Shared { feed, frontier, .. } = shared;
         let (closed, mut since_ms, mut updates) = (frontier.begin_group(now_ms), now_ms, Vec::new());

@@ -2,7 +2,7 @@
 
 use tokio::sync::oneshot;
 
-use super::change::{Change, Outcome};
+use super::change::{Change, Resolution};
 use crate::storage::error::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,7 +25,7 @@ pub(crate) enum Then {
 
 /// Called with the outcomes once the job's records are logged. Returns the callback for the commit, or `None` if the
 /// job failed.
-pub(super) type OnLogged = Box<dyn FnOnce(Result<Vec<Outcome>>) -> Option<OnCommitted> + Send>;
+pub(super) type OnLogged = Box<dyn FnOnce(Result<Vec<Resolution>>) -> Option<OnCommitted> + Send>;
 pub(super) type OnCommitted = Box<dyn FnOnce(Result<()>) + Send>;
 
 pub(crate) struct Job {
@@ -42,7 +42,7 @@ impl Job {
     pub fn new<L: Send + 'static, T: Send + 'static>(
         changes: Vec<Change>,
         durability: Durability,
-        logged: impl FnOnce(Vec<Outcome>) -> L + Send + 'static,
+        logged: impl FnOnce(Vec<Resolution>) -> L + Send + 'static,
         committed: impl FnOnce(L) -> Result<T> + Send + 'static,
     ) -> (Self, oneshot::Receiver<Result<T>>) {
         let (sender, result) = oneshot::channel();

@@ -6,8 +6,8 @@
 
 use understudy_cluster::{Entry, Partition, Stamp, Version, stamp::HybridClock};
 
-use super::change::Outcome;
-use crate::storage::{Record, error::Result, state::batch::Batch};
+use super::change::Resolution;
+use crate::storage::{Record, error::Result, state::batch::WriteBatch};
 
 #[derive(Clone, Debug)]
 pub enum BallotChange {
@@ -50,12 +50,12 @@ impl BallotChange {
 
     pub(super) fn resolve(
         self,
-        batch: &mut Batch,
+        batch: &mut WriteBatch,
         clock: &mut HybridClock,
         now_ms: u64,
-    ) -> Result<(Outcome, Option<Record>)> {
+    ) -> Result<(Resolution, Option<Record>)> {
         let horizon = batch.horizon();
-        let applied = |record| (Outcome::Applied, Some(record));
+        let applied = |record| (Resolution::Applied, Some(record));
         Ok(match self {
             Self::Promise { key, ballot, is_forced } => {
                 clock.observe(now_ms, &ballot);
@@ -63,7 +63,7 @@ impl BallotChange {
                 let highest = highest_stamp(batch, &key)?.cloned().max(Some(purged));
                 // Compare without the node id: a key's version omits the node, and versions must strictly increase.
                 match highest.filter(|highest| highest.time() >= ballot.time()) {
-                    Some(by) => (Outcome::Superseded { by }, None),
+                    Some(by) => (Resolution::Superseded { by }, None),
                     None => promise(batch, key, ballot, is_forced)?,
                 }
             }
@@ -74,23 +74,28 @@ impl BallotChange {
                 applied(Record::Watermark { partition, millis })
             }
             Self::Drop { key } if batch.get_with_promise(&key)?.1.is_some() => applied(Record::DropPromise { key }),
-            Self::Inherit { .. } | Self::InheritWatermark { .. } | Self::Drop { .. } => (Outcome::Unchanged, None),
+            Self::Inherit { .. } | Self::InheritWatermark { .. } | Self::Drop { .. } => (Resolution::Unchanged, None),
         })
     }
 }
 
-fn promise(batch: &mut Batch, key: String, ballot: Stamp, is_forced: bool) -> Result<(Outcome, Option<Record>)> {
+fn promise(
+    batch: &mut WriteBatch,
+    key: String,
+    ballot: Stamp,
+    is_forced: bool,
+) -> Result<(Resolution, Option<Record>)> {
     let (horizon, has_room) = (batch.horizon(), is_forced || batch.has_room_for_a_promise());
     let (held, earlier) = batch.get_with_promise(&key)?;
     if !has_room && earlier.is_none() {
-        return Ok((Outcome::TooManyPromises, None));
+        return Ok((Resolution::TooManyPromises, None));
     }
     let promised = Promised { ballot: ballot.clone(), held: held.cloned(), horizon };
-    Ok((Outcome::Promised(promised), Some(Record::Promise { key, ballot })))
+    Ok((Resolution::Promised(promised), Some(Record::Promise { key, ballot })))
 }
 
 /// The key's promised ballot if it has one, and otherwise the stamp of its entry.
-pub(super) fn highest_stamp<'a>(batch: &'a mut Batch, key: &str) -> Result<Option<&'a Stamp>> {
+pub(super) fn highest_stamp<'a>(batch: &'a mut WriteBatch, key: &str) -> Result<Option<&'a Stamp>> {
     let (held, promise) = batch.get_with_promise(key)?;
     Ok(promise.or(held.map(|held| &held.stamp)))
 }
@@ -99,7 +104,7 @@ pub(super) fn highest_stamp<'a>(batch: &'a mut Batch, key: &str) -> Result<Optio
 ///
 /// This replica must then not count towards the write's quorum, because that ballot's round may have missed `entry` and
 /// could overwrite it with an older value.
-pub(super) fn ballot_above(batch: &mut Batch, entry: &Entry) -> Result<Option<Stamp>> {
+pub(super) fn ballot_above(batch: &mut WriteBatch, entry: &Entry) -> Result<Option<Stamp>> {
     let (held, promise) = batch.get_with_promise(&entry.key)?;
     let is_its_own = |promise: &Stamp| *promise == entry.stamp && entry.lineage.is_some();
     if let Some(promise) = promise.filter(|promise| **promise >= entry.stamp && !is_its_own(promise)) {

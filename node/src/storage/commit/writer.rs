@@ -9,7 +9,7 @@ use std::{collections::VecDeque, sync::Arc};
 use tokio::sync::mpsc;
 
 use super::{
-    change::{Change, Growth, Outcome, Resolver},
+    change::{Change, Growth, Resolution, Resolver},
     group::{Effects, Group},
     job::{Durability, Job, Then},
     syncer::{Synced, Syncer},
@@ -17,7 +17,7 @@ use super::{
 use crate::storage::{
     Shared,
     error::{Error, Result, unless_disk_full},
-    state::batch::Batch,
+    state::batch::WriteBatch,
     wal::log::Appender,
 };
 
@@ -121,19 +121,18 @@ impl Writer {
     }
 
     /// Resolves and logs `changes`. After a success, the records commit unless an error stops the whole store.
-    fn append(&mut self, changes: Vec<Change>) -> Result<(Vec<Outcome>, Effects)> {
+    fn append(&mut self, changes: Vec<Change>) -> Result<(Vec<Resolution>, Effects)> {
         let Self { shared, appender, resolver, pending, .. } = self;
         let earlier = pending.iter().rev().map(|group| &group.effects.changes).collect();
-        let batch = Batch::new(&shared.state, earlier, changes.len());
+        let batch = WriteBatch::new(&shared.state, earlier, changes.len());
         let (outcomes, frame, effects) = Effects::resolve(shared, resolver, batch, appender.head, changes)?;
         if frame.count() > 0 {
             // Starting a segment also has to wait for any sync in progress.
-            let syncs =
-                if appender.must_roll_for(&frame) { SYNCS_IN_A_ROLL + u32::from(!pending.is_empty()) } else { 1 };
+            let syncs = if appender.must_roll() { SYNCS_IN_A_ROLL + u32::from(!pending.is_empty()) } else { 1 };
             shared.state.watchdog.log.run(syncs, || appender.append(frame))?;
         }
         shared.note_logged(appender.head);
-        let conflicts = outcomes.iter().filter(|outcome| matches!(outcome, Outcome::Superseded { .. }));
+        let conflicts = outcomes.iter().filter(|outcome| matches!(outcome, Resolution::Superseded { .. }));
         shared.metrics.conflicts.inc_by(conflicts.count() as u64);
         Ok((outcomes, effects))
     }

@@ -19,11 +19,6 @@ pub trait Document: Serialize + DeserializeOwned {
     const FILE: &'static str;
     /// Raise this only for a change that an older node cannot safely ignore.
     const FORMAT: u32;
-
-    /// The oldest format that can hold this value.
-    fn format(&self) -> u32 {
-        Self::FORMAT
-    }
 }
 
 pub fn load<T: Document>(disk: &dyn Disk) -> Result<Option<T>> {
@@ -52,7 +47,7 @@ fn verify(bytes: &[u8]) -> Option<(u32, &str)> {
 pub fn save<T: Document>(disk: &dyn Disk, value: &T) -> Result<()> {
     let file = disk.describe(T::FILE);
     let body = serde_json::to_string(value).map_err(io::Error::from).during("encode", &file)? + "\n";
-    let text = format!("understudy {} {:08x}\n{body}", value.format(), crc32fast::hash(body.as_bytes()));
+    let text = format!("understudy {} {:08x}\n{body}", T::FORMAT, crc32fast::hash(body.as_bytes()));
     replace_file(disk, T::FILE, |new| new.append(text.as_bytes()).during("write", &file))
 }
 

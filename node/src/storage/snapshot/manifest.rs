@@ -27,8 +27,8 @@ pub struct Manifest {
 pub struct Part {
     /// The last log record that the part includes.
     pub seq: u64,
-    /// Tells parts of one record apart. Without one, the file is a whole snapshot as version 0.1.0 reads it, which has
-    /// no manifest.
+    /// Tells apart the parts that end at one record. A snapshot of format 1 or 2 is a single file with no number, and
+    /// has no manifest.
     pub number: Option<u64>,
     /// The last key of the part's range, or `None` for the final part.
     pub through: Option<String>,
@@ -118,9 +118,8 @@ impl Manifest {
         SnapshotInfo { seq: self.oldest_seq(), entries: sum(|part| part.entries), bytes: sum(|part| part.bytes) }
     }
 
-    /// The highest part number, or `None` for a single-file snapshot, which has no manifest on disk.
-    pub(super) fn last_number(&self) -> Option<u64> {
-        self.parts.iter().filter_map(|part| part.number).max()
+    pub(super) fn next_number(&self) -> u64 {
+        self.parts.iter().filter_map(|part| part.number).max().map_or(0, |last| last.wrapping_add(1))
     }
 
     /// Key ranges that cover all keys, in order. Adjacent parts share a range if together they fit in `part_bytes`.
@@ -152,10 +151,6 @@ impl Manifest {
     fn places_of(&self, range: &KeyRange) -> Range<usize> {
         let past = |key: &String| self.parts.partition_point(|part| part.through.as_ref().is_some_and(|it| it <= key));
         range.after.as_ref().map_or(0, past)..range.through.as_ref().map_or(self.parts.len(), past)
-    }
-
-    pub(super) fn save(&self, disk: &dyn Disk) -> Result<()> {
-        if self.last_number().is_some() { document::save(disk, self) } else { Ok(()) }
     }
 
     /// Deletes the parts that were replaced, and those that a failed snapshot wrote but never listed.

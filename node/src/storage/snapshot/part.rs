@@ -23,7 +23,6 @@ const FRAME_BYTES: usize = 64 << 10;
 /// Writes the entries of one key range into one or more consecutive parts.
 pub(super) struct PartWriter<'a, I: Iterator> {
     pub disk: &'a dyn Disk,
-    pub format: Format,
     pub summary: &'a Summary,
     /// An error from this iterator, even as its last item, aborts the part before its file is renamed into place.
     pub entries: Peekable<I>,
@@ -35,9 +34,9 @@ pub(super) struct PartWriter<'a, I: Iterator> {
 
 impl<I: Iterator<Item = Result<Entry>>> PartWriter<'_, I> {
     /// Writes one part, which ends when its entries reach `max_data_bytes` or the range ends.
-    pub fn write(&mut self, number: Option<u64>, max_data_bytes: u64) -> Result<Part> {
-        let mut part = Part { through: self.through.clone(), ..Part::empty(self.summary.applied, number) };
-        let header = FileHeader::new(FileKind::Snapshot, self.format, part.seq);
+    pub fn write(&mut self, number: u64, max_data_bytes: u64) -> Result<Part> {
+        let mut part = Part { through: self.through.clone(), ..Part::empty(self.summary.applied, Some(number)) };
+        let header = FileHeader::new(FileKind::Snapshot, part.seq);
         let (name, mut records, mut bytes) = (part.name(), 0, FILE_HEADER_BYTES as u64);
         let shown = self.disk.describe(&name);
         replace_file(self.disk, &name, |file| {
@@ -45,8 +44,7 @@ impl<I: Iterator<Item = Result<Entry>>> PartWriter<'_, I> {
             let mut flush = |frame: FrameBuilder, throttle: &mut Throttle| {
                 let first = records;
                 records += frame.count();
-                let frame = if header.format == Format::Compressed { frame.compressed() } else { frame };
-                let frame = frame.finish(first, 0, header.salt);
+                let frame = frame.compressed().finish(first, 0, header.salt);
                 file.append(&frame).during("write", &shown)?;
                 bytes += frame.len() as u64;
                 if throttle.take_sync_turn() { file.sync().during("sync", &shown) } else { Ok(()) }

@@ -10,9 +10,9 @@ use understudy_cluster::{Entry, PARTITIONS};
 use super::{Manifest, Part, manifest::KeyRange, part::PartWriter};
 use crate::storage::{
     Shared, StateView, Throttle,
+    disk::document,
     error::{Error, Result, damaged},
     state::summary::Tally,
-    wal::frame::Format,
 };
 
 /// The target number of parts. A snapshot needs extra disk space for only one part at a time.
@@ -37,8 +37,7 @@ pub(in crate::storage) struct Step {
     /// The range's index, in key order.
     index: usize,
     range: KeyRange,
-    /// `None` if the snapshot must be one file, which version 0.1.0 can read.
-    part_bytes: Option<u64>,
+    part_bytes: u64,
 }
 
 impl Taker {
@@ -47,7 +46,7 @@ impl Taker {
     }
 
     /// Lists the ranges to replace, oldest first, so that an interrupted snapshot resumes where it stopped.
-    pub fn plan(&mut self, shared: &Shared, may_use_parts: bool) -> Result<Vec<Step>> {
+    pub fn plan(&mut self, shared: &Shared) -> Result<Vec<Step>> {
         // Reload the manifest: a rename can report failure after taking effect, so the copy in memory may be stale.
         self.manifest = Manifest::load_or_discard(shared.disk.as_ref())?;
         self.manifest.remove_unlisted(shared.disk.as_ref())?;
@@ -58,7 +57,6 @@ impl Taker {
             self.survey = None;
             self.survey = Some(Survey::take(shared, ends)?);
         }
-        let part_bytes = (may_use_parts || self.manifest.last_number().is_some()).then_some(part_bytes);
         let mut steps: Vec<_> =
             iter::zip(0.., ranges).map(|(index, range)| Step { index, range, part_bytes }).collect();
         steps.sort_by_key(|step| step.range.oldest_seq);
@@ -71,7 +69,7 @@ impl Taker {
         let parts = self.write_parts(shared, &step, view, throttle);
         let manifest =
             self.manifest.with(&step.range, parts.inspect_err(|_| drop(self.manifest.remove_unlisted(disk)))?);
-        manifest.save(disk)?;
+        document::save(disk, &manifest)?;
         self.manifest = manifest;
         shared.note_snapshot(&self.manifest.info());
         self.manifest.remove_unlisted(disk)
@@ -106,7 +104,6 @@ impl Taker {
         });
         let mut writer = PartWriter {
             disk: shared.disk.as_ref(),
-            format: if part_bytes.is_some() { Format::Compressed } else { shared.log.format() },
             summary: &summary,
             entries: entries.chain(verdict).peekable(),
             after: range.after.clone(),
@@ -114,11 +111,11 @@ impl Taker {
             throttle,
         };
         // Split a range only once it has doubled, because new boundaries force the next snapshot to take a survey.
-        let count = part_bytes.map_or(1, |bytes| (expected.bytes / bytes).max(1));
-        let first_number = part_bytes.map(|_| self.manifest.last_number().map_or(0, |last| last.wrapping_add(1)));
+        let count = (expected.bytes / part_bytes).max(1);
+        let first_number = self.manifest.next_number();
         let mut parts = Vec::new();
         while parts.is_empty() || !writer.is_done() {
-            let number = first_number.map(|first| first.wrapping_add(parts.len() as u64));
+            let number = first_number.wrapping_add(parts.len() as u64);
             let is_last = parts.len() as u64 + 1 == count;
             parts.push(writer.write(number, if is_last { u64::MAX } else { expected.bytes / count })?);
         }

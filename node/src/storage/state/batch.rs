@@ -7,17 +7,17 @@ use understudy_cluster::{Entry, Partition, Stamp, Version};
 use super::State;
 use crate::storage::{error::Result, wal::record::Record};
 
-pub struct Batch<'a> {
+pub struct WriteBatch<'a> {
     state: &'a State,
     /// The changes of pending batches that will commit before this one, newest first.
-    earlier: Vec<&'a Changes>,
-    own: Changes,
+    earlier: Vec<&'a StagedChanges>,
+    own: StagedChanges,
     /// False if the state has no promises at all, which saves a lookup for each key.
     has_promises: bool,
 }
 
 /// The changes that a batch has staged.
-pub(crate) struct Changes {
+pub(crate) struct StagedChanges {
     pub(super) staged: Vec<Staged>,
     /// Where each key is in `staged`.
     places: HashMap<String, usize>,
@@ -35,12 +35,12 @@ pub(crate) struct Staged {
     pub has_new_promise: bool,
 }
 
-impl<'a> Batch<'a> {
-    pub(crate) fn new(state: &'a State, earlier: Vec<&'a Changes>, expected_keys: usize) -> Self {
+impl<'a> WriteBatch<'a> {
+    pub(crate) fn new(state: &'a State, earlier: Vec<&'a StagedChanges>, expected_keys: usize) -> Self {
         let (staged, places) = (Vec::with_capacity(expected_keys), HashMap::with_capacity(expected_keys));
         let summary = state.summary();
         let horizon = earlier.first().map_or(summary.horizon, |newest| newest.horizon);
-        let own = Changes { staged, places, horizon, watermarks: Vec::new() };
+        let own = StagedChanges { staged, places, horizon, watermarks: Vec::new() };
         Self { state, earlier, own, has_promises: summary.ballots.promises().len() > 0 }
     }
 
@@ -79,7 +79,7 @@ impl<'a> Batch<'a> {
 
     fn stage(&mut self, key: &str) -> Result<&mut Staged> {
         // Fast path: a key is usually written right after it is read.
-        let Changes { staged, places, .. } = &self.own;
+        let StagedChanges { staged, places, .. } = &self.own;
         let last = staged.len().checked_sub(1).filter(|last| staged[*last].key == key);
         let place = last.or_else(|| places.get(key).copied()).unwrap_or(staged.len());
         if place == staged.len() {
@@ -133,7 +133,7 @@ impl<'a> Batch<'a> {
         self.state.commit(&self.own, applied);
     }
 
-    pub(crate) fn into_changes(self) -> Changes {
+    pub(crate) fn into_changes(self) -> StagedChanges {
         self.own
     }
 }

@@ -1,9 +1,9 @@
 //! The entry cache, which is also the write buffer: it contains every unflushed entry, and as many recently read
 //! entries as fit.
 //!
-//! Each write is tagged with the current epoch, and is not evicted until that epoch is flushed. So on a miss, the table
+//! Each write is tagged with the current period, and is not evicted until that period is flushed. So on a miss, the table
 //! is up to date for the key. Existing cache crates do not fit: they put values behind several pointers, and cannot
-//! list the entries of an epoch.
+//! list the entries of a period.
 
 use std::{
     hash::{BuildHasher, RandomState},
@@ -32,9 +32,9 @@ pub(crate) struct Cache {
     hand: usize,
     /// A sweep could not get under the limit, so eviction and fills are suspended until the next flush.
     is_stuck: bool,
-    epoch: u64,
-    flushed_epoch: u64,
-    /// The slots that were written in this epoch.
+    period: u64,
+    flushed_period: u64,
+    /// The slots that were written in this period.
     written: Vec<u32>,
     written_bytes: u64,
 }
@@ -42,11 +42,11 @@ pub(crate) struct Cache {
 struct Slot {
     packed: Packed,
     hash: u64,
-    epoch: u64,
+    period: u64,
     was_read: AtomicBool,
 }
 
-/// The flushed epoch at the time of a miss. Until another epoch is flushed, no write made after the miss can have been
+/// The flushed period at the time of a miss. Until another period is flushed, no write made after the miss can have been
 /// evicted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Miss(u64);
@@ -67,15 +67,15 @@ impl Cache {
             limit_bytes,
             hand: 0,
             is_stuck: false,
-            epoch: 1,
-            flushed_epoch: 0,
+            period: 1,
+            flushed_period: 0,
             written,
             written_bytes: 0,
         }
     }
 
     pub fn get(&self, key: &str) -> Result<&Packed, Miss> {
-        let (_, slot) = self.find(self.hasher.hash_one(key), key).ok_or(Miss(self.flushed_epoch))?;
+        let (_, slot) = self.find(self.hasher.hash_one(key), key).ok_or(Miss(self.flushed_period))?;
         if !slot.was_read.load(Relaxed) {
             slot.was_read.store(true, Relaxed);
         }
@@ -106,10 +106,10 @@ impl Cache {
         let held = self.find(hash, key).map(|(place, _)| place);
         self.written_bytes += weight(packed.len());
         let Some((place, slot)) = held.and_then(|place| Some((place, self.slots[place as usize].as_mut()?))) else {
-            let place = self.insert(hash, packed, self.epoch);
+            let place = self.insert(hash, packed, self.period);
             return self.written.push(place);
         };
-        match mem::replace(&mut slot.epoch, self.epoch) == self.epoch {
+        match mem::replace(&mut slot.period, self.period) == self.period {
             true => self.written_bytes -= weight(slot.packed.bytes()),
             false => self.written.push(place),
         }
@@ -120,18 +120,18 @@ impl Cache {
     /// Caches a row that was read from the table after `miss`, unless a later write may have made it stale.
     pub fn fill(&mut self, key: &str, packed: &[u8], miss: Miss) {
         let hash = self.hasher.hash_one(key);
-        if miss == Miss(self.flushed_epoch) && !self.is_stuck && self.find(hash, key).is_none() {
+        if miss == Miss(self.flushed_period) && !self.is_stuck && self.find(hash, key).is_none() {
             self.insert(hash, packed, 0);
             self.evict();
         }
     }
 
-    fn insert(&mut self, hash: u64, packed: &[u8], epoch: u64) -> u32 {
+    fn insert(&mut self, hash: u64, packed: &[u8], period: u64) -> u32 {
         let place = self.free.pop().unwrap_or_else(|| {
             self.slots.push(None);
             self.slots.len() as u32 - 1
         });
-        self.slots[place as usize] = Some(Slot { packed: Packed::new(packed), hash, epoch, was_read: false.into() });
+        self.slots[place as usize] = Some(Slot { packed: Packed::new(packed), hash, period, was_read: false.into() });
         self.bytes += weight(packed.len());
         self.index.insert_unique(hash, place, |place| self.slots[*place as usize].as_ref().map_or(0, |slot| slot.hash));
         place
@@ -141,7 +141,7 @@ impl Cache {
         let mut steps_left = 2 * self.slots.len();
         while self.bytes > self.limit_bytes && !self.is_stuck {
             self.hand = (self.hand + 1) % self.slots.len();
-            let can_go = |slot: &mut Slot| slot.epoch <= self.flushed_epoch && !mem::take(slot.was_read.get_mut());
+            let can_go = |slot: &mut Slot| slot.period <= self.flushed_period && !mem::take(slot.was_read.get_mut());
             if let Some(slot) = self.slots[self.hand].take_if(can_go) {
                 let place = self.hand as u32;
                 self.index.find_entry(slot.hash, |other| *other == place).map(|entry| entry.remove()).ok();
@@ -153,18 +153,18 @@ impl Cache {
         }
     }
 
-    /// The weight of the entries that were written in this epoch.
+    /// The weight of the entries that were written in this period.
     pub fn written_bytes(&self) -> u64 {
         self.written_bytes
     }
 
-    /// Returns the epoch that has ended, and the entries that were written in it.
-    pub fn end_epoch(&mut self) -> (u64, Vec<Packed>) {
+    /// Returns the period that has ended, and the entries that were written in it.
+    pub fn end_period(&mut self) -> (u64, Vec<Packed>) {
         self.written.sort_unstable();
         let slots = self.written.drain(..).filter_map(|place| self.slots[place as usize].as_ref());
         let entries = slots.map(|slot| slot.packed.clone()).collect();
-        (self.epoch, self.written_bytes) = (self.epoch + 1, 0);
-        (self.epoch - 1, entries)
+        (self.period, self.written_bytes) = (self.period + 1, 0);
+        (self.period - 1, entries)
     }
 
     /// Whether unflushed writes fill the cache, leaving no room to cache reads.
@@ -172,8 +172,8 @@ impl Cache {
         self.is_stuck
     }
 
-    pub fn note_flushed(&mut self, epoch: u64) {
-        (self.flushed_epoch, self.is_stuck) = (epoch, false);
+    pub fn note_flushed(&mut self, period: u64) {
+        (self.flushed_period, self.is_stuck) = (period, false);
     }
 }
 
@@ -188,8 +188,8 @@ mod tests {
     }
 
     fn flush(cache: &mut Cache) {
-        let (epoch, _) = cache.end_epoch();
-        cache.note_flushed(epoch);
+        let (period, _) = cache.end_period();
+        cache.note_flushed(period);
         cache.evict();
     }
 
@@ -197,7 +197,7 @@ mod tests {
     fn a_write_stays_until_the_table_has_it_however_small_the_cache() {
         let mut cache = Cache::new(0);
         cache.write("a", &packed("a"));
-        let (first, entries) = cache.end_epoch();
+        let (first, entries) = cache.end_period();
         cache.write("b", &packed("b"));
         cache.evict();
         assert!(entries.len() == 1 && cache.get("a").is_ok());

@@ -71,7 +71,7 @@ impl State {
         }
         let (layers, summary) = {
             let memory = &mut *self.memory.write();
-            self.end_epoch(memory);
+            self.end_period(memory);
             (memory.flushed_layers, memory.taken_bytes) = (memory.layers.len(), 0);
             (memory.layers.clone(), memory.sealed_summary.clone())
         };
@@ -83,7 +83,7 @@ impl State {
         self.merge_due.notify_one();
         memory.flushed_seq = summary.applied;
         memory.layers.drain(..layers.len());
-        memory.cache.note_flushed(last.epoch);
+        memory.cache.note_flushed(last.period);
         memory.cache.evict();
         Ok(())
     }

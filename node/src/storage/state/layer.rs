@@ -1,4 +1,4 @@
-//! A layer is the writes of one or more epochs. Layers are immutable, so views and the flush share them without a lock.
+//! A layer is the writes of one or more periods. Layers are immutable, so views and the flush share them without a lock.
 
 use std::{
     cmp::Ordering,
@@ -18,8 +18,8 @@ pub(crate) type Death = (Bytes, bool);
 type Sorted<T> = LazyLock<Arc<Vec<T>>, Box<dyn FnOnce() -> Arc<Vec<T>> + Send>>;
 
 pub(crate) struct Layer {
-    /// The last epoch that the layer covers.
-    pub epoch: u64,
+    /// The last period that the layer covers.
+    pub period: u64,
     pub bytes: u64,
     entries: Sorted<Packed>,
     deaths: Sorted<Death>,
@@ -30,16 +30,16 @@ fn lazily<T>(sort: impl FnOnce() -> Vec<T> + Send + 'static) -> Sorted<T> {
 }
 
 impl Layer {
-    pub fn new(epoch: u64, bytes: u64, entries: Vec<Packed>, deaths: BTreeMap<Bytes, bool>) -> Self {
-        Self { epoch, bytes, entries: lazily(|| sort(entries)), deaths: lazily(|| deaths.into_iter().collect()) }
+    pub fn new(period: u64, bytes: u64, entries: Vec<Packed>, deaths: BTreeMap<Bytes, bool>) -> Self {
+        Self { period, bytes, entries: lazily(|| sort(entries)), deaths: lazily(|| deaths.into_iter().collect()) }
     }
 
     /// Merges `layers` into one, keeping the last change to each key.
     pub fn merged(layers: &[Arc<Layer>]) -> Self {
         let (entries, deaths): (Vec<_>, Vec<_>) = (entries(layers, &[]).collect(), deaths(layers, &[]).collect());
         let sizes = entries.iter().map(Packed::bytes).chain(deaths.iter().map(|(key, _)| key.len()));
-        let (epoch, bytes) = (layers.last().map_or(0, |last| last.epoch), sizes.map(weight).sum());
-        Self { epoch, bytes, entries: lazily(|| entries), deaths: lazily(|| deaths) }
+        let (period, bytes) = (layers.last().map_or(0, |last| last.period), sizes.map(weight).sum());
+        Self { period, bytes, entries: lazily(|| entries), deaths: lazily(|| deaths) }
     }
 }
 

@@ -3,7 +3,7 @@
 //! The log makes writes durable, so the state buffers them in memory and writes them to disk in bulk:
 //!
 //! 1. A commit puts each entry in the `cache`, replacing the key's previous one.
-//! 2. A scan or a flush **seals** the current **epoch**: the writes since the previous seal become an immutable, sorted
+//! 2. A scan or a flush **seals** the current **period**: the writes since the previous seal become an immutable, sorted
 //!    `layer`.
 //! 3. A `flush` writes the layers to the on-disk table atomically, with the number of the last log record that they
 //!    include. Only then may the cache evict those entries.
@@ -38,7 +38,7 @@ use tokio::sync::Notify;
 use understudy_cluster::{Entry, Stamp, Version};
 
 use self::{
-    batch::{Batch, Changes, Staged},
+    batch::{Staged, StagedChanges, WriteBatch},
     cache::{Cache, weight},
     layer::Layer,
     packed::{Packed, pack},
@@ -88,8 +88,8 @@ pub struct Register {
 
 struct Memory {
     cache: Cache,
-    /// The open epoch, or `None` if nothing was committed since the last seal.
-    epoch: Option<Epoch>,
+    /// The open period, or `None` if nothing was committed since the last seal.
+    period: Option<Period>,
     /// Oldest first.
     layers: Vec<Arc<Layer>>,
     /// How many of the oldest layers the running flush is writing.
@@ -103,7 +103,7 @@ struct Memory {
 }
 
 #[derive(Default)]
-struct Epoch {
+struct Period {
     deaths: BTreeMap<Bytes, bool>,
     death_bytes: u64,
     first_death: Option<u64>,
@@ -111,7 +111,7 @@ struct Epoch {
 
 impl Memory {
     fn open_bytes(&self) -> u64 {
-        self.cache.written_bytes() + self.epoch.as_ref().map_or(0, |epoch| epoch.death_bytes)
+        self.cache.written_bytes() + self.period.as_ref().map_or(0, |period| period.death_bytes)
     }
 
     fn bytes_after(&self, layers: usize) -> u64 {
@@ -119,7 +119,7 @@ impl Memory {
     }
 }
 
-impl Epoch {
+impl Period {
     fn note_death(&mut self, key: &str, was_dead: Option<u64>, is_dead: Option<u64>) {
         for (since, is_there) in [(was_dead, false), (is_dead, true)] {
             if let Some(since) = since
@@ -146,7 +146,7 @@ impl State {
             table,
             memory: RwLock::new(Memory {
                 cache: Cache::new(cache_bytes),
-                epoch: None,
+                period: None,
                 layers: Vec::new(),
                 flushed_layers: 0,
                 flushed_seq: summary.applied,
@@ -233,7 +233,7 @@ impl State {
 
     /// A view that includes every entry dead by `until_ms` but may otherwise be stale, which often avoids a seal.
     pub fn view_of_dead(&self, until_ms: u64) -> StateView {
-        let first_death = self.memory.read().epoch.as_ref().and_then(|epoch| epoch.first_death);
+        let first_death = self.memory.read().period.as_ref().and_then(|period| period.first_death);
         if first_death.is_some_and(|since| since <= until_ms) {
             self.seal();
         }
@@ -247,14 +247,14 @@ impl State {
     }
 
     /// Only one batch may be open at a time.
-    pub fn batch(&self, expected_keys: usize) -> Batch<'_> {
-        Batch::new(self, Vec::new(), expected_keys)
+    pub fn batch(&self, expected_keys: usize) -> WriteBatch<'_> {
+        WriteBatch::new(self, Vec::new(), expected_keys)
     }
 
-    pub(super) fn commit(&self, Changes { staged, watermarks, horizon, .. }: &Changes, applied: u64) {
-        let Memory { cache, epoch, taken_bytes, .. } = &mut *self.memory.write();
+    pub(super) fn commit(&self, StagedChanges { staged, watermarks, horizon, .. }: &StagedChanges, applied: u64) {
+        let Memory { cache, period, taken_bytes, .. } = &mut *self.memory.write();
         let taken_before = *taken_bytes;
-        let (epoch, mut summary, mut packed) = (epoch.get_or_insert_default(), self.summary(), Vec::new());
+        let (period, mut summary, mut packed) = (period.get_or_insert_default(), self.summary(), Vec::new());
         for (index, Staged { key, before, after, entry, .. }) in staged.iter().enumerate() {
             // Prefetch again: the keys were looked up before the sync, and have probably left the CPU's caches since.
             if index % PREFETCHED_KEYS == 0 {
@@ -266,7 +266,7 @@ impl State {
             summary.note_change(key, before.as_ref(), after.as_ref());
             let [was_dead, is_dead] = [before, after].map(|version| version.as_ref().and_then(Version::dead_since));
             if was_dead != is_dead {
-                epoch.note_death(key, was_dead, is_dead);
+                period.note_death(key, was_dead, is_dead);
             }
             packed.clear();
             pack(key, entry.as_ref().zip(after.as_ref().map(|version| version.fingerprint)), &mut packed);
@@ -282,13 +282,13 @@ impl State {
         cache.evict();
     }
 
-    /// Turns the open epoch into a layer. Also merges the newest layers if their sizes are similar, so that frequent
+    /// Turns the open period into a layer. Also merges the newest layers if their sizes are similar, so that frequent
     /// seals do not pile up layers.
     fn seal(&self) {
         let _alone = self.sealing.lock();
         let alike = {
             let memory = &mut *self.memory.write();
-            self.end_epoch(memory);
+            self.end_period(memory);
             let (free, mut newer_bytes) = (&memory.layers[memory.flushed_layers..], None);
             let is_alike = |layer: &&Arc<Layer>| {
                 let newer = newer_bytes.replace(newer_bytes.unwrap_or(0) + layer.bytes);
@@ -306,11 +306,11 @@ impl State {
         }
     }
 
-    fn end_epoch(&self, memory: &mut Memory) {
+    fn end_period(&self, memory: &mut Memory) {
         let bytes = memory.open_bytes();
-        let Some(Epoch { deaths, .. }) = memory.epoch.take() else { return };
-        let (epoch, entries) = memory.cache.end_epoch();
-        memory.layers.push(Arc::new(Layer::new(epoch, bytes, entries, deaths)));
+        let Some(Period { deaths, .. }) = memory.period.take() else { return };
+        let (period, entries) = memory.cache.end_period();
+        memory.layers.push(Arc::new(Layer::new(period, bytes, entries, deaths)));
         memory.sealed_summary = Arc::new(self.summary().clone());
     }
 

@@ -13,8 +13,8 @@ use super::ballots::Ballots;
 use crate::storage::wal::record::{RawRecord, Record};
 
 /// The format of the whole table. Recovery rebuilds a table whose format is unknown.
-const FORMAT: u32 = 1;
-const FORMAT_WITH_BALLOTS: u32 = 2;
+const FORMAT: u32 = 2;
+const FORMAT_WITHOUT_BALLOTS: u32 = 1;
 const ROW_ITEM_BYTES: usize = 34;
 
 /// Totals over a set of entries. The sums wrap, so a tally can also represent the difference between two tallies.
@@ -113,14 +113,12 @@ impl Summary {
     }
 
     pub(crate) fn encode(&self) -> Bytes {
-        let mut row = if self.ballots.is_empty() { FORMAT } else { FORMAT_WITH_BALLOTS }.to_le_bytes().to_vec();
+        let mut row = FORMAT.to_le_bytes().to_vec();
         [self.applied, self.horizon].into_iter().for_each(|number| row.put_u64_le(number));
-        if !self.ballots.is_empty() {
-            let mut records = Vec::new();
-            self.ballots.records().for_each(|record| RawRecord::from(&record).append_to(&mut records));
-            row.put_u32_le(records.len() as u32);
-            row.put_slice(&records);
-        }
+        let mut records = Vec::new();
+        self.ballots.records().for_each(|record| RawRecord::from(&record).append_to(&mut records));
+        row.put_u32_le(records.len() as u32);
+        row.put_slice(&records);
         for partition in self.occupied().iter() {
             let Tally { digest, values, tombstones, bytes } = self.tallies[partition.index()];
             row.put_u16_le(partition.index() as u16);
@@ -130,10 +128,10 @@ impl Summary {
     }
 
     pub(crate) fn decode(mut row: Bytes) -> Option<Self> {
-        let format = row.try_get_u32_le().ok().filter(|format| [FORMAT, FORMAT_WITH_BALLOTS].contains(format))?;
+        let format = row.try_get_u32_le().ok().filter(|format| [FORMAT_WITHOUT_BALLOTS, FORMAT].contains(format))?;
         let (applied, horizon) = (row.try_get_u64_le().ok()?, row.try_get_u64_le().ok()?);
         let mut summary = Self { applied, horizon, ..Self::default() };
-        if format == FORMAT_WITH_BALLOTS {
+        if format == FORMAT {
             let length = row.try_get_u32_le().ok()? as usize;
             let mut records = (length <= row.len()).then(|| row.split_to(length))?;
             while records.has_remaining() {

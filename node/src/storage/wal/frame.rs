@@ -24,8 +24,7 @@ pub const FRAME_HEADER_BYTES: usize = 36;
 const MAX_LZ4_RATIO: usize = 255;
 const FRAME_MAGIC: &[u8; 4] = b"FRME";
 
-/// A file uses the oldest format that can store its records, so a node that never took part in a linearizable round can
-/// be rolled back to a version without such rounds.
+/// Every format is read. A new file gets the latest for its kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Format {
     Plain = 1,
@@ -42,6 +41,13 @@ pub enum FileKind {
 }
 
 impl FileKind {
+    pub fn latest_format(self) -> Format {
+        match self {
+            FileKind::Log => Format::Linearizable,
+            FileKind::Snapshot => Format::Compressed,
+        }
+    }
+
     fn magic(self) -> &'static [u8; 8] {
         match self {
             FileKind::Log => b"UNDRSLOG",
@@ -60,8 +66,8 @@ pub struct FileHeader {
 }
 
 impl FileHeader {
-    pub fn new(kind: FileKind, format: Format, base: u64) -> Self {
-        Self { kind, format, base, salt: fastrand::u32(..) }
+    pub fn new(kind: FileKind, base: u64) -> Self {
+        Self { kind, format: kind.latest_format(), base, salt: fastrand::u32(..) }
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -89,7 +95,7 @@ impl FileHeader {
         if fields.get_u32_le() != crc32fast::hash(&bytes[..FILE_HEADER_BYTES - 4]) {
             return Err(damaged("the file header's checksum does not match"));
         }
-        let known = if kind == FileKind::Snapshot { Format::Compressed } else { Format::Linearizable } as u32;
+        let known = kind.latest_format() as u32;
         let format = match format {
             found if found > known => return Err(Error::NewerFormat { file, found, known }),
             ..=1 => Format::Plain,
@@ -134,8 +140,6 @@ fn salted_crc(bytes: &[u8], salt: u32) -> u32 {
 pub struct FrameBuilder {
     bytes: Vec<u8>,
     count: u32,
-    /// The oldest format that can store the records pushed so far.
-    pub format: Format,
 }
 
 impl Default for FrameBuilder {
@@ -148,13 +152,12 @@ impl FrameBuilder {
     pub fn with_capacity(payload_bytes: usize) -> Self {
         let mut bytes = Vec::with_capacity(FRAME_HEADER_BYTES + payload_bytes);
         bytes.resize(FRAME_HEADER_BYTES, 0);
-        Self { bytes, count: 0, format: Format::Plain }
+        Self { bytes, count: 0 }
     }
 
     pub fn push(&mut self, record: &RawRecord) {
         record.append_to(&mut self.bytes);
         self.count += 1;
-        self.format = self.format.max(record.format());
     }
 
     pub fn count(&self) -> u64 {

@@ -10,7 +10,7 @@ use std::{
 use parking_lot::{Mutex, RwLock};
 
 use super::{
-    frame::{FileHeader, FileKind, Format, FrameBuilder, FrameReader},
+    frame::{FileHeader, FileKind, FrameBuilder, FrameReader},
     record::{BadRecord, RawRecord},
     segment::{self, Segment},
 };
@@ -73,7 +73,7 @@ impl Log {
         }
         let last = match segments.pop() {
             Some(last) => last,
-            None => create_segment(disk.as_ref(), Format::Plain, base + 1)?,
+            None => create_segment(disk.as_ref(), base + 1)?,
         };
         let shown = disk.describe(&last.name());
         let (mut reader, mut tail) = (disk.read(&last.name(), last.bytes).during("open", &shown)?.0, Vec::new());
@@ -99,11 +99,6 @@ impl Log {
 
     pub fn first_seq(&self) -> u64 {
         self.segments.read()[0].first_seq
-    }
-
-    /// The format of the last segment. A log never returns to an older format.
-    pub fn format(&self) -> Format {
-        self.segments.read().last().map_or(Format::Plain, |last| last.format)
     }
 
     /// The size of the segments that hold records after `seq`.
@@ -181,8 +176,8 @@ impl Log {
     }
 }
 
-fn create_segment(disk: &dyn Disk, format: Format, first_seq: u64) -> Result<Segment> {
-    let header = FileHeader::new(FileKind::Log, format, first_seq);
+fn create_segment(disk: &dyn Disk, first_seq: u64) -> Result<Segment> {
+    let header = FileHeader::new(FileKind::Log, first_seq);
     let segment = Segment::empty(&header);
     replace_file(disk, &segment.name(), |file| {
         file.append(&header.encode()).during("write", &disk.describe(&segment.name()))
@@ -195,15 +190,15 @@ impl Appender {
         &self.log
     }
 
-    /// Whether appending `frame` starts a new segment.
-    pub fn must_roll_for(&self, frame: &FrameBuilder) -> bool {
-        self.bytes >= self.segment_bytes || frame.format > self.log.format()
+    /// Whether the next append starts a new segment.
+    pub fn must_roll(&self) -> bool {
+        self.bytes >= self.segment_bytes || self.log.segments.read().last().is_some_and(Segment::is_outdated)
     }
 
     /// After `DiskFull` or `Exhausted` the log is unchanged. After any other error the appender must not be used again.
     pub fn append(&mut self, frame: FrameBuilder) -> Result<()> {
-        if self.must_roll_for(&frame) {
-            self.roll_to(frame.format.max(self.log.format()))?;
+        if self.must_roll() {
+            self.roll()?;
         }
         let records = frame.count();
         let bytes = frame.finish(self.head + 1, self.synced, self.salt);
@@ -252,22 +247,17 @@ impl Appender {
         Ok(())
     }
 
-    /// Starts a new segment, unless this one has no record.
+    /// Starts a new segment, unless this one has no record. An empty segment of an older format is replaced, because
+    /// the new one gets the same file name.
     pub fn roll(&mut self) -> Result<()> {
-        self.roll_to(self.log.format())
-    }
-
-    /// Starts a segment in `format`. An empty last segment in an older format is replaced, because the new segment gets
-    /// the same file name.
-    fn roll_to(&mut self, format: Format) -> Result<()> {
         let is_empty = |segment: &Segment| segment.first_seq == segment.next_seq;
-        if self.log.segments.read().last().is_some_and(|last| is_empty(last) && last.format == format) {
+        if self.log.segments.read().last().is_some_and(|last| is_empty(last) && !last.is_outdated()) {
             return Ok(());
         }
         self.cut_tail()?;
         self.sync()?;
         let disk = self.log.disk.as_ref();
-        let segment = create_segment(disk, format, self.head + 1).map_err(|error| {
+        let segment = create_segment(disk, self.head + 1).map_err(|error| {
             // A failed replacement may have unlinked the open file, so further appends could be lost.
             let is_replacing = self.log.segments.read().last().is_some_and(is_empty);
             if is_replacing { fatal("replace", &self.shown, &io::Error::other(error)) } else { error }

@@ -8,7 +8,7 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 use understudy_cluster::{Entry, Incarnation, Partition, Stamp, Value, api};
 
-use super::{frame::Format, lineage};
+use super::lineage;
 
 /// Where an entry was first written: the run of the node's process, and the record number in that node's log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -110,11 +110,6 @@ impl RawRecord {
     fn stamp(&self) -> Result<Stamp, BadRecord> {
         let node = str::from_utf8(&self.node).map_err(bad)?.parse().map_err(bad)?;
         Ok(Stamp { millis: self.millis, counter: self.counter, node })
-    }
-
-    /// The oldest file format that can store this record.
-    pub(crate) fn format(&self) -> Format {
-        if self.kind > HORIZON || !self.lineage.is_empty() { Format::Linearizable } else { Format::Plain }
     }
 
     pub(crate) fn to_row(&self) -> Bytes {
