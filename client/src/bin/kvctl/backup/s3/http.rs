@@ -1,5 +1,5 @@
-//! The HTTP client under `object_store`. Its built-in one would bring a second HTTP stack, and needs the system's CA
-//! certificates, which a minimal container image lacks.
+//! Sets up reqwest for `object_store`, whose own setup would follow the proxy variables and trust only the system's
+//! authorities, which a minimal container image lacks.
 
 use std::{
     error::Error,
@@ -14,16 +14,9 @@ use std::{
 
 use async_trait::async_trait;
 use http_body_util::{BodyExt, Limited};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::{
-    client::legacy::{Client, connect::HttpConnector as TcpConnector},
-    rt::TokioExecutor,
-};
 use object_store::{
     ClientConfigKey, ClientOptions,
-    client::{
-        HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody, HttpResponse, HttpService,
-    },
+    client::{HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService},
 };
 use rustls::{
     ClientConfig, RootCertStore,
@@ -49,9 +42,10 @@ pub struct Connector {
     output: Output,
 }
 
+/// Bounds each answer in time and size, and reports the first failure of a series.
 #[derive(Debug)]
 struct Service {
-    client: Client<HttpsConnector<TcpConnector>, HttpRequestBody>,
+    client: reqwest::Client,
     output: Output,
     is_failing: AtomicBool,
 }
@@ -83,14 +77,15 @@ fn roots() -> Result<RootCertStore> {
 
 impl HttpConnector for Connector {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        let mut tcp = TcpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let tls = HttpsConnectorBuilder::new().with_tls_config(self.tls.clone());
         let allows_http = options.get_config_value(&ClientConfigKey::AllowHttp).is_some_and(|value| value == "true");
-        let tls = if allows_http { tls.https_or_http() } else { tls.https_only() };
-        let client = Client::builder(TokioExecutor::new()).build(tls.enable_http1().wrap_connector(tcp));
+        let client = reqwest::Client::builder()
+            .tls_backend_preconfigured(self.tls.clone())
+            .https_only(!allows_http)
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(CONNECT_TIMEOUT)
+            .build()
+            .map_err(|error| object_store::Error::Generic { store: "S3", source: error.into() })?;
         Ok(HttpClient::new(Service { client, output: self.output, is_failing: false.into() }))
     }
 }
@@ -115,7 +110,7 @@ impl HttpService for Service {
 impl Service {
     async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let upload = Duration::from_secs(request.body().content_length() as u64 / SLOWEST_UPLOAD_BYTES_PER_SECOND);
-        let answer = timeout(ANSWER_TIMEOUT + upload, self.client.request(request)).await;
+        let answer = timeout(ANSWER_TIMEOUT + upload, self.client.call(request)).await;
         let (head, body) = answer.map_err(|late| retryable(&late))?.map_err(|error| retryable(&error))?.into_parts();
         let body = timeout(DOWNLOAD_TIMEOUT, Limited::new(body, MAX_FILE_BYTES).collect()).await;
         let body = body.map_err(|late| retryable(&late))?.map_err(|error| retryable(&*error))?;
