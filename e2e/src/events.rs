@@ -1,18 +1,18 @@
-//! One stream of `GET /watch`, read line by line, with none of the client crate's reconnecting.
+//! One stream of `GET /watch`, with none of the client crate's reconnecting.
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, bail, ensure};
-use http_body_util::BodyExt;
+use anyhow::{Context, Result, ensure};
+use futures::StreamExt;
 use hyper::body::Incoming;
 use serde_json::Value;
+use sse_stream::SseStream;
 use tokio::time::timeout;
 
 use crate::{Endpoint, wait::PATIENCE};
 
 pub struct Events {
-    body: Incoming,
-    unread: Vec<u8>,
+    messages: SseStream<Incoming>,
     /// The last that was given.
     pub id: String,
     /// What its puts, deletes and resets come to.
@@ -26,8 +26,7 @@ impl Events {
         let response = node.open(&format!("/watch?{query}")).await?;
         ensure!(response.headers()["content-type"] == "text/event-stream");
         Ok(Self {
-            body: response.into_body(),
-            unread: Vec::new(),
+            messages: SseStream::new(response.into_body()),
             id: String::new(),
             mirror: BTreeMap::new(),
             changes: 0,
@@ -47,29 +46,18 @@ impl Events {
         Ok(Self { id: self.id.clone(), mirror: self.mirror.clone(), ..resumed })
     }
 
-    /// The next message's event and data, or `None` at the stream's end. A comment counts as an event of its text.
+    /// The next message's event and data, or `None` at the stream's end. A keep-alive has an empty event.
     pub async fn next_message(&mut self) -> Result<Option<(String, Value)>> {
-        let mut searched = 0;
-        let length = loop {
-            if let Some(end) = self.unread[searched..].windows(2).position(|pair| pair == b"\n\n") {
-                break searched + end + 2;
-            }
-            searched = self.unread.len().saturating_sub(1);
-            match timeout(PATIENCE, self.body.frame()).await.context("the stream is silent")? {
-                Some(Ok(frame)) => self.unread.extend_from_slice(&frame.into_data().unwrap_or_default()),
-                Some(Err(_)) | None => return Ok(None),
-            }
+        let message = match timeout(PATIENCE, self.messages.next()).await.context("the stream is silent")? {
+            Some(Err(sse_stream::Error::Body(_))) | None => return Ok(None),
+            Some(message) => message?,
         };
-        let (message, mut event, mut data) =
-            (String::from_utf8(self.unread.drain(..length).collect())?, String::new(), Value::Null);
-        for line in message.trim_end().split(['\n', '\r', '\u{85}', '\u{2028}', '\u{2029}']) {
-            match line.split_once(": ") {
-                Some(("id", id)) => self.id = id.into(),
-                Some(("event" | "", name)) => event = name.into(),
-                Some(("data", json)) => data = serde_json::from_str(json)?,
-                Some(("retry", _)) => {}
-                _ => bail!("the stream has the line {line:.100}"),
-            }
+        let (event, json) = (message.event.unwrap_or_default(), message.data.as_deref().unwrap_or("null"));
+        // Some readers end a line at any of these.
+        ensure!(!json.contains(['\n', '\u{85}', '\u{2028}', '\u{2029}']), "an event has a line break: {json:.100}");
+        let data: Value = serde_json::from_str(json)?;
+        if let Some(id) = message.id {
+            self.id = id;
         }
         match (event.as_str(), data["key"].as_str()) {
             ("put", Some(key)) => drop(self.mirror.insert(key.into(), data["value"].clone())),

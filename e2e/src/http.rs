@@ -1,4 +1,6 @@
 //! Plain HTTP to one address, with none of the client crate's routing or retries.
+//!
+//! It uses hyper's client, which sends a path as it is. reqwest would resolve a key such as `..` in it.
 
 use std::{fmt, time::Duration};
 

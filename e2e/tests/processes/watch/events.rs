@@ -1,11 +1,13 @@
 //! What one stream says.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, future::ready};
 
 use anyhow::Result;
+use futures::TryStreamExt;
+use http_body_util::BodyExt;
 use serde_json::{Value, json};
 use understudy_cluster::api::{Consistency, code};
-use understudy_e2e::{Cluster, Events, Node, http::escape, scratch::Scratch};
+use understudy_e2e::{Cluster, Events, Node, http::escape, scratch::Scratch, wait::PATIENCE};
 
 use super::Expected;
 
@@ -59,7 +61,11 @@ async fn an_idle_stream_gets_a_comment_with_a_fresh_id() -> Result<()> {
     let node = Node::alone(&[]).await?;
     let mut events = Events::ready(&node, "prefix=a").await?;
     let id = events.id.clone();
-    events.until("keep-alive").await?;
+    // The parser drops comments, so a second stream is read raw.
+    let chunks = node.open("/watch?prefix=a").await?.into_body().into_data_stream();
+    let has_comment = chunks.try_any(|chunk| ready(chunk.starts_with(b": keep-alive\nid: ")));
+    assert!(tokio::time::timeout(PATIENCE, has_comment).await??);
+    events.until("").await?;
     assert!(events.id != id && events.id.len() < 100, "{}", events.id);
     Ok(())
 }
