@@ -1,23 +1,23 @@
-//! An etcd client: gRPC straight on HTTP/2, with only the fields of etcd's messages that are needed here.
+//! An etcd client: tonic, with only the fields of etcd's messages that are needed here, so that no build needs protoc.
 
 use std::net::SocketAddr;
 
-use bytes::{Buf, BufMut, Bytes, BytesMut};
-use h2::{RecvStream, SendStream, client::SendRequest};
-use hyper::{
-    HeaderMap, Request, Uri,
-    header::{CONTENT_TYPE, HeaderValue, TE},
-};
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use hyper::http::uri::PathAndQuery;
 use prost::Message;
+use tonic::{Request, Streaming, transport::Channel};
+use tonic_prost::ProstCodec;
 use understudy_load::{Data, Fault, Session};
-
-use super::resp::connect;
 
 /// Large enough that flow control never holds up an answer.
 const WINDOW_BYTES: u32 = 16 << 20;
-/// A flag for compression, and the length.
-const FRAME_HEAD_BYTES: usize = 5;
 const COMPARE_MOD_REVISION: i32 = 2;
+const PUT: &str = "/etcdserverpb.KV/Put";
+const RANGE: &str = "/etcdserverpb.KV/Range";
+const TXN: &str = "/etcdserverpb.KV/Txn";
+const STATUS: &str = "/etcdserverpb.Maintenance/Status";
+const WATCH: &str = "/etcdserverpb.Watch/Watch";
 
 /// A `PutRequest`, or without a value a `RangeRequest` for one key, which is linearizable by default.
 #[derive(Message)]
@@ -101,73 +101,31 @@ pub struct Status {
 
 /// Clones share the connection.
 #[derive(Clone)]
-pub struct Grpc {
-    connection: SendRequest<Bytes>,
-    put: Uri,
-    range: Uri,
-    txn: Uri,
-    status: Uri,
-    watch: Uri,
-}
-
-/// A call that streams both ways, and to which nothing more is sent.
-pub struct GrpcStream {
-    _sending: SendStream<Bytes>,
-    body: RecvStream,
-    unread: BytesMut,
-}
-
-impl GrpcStream {
-    pub async fn next_message(&mut self) -> anyhow::Result<Bytes> {
-        loop {
-            let length =
-                self.unread.get(1..FRAME_HEAD_BYTES).map(|mut length| FRAME_HEAD_BYTES + length.get_u32() as usize);
-            if let Some(length) = length.filter(|length| *length <= self.unread.len()) {
-                return Ok(self.unread.split_to(length).freeze().slice(FRAME_HEAD_BYTES..));
-            }
-            let chunk = self.body.data().await.ok_or_else(|| Fault::new("etcd ended the stream"))??;
-            self.body.flow_control().release_capacity(chunk.len())?;
-            self.unread.extend_from_slice(&chunk);
-        }
-    }
-}
-
-fn framed(method: Uri, message: impl Message) -> Result<(Request<()>, Bytes), Fault> {
-    let mut frame = BytesMut::with_capacity(FRAME_HEAD_BYTES + message.encoded_len());
-    frame.put_u8(0);
-    frame.put_u32(message.encoded_len() as u32);
-    message.encode(&mut frame).map_err(Fault::new)?;
-    let request = Request::post(method)
-        .header(CONTENT_TYPE, HeaderValue::from_static("application/grpc"))
-        .header(TE, HeaderValue::from_static("trailers"));
-    Ok((request.body(()).map_err(Fault::new)?, frame.freeze()))
-}
+pub struct Grpc(tonic::client::Grpc<Channel>);
 
 impl Grpc {
     pub async fn connect(address: SocketAddr) -> anyhow::Result<Self> {
-        let mut builder = h2::client::Builder::new();
-        builder.initial_window_size(WINDOW_BYTES).initial_connection_window_size(WINDOW_BYTES);
-        let (connection, driver) = builder.handshake(connect(address).await?).await?;
-        tokio::spawn(driver);
-        let uri = |method| format!("http://{address}/etcdserverpb.{method}").parse::<Uri>();
-        let (put, range, txn, status) = (uri("KV/Put")?, uri("KV/Range")?, uri("KV/Txn")?, uri("Maintenance/Status")?);
-        Ok(Self { connection, put, range, txn, status, watch: uri("Watch/Watch")? })
+        let endpoint = Channel::from_shared(format!("http://{address}"))?;
+        let endpoint = endpoint.initial_stream_window_size(WINDOW_BYTES).initial_connection_window_size(WINDOW_BYTES);
+        Ok(Self(tonic::client::Grpc::new(endpoint.connect().await?).max_decoding_message_size(usize::MAX)))
     }
 
-    pub async fn watch(self, message: impl Message) -> anyhow::Result<GrpcStream> {
-        let (request, frame) = framed(self.watch, message)?;
-        let (response, mut sending) = self.connection.ready().await?.send_request(request, false)?;
-        sending.send_data(frame, false)?;
-        Ok(GrpcStream { _sending: sending, body: response.await?.into_body(), unread: BytesMut::new() })
+    pub async fn watch<T: Message + Default + 'static>(
+        mut self,
+        message: impl Message + 'static,
+    ) -> anyhow::Result<Streaming<T>> {
+        let request = Request::new(stream::iter([message]).chain(stream::pending()));
+        self.0.ready().await?;
+        Ok(self.0.streaming(request, PathAndQuery::from_static(WATCH), ProstCodec::default()).await?.into_inner())
     }
 
     pub async fn status(&mut self) -> Result<Status, Fault> {
-        self.call(self.status.clone(), ()).await
+        self.call(STATUS, ()).await
     }
 
     pub async fn get(&mut self, key: String) -> Result<Option<KeyValue>, Fault> {
         let request = KeyRequest { key: key.into(), value: Vec::new() };
-        let RangeResponse { mut found } = self.call(self.range.clone(), request).await?;
+        let RangeResponse { mut found } = self.call(RANGE, request).await?;
         Ok(found.pop())
     }
 
@@ -176,31 +134,18 @@ impl Grpc {
         let compare =
             vec![Compare { target: COMPARE_MOD_REVISION, key: key.clone().into(), mod_revision: Some(revision) }];
         let success = vec![RequestOp { put: Some(KeyRequest { key: key.into(), value }) }];
-        let TxnResponse { header, succeeded } = self.call(self.txn.clone(), TxnRequest { compare, success }).await?;
+        let TxnResponse { header, succeeded } = self.call(TXN, TxnRequest { compare, success }).await?;
         Ok(succeeded.then_some(header.revision))
     }
 
-    async fn call<T: Message + Default>(&mut self, method: Uri, message: impl Message) -> Result<T, Fault> {
-        let (request, frame) = framed(method, message)?;
-        let (answer, ending) = self.exchange(request, frame).await.map_err(Fault::new)?;
-        if ending.get("grpc-status").is_none_or(|status| status != "0") {
-            return Err(Fault::new(format!("etcd answered {:?}", ending.get("grpc-message"))));
-        }
-        T::decode(answer.slice(FRAME_HEAD_BYTES.min(answer.len())..)).map_err(Fault::new)
-    }
-
-    /// The body, and the headers that ended the answer.
-    async fn exchange(&mut self, request: Request<()>, frame: Bytes) -> Result<(Bytes, HeaderMap), h2::Error> {
-        std::future::poll_fn(|context| self.connection.poll_ready(context)).await?;
-        let (response, mut sending) = self.connection.send_request(request, false)?;
-        sending.send_data(frame, true)?;
-        let (head, mut body) = response.await?.into_parts();
-        let mut answer = BytesMut::new();
-        while let Some(chunk) = body.data().await.transpose()? {
-            body.flow_control().release_capacity(chunk.len())?;
-            answer.extend_from_slice(&chunk);
-        }
-        Ok((answer.freeze(), body.trailers().await?.unwrap_or(head.headers)))
+    async fn call<T: Message + Default + 'static>(
+        &mut self,
+        method: &'static str,
+        message: impl Message + 'static,
+    ) -> Result<T, Fault> {
+        self.0.ready().await.map_err(Fault::new)?;
+        let answer = self.0.unary(Request::new(message), PathAndQuery::from_static(method), ProstCodec::default());
+        Ok(answer.await.map_err(Fault::new)?.into_inner())
     }
 }
 
@@ -216,10 +161,10 @@ impl Session for Grpc {
     async fn write(&mut self, data: &Data, keys: &[u64]) -> Result<(), Fault> {
         let put = |key: &u64| KeyRequest { key: data.key(*key).into(), value: data.value(*key).into() };
         let WriteResponse { header } = match keys {
-            [key] => self.call(self.put.clone(), put(key)).await?,
+            [key] => self.call(PUT, put(key)).await?,
             _ => {
                 let success = keys.iter().map(|key| RequestOp { put: Some(put(key)) }).collect();
-                self.call(self.txn.clone(), TxnRequest { compare: Vec::new(), success }).await?
+                self.call(TXN, TxnRequest { compare: Vec::new(), success }).await?
             }
         };
         if header.revision > 0 { Ok(()) } else { Err(Fault::new("a write got no revision")) }
