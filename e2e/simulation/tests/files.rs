@@ -130,7 +130,7 @@ fn rewrite_snapshot_in_the_first_format(disk: &Volume, mut entries: Vec<Entry>) 
     Manifest::all_parts(disk)?.iter().try_for_each(|part| disk.remove(part))?;
     disk.remove("manifest")?;
     let bytes = [header.encode(), frame.finish(0, 0, header.salt), end].concat();
-    Ok(disk.create(&numbered_name("snapshot-", header.base))?.append(&bytes)?)
+    Ok(disk.append(&numbered_name("snapshot-", header.base))?.append(&bytes)?)
 }
 
 /// Calls `check` with what each node that did start holds of the keys, and what was written.

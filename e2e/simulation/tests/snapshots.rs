@@ -193,7 +193,7 @@ async fn a_snapshot_is_compressed_and_has_as_many_parts_as_its_keys_need() -> Re
     let disk = Volume::default();
     let store = filled(&disk).await?;
     let info = store.snapshot().await?;
-    assert_eq!(info.entries, KEYS.into());
+    assert_eq!(info.entries, u64::from(KEYS));
     assert!(named(&disk, "snapshot-")?.len() > 5 && info.bytes < store.summary().total().bytes / 2, "{info:?}");
 
     // The parts of keys that have gone are joined.

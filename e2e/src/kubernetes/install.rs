@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{Kube, PATIENCE, Pod, text};
 use crate::{scratch::files_in, wait::within};
 
-pub(super) const ZOOKEEPER_IMAGE: &str = "docker.io/library/zookeeper:3.9";
+pub const ZOOKEEPER_IMAGE: &str = "docker.io/library/zookeeper:3.9";
 const ZOOKEEPER: &str = "printf 'dataDir=/tmp/data\\nclientPort=2181\\ntickTime=500\\nmaxSessionTimeout=60000
 maxClientCnxns=0\\npreAllocSize=4096\\nadmin.enableServer=false\\n' >/tmp/zoo.cfg
 exec zkServer.sh start-foreground /tmp/zoo.cfg";

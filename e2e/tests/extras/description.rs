@@ -22,6 +22,11 @@ async fn run(node: &Node, program: &Path, arguments: &[&str]) -> Result<String> 
     Ok(stdout)
 }
 
+/// All of a page's code blocks in one language, in order.
+fn script_in(page: &str, language: &str) -> String {
+    page.split(&format!("```{language}\n")).skip(1).filter_map(|rest| Some(rest.split_once("```")?.0)).collect()
+}
+
 #[tokio::test]
 async fn schemathesis_finds_no_request_that_the_document_is_wrong_about() -> Result<()> {
     let cluster = start_with_tokens(Cluster::of(1)).await?;
@@ -65,12 +70,22 @@ async fn the_recipes_print_what_they_say() -> Result<()> {
     let [node] = cluster.first();
     let manual = fs::read_to_string(in_checkout("docs/recipes.md"))?;
     for (language, program, flag) in [("sh", "sh".into(), "-ec"), ("python", python_program("python")?, "-c")] {
-        let opening = format!("```{language}\n");
-        let script: String =
-            manual.split(&opening).skip(1).filter_map(|rest| Some(rest.split_once("```")?.0)).collect();
+        let script = script_in(&manual, language);
         let promised: Vec<_> = script.lines().filter_map(|line| Some(line.split_once("# prints: ")?.1)).collect();
         assert!(promised.len() >= 4, "a recipe in {language} shows nothing");
         assert_eq!(Vec::from_iter(run(&node, &program, &[flag, &script]).await?.lines()), promised);
     }
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_page_for_developers_runs_as_written() -> Result<()> {
+    let cluster = start_with_tokens(Cluster::of(3)).await?;
+    let [node] = cluster.first();
+    let script = script_in(&fs::read_to_string(in_checkout("docs/developers.md"))?, "sh");
+    let printed = run(&node, "sh".as_ref(), &["-ec", &script]).await?;
+    assert!(printed.contains(r#""keys":["user/7","user/7/session"]"#), "{printed}");
+    assert_eq!(node.get("user/7").await?, Some(json!({"name": "Ada Lovelace"})));
+    assert_eq!((node.get("visits").await?, node.get("user/7/session").await?), (Some(json!(1)), None));
     Ok(())
 }

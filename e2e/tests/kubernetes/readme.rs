@@ -1,10 +1,10 @@
-//! The README's commands for Kubernetes, run as written. The story begins with them.
+//! The README's commands for Kubernetes, and the developer's pod, run as written. The story begins with them.
 
 use std::{env, fs, net::TcpListener};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
-use understudy_e2e::kubernetes::{Operator, Store, run};
+use understudy_e2e::kubernetes::{Operator, Store, ZOOKEEPER_IMAGE, run};
 
 use crate::{bed::Bed, story::it_is_the_standby_unless_it_was_better_placed};
 
@@ -57,6 +57,26 @@ pub async fn the_readme_reads_its_value_after_a_failover(store: &Store) -> Resul
     store.returned(&victim).await?;
     assert_eq!(store.ready().await?["lastFailover"]["from"], victim.name);
     it_is_the_standby_unless_it_was_better_placed(store, &victim.name).await
+}
+
+/// The pod runs another image, which every test cluster has. That has bash and no curl.
+pub async fn the_developers_pod_reaches_the_store(store: &Store) -> Result<()> {
+    const GET: &str = r#"address=${URL#http://}
+        exec 3<>"/dev/tcp/${address%:*}/${address#*:}"
+        printf 'GET /kv HTTP/1.0\r\nAuthorization: Bearer %s\r\n\r\n' "$TOKEN" >&3
+        cat <&3"#;
+    let (_, rest) = include_str!("../../../docs/developers.md").split_once("```yaml\n").context("no pod")?;
+    let manifest = rest.split("```").next().unwrap_or_default().replace("curlimages/curl", ZOOKEEPER_IMAGE);
+    let (kube, namespace) = (&store.kube, &store.namespace);
+    let written = kube.kubectl_with("create --dry-run=client --output json --filename -", &manifest).await?;
+    let mut pod: Value = serde_json::from_str(&written)?;
+    pod["spec"] = Operator::plain_pod(pod["spec"]["containers"][0].take())["spec"].take();
+    pod["metadata"]["namespace"] = namespace.as_str().into();
+    kube.apply(namespace, &pod).await?;
+    store.kubectl("wait pod/my-app --for=condition=Ready --timeout=300s").await?;
+    let answer = kube.kubectl_with(&format!("--namespace {namespace} exec --stdin my-app -- bash -e"), GET).await?;
+    ensure!(answer.starts_with("HTTP/1.0 200") && answer.contains(r#""keys":"#), "{answer}");
+    kube.delete(namespace, "pod/my-app").await
 }
 
 #[test]

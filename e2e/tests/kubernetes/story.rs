@@ -18,7 +18,10 @@ use understudy_e2e::{
 use crate::{
     bed::{step, with_bed},
     monitoring::{metrics_follow_the_naming_rules, prometheus_shows_the_failovers, the_dashboard_and_alerts_find_data},
-    readme::{the_readme_installs_a_ready_cluster, the_readme_reads_its_value_after_a_failover},
+    readme::{
+        the_developers_pod_reaches_the_store, the_readme_installs_a_ready_cluster,
+        the_readme_reads_its_value_after_a_failover,
+    },
 };
 
 #[tokio::test]
@@ -28,6 +31,7 @@ async fn deleted_pods_fail_over_with_no_failed_request_and_prometheus_shows_it()
         step!(the_readme_installs_a_ready_cluster(bed, store));
         step!(zookeeper_suits_cri_o_and_service_meshes(store));
         step!(the_service_stores_and_the_standby_refuses(store));
+        step!(the_developers_pod_reaches_the_store(store));
         step!(with_no_level_named_every_answer_is_the_right_one(store));
         step!(the_readme_reads_its_value_after_a_failover(store));
         let prometheus = &Prometheus::start(&bed.kube).await?;
