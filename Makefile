@@ -3,6 +3,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # The process tests mostly wait, so more of them run at once than there are cores.
 TEST_THREADS ?= 4
 SIMULATION := --profile simulation --package understudy-simulation --features understudy-simulation/paused-clock
+CLIPPY := --workspace --locked --features understudy-simulation/paused-clock -- -D warnings
 SANDBOX_PROGRAMS := $(TARGET)/sandbox-programs
 
 .PHONY: help build release zookeeper last-release sandbox-programs lint test test-faults test-heavy simulate mutants local chaos bench-promotion
@@ -34,8 +35,9 @@ sandbox-programs: build
 
 lint: ## Check formatting and that the mutants apply, and run clippy, shellcheck and helm lint
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets --test extras --test heavy --test kubernetes --locked \
-		--features understudy-simulation/paused-clock -- -D warnings
+	cargo clippy --all-targets $(CLIPPY)
+	@# `--all-targets` leaves out the tests that `cargo test` does not run by default, and overrides `--test`.
+	cargo clippy --test '*' $(CLIPPY)
 	git grep -lE '^#!.*\bb?a?sh$$|^# shellcheck ' | xargs shellcheck --external-sources
 	PATH="$$PATH:$$(command -v helm >/dev/null || e2e/sandbox/sandbox tools)" helm lint --strict charts/understudy
 	e2e/sandbox/sandbox lint

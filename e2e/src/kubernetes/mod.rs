@@ -20,7 +20,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 pub use fault::Fault;
-pub use install::{IMAGE, Operator};
+pub use install::{IMAGE, Operator, ZOOKEEPER_IMAGE};
 pub use pod::Pod;
 pub use prometheus::Prometheus;
 use serde_json::Value;
