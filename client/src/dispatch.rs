@@ -10,11 +10,10 @@ use tokio::{
     sync::Mutex,
     time::{Instant, sleep_until, timeout, timeout_at},
 };
-use understudy_cluster::api::{ApiError, code};
+use understudy_cluster::api::{ApiError, Outcome, code};
 
 use crate::{
     Error, Routing,
-    error::is_turned_away,
     request::Call,
     routes::Routes,
     transport::{Health, Server, Success},
@@ -179,7 +178,9 @@ fn judge_refusal(server: &Server, call: &Call, response: &Response<Bytes>) -> Se
     if answer.code == code::STANDBY {
         server.set_health(Health::Down);
     }
-    if is_turned_away(&answer) || (call.repeatable && status.is_server_error()) {
+    if matches!(answer.outcome(), Outcome::Unavailable | Outcome::Overloaded)
+        || (call.repeatable && status.is_server_error())
+    {
         Setback::Local { error: answer.into(), passing: true }
     } else if call.repeatable {
         Setback::Final(answer.into())

@@ -58,16 +58,10 @@ impl Error {
         Error::OutcomeUnknown { reason: reason.to_string(), answer: None }
     }
 
-    /// The error for an answer to a write. A fault on the server's side leaves doubt, unless its code rules that out.
     pub(crate) fn of_write(answer: ApiError) -> Self {
-        if answer.status() < 500 || is_turned_away(&answer) || answer.code == code::DISK_FULL {
+        if !answer.outcome().may_be_applied() {
             return Error::Api(answer);
         }
         Error::OutcomeUnknown { reason: answer.message.clone(), answer: Some(Box::new(answer)) }
     }
-}
-
-/// Nothing was applied, and another member or a later moment may do better.
-pub(crate) fn is_turned_away(answer: &ApiError) -> bool {
-    [code::STANDBY, code::UNAVAILABLE, code::OVERLOADED].contains(&answer.code.as_str())
 }
