@@ -29,6 +29,7 @@ use crate::{
     cluster::{Cluster, Component, Set},
     crd::{Consistency, KvClusterStatus, Phase},
     plan::{
+        jobs::drop_foreign_restores,
         problem::Problem,
         scale, secrets,
         spread::{domains_of_each, single_points_of_failure},
@@ -127,7 +128,8 @@ impl Reconciler {
             }
         };
         self.warn_of_level(&cluster).await;
-        let (report, pods) = (shared.report.borrow().clone(), shared.cache.pods.of(&shared.key));
+        let (report, mut pods) = (shared.report.borrow().clone(), shared.cache.pods.of(&shared.key));
+        drop_foreign_restores(&mut pods, &shared.cache.jobs.of(&shared.key), &cluster.uid);
         let observed = Observed { cluster: &cluster, report: &report, pods: &pods };
 
         let vital = single_points_of_failure(&cluster, Component::Zookeeper, &report, &pods);

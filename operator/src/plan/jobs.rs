@@ -3,7 +3,7 @@
 use k8s_openapi::{api::batch::v1 as batch, apimachinery::pkg::apis::meta::v1::ObjectMeta};
 
 use super::pods::PodFacts;
-use crate::cluster::TEMPLATE_ANNOTATION;
+use crate::cluster::{Component, TEMPLATE_ANNOTATION};
 
 pub struct Job<'a> {
     pub name: &'a str,
@@ -49,11 +49,38 @@ impl<'a> Job<'a> {
     }
 }
 
+/// The restore pod of a deleted `KvCluster` can outlive it. A new one of the same name must not take that pod's success
+/// for its own, or it would open to clients without the backup's data.
+pub fn drop_foreign_restores(pods: &mut Vec<PodFacts>, jobs: &[batch::Job], cluster_uid: &str) {
+    let is_ours = |job: &&batch::Job| job.metadata.owner_references.iter().flatten().any(|it| it.uid == cluster_uid);
+    pods.retain(|pod| {
+        !pod.is(Component::Restore) || jobs.iter().filter(is_ours).any(|job| job.metadata.uid == pod.job_uid)
+    });
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn a_restore_counts_only_for_the_resource_that_owns_its_job() {
+        let job = |uid, owner| {
+            let owner = json!({"apiVersion": "v1", "kind": "KvCluster", "name": "demo", "uid": owner});
+            serde_json::from_value(json!({"metadata": {"uid": uid, "ownerReferences": [owner]}})).unwrap()
+        };
+        let pod = |job: &str, component| PodFacts {
+            name: job.into(),
+            job_uid: Some(job.into()),
+            component: Some(component),
+            ..PodFacts::default()
+        };
+        let mut pods = Vec::from(["ours", "earlier", "deleted"].map(|job| pod(job, Component::Restore)));
+        pods.push(pod("backup", Component::Backup));
+        drop_foreign_restores(&mut pods, &[job("ours", "new"), job("earlier", "old")], "new");
+        assert_eq!(Vec::from_iter(pods.iter().map(|pod| &pod.name)), ["ours", "backup"]);
+    }
 
     #[test]
     fn a_job_is_replaced_only_when_its_settings_have_changed_and_it_is_neither_running_nor_complete() {
