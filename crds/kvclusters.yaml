@@ -132,7 +132,7 @@ spec:
                     type: string
                   compress:
                     default: false
-                    description: Compresses the backups with gzip. Version 0.1.0 cannot restore those.
+                    description: Compresses the backups with gzip.
                     type: boolean
                   destination:
                     description: "`s3://bucket/prefix`, or a folder in the volume that `claimName` names."
@@ -303,9 +303,7 @@ spec:
                 - message: write a size of at least 1Mi, such as 64Mi
                   rule: quantity(self).compareTo(quantity('1Mi')) >= 0
               consistency:
-                description: >-
-                  The level of a request that names none. Without it, `quorum`. In a cluster that
-                  began on 0.1.0, `linearizable` also turns such requests on.
+                description: The level of a request that names none. Without it, `quorum`.
                 enum:
                 - one
                 - quorum

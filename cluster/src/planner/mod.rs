@@ -162,12 +162,13 @@ pub enum HoldKind {
 }
 
 pub fn plan(spec: &Spec, view: &View) -> Plan {
+    let too_old = || format!("what runs on {} is {TOO_OLD}", ids::list(&view.too_old));
     match next_step(spec, view) {
-        // Such members count as down, so any other reason to wait would hide the cause.
-        Plan::Idle | Plan::Wait(_) if !view.too_old.is_empty() => {
-            wait(HoldKind::WaitingForMembers, format!("what runs on {} is {TOO_OLD}", ids::list(&view.too_old)))
-        }
-        plan => plan,
+        plan if view.too_old.is_empty() => plan,
+        Plan::Idle => wait(HoldKind::WaitingForMembers, too_old()),
+        // Such members count as down, which may well be the reason to wait.
+        Plan::Wait(Hold { kind, message }) => wait(kind, format!("{} ({message})", too_old())),
+        step => step,
     }
 }
 

@@ -35,8 +35,8 @@ pub(super) struct Fold {
     latest: Option<(Attempt, Arc<Lineage>)>,
     /// The highest ballot of an abandoned round that this one is to finish.
     pub to_finish: Option<Stamp>,
-    /// The ballot and the lineage of this proposer's entry, once that is chosen.
-    pub chosen: Option<(Stamp, Arc<Lineage>)>,
+    /// The ballot and the lineage of this proposer's entry, once that is chosen, or why the proposer gave up.
+    pub chosen: Option<Result<(Stamp, Arc<Lineage>), ApiError>>,
 }
 
 struct Attempt {
@@ -146,7 +146,7 @@ impl Fold {
     /// The entry of the last `apply` was chosen.
     pub fn choose(&mut self) -> Vec<OperationResult> {
         let Some((Attempt { ballot, outcomes }, lineage)) = self.latest.take() else { return Vec::new() };
-        self.chosen = Some((ballot, lineage));
+        self.chosen = Some(Ok((ballot, lineage)));
         outcomes
     }
 
@@ -162,6 +162,7 @@ impl Fold {
     /// `error` is for the operations that no attempt has applied.
     pub fn give_up(&mut self, error: ApiError) -> Vec<OperationResult> {
         self.abandon_attempts();
+        self.chosen = Some(Err(error.clone()));
         let outcome =
             |is_unknown| Err(if is_unknown { unknown("too few replicas confirmed it") } else { error.clone() });
         self.is_unknown.iter().copied().map(outcome).collect()
@@ -322,7 +323,7 @@ mod tests {
             let mut theirs = Fold::new(Vec::new(), Some(ballot(5, "a")));
             theirs.apply("k", found_by_successor, ballot(6, "b"), 6);
             theirs.choose();
-            let (_, lineage) = theirs.chosen.unwrap();
+            let (_, lineage) = theirs.chosen.unwrap().unwrap();
             assert_eq!(said(ours.settle(&lineage, ApiError::new(code::UNAVAILABLE, ""))), [expected]);
         }
     }

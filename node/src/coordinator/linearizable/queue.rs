@@ -138,8 +138,8 @@ impl Linearizable {
             client.answer.send(result.map(Done::Decided)).ok();
         }
         for finisher in finishers {
-            let finished = fold.chosen.clone().map(|(ballot, lineage)| Done::Finished(ballot, lineage));
-            finisher.answer.send(finished.ok_or_else(|| not_applied("no round was chosen"))).ok();
+            let chosen = fold.chosen.clone().unwrap_or_else(|| Err(not_applied("its proposer has stepped aside")));
+            finisher.answer.send(chosen.map(|(ballot, lineage)| Done::Finished(ballot, lineage))).ok();
         }
     }
 

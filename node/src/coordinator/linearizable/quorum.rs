@@ -73,8 +73,8 @@ impl<'a> Voters<'a> {
     }
 
     /// False if another owner may have voted, lost its volume and been refilled from `member` since the start.
-    pub fn is_same_generation(&self, member: &MemberId, generation: Option<u64>) -> bool {
-        generation.is_some() && self.peers.iter().any(|(peer, known)| peer.id == *member && *known == generation)
+    pub fn is_same_generation(&self, member: &MemberId, generation: u64) -> bool {
+        self.peers.iter().any(|(peer, known)| peer.id == *member && *known == Some(generation))
     }
 
     /// Asks just enough peers to complete `votes`, and the rest once one fails or is slow. Returns when there is a
@@ -119,7 +119,7 @@ impl<'a> Voters<'a> {
                 continue;
             };
             let Some(reply) = reply.ok().filter(|reply| reply.counts_under(version)) else { continue };
-            let is_same_generation = self.is_same_generation(&peer.id, Some(reply.generation));
+            let is_same_generation = self.is_same_generation(&peer.id, reply.generation);
             match judge(peer, reply.body) {
                 Judgement::Counts { complete } if is_same_generation => votes.count(&peer.id, complete),
                 Judgement::Counts { .. } => met_new_generation = true,

@@ -204,7 +204,9 @@ impl<'a> Round<'a> {
         {
             match verdict {
                 Some(Verdict { higher: Some(by), .. }) => return Err(Setback::Outbid(by)),
-                Some(_) if !self.voters.is_same_generation(&member, generation) => met_new_generation = true,
+                Some(_) if generation.is_none_or(|it| !self.voters.is_same_generation(&member, it)) => {
+                    met_new_generation = true
+                }
                 Some(Verdict { stored: true, complete, .. }) => votes.count(&member, complete),
                 Some(_) | None => {}
             }

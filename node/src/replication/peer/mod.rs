@@ -53,6 +53,8 @@ pub struct Peer {
     pub blocks_purge: AtomicBool,
     /// As of its last reply.
     pub(super) is_watched: AtomicBool,
+    /// Its last reply could not be read.
+    pub(super) seems_too_old: AtomicBool,
     reachable: AtomicBool,
     liveness: Mutex<Liveness>,
 }
@@ -121,6 +123,7 @@ impl Peer {
             removed: CancellationToken::new(),
             blocks_purge: false.into(),
             is_watched: false.into(),
+            seems_too_old: false.into(),
             reachable: true.into(),
             liveness: Mutex::new(Liveness {
                 last_answer: Instant::now(),

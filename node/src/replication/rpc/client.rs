@@ -42,7 +42,7 @@ impl Client {
     ) -> Result<Reply<R::Answer>, CallError> {
         let (address, run) = (peer.address(), peer.answered_by());
         peer.note_called(R::KIND == Probe::KIND);
-        let answer = self.exchange(peer, version, request, timeout).await.and_then(|bytes| open::<R>(&bytes));
+        let answer = self.exchange(peer, version, request, timeout).await.and_then(|bytes| open::<R>(peer, &bytes));
         let failure = answer.as_ref().err();
         if matches!(failure, Some(CallError::Unreachable(_) | CallError::PortClosed)) && address == peer.address() {
             peer.address.lock().use_fallback ^= true;
@@ -105,6 +105,10 @@ impl Client {
 }
 
 /// Later versions only add fields, so a reply that cannot be read is from an earlier one.
-fn open<R: Rpc>(bytes: &[u8]) -> Result<Reply<Result<R::Answer, Refusal>>, CallError> {
-    decode(bytes).map_err(|error| CallError::Lost(format!("the peer seems {TOO_OLD} ({})", error.0)))
+fn open<R: Rpc>(peer: &Peer, bytes: &[u8]) -> Result<Reply<Result<R::Answer, Refusal>>, CallError> {
+    let reply = decode(bytes).map_err(|error| CallError::Lost(format!("the peer seems {TOO_OLD} ({})", error.0)));
+    if let (false, Err(error)) = (peer.seems_too_old.swap(reply.is_err(), Relaxed), &reply) {
+        tracing::error!(event = "peer_too_old", peer = %peer.id, %error, "cannot work with a peer");
+    }
+    reply
 }

@@ -257,11 +257,8 @@ impl Appender {
         self.cut_tail()?;
         self.sync()?;
         let disk = self.log.disk.as_ref();
-        let segment = create_segment(disk, self.head + 1).map_err(|error| {
-            // A failed replacement may have unlinked the open file, so further appends could be lost.
-            let is_replacing = self.log.segments.read().last().is_some_and(is_empty);
-            if is_replacing { fatal("replace", &self.shown, &io::Error::other(error)) } else { error }
-        })?;
+        // A passing error comes from before the rename, so the open file is still the last segment.
+        let segment = create_segment(disk, self.head + 1)?;
         self.shown = disk.describe(&segment.name());
         self.file = disk.append(&segment.name()).map_err(|cause| fatal("open", &self.shown, &cause))?;
         (self.salt, self.bytes, self.padded_bytes) = (segment.salt, segment.bytes, segment.bytes);
