@@ -27,7 +27,7 @@ async fn members_limited_to_256_mib_survive_small_values_large_values_and_a_refi
         let flags = format!("--prefix large/ --keys {large} --value-size 1MiB --connections {connections}");
         step!(a_bench_has_no_error(store, &flags));
         if is_optimised() {
-            step!(a_bench_has_no_error(store, &format!("{flags} --consistency quorum")));
+            step!(a_bench_has_no_error(store, &format!("{flags} --consistency one")));
         }
         step!(a_member_refills(store, small + large));
         for pod in store.pods("store").await? {

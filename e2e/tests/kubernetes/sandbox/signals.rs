@@ -21,7 +21,7 @@ use crate::{
 #[tokio::test]
 async fn a_killed_or_frozen_member_is_replaced_and_its_unshipped_writes_survive() -> Result<()> {
     with_bed(async |bed| {
-        // The window keeps a write on its member for a second after it is acknowledged.
+        // The window keeps a write at `one` on its member for a second after it is acknowledged.
         // The long timeout leaves the peers or the kubelet to be the first with the news of an exit.
         let spec =
             json!({"replication": {"batchWindow": "1s"}, "failover": {"heartbeatTimeout": "15s", "rebalance": false}});
@@ -46,10 +46,10 @@ async fn the_standby_takes_over_and_the_last_write_reaches_everyone(
     let unshipped = eventually("the member is frozen with a write that no other has", async || {
         let key = format!("unshipped/{}", fastrand::u64(..));
         send_signal(pid, Signal::CONT)?;
-        endpoint.put(&key, 1).await?;
+        endpoint.at(Consistency::One).put(&key, 1).await?;
         send_signal(pid, Signal::STOP)?;
         for member in &others {
-            ensure!(member.get(&key).await?.is_none(), "{} has fetched it from the log", member.address());
+            ensure!(member.own_copy().get(&key).await?.is_none(), "{} has fetched it from the log", member.address());
         }
         Ok(key)
     })
@@ -67,7 +67,7 @@ async fn the_standby_takes_over_and_the_last_write_reaches_everyone(
         ensure!(store.first(Role::Standby).await?.name == victim.name);
         let members = store.active_members().await?;
         for member in &members {
-            ensure!(member.get(&unshipped).await? == Some(json!(1)), "{} lacks it", member.address());
+            ensure!(member.own_copy().get(&unshipped).await? == Some(json!(1)), "{} lacks it", member.address());
         }
         ensure!(endpoint.metric("keys").await? == members[0].metric("keys").await?, "it has not caught up");
         Ok(())
