@@ -2,8 +2,8 @@
 
 use std::{fs, time::Duration};
 
-use anyhow::{Result, ensure};
-use serde_json::json;
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
 use understudy_cluster::{Role, api::Consistency};
 use understudy_e2e::{
     eventually,
@@ -27,7 +27,9 @@ async fn the_operator_is_upgraded_removed_and_confined_without_disturbing_a_clus
         let store = &bed.demo(json!({})).await?;
         doomed.ready().await?;
         let (members, load) = (incarnations(store).await?, store.load(Consistency::Quorum).await?);
+        step!(a_deleted_or_garbled_lease_is_taken_again(bed, store));
         step!(an_upgrade_updates_the_crd(bed, store));
+        step!(an_old_crd_that_the_release_does_not_own_is_not_passed_over(bed));
         bed.operator.uninstall().await?;
         step!(a_cluster_and_its_namespace_can_be_deleted_with_no_operator(doomed));
         step!(a_confined_operator_has_no_rights_or_effect_elsewhere(bed));
@@ -38,6 +40,48 @@ async fn the_operator_is_upgraded_removed_and_confined_without_disturbing_a_clus
         store.expect_unharmed(load).await
     })
     .await
+}
+
+async fn a_deleted_or_garbled_lease_is_taken_again(bed: &Bed, store: &Store) -> Result<()> {
+    let operators = Store::at(&bed.kube, Operator::NAMESPACE, "");
+    let for_ever = json!({"holderIdentity": "nobody", "leaseDurationSeconds": i32::MAX, "renewTime": "9999-12-31T00:00:00.000000Z"});
+    let garble = format!("patch lease understudy --type merge --patch {}", json!({"spec": for_ever}));
+    for (round, command) in ["delete lease understudy", &garble].into_iter().enumerate() {
+        operators.kubectl(command).await?;
+        bed.operator.acting().await?;
+        store.change(json!({"service": {"labels": {"round": round.to_string()}}})).await?;
+        store.ready().await?;
+    }
+    Ok(())
+}
+
+async fn an_old_crd_that_the_release_does_not_own_is_not_passed_over(bed: &Bed) -> Result<()> {
+    let (kube, namespace) = (&bed.kube, Operator::NAMESPACE);
+    let (admin, mut crd) = (Store::at(kube, namespace, ""), kube.get("", CRD).await?);
+    let description = "/spec/versions/0/schema/openAPIV3Schema/description";
+    let set = async |description_text: &Value, owner: &str| {
+        let patch = json!([
+            {"op": "replace", "path": description, "value": description_text},
+            {"op": "replace", "path": "/metadata/annotations/meta.helm.sh~1release-name", "value": owner},
+        ]);
+        let file = kube.scratch.path("crd-patch.json");
+        fs::write(&file, patch.to_string())?;
+        admin.kubectl(&format!("patch {CRD} --type json --field-manager helm --patch-file {}", file.display())).await
+    };
+    set(&"An older one".into(), "another").await?;
+    let refused = async {
+        let upgrade = format!("upgrade understudy charts/understudy --namespace {namespace} --reuse-values");
+        let said = kube.helm(&upgrade).await.err().context("the upgrade went ahead")?.to_string();
+        ensure!(said.contains("Upgrade the release") && said.contains("/another"), "{said}");
+        eventually("helm test fails", async || {
+            ensure!(kube.helm(&format!("test understudy --namespace {namespace}")).await.is_err());
+            Ok(())
+        })
+        .await
+    };
+    let refused = refused.await;
+    set(&crd.pointer_mut(description).context("no description")?.take(), "understudy").await?;
+    refused
 }
 
 async fn an_upgrade_updates_the_crd(bed: &Bed, store: &Store) -> Result<()> {

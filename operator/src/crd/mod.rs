@@ -15,6 +15,18 @@ pub use spec::*;
 pub use status::*;
 pub use units::{Size, Span};
 
+/// The version follows. It is in the schema, and not in an annotation, since every account may read a schema.
+const DESCRIPTION: &str = "A replicated key-value store with standbys. This schema is that of Understudy ";
+
+/// The version of Understudy that a CRD is from, given its schema's description. `None` if that does not say.
+pub fn version_in(description: &str) -> Option<Vec<u64>> {
+    numbers_of(description.strip_prefix(DESCRIPTION)?.trim_end_matches('.'))
+}
+
+pub fn numbers_of(version: &str) -> Option<Vec<u64>> {
+    version.split(['-', '+']).next()?.split('.').map(|number| number.parse().ok()).collect()
+}
+
 /// The CustomResourceDefinition, with its validation rules.
 pub fn definition() -> Value {
     let mut crd = json!(KvCluster::crd());
@@ -38,6 +50,7 @@ pub fn definition() -> Value {
     let schema = &mut version["schema"]["openAPIV3Schema"];
     // Every field has a default, so a resource with no spec at all is a whole one.
     schema["properties"]["spec"]["default"] = json!(KvClusterSpec::default());
+    schema["description"] = format!("{DESCRIPTION}{}.", env!("CARGO_PKG_VERSION")).into();
     tidy(schema);
     rules::attach(schema);
     crd

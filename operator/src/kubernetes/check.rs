@@ -13,14 +13,14 @@ use k8s_openapi::{
     jiff::Timestamp,
 };
 use kube::{
-    Api, Client,
+    Api, Client, Resource,
     api::{DynamicObject, ListParams},
 };
 
 use super::{Options, api, lease::LEASE_SECONDS};
-use crate::crd::KvCluster;
+use crate::crd::{self, KvCluster};
 
-/// Succeeds if the CRD is there, the operator may see all that it watches, and a replica is acting.
+/// Succeeds if the CRD is there and up to date, the operator may see all that it watches, and a replica is acting.
 pub async fn check(options: &Options) -> anyhow::Result<()> {
     let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
     let watched = [
@@ -48,10 +48,27 @@ pub async fn check(options: &Options) -> anyhow::Result<()> {
             })?;
         }
     }
+    check_definition(&client).await?;
     let lease = Api::<Lease>::default_namespaced(client).get(&options.lease).await.context("cannot read the Lease")?;
     let lease = lease.spec.unwrap_or_default();
     let age = lease.renew_time.map(|at| Timestamp::now().duration_since(at.0).unsigned_abs().as_secs());
     ensure!(age.is_some_and(|age| age <= 2 * LEASE_SECONDS), "no replica of the operator holds the Lease");
     println!("{} is acting, and can see all that it needs", lease.holder_identity.unwrap_or_default());
+    Ok(())
+}
+
+/// An older CRD makes the API server drop the fields that it does not know, and fill in defaults that no longer hold.
+async fn check_definition(client: &Client) -> anyhow::Result<()> {
+    let path = format!("/openapi/v3/apis/{}", KvCluster::api_version(&()));
+    let request = axum::http::Request::get(path).body(Vec::new())?;
+    let document: serde_json::Value = client.request(request).await.context("cannot read the CRD's schema")?;
+    let schemas = document["components"]["schemas"].as_object().into_iter().flat_map(|schemas| schemas.values());
+    let installed = schemas.filter_map(|schema| crd::version_in(schema["description"].as_str()?)).max();
+    let own = env!("CARGO_PKG_VERSION");
+    ensure!(
+        installed >= crd::numbers_of(own),
+        "the installed CRD is older than this operator, {own}; update it with `kubectl apply --server-side \
+         --force-conflicts -f crds/kvclusters.yaml`"
+    );
     Ok(())
 }

@@ -1,93 +1,130 @@
 //! Which replica leads. Two may for a moment, which is safe, since every write of a layout is a compare-and-set.
+//!
+//! A replica takes the Lease if it is missing or free, or has not changed for `LEASE_SECONDS` on the replica's own
+//! clock. Nothing that the Lease says of times is believed, so no deletion, edit or wrong clock leaves it without a holder.
 
 use std::time::Duration;
 
-use anyhow::Context;
-use k8s_openapi::api::coordination::v1 as coordination;
-use kube::{Api, Client};
-use kube_lease_manager::{LeaseManager, LeaseManagerBuilder};
+use k8s_openapi::{
+    api::coordination::v1 as coordination, apimachinery::pkg::apis::meta::v1::MicroTime, jiff::Timestamp,
+};
+use kube::{
+    Api, Client,
+    api::{DynamicObject, Patch, PatchParams, PostParams},
+};
+use serde_json::{Value, json};
 use tokio::{
     sync::watch,
-    task::JoinHandle,
     time::{Instant, sleep, timeout},
 };
 use understudy_cluster::{Incarnation, controller::send_if_changed};
 
-use super::Options;
+use super::{Options, api::resource};
 use crate::{http::Readiness, metrics::Metrics};
 
-/// A replica that dies holding the Lease delays reconciles by this much at most.
+/// A replica that dies holding the Lease delays reconciles by about this much.
 pub const LEASE_SECONDS: u64 = 8;
-const RENEWAL_SECONDS_BEFORE_END: u64 = 5;
+const LEASE_TIME: Duration = Duration::from_secs(LEASE_SECONDS);
+const RENEW_EVERY: Duration = Duration::from_secs(2);
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// As long as it can be, so that a slow API server leaves no gap between leaders.
+const HOLD_TIMEOUT: Duration = Duration::from_secs(LEASE_SECONDS - 1);
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
-const READ_EVERY: Duration = Duration::from_secs(2);
 
 pub struct Lease {
-    api: Api<coordination::Lease>,
+    /// Untyped, since the API server accepts times that the typed form cannot hold.
+    api: Api<DynamicObject>,
     name: String,
     identity: String,
-    is_holder: watch::Receiver<bool>,
-    renewer: JoinHandle<kube_lease_manager::Result<LeaseManager>>,
+    /// Another replica's spec, and when this replica first saw it.
+    seen: Option<(Value, Instant)>,
 }
 
 impl Lease {
-    /// Tries until it succeeds.
-    pub async fn open(client: &Client, options: &Options, ready: &watch::Sender<Readiness>) -> Self {
-        let (name, api) = (options.lease.clone(), Api::default_namespaced(client.clone()));
+    pub fn new(client: &Client, options: &Options) -> Self {
         let identity = options.identity.clone().unwrap_or_else(|| Incarnation::random().to_string());
-        loop {
-            let builder = LeaseManagerBuilder::new(client.clone(), &name)
-                .with_namespace(client.default_namespace())
-                .with_identity(&identity)
-                .with_duration(LEASE_SECONDS)
-                .with_grace(RENEWAL_SECONDS_BEFORE_END);
-            match builder.build().await {
-                Ok(manager) => {
-                    let (is_holder, renewer) = manager.watch().await;
-                    return Self { api, name, identity, is_holder, renewer };
-                }
-                Err(error) => {
-                    tracing::warn!(%error, lease = name, "cannot open the Lease; retrying");
-                    ready.send_modify(|ready| *ready = Err(format!("cannot open the Lease: {error}")));
-                }
-            }
-            sleep(READ_EVERY).await;
-        }
+        let api = Api::default_namespaced_with(client.clone(), &resource::<coordination::Lease>());
+        Self { api, name: options.lease.clone(), identity, seen: None }
     }
 
-    /// The manager reports no loss while it cannot reach the API server, so the holder also reads the Lease. Otherwise
-    /// a replica that is cut off would go on leading by an old spec, against its successor.
-    pub async fn follow(&mut self, lead: &watch::Sender<bool>, metrics: &Metrics) -> anyhow::Result<()> {
-        let mut confirmed_at = Instant::now();
+    /// A replica that cannot renew stops leading, or it would go on by an old spec, against its successor. One that cannot
+    /// use the Lease at all is not ready, and says why.
+    pub async fn follow(&mut self, lead: &watch::Sender<bool>, ready: &watch::Sender<Readiness>, metrics: &Metrics) {
+        let (mut held_at, mut worked_at) = (None, None);
         loop {
-            let leads = *self.is_holder.borrow() && confirmed_at.elapsed().as_secs() < LEASE_SECONDS;
+            let began = Instant::now();
+            let is_recent = |at: Option<Instant>| at.is_some_and(|at| at.elapsed() + LOOK_EVERY < LEASE_TIME);
+            match timeout(HOLD_TIMEOUT, self.hold()).await.map_err(anyhow::Error::from).flatten() {
+                Ok(holds) => {
+                    (held_at, worked_at) = (holds.then_some(began), Some(began));
+                    // A replica that waits for the Lease is ready too, or a rolling update would never end.
+                    send_if_changed(ready, Ok(()));
+                }
+                Err(error) if is_recent(worked_at) => tracing::debug!(%error, "a request for the Lease failed"),
+                Err(error) => {
+                    if send_if_changed(ready, Err(format!("cannot use the Lease: {error}"))) {
+                        tracing::warn!(%error, lease = self.name, "cannot use the Lease; retrying");
+                    }
+                }
+            }
+            let leads = is_recent(held_at);
             metrics.leader.set(leads.into());
             match (send_if_changed(lead, leads), leads) {
                 (true, true) => tracing::info!("holding the Lease"),
                 (true, false) => tracing::warn!("lost the Lease"),
                 (false, _) => {}
             }
-            let is_confirmed = match timeout(READ_EVERY, self.is_holder.changed()).await {
-                Ok(changed) => changed.map(|()| true).context("the Lease is no longer renewed")?,
-                Err(_) => self.names_this_replica().await,
-            };
-            if is_confirmed {
-                confirmed_at = Instant::now();
-            }
+            sleep(if held_at == Some(began) { RENEW_EVERY } else { LOOK_EVERY }).await;
         }
     }
 
-    async fn names_this_replica(&self) -> bool {
-        if !*self.is_holder.borrow() {
-            return false;
+    /// Renews or takes the Lease. False if another replica has it, or was faster.
+    async fn hold(&mut self) -> anyhow::Result<bool> {
+        let found = self.api.get_opt(&self.name).await?;
+        let before = found.as_ref().map_or(Value::Null, |lease| lease.data["spec"].clone());
+        let holder = before["holderIdentity"].as_str().unwrap_or_default();
+        let is_own = holder == self.identity;
+        if !is_own && !holder.is_empty() && !self.has_lapsed(&before) {
+            return Ok(false);
         }
-        let lease = timeout(READ_EVERY, self.api.get(&self.name)).await.ok().and_then(Result::ok);
-        lease.and_then(|lease| lease.spec?.holder_identity).as_ref() == Some(&self.identity)
+        let now = json!(MicroTime(Timestamp::now()));
+        let spec = json!({
+            "holderIdentity": self.identity,
+            "leaseDurationSeconds": LEASE_SECONDS,
+            "acquireTime": if is_own { &before["acquireTime"] } else { &now },
+            "renewTime": now,
+        });
+        let written = match found {
+            Some(lease) => self.patch(&lease, spec).await,
+            None => {
+                let lease = DynamicObject::new(&self.name, &resource::<coordination::Lease>());
+                self.api.create(&PostParams::default(), &lease.data(json!({"spec": spec}))).await
+            }
+        };
+        match written {
+            Err(kube::Error::Api(status)) if status.code == 409 => Ok(false),
+            written => Ok(written.map(|_| true)?),
+        }
+    }
+
+    fn has_lapsed(&mut self, spec: &Value) -> bool {
+        self.seen.take_if(|(seen, _)| seen != spec);
+        self.seen.get_or_insert_with(|| (spec.clone(), Instant::now())).1.elapsed() >= LEASE_TIME
+    }
+
+    /// Fails with a conflict if the Lease has changed since `read`.
+    async fn patch(&self, read: &DynamicObject, spec: Value) -> kube::Result<DynamicObject> {
+        let patch = json!({"metadata": {"resourceVersion": read.metadata.resource_version}, "spec": spec});
+        self.api.patch(&self.name, &PatchParams::default(), &Patch::Merge(patch)).await
     }
 
     /// The next replica then need not wait for it to run out.
     pub async fn release(self) {
-        drop(self.is_holder);
-        timeout(RELEASE_TIMEOUT, self.renewer).await.ok();
+        let release = async {
+            let lease =
+                self.api.get(&self.name).await.ok().filter(|it| it.data["spec"]["holderIdentity"] == *self.identity)?;
+            self.patch(&lease, json!({"holderIdentity": null, "renewTime": null, "acquireTime": null})).await.ok()
+        };
+        timeout(RELEASE_TIMEOUT, release).await.ok();
     }
 }

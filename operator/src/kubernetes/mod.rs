@@ -30,7 +30,7 @@ use std::collections::BTreeSet;
 
 use anyhow::Context as _;
 pub use check::check;
-use futures::future::join_all;
+use futures::future::select_all;
 use kube::Client;
 use tokio::sync::watch;
 
@@ -82,19 +82,14 @@ pub async fn run(
     let client = Client::try_default()
         .await
         .context("cannot find a Kubernetes cluster; without one, use `kv-operator standalone`")?;
-    let mut stop = std::pin::pin!(stop);
-    let mut lease = tokio::select! {
-        lease = Lease::open(&client, &options, &ready) => lease,
-        () = &mut stop => return Ok(()),
-    };
-    // A replica that waits for the Lease is ready too, or a rolling update of the operator would never end.
-    ready.send_modify(|ready| *ready = Ok(()));
-
+    let mut lease = Lease::new(&client, &options);
     let (namespaces, (lead, is_leader)) = (options.namespaces(), watch::channel(false));
     let context = Context { client, metrics, default_image: options.default_image.clone(), is_leader };
+    let scopes = namespaces.iter().map(|namespace| Box::pin(scope::run(&context, *namespace)));
     let result = tokio::select! {
-        result = lease.follow(&lead, &context.metrics) => result,
-        _ = join_all(namespaces.iter().map(|namespace| scope::run(&context, *namespace))) => Ok(()),
+        () = lease.follow(&lead, &ready, &context.metrics) => Ok(()),
+        // Exiting has Kubernetes start this replica again, which a replica that idles with the Lease would prevent.
+        _ = select_all(scopes) => Err(anyhow::anyhow!("the watches or the controller of a namespace have ended")),
         () = stop => Ok(()),
     };
     lease.release().await;

@@ -13,6 +13,7 @@ use super::{Context, cache::Cache, controller, table::Key, worker::Workers};
 const SUPERVISE_EVERY: Duration = Duration::from_secs(10);
 const TRIGGERS_QUEUED: usize = 64;
 
+/// Returns only if one of its parts has failed.
 pub async fn run(context: &Context, namespace: Option<&str>) {
     let (cache, clusters_changed) = (Arc::new(Cache::default()), Notify::new());
     let (triggers, triggered) = mpsc::channel(TRIGGERS_QUEUED);
@@ -30,10 +31,13 @@ pub async fn run(context: &Context, namespace: Option<&str>) {
     let act = async {
         // A pod that is only not listed yet must not be taken for a deleted one.
         cache.until_listed().await;
-        tokio::join!(
-            supervise,
-            controller::run(context.is_leader.clone(), cache.clusters.store(), &workers, triggered)
-        );
+        tokio::select! {
+            () = supervise => {}
+            () = controller::run(context.is_leader.clone(), cache.clusters.store(), &workers, triggered) => {}
+        }
     };
-    tokio::join!(cache.follow(&context.client, namespace, resource_changed, |key| workers.wake(key)), act);
+    tokio::select! {
+        _ = cache.follow(&context.client, namespace, resource_changed, |key| workers.wake(key)) => {}
+        () = act => {}
+    }
 }

@@ -73,8 +73,11 @@ impl Workers {
     pub async fn update(&self) {
         let living = self.cache.clusters.store().state_filter(|it| it.metadata.deletion_timestamp.is_none());
         let living: BTreeMap<Key, String> = living.iter().filter_map(|it| Some((it.key(), it.uid()?))).collect();
-        let ended: Vec<_> =
-            self.running.lock().extract_if(.., |key, worker| living.get(key) != Some(&worker.shared.uid)).collect();
+        // A task ends by itself only in a panic, and the cluster then gets a new worker.
+        let must_go = |key: &Key, worker: &mut Worker| {
+            living.get(key) != Some(&worker.shared.uid) || worker.tasks.iter().any(|task| task.is_finished())
+        };
+        let ended: Vec<_> = self.running.lock().extract_if(.., must_go).collect();
         // A successor of the same name can register its metrics only once nothing holds the old `Shared`.
         for (_, worker) in ended {
             worker.reconciler.stop().await;
