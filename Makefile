@@ -8,7 +8,7 @@ SANDBOX_PROGRAMS := $(TARGET)/sandbox-programs
 
 .PHONY: help build release zookeeper last-release sandbox-programs lint test test-faults test-heavy simulate mutants local chaos bench-promotion
 .PHONY: test-node test-extras lint-extras test-image test-installed
-.PHONY: bench demo e2e e2e-ipv6 e2e-memory soak bench-failover bench-memory generate
+.PHONY: bench demo e2e e2e-ipv6 e2e-memory soak bench-cache bench-failover bench-memory generate
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -54,8 +54,8 @@ test: zookeeper last-release ## Run the unit, property, fuzz and process tests, 
 test-node: ## Check a change to the node quickly: its unit, storage and scenario tests, with no ZooKeeper
 	cargo test --package understudy-node
 
-test-faults: zookeeper build ## Fill and fail a disk, and run a short round of chaos; needs strace and user namespaces
-	cargo test --workspace --test heavy disk_faults::
+test-faults: zookeeper build ## Fill and fail disks, and run a short round of chaos; needs strace and user namespaces
+	cargo test --workspace --test heavy -- --test-threads 2 disk_faults:: full_volumes::
 	$(TARGET)/debug/understudy-lab chaos --faults 20
 
 test-heavy: zookeeper release ## Run the process tests that need much data, on optimised programs
@@ -92,6 +92,9 @@ chaos: zookeeper release ## Inject FAULTS (200) random faults into real processe
 
 bench: zookeeper release ## Measure against Redis and etcd, and redraw the figures in the docs; takes SECTIONS, RUNS and DURATION
 	$(TARGET)/release/understudy-bench run $(SECTIONS) $(RUNS:%=--runs %) $(DURATION:%=--duration %)
+
+bench-cache: zookeeper release ## Run a cache's load for DURATION (30m), and check that disk, memory and listings stay flat
+	$(TARGET)/release/understudy-lab cache $(DURATION:%=--duration %)
 
 bench-promotion: zookeeper release ## Time promotions with SIZE (2GiB) stored and with nothing, over RUNS (10) runs
 	$(TARGET)/release/understudy-lab promotion $(SIZE:%=--size %) $(RUNS:%=--runs %)

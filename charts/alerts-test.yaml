@@ -38,6 +38,16 @@ tests:
         exp_samples: [{value: 1}]
   - interval: 1m
     input_series:
+      - series: understudy_disk_fill_ratio{namespace="shop",understudy_dev_cluster="demo",pod="demo-0"}
+        values: 0.8x30 0.9x60
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="UnderstudyDiskFilling"})
+        eval_time: 29m
+      - expr: count(ALERTS{alertname="UnderstudyDiskFilling",alertstate="firing"})
+        eval_time: 70m
+        exp_samples: [{value: 1}]
+  - interval: 1m
+    input_series:
       - series: understudy_operator_leader
         values: 1x30 0x60
     promql_expr_test:

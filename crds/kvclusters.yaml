@@ -47,7 +47,9 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A replicated key-value store, with its standbys and its ZooKeeper.
+        description: >-
+          A replicated key-value store with standbys. This schema is that of Understudy
+          0.3.0.
         properties:
           spec:
             default:
@@ -3750,7 +3752,7 @@ spec:
                     description: The member that went down.
                     type: string
                   reason:
-                    description: "`PodDeleted`, `ContainerExited`, `Stopping`, `HeartbeatLost`, `DiskStalled` or `CutOff`."
+                    description: "`PodDeleted`, `ContainerExited`, `Stopping`, `HeartbeatLost`, `DiskStalled`, `DiskFull` or `CutOff`."
                     type: string
                   startedAt:
                     description: When the standby was told to take over.

@@ -7,7 +7,7 @@ use http_body_util::BodyExt;
 use hyper::header::CONTENT_TYPE;
 use serde::Deserialize;
 use tokio::time::{Instant, sleep_until, timeout_at};
-use understudy_cluster::api::{self, DeleteEvent, KeyReply, ResetEvent, WATCH_KEEP_ALIVE};
+use understudy_cluster::api::{self, DeleteEvent, KeyReply, ResetEvent, header};
 
 use crate::{
     Client, Error, Item, Value, Written,
@@ -17,7 +17,9 @@ use crate::{
 };
 
 /// Beyond the time of a keep-alive, after which a silent member is given up.
-const SILENCE_MARGIN: Duration = Duration::from_secs(5);
+const SILENCE_MARGIN: Duration = Duration::from_secs(3);
+/// For a member that does not say.
+const LONGEST_KEEP_ALIVE_SECONDS: u64 = 15;
 const MIN_TIME_BETWEEN_CONNECTIONS: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -124,7 +126,9 @@ impl Watch {
                     None => continue,
                 }
             }
-            let deadline = *self.waiting_since.get_or_insert_with(Instant::now) + WATCH_KEEP_ALIVE + SILENCE_MARGIN;
+            let announced = response.headers().get(header::KEEP_ALIVE).and_then(|it| it.to_str().ok()?.parse().ok());
+            let keep_alive = Duration::from_secs(announced.unwrap_or(u64::MAX).min(LONGEST_KEEP_ALIVE_SECONDS));
+            let deadline = *self.waiting_since.get_or_insert_with(Instant::now) + keep_alive + SILENCE_MARGIN;
             let frame = timeout_at(deadline, response.body_mut().frame()).await;
             self.waiting_since = None;
             if !matches!(frame, Ok(Some(Ok(frame))) if frame.data_ref().is_none_or(|bytes| parser.feed(bytes))) {

@@ -97,6 +97,22 @@ pub struct Member {
     /// Set in a cluster's first layout: this volume was there before any data, so it has none to fetch.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub founding_volume: Option<VolumeId>,
+    /// When the member last did not catch up with a change, or lost its slot for being full.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub setback: Option<Setback>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "camelCase")]
+pub struct Setback {
+    /// Milliseconds since the Unix epoch, by the controller's clock.
+    pub at: u64,
+    /// How many changes in a row were abandoned because of the member before this one.
+    pub earlier: u32,
+    /// The space that the member had, if that was the cause.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub usable_bytes: Option<u64>,
 }
 
 /// What a member is for.
@@ -170,6 +186,8 @@ pub enum Reason {
     ProcessExited,
     /// Its heartbeats go on, and say that its disk does not answer.
     DiskStalled,
+    /// Its volume is full, and the standby's is larger.
+    DiskFull,
     /// Its heartbeats go on, but it and the majority cannot reach each other.
     CutOff,
     Switchover,
@@ -182,13 +200,14 @@ pub enum Reason {
 }
 
 impl Reason {
-    pub const FAILURES: [Reason; 7] = [
+    pub const FAILURES: [Reason; 8] = [
         Reason::PodDeleted,
         Reason::ContainerExited,
         Reason::Stopping,
         Reason::HeartbeatLost,
         Reason::ProcessExited,
         Reason::DiskStalled,
+        Reason::DiskFull,
         Reason::CutOff,
     ];
 

@@ -91,6 +91,9 @@ pub struct Heartbeat {
     /// A write to its disk has made no progress for the heartbeat timeout.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub disk_stalled: bool,
+    /// It refuses values for lack of space, or has had no room for some that its peers hold.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub disk_full: bool,
     /// The peers that do not answer it.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub unreachable: BTreeMap<MemberId, Unreachable>,
@@ -141,6 +144,10 @@ pub struct Progress {
     /// An estimate of what the running transfer has left to copy.
     pub incoming_bytes: u64,
     pub volume_bytes: u64,
+    /// The size of its file system, less what other programs have taken.
+    pub usable_bytes: u64,
+    /// Rises for as long as the member gets on with catching up.
+    pub catch_up_steps: Option<u64>,
 }
 
 /// `promote/<id>`: the order to a standby. It is void unless the layout agrees.

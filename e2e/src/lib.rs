@@ -26,6 +26,7 @@ pub mod release;
 pub mod scratch;
 mod sequences;
 mod socket_inode;
+pub mod volume;
 pub mod wait;
 pub mod zookeeper;
 

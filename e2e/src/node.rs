@@ -5,10 +5,11 @@ use std::{
     ops::Deref,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
 use serde_json::Value;
 use understudy_cluster::{MemberId, Role};
 
@@ -18,6 +19,7 @@ use crate::{
     port::Port,
     process::{Process, program, run},
     scratch::{Scratch, files_in},
+    volume::{Ballast, Volume},
 };
 
 /// Dereferences to its client port.
@@ -28,6 +30,8 @@ pub struct Node {
     pub peer_port: Port,
     endpoint: Endpoint,
     _client_port: Port,
+    volume: OnceLock<Volume>,
+    ballast: Mutex<Option<Ballast>>,
     pub scratch: Arc<Scratch>,
 }
 
@@ -56,6 +60,8 @@ impl Node {
             peer_port,
             endpoint: Endpoint::new(&client_port),
             _client_port: client_port,
+            volume: OnceLock::new(),
+            ballast: Mutex::default(),
             scratch: scratch.clone(),
         })
     }
@@ -124,6 +130,27 @@ impl Node {
 
     pub fn resume_disk(&self) -> Result<()> {
         Ok(fs::remove_file(self.hang_marker())?)
+    }
+
+    /// Before its first start, puts its data directory on a volume of its own. Later, resizes that.
+    pub async fn set_volume_size(&self, bytes: u64) -> Result<()> {
+        match self.volume.get() {
+            Some(volume) => volume.resize(bytes),
+            None => {
+                let volume = Volume::at(&self.data_dir, bytes, &self.scratch).await?;
+                self.volume.set(volume).ok().context("it has a volume")
+            }
+        }
+    }
+
+    /// Until `free_disk`, takes all but `free_bytes` of the space on its volume.
+    pub fn fill_disk(&self, free_bytes: u64) -> Result<()> {
+        *self.ballast.lock() = Some(Ballast::leaving(free_bytes, &self.data_dir)?);
+        Ok(())
+    }
+
+    pub fn free_disk(&self) {
+        *self.ballast.lock() = None;
     }
 
     pub(crate) fn hang_marker(&self) -> PathBuf {

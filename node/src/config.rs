@@ -174,15 +174,21 @@ impl Config {
             sync_interval: self.sync_interval,
             snapshot_bytes: self.snapshot_size.unwrap_or(share_of_volume.clamp(1 << 20, 128 << 20)),
             cache_bytes: memory.cache_bytes - memory.block_cache_bytes(),
-            flush_bytes: memory.flush_bytes,
+            flush_bytes: memory.flush_bytes.min((share_of_volume / 2).max(1 << 20)),
             snapshot_interval: self.snapshot_interval,
             retention_bytes: self.log_retention,
         }
     }
 
     /// Takes the addresses that the two ports were bound to.
-    pub fn replication(&self, client: SocketAddr, peer: SocketAddr) -> Result<replication::Settings> {
+    pub fn replication(
+        &self,
+        memory: &MemoryPlan,
+        client: SocketAddr,
+        peer: SocketAddr,
+    ) -> Result<replication::Settings> {
         Ok(replication::Settings {
+            max_value_bytes: memory.max_value_bytes,
             addresses: self.addresses(client, peer)?,
             batch_window: self.batch_window,
             request_timeout: self.request_timeout,

@@ -4,7 +4,7 @@ use std::{env, fs, os::unix::process::CommandExt, path::Path, process::Command};
 
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
-use understudy_cluster::api::MIN_MEMORY_LIMIT_BYTES;
+use understudy_cluster::api::{MAX_BODY_BYTES, MAX_VALUE_BYTES, MEMORY_PER_VALUE_BYTE, MIN_MEMORY_LIMIT_BYTES};
 
 const MIB: u64 = 1 << 20;
 /// The program, its threads, and the small buffers that do not shrink.
@@ -26,6 +26,9 @@ pub struct MemoryPlan {
     pub flush_bytes: u64,
     /// For large bodies: once for clients, and twice for peers. Each is copied a few times on its way to the log.
     pub body_bytes: usize,
+    pub max_value_bytes: usize,
+    /// The largest body of a client's request.
+    pub max_body_bytes: usize,
     pub max_connections: usize,
     pub max_worker_threads: usize,
     pub max_blocking_threads: usize,
@@ -51,6 +54,8 @@ impl MemoryPlan {
             cache_bytes,
             flush_bytes: (spare / 16).min(48 * MIB),
             body_bytes: count((spare / 12).min(128 * MIB)),
+            max_value_bytes: (count(limit) / MEMORY_PER_VALUE_BYTE).min(MAX_VALUE_BYTES),
+            max_body_bytes: count(limit / 8).min(MAX_BODY_BYTES),
             max_connections: count(spare / 6 / CONNECTION_BYTES),
             max_worker_threads: count(limit / BYTES_PER_WORKER_THREAD),
             max_blocking_threads: count((limit / BYTES_PER_BLOCKING_THREAD).clamp(16, 512)),

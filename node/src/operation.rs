@@ -31,7 +31,7 @@ pub enum Action {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Expiry {
-    /// Counted on the proposer's clock, which is mostly also the one that will find the value expired.
+    /// Counted from when the write is applied.
     AfterMillis(u64),
     At(u64),
 }
@@ -58,6 +58,10 @@ impl Operation {
 impl Action {
     pub fn is_write(&self) -> bool {
         !matches!(self, Self::Get)
+    }
+
+    pub fn value(&self) -> Option<&Value> {
+        if let Self::Write(value, _) | Self::SetValue(value) = self { value.as_ref() } else { None }
     }
 
     /// Whether the action needs room on the disk. A delete does not.

@@ -84,7 +84,7 @@ impl Node {
             bind("--listen", &config.listen, config.dual_stack).await?,
             bind("--peer-listen", &config.peer_listen, config.dual_stack).await?,
         );
-        let settings = config.replication(client_socket.local_addr()?, peer_socket.local_addr()?)?;
+        let settings = config.replication(&memory, client_socket.local_addr()?, peer_socket.local_addr()?)?;
         security.check_ports(client_socket.local_addr()?, peer_socket.local_addr()?, zookeeper.is_some())?;
         let Identity { volume, .. } = Identity::claim(disk.as_ref(), &id, config.cluster.as_deref())?;
         let (clock, metrics) =

@@ -18,11 +18,11 @@ groups:
         annotations:
           summary: "Over 5% of the requests to {{ $labels.namespace }}/{{ $labels.understudy_dev_cluster }} fail."
       - alert: UnderstudyDiskFilling
-        expr: understudy_disk_available_bytes / understudy_disk_capacity_bytes < 0.15
+        expr: understudy_disk_fill_ratio > 0.85 or understudy_disk_available_bytes / understudy_disk_capacity_bytes < 0.15
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: "The volume of {{ $labels.namespace }}/{{ $labels.pod }} is over 85% full."
+          summary: "The volume of {{ $labels.namespace }}/{{ $labels.pod }} will soon refuse values."
       - alert: UnderstudyOperatorAbsent
         expr: absent(understudy_operator_leader == 1)
         for: 5m
@@ -58,7 +58,7 @@ groups:
       - alert: UnderstudyFailoversFrequent
         expr: |-
           sum by (kvcluster_namespace, kvcluster) (
-            increase(understudy_operator_failovers_total{reason=~"ContainerExited|ProcessExited|HeartbeatLost|DiskStalled|CutOff"}[30m])
+            increase(understudy_operator_failovers_total{reason=~"ContainerExited|ProcessExited|HeartbeatLost|DiskStalled|DiskFull|CutOff"}[30m])
           ) > 2.5
         for: 1m
         labels: {severity: warning}

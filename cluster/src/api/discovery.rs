@@ -29,7 +29,7 @@ pub struct ClusterInfo {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Danger {
-    /// `quorum_lost`, `zookeeper_unreachable`, `no_controller` or `restoring`. Later versions may add others.
+    /// `quorum_lost`, `disk_full`, `zookeeper_unreachable`, `no_controller` or `restoring`. Later versions may add others.
     pub kind: String,
     /// The cause and its effect, for people.
     pub message: String,
@@ -109,4 +109,7 @@ pub struct NodeStatus {
     /// A write to its disk has made no progress for the heartbeat timeout.
     #[serde(default)]
     pub disk_stalled: bool,
+    /// It refuses values for lack of space, or has had no room for some that its peers hold.
+    #[serde(default)]
+    pub disk_full: bool,
 }

@@ -11,3 +11,6 @@ pub const CLUSTER_ID: &str = "understudy-cluster-id";
 
 /// With `true`, a standby passes the request on to the active members instead of refusing it.
 pub const RELAY: &str = "understudy-relay";
+
+/// On the answer to `GET /watch`: the most seconds between two messages of the stream.
+pub const KEEP_ALIVE: &str = "understudy-keep-alive";

@@ -15,6 +15,8 @@ pub const MAX_TTL_SECONDS: u64 = 100 * 365 * 86_400;
 /// March 1973. An earlier time of expiry was surely written in seconds.
 pub const MIN_EXPIRY_MILLIS: u64 = 100_000_000_000;
 pub const MIN_MEMORY_LIMIT_BYTES: u64 = 64 << 20;
+/// A member takes values up to its memory limit divided by this, since it holds many copies of a value on its way.
+pub const MEMORY_PER_VALUE_BYTE: usize = 64;
 
 pub fn check_key(key: &str) -> Result<(), ApiError> {
     let message = match key.len() {

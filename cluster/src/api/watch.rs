@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 /// An idle stream gets a comment this often.
-pub const WATCH_KEEP_ALIVE: Duration = Duration::from_secs(15);
+pub const WATCH_KEEP_ALIVE: Duration = Duration::from_secs(2);
 
 /// The data of `delete`. That of `put` has `key` beside the fields of a [`KeyReply`](super::KeyReply).
 #[derive(Serialize, Deserialize)]

@@ -5,11 +5,12 @@ use std::{collections::BTreeMap, time::Duration};
 use crate::{
     Incarnation, Layout, MemberId, PartitionSet, Role,
     layout::{Duty, Reason},
-    planner::{Health, Hold, Inputs, Plan, Spec, View, progress_percent},
+    planner::{Health, Hold, HoldKind, Inputs, Plan, Spec, View, progress_percent},
 };
 
-/// A volume holds the state with its replaced rows, the snapshot and the log, and should never be quite full.
-const VOLUME_BYTES_PER_DATA_BYTE: u64 = 4;
+/// The data may take 42% of a volume, or 28% where it has no other copy, and should never come quite that far.
+const VOLUME_PERCENT_OF_DATA: u64 = 260;
+const VOLUME_PERCENT_OF_ONLY_COPY: u64 = 400;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Report {
@@ -80,7 +81,8 @@ impl Report {
             layout: layout.cloned(),
             members: members.collect(),
             spec: (!inputs.is_backup).then(|| inputs.spec.clone()),
-            idle: *plan == Plan::Idle,
+            // A full volume calls for no change of layout, and must not hold up a rollout.
+            idle: matches!(plan, Plan::Idle | Plan::Wait(Hold { kind: HoldKind::DiskFull, .. })),
             hold: if let Plan::Wait(hold) = plan { Some(hold.clone()) } else { None },
             progress_percent: layout.and_then(|layout| progress_percent(layout, view)),
             undersized_standbys: layout.map(|layout| undersized_standbys(layout, view)).unwrap_or_default(),
@@ -106,7 +108,9 @@ fn mirror_volume_bytes(layout: &Layout, view: &View) -> u64 {
     let copies = layout.current.members().filter_map(|member| view.heartbeat(member));
     let data_bytes = copies.map(|heartbeat| heartbeat.progress.data_bytes).sum::<u64>()
         / layout.current.replication_factor.max(1) as u64;
-    data_bytes * VOLUME_BYTES_PER_DATA_BYTE
+    let percent =
+        if layout.current.replication_factor > 1 { VOLUME_PERCENT_OF_DATA } else { VOLUME_PERCENT_OF_ONLY_COPY };
+    data_bytes.saturating_mul(percent) / 100
 }
 
 /// Keeps the four highest bits, and nothing below 128 KiB.

@@ -35,7 +35,7 @@ fn create(spec: &Spec, view: &View) -> Plan {
         let member = heartbeat.node_id.clone();
         members.insert(
             member.clone(),
-            Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume },
+            Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume, setback: None },
         );
         slots.push(Slot { zone: heartbeat.zone.clone(), machine: heartbeat.machine.clone(), ..Slot::new(member) });
     }

@@ -1,6 +1,6 @@
 //! Ends a layout change: retires the old placement, or abandons a target that cannot be reached.
 
-use super::{Context, EventKind, HoldKind, Plan, Step, View, wait};
+use super::{Context, EventKind, HoldKind, Plan, Step, View, room, wait};
 use crate::{
     Layout, MemberId, PartitionSet, ids,
     layout::{Duty, Placement},
@@ -16,20 +16,30 @@ pub(super) fn finish(context: &Context) -> Plan {
     let synced = |member: &MemberId| view.progress(member).map_or(PartitionSet::NONE, |progress| progress.synced);
     let behind = target.slots.iter().filter(|slot| !((slot.partitions & affected) - synced(&slot.member)).is_empty());
     let (live, dead): (Vec<_>, Vec<_>) = behind.map(|slot| &slot.member).partition(|member| view.is_up(member));
+    let is_new = |member: &MemberId| is_new_owner(layout, member);
+    let stuck: Vec<_> = live.iter().copied().filter(|member| room::is_stuck(context, member)).collect();
     // A majority that has every earlier quorum write is what makes the new placement safe. Waiting for all live
-    // owners beyond that keeps every copy whole; a dead one fills itself when it returns.
+    // owners beyond that keeps every copy whole; one that is dead, or stuck with no new partitions, fills itself later.
     let majority_synced = (affected - target.vouched_for(target.majority(), synced)).is_empty();
-    if majority_synced && live.is_empty() {
+    if majority_synced && live.iter().all(|member| stuck.contains(member) && !is_new(member)) {
         return retire(context).into();
     }
-    if let Some(step) = abandon(context, target, affected) {
+    if let Some(step) = abandon_for_the_dead(context, target, affected) {
         return step.into();
     }
     if let Some(hold) = too_few_owners(context, affected) {
         return hold;
     }
+    let stuck: Vec<_> = stuck.into_iter().filter(|member| is_new(member)).collect();
+    if !stuck.is_empty() && layout.accepted_loss.is_none() && has_majority(context, &layout.current, affected) {
+        return abandon_for_the_stuck(context, &stuck).into();
+    }
     let waited_for = ids::list(if live.is_empty() { dead } else { live });
     wait(HoldKind::CatchingUp, format!("waiting for {waited_for} to catch up"))
+}
+
+fn is_new_owner(layout: &Layout, member: &MemberId) -> bool {
+    !(layout.target().owned_by(member) - layout.current.owned_by(member)).is_empty()
 }
 
 /// Tells of copies that cannot be refilled although no change is under way, as when two volumes of three were wiped.
@@ -69,6 +79,9 @@ fn retire(context: &Context) -> Step {
     if let Some(next) = layout.next.take() {
         layout.current = next;
     }
+    for (_, member) in layout.members.iter_mut().filter(|(id, _)| is_new_owner(context.layout, id)) {
+        member.setback = None;
+    }
     let lost = layout.accepted_loss.take();
     layout.last_loss = layout.last_loss.max(lost.is_some().then_some(layout.version));
     layout.members.retain(|member, _| !lost.as_ref().is_some_and(|lost| lost.contains(member)));
@@ -90,18 +103,34 @@ fn retire(context: &Context) -> Step {
     Step::new(layout, kind, message)
 }
 
-/// Going back is safe at any time before the retirement, because every quorum write reached the current owners too.
-fn abandon(context: &Context, target: &Placement, affected: PartitionSet) -> Option<Step> {
-    let Context { layout, view, spec, .. } = context;
-    let present = |member: &MemberId| {
-        if view.is_gone_for(member, spec.patience()) { PartitionSet::NONE } else { PartitionSet::ALL }
-    };
-    let has_majority =
-        |placement: &Placement| (affected - placement.vouched_for(placement.majority(), present)).is_empty();
-    if layout.accepted_loss.is_some() || has_majority(target) || !has_majority(&layout.current) {
-        return None;
+fn has_majority(context: &Context, placement: &Placement, affected: PartitionSet) -> bool {
+    let present = |member: &MemberId| if is_gone(context, member) { PartitionSet::NONE } else { PartitionSet::ALL };
+    (affected - placement.vouched_for(placement.majority(), present)).is_empty()
+}
+
+fn is_gone(context: &Context, member: &MemberId) -> bool {
+    context.view.is_gone_for(member, context.spec.patience())
+}
+
+fn abandon_for_the_dead(context: &Context, target: &Placement, affected: PartitionSet) -> Option<Step> {
+    let layout = context.layout;
+    let is_hopeless = !has_majority(context, target, affected) && has_majority(context, &layout.current, affected);
+    let gone = ids::list(target.members().filter(|member| is_gone(context, member)));
+    (is_hopeless && layout.accepted_loss.is_none())
+        .then(|| abandon(context, format!("the change cannot end without {gone}; going back")))
+}
+
+fn abandon_for_the_stuck(context: &Context, stuck: &[&MemberId]) -> Step {
+    let cause = if stuck.iter().any(|it| room::is_full(context, it)) { "has no room" } else { "makes no progress" };
+    let mut step = abandon(context, format!("{} {cause}; going back", ids::list(stuck.iter().copied())));
+    for (id, member) in step.layout.members.iter_mut().filter(|(id, _)| stuck.contains(id)) {
+        member.setback = Some(room::setback_of(context, id));
     }
-    let gone = ids::list(target.members().filter(|member| present(member).is_empty()));
+    step
+}
+
+/// Going back is safe at any time before the retirement, because every quorum write reached the current owners too.
+fn abandon(context: &Context, message: String) -> Step {
     let mut layout = context.draft();
     layout.next = None;
     layout.handovers.retain(|handover| handover.completed_at.is_some());
@@ -110,7 +139,7 @@ fn abandon(context: &Context, target: &Placement, affected: PartitionSet) -> Opt
             member.duty = Duty::Serve;
         }
     }
-    Some(Step::new(layout, EventKind::ChangeAbandoned, format!("the change cannot end without {gone}; going back")))
+    Step::new(layout, EventKind::ChangeAbandoned, message)
 }
 
 /// How far the pending change has come, in steps of 5 so that whoever reports it is not woken by every heartbeat.

@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
-use super::{Context, EventKind, HoldKind, Plan, Rejoin, Step, rebalance, roster::standby_duty, wait};
+use super::{Context, EventKind, HoldKind, Plan, Rejoin, Step, rebalance, room, roster::standby_duty, wait};
 use crate::{
-    Layout, MemberId, Role,
+    Layout, MemberId, Role, ids,
     layout::{Duty, Handover, Placement, Reason},
     placement::place,
     znode::{Heartbeat, Promotion},
@@ -25,7 +25,14 @@ pub(super) fn fail_over(context: &Context) -> Plan {
         } else if let Some(standby) = best_standby(context, index) {
             return hand_over(context, index, standby, reason).into();
         } else {
-            let message = format!("{member} is down ({reason}) and no standby is free; its slot waits for it");
+            let unfit = context.layout.members.keys().filter(|id| {
+                context.layout.target().slot_of(id).is_none() && context.view.is_up(id) && !room::may_gain(context, id)
+            });
+            let cause = match ids::list(unfit).as_str() {
+                "" => "no standby is free".into(),
+                unfit => format!("{unfit} is full or has failed to catch up"),
+            };
+            let message = format!("{member} is down ({reason}) and {cause}; its slot waits for it");
             plan = wait(HoldKind::NoStandby, message);
         }
     }
@@ -46,6 +53,7 @@ pub(super) fn fail_back(context: &Context) -> Plan {
 
 pub(super) fn is_free_standby(context: &Context, member: &MemberId) -> bool {
     context.view.is_up(member)
+        && room::may_gain(context, member)
         && !context.layout.is_written_off(member)
         && context.layout.target().slot_of(member).is_none()
         && context.layout.members.get(member).is_some_and(|member| matches!(member.duty, Duty::Mirror | Duty::Spare))

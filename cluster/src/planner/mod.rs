@@ -14,6 +14,7 @@ mod reachability;
 mod rebalance;
 mod requests;
 mod rescale;
+mod room;
 mod roster;
 mod view;
 
@@ -157,6 +158,8 @@ pub enum HoldKind {
     /// Quorum requests for some partitions fail until an owner returns or the loss is accepted.
     TooFewOwners,
     HandingOver,
+    /// A member refuses values until keys are deleted or its volume is enlarged.
+    DiskFull,
     /// A better-placed standby is about to take a slot.
     Rebalancing,
 }
@@ -180,12 +183,14 @@ fn next_step(spec: &Spec, view: &View) -> Plan {
         handover::fail_over,
         requests::answer,
         change::finish,
+        room::relieve,
         roster::update_members,
         rescale::start,
         handover::fail_back,
         features::update,
         rebalance::start,
         change::check_copies,
+        room::tell_of_full_volumes,
     ];
     apply(spec, view, layout, &rules)
 }

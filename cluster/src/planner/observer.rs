@@ -8,7 +8,7 @@ use std::{
 
 use super::{Health, Inputs, View, reachability::Reachability};
 use crate::{
-    Incarnation, Layout, MemberId, capability,
+    Incarnation, Layout, LayoutVersion, MemberId, capability,
     layout::{Duty, Reason},
     znode::{Action, Heartbeat},
 };
@@ -31,9 +31,14 @@ pub struct Observer {
     last_writes: BTreeMap<MemberId, LastWrite>,
     /// The run in which each member is up, or `None` while it is down, and when that began.
     states: BTreeMap<MemberId, (Option<Incarnation>, Duration)>,
+    /// What each live member last showed of catching up, and since when.
+    steps: BTreeMap<MemberId, (Step, Duration)>,
     last_mass_outage: Option<Duration>,
     last_stall: Duration,
 }
+
+/// The published layout, and a member's run, layout and count of steps.
+type Step = (Option<LayoutVersion>, Incarnation, Option<LayoutVersion>, Option<u64>);
 
 struct LastWrite {
     number: i64,
@@ -103,7 +108,8 @@ impl Observer {
                     let is_proven = !self.last_writes[member].is_first;
                     // It may have died during a stall, so its uptime counts only once it has written again.
                     let since = if is_proven { since } else { since.min(age(member)) };
-                    Health::Up { heartbeat: Box::new(located(heartbeat, inputs)), since, is_proven }
+                    let unchanged_for = note_step(&mut self.steps, heartbeat, seen, now).min(since);
+                    Health::Up { heartbeat: Box::new(located(heartbeat, inputs)), since, is_proven, unchanged_for }
                 }
                 Err(reason) => Health::Down { reason, since, is_confirmed },
             };
@@ -113,6 +119,7 @@ impl Observer {
             self.last_writes.entry(member.clone()).and_modify(|last| last.died_of = Some(reason));
         }
         self.states.retain(|member, _| members.contains_key(member));
+        self.steps.retain(|member, _| members.contains_key(member));
 
         if seen.layout.as_ref().is_some_and(|layout| are_most_down(layout, &members, inputs.spec.patience())) {
             self.last_mass_outage = Some(now);
@@ -142,6 +149,17 @@ impl Observer {
             }
         }
     }
+}
+
+/// Returns for how long the member has stood still. One that does not count its steps never does.
+fn note_step(steps: &mut BTreeMap<MemberId, (Step, Duration)>, it: &Heartbeat, seen: &Seen, now: Duration) -> Duration {
+    let published = seen.layout.as_ref().map(|layout| layout.version);
+    let step = (published, it.incarnation, it.layout_version, it.progress.catch_up_steps);
+    let last = steps.entry(it.node_id.clone()).or_insert((step, now));
+    if last.0 != step || it.progress.catch_up_steps.is_none() {
+        *last = (step, now);
+    }
+    now.saturating_sub(last.1)
 }
 
 /// Applies the pod's location. A member reports its pod's name as its machine, and no zone if it started while no

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Context, EventKind, Plan, Step, handover, rescale};
+use super::{Context, EventKind, Plan, Step, handover, rescale, room};
 use crate::{
     MemberId, ids,
     layout::{Duty, Reason},
@@ -28,6 +28,9 @@ fn switch_over(context: &Context, member: &MemberId, to: Option<&MemberId>) -> R
     }
     let slot = context.layout.current.slot_of(member).ok_or_else(|| format!("{member} is not an active member"))?;
     let to = to.or_else(|| handover::best_standby(context, slot)).ok_or("no standby is free")?;
+    if !room::may_gain(context, to) {
+        return Err(format!("{to} is full, or has lately failed to catch up"));
+    }
     if !handover::is_free_standby(context, to) {
         return Err(format!("{to} is not a live standby"));
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Context, EventKind, HoldKind, Plan, Step, rebalance, wait};
+use super::{Context, EventKind, HoldKind, Plan, Step, rebalance, room, wait};
 use crate::{
     MemberId, PartitionSet, ids,
     layout::{Duty, Slot},
@@ -41,6 +41,12 @@ pub(super) fn start(context: &Context) -> Plan {
         let message = format!("noted the machine and the zone of {}", ids::list(moved.map(|(now, _)| &now.member)));
         draft.current = next;
         return Step::new(draft, EventKind::MembersChanged, message).into();
+    }
+    let gains = |member: &&MemberId| !(next.owned_by(member) - layout.current.owned_by(member)).is_empty();
+    let unfit = ids::list(next.members().filter(gains).filter(|member| !room::may_gain(context, member)));
+    if !unfit.is_empty() {
+        let message = format!("no partitions move to {unfit}, which is full or has lately failed to catch up");
+        return wait(HoldKind::WaitingForMembers, message);
     }
     let members = ids::list(next.members());
     draft.next = Some(next);

@@ -60,7 +60,7 @@ pub(super) fn update_members(context: &Context) -> Plan {
     let wanted = roster.active.iter().chain(&roster.standby);
     for id in wanted.filter(|id| view.is_up(id) && !context.layout.members.contains_key(id)) {
         let asked = if roster.standby.contains(id) { Role::Standby } else { Role::Active };
-        let member = Member { joined: layout.version, asked, duty: Duty::Serve, founding_volume: None };
+        let member = Member { joined: layout.version, asked, duty: Duty::Serve, founding_volume: None, setback: None };
         layout.members.insert(id.clone(), member);
         story.push(format!("{id} joined"));
     }

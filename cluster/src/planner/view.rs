@@ -35,6 +35,8 @@ pub enum Health {
         since: Duration,
         /// It has been seen to write its heartbeat, and that was not just left over from before the controller came.
         is_proven: bool,
+        /// For how long the layout has been the same, and the member has taken no step to catch up with it.
+        unchanged_for: Duration,
     },
     Down {
         reason: Reason,

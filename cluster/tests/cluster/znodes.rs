@@ -54,6 +54,8 @@ fn heartbeat() -> Value {
             "dataBytes": 4,
             "incomingBytes": 5,
             "volumeBytes": 6,
+            "usableBytes": 7,
+            "catchUpSteps": 8,
         },
         "layout": layout(),
     })

@@ -13,3 +13,10 @@ metadata:
   name: fixed
 provisioner: kubernetes.io/no-provisioner
 allowVolumeExpansion: false
+---
+# Each of its volumes is a file system of 256 MiB.
+apiVersion: storage.k8s.io/v1
+kind: StorageClass
+metadata:
+  name: small
+provisioner: kubernetes.io/no-provisioner

@@ -38,6 +38,7 @@ create_cluster() {
   start_control_plane
 
   say "Starting the nodes"
+  mount_small_volumes
   create_volumes &
   volumes=$!
   for ((index = 1; index <= count; index++)); do
@@ -66,6 +67,7 @@ cluster_down() {
   ! is_inside || die "this would kill its own caller; run it outside 'sandbox exec'"
   destroy_group ""
   destroy_network
+  unmount_small_volumes
   rm -rf --one-file-system "$STATE"
 }
 

@@ -11,12 +11,13 @@ use bytes::Bytes;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use understudy_node::storage::{
     Throttle,
-    disk::{AppendFile, Disk, RowChange, Rows, Space, Table, TableView},
+    disk::{AppendFile, Disk, RowChange, Rows, Space, Table, TableView, numbered_name},
 };
 
 use crate::chance;
 
 const CAPACITY_BYTES: u64 = 1 << 30;
+const TIGHT_BYTES: u64 = 3 << 19;
 const SECTOR_BYTES: usize = 512;
 
 type Map = BTreeMap<Bytes, Bytes>;
@@ -29,6 +30,8 @@ pub struct Volume(Arc<Mutex<Device>>);
 struct Device {
     contents: Contents,
     is_full: bool,
+    /// There is room for deletes and for the small files, and none for values.
+    is_tight: bool,
     /// How many more changes succeed. This is how a crash falls between two steps of one task.
     fuse: Option<u32>,
 }
@@ -54,6 +57,10 @@ impl File {
         self.bytes[std::mem::take(&mut self.unwritten)].fill(0);
     }
 
+    fn length(&self) -> u64 {
+        self.bytes.len().max(self.padded) as u64
+    }
+
     fn with_padding(&self) -> Vec<u8> {
         [&self.bytes[..], &vec![0; self.padded.saturating_sub(self.bytes.len())]].concat()
     }
@@ -72,6 +79,10 @@ impl Volume {
         self.0.lock().is_full = is_full;
     }
 
+    pub fn set_tight(&self, is_tight: bool) {
+        self.0.lock().is_tight = is_tight;
+    }
+
     pub fn fail_after(&self, changes: Option<u32>) {
         self.0.lock().fuse = changes;
     }
@@ -88,9 +99,16 @@ impl Volume {
         self.0.lock().contents.files.values().any(|file| !file.unwritten.is_empty())
     }
 
-    /// Any tail of what was not synced is gone, or reads as zeros. Now and then the table does not survive.
+    /// False once a member has dropped its snapshot for lack of room, and trimmed the log.
+    pub fn can_rebuild_the_table(&self) -> bool {
+        let files = &self.0.lock().contents.files;
+        files.contains_key("manifest") || files.contains_key(&numbered_name("log-", 1))
+    }
+
+    /// Any tail of what was not synced is gone, or reads as zeros. Now and then the table does not survive, unless that
+    /// would be the loss of the volume, which is a fault of its own.
     pub fn lose_power(&self) {
-        if chance(10) {
+        if chance(10) && self.can_rebuild_the_table() {
             self.0.lock().contents.rows = Arc::default();
         }
         for file in self.0.lock().contents.files.values_mut() {
@@ -125,8 +143,10 @@ impl Disk for Volume {
 
     fn read(&self, name: &str, offset: u64) -> io::Result<(Box<dyn Read + Send>, u64)> {
         let device = self.0.lock();
-        let bytes = device.contents.files.get(name).ok_or(ErrorKind::NotFound)?.with_padding();
-        Ok((Box::new(Cursor::new(bytes.get(offset as usize..).unwrap_or_default().to_vec())), bytes.len() as u64))
+        let file = device.contents.files.get(name).ok_or(ErrorKind::NotFound)?;
+        let (written, length) = (file.bytes.get(offset as usize..).unwrap_or_default(), file.length());
+        let zeros = io::repeat(0).take(length.saturating_sub(offset.max(file.bytes.len() as u64)));
+        Ok((Box::new(Cursor::new(written.to_vec()).chain(zeros)), length))
     }
 
     fn uncache(&self, name: &str) -> io::Result<()> {
@@ -154,8 +174,16 @@ impl Disk for Volume {
     }
 
     fn space(&self) -> io::Result<Space> {
-        let available_bytes = if self.0.lock().is_full { 0 } else { CAPACITY_BYTES };
+        let available_bytes = match *self.0.lock() {
+            Device { is_full: true, .. } => 0,
+            Device { is_tight: true, .. } => TIGHT_BYTES,
+            _ => CAPACITY_BYTES,
+        };
         Ok(Space { capacity_bytes: CAPACITY_BYTES, available_bytes })
+    }
+
+    fn used_bytes(&self) -> io::Result<u64> {
+        Ok(self.disk_bytes() + self.0.lock().contents.files.values().map(File::length).sum::<u64>())
     }
 
     fn open_table(&self) -> io::Result<Box<dyn Table>> {
@@ -254,7 +282,11 @@ impl Table for Volume {
     }
 
     fn merge_all(&self, _: Throttle) -> io::Result<()> {
-        self.change().map(drop)
+        Ok(())
+    }
+
+    fn release_old_files(&self) -> io::Result<()> {
+        Ok(())
     }
 
     fn disk_bytes(&self) -> u64 {
@@ -265,6 +297,14 @@ impl Table for Volume {
 struct View(Arc<Map>);
 
 impl TableView for View {
+    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
+        Ok(self.0.get(key).cloned())
+    }
+
+    fn duplicate(&self) -> Box<dyn TableView> {
+        Box::new(View(self.0.clone()))
+    }
+
     fn scan(self: Box<Self>, first: &[u8]) -> Rows {
         let (rows, mut from) = (self.0, Bound::Included(Bytes::copy_from_slice(first)));
         Box::new(std::iter::from_fn(move || {

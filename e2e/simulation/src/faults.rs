@@ -7,7 +7,7 @@ use understudy_cluster::znode::Action;
 
 use crate::{
     ambush, chance, checks,
-    disk::Contents,
+    disk::{Contents, Volume},
     machine::Machine,
     millis, one_of, rebuild,
     scheduler::{self, Process},
@@ -29,6 +29,7 @@ pub enum Fault {
     Stop,
     Freeze,
     FullDisk,
+    FullDisksEverywhere,
     HungDisk,
     Noise,
     CutOneWay,
@@ -113,14 +114,8 @@ pub fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Dura
             machine.keep_down(time);
         }
         Fault::Freeze => machine.node().iter().for_each(|node| scheduler::freeze(node.process, until)),
-        Fault::FullDisk => {
-            let volume = machine.volume.clone();
-            volume.set_full(true);
-            scheduler::spawn_in(Process::OUTSIDE, async move {
-                sleep_until(until).await;
-                volume.set_full(false);
-            });
-        }
+        Fault::FullDisk => fill(machine, until),
+        Fault::FullDisksEverywhere => world.machines.iter().for_each(|machine| fill(machine, until)),
         Fault::HungDisk => machine.node().iter().for_each(|node| scheduler::hang_disk(node.process, until)),
         Fault::Noise => world.network.noise.set((one_of([2, 10, 25]), until)),
         Fault::CutOneWay => {
@@ -168,6 +163,16 @@ pub fn strike(world: &Rc<World>, fault: Fault, machine: &Rc<Machine>, time: Dura
         }
         Fault::Wipe | Fault::RollBack | Fault::ReadAcrossAPurge | Fault::ReadUnderAPromise => {}
     }
+}
+
+/// To the last byte, or only so far that values are refused.
+fn fill(machine: &Machine, until: Instant) {
+    let (volume, set) = (machine.volume.clone(), one_of([Volume::set_full, Volume::set_tight]));
+    set(&volume, true);
+    scheduler::spawn_in(Process::OUTSIDE, async move {
+        sleep_until(until).await;
+        set(&volume, false);
+    });
 }
 
 /// As soon as a change begins, and for long enough that the planner may give it up.

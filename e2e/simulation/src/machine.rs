@@ -13,7 +13,7 @@ use std::{
 use futures::future::BoxFuture;
 use tokio::time::{Instant, sleep};
 use tokio_util::task::TaskTracker;
-use understudy_cluster::{Incarnation, MemberId, Role, znode::Addresses};
+use understudy_cluster::{Incarnation, MemberId, Role, api::MAX_VALUE_BYTES, znode::Addresses};
 use understudy_node::{
     clock::Clock,
     coordinator::{Coordinator, watch},
@@ -145,6 +145,7 @@ impl Machine {
             addresses: Addresses { client: id.to_string(), peer: id.to_string(), peer_fallback: None },
             batch_window: shape.batch_window,
             one_is_default: shape.one_is_default,
+            max_value_bytes: MAX_VALUE_BYTES,
             request_timeout: shape.request_timeout,
             stall_timeout: shape.heartbeat_timeout,
             transfer_bytes_per_second: 64 << 10,

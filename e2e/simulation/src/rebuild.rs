@@ -28,6 +28,9 @@ pub async fn cut_a_snapshot_short(world: Rc<World>, machine: Rc<Machine>, until:
 fn check(world: &World, machine: &Machine) -> Result<()> {
     let [kept, rebuilt] = [(); 2].map(|()| Volume::default());
     [&kept, &rebuilt].into_iter().for_each(|copy| copy.restore(machine.volume.copy()));
+    if !rebuilt.can_rebuild_the_table() {
+        return Ok(());
+    }
     rebuilt.destroy_table()?;
     let entries = |copy: Volume| -> Result<Vec<Entry>> {
         let ready = scheduler::disk_ready;

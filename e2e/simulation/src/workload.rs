@@ -167,7 +167,7 @@ impl Clients {
 
     /// These are not in the history. They must be gone from every replica in the end.
     async fn put_expiring(&self, node: Rc<Node>, level: Consistency) {
-        let expires_at = node.replica().clock.now_ms() + fastrand::u64(..2_000);
+        let expires_at = node.replica().cluster_time_ms() + fastrand::u64(..2_000);
         let write = put(&format!("lease{}", fastrand::u8(..4)), Some("held".into()), Some(expires_at));
         // A burst makes the long stretch of log that a follower treats differently.
         let writes = vec![write; if chance(10) { BURST_WRITES } else { 1 }];

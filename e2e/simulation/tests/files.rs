@@ -59,6 +59,7 @@ fn start(disk: &Volume, executor: Executor) -> Result<Arc<Replica>> {
     let host = Host { disk: Arc::new(disk.clone()), clock: clock.clone(), executor };
     let store = Store::open(host, storage, id.clone(), incarnation, Arc::clone(&metrics))?;
     let settings = replication::Settings {
+        max_value_bytes: understudy_cluster::api::MAX_VALUE_BYTES,
         addresses: Default::default(),
         batch_window: Duration::ZERO,
         one_is_default: false,
@@ -74,7 +75,8 @@ fn start(disk: &Volume, executor: Executor) -> Result<Arc<Replica>> {
 
 fn layout() -> Result<Layout> {
     let (version, ids) = (LayoutVersion { epoch: 1, version: 1 }, ["a".parse()?, "b".parse()?]);
-    let member = Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume: None };
+    let member =
+        Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume: None, setback: None };
     let slots = ids.clone().map(Slot::new);
     let (members, current) = (ids.map(|id| (id, member.clone())).into(), place(slots.into(), 2));
     Ok(Layout {

@@ -9,7 +9,7 @@ use understudy_node::{
     clock::SystemClock,
     executor::Executor,
     storage::{
-        BallotChange, Change, Durability, Error, Host, Settings, Store, Throttle,
+        BallotChange, Change, Durability, Error, Host, Peers, Settings, Store, Throttle,
         disk::{Disk, Table},
         snapshot::Manifest,
     },
@@ -167,7 +167,7 @@ async fn compact_until_the_snapshot_has_all(store: &Store, disk: &Volume) -> Res
         Ok(())
     };
     tokio::select! {
-        () = store.run_compactor(|| u64::MAX) => anyhow::bail!("the store has stopped"),
+        () = store.run_compactor(|| Peers { slowest_cursor: u64::MAX, could_refill: false }) => anyhow::bail!("the store has stopped"),
         done = tokio::time::timeout(Duration::from_secs(60), has_all) => done?,
     }
 }

@@ -21,6 +21,7 @@ pub struct Builder {
     /// Zero for the shared one.
     zookeeper_servers: u16,
     has_faulty_disks: bool,
+    volume_bytes: Option<u64>,
     wiring: Wiring,
     scratch: Option<Arc<Scratch>>,
     token: Option<String>,
@@ -68,6 +69,11 @@ impl Builder {
     /// Lets [`crate::Node::hang_disk`] work.
     pub fn with_faulty_disks(self) -> Self {
         Self { has_faulty_disks: true, ..self }
+    }
+
+    /// Gives each node a volume of its own, which [`crate::Node::fill_disk`] needs.
+    pub fn on_volumes_of(self, bytes: u64) -> Self {
+        Self { volume_bytes: Some(bytes), ..self }
     }
 
     /// Puts relays on the nodes' links, so that they can be cut and their bytes counted.
@@ -119,14 +125,25 @@ impl Builder {
         for (name, value) in &self.controller_settings {
             controller.set(name, value);
         }
-        let Self { replicas, mut node_settings, wiring, token, .. } = self;
+        let Self { replicas, mut node_settings, wiring, token, volume_bytes, .. } = self;
         if self.has_faulty_disks {
             let shim = install("bench-tools/install", &["slow-sync.so"]).await?;
             node_settings.push(("LD_PRELOAD".into(), shim.display().to_string()));
         }
         let (nodes, links) = Default::default();
-        let mut cluster =
-            Cluster { controller, nodes, links, zookeeper, name, replicas, node_settings, wiring, scratch, token };
+        let mut cluster = Cluster {
+            controller,
+            nodes,
+            links,
+            zookeeper,
+            name,
+            replicas,
+            node_settings,
+            wiring,
+            scratch,
+            token,
+            volume_bytes,
+        };
         for index in 0..replicas {
             cluster.add(&format!("node-{index}")).await?;
         }

@@ -31,6 +31,7 @@ pub struct Cluster {
     replicas: usize,
     node_settings: Settings,
     wiring: Wiring,
+    volume_bytes: Option<u64>,
     pub scratch: Arc<Scratch>,
     token: Option<String>,
 }
@@ -55,6 +56,9 @@ impl Cluster {
             Node::new(&self.scratch, id)?
         };
         let node = Arc::new(node.presenting(self.token.as_deref()));
+        if let Some(bytes) = self.volume_bytes {
+            node.set_volume_size(bytes).await?;
+        }
         node.process.set("--zookeeper", self.zookeeper.hosts()).set("--cluster", &self.name);
         node.process.set("SLOW_SYNC_HANG_WHILE", node.hang_marker().display());
         if self.wiring == Wiring::Relayed {

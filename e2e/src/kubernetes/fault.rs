@@ -1,6 +1,6 @@
 //! What can be done to a cluster on the sandbox, and how it is undone.
 
-use std::fs;
+use std::{fs, slice};
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
@@ -9,7 +9,13 @@ use serde_json::json;
 use understudy_cluster::Role;
 
 use super::{Operator, PATIENCE, Pod, Store, sandbox, text};
-use crate::{eventually, namespace::NOBODY, process::Process, wait::within};
+use crate::{
+    eventually,
+    namespace::NOBODY,
+    process::Process,
+    volume::{Ballast, ROOM_FOR_DELETES},
+    wait::within,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 pub enum Fault {
@@ -21,6 +27,12 @@ pub enum Fault {
     Freeze,
     /// Make an active member's syncs hang
     HangDisk,
+    /// Take the last byte of an active member's volume
+    FillVolume,
+    /// Take the last byte of the standby's volume
+    FillStandby,
+    /// Fill every member's volume, check that reads and deletes go on, and make room again
+    FillAll,
     /// Cut an active member off from the other members
     CutOff,
     /// Cut a machine's power
@@ -47,13 +59,24 @@ pub(super) struct Strike<'a> {
     victim: Pod,
     replicas: u64,
     tracer: Option<Process>,
+    ballast: Vec<Ballast>,
 }
 
 impl Fault {
     /// Whether no request may fail.
     pub fn is_harmless(self) -> bool {
-        use Fault::{Delete, Drain, Operator, Rescale, Rollout, ZookeeperLeader};
-        matches!(self, Delete | ZookeeperLeader | Operator | Drain | Rollout | Rescale)
+        use Fault::{Delete, Drain, FillStandby, Operator, Rescale, Rollout, ZookeeperLeader};
+        matches!(self, Delete | ZookeeperLeader | Operator | Drain | Rollout | Rescale | FillStandby)
+    }
+
+    /// The faults that can strike at the same time as this one, with every quorum left standing.
+    pub fn companions(self) -> &'static [Fault] {
+        use Fault::{CutOff, Delete, FillStandby, FillVolume, Freeze, HangDisk, Kill, Operator, ZookeeperLeader};
+        match self {
+            Delete | Kill | Freeze => &[ZookeeperLeader, Operator, FillStandby],
+            HangDisk | CutOff | FillVolume => &[ZookeeperLeader, Operator],
+            _ => &[],
+        }
     }
 }
 
@@ -73,19 +96,20 @@ impl<'a> Strike<'a> {
         let victim = match fault {
             Fault::PowerOfLeaders | Fault::ZookeeperLeader => store.zookeeper_leader().await?,
             Fault::Operator => operator.acting().await?,
+            Fault::FillStandby => store.first(Role::Standby).await?,
             _ => random.choice(active).context("no member is active there")?,
         };
         if fault == Fault::PowerOfLeaders {
             lead_from(store, operator, &victim.node).await?;
         }
-        Ok(Self { fault, store, victim, replicas, tracer: None })
+        Ok(Self { fault, store, victim, replicas, tracer: None, ballast: Vec::new() })
     }
 
     pub fn describe(&self) -> String {
         let Self { fault, victim, replicas, .. } = self;
         match fault {
             Fault::Power | Fault::PowerOfLeaders | Fault::Drain => format!("{fault:?} of {}", victim.node),
-            Fault::Rollout => "Rollout".into(),
+            Fault::Rollout | Fault::FillAll => format!("{fault:?}"),
             Fault::Rescale => format!("Rescale to {replicas}"),
             _ => format!("{fault:?} of {}", victim.name),
         }
@@ -102,6 +126,8 @@ impl<'a> Strike<'a> {
             Fault::Kill | Fault::ZookeeperLeader | Fault::Operator => victim.signal(Signal::KILL)?,
             Fault::Freeze => victim.signal(Signal::STOP)?,
             Fault::HangDisk => self.tracer = Some(hang_syncs(store, victim).await?),
+            Fault::FillVolume | Fault::FillStandby => self.ballast = fill(store, slice::from_ref(victim), 0).await?,
+            Fault::FillAll => fill_all(store).await?,
             Fault::CutOff => {
                 for peer in peers_of(store, victim).await? {
                     victim.ip(&format!("neighbour replace {peer} dev eth0 lladdr {NOBODY} nud permanent")).await?;
@@ -147,10 +173,45 @@ impl<'a> Strike<'a> {
                 Store::at(&store.kube, namespace, "").returned(victim).await?;
             }
             Fault::HangDisk => drop(self.tracer),
-            Fault::Delete | Fault::Rollout | Fault::Rescale => {}
+            Fault::FillVolume | Fault::FillStandby => drop(self.ballast),
+            Fault::Delete | Fault::Rollout | Fault::Rescale | Fault::FillAll => {}
         }
         Ok(())
     }
+}
+
+/// Takes whatever space the members free, until all say that they are full. Their storage class must be `small`.
+async fn fill(store: &Store, pods: &[Pod], free_bytes: u64) -> Result<Vec<Ballast>> {
+    let mut ballast = Vec::new();
+    eventually("the volumes are full", async || {
+        for pod in pods {
+            ballast.push(Ballast::leaving(free_bytes, format!("/proc/{}/root/data", pod.pid()?).as_ref())?);
+        }
+        for pod in pods {
+            ensure!(store.member(pod).await?.status().await?.disk_full, "{} has room", pod.name);
+        }
+        Ok(())
+    })
+    .await?;
+    Ok(ballast)
+}
+
+async fn fill_all(store: &Store) -> Result<()> {
+    let (pods, service) = (store.pods("store").await?, store.service().await?);
+    service.put("doomed", 1).await?;
+    let failover = store.status().await?["lastFailover"].take();
+    let mut ballast = Vec::new();
+    eventually("the status says so", async || {
+        ballast.extend(fill(store, &pods, ROOM_FOR_DELETES).await?);
+        ensure!(store.status().await?["phase"] == "DiskFull");
+        Ok(())
+    })
+    .await?;
+    ensure!(service.get("doomed").await? == Some(1.into()));
+    service.delete("doomed").await?;
+    ensure!(service.get("doomed").await?.is_none());
+    ensure!(store.status().await?["lastFailover"] == failover, "a full member was replaced by a full standby");
+    Ok(())
 }
 
 /// A pod's image has no library to preload, so strace holds the calls back until it is killed.

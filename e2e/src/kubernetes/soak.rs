@@ -57,10 +57,23 @@ impl Soak {
 
     /// Requests must succeed again while the fault lasts, and the cluster must become whole once it has ended.
     pub async fn strike(&mut self, fault: Fault, machine: Option<&str>) -> Result<Outcome> {
-        let store = &self.store;
-        let mut strike = Strike::prepare(fault, machine, store, &self.operator, &mut self.random).await?;
+        self.strike_with(fault, None, machine).await
+    }
+
+    /// `companion` begins just before `fault`, and ends just after it.
+    pub async fn strike_with(
+        &mut self,
+        fault: Fault,
+        companion: Option<Fault>,
+        machine: Option<&str>,
+    ) -> Result<Outcome> {
+        let (store, mut strikes) = (&self.store, Vec::new());
+        for fault in companion.into_iter().chain([fault]) {
+            strikes.push(Strike::prepare(fault, machine, store, &self.operator, &mut self.random).await?);
+        }
         self.become_whole().await?;
-        let (description, before) = (strike.describe(), store.pods("store").await?);
+        let description = Vec::from_iter(strikes.iter().map(Strike::describe)).join(" and ");
+        let before = store.pods("store").await?;
         let (pause, timeout) = (self.request_every, REQUEST_TIMEOUT);
         let workload = Workload { clients: 1, is_open_loop: true, pause, timeout, ..Workload::at(Consistency::Quorum) };
         let load = workload.start(vec![store.service().await?]);
@@ -68,10 +81,15 @@ impl Soak {
 
         let began = Instant::now();
         let recovered = async {
-            strike.begin().await?;
+            for strike in &mut strikes {
+                strike.begin().await?;
+            }
             load.recovered(SUCCESSES_IN_A_ROW, RECOVERY_PATIENCE).await
         };
-        let (recovered, ended) = (recovered.await, strike.end().await);
+        let (recovered, mut ended) = (recovered.await, Ok(()));
+        for strike in strikes.into_iter().rev() {
+            ended = ended.and(strike.end().await);
+        }
         let last_failure = recovered.and_then(|last| ended.map(|()| last)).context(description.clone())?;
         self.become_whole().await.context(description.clone())?;
         load.advance(20).await?;

@@ -9,7 +9,10 @@ use fastrand::Rng;
 use futures::future::join_all;
 use tokio::time::sleep;
 use understudy_cluster::{Layout, Role, api::Consistency};
-use understudy_e2e::{Cluster, Dataset, Load, Registers, Workload, namespace, process::install, scratch::Scratch};
+use understudy_e2e::{
+    Cluster, Dataset, Load, Registers, Workload, namespace, process::install, scratch::Scratch,
+    volume::ROOM_FOR_DELETES,
+};
 
 use crate::fault::Fault;
 
@@ -17,6 +20,7 @@ use crate::fault::Fault;
 const HEARTBEAT_TIMEOUT: &str = "2s";
 const LONGEST_FAULT_MS: u64 = 6000;
 const MOST_SKEW_MS: i64 = 5000;
+const VOLUME_BYTES: u64 = 64 << 20;
 const MOST_REPLICAS: usize = 5;
 /// Each round has new keys, since every delete of unknown outcome blunts the check of its key for good.
 const FAULTS_PER_ROUND: usize = 10;
@@ -46,7 +50,7 @@ pub async fn run(Options { faults, seed }: Options) -> Result<()> {
     let (seed, scratch) = (seed.unwrap_or_else(|| fastrand::u64(..1_000_000)), Scratch::named("chaos")?);
     println!("Seed {seed}; logs are in {}", scratch.logs().display());
     let builder = Cluster::of(3).standbys(1).in_namespaces().ensemble().with_faulty_disks().in_scratch(scratch);
-    let builder = builder.heartbeat_timeout(HEARTBEAT_TIMEOUT);
+    let builder = builder.heartbeat_timeout(HEARTBEAT_TIMEOUT).on_volumes_of(VOLUME_BYTES);
     // Snapshots, trimmed logs, purges and repairs then all happen within a round.
     let eager = [
         ("--snapshot-size", "64KiB"),
@@ -126,6 +130,13 @@ impl Chaos {
         victims.truncate(self.random.usize(1..=2));
         let duration = Duration::from_millis(self.random.u64(..LONGEST_FAULT_MS));
         let mut begun = Vec::new();
+        if self.random.u8(..8) == 0 {
+            self.tell(format!("FillDisk of every node for {duration:?}, leaving room for deletes"));
+            for node in self.cluster.nodes() {
+                node.fill_disk(ROOM_FOR_DELETES)?;
+                begun.push((Fault::FillDisk, node.clone()));
+            }
+        }
         for node in victims {
             let fault = self.any_fault()?;
             let mut told = format!("{fault:?} of {} for {duration:?}", node.id);

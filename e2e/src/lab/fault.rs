@@ -14,6 +14,8 @@ pub enum Fault {
     Freeze,
     /// Make its syncs hang
     HangDisk,
+    /// Take the last byte of its volume
+    FillDisk,
     /// Cut it off from the other nodes
     Partition,
     /// Cut it off from ZooKeeper
@@ -30,6 +32,7 @@ impl Fault {
             Fault::Stop => node.process.stop().await,
             Fault::Freeze => node.process.freeze(),
             Fault::HangDisk => node.hang_disk(),
+            Fault::FillDisk => node.fill_disk(0),
             Fault::Partition => cluster.partition(&[node]),
             Fault::NoZookeeper => cluster.cut_from_zookeeper(node),
         }
@@ -40,6 +43,10 @@ impl Fault {
             Fault::Kill | Fault::Stop => node.start().await,
             Fault::Freeze => node.process.resume(),
             Fault::HangDisk => node.resume_disk(),
+            Fault::FillDisk => {
+                node.free_disk();
+                Ok(())
+            }
             Fault::Partition | Fault::NoZookeeper => cluster.heal(),
         }
     }

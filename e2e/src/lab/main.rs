@@ -1,5 +1,6 @@
 //! Runs Understudy, as plain processes or on Kubernetes: to try it out, to break it, and to time it.
 
+mod cache;
 mod chaos;
 mod demo;
 mod failover;
@@ -31,6 +32,8 @@ enum Command {
     Inject(local::Injection),
     /// Inject random faults under load, and check what the clients were told
     Chaos(chaos::Options),
+    /// Write keys that expire in seconds, and check that disk, memory and the time to list stay flat
+    Cache(cache::Options),
     /// Time promotions under load, with an empty store and a full one
     Promotion(promotion::Options),
     /// On Kubernetes: install the operator, make a cluster and show a failover (`make demo`)
@@ -53,6 +56,7 @@ async fn main() -> Result<()> {
             Command::Local => local::run().await,
             Command::Inject(injection) => local::inject(injection).await,
             Command::Chaos(options) => chaos::run(options).await,
+            Command::Cache(options) => cache::run(options).await,
             Command::Promotion(options) => promotion::run(options).await,
             Command::Demo => demo::run().await,
             Command::Failover(options) => failover::run(options).await,

@@ -1,10 +1,11 @@
-//! Random faults in a row on one default cluster on the sandbox, and for how long each made requests fail.
+//! Random faults in a row on one cluster on the sandbox, some two at once, and for how long each made requests fail.
 
 use std::{collections::BTreeMap, fs::File, io::Write, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use fastrand::Rng;
+use serde_json::json;
 use understudy_e2e::{
     kubernetes::{Fault, Kube, Operator, Outcome, Soak, Store},
     scratch::Scratch,
@@ -31,7 +32,7 @@ pub async fn run(Options { faults, only, seed }: Options) -> Result<()> {
     let kube = Kube::connect(Scratch::named("soak")?).await?;
     let operator = Operator::install(&kube, &[]).await?;
     let store = Store::at(&kube, "default", "demo");
-    store.kubectl("apply --filename manifests/kvcluster.yaml").await?;
+    store.apply(json!({"storage": {"storageClassName": "small"}})).await?;
     store.ready().await?;
     let seed = seed.unwrap_or_else(|| fastrand::u64(..1_000_000));
     let log = kube.scratch.log("failed-requests");
@@ -46,8 +47,10 @@ pub async fn run(Options { faults, only, seed }: Options) -> Result<()> {
         kinds
     });
     let mut outcomes: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    let mut companions = Rng::with_seed(!seed);
     for (number, fault) in (1..=faults).zip(order.flatten()) {
-        let outcome = soak.strike(fault, None).await;
+        let companion = companions.choice(fault.companions()).filter(|_| only.is_empty() && companions.bool()).copied();
+        let outcome = soak.strike_with(fault, companion, None).await;
         if outcome.is_err() {
             kube.save_state(&[&store.namespace, Operator::NAMESPACE]).await?;
         }
@@ -55,22 +58,24 @@ pub async fn run(Options { faults, only, seed }: Options) -> Result<()> {
         let Outcome { description, outage, recording, .. } = &outcome;
         println!("{number:>4} {description}: {} ms; {}", outage.as_millis(), report::failures(recording));
         recording.failures.iter().try_for_each(|failure| writeln!(failures, "{number} {failure}"))?;
-        outcomes.entry(fault).or_default().push(outcome);
+        outcomes.entry((companion.is_some(), fault)).or_default().push(outcome);
     }
     soak.finish().await?;
 
     println!("{faults} faults; nothing was lost, and no read broke a promise. Until requests succeeded again:");
-    let missed = outcomes.iter().filter(|(fault, outcomes)| !summarise(**fault, outcomes)).count();
+    let missed =
+        outcomes.iter().filter(|((is_paired, fault), outcomes)| !summarise(*fault, *is_paired, outcomes)).count();
     ensure!(missed == 0, "{missed} kinds of fault that must fail no request did");
     Ok(())
 }
 
 /// Prints a line. False if a request failed where none may.
-fn summarise(fault: Fault, outcomes: &[Outcome]) -> bool {
+fn summarise(fault: Fault, is_paired: bool, outcomes: &[Outcome]) -> bool {
     let outages: Vec<_> = outcomes.iter().map(|outcome| outcome.outage).collect();
     let failed: usize = outcomes.iter().map(|outcome| outcome.recording.failures.len()).sum();
     let sent: usize = outcomes.iter().map(|outcome| outcome.recording.sent()).sum();
     let target = match fault {
+        _ if is_paired => None,
         Fault::Kill => Some(1),
         Fault::Power => Some(7),
         Fault::HangDisk | Fault::CutOff => Some(10),
@@ -85,6 +90,7 @@ fn summarise(fault: Fault, outcomes: &[Outcome]) -> bool {
         None if fault.is_harmless() => format!("; none may: {}", report::verdict(failed == 0)),
         None => String::new(),
     };
-    println!("  {fault:?}: {}; {failed} of {sent} requests failed{verdict}", report::times(&outages));
+    let second = if is_paired { " with a second fault" } else { "" };
+    println!("  {fault:?}{second}: {}; {failed} of {sent} requests failed{verdict}", report::times(&outages));
     failed == 0 || !fault.is_harmless()
 }

@@ -1,8 +1,11 @@
 //! Disk use. Logs and the state's files go many megabytes at a time, so only large amounts show anything.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, ensure};
-use understudy_cluster::api::Consistency;
-use understudy_e2e::{Cluster, Dataset, Node, eventually, procfs};
+use tokio::time::sleep;
+use understudy_cluster::api::{BatchReply, Consistency};
+use understudy_e2e::{Cluster, Dataset, Node, eventually, procfs, volume::available_bytes};
 
 use crate::scenarios::report;
 
@@ -70,5 +73,40 @@ async fn deleting_and_purging_gives_the_disk_back() -> Result<()> {
         full / MIB,
         first.disk_bytes() / MIB
     ));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_gibibyte_holds_400_megabytes_under_steady_overwrites() -> Result<()> {
+    let cluster = Cluster::of(2).on_volumes_of(1024 * MIB).start().await?;
+    let ([node], data) = (cluster.first(), Dataset::new(100_000, 4000));
+    let (mut random, mut most) = (fastrand::Rng::with_seed(1), 0);
+    let values: Vec<_> = (0..10_000).map(|index| data.value(index)).collect();
+    let write = async {
+        for batch in 0..5 * data.keys / 250 {
+            let put = |place| {
+                let index = Some(250 * batch + place).filter(|it| *it < data.keys).unwrap_or(random.usize(..data.keys));
+                format!(r#"{{"op":"PUT","key":"{}","value":"{}"}}"#, data.key(index), values[random.usize(..10_000)])
+            };
+            let body = format!("[{}]", (0..250).map(put).collect::<Vec<_>>().join(","));
+            let reply: BatchReply = node.send("POST", "/batch", body).await?.ok()?;
+            let failed = reply.results.iter().find_map(|result| result.error.as_ref());
+            ensure!(failed.is_none(), "in batch {batch}: {failed:?}");
+        }
+        Ok(())
+    };
+    let measure = async {
+        loop {
+            most = most.max(1024 * MIB - available_bytes(&node.data_dir)?);
+            sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::select! {
+        written = write => written?,
+        failed = measure => return failed,
+    }
+    let ratio = most as f64 / data.bytes() as f64;
+    report(format!("{} MiB of data took at most {} MiB, or {ratio:.2} times", data.bytes() / MIB, most / MIB));
+    assert!(ratio <= 2.2);
     Ok(())
 }

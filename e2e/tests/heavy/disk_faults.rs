@@ -8,37 +8,31 @@ use understudy_cluster::{
     Role,
     api::{Consistency, code},
 };
-use understudy_e2e::{Cluster, Dataset, Node, eventually, scratch::Scratch};
+use understudy_e2e::{
+    Cluster, Dataset, Node, eventually,
+    scratch::Scratch,
+    volume::{Ballast, available_bytes},
+};
 
-const MIB: usize = 1 << 20;
-
-/// Starts `node` on a disk of 128 MiB, and returns the path of a file with which to fill that.
-async fn start_on_a_small_disk(node: &Node) -> Result<String> {
-    fs::create_dir(&node.data_dir)?;
-    let mount = r#"mount -t tmpfs -o size=128m tmpfs "$0" && exec "$@""#;
-    node.process.wrap(&["unshare", "--map-root-user", "--mount", "sh", "-c", mount, &node.data_dir.to_string_lossy()]);
-    node.start_ready().await?;
-    Ok(format!("/proc/{}/root{}/ballast", node.process.pid().context("it is gone")?, node.data_dir.display()))
-}
+const MIB: u64 = 1 << 20;
 
 #[tokio::test]
 async fn a_merge_that_fills_the_disk_gives_the_space_back_and_stops_nothing() -> Result<()> {
     let node = Node::new(&Scratch::for_test()?, "solo")?;
+    node.set_volume_size(256 * MIB).await?;
     // That is also how much a flush takes.
     node.process.set("--snapshot-size", "128KiB");
-    let (ballast, data) = (start_on_a_small_disk(&node).await?, Dataset::new(100, 100_000));
+    node.start_ready().await?;
+    let data = Dataset::new(38, 100_000);
     data.put(&node).await?;
     node.send("POST", "/admin/snapshot", "").await?.expect(200)?;
-    let free_bytes = || rustix::fs::statvfs(&*ballast).map(|it| (it.f_bavail * it.f_frsize) as usize);
     eventually("the log is trimmed", async || {
         ensure!(node.metric("log_bytes").await? < MIB as f64);
         Ok(())
     })
     .await?;
-    fs::write(&ballast, "")?;
-    fs::write(&ballast, vec![1; free_bytes()? - 8 * MIB])?;
+    node.fill_disk(7 * MIB / 2)?;
 
-    // Deletes are taken until the disk is quite full.
     eventually("a merge has failed", async || {
         for _ in 0..50 {
             node.send("DELETE", &format!("/kv/{:01000}", fastrand::u64(..)), "").await?;
@@ -47,28 +41,42 @@ async fn a_merge_that_fills_the_disk_gives_the_space_back_and_stops_nothing() ->
         Ok(())
     })
     .await?;
-    assert!(free_bytes()? > 2 * MIB, "the merge has left its files");
+    assert!(available_bytes(&node.data_dir)? > 2 * MIB, "the merge has left its files");
     data.verify(&node).await?;
 
-    fs::remove_file(&ballast)?;
+    node.free_disk();
     data.put(&node).await?;
     node.send("POST", "/admin/snapshot", "").await?.expect(200)?;
     data.verify(&node).await
 }
 
 #[tokio::test]
-async fn a_full_disk_refuses_writes_serves_reads_and_takes_writes_again_when_there_is_room() -> Result<()> {
+async fn with_no_byte_left_a_node_starts_serves_reads_and_takes_writes_again_when_there_is_room() -> Result<()> {
     let node = Node::new(&Scratch::for_test()?, "solo")?;
-    let (ballast, data) = (start_on_a_small_disk(&node).await?, Dataset::new(100, 1000));
+    node.set_volume_size(128 * MIB).await?;
+    node.start_ready().await?;
+    let data = Dataset::new(100, 1000);
     data.put(&node).await?;
+    eventually("it has set space aside", async || {
+        ensure!(fs::metadata(node.data_dir.join("spare"))?.len() == MIB);
+        Ok(())
+    })
+    .await?;
 
-    ensure!(fs::write(&ballast, vec![1; 128 * MIB]).is_err(), "the disk did not fill");
-    let large = || node.send("PUT", "/kv/large?raw", vec![1; MIB]);
+    // The other program takes whatever a run leaves.
+    let mut ballast = Vec::new();
+    for _ in 0..3 {
+        node.process.kill();
+        ballast.push(Ballast::leaving(0, &node.data_dir)?);
+        assert_eq!(available_bytes(&node.data_dir)?, 0);
+        node.start_ready().await?;
+        data.verify(&node).await?;
+    }
+    let large = || node.send("PUT", "/kv/large?raw", vec![1; MIB as usize]);
     large().await?.error(code::DISK_FULL)?;
     node.send("PUT", "/kv/small", r#"{"value":1}"#).await?.error(code::DISK_FULL)?;
-    data.verify(&node).await?;
 
-    fs::remove_file(ballast)?;
+    drop(ballast);
     large().await?.expect(200)?;
     assert_eq!(node.get("small").await?, None);
     data.verify(&node).await

@@ -2,6 +2,7 @@
 
 mod disk;
 mod disk_faults;
+mod full_volumes;
 #[path = "../scenarios/mod.rs"]
 mod scenarios;
 

@@ -3,8 +3,13 @@
 use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
 use serde_json::{Value, json};
-use understudy_cluster::{api::code, process::unix_millis};
+use understudy_cluster::{
+    api::{Consistency, code},
+    process::unix_millis,
+};
 use understudy_e2e::{Cluster, Dataset, Endpoint, Node, eventually};
+
+const LEVELS: [Consistency; 3] = [Consistency::One, Consistency::Quorum, Consistency::Linearizable];
 
 /// The value, and the hours until it expires, rounded up.
 async fn stored(node: &Endpoint, key: &str) -> Result<(Value, Option<u64>)> {
@@ -88,4 +93,52 @@ async fn the_status_counts_live_keys_apart_from_expired_and_deleted_ones() -> Re
         Ok(())
     })
     .await
+}
+
+#[tokio::test]
+async fn one_wrong_clock_neither_shortens_nor_lengthens_an_expiry() -> Result<()> {
+    const HOUR_MS: i64 = 3_600_000;
+    for skew_ms in [-HOUR_MS, HOUR_MS] {
+        let cluster = Cluster::of(3).prepare().await?;
+        let [wrong, b, c] = cluster.first();
+        wrong.process.set("SIMULATE_SKEW_MS", skew_ms);
+        cluster.start_all().await?;
+        let lock = async |node: &Node, key: &str| {
+            node.with_header("if-none-match", "*").send("PUT", &format!("/kv/{key}?ttl=1800"), r#"{"value": 1}"#).await
+        };
+        let mut keys = Vec::new();
+        for (node, level) in [&wrong, &b].into_iter().flat_map(|node| LEVELS.map(|level| (node, level))) {
+            let key = format!("{}-{level}", node.id);
+            node.at(level).send("PUT", &format!("/kv/long/{key}?ttl=1800"), r#"{"value": 1}"#).await?.expect(200)?;
+            node.at(level).send("PUT", &format!("/kv/short/{key}?ttl=1"), r#"{"value": 1}"#).await?.expect(200)?;
+            keys.push(key);
+        }
+        // So many that each member proposes some.
+        for index in 0..30 {
+            lock(&b, &format!("lock/{index}")).await?.expect(200)?;
+        }
+        for (node, level) in [&wrong, &c].into_iter().flat_map(|node| LEVELS.map(|level| (node, level))) {
+            eventually("the short ones have expired, and the long ones have not", async || {
+                for key in &keys {
+                    ensure!(node.at(level).get(&format!("short/{key}")).await?.is_none(), "{key} at {level}");
+                    ensure!(stored(&node.at(level), &format!("long/{key}")).await? == (json!(1), Some(1)));
+                }
+                ensure!(node.at(level).list("long/", 100).await?.len() == keys.len());
+                Ok(())
+            })
+            .await?;
+        }
+
+        // The wrong one restarts with a peer down, and so cannot read enough clocks itself.
+        for (down, up) in [(&wrong, &c), (&c, &wrong)] {
+            down.process.kill();
+            up.start_ready().await?;
+            for index in 0..30 {
+                let key = format!("lock/{index}");
+                let answered = async || Some(lock(up, &key).await?).filter(|it| it.status < 500).context("a 5xx");
+                eventually("a quorum answers", answered).await?.error(code::CONDITION_FAILED)?;
+            }
+        }
+    }
+    Ok(())
 }

@@ -63,6 +63,7 @@ impl Coordinator {
             failed_requests: replica.metrics.failed_data_requests.load(Ordering::Relaxed),
             version: Some(env!("CARGO_PKG_VERSION").into()),
             disk_stalled: replica.store.watchdog().is_stalled(),
+            disk_full: replica.is_full(),
         }
     }
 

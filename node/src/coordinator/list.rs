@@ -50,7 +50,7 @@ pub struct Page {
 
 impl LocalRpc for List {
     async fn run(self, coordinator: &Coordinator) -> Result<Listed, Refusal> {
-        let (store, now_ms) = (&coordinator.replica.store, coordinator.replica.clock.now_ms());
+        let (store, now_ms) = (&coordinator.replica.store, coordinator.replica.cluster_time_ms());
         let (partitions, for_quorum) = (self.partitions, self.for_quorum);
         let scan = async {
             let scan = store.blocking(move |shared| {
@@ -115,7 +115,7 @@ impl Coordinator {
         if level != PlainLevel::One {
             self.read_disputed_keys(&mut merged, &range, level).await?;
         }
-        Ok(merged.into_page(&range, self.replica.clock.now_ms()))
+        Ok(merged.into_page(&range, self.replica.cluster_time_ms()))
     }
 
     async fn read_disputed_keys(&self, merged: &mut Merged, range: &Range, level: PlainLevel) -> Result<(), ApiError> {

@@ -32,7 +32,7 @@ impl LiveKeys {
             if let Some((live, _)) = last.filter(|(_, due)| Instant::now() < *due) {
                 return Some(live);
             }
-            let (owner, now_ms) = (replica.clone(), replica.clock.now_ms());
+            let (owner, now_ms) = (replica.clone(), replica.cluster_time_ms());
             let counting = replica.executor.spawn(async move {
                 let began = Instant::now();
                 let newest_ms = owner.store.frontier().newest_ms();

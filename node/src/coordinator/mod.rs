@@ -13,6 +13,7 @@
 mod broadcast;
 mod coalescer;
 mod dispatch;
+mod limits;
 mod linearizable;
 mod list;
 mod live_keys;
@@ -162,7 +163,7 @@ pub fn not_found() -> ApiError {
 fn storage_error(error: &storage::Error) -> ApiError {
     let code = match error {
         storage::Error::DiskFull => code::DISK_FULL,
-        storage::Error::Overloaded | storage::Error::Exhausted { .. } => code::OVERLOADED,
+        storage::Error::Overloaded | storage::Error::Reclaiming | storage::Error::Exhausted { .. } => code::OVERLOADED,
         _ => code::STORAGE_FAILED,
     };
     ApiError::new(code, error.to_string())

@@ -8,7 +8,7 @@ use futures::future::join_all;
 use tokio::sync::mpsc;
 use understudy_cluster::{Entry, LayoutVersion, Partition, api::PlainLevel};
 
-use super::{Coordinator, routing::Purpose, storage_error, votes::Shortfall};
+use super::{Coordinator, limits::Room, routing::Purpose, storage_error, votes::Shortfall};
 use crate::{
     replication::{
         Ack, ClusterView, Provenance, Replica, Waiter, distribute,
@@ -98,19 +98,25 @@ impl Coordinator {
             true => view.ring.own(),
             false => self.served(&view, Purpose::Write),
         };
-        let is_accepted: Vec<_> = writes.iter().map(|write| accepted.contains(Partition::of(&write.key))).collect();
-        let writes = writes.into_iter().zip(&is_accepted).filter(|(_, is_accepted)| **is_accepted);
-        let changes: Vec<_> = writes.map(|(write, _)| write.into_change()).collect();
+        let room = Room::in_view(&self.replica, &view);
+        let mut changes = Vec::with_capacity(writes.len());
+        let admit = |write: Write| {
+            let partition = Partition::of(&write.key);
+            let admitted = if write.value.is_some() { room.check(partition, level) } else { Ok(()) };
+            accepted.contains(partition).then(|| admitted.map(|()| changes.push(write.into_change())))
+        };
+        let admissions: Vec<_> = writes.into_iter().map(admit).collect();
         let results = match level {
             _ if changes.is_empty() => Vec::new(),
             PlainLevel::One => self.write_at_one(changes).await,
             level => Box::pin(self.write_to_quorum(changes, level)).await.into_iter().map(Some).collect(),
         };
         let mut results = results.into_iter();
-        Ok(is_accepted
-            .into_iter()
-            .map(|is_accepted| if is_accepted { results.next().flatten() } else { None })
-            .collect())
+        let result = |admission: Option<Result<(), _>>| match admission? {
+            Ok(()) => results.next().flatten(),
+            Err(error) => Some(Err(error)),
+        };
+        Ok(admissions.into_iter().map(result).collect())
     }
 
     async fn raise_above_other_owners(&self, writes: &mut [Write]) -> Result<(), Refusal> {

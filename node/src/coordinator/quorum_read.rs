@@ -260,7 +260,7 @@ impl Attempt<'_> {
             reading.step = Step::MetBallot;
             return;
         }
-        let is_live = newest.is_live(self.coordinator.replica.clock.now_ms());
+        let is_live = newest.is_live(self.coordinator.replica.cluster_time_ms());
         let mut found_nothing = reading.answers.iter().filter(|answer| answer.complete && answer.entry.is_none());
         let confirms = match verdict {
             // An owner that has purged a tombstone or an expired value refuses to take it back, and agrees that it is gone.

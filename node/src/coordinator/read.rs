@@ -36,14 +36,14 @@ impl Coordinator {
             PlainLevel::One => self.read_one(&keys, enough_bytes).await,
             level => self.read_quorum(&keys, level, enough_bytes).await,
         };
-        let now_ms = self.replica.clock.now_ms();
+        let now_ms = self.replica.cluster_time_ms();
         results.into_iter().map(|result| Ok(result?.filter(|entry| entry.is_live(now_ms)))).collect()
     }
 
     /// As `read`, for one key.
     pub async fn read_key(&self, key: &str, level: PlainLevel) -> Result<Option<Entry>, ApiError> {
         match (level == PlainLevel::One).then(|| self.read_here(key)).flatten() {
-            Some(entry) => Ok(entry.filter(|entry| entry.is_live(self.replica.clock.now_ms()))),
+            Some(entry) => Ok(entry.filter(|entry| entry.is_live(self.replica.cluster_time_ms()))),
             // Boxed, or every read would carry the size of this.
             None => Box::pin(self.read(vec![key.into()], level)).await.remove(0),
         }

@@ -31,7 +31,9 @@ pub(super) fn served_as_owner(replica: &Replica, view: &ClusterView) -> Partitio
 
 fn up_to_date(replica: &Replica, view: &ClusterView) -> PartitionSet {
     let is_current = view.status.phase.is_ready() && !replica.store.watchdog().is_stalled();
-    if is_current { view.status.complete } else { PartitionSet::NONE }
+    // A full member misses writes. Where all are full none are made, and it is as good as any.
+    let better_served = if replica.is_full() { view.served_with_room() } else { PartitionSet::NONE };
+    if is_current { view.status.complete - better_served } else { PartitionSet::NONE }
 }
 
 impl Coordinator {
@@ -74,7 +76,7 @@ impl Coordinator {
         let turn = partitions.first().and_then(|first| first.index().checked_rem(peers.len()));
         peers.rotate_left(turn.unwrap_or(0));
         let is_leaving = |id| view.ring.next.is_some() && view.layout.role_of(id) == Role::Standby;
-        peers.sort_by_cached_key(|(peer, _)| peer.is_stopping() || is_leaving(&peer.id));
+        peers.sort_by_cached_key(|(peer, _)| (peer.is_full(), peer.is_stopping() || is_leaving(&peer.id)));
         let (reachable, unreachable): (Vec<_>, Vec<_>) = peers.into_iter().partition(|(peer, _)| peer.is_reachable());
         let choice =
             |member: &MemberId, last_resort, partitions| Choice { member: member.clone(), last_resort, partitions };

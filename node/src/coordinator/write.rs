@@ -10,6 +10,7 @@ use understudy_cluster::{
 
 use super::{
     Coordinator,
+    limits::check_memory,
     routing::{Choice, Purpose},
     votes::Shortfall,
 };
@@ -26,7 +27,17 @@ pub(super) const FORWARDING_MARGIN: Duration = Duration::from_secs(1);
 
 impl Coordinator {
     /// A result for each write. Those of one key are stored in no particular order.
-    pub async fn write(&self, writes: Vec<Write>, level: PlainLevel) -> Vec<Result<Written, ApiError>> {
+    pub async fn write(&self, mut writes: Vec<Write>, level: PlainLevel) -> Vec<Result<Written, ApiError>> {
+        let mut refusals = Vec::with_capacity(writes.len());
+        writes.retain(|write| {
+            refusals.push(check_memory(&self.replica, write.value.as_ref()).err());
+            refusals.last().is_some_and(Option::is_none)
+        });
+        let mut results = self.route_writes(writes, level).await.into_iter();
+        refusals.into_iter().filter_map(|refusal| refusal.map(Err).or_else(|| results.next())).collect()
+    }
+
+    async fn route_writes(&self, writes: Vec<Write>, level: PlainLevel) -> Vec<Result<Written, ApiError>> {
         let partitions: Vec<_> = writes.iter().map(|write| Partition::of(&write.key)).collect();
         // For each write that an owner may have stored without acknowledging it, the error that says so.
         let doubts = Mutex::new(BTreeMap::new());
@@ -56,6 +67,13 @@ impl Coordinator {
                 for (item, result) in items.iter().zip(&mut handled) {
                     doubts.lock().extend(result.take_if(is_in_doubt).and_then(Result::err).map(|error| (*item, error)));
                 }
+            }
+            // Nothing was applied, and another owner may have room.
+            let found_no_room =
+                |result: &mut Result<_, ApiError>| result.as_ref().is_err_and(|it| it.outcome() == Outcome::NoRoom);
+            for (item, result) in items.iter().zip(&mut handled) {
+                let has_other_owner = || view.served_with_room().contains(partitions[*item]);
+                result.take_if(|result| found_no_room(result) && !choice.last_resort && has_other_owner());
             }
             Ok(handled)
         };

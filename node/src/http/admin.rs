@@ -10,8 +10,8 @@ use axum::{
 use understudy_cluster::{
     Entry,
     api::{
-        AcceptLossBody, ApiError, JsonEntry, MAX_BODY_BYTES, MergeReply, PerMember, PlainLevel, RepairInfo,
-        SnapshotInfo, SwitchoverBody,
+        AcceptLossBody, ApiError, JsonEntry, MergeReply, PerMember, PlainLevel, RepairInfo, SnapshotInfo,
+        SwitchoverBody,
     },
     znode::{Action, Answer},
 };
@@ -102,7 +102,7 @@ pub async fn put_entries(State(service): State<Arc<Service>>, request: Request) 
 
 /// Also the JSON form of `POST /sync`.
 pub async fn merge(service: &Service, request: Request, level: PlainLevel) -> Result<Json<MergeReply>> {
-    let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
+    let body = body::receive(&service.budget, request, service.settings.memory.max_body_bytes).await?;
     let check = |(index, json): (usize, JsonEntry)| {
         Entry::try_from(json)
             .map_err(|error| ApiError { message: format!("entry {index}: {}", error.message), ..error })

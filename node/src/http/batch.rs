@@ -5,9 +5,9 @@ use std::sync::Arc;
 use axum::{
     Extension,
     extract::{Request, State},
-    response::{IntoResponse, Response},
+    response::Response,
 };
-use understudy_cluster::api::{BatchOperation, BatchReply, MAX_BODY_BYTES, Op};
+use understudy_cluster::api::{BatchOperation, BatchReply, BatchResult, Op};
 
 use super::{
     body, conditions,
@@ -16,7 +16,7 @@ use super::{
     openapi::{Level, Operations},
     params::Params,
 };
-use crate::service::{Access, Service, Work};
+use crate::service::{Access, Service, Work, budget::FREE_BYTES};
 
 const SHAPE: &str = concat!(
     r#"{"operations": [{"op": "PUT" | "GET" | "DELETE" | "INCREMENT" | "PATCH", "key": ..., "value": ...}, ...]}, "#,
@@ -41,18 +41,27 @@ pub async fn post(
     let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?;
     conditions::refuse_any(request.headers())?;
     let asks_for_relay = guard::asks_for_relay(request.headers());
-    let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
+    let body = body::receive(&service.budget, request, service.settings.memory.max_body_bytes).await?;
     let operations = body.list(SHAPE)?;
     let only_reads = operations.iter().all(|operation: &BatchOperation| operation.op == Op::Get);
     granted.check(if only_reads { Access::Read } else { Access::Write })?;
     service.admit(if only_reads { Work::Read } else { Work::Write }, asks_for_relay)?;
     if !only_reads {
         // `overloaded` says that nothing was applied, so it can come only before the writes.
-        let has_reads = operations.iter().any(|operation| operation.op == Op::Get);
-        let _turn = if has_reads { Some(service.budget.turn_to_read().await?) } else { None };
-        let (reply, read_bytes) = service.run_batch(operations, level).await;
+        let is_read: Vec<_> = operations.iter().map(|operation| operation.op == Op::Get).collect();
+        let _turn = if is_read.contains(&true) { Some(service.budget.turn_to_read().await?) } else { None };
+        let (mut reply, read_bytes) = service.run_batch(operations, level).await;
         service.budget.expect(read_bytes);
-        return Ok(axum::Json(reply).into_response());
+        drop(body);
+        let json = service.budget.hold_now(body::to_json(&reply)?).or_else(|error| {
+            // The results of the writes must be told. The reads can be asked for again.
+            let refusal = || BatchResult { status: error.status(), result: None, error: Some(error.clone()) };
+            let reads =
+                reply.results.iter_mut().zip(is_read).filter(|(_, is_read)| *is_read && read_bytes > FREE_BYTES);
+            reads.for_each(|(result, _)| *result = refusal());
+            body::to_json(&reply)
+        })?;
+        return Ok(body::json_response(json));
     }
     // A request that waits for the budget must hold none of it. Only keys are kept, and those are small.
     let operations: Vec<_> = operations.into_iter().map(|get| BatchOperation { value: None, ..get }).collect();

@@ -19,7 +19,7 @@ use serde::{
     de::{IgnoredAny, SeqAccess, Visitor},
 };
 use tokio::time::{Instant, timeout, timeout_at};
-use understudy_cluster::api::{ANSWER_FIELDS, ApiError, MAX_BATCH_OPERATIONS, code};
+use understudy_cluster::api::{ANSWER_FIELDS, ApiError, MAX_BATCH_OPERATIONS, MAX_BODY_BYTES, code};
 
 use super::connections::Connection;
 use crate::service::budget::{Budget, FREE_BYTES, Share};
@@ -28,6 +28,7 @@ use crate::service::budget::{Budget, FREE_BYTES, Share};
 const GUESSED_BYTES: usize = 2 << 20;
 /// A slower body keeps only what has arrived, and is refused if there is no room for the rest.
 const RESERVED_FOR: Duration = Duration::from_secs(2);
+/// For a body of which nothing more arrives.
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A request's body, which counts against the budget for as long as this lives.
@@ -43,9 +44,7 @@ pub async fn receive(budget: &Budget, request: Request, limit: usize) -> Result<
     let connection = request.extensions().get::<Arc<Connection>>().cloned();
     // While the client is the one to act, the connection may be closed to make room.
     let _waiting = connection.as_deref().map(Connection::wait_for_client);
-    let timed_out = |_| ApiError::invalid(format!("the body did not arrive within {} seconds", BODY_TIMEOUT.as_secs()));
-    let body = collect(budget, request.into_body(), limit, connection.as_deref());
-    let received = timeout(BODY_TIMEOUT, body).await.map_err(timed_out)??;
+    let received = collect(budget, request.into_body(), limit, connection.as_deref()).await?;
     connection.iter().for_each(|connection| connection.has_unread_body.store(false, Relaxed));
     Ok(received)
 }
@@ -60,9 +59,20 @@ async fn collect(
     let too_large = || {
         ApiError::new(
             code::TOO_LARGE,
-            format!("the body is over the limit of {} MiB, and a value is at most 16 MiB", limit >> 20),
+            match limit {
+                ..=FREE_BYTES => format!("the body is over the limit of {} KiB", limit >> 10),
+                MAX_BODY_BYTES.. => {
+                    format!("the body is over the limit of {} MiB, and a value is at most 16 MiB", limit >> 20)
+                }
+                _ => format!(
+                    "the body is over the {} MiB that this member's memory limit allows; from 256 MiB on it allows 32",
+                    limit >> 20
+                ),
+            },
         )
     };
+    let timed_out =
+        |_| ApiError::invalid(format!("no more of the body arrived for {} seconds", BODY_TIMEOUT.as_secs()));
     let announced = body.size_hint().exact();
     if announced > Some(limit as u64) {
         return Err(too_large());
@@ -72,7 +82,7 @@ async fn collect(
     loop {
         let next = match reserved_until {
             Some(deadline) => Box::pin(timeout_at(deadline, body.frame())).await,
-            None => Ok(body.frame().await),
+            None => Ok(timeout(BODY_TIMEOUT, body.frame()).await.map_err(timed_out)?),
         };
         let Ok(frame) = next else {
             bytes.shrink_to_fit();
@@ -86,10 +96,12 @@ async fn collect(
         if bytes.len() + chunk.len() > limit {
             return Err(too_large());
         }
+        connection.iter().for_each(|connection| connection.note_progress());
         if bytes.len() + chunk.len() > FREE_BYTES && share.is_empty() {
             connection.iter().for_each(|connection| connection.set_working(true));
             share = budget.wait_for(reserved).await?;
             connection.iter().for_each(|connection| connection.set_working(false));
+            budget.lend(&share);
             reserved_until = Some(Instant::now() + RESERVED_FOR);
             bytes.reserve_exact(reserved - bytes.len());
         }
@@ -99,6 +111,8 @@ async fn collect(
     // A raw value is kept as it is, in outboxes too, and those count its length.
     bytes.shrink_to_fit();
     share.shrink_to(bytes.len());
+    connection.iter().for_each(|connection| connection.set_working(true));
+    budget.take_back(&mut share).await?;
     Ok(Received { bytes: bytes.into(), _share: share })
 }
 
@@ -108,7 +122,11 @@ pub async fn answer_with<T: Serialize, F: Future<Output = Result<T, ApiError>>>(
     read: impl Fn() -> F,
 ) -> Result<Response, ApiError> {
     let ((), json) = budget.read(|| async { Ok(((), to_json(&read().await?)?)) }).await?;
-    Ok(([(header::CONTENT_TYPE, "application/json")], json).into_response())
+    Ok(json_response(json))
+}
+
+pub fn json_response(json: Bytes) -> Response {
+    ([(header::CONTENT_TYPE, "application/json")], json).into_response()
 }
 
 pub fn to_json(answer: &impl Serialize) -> Result<Bytes, ApiError> {

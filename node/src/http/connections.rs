@@ -2,7 +2,10 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, atomic::AtomicBool},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -10,8 +13,10 @@ use axum::body::{Body, HttpBody};
 use hyper::{Request, body::Incoming};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
-use tokio_util::sync::CancellationToken;
 
+use crate::service::Caller;
+
+/// For a client that neither sends nor takes a byte. One that is slow and steady may take as long as it needs.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
 /// A client that has only just connected, or been answered, has not yet had its turn to send.
 const LEAST_IDLE: Duration = Duration::from_millis(100);
@@ -22,10 +27,10 @@ pub struct Connections {
     open: Mutex<(u64, HashMap<u64, Arc<Connection>>)>,
 }
 
+#[derive(Default)]
 pub struct Connection {
-    /// `None` while the node works on a request.
-    waiting_since: Mutex<Option<Instant>>,
-    evicted: CancellationToken,
+    pub caller: Arc<Caller>,
+    pub ends_on_hang_up: AtomicBool,
     /// Of the request in hand.
     pub has_unread_body: AtomicBool,
 }
@@ -58,17 +63,14 @@ impl Connections {
     fn try_admit(self: &Arc<Self>) -> Option<Admitted> {
         let (last_number, open) = &mut *self.open.lock();
         if open.len() >= self.limit {
-            let waiting =
-                open.iter().filter_map(|(number, connection)| Some(((*connection.waiting_since.lock())?, *number)));
+            let waiting = open
+                .iter()
+                .filter_map(|(number, connection)| Some(((*connection.caller.waiting_since.lock())?, *number)));
             let (_, longest) = waiting.min().filter(|(since, _)| since.elapsed() >= LEAST_IDLE)?;
-            open.remove(&longest)?.evicted.cancel();
+            open.remove(&longest)?.close();
         }
         *last_number += 1;
-        let connection = Arc::new(Connection {
-            waiting_since: Mutex::new(Some(Instant::now())),
-            evicted: CancellationToken::new(),
-            has_unread_body: false.into(),
-        });
+        let connection = Arc::<Connection>::default();
         open.insert(*last_number, connection.clone());
         Some(Admitted { connection, number: *last_number, connections: self.clone() })
     }
@@ -90,12 +92,22 @@ impl Connection {
     }
 
     pub fn set_working(&self, is_working: bool) {
-        *self.waiting_since.lock() = (!is_working).then(Instant::now);
+        *self.caller.waiting_since.lock() = (!is_working).then(Instant::now);
+    }
+
+    /// The client has sent or taken some bytes.
+    pub fn note_progress(&self) {
+        self.caller.waiting_since.lock().iter_mut().for_each(|since| *since = Instant::now());
+    }
+
+    /// For an answer that goes on for ever, so that no work is done for a client that has left.
+    pub fn end_when_client_hangs_up(&self) {
+        self.ends_on_hang_up.store(!self.has_unread_body.load(Relaxed), Relaxed);
     }
 
     /// Closes it, whatever it is doing.
     pub fn close(&self) {
-        self.evicted.cancel();
+        self.caller.closing.cancel();
     }
 
     pub fn wait_for_client(&self) -> Waiting<'_> {
@@ -105,13 +117,13 @@ impl Connection {
 
     /// Ends when the connection must make room, or has waited too long for its client.
     pub async fn expired(&self) {
-        let deadline = || self.waiting_since.lock().unwrap_or_else(Instant::now) + IDLE_TIMEOUT;
+        let deadline = || self.caller.waiting_since.lock().unwrap_or_else(Instant::now) + IDLE_TIMEOUT;
         let idle = async {
             while deadline() > Instant::now() {
                 sleep_until(deadline()).await;
             }
         };
-        self.evicted.run_until_cancelled(idle).await;
+        self.caller.closing.run_until_cancelled(idle).await;
     }
 }
 

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use serde::Deserialize;
 use understudy_cluster::{
     Value,
-    api::{self, ApiError, IncrementBody, KeyReply, MAX_BODY_BYTES, PatchBody, PutBody, code, header},
+    api::{self, ApiError, IncrementBody, KeyReply, PatchBody, PutBody, code, header},
 };
 
 use super::{
@@ -65,7 +65,7 @@ pub async fn put(State(service): State<Arc<Service>>, request: Request) -> Resul
     let (level, is_raw) = (params.consistency(service.settings.consistency)?, params.raw()?);
     let (in_query, conditions) = (params.expiry()?, conditions::of_write(request.headers())?);
     service.admit(Work::Write, asks_for_relay(request.headers()))?;
-    let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
+    let body = body::receive(&service.budget, request, service.settings.memory.max_body_bytes).await?;
     let (value, in_body) = if is_raw { (raw_value(&body)?, ExpiryFields::default()) } else { json_value(&body)? };
     let action = in_body.with_query(in_query)?.put(value)?;
     answer(service.execute(KeyRequest { key, conditions, action }, level).await?)
@@ -83,7 +83,7 @@ pub async fn delete(State(service): State<Arc<Service>>, request: Request) -> Re
     let (key, conditions) = (params::key(request.uri())?, conditions::of_write(request.headers())?);
     let level = Params::of(request.uri(), &["consistency"])?.consistency(service.settings.consistency)?;
     service.admit(Work::Write, asks_for_relay(request.headers()))?;
-    let body = body::receive(&service.budget, request, MAX_BODY_BYTES).await?;
+    let body = body::receive(&service.budget, request, service.settings.memory.max_body_bytes).await?;
     if !body.text().trim_ascii().is_empty() {
         body.object::<Option<DeleteBody>>(DELETE_SHAPE)?;
     }

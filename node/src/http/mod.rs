@@ -17,6 +17,7 @@ mod params;
 mod peer;
 mod routes;
 mod server;
+mod socket;
 pub mod tls;
 mod transport;
 mod ui;

@@ -72,11 +72,15 @@ fn gauges(service: &Service) -> Registry {
 
     let registry = Registry::new();
     let options = |name: &str, help: &str| Opts::new(name, help).namespace(NAMESPACE);
+    let fill =
+        options("disk_fill_ratio", "How much of the space that the data may take is used. At 1 values are refused.");
+    register(&registry, Gauge::with_opts(fill)).set(replica.store.fill_ratio());
     let gauge = |name, help, value: u64| register(&registry, Gauge::with_opts(options(name, help))).set(value as f64);
     gauge("active", "Whether this node holds a slot.", (status.mode == Role::Active).into());
     gauge("ready", "Whether /readyz passes.", service.readiness().is_ok().into());
     gauge("caught_up", "Whether this node holds all that it should.", status.caught_up.into());
     gauge("disk_stalled", "Whether a write to the disk has stopped making progress.", status.disk_stalled.into());
+    gauge("disk_full", "Whether this node refuses values for lack of space.", status.disk_full.into());
     gauge("leader", "Whether discovery names this node.", is_leader.into());
     gauge("uptime_seconds", "Time since the start.", status.uptime);
     gauge("last_applied_seq", "The last record of this node's log.", status.last_applied_seq);

@@ -22,13 +22,16 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
     sync::SetOnce,
-    time::{Instant, sleep, timeout},
+    time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::connections::{Admitted, Connection, Connections};
-use crate::{reload::Reloading, service::CONNECTED_AT};
+use super::{
+    connections::{Admitted, Connection, Connections},
+    socket::Socket,
+};
+use crate::{reload::Reloading, service::CALLER};
 
 /// Bounds a request's head, and what a connection buffers. The longest key, percent-encoded, takes 3 KiB.
 const MAX_BUFFER_BYTES: usize = 64 << 10;
@@ -103,7 +106,7 @@ impl Server {
 
     fn take_on(&self, stream: TcpStream, port: Arc<impl Port>, admitted: Admitted) {
         let server = self.clone();
-        self.tasks.spawn(CONNECTED_AT.scope(Instant::now(), async move {
+        self.tasks.spawn(CALLER.scope(admitted.connection.caller.clone(), async move {
             tokio::select! {
                 biased;
                 () = seldom(admitted.connection.expired()) => {}
@@ -114,7 +117,7 @@ impl Server {
     }
 
     async fn greet(&self, stream: TcpStream, port: &impl Port, connection: &Arc<Connection>) {
-        stream.set_nodelay(true).ok();
+        let stream = Socket::new(stream, connection);
         let Some(tls) = &self.tls else { return self.converse(stream, port, connection).await };
         match TlsAcceptor::from(tls.get()).accept(stream).await {
             Ok(stream) => self.converse(stream, port, connection).await,

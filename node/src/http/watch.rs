@@ -10,11 +10,14 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-use futures::stream;
+use futures::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
 use serde::Serialize;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use understudy_cluster::api::{self, ApiError, DeleteEvent, KeyReply, MAX_KEY_BYTES, ResetEvent};
+use understudy_cluster::api::{self, ApiError, DeleteEvent, KeyReply, MAX_KEY_BYTES, ResetEvent, WATCH_KEEP_ALIVE};
 
 use super::{connections::Connection, error::Result, guard, openapi::Watching, params::Params};
 use crate::{
@@ -27,6 +30,8 @@ use crate::{
 const RETRY: &str = "retry: 250\n";
 /// Events are copied together up to this size. A larger one is sent from the text that all watchers share.
 const CHUNK_BYTES: usize = 32 << 10;
+/// Lets the watch send its own keep-alive, which has a fresh id, if it can.
+const SCAN_MARGIN: Duration = Duration::from_millis(200);
 const CHECK_TOKEN_EVERY: Duration = Duration::from_secs(1);
 /// For a client to read the end of a stream, before its connection is closed under it.
 const TIME_TO_READ_THE_END: Duration = Duration::from_secs(1);
@@ -61,7 +66,8 @@ pub async fn get(
         Ok(watch) => {
             let token = guard::bearer_token(&headers).unwrap_or_default().to_vec();
             tokio::spawn(close_when_ended(service, token, watch.ended(), connection.clone()));
-            let events = Events::new(watch, with_values, connection);
+            connection.end_when_client_hangs_up();
+            let events = Events::new(watch, with_values);
             Body::from_stream(stream::unfold(events, async |mut it| {
                 Some((Ok::<_, Infallible>(it.next_chunk().await?), it))
             }))
@@ -81,7 +87,7 @@ pub async fn get(
         // nginx would hold events back.
         (header::HeaderName::from_static("x-accel-buffering"), "no"),
     ];
-    Ok((headers, body).into_response())
+    Ok((headers, [(api::header::KEEP_ALIVE, WATCH_KEEP_ALIVE.as_secs().to_string())], body).into_response())
 }
 
 fn filter(params: &Params) -> std::result::Result<Filter, ApiError> {
@@ -115,9 +121,10 @@ async fn close_when_ended(
 }
 
 struct Events {
-    watch: Watch,
+    /// A stream keeps its place when a wait for it is given up, which `Watch::next` would not.
+    batches: BoxStream<'static, EventBatch>,
+    ended: CancellationToken,
     with_values: bool,
-    connection: Arc<Connection>,
     /// What is left of the present batch.
     events: Peekable<vec::IntoIter<Event>>,
     /// For all events of the batch but the last, and for that one.
@@ -141,14 +148,16 @@ impl Id {
 }
 
 impl Events {
-    fn new(watch: Watch, with_values: bool, connection: Arc<Connection>) -> Self {
+    fn new(watch: Watch, with_values: bool) -> Self {
         let (id, events) = (Id::new(watch.cursor()), Vec::new().into_iter().peekable());
         let unsent = Some(format!("{RETRY}{}\n", id.line).into());
-        Self { watch, with_values, connection, events, ids: [id.clone(), id], unsent, large: None }
+        let ended = watch.ended();
+        let batches = stream::unfold(watch, async |mut watch| Some((watch.next().await?, watch))).boxed();
+        Self { batches, ended, with_values, events, ids: [id.clone(), id], unsent, large: None }
     }
 
     async fn next_chunk(&mut self) -> Option<Bytes> {
-        if self.watch.has_ended() {
+        if self.ended.is_cancelled() {
             return self.unsent.take();
         }
         if let Some(unsent) = self.unsent.take() {
@@ -157,7 +166,11 @@ impl Events {
         self.large = None;
         let mut chunk = Vec::new();
         if self.events.peek().is_none() {
-            let EventBatch { events, cursor } = self.watch.next().await?;
+            // A scan may wait long for its turn or find nothing to send, and silence must mean that the member is gone.
+            let Ok(next) = timeout(WATCH_KEEP_ALIVE + SCAN_MARGIN, self.batches.next()).await else {
+                return Some(format!(": keep-alive\n{}\n", self.ids[1].line).into());
+            };
+            let EventBatch { events, cursor } = next?;
             self.ids[0] = self.ids[1].clone();
             if cursor != self.ids[1].cursor {
                 self.ids[1] = Id::new(cursor);
@@ -183,8 +196,6 @@ impl Events {
                 }
             }
         }
-        // A connection that takes no chunk for the idle timeout is closed.
-        self.connection.set_working(false);
         Some(chunk.into())
     }
 }

@@ -29,6 +29,8 @@ impl Profile {
             data_bytes,
             incoming_bytes: replica.incoming_bytes(),
             volume_bytes: self.volume_bytes.unwrap_or_else(capacity),
+            usable_bytes: replica.store.usable_bytes(),
+            catch_up_steps: Some(replica.catch_up_steps()),
             ..Progress::default()
         };
         if let Some(view) = &view {
@@ -57,6 +59,7 @@ impl Profile {
             timestamp: replica.clock.now_ms(),
             stopping: replica.state.is_stopping(),
             disk_stalled: replica.store.watchdog().is_stalled(),
+            disk_full: replica.is_full(),
             unreachable: peers.filter_map(|peer| Some((peer.id.clone(), peer.unreachable()?))).collect(),
             cluster_id: layout.map(|layout| layout.cluster_id),
             layout_version: layout.map(|layout| layout.version),

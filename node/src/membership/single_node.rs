@@ -46,8 +46,13 @@ impl Membership {
 
 fn first_layout(replica: &Replica) -> Layout {
     let version = LayoutVersion { epoch: 1, version: 1 };
-    let member =
-        Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume: Some(replica.state.volume) };
+    let member = Member {
+        joined: version,
+        asked: Role::Active,
+        duty: Duty::Serve,
+        founding_volume: Some(replica.state.volume),
+        setback: None,
+    };
     let slot = Slot { partitions: PartitionSet::ALL, ..Slot::new(replica.id().clone()) };
     Layout {
         cluster_id: ClusterId(replica.state.volume.0),

@@ -36,6 +36,7 @@ use tokio_util::sync::CancellationToken;
 use understudy_cluster::{Incarnation, MemberId, VolumeId, znode::Addresses};
 
 use self::{
+    peer::Clocks,
     pull::Transfers,
     rpc::Transport,
     state::{Discard, PullCursor, SeqRanges},
@@ -44,7 +45,7 @@ use crate::{
     clock::Clock,
     executor::Executor,
     metrics::Metrics,
-    storage::{self, Store},
+    storage::{self, Pressure, Store},
 };
 
 #[derive(Clone, Debug)]
@@ -59,6 +60,8 @@ pub struct Settings {
     pub tombstone_grace: Duration,
     /// Writes and rounds then consult every owner, since any of them may be alone with an acknowledged write.
     pub one_is_default: bool,
+    /// The largest value that this member has the memory for.
+    pub max_value_bytes: usize,
 }
 
 /// What a replica is made of.
@@ -82,6 +85,7 @@ pub struct Replica {
     pub settings: Settings,
     pub clock: Arc<dyn Clock>,
     pub metrics: Arc<Metrics>,
+    clocks: Clocks,
     transfers: Transfers,
     halted: CancellationToken,
 }
@@ -93,8 +97,9 @@ impl Replica {
         let store = Arc::new(store);
         let state = Arc::new(MemberState::load(id, volume, incarnation, settings.addresses.clone(), store.clone())?);
         let rpc = rpc::Client::new(state.clone(), transport, metrics.clone());
-        let (transfers, halted) = Default::default();
-        let replica = Arc::new(Self { state, store, executor, rpc, settings, clock, metrics, transfers, halted });
+        let (clocks, transfers, halted) = Default::default();
+        let replica =
+            Arc::new(Self { state, store, executor, rpc, settings, clock, metrics, clocks, transfers, halted });
         replica.start_workers();
         Ok(replica)
     }
@@ -106,6 +111,21 @@ impl Replica {
     /// `None` until the node has had a first layout.
     pub fn view(&self) -> Option<Arc<ClusterView>> {
         self.state.view()
+    }
+
+    /// The time by which values expire, in milliseconds since 1970: this node's clock, unless most members disagree.
+    pub fn cluster_time_ms(&self) -> u64 {
+        self.clocks.correct(self.clock.now_ms())
+    }
+
+    /// Whether this member refuses values, or has had no room for some that its peers hold.
+    pub fn is_full(&self) -> bool {
+        self.state.pressure() == Pressure::Full
+    }
+
+    /// Counts the answers to pulls that have yet to finish under the present layout.
+    pub fn catch_up_steps(&self) -> u64 {
+        self.transfers.catch_up_steps()
     }
 
     /// An estimate of what the running state transfer has left to copy.

@@ -1,8 +1,9 @@
 //! Gives each background loop the parts that it needs, and starts them. The same structs answer peers' requests.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures::future::{join, join4, join5};
+use tokio::time::sleep;
 use understudy_cluster::PartitionSet;
 
 use super::{
@@ -13,6 +14,9 @@ use super::{
     push::{Receiver, Shipper},
     state::LayoutManager,
 };
+use crate::storage::Peers;
+
+const MIN_PAUSE_BETWEEN_ANNOUNCEMENTS: Duration = Duration::from_millis(100);
 
 impl Replica {
     pub(super) fn start_workers(self: &Arc<Self>) {
@@ -24,10 +28,11 @@ impl Replica {
         self.spawn(async move {
             let Replica { state, store, settings, clock, metrics, .. } = &*this;
             let expirer = Expirer { state, store, clock: &**clock, metrics, grace: settings.tombstone_grace };
-            let storage = join4(
+            let storage = join5(
+                this.announce_pressure(),
                 store.run_flusher(),
                 store.run_merger(),
-                store.run_compactor(|| this.slowest_cursor()),
+                store.run_compactor(|| this.peers_of_the_log()),
                 store.run_interval_sync(),
             );
             join5(
@@ -56,12 +61,23 @@ impl Replica {
         });
     }
 
-    /// The last record of this node's log that no peer still needs.
-    fn slowest_cursor(&self) -> u64 {
-        let Some(view) = self.view() else { return u64::MAX };
+    fn peers_of_the_log(&self) -> Peers {
+        let Some(view) = self.view() else { return Peers { slowest_cursor: u64::MAX, could_refill: false } };
         let read_by =
             |(peer, held): &(Arc<Peer>, PartitionSet)| peer.info.lock().cursors.slowest(*held & view.status.held);
-        view.peers.values().map(read_by).min().unwrap_or(u64::MAX)
+        Peers {
+            slowest_cursor: view.peers.values().map(read_by).min().unwrap_or(u64::MAX),
+            could_refill: view.layout.placements().all(|placement| placement.replication_factor > 1),
+        }
+    }
+
+    /// Peers route around a full member and hurry their purges for it, so they hear of a change at once.
+    async fn announce_pressure(&self) {
+        let mut pressure = self.store.watch_pressure();
+        while pressure.changed().await.is_ok() {
+            self.state.probe_all();
+            sleep(MIN_PAUSE_BETWEEN_ANNOUNCEMENTS).await;
+        }
     }
 
     fn layout_manager(self: &Arc<Self>) -> LayoutManager<'_, impl Fn(Arc<Peer>)> {
@@ -74,8 +90,8 @@ impl Replica {
     }
 
     pub(crate) fn prober(&self) -> Prober<'_> {
-        let Self { state, store, rpc, clock, transfers, settings, .. } = self;
-        Prober { state, store, rpc, clock: &**clock, transfers, addresses: &settings.addresses }
+        let Self { state, store, rpc, clock, clocks, transfers, settings, .. } = self;
+        Prober { state, store, rpc, clock: &**clock, clocks, transfers, settings }
     }
 
     pub(crate) fn exit_watcher(&self) -> ExitWatcher<'_> {

@@ -8,13 +8,8 @@ use understudy_cluster::{
     api::{ApiError, code},
 };
 
-use super::{Service, dangers::RESTORING};
+use super::{Caller, Service, dangers::RESTORING};
 use crate::replication::{ClusterView, Phase};
-
-tokio::task_local! {
-    /// When the connection of the present request was opened.
-    pub static CONNECTED_AT: Instant;
-}
 
 /// What a request does with the data.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,7 +47,7 @@ impl Service {
     /// been idle, the next request is passed on and answered with `Connection: close`. Closing the connection unasked
     /// would fail a request that is just being sent.
     fn connected_while_active(&self) -> bool {
-        let connected_at = || CONNECTED_AT.try_get().unwrap_or_else(|_| Instant::now());
+        let connected_at = || Caller::current().map_or_else(Instant::now, |caller| caller.connected_at);
         self.coordinator.replica.state.demoted_at().is_some_and(|at| connected_at() < at + self.settings.drain_period)
     }
 

@@ -70,7 +70,7 @@ impl Service {
         let known_version = |it: &mut BatchOperation| it.if_none_match.take_if(|_| it.op == Op::Get);
         let known_versions: Vec<_> = operations.iter_mut().map(known_version).collect();
         let room = Room { used: 0.into(), enough: self.settings.memory.body_bytes };
-        let stages = plan(operations, level, self.coordinator.replica.clock.now_ms(), &mut outcomes);
+        let stages = plan(operations, level, self.coordinator.replica.cluster_time_ms(), &mut outcomes);
         let mut seen = (level == Consistency::One && stages.len() > 1).then(Seen::new);
         for stage in stages {
             self.run_stage(stage, level, &room, seen.as_mut(), &mut outcomes).await;
@@ -96,7 +96,7 @@ impl Service {
         outcomes: &mut [OperationResult],
     ) {
         let Stage { mut gets, mut writes, linearizable_gets, linearizable_writes } = stage;
-        let (coordinator, now_ms) = (&self.coordinator, self.coordinator.replica.clock.now_ms());
+        let (coordinator, now_ms) = (&self.coordinator, self.coordinator.replica.cluster_time_ms());
         if let Some(seen) = &seen {
             for (index, key) in gets.extract_if(.., |(_, key)| seen.contains_key(key)) {
                 let entry = seen[&key].clone().filter(|entry| entry.is_live(now_ms));

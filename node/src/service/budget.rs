@@ -1,31 +1,45 @@
 //! Bounds the memory that large requests and answers take together.
 //!
-//! A request waits for its share only while it holds none, and nothing waits while it has a turn to read, so requests
+//! A request waits for its share only while it holds none of that budget, and nothing waits while it has a turn to read, so requests
 //! can never wait for each other in a circle.
+//!
+//! A share is **lent** while its client is sending the body or taking the answer, which the client can make last for as
+//! long as it likes. So when others wait, a share that was lent a while ago moves to a second budget for slow clients.
+//! If that is full too, the connections that have stalled are closed, and at last the one with the oldest loan.
 
 use std::{
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
-    time::timeout,
+    time::{Instant, timeout},
 };
 use understudy_cluster::api::{ApiError, code};
+
+use super::Caller;
 
 /// This much is always taken, so that large requests cannot shut out small ones. The connection limit bounds these.
 pub const FREE_BYTES: usize = 16 << 10;
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
+const RECALL_EVERY: Duration = Duration::from_millis(100);
+const SLOW_AFTER: Duration = Duration::from_millis(250);
+const STALLED_AFTER: Duration = Duration::from_secs(2);
+/// Well within `LONGEST_WAIT`, so that the requests behind a slow client are served.
+const CLOSED_AFTER: Duration = Duration::from_secs(3);
 
 pub struct Budget {
     room: Arc<Semaphore>,
     /// For what replicas send before its size is known. Apart from `room`, so that no read waits for a slow client.
     reading: Arc<Semaphore>,
+    for_slow_clients: Arc<Semaphore>,
+    loans: Mutex<Vec<Loan>>,
     total_bytes: usize,
     /// Rises at once with a large value that is read, and falls with each smaller one.
     expected_value_bytes: AtomicUsize,
@@ -33,7 +47,20 @@ pub struct Budget {
 
 /// A part of the budget, which goes back when this is dropped.
 #[derive(Default)]
-pub struct Share(Option<OwnedSemaphorePermit>);
+pub struct Share(Option<Arc<Mutex<OwnedSemaphorePermit>>>);
+
+struct Loan {
+    permit: Weak<Mutex<OwnedSemaphorePermit>>,
+    caller: Arc<Caller>,
+    since: Instant,
+}
+
+impl Loan {
+    /// For how long the client has made no progress. `None` if the share is back, or the node is at work on the request.
+    fn idle_time(&self) -> Option<Duration> {
+        self.caller.waiting_since.lock().filter(|_| self.permit.strong_count() > 0).map(|since| since.elapsed())
+    }
+}
 
 struct Sent {
     bytes: Bytes,
@@ -47,21 +74,26 @@ impl AsRef<[u8]> for Sent {
 }
 
 impl Share {
+    fn new(permit: OwnedSemaphorePermit) -> Self {
+        Self(Some(Arc::new(Mutex::new(permit))))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
     pub fn shrink_to(&mut self, bytes: usize) {
-        if let Some(permit) = &mut self.0 {
-            permit.split(permit.num_permits().saturating_sub(bytes));
+        if let Some(mut permit) = self.0.as_deref().map(Mutex::lock) {
+            let surplus = permit.num_permits().saturating_sub(bytes);
+            permit.split(surplus);
         }
     }
 }
 
 impl Budget {
     pub fn new(total_bytes: usize) -> Self {
-        let [room, reading] = [total_bytes; 2].map(|bytes| Arc::new(Semaphore::new(bytes)));
-        Self { room, reading, total_bytes, expected_value_bytes: 0.into() }
+        let [room, reading, for_slow_clients] = [total_bytes; 3].map(|bytes| Arc::new(Semaphore::new(bytes)));
+        Self { room, reading, for_slow_clients, loans: Mutex::default(), total_bytes, expected_value_bytes: 0.into() }
     }
 
     /// What is larger than the whole budget takes all of it, and so runs alone.
@@ -81,19 +113,72 @@ impl Budget {
 
     async fn take(&self, from: &Arc<Semaphore>, bytes: usize) -> Result<Share, ApiError> {
         let cost @ 1.. = self.cost(bytes) else { return Ok(Share::default()) };
-        // Boxed, or every small request would carry the size of the timer.
-        let permit = Box::pin(timeout(LONGEST_WAIT, from.clone().acquire_many_owned(cost))).await;
-        permit.ok().and_then(Result::ok).map(|permit| Share(Some(permit))).ok_or_else(overloaded)
+        let wait = async {
+            let mut permit = std::pin::pin!(from.clone().acquire_many_owned(cost));
+            loop {
+                match timeout(RECALL_EVERY, &mut permit).await {
+                    Ok(permit) => return permit.ok(),
+                    Err(_) if Arc::ptr_eq(from, &self.room) => self.recall_loans(),
+                    Err(_) => {}
+                }
+            }
+        };
+        // Boxed, or every small request would carry the size of the timers.
+        Box::pin(timeout(LONGEST_WAIT, wait)).await.ok().flatten().map(Share::new).ok_or_else(overloaded)
     }
 
     /// Makes `share` cover `bytes`, if there is room now.
     pub fn grow(&self, share: &mut Share, bytes: usize) -> Result<(), ApiError> {
-        let held = share.0.as_ref().map_or(0, OwnedSemaphorePermit::num_permits) as u32;
-        let lacking @ 1.. = self.cost(bytes).saturating_sub(held) else { return Ok(()) };
-        let more = self.room.clone().try_acquire_many_owned(lacking).map_err(|_| overloaded())?;
-        match &mut share.0 {
-            Some(permit) => permit.merge(more),
-            None => share.0 = Some(more),
+        let take = |from: &Arc<Semaphore>, cost| from.clone().try_acquire_many_owned(cost).map_err(|_| overloaded());
+        let cost @ 1.. = self.cost(bytes) else { return Ok(()) };
+        let Some(permit) = &share.0 else { return take(&self.room, cost).map(|permit| *share = Share::new(permit)) };
+        let mut permit = permit.lock();
+        if let lacking @ 1.. = cost.saturating_sub(permit.num_permits() as u32) {
+            match take(permit.semaphore(), lacking) {
+                Ok(more) => permit.merge(more),
+                // A body that has outgrown the budget for slow clients may still fit the other.
+                Err(_) => *permit = take(&self.room, cost)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes that the present request's client decides when `share` comes back.
+    pub fn lend(&self, share: &Share) {
+        if let Some((permit, caller)) = share.0.as_ref().zip(Caller::current()) {
+            let mut loans = self.loans.lock();
+            loans.retain(|loan| loan.permit.strong_count() > 0);
+            loans.push(Loan { permit: Arc::downgrade(permit), caller, since: Instant::now() });
+        }
+    }
+
+    fn recall_loans(&self) {
+        let (loans, mut longest_stuck) = (self.loans.lock(), None);
+        let open = || loans.iter().filter(|loan| loan.idle_time().is_some());
+        for loan in open().filter(|loan| loan.since.elapsed() >= SLOW_AFTER) {
+            let Some(permit) = loan.permit.upgrade() else { continue };
+            let mut permit = permit.lock();
+            if Arc::ptr_eq(permit.semaphore(), &self.room) {
+                match self.for_slow_clients.clone().try_acquire_many_owned(permit.num_permits() as u32) {
+                    Ok(moved) => *permit = moved,
+                    Err(_) => longest_stuck = longest_stuck.max(Some(loan.since.elapsed())),
+                }
+            }
+        }
+        let Some(longest_stuck) = longest_stuck else { return };
+        let stalled: Vec<_> = open().filter(|loan| loan.idle_time() >= Some(STALLED_AFTER)).collect();
+        let oldest = open().next().filter(|_| stalled.is_empty() && longest_stuck >= CLOSED_AFTER);
+        stalled.into_iter().chain(oldest).for_each(|loan| loan.caller.closing.cancel());
+    }
+
+    /// For a body that has arrived. Work on it takes copies, so it must not run beside the requests in the main budget.
+    pub async fn take_back(&self, share: &mut Share) -> Result<(), ApiError> {
+        let Some(permit) = &share.0 else { return Ok(()) };
+        self.loans.lock().retain(|loan| !std::ptr::eq(loan.permit.as_ptr(), Arc::as_ptr(permit)));
+        let moved =
+            Some(permit.lock()).filter(|it| !Arc::ptr_eq(it.semaphore(), &self.room)).map(|it| it.num_permits());
+        if let Some(bytes) = moved {
+            *share = self.wait_for(bytes).await?;
         }
         Ok(())
     }
@@ -120,7 +205,15 @@ impl Budget {
             share = self.wait_for(needed).await?;
             (about, bytes) = Box::pin(read()).await?;
         }
-        Ok((about, self.hold(share, bytes)?))
+        self.grow(&mut share, bytes.len())?;
+        Ok((about, self.hold(share, bytes)))
+    }
+
+    /// For an answer that cannot be made again, and so cannot wait for room.
+    pub fn hold_now(&self, bytes: Bytes) -> Result<Bytes, ApiError> {
+        let mut share = Share::default();
+        self.grow(&mut share, bytes.len()).inspect_err(|_| self.recall_loans())?;
+        Ok(self.hold(share, bytes))
     }
 
     /// Notes the size of an answer.
@@ -132,12 +225,12 @@ impl Budget {
     }
 
     /// The bytes count against the budget until the client has taken them.
-    fn hold(&self, mut share: Share, bytes: Bytes) -> Result<Bytes, ApiError> {
-        if bytes.len() <= FREE_BYTES {
-            return Ok(bytes);
+    fn hold(&self, share: Share, bytes: Bytes) -> Bytes {
+        if share.is_empty() {
+            return bytes;
         }
-        self.grow(&mut share, bytes.len())?;
-        Ok(Bytes::from_owner(Sent { bytes, _share: share }))
+        self.lend(&share);
+        Bytes::from_owner(Sent { bytes, _share: share })
     }
 }
 

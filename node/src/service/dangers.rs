@@ -16,6 +16,7 @@ impl Service {
             view.layout.features.contains(CONTROLLER_PRESENCE) && self.membership.sees_a_controller() == Some(false);
         let dangers = [
             ("quorum_lost", lost_quorum(view)),
+            ("disk_full", self.full_volumes(view)),
             ("restoring", view.layout.restoring.then(|| RESTORING.into())),
             (
                 "zookeeper_unreachable",
@@ -31,6 +32,20 @@ impl Service {
             .into_iter()
             .filter_map(|(kind, message)| Some(Danger { kind: kind.into(), message: message? }))
             .collect()
+    }
+
+    fn full_volumes(&self, view: &ClusterView) -> Option<String> {
+        let replica = &self.coordinator.replica;
+        let peers = view.all_peers().filter(|peer| peer.is_full()).map(|peer| &peer.id);
+        let mut full: Vec<_> = peers.chain(replica.is_full().then(|| replica.id())).collect();
+        full.sort_by(|left, right| left.natural_cmp(right));
+        (!full.is_empty()).then(|| {
+            format!(
+                "The volume is full on {}. A full member stores no values and replaces no other, but serves reads and \
+                 deletes. Delete keys, or enlarge the volume.",
+                ids::list(full),
+            )
+        })
     }
 }
 

@@ -50,7 +50,7 @@ impl Service {
     pub async fn execute(&self, request: KeyRequest, level: Consistency) -> Result<Decision, ApiError> {
         // Only an expiry needs the clock.
         let has_expiry = matches!(request.action, Action::Write(_, Some(_)));
-        let now_ms = if has_expiry { self.coordinator.replica.clock.now_ms() } else { 0 };
+        let now_ms = if has_expiry { self.coordinator.replica.cluster_time_ms() } else { 0 };
         match request.plan(level, now_ms) {
             Planned::Read(key, level) => found(self.coordinator.read_key(&key, level).await?),
             Planned::Write(write, level) => {

@@ -6,6 +6,7 @@
 mod admission;
 mod batch;
 pub mod budget;
+mod caller;
 mod dangers;
 mod drain;
 mod expiry;
@@ -14,7 +15,8 @@ mod tokens;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-pub use admission::{CONNECTED_AT, Work};
+pub use admission::Work;
+pub use caller::{CALLER, Caller};
 pub use drain::drain_and_close;
 pub use expiry::ExpiryFields;
 pub use keys::{KeyRequest, reply};

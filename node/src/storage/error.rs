@@ -18,8 +18,12 @@ pub enum Error {
     NewerFormat { file: String, found: u32, known: u32 },
     #[error("{0}")]
     WrongDirectory(String),
-    #[error("the disk is full")]
+    #[error("the volume is full; delete keys, or enlarge it")]
     DiskFull,
+    #[error(
+        "the volume is full, and space is being freed; try again. To free that of tombstones, every member must be up"
+    )]
+    Reclaiming,
     #[error("{action}: {cause}; raise the limit on open files or on memory")]
     Exhausted { action: String, cause: String },
     #[error("too many writes are waiting for the disk")]
@@ -44,7 +48,7 @@ impl<T> During<T> for io::Result<T> {
 impl Error {
     /// Whether the error is transient: nothing was changed, and a retry may succeed.
     pub(crate) fn is_passing(&self) -> bool {
-        matches!(self, Error::DiskFull | Error::Overloaded | Error::Exhausted { .. })
+        matches!(self, Error::DiskFull | Error::Reclaiming | Error::Overloaded | Error::Exhausted { .. })
     }
 
     pub(super) fn during(verb: &str, file: &str, cause: &io::Error) -> Self {

@@ -46,7 +46,7 @@ struct Queue {
     expiries: Expiries,
 }
 
-/// How far the announcing of expiries has progressed, on this node's clock.
+/// How far the announcing of expiries has progressed, in cluster time.
 #[derive(Clone, Copy, Default)]
 pub struct Expiries {
     /// Watches treat a value as expired if its expiry time is at or before this time.
@@ -94,6 +94,11 @@ impl Feed {
 
     pub fn expiries(&self) -> Expiries {
         self.queue.lock().expiries
+    }
+
+    /// Whether no watcher has yet to be told of an expiry up to `due_ms`.
+    pub fn has_announced(&self, due_ms: u64) -> bool {
+        !self.is_wanted.load(SeqCst) || self.expiries().announced >= due_ms
     }
 
     pub fn set_expiries(&self, expiries: Expiries) {

@@ -11,7 +11,7 @@
 //! The log alone makes a write durable. The state buffers writes in memory and flushes them to an LSM tree, the
 //! **table**, in the background. After a crash, `recovery` replays the log from the last flush. If the table is
 //! damaged, recovery rebuilds it from the `snapshot` and the log, so the `compactor` trims only records that both the
-//! table and the snapshot include.
+//! table and the snapshot include. A member whose peers could refill it gives the snapshot up when it is short of `room`.
 
 mod commit;
 mod compactor;
@@ -20,6 +20,7 @@ mod error;
 pub mod feed;
 pub mod frontier;
 mod recovery;
+mod room;
 mod shared;
 pub mod snapshot;
 pub mod state;
@@ -36,13 +37,15 @@ pub use commit::{
     job::Durability,
     promise::{BallotChange, Promised},
 };
+pub use compactor::Peers;
 pub use disk::{directory::Directory, throttle::Throttle, watchdog::Watchdog};
 pub use error::{Error, Result};
 use parking_lot::MutexGuard;
+pub use room::Pressure;
 pub use shared::Shared;
 pub use state::{Register, view::StateView};
 use tokio::{
-    sync::{mpsc, oneshot},
+    sync::{mpsc, oneshot, watch},
     time::{sleep, timeout},
 };
 use understudy_cluster::{Entry, Incarnation, MemberId, Partition, stamp::HybridClock};
@@ -50,7 +53,7 @@ pub use wal::record::{Position, Record};
 
 use self::{
     commit::{
-        change::{Growth, Resolver},
+        change::Resolver,
         job::{Job, Then},
         syncer::Syncer,
         writer::Writer,
@@ -61,7 +64,7 @@ use self::{
     feed::Feed,
     frontier::Frontier,
     snapshot::Taker,
-    state::{State, summary::Summary},
+    state::{State, newest::NewestKeys, summary::Summary},
 };
 use crate::{clock::Clock, executor::Executor, metrics::Metrics};
 
@@ -127,6 +130,11 @@ impl Store {
         let log = recovered.appender.log().clone();
         let shared = Arc::new(Shared::new(host.disk, recovered.state, log, host.clock, metrics));
         shared.note_snapshot(&recovered.manifest.info());
+        if recovered.manifest.parts.is_empty() && shared.log.first_seq() > 1 {
+            shared.note_no_snapshot();
+        }
+        shared.estimate_deleted_rows();
+        shared.survey_volume();
         let (jobs, queued) = mpsc::channel(MAX_QUEUED_JOBS);
         let syncer = match host.executor {
             Executor::Inline => Syncer::Task(|| Box::pin(async {})),
@@ -144,7 +152,8 @@ impl Store {
                 thread.spawn(|| futures::executor::block_on(writer.run())).during("start", "the writer thread")?;
             }
         }
-        let compactor = Arc::new(Compactor::new(Taker::new(recovered.manifest, settings.least_part_bytes())).into());
+        let taker = Taker::new(recovered.manifest, settings.least_part_bytes());
+        let compactor = Arc::new(Compactor::new(taker, shared.lacks_snapshot.load(SeqCst)).into());
         Ok(Self { shared, settings, executor: host.executor, jobs, compactor })
     }
 
@@ -182,9 +191,31 @@ impl Store {
         self.shared.recent.lock().last_stored(partition)
     }
 
+    pub fn pressure(&self) -> Pressure {
+        self.shared.pressure()
+    }
+
+    pub fn watch_pressure(&self) -> watch::Receiver<Pressure> {
+        self.shared.room.pressure.subscribe()
+    }
+
     /// Whether the store accepts new values: it is open, and the disk is not full.
     pub fn has_room(&self) -> bool {
-        self.shared.admit(0, Growth::NewValue).is_ok()
+        // Measured again, so that a full store takes values as soon as it has room.
+        if self.pressure() == Pressure::Full {
+            self.shared.usage();
+        }
+        !self.shared.is_closed() && self.pressure() < Pressure::Full
+    }
+
+    /// At 1 the data has taken all the space that it may.
+    pub fn fill_ratio(&self) -> f64 {
+        self.shared.usage().fill_ratio()
+    }
+
+    /// The size of the volume, less what other programs have taken.
+    pub fn usable_bytes(&self) -> u64 {
+        self.shared.usable_bytes()
     }
 
     pub fn disk(&self) -> &dyn Disk {
@@ -193,6 +224,10 @@ impl Store {
 
     pub fn feed(&self) -> &Feed {
         &self.shared.feed
+    }
+
+    pub fn newest_keys(&self) -> &NewestKeys {
+        &self.shared.state.newest
     }
 
     pub fn frontier(&self) -> &Frontier {
@@ -221,7 +256,11 @@ impl Store {
         logged: impl FnOnce(Vec<Resolution>) -> L + Send + 'static,
         committed: impl FnOnce(L) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (job, result) = Job::new(changes, durability, logged, committed);
+        let admitted = self.shared.admit(&changes).await?;
+        let (job, result) = Job::new(changes, durability, logged, |logged| {
+            drop(admitted);
+            committed(logged)
+        });
         self.jobs.try_send(job).map_err(|error| match error {
             mpsc::error::TrySendError::Full(_) => Error::Overloaded,
             mpsc::error::TrySendError::Closed(_) => Error::Stopped,
@@ -232,7 +271,12 @@ impl Store {
 
     /// Commits `changes` and returns the outcome of each. Unlike `submit`, waits for room in the writer's queue.
     pub async fn apply(&self, changes: Vec<Change>, durability: Durability) -> Result<Vec<Resolution>> {
-        self.run(Job::new(changes, durability, identity, Ok)).await
+        let admitted = self.shared.admit(&changes).await?;
+        let committed = |outcomes| {
+            drop(admitted);
+            Ok(outcomes)
+        };
+        self.run(Job::new(changes, durability, identity, committed)).await
     }
 
     /// Waits until every record logged so far is on disk, including any that a peer was sent before the sync.
@@ -308,7 +352,7 @@ impl Store {
             let state = &self.shared.state;
             let is_late = timeout(FLUSH_EVERY, state.flush_due.notified()).await.is_err();
             if state.is_full() || (is_late && state.is_worth_flushing()) {
-                self.keep_up(|shared| shared.state.flush(shared.disk.as_ref())).await;
+                self.keep_up(Shared::flush).await;
             }
         }
     }
@@ -316,7 +360,7 @@ impl Store {
     /// Merges the table's files (LSM compaction). A merge can take long, so flushes run in a separate task.
     pub async fn run_merger(&self) {
         while !self.shared.is_closed() {
-            self.keep_up(|shared| shared.state.merge_while(shared.disk.as_ref(), || !shared.is_closed())).await;
+            self.keep_up(Shared::merge).await;
             self.shared.state.merge_due.notified().await;
         }
     }

@@ -11,6 +11,7 @@ use super::{
     Settings,
     disk::{Disk, TEMPORARY_SUFFIX, document::Document, numbered_files, numbered_name},
     error::{During, Error, Result, unless_disk_full, unreadable, unwritable},
+    room::spare,
     snapshot::{Manifest, part},
     state::State,
     wal::{
@@ -64,7 +65,7 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, settings: &Settings) -> Result<Recov
 
     let marked = names.iter().any(|name| name == REBUILD_MARKER);
     let kept = if marked {
-        Err(Error::StateDamaged("found while running".into()))
+        Err(Error::StateDamaged(format!("found while running, as the file `{REBUILD_MARKER}` records")))
     } else {
         reopen(disk.as_ref(), &appender, settings)
     };
@@ -82,6 +83,13 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, settings: &Settings) -> Result<Recov
             rebuild(disk.as_ref(), &manifest, &appender, settings)?
         }
         Err(error) => return Err(error),
+    };
+    // With no byte left and no spare space either, only the snapshot can make room for what a start must save.
+    let manifest = if spare::is_needed_and_spent(disk.as_ref()) && state.is_continued_by(appender.log()) {
+        tracing::warn!(event = "snapshot_dropped", "the volume has no room to start with a snapshot");
+        Manifest::discard(disk.as_ref()).map(|()| Manifest::default())?
+    } else {
+        manifest
     };
     if marked {
         disk.remove(REBUILD_MARKER).during("remove", &disk.describe(REBUILD_MARKER))?;

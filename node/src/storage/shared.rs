@@ -11,23 +11,20 @@ use tokio_util::sync::CancellationToken;
 use understudy_cluster::{Partition, api::SnapshotInfo};
 
 use super::{
-    commit::change::Growth,
     commit::group_commit::Arrivals,
     disk::{Disk, replace_file},
     error::{Error, Result},
     feed::Feed,
     frontier::Frontier,
     recovery::REBUILD_MARKER,
+    room::Room,
     state::{State, view::Row},
     wal::{log::Log, recent::Recent, record::Position},
 };
 use crate::{clock::Clock, metrics::Metrics};
 
-/// Disk space kept free so that a full node can still flush the table, save a new layout, and log deletes.
-const MAX_RESERVE_BYTES: u64 = 64 << 20;
 /// Limits how long one step of a scan occupies a thread and pins a view when few of the keys match.
 const MAX_SCAN_STEP_BYTES: u64 = 16 << 20;
-const CHECK_SPACE_EVERY_BYTES: usize = 64 << 10;
 
 pub struct Shared {
     pub disk: Arc<dyn Disk>,
@@ -40,16 +37,18 @@ pub struct Shared {
     pub(super) logged: AtomicU64,
     pub(super) head: AtomicU64,
     pub(super) synced: AtomicU64,
-    /// The last record that the snapshot's oldest part includes.
+    /// The last record that the snapshot's oldest part includes, or `u64::MAX` while the store does without a snapshot.
     pub(super) snapshot_seq: AtomicU64,
     pub(super) snapshot_bytes: AtomicU64,
+    /// Nothing could rebuild the table, so a power cut must never leave it ahead of the log: every write is synced.
+    pub(super) lacks_snapshot: AtomicBool,
     pub recent: Mutex<Recent>,
     pub feed: Feed,
     pub(super) frontier: Frontier,
     pub(super) arrivals: Arrivals,
     pub(super) writer_ended: CancellationToken,
     closed: AtomicBool,
-    bytes_until_space_check: Mutex<usize>,
+    pub(super) room: Room,
 }
 
 impl Shared {
@@ -73,13 +72,14 @@ impl Shared {
             synced: head.into(),
             snapshot_seq: 0.into(),
             snapshot_bytes: 0.into(),
+            lacks_snapshot: false.into(),
             recent: Mutex::new(Recent::after(head)),
             feed: Feed::default(),
             frontier: Frontier::default(),
             arrivals: Arrivals::default(),
             writer_ended: CancellationToken::new(),
             closed: false.into(),
-            bytes_until_space_check: Mutex::new(0),
+            room: Room::default(),
         }
     }
 
@@ -101,30 +101,18 @@ impl Shared {
         Ok(None)
     }
 
-    /// Admission control: rejects a job if the store is closed, or if the disk is too full for the job's `growth`.
-    pub(super) fn admit(&self, bytes: usize, growth: Growth) -> Result<()> {
-        if self.is_closed() {
-            return Err(self.failure.borrow().clone().unwrap_or(Error::Stopped));
-        }
-        let mut allowance = self.bytes_until_space_check.lock();
-        if growth != Growth::None && bytes >= *allowance {
-            let lacks_room = |reserve_halves: u64| {
-                self.disk.space().is_ok_and(|space| {
-                    // A value is written to the log and to the table.
-                    let needed_bytes = 2 * bytes as u64 + self.state.bytes_to_flush();
-                    let reserve_bytes = MAX_RESERVE_BYTES.min(space.capacity_bytes / 4);
-                    space.available_bytes < reserve_bytes / 2 * reserve_halves + needed_bytes
-                })
-            };
-            let is_full = lacks_room(2);
-            *allowance = if is_full { 0 } else { CHECK_SPACE_EVERY_BYTES };
-            // Writes that a read depends on may use half of the reserve. The other half is kept for deletes.
-            if is_full && (growth == Growth::NewValue || lacks_room(1)) {
-                return Err(Error::DiskFull);
-            }
-        }
-        *allowance = allowance.saturating_sub(bytes);
+    pub(super) fn flush(&self) -> Result<()> {
+        self.rewriting(|| self.state.flush(self.disk.as_ref()))
+    }
+
+    /// Runs the merges that are due.
+    pub(super) fn merge(&self) -> Result<()> {
+        while !self.is_closed() && self.rewriting(|| self.state.merge(self.disk.as_ref()))? {}
         Ok(())
+    }
+
+    pub(super) fn check_open(&self) -> Result<()> {
+        if self.is_closed() { Err(self.failure.borrow().clone().unwrap_or(Error::Stopped)) } else { Ok(()) }
     }
 
     pub(super) fn note_stored(&self, stored: &[(Partition, u64, Option<Position>)]) {
@@ -144,6 +132,11 @@ impl Shared {
     pub(super) fn note_snapshot(&self, snapshot: &SnapshotInfo) {
         self.snapshot_seq.store(snapshot.seq, SeqCst);
         self.snapshot_bytes.store(snapshot.bytes, SeqCst);
+        self.lacks_snapshot.store(snapshot.seq == u64::MAX, SeqCst);
+    }
+
+    pub(super) fn note_no_snapshot(&self) {
+        self.note_snapshot(&SnapshotInfo { seq: u64::MAX, entries: 0, bytes: 0 });
     }
 
     pub(super) fn close(&self) {

@@ -138,7 +138,13 @@ pub fn entry(key: &str, millis: u64, node: &str) -> Entry {
 /// All three own everything, and `a` comes first, so it leads purges.
 pub fn layout(version: LayoutVersion) -> Layout {
     let ids = ["a", "b", "c"].map(|id| id.parse::<MemberId>().unwrap());
-    let member = Member { joined: FIRST_LAYOUT, asked: Role::Active, duty: Duty::Serve, founding_volume: Some(VOLUME) };
+    let member = Member {
+        joined: FIRST_LAYOUT,
+        asked: Role::Active,
+        duty: Duty::Serve,
+        founding_volume: Some(VOLUME),
+        setback: None,
+    };
     let slots = ids.iter().map(|id| Slot { partitions: PartitionSet::ALL, ..Slot::new(id.clone()) }).collect();
     Layout {
         cluster_id: CLUSTER,
@@ -192,6 +198,7 @@ impl Node {
         let host = Host { disk, clock: clock.clone(), executor };
         let store = Store::open(host, storage, id.clone(), incarnation, metrics.clone()).unwrap();
         let mut settings = replication::Settings {
+            max_value_bytes: understudy_cluster::api::MAX_VALUE_BYTES,
             addresses: addresses("a"),
             batch_window: Duration::ZERO,
             request_timeout: DEADLINE,
@@ -351,6 +358,9 @@ impl Peer {
             discarding: false,
             stopping: false,
             clock_ms: unix_millis() - facts.clock_lag_ms,
+            cluster_time_ms: None,
+            pressure: Default::default(),
+            max_value_bytes: None,
             capabilities: [LINEARIZABLE.into()].into(),
             stable: Default::default(),
         }

@@ -35,6 +35,7 @@ pub enum Phase {
     CatchingUp,
     TooFewOwners,
     HandingOver,
+    DiskFull,
     Rebalancing,
 
     Restoring,
@@ -52,6 +53,7 @@ impl Phase {
         matches!(
             self,
             Self::ClaimFailing
+                | Self::DiskFull
                 | Self::InvalidSpec
                 | Self::NameConflict
                 | Self::NoStandby
@@ -91,6 +93,7 @@ impl From<HoldKind> for Phase {
             HoldKind::NoStandby => Self::NoStandby,
             HoldKind::CatchingUp => Self::CatchingUp,
             HoldKind::TooFewOwners => Self::TooFewOwners,
+            HoldKind::DiskFull => Self::DiskFull,
             HoldKind::HandingOver => Self::HandingOver,
             HoldKind::Rebalancing => Self::Rebalancing,
         }

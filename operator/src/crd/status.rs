@@ -73,7 +73,7 @@ pub struct FailoverStatus {
     pub from: String,
     /// The standby that took its slot.
     pub to: String,
-    /// `PodDeleted`, `ContainerExited`, `Stopping`, `HeartbeatLost`, `DiskStalled` or `CutOff`.
+    /// `PodDeleted`, `ContainerExited`, `Stopping`, `HeartbeatLost`, `DiskStalled`, `DiskFull` or `CutOff`.
     pub reason: String,
     /// When the standby was told to take over.
     pub started_at: Time,

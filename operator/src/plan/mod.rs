@@ -41,7 +41,8 @@ pub(crate) mod examples {
     pub fn report(cluster: &Cluster, active: &[&str], standby: &[&str]) -> Report {
         let version = LayoutVersion { epoch: 1, version: 1 };
         let ids = || active.iter().chain(standby).map(|name| name.parse().unwrap());
-        let member = Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume: None };
+        let member =
+            Member { joined: version, asked: Role::Active, duty: Duty::Serve, founding_volume: None, setback: None };
         let layout = Layout {
             cluster_id: ClusterId(1),
             version,

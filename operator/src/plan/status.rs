@@ -144,8 +144,11 @@ impl Observed<'_> {
             });
         }
         let hold = report.hold.as_ref().filter(|_| report.connected);
-        let held = hold.map(|hold| Problem::new(Phase::from(hold.kind), &hold.message));
-        if hold.is_some_and(|hold| hold.kind == HoldKind::TooFewOwners) {
+        let held = hold.map(|hold| {
+            let how = if hold.kind == HoldKind::DiskFull { " by raising storage.size" } else { "" };
+            Problem::new(Phase::from(hold.kind), format!("{}{how}", hold.message))
+        });
+        if hold.is_some_and(|hold| matches!(hold.kind, HoldKind::TooFewOwners | HoldKind::DiskFull)) {
             return held;
         }
         if findings.obstacle.is_some() {

@@ -82,6 +82,7 @@ fn describe(status: &Status) -> String {
     let rows = status.members.iter().map(|Member { info, share, lag, status, .. }| {
         let state = match status {
             Some(status) if status.disk_stalled => "disk stalled",
+            Some(status) if status.disk_full => "disk full",
             Some(status) if status.caught_up => "ready",
             Some(_) => "catching up",
             None if info.alive => "not answering",

@@ -9,6 +9,7 @@ mod random;
 mod rebalance;
 mod requests;
 mod rescale;
+mod room;
 #[cfg(feature = "server")]
 mod routing;
 mod world;

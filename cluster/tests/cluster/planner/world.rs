@@ -111,6 +111,7 @@ impl World {
             timestamp: 0,
             stopping: false,
             disk_stalled: false,
+            disk_full: false,
             unreachable: BTreeMap::new(),
             cluster_id: None,
             layout_version: None,

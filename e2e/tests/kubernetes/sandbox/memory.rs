@@ -3,8 +3,12 @@
 use std::env;
 
 use anyhow::{Result, ensure};
+use futures::future::try_join_all;
 use serde_json::json;
-use understudy_cluster::Role;
+use understudy_cluster::{
+    Role,
+    api::{BatchReply, code},
+};
 use understudy_e2e::{
     kubernetes::{Store, run},
     process::program,
@@ -29,6 +33,8 @@ async fn members_limited_to_256_mib_survive_small_values_large_values_and_a_refi
         if is_optimised() {
             step!(a_bench_has_no_error(store, &format!("{flags} --consistency one")));
         }
+        step!(conditions_on_large_values_are_answered(store));
+        step!(the_largest_values_are_taken_and_larger_ones_refused(store));
         step!(a_member_refills(store, small + large));
         for pod in store.pods("store").await? {
             let limit = store.member(&pod).await?.metric("memory_limit_bytes").await?;
@@ -46,6 +52,37 @@ async fn a_bench_has_no_error(store: &Store, flags: &str) -> Result<()> {
     let line = format!("bench --keep --timeout 2m --endpoint {} --token {token} {flags}", endpoint.address());
     let said = run(&program("kvctl")?.to_string_lossy(), &Vec::from_iter(line.split(' ')), "").await?;
     print!("    {}", said.replace("\nlatency", "; latency"));
+    Ok(())
+}
+
+async fn conditions_on_large_values_are_answered(store: &Store) -> Result<()> {
+    let service = store.service().await?;
+    let keys = service.page("large/", None, 256).await?.keys;
+    let put = |key: &String| json!({"op": "PUT", "key": key, "value": 1, "ifNoneMatch": "*"});
+    let patch = |key: &String| json!({"op": "PATCH", "key": key, "ttl": 86_400});
+    for (operations, status) in [(keys.iter().map(put).collect(), 412), (keys.iter().map(patch).collect(), 200)] {
+        let BatchReply { results } = service.post("/batch", operations).await?;
+        let statuses = Vec::from_iter(results.iter().map(|result| result.status));
+        assert_eq!(statuses, [status; 256]);
+    }
+    Ok(())
+}
+
+async fn the_largest_values_are_taken_and_larger_ones_refused(store: &Store) -> Result<()> {
+    let service = store.service().await?;
+    let keys = service.page("large/", None, 16).await?.keys;
+    let exchange = async |key: &String| {
+        let (path, mut value) = (format!("/kv/{key}?raw"), vec![0; 4 << 20]);
+        fastrand::fill(&mut value);
+        service.send("PUT", &path, value.clone()).await?.expect(200)?;
+        ensure!(service.send("GET", &path, "").await?.expect(200)?.body == value);
+        let refusal = service.send("PUT", &path, vec![1; 16 << 20]).await?.error(code::TOO_LARGE)?;
+        ensure!(refusal.message.contains("a limit of 1024 MiB"), "{}", refusal.message);
+        Ok(())
+    };
+    for at_once in keys.chunks(8) {
+        try_join_all(at_once.iter().map(exchange)).await?;
+    }
     Ok(())
 }
 

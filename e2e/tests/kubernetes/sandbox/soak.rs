@@ -1,4 +1,4 @@
-//! A short soak: the faults that need the sandbox, one after another on one default cluster.
+//! A short soak: the faults that need the sandbox, one after another on one cluster.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ const REQUEST_EVERY: Duration = Duration::from_millis(70);
 #[tokio::test]
 async fn one_cluster_outlasts_fault_after_fault() -> Result<()> {
     with_bed(async |bed| {
-        let store = &bed.demo(json!({"zookeeper": {"replicas": 3}})).await?;
+        let store = &bed.demo(json!({"zookeeper": {"replicas": 3}, "storage": {"storageClassName": "small"}})).await?;
         let mut soak = Soak::start(store, &bed.operator, 1, REQUEST_EVERY).await?;
         // Where the standby is not, it takes over; beside it, the member can only leave the Service.
         for (fault, beside_the_standby, reason) in [
@@ -25,6 +25,7 @@ async fn one_cluster_outlasts_fault_after_fault() -> Result<()> {
             (Fault::PowerOfLeaders, false, None),
             (Fault::HangDisk, false, Some("DiskStalled")),
             (Fault::CutOff, false, Some("CutOff")),
+            (Fault::FillAll, false, None),
         ] {
             let machine = machine(store, beside_the_standby).await?;
             let outcome = named(&format!("{fault:?}"), soak.strike(fault, Some(&machine))).await?;

@@ -5,8 +5,8 @@ use std::fs;
 use anyhow::{Result, ensure};
 use futures::future::try_join_all;
 use serde_json::{Value, json};
-use understudy_cluster::{Role, api::code};
-use understudy_e2e::{Cluster, Events, Node, eventually, scratch::Scratch};
+use understudy_cluster::{Role, api::code, process::unix_millis};
+use understudy_e2e::{Cluster, Dataset, Events, Node, eventually, scratch::Scratch};
 
 use super::Expected;
 
@@ -30,11 +30,44 @@ async fn past_the_limit_a_watch_is_refused_and_other_requests_are_still_served()
     try_join_all(streams.iter_mut().map(|events| events.until("put"))).await?;
 
     streams.truncate(29);
-    eventually("a watcher that has gone makes room", async || {
-        node.put("k", 2).await?;
-        Events::ready(&node, "").await.map(drop)
+    has_watchers(&node, 29).await?;
+    Events::ready(&node, "").await.map(drop)
+}
+
+#[tokio::test]
+async fn a_resume_reads_what_has_changed_and_not_all_keys() -> Result<()> {
+    let (node, data) = (Node::alone(&[("--log-level", "debug")]).await?, Dataset::new(5000, 10));
+    data.put(&node).await?;
+    let written_at = unix_millis().div_ceil(1000) as f64;
+    eventually("the stable time has passed the writes", async || {
+        ensure!(node.metric("stable_time_seconds").await? > written_at);
+        Ok(())
     })
-    .await
+    .await?;
+    node.send("PUT", "/kv/data/brief?ttl=2", r#"{"value": 1}"#).await?.expect(200)?;
+    let before = Events::ready(&node, "prefix=data/").await?;
+    node.delete(&data.key(7)).await?;
+    node.put(&data.key(8), 8).await?;
+    node.put("elsewhere", 1).await?;
+    node.comes_to_hold("data/brief", None).await?;
+    let mut expected = before.mirror.clone();
+    expected.retain(|key, _| *key != data.key(7) && key != "data/brief");
+    expected.insert(data.key(8), 8.into());
+
+    // The first resumes scan, while the index is being filled.
+    eventually("a resume uses the index", async || {
+        before.resume(&node, "prefix=data/").await?.comes_to(&expected).await?;
+        ensure!(node.process.log().contains("resumed_by_index"));
+        Ok(())
+    })
+    .await?;
+    assert_eq!(node.process.logged(&["resumed_by_index"]).await?["keys"], 3);
+
+    // More than one page of changes.
+    let changed = Dataset { keys: 2500, generation: 1, ..data };
+    changed.put(&node).await?;
+    expected.extend((0..changed.keys).map(|index| (changed.key(index), changed.value(index).into())));
+    before.resume(&node, "prefix=data/").await?.comes_to(&expected).await
 }
 
 #[tokio::test]

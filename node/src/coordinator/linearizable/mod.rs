@@ -11,6 +11,7 @@
 //! | A proposer that a new layout has displaced steps aside | `successor` |
 //! | Replicas promise and answer | `acceptor` |
 //! | A round whose proposer has gone is finished in the background | `finisher` |
+//! | Operations on large values take turns | `value_budget` |
 //! | Where `one` is the default, a plain write first asks the owners what they hold | `latest_stamp` |
 
 mod acceptor;
@@ -24,6 +25,7 @@ mod rival;
 mod round;
 mod routing;
 mod successor;
+mod value_budget;
 
 use std::sync::Arc;
 
@@ -33,8 +35,8 @@ use understudy_cluster::{
     capability::{EXPIRY_CHANGE, LINEARIZABLE},
 };
 
-use self::queue::Queues;
-use super::{coalescer::Coalescer, view_of};
+use self::{queue::Queues, value_budget::ValueBudget};
+use super::{coalescer::Coalescer, limits::check_memory, view_of};
 use crate::{
     operation::{Action, Operation, OperationResult},
     replication::{
@@ -49,6 +51,9 @@ pub struct Linearizable {
     replica: Arc<Replica>,
     writes_in_hand: TaskTracker,
     queues: Queues,
+    /// For the operations that this node has taken from clients, and apart from it for the rounds that those wait for.
+    operation_values: ValueBudget,
+    round_values: ValueBudget,
     proposals: Coalescer<Propose>,
     prepares: Coalescer<Prepare>,
     peeks: Coalescer<Peek>,
@@ -57,7 +62,17 @@ pub struct Linearizable {
 impl Linearizable {
     pub(super) fn start(replica: Arc<Replica>, writes_in_hand: TaskTracker) -> Arc<Self> {
         let (queues, proposals, prepares, peeks) = Default::default();
-        let this = Arc::new(Self { replica, writes_in_hand, queues, proposals, prepares, peeks });
+        let [operation_values, round_values] = [replica.settings.max_value_bytes; 2].map(ValueBudget::new);
+        let this = Arc::new(Self {
+            replica,
+            writes_in_hand,
+            queues,
+            operation_values,
+            round_values,
+            proposals,
+            prepares,
+            peeks,
+        });
         this.replica.spawn(this.clone().finish_abandoned_rounds());
         this
     }
@@ -69,10 +84,14 @@ impl Linearizable {
         if matches!(operation.action, Action::SetValue(_) | Action::SetExpiry(_)) {
             view.require(EXPIRY_CHANGE, "PATCH and keepTtl")?;
         }
-        let was_read = match self.read_fast(&view, &operation).await {
-            Ok(outcome) => return outcome,
-            Err(miss) => miss.was_read,
-        };
+        check_memory(&self.replica, operation.action.value())?;
+        let own_copy = self.read_own_copy(&view, &operation).await;
+        // Waited for here, so that an operation's time limit begins only with its turn.
+        let _turn = self.operation_values.take(own_copy.bytes).await;
+        let was_read = own_copy.was_read;
+        if let Some(outcome) = self.confirm(&view, &operation, own_copy).await {
+            return outcome;
+        }
         // Boxed, or every fast read would carry the size of this.
         match Box::pin(self.route(Task::Run(operation), was_read)).await {
             Ok(Done::Decided(decision)) => Ok(decision),

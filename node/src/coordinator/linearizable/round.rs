@@ -4,7 +4,10 @@
 
 use std::sync::Arc;
 
-use tokio::{sync::mpsc, time::Instant};
+use tokio::{
+    sync::{SemaphorePermit, mpsc},
+    time::Instant,
+};
 use understudy_cluster::{Entry, Partition, Stamp, api::PlainLevel, stamp::HybridClock};
 
 use super::{
@@ -73,10 +76,18 @@ impl<'a> Round<'a> {
             return Err(Setback::NoQuorum(shortfall.describe()));
         }
         self.node.replica.metrics.linearizable_rounds.inc();
-        let (ballot, base) = self.within(retries, self.prepare(above, fold.to_finish.is_some())).await?;
-        let entry = fold.apply(self.key, base, ballot, self.node.replica.clock.now_ms());
+        let (held, _turn) = self.within(retries, self.take_turn()).await?;
+        let (ballot, base) = self.within(retries, self.prepare(above, held, fold.to_finish.is_some())).await?;
+        let entry = fold.apply(self.key, base, ballot, self.node.replica.cluster_time_ms());
         retries.extend_to(last_deadline);
         self.within(retries, self.accept(entry, fold)).await
+    }
+
+    /// Waits until there is memory for the key's value. That comes before the promise, which holds up reads of the key.
+    async fn take_turn(&self) -> Result<(Option<Stamp>, Option<SemaphorePermit<'a>>), Setback> {
+        let held = self.node.replica.store.look_up(vec![self.key.into()], State::version).await?.pop().flatten();
+        let turn = self.node.round_values.take(held.as_ref().map_or(0, |held| held.size)).await;
+        Ok((held.map(|held| held.stamp), turn))
     }
 
     async fn within<T>(
@@ -95,10 +106,15 @@ impl<'a> Round<'a> {
 
     /// This node logs its own promise while the others do. It sends no accept before that is on disk, so it refuses the
     /// same ballot after a crash.
-    async fn prepare(&self, above: &mut Option<Stamp>, is_forced: bool) -> Result<(Stamp, Base), Setback> {
+    async fn prepare(
+        &self,
+        above: &mut Option<Stamp>,
+        held: Option<Stamp>,
+        is_forced: bool,
+    ) -> Result<(Stamp, Base), Setback> {
         let (replica, mut votes) = (&self.node.replica, self.voters.own_vote());
         let (ballot, counted_on, generation) =
-            (self.draw_ballot(above.clone(), is_forced).await?, votes.clone(), replica.state.generation());
+            (self.draw_ballot(above.clone().max(held), is_forced)?, votes.clone(), replica.state.generation());
         // If this round is cut short, the next must not draw the same ballot before the promise has been logged.
         *above = Some(ballot.clone());
         let (mut highest, mut holder, mut outbid, mut horizon) = (None, None, None, 0);
@@ -149,16 +165,15 @@ impl<'a> Round<'a> {
         Ok((ballot, base))
     }
 
-    /// Above `above`, and above all that this node knows of the key.
-    async fn draw_ballot(&self, above: Option<Stamp>, is_forced: bool) -> Result<Stamp, Setback> {
+    /// Above `above`, and above this node's promise for the key.
+    fn draw_ballot(&self, above: Option<Stamp>, is_forced: bool) -> Result<Stamp, Setback> {
         let replica = &self.node.replica;
-        let held = replica.store.look_up(vec![self.key.into()], State::version).await?.pop().flatten();
         let summary = replica.store.summary();
         let promise = summary.ballots.promise(self.key);
         if summary.ballots.is_full() && promise.is_none() && !is_forced {
             return Err(too_many_promises());
         }
-        let highest = promise.max(held.as_ref().map(|held| &held.stamp)).max(above.as_ref());
+        let highest = promise.max(above.as_ref());
         let (mut clock, now) = (HybridClock::new(replica.id().clone()), replica.clock.now());
         clock.note_wall_clock(now);
         Ok(clock.issue((now.as_millis() as u64).max(summary.horizon.saturating_add(1)), highest))

@@ -6,11 +6,15 @@ use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use tokio::time::sleep;
-use understudy_cluster::{LayoutVersion, MemberId, Partition, api::Outcome, capability::LINEARIZABLE};
+use understudy_cluster::{
+    LayoutVersion, MemberId, Partition,
+    api::{Outcome, PlainLevel},
+    capability::LINEARIZABLE,
+};
 
 use super::{Linearizable, TaskResult, not_applied, unknown};
 use crate::{
-    coordinator::{coalescer::Batched, retry_budget::RetryBudget, storage_error, view_of, write::FORWARDING_MARGIN},
+    coordinator::{coalescer::Batched, limits::Room, retry_budget::RetryBudget, view_of, write::FORWARDING_MARGIN},
     operation::Action,
     replication::{
         ClusterView, Peer,
@@ -19,10 +23,9 @@ use crate::{
             messages::{Done, Proposal, Propose, Task},
         },
     },
-    storage,
 };
 
-/// A proposer that is further ahead would expire values early, and leave stamps that plain writes must climb over.
+/// A proposer that is further ahead would leave stamps that plain writes must climb over.
 const MAX_CLOCK_LEAD_MS: i64 = 1_000;
 const LOOK_AT_PEER_EVERY: Duration = Duration::from_millis(50);
 
@@ -117,19 +120,22 @@ impl Linearizable {
                 && view.status.complete.contains(partition)
                 && !self.replica.state.is_stopping()
                 && !is_clock_ahead(&view)
-                && self.replica.store.has_room()
+                && !self.replica.is_full()
         };
         if !(is_able && (last_resort || is_fit())) {
             return None;
         }
         if let (Task::Run(operation), false) = (&task, was_read)
-            && let Ok(result) = Box::pin(self.read_fast(&view, operation)).await
+            && let own_copy = Box::pin(self.read_own_copy(&view, operation)).await
+            && let Some(result) = Box::pin(self.confirm(&view, operation, own_copy)).await
         {
             return Some(result.map(Done::Decided));
         }
         // The round would fail and leave a promise, after which even a plain read of the key would need a round.
-        if task.action().is_some_and(Action::stores_a_value) && !self.replica.store.has_room() {
-            return Some(Err(storage_error(&storage::Error::DiskFull)));
+        if task.action().is_some_and(Action::stores_a_value)
+            && let Err(error) = Room::in_view(&self.replica, &view).check(partition, PlainLevel::Quorum)
+        {
+            return Some(Err(error));
         }
         Some(self.enqueue(task, routed_under, in_hand).await)
     }
@@ -154,10 +160,7 @@ impl Batched for Propose {
     const MARGIN: Duration = FORWARDING_MARGIN;
 
     fn bytes(proposal: &Proposal) -> usize {
-        match proposal.task.action() {
-            Some(Action::Write(Some(value), _) | Action::SetValue(Some(value))) => value.bytes().len(),
-            _ => 0,
-        }
+        proposal.task.action().and_then(Action::value).map_or(0, |value| value.bytes().len())
     }
 
     fn join(proposals: Vec<Proposal>) -> Self {

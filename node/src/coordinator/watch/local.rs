@@ -49,7 +49,7 @@ impl From<Update> for KeyChange {
 
 impl Watches {
     pub(super) fn take_interest(&self, prefix: &str) -> Interest {
-        self.replica.store.feed().want(prefix, self.replica.clock.now_ms());
+        self.replica.store.feed().want(prefix, self.replica.cluster_time_ms());
         Interest { store: self.replica.store.clone(), prefix: prefix.into() }
     }
 
@@ -105,7 +105,7 @@ impl Watches {
     }
 
     async fn announce_those_due(&self) -> storage::Result<WatchProgress> {
-        let (store, now_ms) = (&self.replica.store, self.replica.clock.now_ms());
+        let (store, now_ms) = (&self.replica.store, self.replica.cluster_time_ms());
         let before = store.feed().expiries();
         if now_ms.saturating_add(MAX_CLOCK_STEP_BACK_MS) < before.due {
             // When the watchers resume, they are sent the values that are live again.

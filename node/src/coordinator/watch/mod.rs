@@ -76,6 +76,8 @@ pub struct Watches {
     max_watchers: usize,
     memory: Arc<Memory>,
     scans: Semaphore,
+    /// Apart from `scans`, so that the watch of one key never waits behind those of many.
+    lookups: Semaphore,
     last_number: AtomicU64,
     /// Each watch's inbox, by the watch's number.
     inboxes: Mutex<BTreeMap<u64, Arc<Inbox>>>,
@@ -104,6 +106,7 @@ impl Watches {
             max_watchers: limits.watchers,
             memory: Memory::new(limits.bytes),
             scans: Semaphore::new(SCANS_AT_ONCE),
+            lookups: Semaphore::new(SCANS_AT_ONCE),
             last_number,
             inboxes,
             local,

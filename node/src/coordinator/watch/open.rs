@@ -152,7 +152,7 @@ fn choose_peers(view: &ClusterView, mut wanted: PartitionSet) -> Option<Vec<(&Ar
         let kept = |peer: &Peer, share: PartitionSet| (share & view.layout.target().owned_by(&peer.id)).len();
         let best = offers
             .filter(|(_, share)| !share.is_empty())
-            .max_by_key(|(peer, share)| (kept(peer, *share), share.len()))?;
+            .max_by_key(|(peer, share)| (!peer.is_full(), kept(peer, *share), share.len()))?;
         wanted = wanted - best.1;
         chosen.push(best);
     }

@@ -182,7 +182,8 @@ impl Watch {
     /// Fetches the next page of one source, or the reason why the watcher must start over. `None` if the source failed.
     async fn scan(&mut self, index: usize) -> Option<Result<Vec<Arc<SharedChange>>, (WatchProgress, &'static str)>> {
         let (watches, scan) = (&self.place.watches, &mut self.scans[index]);
-        let _turn = watches.scans.acquire().await.ok()?;
+        let turns = if self.filter.is_whole_key { &watches.lookups } else { &watches.scans };
+        let _turn = turns.acquire().await.ok()?;
         // Wait for memory, but only as long as it takes to disconnect stalled watchers. The remaining memory may not be
         // freed until this page is sent.
         let patience = Instant::now() + WAIT_FOR_MEMORY;

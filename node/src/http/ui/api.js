@@ -24,6 +24,7 @@
  * @typedef {object} NodeStatus
  * @property {boolean} caughtUp
  * @property {boolean} diskStalled
+ * @property {boolean} diskFull
  * @property {Record<string, number>} replicationLagPerPeer
  * @property {number} missingPartitions
  * @property {number} keys It counts expired values too.

@@ -14,6 +14,7 @@ const REASONS = {
   HeartbeatLost: "Its heartbeat was lost",
   ProcessExited: "Its process exited",
   DiskStalled: "Its disk stopped answering",
+  DiskFull: "Its volume was full",
   CutOff: "It was cut off from its peers",
   Rebalance: "The standby was better placed",
   Switchover: "A planned switchover",

@@ -85,6 +85,7 @@ export function describeMembers({ layout, addresses }, cluster, reports) {
 function stateOf(layout, cluster, id, slot, report) {
   if (report && !report.result) return ["not answering", "bad"];
   if (report?.result?.diskStalled) return ["disk stalled", "bad"];
+  if (report?.result?.diskFull) return ["disk full", "bad"];
   if (pendingHandover(layout)?.to === id) return ["stepping in", "busy"];
   if (layout.members[id]?.duty === "leave") return ["leaving", "busy"];
   if (!report?.result?.caughtUp) return ["catching up", "busy"];

@@ -40,10 +40,12 @@ use crate::{
             messages::{Confirm, Purge},
         },
     },
-    storage::{Change, Durability, MergeSource, Register, Resolution, Shared, Store, state::State},
+    storage::{Change, Durability, MergeSource, Pressure, Register, Resolution, Shared, Store, state::State},
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
+const GRACE_WHEN_LOW: Duration = Duration::from_secs(30);
+const GRACE_WHEN_SHORT: Duration = Duration::from_secs(1);
 /// Leaves time between purges for client writes, and for pulls, which a concurrent removal forces to retry.
 const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(20);
 const ROWS_PER_ROUND: usize = 2048;
@@ -65,7 +67,7 @@ impl Purger<'_> {
     pub async fn run(self) {
         let mut resumable = Resumable::default();
         loop {
-            sleep(CHECK_EVERY.min(self.grace).max(PAUSE_BETWEEN_ROUNDS)).await;
+            sleep(CHECK_EVERY.min(self.grace_now() / 4).max(PAUSE_BETWEEN_ROUNDS)).await;
             let mut objectors = BTreeSet::new();
             let limit_ms = resumable.purge_limit(Instant::now(), self.state.stable.now().millis, self.grace);
             let has_watches = self.state.view().is_some_and(|view| view.has_watches());
@@ -74,6 +76,21 @@ impl Purger<'_> {
                 tracing::debug!(reason, "purging waits");
             }
         }
+    }
+
+    /// The grace period only spares watchers a reset and late writes a second round, so it gives way to disk space.
+    fn grace_now(&self) -> Duration {
+        let Some(view) = self.state.view() else { return self.grace };
+        let pressures = view.all_peers().map(|peer| (&peer.id, peer.pressure()));
+        let grace = |(member, pressure)| match pressure {
+            Pressure::None => self.grace,
+            // No request waits for a standby.
+            Pressure::Short | Pressure::Full if view.layout.placements().any(|it| it.slot_of(member).is_some()) => {
+                GRACE_WHEN_SHORT
+            }
+            _ => GRACE_WHEN_LOW,
+        };
+        pressures.chain([(&self.state.id, self.state.pressure())]).map(grace).fold(self.grace, Duration::min)
     }
 
     /// Records which peers are blocking a purge that is due. `blockers` failed or objected to the first round. This
@@ -102,7 +119,9 @@ impl Purger<'_> {
                 return Ok(());
             };
             let slowest_clock = clocks.into_iter().fold(self.clock.now_ms(), u64::min);
-            let due_ms = slowest_clock.saturating_sub(self.grace.as_millis() as u64).min(limit_ms);
+            let grace = self.grace_now();
+            let limit_ms = if grace < self.grace { u64::MAX } else { limit_ms };
+            let due_ms = slowest_clock.saturating_sub(grace.as_millis() as u64).min(limit_ms);
             let led = first_owned(&view, &self.state.id);
             if led.is_empty() {
                 return Ok(());
@@ -175,7 +194,9 @@ impl Purger<'_> {
     pub async fn answer_confirm(self, version: LayoutVersion, confirm: Confirm) -> Result<PartitionSet, Refusal> {
         let check = || {
             let view = self.state.member_view()?;
-            let agrees = view.version() == version && is_steady(&view) && self.clock.now_ms() > confirm.due_ms;
+            // A value that is purged before its expiry was announced would stay live for the watchers.
+            let is_past = self.clock.now_ms() > confirm.due_ms && self.store.feed().has_announced(confirm.due_ms);
+            let agrees = view.version() == version && is_steady(&view) && is_past;
             if agrees {
                 Ok(view.status.held)
             } else {

@@ -1,5 +1,6 @@
 //! Another member as this node sees it, and the loops that keep that picture current.
 
+mod clocks;
 mod exit_watch;
 mod prober;
 
@@ -11,6 +12,7 @@ use std::{
     time::Duration,
 };
 
+pub use clocks::Clocks;
 pub use exit_watch::ExitWatcher;
 use parking_lot::Mutex;
 pub use prober::Prober;
@@ -29,7 +31,7 @@ use super::{
     rpc::{CallError, messages::Probe},
     state::PeerAddress,
 };
-use crate::storage::Position;
+use crate::storage::{Position, Pressure};
 
 /// One probe can time out because this node was paused, and not the peer.
 const FAILED_PROBES_TO_REPORT: u32 = 2;
@@ -84,6 +86,8 @@ pub(super) struct PeerInfo {
     pub incarnation: Option<Incarnation>,
     pub version: Option<LayoutVersion>,
     pub stopping: bool,
+    pub pressure: Pressure,
+    pub max_value_bytes: Option<usize>,
     pub capabilities: Capabilities,
     /// The partitions that it serves from its own copy.
     pub serves: PartitionSet,
@@ -199,6 +203,19 @@ impl Peer {
 
     pub fn is_stopping(&self) -> bool {
         self.info.lock().stopping
+    }
+
+    /// As of its last probe. A peer that cannot be reached is not said to be full.
+    pub fn pressure(&self) -> Pressure {
+        if self.is_reachable() { self.info.lock().pressure } else { Pressure::None }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.pressure() == Pressure::Full
+    }
+
+    pub fn max_value_bytes(&self) -> Option<usize> {
+        self.info.lock().max_value_bytes
     }
 
     pub fn serves(&self) -> PartitionSet {

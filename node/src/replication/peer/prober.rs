@@ -4,13 +4,13 @@
 use std::{sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep, timeout};
-use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet, capability, znode::Addresses};
+use understudy_cluster::{Layout, LayoutVersion, MemberId, PartitionSet, capability};
 
-use super::{Peer, PullTarget};
+use super::{Clocks, Peer, PullTarget, clocks::Answered};
 use crate::{
     clock::Clock,
     replication::{
-        ClusterView, MemberState, Phase, SeenPosition,
+        ClusterView, MemberState, Phase, SeenPosition, Settings,
         pull::Transfers,
         rpc::{self, CallError, Refusal, Reply, messages::Probe},
     },
@@ -32,7 +32,8 @@ pub struct Prober<'a> {
     pub rpc: &'a rpc::Client,
     pub clock: &'a dyn Clock,
     pub transfers: &'a Transfers,
-    pub addresses: &'a Addresses,
+    pub clocks: &'a Clocks,
+    pub settings: &'a Settings,
 }
 
 impl Prober<'_> {
@@ -79,6 +80,8 @@ impl Prober<'_> {
         peer.note_answered_by(&answer, began.elapsed());
         let midway_ms = probe.clock_ms + began.elapsed().as_millis() as u64 / 2;
         peer.info.lock().skew_ms = Some(answer.clock_ms.wrapping_sub(midway_ms) as i64);
+        let times = Answered { asked_at: began, clock_ms: answer.clock_ms, cluster_time_ms: answer.cluster_time_ms };
+        self.clocks.note(&peer.id, &times, |id| view.peers.contains_key(id));
         self.take_in(&peer.id, &answer).await;
 
         let seen = position.map(|position| SeenPosition { position, refills });
@@ -120,7 +123,7 @@ impl Prober<'_> {
         };
         Ok(Probe {
             incarnation: self.state.incarnation,
-            addresses: self.addresses.clone(),
+            addresses: self.settings.addresses.clone(),
             layout: with_layout.then(|| Layout::clone(&view.layout)),
             seen: self.state.rollback.seen(peer),
             cursors: self.state.cursors.of(peer),
@@ -131,6 +134,9 @@ impl Prober<'_> {
             discarding: !view.status.phase.takes_data(),
             stopping: self.state.is_stopping(),
             clock_ms: self.clock.now_ms(),
+            cluster_time_ms: self.clocks.vouch(self.clock.now_ms()),
+            pressure: self.state.pressure(),
+            max_value_bytes: Some(self.settings.max_value_bytes),
             capabilities: capability::supported(),
             stable: self.state.stable.report(self.clock.now_ms()),
         })
@@ -161,6 +167,7 @@ impl Prober<'_> {
 
         let mut info = peer.info.lock();
         (info.cursors, info.stopping, info.clock_ms) = (cursors, probe.stopping, probe.clock_ms);
+        (info.pressure, info.max_value_bytes) = (probe.pressure, probe.max_value_bytes);
         info.clock_read_at = Some(Instant::now());
         info.capabilities.clone_from(&probe.capabilities);
         info.serves = if probe.ready { probe.complete } else { PartitionSet::NONE };

@@ -5,7 +5,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 use understudy_cluster::PartitionSet;
 
 use super::{Pull, PullError, Puller};
@@ -16,7 +16,7 @@ use crate::{
         peer::PullTarget,
         rpc::messages::{Changed, Changes},
     },
-    storage::Position,
+    storage::{self, Position},
 };
 
 /// From this many unread records on, digests are compared first. A new member's log holds all that it has just copied,
@@ -24,6 +24,9 @@ use crate::{
 const LONG_RANGE_RECORDS: u64 = 256;
 /// The last writes of a busy peer are still being pushed here. Without this wait they would be fetched as well.
 const WAIT_FOR_PUSHES: Duration = Duration::from_millis(200);
+/// Each attempt has the peer read and send values, only for them to be refused.
+const PAUSE_WHILE_FULL: Duration = Duration::from_secs(1);
+const PAUSE_PER_ATTEMPT: u32 = 2;
 
 pub struct Follower<'a>(pub Puller<'a>);
 
@@ -32,14 +35,21 @@ impl Follower<'_> {
         let mut targets = peer.target.subscribe();
         while targets.changed().await.is_ok() {
             let Some(target) = *targets.borrow_and_update() else { continue };
-            let mut absence = peer.target.subscribe();
+            let (mut absence, began) = (peer.target.subscribe(), Instant::now());
             let outcome = tokio::select! {
                 biased;
                 outcome = self.follow(peer, target) => outcome,
                 _ = absence.wait_for(Option::is_none) => Err(PullError::SourceChanged),
             };
-            if let Err(error) = outcome {
-                tracing::debug!(peer = %peer.id, %error, "a pull ended early");
+            match outcome {
+                Ok(()) => self.0.state.note_room_for_pull(&peer.id, true),
+                Err(PullError::Store(storage::Error::DiskFull)) => {
+                    self.0.state.note_room_for_pull(&peer.id, false);
+                    let (pause, mut pressure) = (began.elapsed() * PAUSE_PER_ATTEMPT, self.0.store.watch_pressure());
+                    sleep(PAUSE_WHILE_FULL).await;
+                    timeout(pause, pressure.changed()).await.ok();
+                }
+                Err(error) => tracing::debug!(peer = %peer.id, %error, "a pull ended early"),
             }
         }
     }
@@ -61,6 +71,7 @@ impl Follower<'_> {
 
         let mut pull = Pull::new(self.0, peer, target);
         if !state.has_pulled(&peer.id, &target, wanted) {
+            pull.is_catching_up = true;
             pull.inherit_promises(wanted, view.status.complete).await?;
         }
         let position = pull.target.position;
@@ -118,7 +129,7 @@ impl Follower<'_> {
             });
             pull.fetch(lacking.await?).await?;
             if reached >= until {
-                return Ok(true);
+                return pull.check_whole().map(|()| true);
             }
             after = Position { seq: reached, ..pull.target.position };
         }

@@ -22,7 +22,7 @@ use futures::future::OptionFuture;
 pub use source::PullSource;
 use tokio::time::{Instant, Sleep, sleep_until};
 pub use transfer::Transfers;
-use understudy_cluster::PartitionSet;
+use understudy_cluster::{Entry, PartitionSet};
 
 use self::pace::Pace;
 use super::{
@@ -76,6 +76,10 @@ struct Pull<'a> {
     pace: Pace,
     /// Under a later layout the peer may have dropped what it held at the target.
     saw_one_layout: bool,
+    /// No pull from this peer has finished under the present layout, so a change may be waiting for this one.
+    is_catching_up: bool,
+    /// Values have found no room, so the pull goes on for its tombstones alone, and then fails.
+    lacks_room: bool,
 }
 
 /// How things stood when entries were asked for.
@@ -95,7 +99,17 @@ impl Puller<'_> {
 
 impl<'a> Pull<'a> {
     fn new(puller: Puller<'a>, peer: &'a Peer, target: PullTarget) -> Self {
-        Self { puller, peer, target, stored_entries: 0, pace: Pace::new(puller.bytes_per_second), saw_one_layout: true }
+        let pace = Pace::new(puller.bytes_per_second);
+        Self {
+            puller,
+            peer,
+            target,
+            stored_entries: 0,
+            pace,
+            saw_one_layout: true,
+            is_catching_up: false,
+            lacks_room: false,
+        }
     }
 
     async fn ask<R: Rpc>(&mut self, request: &R) -> Result<R::Answer, PullError> {
@@ -109,6 +123,9 @@ impl<'a> Pull<'a> {
             return Err(PullError::SourceChanged);
         }
         self.saw_one_layout &= reply.version == Some(self.target.version);
+        if self.is_catching_up {
+            self.puller.transfers.note_catch_up_step();
+        }
         Ok(reply.body)
     }
 
@@ -146,7 +163,7 @@ impl<'a> Pull<'a> {
         cause: PullCause,
         repeats: &mut usize,
     ) -> Result<bool, PullError> {
-        let Puller { store, metrics, .. } = self.puller;
+        let metrics = self.puller.metrics;
         self.check_undisturbed()?;
         // Other writes wait behind a piece, so the pieces are small if there have been any.
         let is_only_writer = self.asking_now().other_records == asked.other_records;
@@ -156,12 +173,7 @@ impl<'a> Pull<'a> {
         while entries.peek().is_some() {
             let held = self.check_undisturbed()?.held;
             let piece = entries.by_ref().take(piece_length).filter(|entry| held.contains(entry.partition()));
-            let changes: Vec<_> = piece
-                .map(|entry| Change::Merge { entry, source: MergeSource::Pulled { asked_at: asked.head } })
-                .collect();
-            if !changes.is_empty() {
-                outcomes.extend(store.apply(changes, Durability::Policy).await?);
-            }
+            outcomes.extend(self.store_piece(piece.collect(), asked).await?);
         }
 
         let stored = outcomes.iter().filter(|outcome| **outcome == Resolution::Applied).count() as u64;
@@ -170,6 +182,34 @@ impl<'a> Pull<'a> {
         let is_done = !outcomes.iter().any(|outcome| matches!(outcome, Resolution::Doubtful { .. }));
         *repeats = if is_done { 0 } else { *repeats + 1 };
         if *repeats > MAX_REPEATS { Err(PullError::Disturbed) } else { Ok(is_done) }
+    }
+
+    /// An owner that is full still needs the deletes that it missed: they free its space, and it may lead their purge.
+    async fn store_piece(&mut self, mut entries: Vec<Entry>, asked: Asked) -> Result<Vec<Resolution>, PullError> {
+        let Puller { state, store, .. } = self.puller;
+        loop {
+            let tombstones: Vec<_> = entries.iter().filter(|entry| entry.value.is_none()).cloned().collect();
+            let offered = if self.lacks_room { tombstones } else { std::mem::replace(&mut entries, tombstones) };
+            if offered.is_empty() {
+                return Ok(Vec::new());
+            }
+            let source = MergeSource::Pulled { asked_at: asked.head };
+            let changes = offered.into_iter().map(|entry| Change::Merge { entry, source }).collect();
+            match store.apply(changes, Durability::Policy).await {
+                Err(storage::Error::DiskFull)
+                    if !self.lacks_room && state.view().is_some_and(|it| !it.ring.current.own.is_empty()) =>
+                {
+                    self.lacks_room = true;
+                    state.note_room_for_pull(&self.peer.id, false);
+                }
+                outcomes => return Ok(outcomes?),
+            }
+        }
+    }
+
+    /// Fails if values were left out, since the pull must then be repeated.
+    fn check_whole(&self) -> Result<(), PullError> {
+        if self.lacks_room { Err(storage::Error::DiskFull.into()) } else { Ok(()) }
     }
 
     fn check_undisturbed(&self) -> Result<ReplicaStatus, PullError> {

@@ -34,11 +34,20 @@ pub struct Transfers {
     turn: tokio::sync::Mutex<()>,
     filling: Mutex<PartitionSet>,
     incoming_bytes: AtomicU64,
+    catch_up_steps: AtomicU64,
 }
 
 impl Transfers {
     pub fn filling(&self) -> PartitionSet {
         *self.filling.lock()
+    }
+
+    pub fn catch_up_steps(&self) -> u64 {
+        self.catch_up_steps.load(Relaxed)
+    }
+
+    pub(super) fn note_catch_up_step(&self) {
+        self.catch_up_steps.fetch_add(1, Relaxed);
     }
 
     /// An estimate of what is left to copy.
@@ -124,7 +133,7 @@ impl Pull<'_> {
                 break;
             }
         }
-        Ok(())
+        self.check_whole()
     }
 
     /// The peer reads each page while this node stores the one before it.
@@ -147,6 +156,8 @@ impl Pull<'_> {
             };
             let (next, is_stored) = try_join(next, self.merge(entries, asked, cause, &mut repeats)).await?;
             if is_stored {
+                // Whatever began this transfer, a change of layout waits for it to end.
+                puller.transfers.note_catch_up_step();
                 let incoming_bytes = &puller.transfers.incoming_bytes;
                 incoming_bytes.fetch_update(Relaxed, Relaxed, |left| Some(left.saturating_sub(bytes))).ok();
                 if paused_at.is_none() {

@@ -31,7 +31,7 @@ use super::{Entries, Rpc, codec, task_form};
 use crate::{
     operation::{Action, Decision, Operation},
     replication::{PullCursors, SeenPosition, SeqRange, StableReport},
-    storage::Position,
+    storage::{Position, Pressure},
 };
 
 /// Has an owner of these keys stamp and store the writes, at this level.
@@ -424,6 +424,14 @@ pub struct Probe {
     pub discarding: bool,
     pub stopping: bool,
     pub clock_ms: u64,
+    /// Absent unless the sender has read the clocks of enough members to correct its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster_time_ms: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pressure: Pressure,
+    /// The largest value that the sender has the memory for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_value_bytes: Option<usize>,
     pub capabilities: Capabilities,
     #[serde(default, skip_serializing_if = "is_default")]
     pub stable: StableReport,

@@ -55,7 +55,7 @@ use self::{
     rollback::RollbackDetector, saving::StateFile,
 };
 use super::rpc::Refusal;
-use crate::storage::{self, Position, Store, disk::document};
+use crate::storage::{self, Position, Pressure, Store, disk::document};
 
 pub struct MemberState {
     pub id: MemberId,
@@ -89,7 +89,7 @@ impl MemberState {
         let mut persistent: PersistentState = document::load(store.disk())?.unwrap_or_default();
         persistent.begin_run(incarnation, store.head());
         persistent.synced_seq = store.synced();
-        document::save(store.disk(), &persistent)?;
+        document::save_urgently(store.disk(), &persistent)?;
         let file = Arc::new(StateFile::new(persistent.clone()));
         let PersistentState { own, runs, peers, stable, .. } = persistent;
         let remembered = peers.iter().filter_map(|(id, peer)| Some((id.clone(), peer.addresses.clone()?)));
@@ -147,6 +147,12 @@ impl MemberState {
     /// generation changed during the sync.
     pub fn generation(&self) -> u64 {
         self.generation.load(SeqCst)
+    }
+
+    /// A member that had no room for a peer's entries counts as full, even if smaller ones would fit.
+    pub fn pressure(&self) -> Pressure {
+        let lacks_room = self.view.borrow().as_ref().is_some_and(|view| view.status.lacks_room);
+        if lacks_room { Pressure::Full } else { self.store.pressure() }
     }
 
     pub fn is_watched(&self) -> bool {
@@ -214,14 +220,15 @@ impl MemberState {
             self.view.send_replace(Some(Arc::new(ClusterView { status, ..ClusterView::clone(&before) })));
             self.agenda.changed.notify_one();
             // Peers wait for these changes, and a probe also starts the pulls that this node could not run before.
-            let announced = |it: ReplicaStatus| (it.phase.is_verified(), it.phase.is_ready(), it.complete);
+            let announced =
+                |it: ReplicaStatus| (it.phase.is_verified(), it.phase.is_ready(), it.complete, it.lacks_room);
             if announced(status) != announced(before.status) {
                 self.probe_all();
             }
         }
     }
 
-    fn probe_all(&self) {
+    pub(crate) fn probe_all(&self) {
         self.view().iter().for_each(|view| view.probe_all());
     }
 }

@@ -27,6 +27,8 @@ pub(super) struct PeerProgress {
     /// The peer has compared this node's log with what it had seen of it.
     pub has_checked_log: bool,
     pub finished_pull: Option<FinishedPull>,
+    /// The last pull from the peer ended because this node's disk was full.
+    pub lacked_room: bool,
 }
 
 /// How the last probe of a peer ended.
@@ -86,13 +88,16 @@ impl Progress {
         let has_pulled = sources().all(|(peer, _)| finished_pull(peer).is_some());
         // What was synced is saved as complete a moment later, and requests must find it so once the node is ready.
         let is_saved = (synced - self.own.complete).is_empty();
-        if all_tried && has_pulled && is_saved {
+        // A full member must become ready too. If all are full, no client could otherwise delete anything.
+        let has_tried = sources().all(|(peer, progress)| finished_pull(peer).is_some() || progress.lacked_room);
+        let lacks_room = peers().any(|(_, peer)| peer.lacked_room && peer.contact != Contact::Absent);
+        if all_tried && has_tried && is_saved {
             phase = phase.after(Event::BacklogRead);
         }
         let OwnCopy { complete, refills, .. } = self.own;
-        let holds_all = has_pulled && (held - complete).is_empty();
+        let holds_all = has_pulled && !lacks_room && (held - complete).is_empty();
         self.phase = phase.after(if holds_all { Event::Completed } else { Event::FellBehind });
-        ReplicaStatus { phase: self.phase, role: layout.role_of(id), held, complete, synced, refills }
+        ReplicaStatus { phase: self.phase, role: layout.role_of(id), held, complete, synced, refills, lacks_room }
     }
 
     /// Starts a refill, and returns true, if a peer has `seen` records that this log, which ends at `head`, has lost.

@@ -29,6 +29,10 @@ impl MemberState {
         })
     }
 
+    pub(crate) fn note_room_for_pull(&self, peer: &MemberId, had_room: bool) {
+        self.update(|progress| progress.peers.get_mut(peer).into_iter().for_each(|it| it.lacked_room = !had_room));
+    }
+
     /// A pull counts toward a complete copy only if both sides had the same layout, and nothing was dropped meanwhile.
     pub(crate) fn finish_pull(&self, peer: &MemberId, view: &ClusterView, target: &PullTarget, wanted: PartitionSet) {
         self.update(|progress| {

@@ -103,9 +103,11 @@ impl MemberState {
         if *file.last_saved.lock() == persistent {
             return Ok(());
         }
+        let has_new_layout = file.last_saved.lock().own.layout != persistent.own.layout;
         let write = move |shared: &Shared| {
             let _writing = writing;
-            document::save(shared.disk.as_ref(), &persistent).map(|()| *file.last_saved.lock() = persistent)
+            let save = if has_new_layout { document::save_urgently } else { document::save };
+            save(shared.disk.as_ref(), &persistent).map(|()| *file.last_saved.lock() = persistent)
         };
         let _step = documents.begin(SYNCS_IN_A_SAVE);
         self.store.blocking(write).await

@@ -34,6 +34,8 @@ pub struct ReplicaStatus {
     pub synced: PartitionSet,
     /// How often the member has started a refill. A pull or a vote that began under another count is void.
     pub refills: u32,
+    /// A pull has ended for lack of disk space, so the member is missing values until a later one succeeds.
+    pub lacks_room: bool,
 }
 
 impl ClusterView {
@@ -54,6 +56,12 @@ impl ClusterView {
             older => format!("an older version runs on {older}; upgrade it"),
         };
         Err(ApiError::new(code::NOT_ENABLED, format!("{what} are refused: {problem}")))
+    }
+
+    /// The partitions that an active peer with room on its disk serves.
+    pub fn served_with_room(&self) -> PartitionSet {
+        let with_room = self.all_peers().filter(|peer| peer.is_reachable() && !peer.is_full());
+        PartitionSet::union(with_room.map(|peer| peer.serves() & self.layout.current.owned_by(&peer.id)))
     }
 
     /// Whether every member works out the stable time, and feeds watchers.

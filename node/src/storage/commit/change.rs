@@ -14,6 +14,7 @@ use crate::{
     clock::Clock,
     storage::{
         error::Result,
+        room::Growth,
         state::batch::WriteBatch,
         wal::record::{Position, Record},
     },
@@ -67,17 +68,6 @@ pub enum MergeSource {
     Imported,
 }
 
-/// What a change adds to the data, which decides whether a nearly full disk still accepts the change.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Growth {
-    /// Stores no value. Accepted even on a full disk, because deletes are how space is freed.
-    None,
-    /// A quorum read's write-back, or a linearizable round's entry. Reads of the key fail until a majority stores the
-    /// entry, so it may use part of the reserved space.
-    ForReads,
-    NewValue,
-}
-
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Resolution {
     Written {
@@ -125,17 +115,21 @@ impl Change {
         }
     }
 
-    pub(crate) fn growth(&self) -> Growth {
+    pub(in crate::storage) fn growth(&self) -> Growth {
         match self {
             Change::Write { value: Some(_), .. } => Growth::NewValue,
             Change::Merge { entry: Entry { value: Some(_), lineage, .. }, source } => match source {
                 MergeSource::Shipped(origin) if *origin == Position::WRITE_BACK || lineage.is_some() => {
                     Growth::ForReads
                 }
-                _ => Growth::NewValue,
+                MergeSource::Shipped(_) | MergeSource::Pulled { .. } => Growth::Replica,
+                MergeSource::Imported => Growth::NewValue,
             },
             Change::Accept { entry: Entry { value: Some(_), .. } } => Growth::ForReads,
-            _ => Growth::None,
+            // A purge imports the tombstones that a replica lacks.
+            Change::Merge { source: MergeSource::Imported, .. } => Growth::Upkeep,
+            Change::Write { .. } | Change::Merge { .. } | Change::Accept { .. } => Growth::Tombstone,
+            _ => Growth::Upkeep,
         }
     }
 }

@@ -4,12 +4,15 @@
 //! A job receives its outcomes before the sync, so that its entries can be sent to other replicas while the local disk
 //! syncs. On a slow disk the writer also logs the jobs that arrive during a sync, and they share the next sync.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, atomic::Ordering::SeqCst},
+};
 
 use tokio::sync::mpsc;
 
 use super::{
-    change::{Change, Growth, Resolution, Resolver},
+    change::{Change, Resolution, Resolver},
     group::{Effects, Group},
     job::{Durability, Job, Then},
     syncer::{Synced, Syncer},
@@ -89,12 +92,10 @@ impl Writer {
         let (mut durability, mut then) = (Durability::Policy, Then::Continue);
         let mut next = Some(first);
         while let Some(job) = next.take() {
-            let job_bytes = job.changes.iter().map(Change::size).sum::<usize>();
-            let growth = job.changes.iter().map(Change::growth).max().unwrap_or(Growth::None);
-            if let Err(error) = self.shared.admit(job_bytes, growth) {
+            if let Err(error) = self.shared.check_open() {
                 (job.on_logged)(Err(error));
             } else {
-                bytes += job_bytes;
+                bytes += job.changes.iter().map(Change::size).sum::<usize>();
                 (durability, then) = (durability.max(job.durability), then.max(job.then));
                 jobs.push((job.changes.len(), job.on_logged));
                 changes.extend(job.changes);
@@ -138,7 +139,9 @@ impl Writer {
     }
 
     fn is_durable(&self, group: &Group) -> bool {
-        group.effects.head <= self.appender.synced || !(self.sync_every_batch || group.durability == Durability::Synced)
+        let must_sync =
+            self.sync_every_batch || group.durability == Durability::Synced || self.shared.lacks_snapshot.load(SeqCst);
+        group.effects.head <= self.appender.synced || !must_sync
     }
 
     /// Syncs the log if a pending group requires it, and logs the jobs that arrive meanwhile.

@@ -106,8 +106,11 @@ impl Disk for Directory {
     }
 
     fn space(&self) -> io::Result<Space> {
-        let stats = rustix::fs::statvfs(&self.path)?;
-        Ok(Space { capacity_bytes: stats.f_blocks * stats.f_frsize, available_bytes: stats.f_bavail * stats.f_frsize })
+        space_of(&self.path)
+    }
+
+    fn used_bytes(&self) -> io::Result<u64> {
+        bytes_under(&self.path)
     }
 
     fn open_table(&self) -> io::Result<Box<dyn Table>> {
@@ -129,6 +132,24 @@ impl Disk for Directory {
     fn describe(&self, name: &str) -> String {
         self.path.join(name).display().to_string()
     }
+}
+
+/// A file that is deleted meanwhile, or a folder that cannot be read, such as `lost+found`, counts as empty.
+fn bytes_under(folder: &Path) -> io::Result<u64> {
+    let bytes = |entry: fs::DirEntry| match entry.metadata()? {
+        found if found.is_dir() => bytes_under(&entry.path()),
+        found => Ok(found.blocks() * 512),
+    };
+    Ok(fs::read_dir(folder)?.flatten().flat_map(bytes).sum())
+}
+
+pub(super) fn space_of(path: &Path) -> io::Result<Space> {
+    let stats = rustix::fs::statvfs(path)?;
+    // Some file systems, such as those of FUSE, report no size.
+    if stats.f_blocks == 0 {
+        return Err(io::ErrorKind::Unsupported.into());
+    }
+    Ok(Space { capacity_bytes: stats.f_blocks * stats.f_frsize, available_bytes: stats.f_bavail * stats.f_frsize })
 }
 
 /// Says why the data directory cannot be written, and what to do about it.

@@ -8,6 +8,7 @@ use understudy_cluster::{MemberId, VolumeId};
 use super::{Disk, numbered_files, replace_file};
 use crate::storage::{
     error::{During, Error, Result},
+    room::spare,
     wal::segment,
 };
 
@@ -49,6 +50,11 @@ pub fn save<T: Document>(disk: &dyn Disk, value: &T) -> Result<()> {
     let body = serde_json::to_string(value).map_err(io::Error::from).during("encode", &file)? + "\n";
     let text = format!("understudy {} {:08x}\n{body}", T::FORMAT, crc32fast::hash(body.as_bytes()));
     replace_file(disk, T::FILE, |new| new.append(text.as_bytes()).during("write", &file))
+}
+
+/// As `save`, for what the member cannot run without. On a full disk it uses the space that is set aside for that.
+pub fn save_urgently<T: Document>(disk: &dyn Disk, value: &T) -> Result<()> {
+    spare::spend_on(disk, || save(disk, value))
 }
 
 /// Records which node and cluster own the data directory. Written once.

@@ -33,6 +33,8 @@ pub trait Disk: Send + Sync {
         self.remove(name)
     }
     fn space(&self) -> io::Result<Space>;
+    /// The space that all its files take, with those of the table.
+    fn used_bytes(&self) -> io::Result<u64>;
     fn open_table(&self) -> io::Result<Box<dyn Table>>;
     /// The table must not be open.
     fn destroy_table(&self) -> io::Result<()>;
@@ -58,6 +60,11 @@ pub struct Space {
     pub available_bytes: u64,
 }
 
+impl Space {
+    /// For a file system that does not say.
+    pub(super) const ENDLESS: Self = Self { capacity_bytes: 1 << 60, available_bytes: 1 << 60 };
+}
+
 /// An ordered map on disk.
 pub trait Table: Send + Sync {
     fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
@@ -70,6 +77,8 @@ pub trait Table: Send + Sync {
     fn merge(&self, throttle: Throttle) -> io::Result<bool>;
     /// Merges the whole table, which reclaims the space of removed keys.
     fn merge_all(&self, throttle: Throttle) -> io::Result<()>;
+    /// Deletes the files that merges have replaced, and that were kept for views which have since been dropped.
+    fn release_old_files(&self) -> io::Result<()>;
     fn disk_bytes(&self) -> u64;
 }
 
@@ -79,6 +88,8 @@ pub type Rows = Box<dyn Iterator<Item = io::Result<(Bytes, Bytes)>>>;
 
 /// A table at one instant.
 pub trait TableView: Send {
+    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
+    fn duplicate(&self) -> Box<dyn TableView>;
     /// The rows from `first` on, in order.
     fn scan(self: Box<Self>, first: &[u8]) -> Rows;
 }

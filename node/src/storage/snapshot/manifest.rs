@@ -1,6 +1,6 @@
 //! The manifest lists the snapshot's parts, and groups them into the key ranges that the next snapshot replaces.
 
-use std::ops::Range;
+use std::{io, ops::Range};
 
 use serde::{Deserialize, Serialize};
 use understudy_cluster::api::SnapshotInfo;
@@ -87,6 +87,15 @@ impl Manifest {
             }
             loaded => loaded,
         }
+    }
+
+    /// Deletes the snapshot. The manifest goes first, so that a crash leaves no snapshot rather than some parts of one.
+    pub(in crate::storage) fn discard(disk: &dyn Disk) -> Result<()> {
+        match disk.remove(Self::FILE) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            removed => removed.during("remove", &disk.describe(Self::FILE))?,
+        }
+        Self::default().remove_unlisted(disk)
     }
 
     /// The names of all parts on disk, whether or not the manifest lists them, oldest first.

@@ -63,6 +63,14 @@ impl Taker {
         Ok(steps)
     }
 
+    /// Deletes the snapshot, which lets the log be trimmed as far as the table has been flushed.
+    pub fn discard(&mut self, shared: &Shared) -> Result<()> {
+        Manifest::discard(shared.disk.as_ref())?;
+        (self.manifest, self.survey) = (Manifest::default(), None);
+        shared.note_no_snapshot();
+        Ok(())
+    }
+
     /// Rewrites one range from `view`. The log must already be synced up to the view's last record.
     pub fn replace(&mut self, shared: &Shared, step: Step, view: StateView, throttle: &mut Throttle) -> Result<()> {
         let disk = shared.disk.as_ref();

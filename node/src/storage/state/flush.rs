@@ -7,15 +7,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{State, rows};
 use crate::storage::{
-    disk::{Disk, throttle::Throttle},
+    disk::{Disk, Space, throttle::Throttle},
     error::{Error, Result, unless_disk_full, unreadable, unwritable},
+    room::MARGIN_BYTES,
+    wal::log::Log,
 };
 
 /// A flush is due once this many times `layer_bytes` were committed, even if overwrites kept the buffer small. This
 /// bounds the replay after a restart.
 const MAX_TURNOVER: u64 = 8;
-/// Disk space for the metadata that the table writes along with the rows.
-const FLUSH_MARGIN_BYTES: u64 = 1 << 20;
 /// A flush ends by syncing the new file, the list of files, and their folders.
 const SYNCS_ENDING_A_FLUSH: u32 = 5;
 
@@ -57,6 +57,11 @@ impl State {
         self.memory.read().flushed_seq
     }
 
+    /// Whether the table and the log could restore the state without a snapshot. A rebuild may not have got that far.
+    pub(in crate::storage) fn is_continued_by(&self, log: &Log) -> bool {
+        self.flushed_seq() + 1 >= log.first_seq()
+    }
+
     pub(in crate::storage) fn bytes_to_flush(&self) -> u64 {
         self.memory.read().bytes_after(0)
     }
@@ -65,8 +70,8 @@ impl State {
     /// entries stay in memory and remain readable.
     pub fn flush(&self, disk: &dyn Disk) -> Result<()> {
         let _alone = self.flushing.lock();
-        unless_disk_full(self.merge_while(disk, || self.table.is_behind()))?;
-        if available_bytes(disk) < self.bytes_to_flush() + FLUSH_MARGIN_BYTES {
+        unless_disk_full(self.catch_up_with_merges(disk))?;
+        if available_bytes(disk) < self.bytes_to_flush() + MARGIN_BYTES / 2 {
             return Err(Error::DiskFull);
         }
         let (layers, summary) = {
@@ -88,29 +93,49 @@ impl State {
         Ok(())
     }
 
-    /// A merge's output size is unknown in advance, so one that fills the disk is retried only with more free space.
-    pub(in crate::storage) fn merge_while(&self, disk: &dyn Disk, is_wanted: impl Fn() -> bool) -> Result<()> {
-        while is_wanted() {
-            let room = available_bytes(disk);
-            if room <= self.too_little_to_merge.load(Relaxed) {
-                return Err(Error::DiskFull);
-            }
-            // A merge also reads, so classify its errors as read errors. Unless damage found here triggers a rebuild,
-            // the same merge would stop the store after every restart.
-            let merged = self.table.merge(self.table_throttle()).map_err(unreadable);
-            if merged == Err(Error::DiskFull) {
-                tracing::warn!(available_bytes = room, "the disk has no room to merge the state; enlarge it");
-                self.too_little_to_merge.store(room + FLUSH_MARGIN_BYTES, Relaxed);
-            }
-            if !merged? {
-                break;
-            }
-        }
+    fn catch_up_with_merges(&self, disk: &dyn Disk) -> Result<()> {
+        while self.table.is_behind() && self.merge(disk)? {}
         Ok(())
     }
 
-    pub(in crate::storage) fn merge_all(&self) -> Result<()> {
-        self.table.merge_all(self.table_throttle()).map_err(unreadable)
+    /// Runs one merge, and returns false if none was due. A merge's output size is unknown in advance, so one that fills
+    /// the disk is retried only with more free space.
+    pub(in crate::storage) fn merge(&self, disk: &dyn Disk) -> Result<bool> {
+        let room = available_bytes(disk);
+        if room <= self.too_little_to_merge.load(Relaxed) {
+            return Err(Error::DiskFull);
+        }
+        // A merge also reads, so classify its errors as read errors. Unless damage found here triggers a rebuild, the
+        // same merge would stop the store after every restart.
+        let merged = self.table.merge(self.table_throttle()).map_err(unreadable);
+        if merged == Err(Error::DiskFull) {
+            tracing::warn!(available_bytes = room, "the disk has no room to merge the state; enlarge it");
+            self.too_little_to_merge.store(room + MARGIN_BYTES, Relaxed);
+        }
+        merged
+    }
+
+    /// Flushes, and then merges the whole table, which frees the space of all deleted rows.
+    pub(in crate::storage) fn merge_all(&self, disk: &dyn Disk) -> Result<()> {
+        let deleted_bytes = self.deleted_bytes();
+        self.flush(disk)?;
+        self.table.merge_all(self.table_throttle()).map_err(unreadable)?;
+        self.deleted_bytes.fetch_sub(deleted_bytes, Relaxed);
+        self.allow_merging_again();
+        Ok(())
+    }
+
+    pub(in crate::storage) fn release_old_files(&self) -> Result<()> {
+        self.table.release_old_files().map_err(unwritable)
+    }
+
+    pub(in crate::storage) fn note_deleted(&self, bytes: u64) {
+        self.deleted_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    /// By how much deletes, purges and shorter values have shrunk the entries since the last full merge.
+    pub(in crate::storage) fn deleted_bytes(&self) -> u64 {
+        self.deleted_bytes.load(Relaxed)
     }
 
     /// Lets a merge that ran out of space be retried. Called after a snapshot, which may have been using that space.
@@ -124,5 +149,5 @@ impl State {
 }
 
 fn available_bytes(disk: &dyn Disk) -> u64 {
-    disk.space().map_or(u64::MAX / 2, |space| space.available_bytes)
+    disk.space().unwrap_or(Space::ENDLESS).available_bytes
 }

@@ -18,6 +18,7 @@ pub(crate) mod batch;
 mod cache;
 mod flush;
 mod layer;
+pub mod newest;
 mod packed;
 mod rows;
 pub mod summary;
@@ -41,6 +42,7 @@ use self::{
     batch::{Staged, StagedChanges, WriteBatch},
     cache::{Cache, weight},
     layer::Layer,
+    newest::NewestKeys,
     packed::{Packed, pack},
     rows::{SUMMARY, dead_key, entry_key},
     summary::{RangeChanges, Summary},
@@ -49,6 +51,7 @@ use self::{
 use super::{
     disk::{Table, throttle::Throttle, watchdog::Watchdog},
     error::{Result, damaged, unreadable},
+    room::ROW_OVERHEAD_BYTES,
     wal::record::RawRecord,
 };
 
@@ -69,6 +72,8 @@ pub struct State {
     /// A moving average of the duration of table lookups.
     lookup_micros: AtomicU64,
     written_bytes: Arc<AtomicU64>,
+    deleted_bytes: AtomicU64,
+    pub newest: NewestKeys,
     /// A merge ran out of space with about this many bytes free, so merging waits until more are.
     too_little_to_merge: AtomicU64,
     sealing: Mutex<()>,
@@ -132,6 +137,17 @@ impl Period {
     }
 }
 
+/// What a change leaves in the table that ordinary merges may never reach. They pick files by size, so a large row is
+/// soon merged away by a replacement as large, but not by a small one.
+fn freed_bytes(before: Option<&Version>, after: Option<&Version>) -> u64 {
+    let row_bytes = |version: &Version| version.size as u64 + ROW_OVERHEAD_BYTES;
+    match (before, after) {
+        (Some(before), None) => row_bytes(before) + ROW_OVERHEAD_BYTES,
+        (Some(before), Some(after)) if after.is_tombstone || after.size < before.size / 2 => row_bytes(before),
+        _ => 0,
+    }
+}
+
 impl State {
     /// The state buffers about `layer_bytes` of writes before a flush, and up to twice that if flushing falls behind,
     /// regardless of `cache_bytes`.
@@ -157,6 +173,8 @@ impl State {
             layer_bytes,
             lookup_micros: 0.into(),
             written_bytes: Arc::default(),
+            deleted_bytes: 0.into(),
+            newest: NewestKeys::new(layer_bytes / 4),
             too_little_to_merge: 0.into(),
             sealing: Mutex::new(()),
             flushing: Mutex::new(()),
@@ -253,7 +271,7 @@ impl State {
 
     pub(super) fn commit(&self, StagedChanges { staged, watermarks, horizon, .. }: &StagedChanges, applied: u64) {
         let Memory { cache, period, taken_bytes, .. } = &mut *self.memory.write();
-        let taken_before = *taken_bytes;
+        let (taken_before, mut deleted_bytes) = (*taken_bytes, 0);
         let (period, mut summary, mut packed) = (period.get_or_insert_default(), self.summary(), Vec::new());
         for (index, Staged { key, before, after, entry, .. }) in staged.iter().enumerate() {
             // Prefetch again: the keys were looked up before the sync, and have probably left the CPU's caches since.
@@ -264,6 +282,8 @@ impl State {
                 continue;
             }
             summary.note_change(key, before.as_ref(), after.as_ref());
+            self.newest.note_change(key, before.as_ref(), after.as_ref());
+            deleted_bytes += freed_bytes(before.as_ref(), after.as_ref());
             let [was_dead, is_dead] = [before, after].map(|version| version.as_ref().and_then(Version::dead_since));
             if was_dead != is_dead {
                 period.note_death(key, was_dead, is_dead);
@@ -278,6 +298,7 @@ impl State {
         }
         watermarks.iter().for_each(|(partition, millis)| summary.ballots.raise_watermark(*partition, *millis));
         self.written_bytes.fetch_add(*taken_bytes - taken_before, Relaxed);
+        self.note_deleted(deleted_bytes);
         (summary.applied, summary.horizon) = (applied, *horizon);
         cache.evict();
     }

@@ -27,6 +27,12 @@ pub struct StateView {
     pub summary: Arc<Summary>,
 }
 
+impl Clone for StateView {
+    fn clone(&self) -> Self {
+        Self { table: self.table.duplicate(), layers: self.layers.clone(), summary: self.summary.clone() }
+    }
+}
+
 /// An entry that is decoded only on demand. Otherwise a scan would spend most of its time decoding entries that it
 /// skips.
 pub struct Row(Place);
@@ -72,6 +78,16 @@ impl Row {
 }
 
 impl StateView {
+    pub fn get(&self, key: &str) -> Result<Option<Entry>> {
+        if let Some(packed) =
+            layer::entries(&self.layers, key.as_bytes()).next().filter(|it| it.key() == key.as_bytes())
+        {
+            return Ok(packed.entry());
+        }
+        let row = self.table.get(&entry_key(key)).map_err(unreadable)?;
+        row.map(|row| RawRecord::decode_row(key.as_bytes(), row).map_err(damaged)).transpose()
+    }
+
     /// The entries whose keys start with `prefix` and come after `after`, in order.
     pub fn entries(self, prefix: &str, after: Option<&str>) -> impl Iterator<Item = Result<Entry>> {
         self.rows(prefix, after).map(|row| row?.entry())

@@ -6,6 +6,8 @@ use std::iter::repeat_n;
 use lsm_tree::compaction::Leveled;
 
 const LEAST_FIRST_LEVEL_BYTES: u64 = 32 << 20;
+/// On a small volume the first level is smaller, since its rows may all be replacements of others.
+const VOLUME_PER_FIRST: u64 = 64;
 const MOST_FIRST_LEVEL_BYTES: u64 = 256 << 20;
 /// The size of the last level relative to the first, within the limits above. Every merge into the first level rewrites
 /// all of it.
@@ -26,8 +28,9 @@ pub(super) struct Levels {
 
 impl Levels {
     /// `between` is the number of non-empty levels other than level 0 and the last level.
-    pub fn new(last_level_bytes: u64, between: usize) -> Self {
-        let first_bytes = (last_level_bytes / LAST_PER_FIRST).clamp(LEAST_FIRST_LEVEL_BYTES, MOST_FIRST_LEVEL_BYTES);
+    pub fn new(last_level_bytes: u64, between: usize, volume_bytes: u64) -> Self {
+        let least_bytes = LEAST_FIRST_LEVEL_BYTES.min(volume_bytes / VOLUME_PER_FIRST).max(1 << 20);
+        let first_bytes = (last_level_bytes / LAST_PER_FIRST).clamp(least_bytes, MOST_FIRST_LEVEL_BYTES);
         let runs = if first_bytes < MOST_FIRST_LEVEL_BYTES / 2 { 2 } else { 4 };
         let spread = (last_level_bytes as f64 / LAST_PER_NEXT / first_bytes as f64).max(1.0);
         let needed_steps =

@@ -11,7 +11,10 @@ use std::{
     fs::{self, File},
     io,
     path::{Path, PathBuf},
-    sync::{Arc, Weak},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use bytes::{Buf, Bytes};
@@ -26,10 +29,16 @@ use self::{
     levels::Levels,
     pacing::{NextMerge, Pacer, Pacing},
 };
-use super::{RowChange, Rows, Table, TableView, directory::free_gently, throttle::Throttle};
+use super::{
+    RowChange, Rows, Space, Table, TableView,
+    directory::{free_gently, space_of},
+    throttle::Throttle,
+};
 
 /// Each write adds a run, which every lookup checks until it is merged. With this many runs, a flush merges first.
 const TOO_MANY_RUNS: usize = 16;
+/// All runs are merged at once, so they must stay small enough for the volume to hold the result beside them.
+const VOLUME_PER_UNMERGED: u64 = 16;
 /// lsm-tree stores a level's number of runs in one byte.
 const MAX_RUNS: usize = 250;
 /// Limits the files held open after a merge of the whole table.
@@ -48,6 +57,8 @@ pub(crate) struct LsmTable {
     /// scan may still be reading one that was replaced.
     merged_from: Mutex<BTreeSet<TableId>>,
     next_merge: Arc<NextMerge>,
+    /// Kept apart from the tree, which holds its lock while it syncs. Admission must not wait for a disk that hangs.
+    disk_bytes: AtomicU64,
 }
 
 impl LsmTable {
@@ -67,6 +78,7 @@ impl LsmTable {
         let first_unused = tree.get_highest_persisted_seqno().map_or(1, |highest| highest + 1);
         [&next, &visible].into_iter().for_each(|counter| counter.set(first_unused));
         Ok(Self {
+            disk_bytes: tree.disk_space().into(),
             tree,
             visible,
             viewed: Mutex::default(),
@@ -85,7 +97,11 @@ impl LsmTable {
     fn levels(&self) -> Levels {
         let mut sizes: Vec<_> = self.tree.current_version().iter_levels().skip(1).map(|level| level.size()).collect();
         let last = sizes.pop().unwrap_or(0);
-        Levels::new(last, sizes.into_iter().filter(|bytes| *bytes > 0).count())
+        Levels::new(last, sizes.into_iter().filter(|bytes| *bytes > 0).count(), self.volume_bytes())
+    }
+
+    fn volume_bytes(&self) -> u64 {
+        space_of(&self.tree.tree_config().path).unwrap_or(Space::ENDLESS).capacity_bytes
     }
 
     fn file_ids(&self) -> BTreeSet<TableId> {
@@ -106,7 +122,9 @@ impl LsmTable {
     /// Runs `make`, and deletes the files that it created if it fails. lsm-tree would delete them only when reopened.
     fn make_files(&self, make: impl FnOnce() -> lsm_tree::Result<()>) -> io::Result<()> {
         let (shared, first) = (self.making_files.read(), self.tree.next_table_id());
-        let Err(error) = make() else { return Ok(()) };
+        let made = make();
+        self.disk_bytes.store(self.tree.disk_space(), Relaxed);
+        let Err(error) = made else { return Ok(()) };
         drop(shared);
         let (_alone, in_use) = (self.making_files.write(), &self.file_ids() | &self.merged_from.lock());
         // The failure may have come after the new version was persisted, and a restart would then need its files.
@@ -174,6 +192,7 @@ impl Table for LsmTable {
 
     fn is_behind(&self) -> bool {
         self.tree.l0_run_count() >= TOO_MANY_RUNS
+            || self.tree.current_version().l0().size() >= self.volume_bytes() / VOLUME_PER_UNMERGED
     }
 
     fn merge(&self, throttle: Throttle) -> io::Result<bool> {
@@ -185,17 +204,33 @@ impl Table for LsmTable {
         self.run_merge(throttle, |oldest| self.tree.major_compact(self.levels().file_bytes, oldest)).map(drop)
     }
 
+    fn release_old_files(&self) -> io::Result<()> {
+        // A merge that is running releases them itself, and gently.
+        let Some(_alone) = self.merging.try_lock() else { return Ok(()) };
+        self.disk_bytes.store(self.tree.disk_space(), Relaxed);
+        self.forget_old_versions()
+    }
+
     fn disk_bytes(&self) -> u64 {
-        self.tree.disk_space()
+        self.disk_bytes.load(Relaxed)
     }
 }
 
+#[derive(Clone)]
 struct LsmView {
     tree: AnyTree,
     seqno: Arc<SeqNo>,
 }
 
 impl TableView for LsmView {
+    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
+        Ok(self.tree.get(key, *self.seqno).map_err(to_io)?.map(Bytes::from))
+    }
+
+    fn duplicate(&self) -> Box<dyn TableView> {
+        Box::new(self.clone())
+    }
+
     /// The iterator pins only the version of the tree that it reads, so later ones can be dropped.
     fn scan(self: Box<Self>, first: &[u8]) -> Rows {
         let rows = self.tree.range(first.., *self.seqno, None);
