@@ -1,7 +1,7 @@
 //! Bounds the memory that large requests and answers take together.
 //!
-//! A request waits for its share only while it holds none of that budget, and nothing waits while it has a turn to read, so requests
-//! can never wait for each other in a circle.
+//! A request waits for its share only while it holds none of that budget, and nothing waits while it has a turn to
+//! read, so requests can never wait for each other in a circle.
 //!
 //! A share is **lent** while its client is sending the body or taking the answer, which the client can make last for as
 //! long as it likes. So when others wait, a share that was lent a while ago moves to a second budget for slow clients.

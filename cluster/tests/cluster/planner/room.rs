@@ -38,6 +38,7 @@ fn a_change_waits_for_a_new_owner_that_gets_on_and_is_abandoned_for_one_that_sta
     world.promotes();
     ["n0", "n1"].into_iter().for_each(|name| world.catch_up(name));
     world.acknowledge("s0");
+    world.report("s0", |heartbeat| heartbeat.progress.caught_up = false);
     for step in [1, 2, 3, 4, 4] {
         world.report("s0", |heartbeat| heartbeat.progress.catch_up_steps = Some(step));
         world.holds(CatchingUp);

@@ -12,12 +12,15 @@ use tokio_util::sync::CancellationToken;
 use understudy_cluster::api::WATCH_KEEP_ALIVE;
 
 use super::{
-    Cursor, Filter, Request, SharedChange,
+    Cursor, Filter, Request, SharedChange, Watches,
     chosen::Chosen,
     cursor::NEW_ERA,
     open::{Origin, Place, Source},
 };
-use crate::replication::rpc::messages::{WatchProgress, WatchScan, WatchScanned};
+use crate::replication::{
+    Peer,
+    rpc::messages::{WatchProgress, WatchScan, WatchScanned},
+};
 
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(50);
 const WAIT_FOR_MEMORY: Duration = Duration::from_secs(2);
@@ -181,15 +184,7 @@ impl Watch {
 
     /// Fetches the next page of one source, or the reason why the watcher must start over. `None` if the source failed.
     async fn scan(&mut self, index: usize) -> Option<Result<Vec<Arc<SharedChange>>, (WatchProgress, &'static str)>> {
-        let (watches, scan) = (&self.place.watches, &mut self.scans[index]);
-        let turns = if self.filter.is_whole_key { &watches.lookups } else { &watches.scans };
-        let _turn = turns.acquire().await.ok()?;
-        // Wait for memory, but only as long as it takes to disconnect stalled watchers. The remaining memory may not be
-        // freed until this page is sent.
-        let patience = Instant::now() + WAIT_FOR_MEMORY;
-        while watches.memory.is_exceeded() && Instant::now() < patience {
-            sleep(LOOK_AGAIN_AFTER).await;
-        }
+        let (ended, watches, scan) = (self.ended(), &self.place.watches, &mut self.scans[index]);
         let request = WatchScan {
             filter: self.filter.clone(),
             partitions: scan.source.partitions,
@@ -197,17 +192,20 @@ impl Watch {
             all_values: self.resumed.is_none_or(|it| it.is_partial),
             changed_since: self.resumed.map(|it| (it.stable_ms, it.expired_ms)),
         };
-        let WatchScanned { changes, paused_at, progress } = match &scan.source.origin {
-            Origin::Local { .. } => watches.answer_scan(request).await.ok()?,
-            Origin::Peer(used) => watches.call(&used.link.peer, &request).await.ok()?,
+        let peer = match &scan.source.origin {
+            Origin::Local { .. } => None,
+            Origin::Peer(used) => Some(used.link.peer.clone()),
         };
+        // A task of its own, since a watch is not polled while its client does not read, and would keep its turn.
+        let fetch = ended.run_until_cancelled_owned(fetch_page(watches.clone(), peer, request));
+        let Page { changes, paused_at, progress } = watches.replica.executor.spawn(fetch).await.ok().flatten()??;
         let grace_ms = watches.replica.settings.tombstone_grace.as_millis() as u64;
         if let Some(reason) = self.resumed.and_then(|it| it.why_too_old(&progress, grace_ms)) {
             return Some(Err((progress, reason)));
         }
         scan.pages.push_back((paused_at.clone(), progress.seq));
         (scan.is_done, scan.after) = (paused_at.is_none(), paused_at);
-        Some(Ok(changes.into_iter().map(|change| watches.memory.hold(change)).collect()))
+        Some(Ok(changes))
     }
 
     fn reset(&mut self, era: u64, reason: &'static str) -> Vec<Event> {
@@ -219,4 +217,27 @@ impl Watch {
         (self.resumed, self.is_ready) = (None, false);
         vec![Event::Reset(reason)]
     }
+}
+
+struct Page {
+    changes: Vec<Arc<SharedChange>>,
+    paused_at: Option<String>,
+    progress: WatchProgress,
+}
+
+/// Waits for a turn to scan, and then asks `peer`, or this node if there is none. `None` if that source failed.
+async fn fetch_page(watches: Arc<Watches>, peer: Option<Arc<Peer>>, request: WatchScan) -> Option<Page> {
+    let turns = if request.filter.is_whole_key { &watches.lookups } else { &watches.scans };
+    let _turn = turns.acquire().await.ok()?;
+    // Wait for memory, but only as long as it takes to disconnect stalled watchers. The remaining memory may not be
+    // freed until this page is sent.
+    let patience = Instant::now() + WAIT_FOR_MEMORY;
+    while watches.memory.is_exceeded() && Instant::now() < patience {
+        sleep(LOOK_AGAIN_AFTER).await;
+    }
+    let WatchScanned { changes, paused_at, progress } = match &peer {
+        None => watches.answer_scan(request).await.ok()?,
+        Some(peer) => watches.call(peer, &request).await.ok()?,
+    };
+    Some(Page { changes: changes.into_iter().map(|change| watches.memory.hold(change)).collect(), paused_at, progress })
 }
