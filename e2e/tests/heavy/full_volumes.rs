@@ -161,7 +161,7 @@ async fn delete_tiny_keys_from_full_volumes(nodes: &[&Node]) -> Result<()> {
         .await?;
     }
     report(format!("deleting them took {retries} retries"));
-    ensure!(nodes[0].page(data.prefix, None, 1).await?.keys.iter().all(|key| *key >= data.key(data.keys)));
+    ensure!(nodes[0].list(data.prefix, 1000).await?.iter().all(|key| *key >= data.key(data.keys)));
     Dataset { prefix: "large/", ..Dataset::new(20, LARGE / 10) }.put(nodes[0]).await?;
     for node in nodes {
         comes_to_be_full(node, false).await?;

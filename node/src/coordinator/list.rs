@@ -14,6 +14,7 @@ use std::{
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 use understudy_cluster::{
     Entry, MemberId, Partition, PartitionSet, Value,
     api::{ApiError, MAX_BATCH_OPERATIONS, MAX_PAGE_KEYS, PlainLevel, code},
@@ -41,6 +42,8 @@ use crate::{
 const PAGE_BYTES: usize = 4 << 20;
 const MAX_SCANNED_BYTES: usize = 32 << 20;
 const MAX_SCANNED_ROWS: usize = 5 * MAX_PAGE_KEYS;
+/// A scan reads this many however long that takes.
+const LEAST_SCANNED_ROWS: usize = 1024;
 
 pub struct Page {
     pub entries: Vec<Entry>,
@@ -52,11 +55,13 @@ impl LocalRpc for List {
     async fn run(self, coordinator: &Coordinator) -> Result<Listed, Refusal> {
         let (store, now_ms) = (&coordinator.replica.store, coordinator.replica.cluster_time_ms());
         let (partitions, for_quorum) = (self.partitions, self.for_quorum);
+        // A short page is better than none, and a busy node can need seconds to pass many deleted keys.
+        let pause_at = Instant::now() + coordinator.replica.settings.request_timeout / 4;
         let scan = async {
             let scan = store.blocking(move |shared| {
                 let view = shared.state.view();
                 let summary = view.summary.clone();
-                Ok((self.scan(view, now_ms)?, summary))
+                Ok((self.scan(view, now_ms, pause_at)?, summary))
             });
             let (scanned, summary) = scan.await?;
             if for_quorum {
@@ -79,7 +84,7 @@ impl Range {
 }
 
 impl List {
-    fn scan(&self, view: StateView, now_ms: u64) -> storage::Result<(Vec<Entry>, Option<String>)> {
+    fn scan(&self, view: StateView, now_ms: u64, pause_at: Instant) -> storage::Result<(Vec<Entry>, Option<String>)> {
         let Range { prefix, after, limit, whole_entries } = &self.range;
         let (mut entries, mut last_key) = (Vec::new(), None);
         let (mut shown, mut bytes, mut scanned_bytes) = (0, 0, 0);
@@ -88,6 +93,7 @@ impl List {
                 || bytes >= PAGE_BYTES
                 || scanned_bytes >= MAX_SCANNED_BYTES
                 || scanned_rows >= MAX_SCANNED_ROWS
+                || (scanned_rows >= LEAST_SCANNED_ROWS && Instant::now() >= pause_at)
             {
                 return Ok((entries, last_key));
             }
