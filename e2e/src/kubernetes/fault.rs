@@ -200,7 +200,8 @@ async fn fill_all(store: &Store) -> Result<()> {
     let (pods, service) = (store.pods("store").await?, store.service().await?);
     service.put("doomed", 1).await?;
     let failover = store.status().await?["lastFailover"].take();
-    let mut ballast = Vec::new();
+    // Volumes fill one after another, and a standby that still has room is right to take over.
+    let mut ballast = fill(store, &store.with_role(Role::Standby).await?, ROOM_FOR_DELETES).await?;
     eventually("the status says so", async || {
         ballast.extend(fill(store, &pods, ROOM_FOR_DELETES).await?);
         ensure!(store.status().await?["phase"] == "DiskFull");
