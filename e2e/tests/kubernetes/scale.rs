@@ -20,7 +20,7 @@ use crate::{
 async fn a_cluster_scales_under_load_after_a_failover_has_moved_the_roles() -> Result<()> {
     with_bed(async |bed| {
         // Slow transfers make a move last long enough to be seen.
-        let mut spec = json!({"replicas": 5, "storage": {"size": "4Mi"}, "replication": {"transferRate": "128Ki"}});
+        let mut spec = json!({"replicas": 5, "storage": {"size": "3Mi"}, "replication": {"transferRate": "128Ki"}});
         spec["storage"]["storageClassName"] = class_that_expands(bed).await?.into();
         // The standby's pod is to keep the slot that the failover gives it.
         spec["failover"] = json!({"rebalance": false});

@@ -88,8 +88,10 @@ impl Lease {
             return Ok(false);
         }
         let now = json!(MicroTime(Timestamp::now()));
+        let transitions = before["leaseTransitions"].as_i64().map_or(0, |count| count + i64::from(!is_own));
         let spec = json!({
             "holderIdentity": self.identity,
+            "leaseTransitions": i32::try_from(transitions).unwrap_or(0),
             "leaseDurationSeconds": LEASE_SECONDS,
             "acquireTime": if is_own { &before["acquireTime"] } else { &now },
             "renewTime": now,

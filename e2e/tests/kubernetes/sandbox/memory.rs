@@ -57,7 +57,7 @@ async fn a_bench_has_no_error(store: &Store, flags: &str) -> Result<()> {
 
 async fn conditions_on_large_values_are_answered(store: &Store) -> Result<()> {
     let service = store.service().await?;
-    let keys = service.page("large/", None, 256).await?.keys;
+    let keys = &service.list("large/", 256).await?[..256];
     let put = |key: &String| json!({"op": "PUT", "key": key, "value": 1, "ifNoneMatch": "*"});
     let patch = |key: &String| json!({"op": "PATCH", "key": key, "ttl": 86_400});
     for (operations, status) in [(keys.iter().map(put).collect(), 412), (keys.iter().map(patch).collect(), 200)] {
@@ -70,7 +70,7 @@ async fn conditions_on_large_values_are_answered(store: &Store) -> Result<()> {
 
 async fn the_largest_values_are_taken_and_larger_ones_refused(store: &Store) -> Result<()> {
     let service = store.service().await?;
-    let keys = service.page("large/", None, 16).await?.keys;
+    let keys = &service.list("large/", 256).await?[..16];
     let exchange = async |key: &String| {
         let (path, mut value) = (format!("/kv/{key}?raw"), vec![0; 4 << 20]);
         fastrand::fill(&mut value);

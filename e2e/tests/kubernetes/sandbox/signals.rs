@@ -150,17 +150,14 @@ async fn a_leader_that_loses_the_api_server_steps_down(bed: &Bed) -> Result<()> 
 }
 
 async fn a_failover_needs_no_holder_of_the_lease(bed: &Bed, store: &Store) -> Result<()> {
-    const ABSENT: &str = "a-replica-on-a-dead-machine";
-    let renew_in = async |year: u32| {
-        let time = format!("{year}-01-01T00:00:00.000000Z");
-        let spec = json!({"spec": {"holderIdentity": ABSENT, "leaseDurationSeconds": 8, "renewTime": time}});
-        bed.kube.patch(Operator::NAMESPACE, "leases/understudy", spec).await
-    };
-    // Again and again, since a replica renews without looking, and its last renewal may arrive late.
+    const ABSENT: &str = "a-replica-that-does-no-work";
+    // Its clock is far ahead, which must not keep the Lease from running out once the renewals stop.
     let is_over = Cell::new(false);
     let hold = async {
-        while !is_over.get() {
-            renew_in(2100).await?;
+        for renewal in (0..1_000_000).take_while(|_| !is_over.get()) {
+            let time = format!("2100-01-01T00:00:00.{renewal:06}Z");
+            let spec = json!({"spec": {"holderIdentity": ABSENT, "leaseDurationSeconds": 8, "renewTime": time}});
+            bed.kube.patch(Operator::NAMESPACE, "leases/understudy", spec).await?;
             tokio::time::sleep(Duration::from_millis(500)).await;
         }
         anyhow::Ok(())
@@ -188,10 +185,5 @@ async fn a_failover_needs_no_holder_of_the_lease(bed: &Bed, store: &Store) -> Re
         Ok(())
     };
     let (held, outcome) = tokio::join!(hold, without_a_leader.inspect(|_| is_over.set(true)));
-    // The replicas sleep until the end that they saw, so new ones must find the Lease run out.
-    renew_in(2000).await?;
-    for replica in replicas {
-        bed.kube.delete(Operator::NAMESPACE, &format!("pods/{}", replica.name)).await?;
-    }
     bed.operator.acting().await.and(held).and(outcome)
 }
