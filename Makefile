@@ -47,9 +47,9 @@ lint: ## Check formatting and that the mutants apply, and run clippy, shellcheck
 test: zookeeper last-release ## Run the unit, property, fuzz and process tests, and the simulation on fixed seeds
 	cargo test --workspace --no-run
 	@# The simulation is built in the time that the process tests spend waiting.
-	nice -n 19 cargo test $(SIMULATION) --test seeds --no-run --quiet & \
+	nice -n 19 cargo test $(SIMULATION) --test seeds --test budget --no-run --quiet & \
 		cargo test --workspace -- --test-threads $(TEST_THREADS); status=$$?; wait; exit $$status
-	cargo test $(SIMULATION) --test seeds
+	cargo test $(SIMULATION) --test seeds --test budget
 
 test-node: ## Check a change to the node quickly: its unit, storage and scenario tests, with no ZooKeeper
 	cargo test --package understudy-node

@@ -29,8 +29,9 @@ async fn overwrite(node: &Node, data: Dataset, rounds: u64) -> Result<u64> {
 
 #[tokio::test]
 async fn disk_and_memory_stay_bounded_while_the_same_keys_are_overwritten_and_peers_are_dead_or_frozen() -> Result<()> {
-    let cluster =
-        Cluster::of(3).nodes_with("--snapshot-size", "16MiB").nodes_with("--log-retention", "16MiB").start().await?;
+    let builder = Cluster::of(3).nodes_with("--snapshot-size", "16MiB").nodes_with("--log-retention", "16MiB");
+    // With both peers away, no other level takes writes.
+    let cluster = builder.nodes_with("--consistency", "one").start().await?;
     let [writer, dead, frozen] = cluster.first();
     dead.process.kill();
     frozen.process.freeze()?;

@@ -53,7 +53,7 @@ impl PeerPort {
 }
 
 pub fn peer_router(service: Arc<Service>, tokens: Option<Arc<Reloading<Tokens>>>) -> Router {
-    let [pushes, others] = [service.settings.memory.body_bytes; 2].map(Budget::new);
+    let [pushes, others] = [service.settings.memory.body_bytes; 2].map(Budget::for_peers);
     Router::new()
         .route("/sync", post(sync))
         .route("/peer/{kind}", post(other))

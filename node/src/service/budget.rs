@@ -27,11 +27,14 @@ use super::Caller;
 
 /// This much is always taken, so that large requests cannot shut out small ones. The connection limit bounds these.
 pub const FREE_BYTES: usize = 16 << 10;
-const LONGEST_WAIT: Duration = Duration::from_secs(5);
+/// A request keeps its place in a queue that moves, since a client that is refused only joins it again at the end.
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+/// A queue in which nobody has had a turn for this long is stuck.
+const STANDSTILL: Duration = Duration::from_secs(5);
 const RECALL_EVERY: Duration = Duration::from_millis(100);
 const SLOW_AFTER: Duration = Duration::from_millis(250);
 const STALLED_AFTER: Duration = Duration::from_secs(2);
-/// Well within `LONGEST_WAIT`, so that the requests behind a slow client are served.
+/// Well within `STANDSTILL`, so that the requests behind a slow client are served.
 const CLOSED_AFTER: Duration = Duration::from_secs(3);
 
 pub struct Budget {
@@ -41,6 +44,9 @@ pub struct Budget {
     for_slow_clients: Arc<Semaphore>,
     loans: Mutex<Vec<Loan>>,
     total_bytes: usize,
+    longest_wait: Duration,
+    /// How many requests have got the share that they waited for.
+    turns: AtomicUsize,
     /// Rises at once with a large value that is read, and falls with each smaller one.
     expected_value_bytes: AtomicUsize,
 }
@@ -93,7 +99,22 @@ impl Share {
 impl Budget {
     pub fn new(total_bytes: usize) -> Self {
         let [room, reading, for_slow_clients] = [total_bytes; 3].map(|bytes| Arc::new(Semaphore::new(bytes)));
-        Self { room, reading, for_slow_clients, loans: Mutex::default(), total_bytes, expected_value_bytes: 0.into() }
+        let (loans, turns, expected_value_bytes) = Default::default();
+        Self {
+            room,
+            reading,
+            for_slow_clients,
+            loans,
+            total_bytes,
+            longest_wait: LONGEST_WAIT,
+            turns,
+            expected_value_bytes,
+        }
+    }
+
+    /// A peer soon gives up on its message, so one that waited long would only be wasted work.
+    pub fn for_peers(total_bytes: usize) -> Self {
+        Self { longest_wait: STANDSTILL, ..Self::new(total_bytes) }
     }
 
     /// What is larger than the whole budget takes all of it, and so runs alone.
@@ -115,16 +136,23 @@ impl Budget {
         let cost @ 1.. = self.cost(bytes) else { return Ok(Share::default()) };
         let wait = async {
             let mut permit = std::pin::pin!(from.clone().acquire_many_owned(cost));
-            loop {
-                match timeout(RECALL_EVERY, &mut permit).await {
-                    Ok(permit) => return permit.ok(),
-                    Err(_) if Arc::ptr_eq(from, &self.room) => self.recall_loans(),
-                    Err(_) => {}
+            let (mut turns, mut moved_at) = (self.turns.load(Relaxed), Instant::now());
+            while moved_at.elapsed() < STANDSTILL {
+                if let Ok(permit) = timeout(RECALL_EVERY, &mut permit).await {
+                    self.turns.fetch_add(1, Relaxed);
+                    return permit.ok();
+                }
+                if Arc::ptr_eq(from, &self.room) {
+                    self.recall_loans();
+                }
+                if std::mem::replace(&mut turns, self.turns.load(Relaxed)) != turns {
+                    moved_at = Instant::now();
                 }
             }
+            None
         };
         // Boxed, or every small request would carry the size of the timers.
-        Box::pin(timeout(LONGEST_WAIT, wait)).await.ok().flatten().map(Share::new).ok_or_else(overloaded)
+        Box::pin(timeout(self.longest_wait, wait)).await.ok().flatten().map(Share::new).ok_or_else(overloaded)
     }
 
     /// Makes `share` cover `bytes`, if there is room now.

@@ -10,7 +10,7 @@ use understudy_cluster::{
     api::{BatchReply, code},
 };
 use understudy_e2e::{
-    kubernetes::{Store, run},
+    kubernetes::{PATIENCE, Store, run},
     process::program,
     procfs::peak_resident_mib,
 };
@@ -56,7 +56,7 @@ async fn a_bench_has_no_error(store: &Store, flags: &str) -> Result<()> {
 }
 
 async fn conditions_on_large_values_are_answered(store: &Store) -> Result<()> {
-    let service = store.service().await?;
+    let service = store.service().await?.with_timeout(PATIENCE);
     let keys = &service.list("large/", 256).await?[..256];
     let put = |key: &String| json!({"op": "PUT", "key": key, "value": 1, "ifNoneMatch": "*"});
     let patch = |key: &String| json!({"op": "PATCH", "key": key, "ttl": 86_400});
