@@ -16,7 +16,7 @@ pub(super) fn finish(context: &Context) -> Plan {
     let synced = |member: &MemberId| view.progress(member).map_or(PartitionSet::NONE, |progress| progress.synced);
     let behind = target.slots.iter().filter(|slot| !((slot.partitions & affected) - synced(&slot.member)).is_empty());
     let (live, dead): (Vec<_>, Vec<_>) = behind.map(|slot| &slot.member).partition(|member| view.is_up(member));
-    let is_new = |member: &MemberId| is_new_owner(layout, member);
+    let is_new = |member: &MemberId| is_new_owner(layout, target, member);
     let stuck: Vec<_> = live.iter().copied().filter(|member| room::is_stuck(context, member)).collect();
     // A majority that has every earlier quorum write is what makes the new placement safe. Waiting for all live
     // owners beyond that keeps every copy whole; one that is dead, or stuck with no new partitions, fills itself later.
@@ -38,8 +38,9 @@ pub(super) fn finish(context: &Context) -> Plan {
     wait(HoldKind::CatchingUp, format!("waiting for {waited_for} to catch up"))
 }
 
-fn is_new_owner(layout: &Layout, member: &MemberId) -> bool {
-    !(layout.target().owned_by(member) - layout.current.owned_by(member)).is_empty()
+/// Whether `next` gives the member a partition that it does not own now.
+pub(super) fn is_new_owner(layout: &Layout, next: &Placement, member: &MemberId) -> bool {
+    !(next.owned_by(member) - layout.current.owned_by(member)).is_empty()
 }
 
 /// Tells of copies that cannot be refilled although no change is under way, as when two volumes of three were wiped.
@@ -79,7 +80,9 @@ fn retire(context: &Context) -> Step {
     if let Some(next) = layout.next.take() {
         layout.current = next;
     }
-    for (_, member) in layout.members.iter_mut().filter(|(id, _)| is_new_owner(context.layout, id)) {
+    for (_, member) in
+        layout.members.iter_mut().filter(|(id, _)| is_new_owner(context.layout, context.layout.target(), id))
+    {
         member.setback = None;
     }
     let lost = layout.accepted_loss.take();

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Context, EventKind, HoldKind, Plan, Step, rebalance, room, wait};
+use super::{Context, EventKind, HoldKind, Plan, Step, change, rebalance, room, wait};
 use crate::{
     MemberId, PartitionSet, ids,
     layout::{Duty, Slot},
@@ -42,7 +42,7 @@ pub(super) fn start(context: &Context) -> Plan {
         draft.current = next;
         return Step::new(draft, EventKind::MembersChanged, message).into();
     }
-    let gains = |member: &&MemberId| !(next.owned_by(member) - layout.current.owned_by(member)).is_empty();
+    let gains = |member: &&MemberId| change::is_new_owner(layout, &next, member);
     let unfit = ids::list(next.members().filter(gains).filter(|member| !room::may_gain(context, member)));
     if !unfit.is_empty() {
         let message = format!("no partitions move to {unfit}, which is full or has lately failed to catch up");

@@ -145,6 +145,10 @@ impl Id {
     fn new(cursor: Cursor) -> Self {
         Self { cursor, line: format!("id: {}\n", cursor.to_text()).into() }
     }
+
+    fn keep_alive(&self) -> String {
+        format!(": keep-alive\n{}\n", self.line)
+    }
 }
 
 impl Events {
@@ -168,7 +172,7 @@ impl Events {
         if self.events.peek().is_none() {
             // A scan may wait long for its turn or find nothing to send, and silence must mean that the member is gone.
             let Ok(next) = timeout(WATCH_KEEP_ALIVE + SCAN_MARGIN, self.batches.next()).await else {
-                return Some(format!(": keep-alive\n{}\n", self.ids[1].line).into());
+                return Some(self.ids[1].keep_alive().into());
             };
             let EventBatch { events, cursor } = next?;
             self.ids[0] = self.ids[1].clone();
@@ -176,7 +180,7 @@ impl Events {
                 self.ids[1] = Id::new(cursor);
             }
             if events.is_empty() {
-                chunk.extend(format!(": keep-alive\n{}\n", self.ids[1].line).bytes());
+                chunk.extend(self.ids[1].keep_alive().bytes());
             }
             self.events = events.into_iter().peekable();
         }

@@ -78,7 +78,12 @@ impl WatchScan {
     }
 
     /// The first `MAX_CHANGED_KEYS` of the keys that may have changed, unless only a scan can tell.
-    fn changed_keys(&self, shared: &Shared, view: StateView, due_ms: u64) -> storage::Result<Option<BTreeSet<String>>> {
+    fn changed_keys(
+        &self,
+        shared: &Shared,
+        view: &StateView,
+        due_ms: u64,
+    ) -> storage::Result<Option<BTreeSet<String>>> {
         let Some((stable_ms, expired_ms)) = self.changed_since.filter(|_| self.resumes_a_prefix()) else {
             return Ok(None);
         };
@@ -97,7 +102,7 @@ impl WatchScan {
         }
         // A value that expires before the time of its stamp is listed under that time, which may be up to the stable time.
         let (from, until_ms) = ((due_ms.min(expired_ms), String::new()), due_ms.max(expired_ms).max(stable_ms));
-        for (count, row) in view.dead(Some(&from), until_ms).enumerate() {
+        for (count, row) in view.clone().dead(Some(&from), until_ms).enumerate() {
             if count == MAX_DEAD_ROWS {
                 return Ok(None);
             }
@@ -109,7 +114,7 @@ impl WatchScan {
 
     fn page(&self, shared: &Shared, view: StateView, due_ms: u64) -> storage::Result<(Vec<KeyChange>, Option<String>)> {
         let (seq, mut changes, mut bytes, mut scanned_bytes) = (view.summary.applied, Vec::new(), 0, 0);
-        let keys = self.changed_keys(shared, view.clone(), due_ms)?;
+        let keys = self.changed_keys(shared, &view, due_ms)?;
         let cut_at = keys.as_ref().filter(|keys| keys.len() == MAX_CHANGED_KEYS).and_then(|keys| keys.last().cloned());
         let entries: Box<dyn Iterator<Item = storage::Result<Entry>>> = match keys {
             Some(keys) => Box::new(keys.into_iter().filter_map(move |key| view.get(&key).transpose())),

@@ -113,10 +113,6 @@ impl Watch {
         self.place.inbox.ended.clone()
     }
 
-    pub fn has_ended(&self) -> bool {
-        self.place.inbox.ended.is_cancelled()
-    }
-
     /// The next batch, or `None` once the watch has ended. Not cancel-safe: if you drop this future, drop the watch
     /// too.
     pub async fn next(&mut self) -> Option<EventBatch> {

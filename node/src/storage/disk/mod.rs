@@ -33,6 +33,10 @@ pub trait Disk: Send + Sync {
         self.remove(name)
     }
     fn space(&self) -> io::Result<Space>;
+    /// A file system that does not say is taken to have room.
+    fn available_bytes(&self) -> u64 {
+        self.space().unwrap_or(Space::ENDLESS).available_bytes
+    }
     /// The space that all its files take, with those of the table.
     fn used_bytes(&self) -> io::Result<u64>;
     fn open_table(&self) -> io::Result<Box<dyn Table>>;

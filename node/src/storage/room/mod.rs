@@ -24,7 +24,6 @@ pub(super) use usage::{Growth, MARGIN_BYTES, Usage};
 
 use super::{
     Change, Shared,
-    disk::Space,
     error::{Error, Result},
 };
 
@@ -128,12 +127,12 @@ impl Shared {
 
     /// Finds out how much of the volume the store could use. Blocks on the disk.
     pub(super) fn survey_volume(&self) {
-        let (before, was_rewriting) = (self.available_bytes(), self.room.gauge.lock().rewrites > 0);
+        let (before, was_rewriting) = (self.disk.available_bytes(), self.room.gauge.lock().rewrites > 0);
         let listed = self.essential_bytes() + self.snapshot_bytes.load(SeqCst);
         // Only a look at the files also finds those being written, and those kept for a scan.
         let used = if before > ROOMY_FROM * listed { listed } else { self.disk.used_bytes().unwrap_or(listed) };
         // With the lesser of the two readings, a file that is deleted in between is never counted twice.
-        let usable = used + before.min(self.available_bytes());
+        let usable = used + before.min(self.disk.available_bytes());
         let gauge = &mut *self.room.gauge.lock();
         gauge.usable_bytes = if was_rewriting || gauge.rewrites > 0 { gauge.usable_bytes.max(usable) } else { usable };
         self.measure(gauge);
@@ -145,17 +144,13 @@ impl Shared {
         self.state.note_deleted(self.state.table().disk_bytes().saturating_sub(live + deleted));
     }
 
-    fn available_bytes(&self) -> u64 {
-        self.disk.space().unwrap_or(Space::ENDLESS).available_bytes
-    }
-
     fn essential_bytes(&self) -> u64 {
         self.state.table().disk_bytes() + self.log.bytes_after(0)
     }
 
     fn measure(&self, gauge: &mut Gauge) -> Usage {
         let (available, essential, table) =
-            (self.available_bytes(), self.essential_bytes(), self.state.table().disk_bytes());
+            (self.disk.available_bytes(), self.essential_bytes(), self.state.table().disk_bytes());
         let unflushed = self.state.bytes_to_flush() + self.room.queued_bytes.load(SeqCst);
         gauge.usable_bytes = gauge.usable_bytes.max(available);
 

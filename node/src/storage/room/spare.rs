@@ -16,7 +16,7 @@ fn length(disk: &dyn Disk) -> u64 {
 }
 
 pub fn is_needed_and_spent(disk: &dyn Disk) -> bool {
-    disk.space().is_ok_and(|space| space.available_bytes < PIECE_BYTES) && length(disk) < PIECE_BYTES
+    disk.available_bytes() < PIECE_BYTES && length(disk) < PIECE_BYTES
 }
 
 pub fn refill(disk: &dyn Disk) -> Result<()> {

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{State, rows};
 use crate::storage::{
-    disk::{Disk, Space, throttle::Throttle},
+    disk::{Disk, throttle::Throttle},
     error::{Error, Result, unless_disk_full, unreadable, unwritable},
     room::MARGIN_BYTES,
     wal::log::Log,
@@ -71,7 +71,7 @@ impl State {
     pub fn flush(&self, disk: &dyn Disk) -> Result<()> {
         let _alone = self.flushing.lock();
         unless_disk_full(self.catch_up_with_merges(disk))?;
-        if available_bytes(disk) < self.bytes_to_flush() + MARGIN_BYTES / 2 {
+        if disk.available_bytes() < self.bytes_to_flush() + MARGIN_BYTES / 2 {
             return Err(Error::DiskFull);
         }
         let (layers, summary) = {
@@ -101,7 +101,7 @@ impl State {
     /// Runs one merge, and returns false if none was due. A merge's output size is unknown in advance, so one that fills
     /// the disk is retried only with more free space.
     pub(in crate::storage) fn merge(&self, disk: &dyn Disk) -> Result<bool> {
-        let room = available_bytes(disk);
+        let room = disk.available_bytes();
         if room <= self.too_little_to_merge.load(Relaxed) {
             return Err(Error::DiskFull);
         }
@@ -146,8 +146,4 @@ impl State {
     fn table_throttle(&self) -> Throttle {
         self.throttle().reporting_to(self.watchdog.flush.clone())
     }
-}
-
-fn available_bytes(disk: &dyn Disk) -> u64 {
-    disk.space().unwrap_or(Space::ENDLESS).available_bytes
 }
