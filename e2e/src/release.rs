@@ -14,7 +14,16 @@ pub struct Release {
 impl Release {
     /// Builds it first if that has not been done.
     pub async fn latest() -> Result<Self> {
-        let folder = install("release/install", &[]).await?;
+        Self::installed(&[]).await
+    }
+
+    /// For benchmarks. It has only `kv-node`.
+    pub async fn optimised() -> Result<Self> {
+        Self::installed(&["optimised"]).await
+    }
+
+    async fn installed(arguments: &[&str]) -> Result<Self> {
+        let folder = install("release/install", arguments).await?;
         Ok(Self { version: fs::read_to_string(folder.join("version"))?.trim().into(), folder })
     }
 

@@ -1,4 +1,4 @@
-//! Measures Understudy beside Redis and etcd, and draws what it measured into the documents.
+//! Measures Understudy beside Redis, Valkey and etcd, and draws what it measured into the documents.
 //!
 //! A section starts its `systems`, has the `meter` drive them, and saves its `figures`. The `report` is drawn from
 //! saved figures alone, so a section can be measured again without the others.
@@ -48,7 +48,7 @@ struct Arguments {
 enum Command {
     /// Measure, save the figures in bench/ beside this program, and draw
     Run {
-        /// [default: all but `alone`]
+        /// [default: all]
         sections: Vec<Section>,
         #[command(flatten)]
         settings: Settings,
@@ -80,7 +80,7 @@ fn main() -> Result<()> {
 
 async fn run(mut sections: Vec<Section>, settings: Settings, checkout: PathBuf) -> Result<()> {
     if sections.is_empty() {
-        sections.extend(Section::value_variants().iter().filter(|section| **section != Section::Alone));
+        sections.extend(Section::value_variants());
     }
     // Routing clients hold a connection to every node.
     allow_many_sockets()?;
@@ -89,7 +89,7 @@ async fn run(mut sections: Vec<Section>, settings: Settings, checkout: PathBuf) 
     for section in sections {
         let (name, began) = (section.name(), Instant::now());
         println!("== {name}");
-        let (mut meter, ticks) = (Meter::new(settings)?, host::Ticks::now()?);
+        let (mut meter, ticks) = (Meter::new(settings.clone())?, host::Ticks::now()?);
         match section.measure(&mut meter).await {
             Ok(()) => {
                 let stolen = 100.0 * ticks.share_since(|ticks| ticks.stolen)?;

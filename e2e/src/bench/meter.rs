@@ -4,6 +4,7 @@ use std::{
     fmt::Display,
     num::NonZeroUsize,
     ops::Range,
+    path::PathBuf,
     process,
     time::{Duration, Instant, SystemTime},
 };
@@ -30,7 +31,7 @@ const LONGEST_PASS: Duration = Duration::from_secs(180);
 const LONGEST_TRIAL: Duration = Duration::from_secs(1);
 const TRIALS: usize = 3;
 
-#[derive(Clone, Copy, clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Settings {
     /// The length of one run
     #[arg(long, env = "UNDERSTUDY_DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
@@ -50,6 +51,12 @@ pub struct Settings {
     /// How many nodes hold the keys of `large`; by default each needs about 10 GB in the temporary folder
     #[arg(long, env = "UNDERSTUDY_LARGE_NODES", default_value = "1", value_parser = value_parser!(u8).range(1..=3))]
     pub large_nodes: u8,
+    /// A folder with the kv-node that `release` compares with [default: the latest release's]
+    #[arg(long, env = "UNDERSTUDY_AGAINST", value_name = "FOLDER")]
+    pub against: Option<PathBuf>,
+    /// Only those rows of `release` whose names contain this, as for a profile
+    #[arg(long, env = "UNDERSTUDY_ONLY", value_name = "TEXT")]
+    pub only: Option<String>,
 }
 
 pub struct Meter {

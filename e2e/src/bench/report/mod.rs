@@ -25,7 +25,7 @@ pub fn summary(section: Section, figures: &Figures) -> String {
 /// A section that has no saved figures keeps what the documents say of it.
 pub fn draw(checkout: &Path) -> Result<()> {
     let (mut parts, mut results, mut headline) = (Vec::new(), String::new(), String::new());
-    for section in Section::value_variants().iter().filter(|section| **section != Section::Alone) {
+    for section in Section::value_variants() {
         let Some(figures) = Figures::load(&section.name())? else { continue };
         let page = section.present(&figures);
         for (name, svg) in &page.charts {
@@ -91,7 +91,7 @@ mod tests {
     #[test]
     fn the_manual_has_a_place_for_each_section() {
         let manual = include_str!("../../../../docs/benchmarks.md");
-        for section in Section::value_variants().iter().filter(|section| **section != Section::Alone) {
+        for section in Section::value_variants() {
             assert_ne!(replace(manual, &section.name(), |_| "new".into()).unwrap(), manual, "{}", section.name());
         }
     }

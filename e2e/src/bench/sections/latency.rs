@@ -30,7 +30,7 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
     meter.wait_until_quiet().await?;
 
     let etcd_way = meter.best_way(&etcd, &Etcd::WAYS, &writes(&data)).await?;
-    let mut unsaved = Meter::new(meter.settings)?;
+    let mut unsaved = Meter::new(meter.settings.clone())?;
     for _ in 0..meter.settings.runs.get() {
         unsaved.run(ETCD, &etcd, etcd_way, &writes(&data)).await?;
     }

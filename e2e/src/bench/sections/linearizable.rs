@@ -110,9 +110,10 @@ pub fn present(page: &mut Page) {
     page.table("Work", &RATE_AND_COST);
     page.table("Killed", &[PAUSE]);
     page.ratio("Compare-and-set", CAS, RATE, AtLeast(1.2), "etcd");
+    page.ratio(CAS_ANYWHERE, [CAS_ANYWHERE, CAS[1]], RATE, AtLeast(2.2), "etcd");
     page.ratio("Increments of one key", INCREMENTS, RATE, AtLeast(10.0), "etcd");
     page.ratio("Linearizable reads", READS, RATE, AtLeast(1.8), "etcd");
     page.target("The longest pause when a member is killed", KILLED[0], PAUSE, Under(100.0), " ms");
     page.ratio("That pause, against etcd", KILLED, PAUSE, Under(0.1), "etcd's");
-    page.headline("Compare-and-set", CAS);
+    page.headline("Compare-and-set, three plain nodes", [CAS_ANYWHERE, CAS[1]]);
 }

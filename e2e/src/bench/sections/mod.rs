@@ -1,6 +1,5 @@
 //! The parts of the benchmark. Each has a `measure`, which fills in figures, and a `present`, which reads them.
 
-mod alone;
 mod cache;
 mod factors;
 mod idle;
@@ -10,12 +9,14 @@ mod linearizable;
 mod mixes;
 mod reads;
 mod refill;
+mod release;
 mod rescale;
 mod ring;
 mod sizes;
 mod slow_sync;
 mod steady;
 mod traffic;
+mod uncached;
 mod watch;
 mod writes;
 
@@ -38,7 +39,7 @@ const RATE_AND_COST: [Metric; 4] = [RATE, SERVER_CPU, GENERATOR_CPU, ERRORS];
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Section {
-    /// Single and batched writes, against Redis and etcd
+    /// Single and batched writes, against Redis, Valkey and etcd
     Writes,
     /// Reads, against Redis, etcd and a server with a constant reply
     Reads,
@@ -52,7 +53,7 @@ pub enum Section {
     SlowSync,
     /// The worst second and the peak of disk use, in ten minutes of overwrites on ten times the cache
     Steady,
-    /// The speed of a wiped member's refill, against its transfer rate
+    /// The speed of a wiped member's refill, idle and under writes
     Refill,
     /// Write rate, memory and restart with ten million keys
     Large,
@@ -72,8 +73,10 @@ pub enum Section {
     Traffic,
     /// The cost of a write in one ring of 3 nodes, in five of those, and in one of 15
     Ring,
-    /// Understudy's rows of `writes` and `reads`, for quick comparisons of builds; it is not drawn
-    Alone,
+    /// Reads and writes on data that has outgrown the cache
+    Uncached,
+    /// Plain requests against the latest release, in three minutes
+    Release,
 }
 
 impl Section {
@@ -100,7 +103,8 @@ impl Section {
             Section::Cache => cache::measure(meter).await,
             Section::Traffic => traffic::measure(meter).await,
             Section::Ring => ring::measure(meter).await,
-            Section::Alone => alone::measure(meter).await,
+            Section::Uncached => uncached::measure(meter).await,
+            Section::Release => release::measure(meter).await,
         }
     }
 
@@ -124,7 +128,8 @@ impl Section {
             Section::Cache => cache::present(&mut page),
             Section::Traffic => traffic::present(&mut page, figures),
             Section::Ring => ring::present(&mut page),
-            Section::Alone => page.table("Work", &RATE_AND_COST),
+            Section::Uncached => uncached::present(&mut page),
+            Section::Release => release::present(&mut page),
         }
         page
     }

@@ -39,6 +39,6 @@ pub fn present(page: &mut Page) {
     page.compare("Reads at `one`, against Redis", [ONE, REDIS], RATE, "Redis");
     page.ratio("Reads at `quorum`", [QUORUM, ETCD], RATE, AtLeast(2.5), "etcd");
     page.compare("Reads at `one` with standby, tokens and TLS", [SECURED_ONE, ONE], RATE, "those without");
-    page.headline("Reads at `one`", [ONE, REDIS]);
-    page.headline("Reads at `quorum`", [QUORUM, ETCD]);
+    page.headline("Reads, as the operator runs it", [SECURED_QUORUM, ETCD]);
+    page.headline("Reads at `one`, three plain nodes", [ONE, REDIS]);
 }

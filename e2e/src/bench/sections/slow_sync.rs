@@ -39,9 +39,7 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
         meter.run(MANY_SLOWER[0], &slower, Quorum, &work).await?;
         meter.run_on(ALONE[1], &slower, async || slower.sessions(One, 1).await, &work).await?;
         meter.run_on(ALONE[0], &slower, async || slower.sessions(Quorum, 1).await, &work).await?;
-        meter
-            .run_on(ALONE_LINEARIZABLE, &slower, async || slower.routed_sessions(Linearizable, 1).await, &work)
-            .await?;
+        meter.run_on(ALONE_LINEARIZABLE, &slower, async || slower.sessions(Linearizable, 1).await, &work).await?;
     }
     check_delay(&store, DELAY).await?;
     check_delay(&slower, LONG_DELAY).await
@@ -59,6 +57,8 @@ async fn check_delay(store: &Understudy, delay: Duration) -> Result<()> {
 pub fn present(page: &mut Page) {
     page.table("Added to each sync, and the writers", &[RATE, P50, ERRORS]);
     page.ratio("The time of a write at `quorum`, 10 ms added to each sync", ALONE, P50, AtMost(1.3), "one at `one`");
+    let linearizable = "The time of a linearizable write, 10 ms added to each sync";
+    page.ratio(linearizable, [ALONE_LINEARIZABLE, ALONE[1]], P50, AtMost(1.3), "one at `one`");
     page.ratio("Writes at `quorum`, 2 ms added to each sync", MANY, RATE, AtLeast(0.8), "those at `one`");
     page.compare("Writes at `quorum`, 10 ms added to each sync", MANY_SLOWER, RATE, "those at `one`");
 }

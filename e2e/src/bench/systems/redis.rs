@@ -1,4 +1,4 @@
-//! Redis: a primary and two replicas, each of which syncs every write before it answers.
+//! Redis or Valkey: a primary and two replicas, each of which syncs every write before it answers.
 
 use std::{fmt, fs, sync::Arc};
 
@@ -25,6 +25,8 @@ pub struct Redis {
 #[derive(Clone, Copy)]
 pub enum RedisWay {
     Primary,
+    /// Each write is followed by `WAITAOF 1 1`, so it is synced on the primary and on a replica. Valkey has that.
+    WaitingForReplica,
     /// For reads only.
     AllServers,
 }
@@ -33,6 +35,7 @@ impl fmt::Display for RedisWay {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
             RedisWay::Primary => "Redis through its primary",
+            RedisWay::WaitingForReplica => "Redis with WAITAOF",
             RedisWay::AllServers => "Redis through its primary and its replicas",
         })
     }
@@ -40,7 +43,15 @@ impl fmt::Display for RedisWay {
 
 impl Redis {
     pub async fn start(variables: &Variables) -> Result<Self> {
-        let (program, scratch) = (install("redis-server").await?, Scratch::named("bench-redis")?);
+        Self::of("redis-server", variables).await
+    }
+
+    pub async fn valkey() -> Result<Self> {
+        Self::of("valkey-server", &Vec::new()).await
+    }
+
+    async fn of(program: &str, variables: &Variables) -> Result<Self> {
+        let (scratch, program) = (Scratch::named(&format!("bench-{program}"))?, install(program).await?);
         let mut servers: Vec<(Process, Port)> = Vec::new();
         for name in ["primary", "replica-1", "replica-2"] {
             let (port, folder) = (Port::reserve()?, scratch.path(name));
@@ -72,8 +83,9 @@ impl Redis {
         Ok(Self { servers, _scratch: scratch })
     }
 
-    pub async fn version(&self) -> Result<String> {
-        Ok(Resp::new(self.servers[0].1.address()).info("server", "redis_version").await?)
+    /// `product` is `redis` or `valkey`.
+    pub async fn version(&self, product: &str) -> Result<String> {
+        Ok(Resp::new(self.servers[0].1.address()).info("server", &format!("{product}_version")).await?)
     }
 }
 
@@ -84,10 +96,11 @@ impl System for Redis {
 
     async fn sessions(&self, way: RedisWay, count: usize) -> Result<Vec<Resp>> {
         let servers = match way {
-            RedisWay::Primary => &self.servers[..1],
+            RedisWay::Primary | RedisWay::WaitingForReplica => &self.servers[..1],
             RedisWay::AllServers => &self.servers,
         };
-        Ok(servers.iter().cycle().take(count).map(|(_, port)| Resp::new(port.address())).collect())
+        let connect = if matches!(way, RedisWay::WaitingForReplica) { Resp::waiting_for_replica } else { Resp::new };
+        Ok(servers.iter().cycle().take(count).map(|(_, port)| connect(port.address())).collect())
     }
 
     async fn wait_for_replicas(&self) -> Result<()> {

@@ -9,6 +9,10 @@ use tokio::{
 use understudy_load::{Data, Fault, Session};
 
 const READ_BYTES: usize = 4096;
+/// Sent together with the write before it, which saves the server a round trip.
+const WAIT_FOR_REPLICA: &[u8] = b"*4\r\n$7\r\nWAITAOF\r\n$1\r\n1\r\n$1\r\n1\r\n$1\r\n0\r\n";
+/// The answers to a write and to that: one log was synced locally, and the next digit counts the replicas' logs.
+const WAITED: &[u8] = b"+OK\r\n*2\r\n:1\r\n:";
 
 pub struct Resp {
     address: SocketAddr,
@@ -16,11 +20,16 @@ pub struct Resp {
     stream: Option<TcpStream>,
     request: Vec<u8>,
     answer: Vec<u8>,
+    waits_for_replica: bool,
 }
 
 impl Resp {
     pub fn new(address: SocketAddr) -> Self {
-        Self { address, stream: None, request: Vec::new(), answer: Vec::new() }
+        Self { address, stream: None, request: Vec::new(), answer: Vec::new(), waits_for_replica: false }
+    }
+
+    pub fn waiting_for_replica(address: SocketAddr) -> Self {
+        Self { waits_for_replica: true, ..Self::new(address) }
     }
 
     /// A field of one section of `INFO`.
@@ -52,14 +61,35 @@ impl Resp {
         Ok(())
     }
 
-    /// A simple or a bulk string, or `None` for nil.
-    async fn exchange(&mut self) -> Result<Option<&[u8]>, Fault> {
+    async fn send(&mut self) -> Result<TcpStream, Fault> {
         let mut stream = match self.stream.take() {
             Some(stream) => stream,
             None => connect(self.address).await?,
         };
         stream.write_all(&self.request).await?;
         self.answer.clear();
+        Ok(stream)
+    }
+
+    async fn write_and_wait(&mut self) -> Result<(), Fault> {
+        self.request.extend_from_slice(WAIT_FOR_REPLICA);
+        let mut stream = self.send().await?;
+        loop {
+            self.read_more(&mut stream).await?;
+            match self.answer.strip_prefix(WAITED) {
+                Some([b'1' | b'2', b'\r', b'\n']) => break,
+                Some([] | [_] | [_, _]) => {}
+                None if WAITED.starts_with(&self.answer) => {}
+                _ => return Err(Fault::new(String::from_utf8_lossy(&self.answer))),
+            }
+        }
+        self.stream = Some(stream);
+        Ok(())
+    }
+
+    /// A simple or a bulk string, or `None` for nil.
+    async fn exchange(&mut self) -> Result<Option<&[u8]>, Fault> {
+        let mut stream = self.send().await?;
         let line_end = loop {
             self.read_more(&mut stream).await?;
             if let Some(end) = self.answer.windows(2).position(|pair| pair == b"\r\n") {
@@ -109,6 +139,9 @@ impl Session for Resp {
         for key in keys {
             self.push_key(data, *key)?;
             self.push(data.value(*key))?;
+        }
+        if self.waits_for_replica {
+            return self.write_and_wait().await;
         }
         match self.exchange().await? {
             Some(b"OK") => Ok(()),

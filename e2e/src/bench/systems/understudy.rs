@@ -1,6 +1,6 @@
 //! Understudy, with its shipped defaults unless a section says otherwise.
 
-use std::{fs, ops::Sub, sync::Arc};
+use std::{fs, ops::Sub, path::Path, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
@@ -36,7 +36,17 @@ impl Sub for Traffic {
 impl Understudy {
     /// `name` is that of the folder for its logs.
     pub async fn start(name: &str, shape: Builder) -> Result<Self> {
-        Self::launch(shape.in_scratch(scratch(name)?), Client::builder()).await
+        Self::launch(shape.in_scratch(scratch(name)?).prepare().await?, Client::builder()).await
+    }
+
+    /// Three nodes of another build.
+    pub async fn of_build(programs: &Path) -> Result<Self> {
+        let cluster = Cluster::of(3).in_scratch(scratch("other-build")?).prepare().await?;
+        // Releases have differed in their default level, and `one` as the default costs each write a round trip.
+        for node in cluster.nodes() {
+            node.process.use_program(programs.join("kv-node")).set("--consistency", "quorum");
+        }
+        Self::launch(cluster, Client::builder()).await
     }
 
     pub async fn with_variables(name: &str, variables: &Variables) -> Result<Self> {
@@ -57,11 +67,10 @@ impl Understudy {
         fs::write(tls.join("tls.key"), issued.signing_key.serialize_pem())?;
         let shape = Cluster::of(3).standbys(1).in_scratch(scratch);
         let shape = shape.nodes_with("--token-dir", tokens.display()).nodes_with("--peer-tls-dir", tls.display());
-        Self::launch(shape, Client::builder().token(token)).await
+        Self::launch(shape.prepare().await?, Client::builder().token(token)).await
     }
 
-    async fn launch(shape: Builder, client: ClientBuilder) -> Result<Self> {
-        let cluster = shape.prepare().await?;
+    async fn launch(cluster: Cluster, client: ClientBuilder) -> Result<Self> {
         cluster.controller.spawn()?;
         try_join_all(cluster.nodes().iter().map(|node| node.start_ready())).await?;
         let active = cluster.nodes().iter().filter(|node| node.id.as_str().starts_with("node"));
