@@ -31,6 +31,12 @@ pub const PEER_TOKEN: &str = "peer-token";
 /// The controller keeps a znode in `controllers/`, so an empty folder means that none is running.
 pub const CONTROLLER_PRESENCE: &str = "controller-presence";
 
+/// The member keeps promises in memory under a ceiling, and takes over the ceiling of a peer that has crashed.
+pub const CEILING: &str = "ceiling";
+
+/// As a proposer, the member applies several operations on one key in one round, in their order.
+pub const SEQUENCE: &str = "sequence";
+
 /// Whether a member with these capabilities could not read what the others store. See [`TOO_OLD`].
 pub fn is_too_old(capabilities: &Capabilities) -> bool {
     !capabilities.contains(LINEARIZABLE)
@@ -38,5 +44,7 @@ pub fn is_too_old(capabilities: &Capabilities) -> bool {
 
 /// Those of this version.
 pub fn supported() -> Capabilities {
-    [EXIT_WATCH, LINEARIZABLE, WATCH, EXPIRY_CHANGE, PEER_TOKEN, CONTROLLER_PRESENCE].map(String::from).into()
+    [EXIT_WATCH, LINEARIZABLE, WATCH, EXPIRY_CHANGE, PEER_TOKEN, CONTROLLER_PRESENCE, CEILING, SEQUENCE]
+        .map(String::from)
+        .into()
 }

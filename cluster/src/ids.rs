@@ -1,8 +1,9 @@
 //! Names and random identifiers.
 
-use std::{cmp::Ordering, fmt, str::FromStr, sync::Arc};
+use std::{cmp::Ordering, fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
 
 const MAX_NAME_BYTES: usize = 128;
 
@@ -28,7 +29,7 @@ pub fn parse_name(name: &str) -> Result<String, InvalidName> {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[cfg_attr(feature = "openapi", schema(value_type = String, pattern = "^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length = 128))]
 #[serde(try_from = "String")]
-pub struct MemberId(Arc<str>);
+pub struct MemberId(SmolStr);
 
 impl MemberId {
     pub fn as_str(&self) -> &str {

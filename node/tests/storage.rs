@@ -23,7 +23,8 @@ use understudy_node::{
     clock::SystemClock,
     executor::Executor,
     storage::{
-        Change, Directory, Durability, Error, Host, MergeSource, Position, Record, Resolution, Settings, Store,
+        BallotChange, Change, Directory, Durability, Error, Host, MergeSource, Position, Record, Resolution, Settings,
+        Store,
         wal::{frame::FILE_HEADER_BYTES, log::Log},
     },
 };
@@ -57,6 +58,7 @@ async fn write(store: &Store, keys: &[&str]) {
         value: Some(Value::Raw("value".into())),
         expires_at: None,
         above: None,
+        is_vote: false,
     };
     store.apply(keys.iter().map(put).collect(), Durability::Policy).await.unwrap();
 }
@@ -123,8 +125,13 @@ async fn a_run_does_not_repeat_the_stamp_of_a_write_that_the_last_run_has_lost()
         let disk = Arc::new(Directory::lock(folder.path(), 1 << 20).unwrap());
         let host = Host { disk, clock: Arc::new(SystemClock { skew_ms: 0 }), executor: Executor::Inline };
         let store = Store::open(host, settings(), "a".parse().unwrap(), Incarnation(run), Arc::default()).unwrap();
-        let write =
-            Change::Write { key: "k".into(), value: None, expires_at: None, above: Some(from_a_fast_clock.clone()) };
+        let write = Change::Write {
+            key: "k".into(),
+            value: None,
+            expires_at: None,
+            above: Some(from_a_fast_clock.clone()),
+            is_vote: false,
+        };
         store.apply(vec![write], Durability::Synced).await.unwrap();
         stamps.push(store.get("k").unwrap().unwrap().stamp);
     }
@@ -215,7 +222,7 @@ async fn reads_and_scans_never_go_back_to_a_version_that_a_write_has_replaced() 
     });
     for (round, key) in (1..=ROUNDS).flat_map(|round| (0..KEYS).map(move |key| (round, key))) {
         let (name, value) = (format!("{key:02}"), Some(Value::Raw("value".into())));
-        let put = Change::Write { key: name, value, expires_at: Some(round), above: None };
+        let put = Change::Write { key: name, value, expires_at: Some(round), above: None, is_vote: false };
         store.apply(vec![put], Durability::Policy).await.unwrap();
         written[key].store(round, SeqCst);
     }
@@ -306,4 +313,112 @@ async fn a_late_tombstone_does_not_let_a_late_push_revive_a_purged_key() {
     ];
     assert_eq!(store.apply(changes, Durability::Policy).await.unwrap()[4], Resolution::Doubtful { horizon: 3 });
     assert_eq!(store.get("k").unwrap(), Some(first_delete));
+}
+
+/// The limit for the ceiling in the tests below, and a time of ballots that is under it.
+const CEILING: u64 = 1 << 50;
+const BALLOT: u64 = CEILING - 100;
+
+async fn promises(store: &Store, key: &str, millis: u64) -> bool {
+    let ballot = Stamp { millis, counter: 0, node: "b".parse().unwrap() };
+    let change = Change::Ballot(BallotChange::Promise { key: key.into(), ballot, is_forced: false });
+    matches!(store.promise(vec![change], CEILING).await.unwrap()[..], [Resolution::Promised(_)])
+}
+
+fn is_contested(store: &Store, key: &str) -> bool {
+    let stamp = store.get(key).unwrap().unwrap().stamp;
+    store.summary().ballots.contests(key, &stamp)
+}
+
+/// Opens what a kill would leave of the log in `folder`.
+fn after_a_kill(folder: &Path) -> (Store, TempDir) {
+    let copy = TempDir::new().unwrap();
+    for file in fs::read_dir(folder).unwrap().map(Result::unwrap) {
+        if file.file_name().to_string_lossy().starts_with("log-") {
+            fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
+        }
+    }
+    (open(copy.path()), copy)
+}
+
+#[tokio::test]
+async fn a_promise_under_the_ceiling_is_not_logged_and_a_crash_extends_it_to_every_key() {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path());
+    write(&store, &["old"]).await;
+    assert!(promises(&store, "first", BALLOT).await);
+    let bytes = store.log_bytes();
+    assert!(promises(&store, "second", BALLOT).await && !promises(&store, "second", BALLOT - 1).await);
+    assert_eq!((store.log_bytes(), is_contested(&store, "old")), (bytes, false));
+    // A fast clock's ballot is logged for its key alone.
+    assert!(promises(&store, "fast", CEILING + 100).await && store.log_bytes() > bytes);
+
+    let (store, copy) = after_a_kill(folder.path());
+    assert!(!promises(&store, "any", CEILING - 1).await && is_contested(&store, "old"));
+    assert!(!promises(&store, "fast", CEILING + 99).await && promises(&store, "any", CEILING + 1).await);
+
+    // Neither a clean stop nor another crash forgets that.
+    let (crashed_again, _copy) = after_a_kill(copy.path());
+    store.close().await.unwrap();
+    let (stopped, _copy) = after_a_kill(copy.path());
+    for store in [crashed_again, stopped] {
+        assert!(!promises(&store, "other", CEILING - 1).await && is_contested(&store, "old"));
+    }
+}
+
+#[tokio::test]
+async fn a_clean_stop_saves_each_promise_and_leaves_the_other_keys_alone() {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path());
+    write(&store, &["old"]).await;
+    assert!(promises(&store, "k", BALLOT).await);
+    store.close().await.unwrap();
+
+    let (store, copy) = after_a_kill(folder.path());
+    assert!(!promises(&store, "k", BALLOT - 1).await && !is_contested(&store, "old"));
+    assert!(promises(&store, "other", BALLOT - 1).await);
+    // That promise has put a ceiling in the log again.
+    let (store, _copy) = after_a_kill(copy.path());
+    assert!(!promises(&store, "other", BALLOT - 2).await);
+}
+
+#[tokio::test]
+async fn a_ceiling_far_above_its_limit_gives_way_to_the_promises_that_it_stood_for() {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path());
+    write(&store, &["old"]).await;
+    assert!(promises(&store, "k", BALLOT).await);
+    store.promise(Vec::new(), CEILING / 2).await.unwrap();
+    store.sync().await.unwrap();
+
+    let (store, _copy) = after_a_kill(folder.path());
+    assert!(!promises(&store, "k", BALLOT - 1).await && promises(&store, "other", BALLOT - 1).await);
+    assert!(!is_contested(&store, "old"));
+}
+
+#[tokio::test]
+async fn a_pulled_promise_is_logged_though_a_higher_one_is_in_memory() {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path());
+    assert!(promises(&store, "k", BALLOT).await);
+    let ballot = Stamp { millis: BALLOT - 1, counter: 0, node: "c".parse().unwrap() };
+    let pulled = Change::Ballot(BallotChange::Inherit { key: "k".into(), ballot });
+    store.apply(vec![pulled], Durability::Synced).await.unwrap();
+
+    let (store, _copy) = after_a_kill(folder.path());
+    assert_eq!(store.summary().ballots.promise("k").map(|ballot| ballot.millis), Some(BALLOT));
+}
+
+#[tokio::test]
+async fn a_large_entry_gets_no_promise_until_its_round_has_memory_for_it() {
+    let folder = TempDir::new().unwrap();
+    let (store, value) = (open(folder.path()), Some(Value::Raw(vec![0; 1 << 16].into())));
+    let put = Change::Write { key: "k".into(), value, expires_at: None, above: None, is_vote: false };
+    store.apply(vec![put], Durability::Policy).await.unwrap();
+    for may_be_large in [false, true] {
+        let draw = BallotChange::Draw { key: "k".into(), above: None, is_forced: false, may_be_large };
+        let outcomes = store.promise(vec![Change::Ballot(draw)], CEILING).await.unwrap();
+        assert_eq!(matches!(outcomes[..], [Resolution::Large { bytes: 65_536.. }]), !may_be_large);
+        assert_eq!(is_contested(&store, "k"), may_be_large);
+    }
 }

@@ -19,7 +19,7 @@ pub enum Consistency {
 }
 
 /// How many replicas a plain read or write waits for: the levels that need no round of consensus.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum PlainLevel {
     One,

@@ -48,8 +48,8 @@ pub async fn wipe_after_ack(world: Rc<World>, origin: Rc<Machine>, until: Instan
     let no_pulls = world.network.add_filter(no_pulls);
     let has_stored = |victim: &Node| matches!(victim.replica().store.get(&key), Ok(Some(_)));
     let (is_refilled, ()) = futures::join!(wipe_after_vote(&world, &origin, &["sync"], has_stored, until), async {
-        let writes = vec![Write::new(key.clone(), Some(Value::Raw("v".into())), None)];
-        let written = on(node, async move |node| node.coordinator.write(writes, PlainLevel::Quorum).await.pop()?.ok());
+        let write = Write::new(key.clone(), Some(Value::Raw("v".into())), None);
+        let written = on(node, async move |node| node.coordinator.write(write, PlainLevel::Quorum).await.ok());
         if let Some(Some(written)) = written.await {
             world.require(checks::check_no_quorum_lacks(&world, &key, &written.stamp));
         }
@@ -117,8 +117,8 @@ pub async fn read_across_a_purge(world: &World, stale: &Machine) -> Option<()> {
     let (key, until) = (format!("doomed{}", trace::elapsed_ms()), Instant::now() + 2 * world.shape.request_timeout);
     let (reader, writer) = (stale.node()?, world.members().into_iter().find(|it| it.id != stale.id)?.node()?);
     let write = |value, level| {
-        let writes = vec![Write::new(key.clone(), value, None)];
-        on(writer.clone(), async move |node| node.coordinator.write(writes, level).await.pop()?.ok())
+        let write = Write::new(key.clone(), value, None);
+        on(writer.clone(), async move |node| node.coordinator.write(write, level).await.ok())
     };
     write(Some(Value::Raw("v".into())), PlainLevel::All).await??;
     let hold =
@@ -140,6 +140,7 @@ pub async fn read_across_a_purge(world: &World, stale: &Machine) -> Option<()> {
 }
 
 /// One proposer's entry is ruled out by another's promises, and only then reaches a quorum, by a pull. A read follows.
+/// In half of the cases, the member that has promised crashes before the pull.
 pub async fn read_under_a_promise(world: &World) -> Option<()> {
     let (key, until) = (fastrand::choice(linearizable::registers())?, Instant::now() + world.shape.request_timeout);
     let layout = world.layout.borrow().clone()?;
@@ -165,8 +166,15 @@ pub async fn read_under_a_promise(world: &World) -> Option<()> {
     };
     let reader = async {
         comes_true(|| stamp_at(second) != before[1], until).await;
+        let crashes = chance(50);
+        let third = &if crashes { restart(world, third, until).await? } else { third.clone() };
         world.network.end_filter(pulls_from_first);
-        trace::count("spread_under_a_promise", comes_true(|| stamp_at(third) == stamp_at(first), until).await.into());
+        let path = if crashes { "spread_under_a_ceiling" } else { "spread_under_a_promise" };
+        trace::count(path, comes_true(|| stamp_at(third) == stamp_at(first), until).await.into());
+        if crashes && chance(50) {
+            // It must not settle its ceiling by what it has pulled so far.
+            sleep(Duration::from_millis(1_500)).await;
+        }
         let read = async {
             match chance(50) {
                 true => world.linearizable.read_at_quorum(third.clone(), key.clone()).await,
@@ -176,10 +184,19 @@ pub async fn read_under_a_promise(world: &World) -> Option<()> {
         futures::join!(read, async {
             sleep(Duration::from_millis(300)).await;
             world.network.end_filter(accept_of_second);
-        })
+        });
+        Some(())
     };
     futures::join!(record(first, Action::Increment), rival, reader);
     Some(())
+}
+
+/// Crashes the node, and returns its next run once that can vote.
+async fn restart(world: &World, node: &Node, until: Instant) -> Option<Rc<Node>> {
+    let machine = world.machine(node.replica().id().as_str())?;
+    world.crash(machine, chance(50));
+    comes_true(|| machine.view().is_some_and(|view| view.status.phase.is_verified()), until).await;
+    machine.node()
 }
 
 async fn comes_true(condition: impl Fn() -> bool, until: Instant) -> bool {

@@ -16,6 +16,7 @@ use understudy_cluster::{
     znode::{Action, Heartbeat},
 };
 use understudy_e2e::history::{ReadLevel, register};
+use understudy_node::storage::state::ballots::Ballots;
 use understudy_node::{clock::Clock, replication::Phase, storage::Store};
 
 use crate::{
@@ -66,7 +67,8 @@ pub fn check_no_quorum_lacks(world: &World, key: &str, stamp: &Stamp) -> Result<
 /// Once a quorum has promised a ballot, no quorum could accept a lower one, whatever has moved or been refilled since.
 pub fn check_promises_are_kept(world: &World) -> Result<()> {
     for (key, ballot) in world.prepared.borrow().iter() {
-        let lacks = |store: &Store| is_older(store, key, ballot) && store.summary().ballots.promise(key) < Some(ballot);
+        let has_promised = |it: &Ballots| it.promise(key) >= Some(ballot) || it.ceilings.inherited > ballot.millis;
+        let lacks = |store: &Store| is_older(store, key, ballot) && !has_promised(&store.summary().ballots);
         ensure!(!a_quorum_lacks(world, key, lacks), "PromiseForgotten: {key} at {ballot}; {}", holdings(world, key));
     }
     Ok(())

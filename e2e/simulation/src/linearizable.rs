@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use understudy_cluster::{
     Entry, KeyVersion, Value,
     api::{ApiError, Condition, Consistency, PlainLevel, code},
@@ -21,7 +21,7 @@ use understudy_e2e::history::{
 };
 use understudy_node::{
     coordinator::Write,
-    operation::{Action, Decision, Expiry, Operation},
+    operation::{Action, Decision, Expiry, Operation, OperationResult},
 };
 
 use crate::{
@@ -37,6 +37,8 @@ const REGISTERS: usize = 3;
 const MIXED_KEYS: usize = 4;
 /// Apart by more than all of a run's increments, so that a value shows which put it came from.
 const VALUE_STEP: i64 = 1_000_000;
+
+type Step = (Option<Condition>, register::Action);
 
 #[derive(Default)]
 pub struct Clients {
@@ -54,13 +56,8 @@ pub fn mixed_keys() -> impl ExactSizeIterator<Item = String> {
 }
 
 /// `None` if the node died first.
-async fn execute(
-    node: Rc<Node>,
-    key: &str,
-    condition: Option<Condition>,
-    action: Action,
-) -> Option<Result<Decision, ApiError>> {
-    let operation = Operation { key: key.into(), condition, action, asks_every_owner: chance(20) };
+async fn execute(node: Rc<Node>, key: &str, action: Action) -> Option<OperationResult> {
+    let operation = Operation { key: key.into(), condition: None, action, asks_every_owner: chance(20) };
     on(node, async move |node| node.coordinator.linearizable.execute(operation).await).await
 }
 
@@ -79,21 +76,25 @@ impl Clients {
     }
 
     pub async fn use_register(&self, world: &World, node: Rc<Node>, key: String) {
-        use register::Action::{Delete, Get, Increment, Put};
         if chance(15) {
             return self.read_at_quorum(node, key).await;
         }
-        let known = self.last_seen.borrow().get(&key).copied().map(Condition::Version);
+        let count = if chance(10) { fastrand::usize(2..=3) } else { 1 };
+        self.record_all(world, node, &key, (0..count).map(|_| self.any_step(&key)).collect()).await;
+    }
+
+    fn any_step(&self, key: &str) -> Step {
+        use register::Action::{Delete, Get, Increment, Put};
+        let known = self.last_seen.borrow().get(key).copied().map(Condition::Version);
         let put = Put { value: self.new_value(), expires: chance(15) };
-        let (condition, action) = match fastrand::u32(..100) {
+        match fastrand::u32(..100) {
             0..35 => (None, Get),
             35..60 => (None, Increment),
             60..75 => (known, put),
             75..83 => (Some(Condition::Absent), put),
             83..90 => (chance(50).then_some(Condition::Present), put),
             _ => (known.filter(|_| chance(50)), Delete),
-        };
-        self.record(world, node, key, condition, action).await;
+        }
     }
 
     /// A 404 is left out, since the reader's own clock decides whether a value has expired.
@@ -117,16 +118,37 @@ impl Clients {
         condition: Option<Condition>,
         action: register::Action,
     ) -> bool {
-        let asked = match action {
-            register::Action::Get => Action::Get,
-            register::Action::Put { value, expires } => {
-                Action::Write(json(value), expires.then(|| Expiry::AfterMillis(fastrand::u64(1..1_000))))
-            }
-            register::Action::Delete => Action::Write(None, None),
-            register::Action::Increment => Action::Increment(1, None),
+        self.record_all(world, node, &key, vec![(condition, action)]).await
+    }
+
+    /// Several steps are sent as one sequence, as those of a batch are.
+    async fn record_all(&self, world: &World, node: Rc<Node>, key: &str, steps: Vec<Step>) -> bool {
+        let (began, asks_every_owner) = (now(), chance(20));
+        let operation = |&(condition, action): &Step| {
+            let action = match action {
+                register::Action::Get => Action::Get,
+                register::Action::Put { value, expires } => {
+                    Action::Write(json(value), expires.then(|| Expiry::AfterMillis(fastrand::u64(1..1_000))))
+                }
+                register::Action::Delete => Action::Write(None, None),
+                register::Action::Increment => Action::Increment(1, None),
+            };
+            Operation { key: key.into(), condition, action, asks_every_owner }
         };
-        let (began, is_read) = (now(), action == register::Action::Get);
-        let answer = match execute(node, &key, condition, asked).await {
+        let operations = steps.iter().map(operation).collect();
+        let results = on(node, async move |node| node.coordinator.linearizable.execute_all(operations).await).await;
+        let versions = Vec::from_iter(results.iter().flatten().flatten().map(|decision| decision.version));
+        world.require(if versions.is_sorted() { Ok(()) } else { Err(anyhow!("SequenceReordered: {versions:?}")) });
+        trace::count("sequence_answered", (versions.len() > 1).into());
+        let mut results = results.into_iter().flatten();
+        steps.into_iter().filter(|step| !self.note(world, key.into(), *step, began, results.next())).count() == 0
+    }
+
+    /// `result` is `None` if the node died first. False unless it was answered.
+    fn note(&self, world: &World, key: String, step: Step, began: Duration, result: Option<OperationResult>) -> bool {
+        let (condition, action) = step;
+        let is_read = action == register::Action::Get;
+        let answer = match result {
             Some(Ok(Decision { stamp, version, value, .. })) => {
                 let value = value.and_then(|value| serde_json::from_slice(value.bytes()).ok());
                 if is_read {
@@ -168,7 +190,7 @@ impl Clients {
         }
         let start = world.ledger.borrow().start(world);
         if chance(60) {
-            let read = execute(node, &key, None, Action::Get).await;
+            let read = execute(node, &key, Action::Get).await;
             let entry = match read {
                 Some(Ok(Decision { stamp, value, expires_at, .. })) => {
                     Some(Entry { key: key.clone(), stamp, value, expires_at, lineage: None })
@@ -182,11 +204,10 @@ impl Clients {
         let number = chance(55).then(|| self.new_value());
         let (value, level) = (number.and_then(json), if chance(15) { Consistency::One } else { Consistency::Quorum });
         let written = if level == Consistency::Quorum && chance(20) {
-            execute(node, &key, None, Action::Write(value, None)).await.map(|it| it.map(|decision| decision.stamp))
+            execute(node, &key, Action::Write(value, None)).await.map(|it| it.map(|decision| decision.stamp))
         } else {
-            let write = vec![Write::new(key.clone(), value, None)];
-            on(node, async move |node| node.coordinator.write(write, level.plain()).await.remove(0).map(|it| it.stamp))
-                .await
+            let write = Write::new(key.clone(), value, None);
+            on(node, async move |node| node.coordinator.write(write, level.plain()).await.map(|it| it.stamp)).await
         };
         let answer = match written {
             // A write at `one` can be lost to any linearizable request.

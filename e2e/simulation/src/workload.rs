@@ -150,7 +150,7 @@ impl Clients {
         let asks: Vec<_> = keys.into_iter().map(ask).collect();
         let writes = asks.iter().map(|ask| put(&ask.key, ask.value.clone(), None)).collect();
         let start = self.world.ledger.borrow().start(&self.world);
-        let results = on(node, async move |node| node.coordinator.write(writes, level.plain()).await).await;
+        let results = on(node, async move |node| node.coordinator.write_all(writes, level.plain()).await).await;
         let mut results = results.into_iter().flatten();
         for ask in asks {
             let answer = match results.next() {
@@ -171,7 +171,7 @@ impl Clients {
         let write = put(&format!("lease{}", fastrand::u8(..4)), Some("held".into()), Some(expires_at));
         // A burst makes the long stretch of log that a follower treats differently.
         let writes = vec![write; if chance(10) { BURST_WRITES } else { 1 }];
-        on(node, async move |node| node.coordinator.write(writes, level.plain()).await).await;
+        on(node, async move |node| node.coordinator.write_all(writes, level.plain()).await).await;
     }
 
     /// A listing counts as a read of every key.
@@ -202,7 +202,7 @@ pub async fn read(world: &World, node: Rc<Node>, keys: Vec<String>, level: Consi
     let (start, asked) = (world.ledger.borrow().start_read(world, &node), keys.clone());
     let read = async move |node: &Node| match &asked[..] {
         [key] => vec![node.coordinator.read_key(key, level.plain()).await],
-        _ => node.coordinator.read(asked, level.plain()).await,
+        _ => node.coordinator.read(asked, level.plain(), None).await,
     };
     let results = on(node, read).await.unwrap_or_default();
     let answers: Vec<_> = keys.iter().zip(results).filter_map(|(key, result)| Some((key, result.ok()?))).collect();

@@ -20,12 +20,11 @@ use understudy_node::{
         rpc::{CallError, Transport},
     },
     storage::{
-        self, Change, Durability, Host, Record, Resolution, Store,
+        self, Change, Durability, Host, Record, Store,
         disk::{Disk, document::Identity, numbered_name},
         snapshot::Manifest,
         wal::{
             frame::{FILE_HEADER_BYTES, FRAME_HEADER_BYTES, FileHeader, FileKind, Format, FrameBuilder},
-            record::RawRecord,
             segment,
         },
     },
@@ -103,10 +102,9 @@ async fn used_volume(has_parts: bool) -> Result<(Volume, Vec<Entry>)> {
     for index in 0..KEYS {
         let value = [Some(Value::Json("[1]".into())), Some(Value::Raw("bytes".into())), None][index % 3].clone();
         let expires_at = value.as_ref().map(|_| 1 << 50);
-        let write = Change::Write { key: format!("key{index}"), value, expires_at, above: None };
-        if let [Resolution::Written { entry, .. }] = &replica.store.apply(vec![write], Durability::Synced).await?[..] {
-            entries.push(entry.clone());
-        }
+        let write = Change::Write { key: format!("key{index}"), value, expires_at, above: None, is_vote: false };
+        replica.store.apply(vec![write], Durability::Synced).await?;
+        entries.extend(replica.store.get(&format!("key{index}"))?);
         if index == KEYS / 2 - 1 {
             replica.store.snapshot().await?;
             if !has_parts {
@@ -123,11 +121,14 @@ async fn used_volume(has_parts: bool) -> Result<(Volume, Vec<Entry>)> {
 
 /// That is one file with no manifest, whose frames are not compressed.
 fn rewrite_snapshot_in_the_first_format(disk: &Volume, mut entries: Vec<Entry>) -> Result<()> {
-    let header = FileHeader { format: Format::Plain, ..FileHeader::new(FileKind::Snapshot, entries.len() as u64) };
+    let header = FileHeader {
+        format: Format::Plain,
+        ..FileHeader::new(FileKind::Snapshot, Format::Plain, entries.len() as u64)
+    };
     let mut frame = FrameBuilder::default();
-    frame.push(&RawRecord::from(&Record::Horizon { millis: 0 }));
+    frame.push(&Record::Horizon { millis: 0 });
     entries.sort_by(|left, right| left.key.cmp(&right.key));
-    entries.iter().for_each(|entry| frame.push(&RawRecord::of_entry(entry, None)));
+    entries.into_iter().for_each(|entry| frame.push(&Record::Store { entry, origin: None }));
     let end = FrameBuilder::default().finish(frame.count(), 0, header.salt);
     Manifest::all_parts(disk)?.iter().try_for_each(|part| disk.remove(part))?;
     disk.remove("manifest")?;
@@ -225,7 +226,13 @@ fn nonsense_behind_a_good_checksum_in_a_document_causes_no_panic() -> Result<()>
 #[tokio::test]
 async fn what_a_failed_sync_left_in_the_page_cache_does_not_cost_later_writes() -> Result<()> {
     let put = |key: &str| {
-        vec![Change::Write { key: key.into(), value: Some(Value::Raw("v".into())), expires_at: None, above: None }]
+        vec![Change::Write {
+            key: key.into(),
+            value: Some(Value::Raw("v".into())),
+            expires_at: None,
+            above: None,
+            is_vote: false,
+        }]
     };
     let disk = loop {
         let disk = Volume::default();

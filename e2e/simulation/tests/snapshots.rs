@@ -38,7 +38,7 @@ fn open(disk: &Volume) -> Result<Store> {
 
 fn put(index: u32) -> Change {
     let value = Some(Value::Raw(vec![fastrand::u8(..); VALUE_BYTES].into()));
-    Change::Write { key: format!("{index:03}"), value, expires_at: None, above: None }
+    Change::Write { key: format!("{index:03}"), value, expires_at: None, above: None, is_vote: false }
 }
 
 async fn filled(disk: &Volume) -> Result<Store> {

@@ -145,6 +145,28 @@ async fn nodes_are_upgraded_and_rolled_back_under_the_new_controller_with_no_fai
 }
 
 #[tokio::test]
+async fn a_member_that_has_kept_a_ceiling_goes_back_by_a_refill_and_never_with_its_promises_lost() -> Result<()> {
+    let cluster = Cluster::of(3).start().await?;
+    let [first] = cluster.first();
+    // Some of these have it as their proposer.
+    for key in 0..20 {
+        first.send("POST", &format!("/kv/{key}"), r#"{"increment": 1}"#).await?.expect(200)?;
+    }
+    first.process.stop().await?;
+    first.process.use_program(Release::latest().await?.programs().join("kv-node"));
+    assert!(crate::storage::refusal(&first).await?.contains("run a newer one"));
+
+    first.wipe()?;
+    first.start_ready().await?;
+    cluster.layout_where("ceilings are off", |layout| !layout.features.contains(capability::CEILING)).await?;
+    for key in 0..20 {
+        let sum = first.send("POST", &format!("/kv/{key}"), r#"{"increment": 1}"#).await?.ok::<Value>()?;
+        assert_eq!(sum["value"], 2);
+    }
+    Ok(())
+}
+
+#[tokio::test]
 async fn expiries_can_be_changed_once_the_last_member_is_upgraded() -> Result<()> {
     let cluster = Cluster::of(3).prepare().await?;
     let ([new, _, old], alone) = (cluster.first(), Node::new(&cluster.scratch, "solo")?);

@@ -83,7 +83,11 @@ impl Coordinator {
         self.broadcast(Repair {}, MAINTENANCE_TIMEOUT).await
     }
 
-    async fn broadcast<E: LocalRpc>(&self, request: E, timeout: Duration) -> Result<PerMember<E::Answer>, ApiError> {
+    async fn broadcast<E: LocalRpc + Clone>(
+        &self,
+        request: E,
+        timeout: Duration,
+    ) -> Result<PerMember<E::Answer>, ApiError> {
         let (view, request) = (&self.view()?, &request);
         let mut ids: Vec<_> = view.layout.members.keys().cloned().collect();
         ids.sort_by(|left, right| left.natural_cmp(right));

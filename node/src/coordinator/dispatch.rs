@@ -12,9 +12,7 @@ impl Coordinator {
     pub async fn dispatch(&self, kind: &str, bytes: &[u8]) -> Result<Bytes, Rejection> {
         let (replica, state) = (&self.replica, &self.replica.state);
         match kind {
-            Forward::KIND => {
-                serve(state, bytes, |_, _, it: Forward| self.write_as_owner(it.writes, it.level, it.last_resort)).await
-            }
+            Forward::KIND => serve(state, bytes, |_, _, it| self.answer_forward(it)).await,
             Read::KIND => serve(state, bytes, |_, _, it: Read| it.run(self)).await,
             List::KIND => serve(state, bytes, |_, _, it: List| it.run(self)).await,
             Status::KIND => serve(state, bytes, |_, _, it: Status| it.run(self)).await,
@@ -32,13 +30,14 @@ impl Coordinator {
             Probe::KIND => serve(state, bytes, |from, layout, it| replica.prober().answer(from, layout, it)).await,
             ExitWatch::KIND => serve(state, bytes, |_, _, _: ExitWatch| replica.exit_watcher().answer()).await,
 
-            Ship::KIND => serve(state, bytes, |from, _, it| replica.receiver().answer(from, it)).await,
+            <Ship>::KIND => serve(state, bytes, |from, _, it| replica.receiver().answer(from, it)).await,
 
             Changes::KIND => serve(state, bytes, |_, _, it| replica.pull_source().changes(it)).await,
             Fetch::KIND => serve(state, bytes, |_, _, it| replica.pull_source().fetch(it)).await,
             Digests::KIND => serve(state, bytes, |_, _, it| ready(Ok(replica.pull_source().digests(&it)))).await,
-            Scan::KIND => serve(state, bytes, |_, _, it| replica.pull_source().scan(it)).await,
+            Scan::KIND => serve(state, bytes, |from, _, it| replica.pull_source().scan(from, it)).await,
             Promises::KIND => serve(state, bytes, |_, _, it| replica.pull_source().promises(it)).await,
+            Fence::KIND => serve(state, bytes, |_, _, it| replica.settler().answer(it)).await,
 
             Confirm::KIND => serve(state, bytes, |_, layout, it| replica.purger().answer_confirm(layout, it)).await,
             Purge::KIND => serve(state, bytes, |_, _, it| replica.purger().answer_purge(it)).await,

@@ -31,15 +31,12 @@ impl<'a> Room<'a> {
         if self.full.is_empty() {
             return Ok(());
         }
-        let (ring, mut votes) = (&self.view.ring, Votes::default());
-        let mut owners: Vec<_> = ring.placements().flat_map(|owners| owners.of(partition)).collect();
-        owners.sort();
-        owners.dedup();
+        let (ring, mut votes) = (&self.view.ring, Votes::none(partition));
+        let mut owners = ring.owners(partition);
         let full: Vec<_> = owners.extract_if(.., |owner| self.full.contains(owner)).collect();
         let is_up = |owner: &&MemberId| self.view.peer(owner).is_none_or(|peer| peer.is_reachable());
-        owners.into_iter().filter(is_up).for_each(|owner| votes.count(owner, true));
-        let has_quorum =
-            level == PlainLevel::One || full.is_empty() || votes.shortfall(ring, partition, level).is_none();
+        owners.into_iter().filter(is_up).for_each(|owner| votes.count(ring, owner, true));
+        let has_quorum = level == PlainLevel::One || full.is_empty() || votes.shortfall(ring, level).is_none();
         if has_quorum && !self.full.contains(&self.own_id) {
             return Ok(());
         }

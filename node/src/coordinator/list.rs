@@ -22,16 +22,18 @@ use understudy_cluster::{
 
 use super::{
     Coordinator, LocalRpc,
+    group::Clients,
     read::READ_TIMEOUT,
     retry_budget::RetryBudget,
     routing::{Choice, Purpose},
-    votes::{Generations, Votes},
+    voters::{Standing, Voters},
+    votes::Votes,
 };
 use crate::{
     replication::{
         ClusterView,
         rpc::{
-            Refusal, Reply,
+            Refusal,
             messages::{List, Listed, Range},
         },
     },
@@ -70,8 +72,8 @@ impl LocalRpc for List {
             Ok((scanned, summary))
         };
         let (((entries, paused_at), summary), coverage) = coordinator.with_coverage(scan).await?;
-        let keys = entries.iter().map(|entry| &entry.key);
-        let contested = keys.filter(|key| summary.ballots.promise(key).is_some()).cloned().collect();
+        let contested = entries.iter().filter(|entry| summary.ballots.contests(&entry.key, &entry.stamp));
+        let contested = contested.map(|entry| entry.key.clone()).collect();
         Ok(Listed { entries: entries.into_iter().collect(), paused_at, partitions, contested, coverage })
     }
 }
@@ -128,7 +130,7 @@ impl Coordinator {
         let mut disputed = Vec::from_iter(std::mem::take(&mut merged.disputed));
         while !disputed.is_empty() {
             let keys = disputed.split_off(disputed.len().saturating_sub(MAX_BATCH_OPERATIONS));
-            let outcomes = self.read_quorum(&keys, level, Some(PAGE_BYTES)).await;
+            let outcomes = self.read_newest(&keys, level, Some(PAGE_BYTES)).await;
             for (key, outcome) in keys.into_iter().zip(outcomes) {
                 match outcome {
                     Ok(Some(entry)) => drop(merged.newest.insert(key, range.shown(entry))),
@@ -143,59 +145,56 @@ impl Coordinator {
     }
 
     async fn scan_one_replica_each(&self, range: &Range) -> Result<Vec<Listed>, ApiError> {
-        let (all, scans): (Vec<_>, _) = (Partition::all().collect(), Mutex::new(Vec::new()));
-        let (all, kept) = (&all, &scans);
-        let attempt = |view: Arc<ClusterView>, choice: Choice, items: Vec<usize>| async move {
-            let list = List {
-                range: range.clone(),
-                partitions: items.iter().map(|item| all[*item]).collect(),
-                for_quorum: false,
+        let (all, scans) = (&Vec::from_iter(Partition::all()), Mutex::new(Vec::new()));
+        let kept = &scans;
+        let scan = |clients: Clients<()>| async move {
+            let clients = &clients;
+            let attempt = |view: Arc<ClusterView>, choice: Choice, items: Vec<usize>| async move {
+                let partitions = items.iter().map(|item| all[*item]).collect();
+                let list = List { range: range.clone(), partitions, for_quorum: false };
+                let timeout = if choice.last_resort { self.replica.settings.request_timeout } else { READ_TIMEOUT };
+                let mut listed = self.ask(&view, &choice.member, list, timeout).await?.body;
+                let covered = if choice.last_resort { listed.coverage.complete } else { listed.coverage.served };
+                listed.entries.0.retain(|(entry, _)| covered.contains(entry.partition()));
+                kept.lock().push(listed);
+                items
+                    .into_iter()
+                    .filter(|item| covered.contains(all[*item]))
+                    .for_each(|item| clients.answer(item, Ok(())));
+                Ok(())
             };
-            let timeout = if choice.last_resort { self.replica.settings.request_timeout } else { READ_TIMEOUT };
-            let mut listed =
-                self.ask(&view, &choice.member, list, timeout).await.map_err(|error| error.to_string())?.body;
-            let covered = if choice.last_resort { listed.coverage.complete } else { listed.coverage.served };
-            listed.entries.0.retain(|(entry, _)| covered.contains(entry.partition()));
-            kept.lock().push(listed);
-            Ok(items.iter().map(|item| covered.contains(all[*item]).then_some(Ok(()))).collect())
+            self.route(clients, all.clone(), Purpose::Read, attempt).await;
         };
-        self.route(all, Purpose::Read, attempt).await.into_iter().collect::<Result<(), _>>()?;
+        Clients::collect(all.len(), scan).await.into_iter().collect::<Result<(), _>>()?;
         Ok(scans.into_inner())
     }
 
     async fn scan_quorums(&self, range: &Range, level: PlainLevel) -> Result<Vec<Listed>, ApiError> {
         let mut retries = RetryBudget::new(&self.replica);
         loop {
-            let view = &self.view()?;
-            let generations = Generations::of(&self.replica.state, view);
+            let voters = Voters::new(&self.replica, self.view()?);
+            let view = &voters.view;
             let owners = view.layout.members.keys().map(|member| (member, view.layout.owned_by(member)));
             let ask = |(member, partitions): (&MemberId, PartitionSet)| {
                 let (member, list) = (member.clone(), List { range: range.clone(), partitions, for_quorum: true });
                 async move { (self.ask(view, &member, list, self.replica.settings.request_timeout).await, member) }
             };
             let mut asked: FuturesUnordered<_> = owners.filter(|(_, owned)| !owned.is_empty()).map(ask).collect();
-            let (mut scans, mut votes) = (Vec::new(), vec![Votes::default(); PartitionSet::ALL.len()]);
-            let mut round_is_over = Box::pin(retries.new_layout_or_deadline(view.version()));
+            let (mut scans, mut votes) = (Vec::new(), Vec::from_iter(Partition::all().map(Votes::none)));
             let shortfall = loop {
-                let short = Partition::all().find_map(|it| votes[it.index()].shortfall(&view.ring, it, level));
-                let Some(shortfall) = short else { return Ok(scans) };
-                let answer = tokio::select! {
-                    biased;
-                    answer = asked.next() => answer,
-                    () = &mut round_is_over => None,
+                let Some(shortfall) = votes.iter().find_map(|it| it.shortfall(&view.ring, level)) else {
+                    return Ok(scans);
                 };
-                let Some((reply, member)) = answer else { break shortfall };
-                let counts =
-                    |it: &Reply<_>| it.counts_under(view.version()) && generations.is_same(&member, it.generation);
-                if let Some(Reply { body: listed, .. }) = reply.ok().filter(counts) {
-                    Partition::all()
-                        .for_each(|it| votes[it.index()].count(&member, listed.coverage.complete.contains(it)));
-                    scans.push(listed);
+                let Some(Some((reply, member))) = retries.within(view.version(), asked.next()).await else {
+                    break shortfall;
+                };
+                if let Some(reply) = reply.ok().filter(|reply| voters.judge(&member, reply) == Standing::Counts) {
+                    let complete = reply.body.coverage.complete;
+                    votes.iter_mut().for_each(|it| it.count(&view.ring, &member, complete.contains(it.partition)));
+                    scans.push(reply.body);
                 }
             };
-            drop(round_is_over);
-            let was_overtaken = generations.have_changed() && !retries.is_over();
-            if !(was_overtaken || retries.allows_another(view.version()).await) {
+            if !retries.allows_another_after(&voters).await {
                 return Err(shortfall.of_read(level));
             }
         }

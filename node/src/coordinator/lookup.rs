@@ -7,12 +7,12 @@ use understudy_cluster::{
     api::{ApiError, MAX_BODY_BYTES, code},
 };
 
-use super::{Coordinator, LocalRpc, coalescer::Batched, routing::Purpose};
+use super::{Coordinator, LocalRpc, routing::Purpose};
 use crate::{
     replication::{
         Phase,
         rpc::{
-            BATCH_BYTES, Refusal,
+            Refusal,
             messages::{Coverage, Found, Read},
         },
     },
@@ -44,7 +44,7 @@ impl LocalRpc for Read {
 fn contested(state: &State, entries: &[Entry], began_at: u64) -> storage::Result<(BTreeSet<String>, u64)> {
     let (mut contested, ended_at): (BTreeSet<_>, _) = {
         let summary = state.summary();
-        let promised = entries.iter().filter(|entry| summary.ballots.promise(&entry.key).is_some());
+        let promised = entries.iter().filter(|entry| summary.ballots.contests(&entry.key, &entry.stamp));
         (promised.map(|entry| entry.key.clone()).collect(), summary.applied)
     };
     for entry in entries.iter().filter(|_| ended_at != began_at) {
@@ -57,7 +57,7 @@ fn contested(state: &State, entries: &[Entry], began_at: u64) -> storage::Result
 
 impl Read {
     fn look_up(&self, get: impl Fn(&str) -> storage::Result<Option<Entry>>) -> storage::Result<(Vec<Entry>, usize)> {
-        let (mut entries, mut bytes) = (Vec::new(), 0);
+        let (mut entries, mut bytes) = (Vec::with_capacity(self.keys.len()), 0);
         for (index, key) in self.keys.iter().enumerate() {
             if self.enough_bytes.is_some_and(|enough| bytes > enough) {
                 return Ok((entries, index));
@@ -84,26 +84,6 @@ impl Found {
             true => Ok(entries.next_if(|entry| entry.key == key)),
             false => Err(too_much()),
         })
-    }
-}
-
-impl Batched for Read {
-    type Item = String;
-    /// What the key would have got alone, or `None` if the values before it filled the answer.
-    type Share = Option<Found>;
-    const MAX_ITEMS: usize = INLINE_KEYS;
-
-    fn join(keys: Vec<String>) -> Self {
-        Self { keys, enough_bytes: Some(BATCH_BYTES), for_quorum: true }
-    }
-
-    fn split(&self, mut found: Found) -> impl Iterator<Item = Option<Found>> {
-        let (coverage, contested) = (found.coverage, std::mem::take(&mut found.contested));
-        let alone = move |entry: Option<Entry>| {
-            let contested = entry.iter().filter_map(|entry| contested.get(&entry.key)).cloned().collect();
-            Found { entries: entry.into_iter().collect(), answered: 1, contested, coverage }
-        };
-        found.into_results(self.keys.iter().map(String::as_str)).map(move |result| result.ok().map(&alone))
     }
 }
 

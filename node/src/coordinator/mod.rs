@@ -2,17 +2,24 @@
 //!
 //! There is no leader: any node takes any request. Like replication, this knows nothing of HTTP.
 //!
+//! Requests that arrive together form a `group`, which is routed, logged, sent and acknowledged as one. Each is answered
+//! as soon as its own outcome is known.
+//!
 //! | Request | Its way |
 //! | --- | --- |
-//! | A write | `write` picks an owner by `routing`; `owner_write` logs and pushes it; `quorum_write` waits for `votes` |
+//! | A write | `write` finds an owner by `routing`; `owner_write` admits it; `commit` logs and pushes it; `quorum_write` counts |
 //! | A read or a listing | `read` or `list` asks one owner by `routing`, or runs a `quorum_read`; each owner runs a `lookup` |
 //! | A linearizable operation | `linearizable` |
 //! | A watch | `watch` |
 //! | A peer's message | `dispatch` |
+//!
+//! For every quorum, `voters` says whether an answer counts, and `votes` whether there are enough.
 
 mod broadcast;
-mod coalescer;
+mod commit;
 mod dispatch;
+mod group;
+mod latest_stamp;
 mod limits;
 mod linearizable;
 mod list;
@@ -24,9 +31,9 @@ mod quorum_write;
 mod read;
 mod retry_budget;
 mod routing;
+mod voters;
 mod votes;
 pub mod watch;
-mod waves;
 mod write;
 
 use std::{sync::Arc, time::Duration};
@@ -37,17 +44,22 @@ pub use lookup::too_much;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 use understudy_cluster::{
-    MemberId, Role,
-    api::{ApiError, code},
+    Entry, MemberId, Role, Value,
+    api::{ApiError, MAX_BATCH_OPERATIONS, PlainLevel, code},
     layout::Handover,
 };
 
-use self::{coalescer::Coalescer, live_keys::LiveKeys, watch::Watches};
+use self::{
+    group::{Lanes, Request},
+    live_keys::LiveKeys,
+    watch::Watches,
+    write::Kind,
+};
 pub use crate::replication::rpc::messages::{Range, Write, Written};
 use crate::{
     replication::{
         ClusterView, Replica,
-        rpc::{CallError, Refusal, Reply, Rpc, messages::Read},
+        rpc::{CallError, Refusal, Reply, Rpc},
     },
     storage,
 };
@@ -60,12 +72,13 @@ pub struct Coordinator {
     pub watches: Arc<Watches>,
     started: Instant,
     writes_in_hand: TaskTracker,
-    reads: Coalescer<Read>,
+    writes: Lanes<(PlainLevel, Kind), Request<Write, Written>>,
+    reads: Lanes<PlainLevel, Request<String, Option<Entry>>>,
     live_keys: LiveKeys,
 }
 
 /// A request that this node can run itself as well as send to a peer.
-trait LocalRpc: Rpc + Clone {
+trait LocalRpc: Rpc {
     fn run(self, coordinator: &Coordinator) -> impl Future<Output = Result<Self::Answer, Refusal>> + Send;
 }
 
@@ -80,7 +93,8 @@ impl Coordinator {
             standby_reads,
             started: Instant::now(),
             writes_in_hand,
-            reads: Coalescer::default(),
+            writes: Lanes::of_at_most(MAX_BATCH_OPERATIONS),
+            reads: Lanes::of_at_most(storage::INLINE_KEYS),
             live_keys: LiveKeys::default(),
         }
     }
@@ -108,8 +122,7 @@ impl Coordinator {
         timeout: Duration,
     ) -> Result<Reply<E::Answer>, CallError> {
         match view.peer(member) {
-            // Boxed, or the requests that this node runs itself would carry its size.
-            Some(peer) => Box::pin(self.replica.rpc.call(peer, view.version(), &request, timeout)).await,
+            Some(peer) => self.replica.rpc.call(peer, view.version(), &request, timeout).await,
             None => {
                 let answer = self.run_here(request.run(self), timeout).await?;
                 Ok(Reply::new(&self.replica.state, Some(view), answer))
@@ -144,6 +157,11 @@ impl Coordinator {
         view.status.role == Role::Standby
             && layout.last_handover_of(id).is_some_and(was_out_of_touch)
             && active.all(|peer| !peer.is_reachable())
+    }
+
+    /// Refuses a value that some member has too little memory for.
+    pub fn check_memory(&self, value: Option<&Value>) -> Result<(), ApiError> {
+        limits::check_memory(&self.replica, value)
     }
 
     pub fn view(&self) -> Result<Arc<ClusterView>, ApiError> {

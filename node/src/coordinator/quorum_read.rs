@@ -10,12 +10,10 @@
 //! An owner refuses a write-back from before its GC horizon. That keeps a read from returning, and from reviving, a
 //! value whose tombstone was purged between two answers.
 
-use std::{
-    ops::ControlFlow::{Break, Continue},
-    sync::Arc,
-};
+use std::sync::Arc;
 
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
+use tokio::time::timeout;
 use understudy_cluster::{
     Entry, KeyVersion, Lineage, MemberId, Partition,
     api::{ApiError, PlainLevel, code},
@@ -23,285 +21,261 @@ use understudy_cluster::{
 
 use super::{
     Coordinator, LocalRpc,
+    group::{Clients, Next, in_steps},
     retry_budget::RetryBudget,
-    votes::{Generations, Shortfall, Votes},
-    waves::Waves,
+    voters::{Answer, Breadth, HEDGE_AFTER, Voters},
+    votes::{Shortfall, Votes},
 };
-use crate::storage::Position;
 use crate::{
     operation::{Action, Decision, Operation},
-    replication::{
-        ClusterView,
-        rpc::{
-            CallError, Entries, Refusal, Reply, Rpc,
-            messages::{Found, Read, Ship, Verdict},
-        },
+    replication::rpc::{
+        Entries, Refusal,
+        messages::{Read, Ship, Verdict},
     },
+    storage::Position,
 };
 
 /// Few, since the size of a value is known only once it has been read.
 const LINEARIZABLE_READS_AT_ONCE: usize = 8;
 
-type ReadResult = Result<Option<Entry>, ApiError>;
-
-/// One try at some keys, counted under one layout.
-struct Attempt<'a> {
+/// One group of reads.
+struct QuorumRead<'a> {
     coordinator: &'a Coordinator,
-    view: &'a ClusterView,
+    keys: &'a [String],
+    clients: &'a Clients<Option<Entry>>,
     level: PlainLevel,
-    generations: Generations<'a>,
-    /// Counts the attempts. Each asks the owners in another order, so that a majority which agrees is found even if the
-    /// newest entry cannot be written back, as when the other disks are full.
+    enough_bytes: Option<usize>,
+}
+
+/// What some of the keys need next.
+enum Step<'a> {
+    Ask(Vec<usize>, Attempt),
+    WriteBack(Vec<Reading>, Arc<Voters<'a>>, Attempt),
+    /// An owner has promised or held a ballot above the newest entry.
+    JoinRounds(Vec<usize>),
+}
+
+#[derive(Clone)]
+struct Attempt {
+    /// Each asks the owners in another order, so that a majority which agrees is found even if the newest entry cannot
+    /// be written back, as when the other disks are full.
     number: usize,
+    retries: RetryBudget,
 }
 
 /// What one attempt has learned of one key.
-struct Reading<'a> {
-    key: &'a str,
-    partition: Partition,
-    answers: Vec<Answer>,
+struct Reading {
+    item: usize,
+    newest: Option<Entry>,
     answered: Votes,
-    step: Step,
-}
-
-struct Answer {
-    member: MemberId,
-    entry: Option<Entry>,
-    complete: bool,
-    /// The entry was contested, or the member's generation has changed.
-    must_confirm: bool,
-}
-
-enum Step {
-    Asking,
-    WritingBack {
-        newest: Entry,
-        holders: Votes,
-    },
-    /// An owner has promised or held a ballot above the newest entry.
-    MetBallot,
-    Done(ReadResult),
+    /// Those that have `newest` on disk, with nothing above it.
+    holders: Votes,
+    /// The complete copies that have no entry.
+    empty: Vec<MemberId>,
+    /// An owner has the newest entry and cannot vouch for it. Another may, which is cheaper than a round.
+    is_contested: bool,
 }
 
 impl Coordinator {
-    /// For each key its newest entry, which may be a tombstone or have expired.
+    /// Answers each key with its newest entry, which may be a tombstone or have expired.
     pub(super) async fn read_quorum(
         &self,
         keys: &[String],
+        clients: &Clients<Option<Entry>>,
         level: PlainLevel,
-        enough: Option<usize>,
-    ) -> Vec<ReadResult> {
-        let mut readings: Vec<_> = keys.iter().map(|key| Reading::new(key)).collect();
-        let (mut retries, mut number) = (RetryBudget::new(&self.replica), 0);
-        loop {
-            let view = match self.view() {
-                Ok(view) => view,
-                Err(error) => return vec![Err(error); keys.len()],
-            };
-            let generations = Generations::of(&self.replica.state, &view);
-            let attempt = Attempt { coordinator: self, view: &view, level, generations, number };
-            tokio::select! {
-                biased;
-                () = attempt.run(&mut readings, enough) => {}
-                () = retries.new_layout_or_deadline(view.version()) => {}
+        enough_bytes: Option<usize>,
+    ) {
+        let read = &QuorumRead { coordinator: self, keys, clients, level, enough_bytes };
+        let first =
+            Step::Ask((0..keys.len()).collect(), Attempt { number: 0, retries: RetryBudget::new(&self.replica) });
+        in_steps(first, |step, next| async move {
+            match step {
+                Step::Ask(items, attempt) => read.ask_owners(items, attempt, next).await,
+                // Boxed, or every read would carry the size of these.
+                Step::WriteBack(readings, voters, attempt) => {
+                    Box::pin(read.write_back(readings, &voters, attempt, next)).await
+                }
+                Step::JoinRounds(items) => Box::pin(read.join_rounds(items)).await,
             }
-            if readings.iter().any(|reading| matches!(reading.step, Step::MetBallot)) {
-                Box::pin(self.read_in_rounds(&mut readings)).await;
-            }
-            let is_done = readings.iter().all(Reading::is_done);
-            // Each new owner changes its sources' generations once, and a large rescale must not use up the pauses.
-            let was_overtaken = || attempt.generations.have_changed() && !retries.is_over();
-            if is_done || !(was_overtaken() || retries.allows_another(view.version()).await) {
-                return readings.into_iter().map(|reading| reading.into_outcome(&view, level)).collect();
-            }
-            readings.iter_mut().filter(|it| !it.is_done()).for_each(|it| *it = Reading::new(it.key));
-            number += 1;
-        }
-    }
-
-    async fn read_in_rounds(&self, readings: &mut [Reading<'_>]) {
-        let waiting = readings.iter().enumerate().filter(|(_, reading)| matches!(reading.step, Step::MetBallot));
-        let keys: Vec<_> = waiting.map(|(item, reading)| (item, reading.key.to_owned())).collect();
-        let read = |(item, key): (usize, String)| async move {
-            tracing::debug!(event = "read_met_ballot", key, "a quorum read joins the key's linearizable rounds");
-            let outcome = match self.linearizable.execute(Operation::new(key.clone(), Action::Get)).await {
-                Ok(decision) => Ok(Some(entry_of(key, decision))),
-                Err(error) if error.code == code::NOT_FOUND => Ok(None),
-                Err(error) => Err(error),
-            };
-            (item, outcome)
-        };
-        let outcomes: Vec<_> = stream::iter(keys).map(read).buffered(LINEARIZABLE_READS_AT_ONCE).collect().await;
-        outcomes.into_iter().for_each(|(item, outcome)| readings[item].step = Step::Done(outcome));
-    }
-
-    async fn look_up_at(&self, view: &ClusterView, member: &MemberId, read: Read) -> Result<Reply<Found>, CallError> {
-        if let (Some(peer), [key]) = (view.peer(member), &read.keys[..])
-            && let (envelope, Some(found)) =
-                self.reads.call(&self.replica, peer, view.version(), key.clone()).await?.into_parts()
-        {
-            return Ok(envelope.with(found));
-        }
-        self.ask(view, member, read, self.replica.settings.request_timeout).await
+        })
+        .await;
     }
 }
 
-impl Attempt<'_> {
-    async fn run(&self, readings: &mut [Reading<'_>], enough_bytes: Option<usize>) {
-        self.ask_owners(readings, enough_bytes).await;
-        if readings.iter().any(Reading::is_writing_back) {
-            // Boxed, or every read would carry the size of this.
-            Box::pin(self.write_back(readings)).await;
-        }
-    }
-
-    /// Best first. This node leads in the first attempt, since it answers without a message.
-    fn owners(&self, partition: Partition) -> Vec<&MemberId> {
-        let mut owners = self.view.ring.owners_in_turn(partition, self.coordinator.replica.id());
-        let turn = self.number.checked_rem(owners.len()).unwrap_or(0);
-        owners.rotate_left(turn);
-        owners.sort_by_cached_key(|owner| {
-            let peer = self.view.peer(owner);
-            peer.map_or((false, false), |peer| (!peer.is_reachable(), !peer.serves().contains(partition)))
-        });
-        owners
-    }
-
-    fn is_quorum(&self, votes: &Votes, partition: Partition) -> bool {
-        votes.shortfall(&self.view.ring, partition, PlainLevel::Quorum).is_none()
-    }
-
-    async fn ask_owners(&self, readings: &mut [Reading<'_>], enough_bytes: Option<usize>) {
-        let (mut waves, keys) = (Waves::default(), Vec::from_iter(readings.iter().map(|reading| reading.key)));
-        for (item, &Reading { partition, .. }) in readings.iter().enumerate().filter(|(_, it)| it.is_asking()) {
-            waves.add(self.view, (item, partition), self.owners(partition), Votes::default(), self.level);
-        }
-        let keys = &keys;
-        let ask = |member: MemberId, items: Vec<usize>| async move {
-            let read = Read { keys: items.iter().map(|it| keys[*it].into()).collect(), enough_bytes, for_quorum: true };
-            (self.coordinator.look_up_at(self.view, &member, read).await, member, items)
+impl<'a> QuorumRead<'a> {
+    async fn ask_owners(&self, items: Vec<usize>, attempt: Attempt, next: Next<Step<'a>>) {
+        let voters = match self.coordinator.view() {
+            Ok(view) => Arc::new(Voters::new(&self.coordinator.replica, view)),
+            Err(error) => return items.into_iter().for_each(|item| self.clients.answer(item, Err(error.clone()))),
         };
-        let take = |(reply, member, items): (Result<Reply<Found>, _>, MemberId, Vec<usize>)| {
-            let Some(mut reply) = reply.ok().filter(|it| it.counts_under(self.view.version())) else {
-                return Continue(());
+        let mut readings = Vec::from_iter(items.iter().map(|item| Some(Reading::new(*item, &self.keys[*item]))));
+        let key = |index: &usize| &self.keys[items[*index]];
+        let ask = |member, indices: &[usize]| {
+            let read = Read {
+                keys: indices.iter().map(key).cloned().collect(),
+                enough_bytes: self.enough_bytes,
+                for_quorum: true,
             };
-            let is_same_generation = self.generations.is_same(&member, reply.generation);
-            let (complete, contested) = (reply.body.coverage.complete, std::mem::take(&mut reply.body.contested));
-            for (result, item) in reply.body.into_results(items.iter().map(|item| keys[*item])).zip(&items) {
-                let reading = &mut readings[*item];
-                match result {
-                    _ if !reading.is_asking() => {}
-                    Err(error) => reading.step = Step::Done(Err(error)),
-                    Ok(entry) => {
-                        let must_confirm = !is_same_generation || contested.contains(reading.key);
-                        let complete = complete.contains(reading.partition);
-                        self.note_answer(reading, Answer { member: member.clone(), entry, complete, must_confirm });
+            self.coordinator.ask(&voters.view, member, read, self.coordinator.replica.settings.request_timeout).boxed()
+        };
+        let wanted = Vec::from_iter(readings.iter().flatten().map(|reading| reading.answered).enumerate());
+        let mut canvass = voters.canvass(&wanted, Breadth::Members(self.level, attempt.number), ask);
+        let has_level = |reading: &Reading| reading.answered.shortfall(voters.ring(), self.level).is_none();
+        let count = async {
+            while readings.iter().any(Option::is_some) {
+                let answers = canvass.next(|index| readings[index].is_some());
+                let answers = match readings.iter().flatten().any(has_level) {
+                    true => timeout(HEDGE_AFTER, answers).await.ok().flatten().or(Some(Vec::new())),
+                    false => answers.await,
+                };
+                let Some(answers) = answers else { break };
+                let may_wait = !answers.is_empty();
+                for Answer { member, items: indices, body: mut found, counts } in answers {
+                    let (complete, contested) = (found.coverage.complete, std::mem::take(&mut found.contested));
+                    for (result, index) in found.into_results(indices.iter().map(|it| key(it).as_str())).zip(&indices) {
+                        let Some(reading) = &mut readings[*index] else { continue };
+                        let (is_complete, is_contested) =
+                            (complete.contains(reading.answered.partition), contested.contains(key(index)));
+                        let result =
+                            result.map(|entry| reading.note(&voters, member, entry, is_complete, counts, is_contested));
+                        if result.is_err() || (has_level(reading) && reading.is_proven(&voters)) {
+                            self.clients.answer(reading.item, result.map(|()| reading.newest.take()));
+                            readings[*index] = None;
+                        }
                     }
                 }
+                let is_due = |reading: &mut Reading| has_level(reading) && !(reading.is_contested && may_wait);
+                let due = Vec::from_iter(readings.iter_mut().filter_map(|reading| reading.take_if(is_due)));
+                if !due.is_empty() {
+                    next.push(Step::WriteBack(due, voters.clone(), attempt.clone()));
+                }
             }
-            if readings.iter().any(Reading::is_asking) { Continue(()) } else { Break(()) }
         };
-        waves.ask(ask, take).await;
+        attempt.retries.within(voters.view.version(), count).await;
+        drop(canvass);
+        let short =
+            readings.into_iter().flatten().map(|it| (it.item, it.answered.shortfall(voters.ring(), self.level)));
+        self.try_again(short.collect(), &voters, attempt.clone(), &next).await;
     }
 
-    fn note_answer(&self, reading: &mut Reading, answer: Answer) {
-        reading.answered.count(&answer.member, answer.complete);
-        reading.answers.push(answer);
-        if reading.answered.shortfall(&self.view.ring, reading.partition, self.level).is_some() {
-            return;
-        }
-        let entries = reading.answers.iter().filter_map(|answer| answer.entry.as_ref());
-        let newer = |best: &Entry, other: &Entry| other != best && other.precedence(best).is_gt();
-        let Some(newest) = entries.reduce(|best, other| if newer(best, other) { other } else { best }) else {
-            reading.step = Step::Done(Ok(None));
-            return;
-        };
-        let mut holders = Votes::default();
-        for answer in reading.answers.iter().filter(|it| it.entry.as_ref() == Some(newest) && !it.must_confirm) {
-            holders.count(&answer.member, answer.complete);
-        }
-        reading.step = match self.is_quorum(&holders, reading.partition) {
-            true => Step::Done(Ok(Some(newest.clone()))),
-            false => Step::WritingBack { newest: newest.clone(), holders },
-        };
-    }
-
-    async fn write_back(&self, readings: &mut [Reading<'_>]) {
-        let (mut waves, mut entries) = (Waves::default(), vec![None; readings.len()]);
-        for (item, Reading { key, partition, step, .. }) in readings.iter().enumerate() {
-            let Step::WritingBack { newest, holders } = step else { continue };
-            tracing::debug!(event = "written_back", key, "a quorum read found an entry that no majority has");
-            let others = self.owners(*partition).into_iter().filter(|owner| !holders.includes(owner));
-            waves.add(self.view, (item, *partition), others, holders.clone(), PlainLevel::Quorum);
-            entries[item] = Some((newest.clone(), Some(Position::WRITE_BACK)));
-        }
-        let (entries, timeout) = (&entries, self.coordinator.replica.settings.request_timeout);
-        let ask = |member: MemberId, items: Vec<usize>| async move {
-            let entries = Entries(items.iter().filter_map(|item| entries[*item].clone()).collect());
+    async fn write_back(&self, readings: Vec<Reading>, voters: &Voters<'a>, attempt: Attempt, next: Next<Step<'a>>) {
+        tracing::debug!(
+            event = "written_back",
+            keys = readings.len(),
+            "a quorum read found entries that no majority has"
+        );
+        let entries = Vec::from_iter(readings.iter().map(|it| Some((it.newest.clone()?, Some(Position::WRITE_BACK)))));
+        let ask = |member, indices: &[usize]| {
+            let entries = Entries(indices.iter().filter_map(|index| entries[*index].clone()).collect());
             let ship = Ship { entries, range: None, awaited: true };
-            (self.coordinator.ask(self.view, &member, ship, timeout).await, member, items)
+            self.coordinator.ask(&voters.view, member, ship, voters.replica.settings.request_timeout).boxed()
         };
-        let take = |(reply, member, items): (Result<Reply<<Ship as Rpc>::Answer>, _>, MemberId, Vec<usize>)| {
-            let counts = |it: &Reply<_>| {
-                it.counts_under(self.view.version()) && self.generations.is_same(&member, it.generation)
-            };
-            let Some(Reply { body: mut verdicts, .. }) = reply.ok().filter(counts) else { return Continue(()) };
-            for (index, item) in items.into_iter().enumerate() {
-                self.note_verdict(&mut readings[item], &member, verdicts.remove(&index).unwrap_or(Verdict::PLAIN));
+        let wanted = Vec::from_iter(readings.iter().map(|reading| reading.holders).enumerate());
+        let mut canvass = voters.canvass(&wanted, Breadth::Members(PlainLevel::Quorum, attempt.number), ask);
+        let mut readings = Vec::from_iter(readings.into_iter().map(Some));
+        let count = async {
+            while readings.iter().any(Option::is_some)
+                && let Some(answers) = canvass.next(|index| readings[index].is_some()).await
+            {
+                for Answer { member, items, mut body, .. } in answers.into_iter().filter(|answer| answer.counts) {
+                    let mut outbid = Vec::new();
+                    for (place, index) in items.into_iter().enumerate() {
+                        let (slot, verdict) = (&mut readings[index], body.remove(&place).unwrap_or(Verdict::PLAIN));
+                        outbid.extend(slot.take_if(|_| verdict.met_ballot).map(|reading| reading.item));
+                        if let Some(reading) = slot.take_if(|it| self.confirms(voters, it, member, verdict)) {
+                            self.clients.answer(reading.item, Ok(reading.newest));
+                        }
+                    }
+                    next.push(Step::JoinRounds(outbid));
+                }
             }
-            if readings.iter().any(Reading::is_writing_back) { Continue(()) } else { Break(()) }
         };
-        waves.ask(ask, take).await;
+        attempt.retries.within(voters.view.version(), count).await;
+        drop(canvass);
+        let short =
+            readings.into_iter().flatten().map(|it| (it.item, it.holders.shortfall(voters.ring(), PlainLevel::Quorum)));
+        self.try_again(short.collect(), voters, attempt, &next).await;
     }
 
-    fn note_verdict(&self, reading: &mut Reading, member: &MemberId, verdict: Verdict) {
-        let Step::WritingBack { newest, holders } = &mut reading.step else { return };
-        if verdict.met_ballot {
-            reading.step = Step::MetBallot;
-            return;
-        }
-        let is_live = newest.is_live(self.coordinator.replica.cluster_time_ms());
-        let mut found_nothing = reading.answers.iter().filter(|answer| answer.complete && answer.entry.is_none());
+    /// Counts the verdict on a write-back, and returns whether a majority now has the entry.
+    fn confirms(&self, voters: &Voters, reading: &mut Reading, member: &MemberId, verdict: Verdict) -> bool {
+        let is_live = reading.newest.as_ref().is_some_and(|newest| self.coordinator.is_live(newest));
         let confirms = match verdict {
             // An owner that has purged a tombstone or an expired value refuses to take it back, and agrees that it is gone.
-            Verdict { stored: false, .. } => !is_live && found_nothing.any(|answer| answer.member == *member),
+            Verdict { stored: false, .. } => !is_live && reading.empty.contains(member),
             // The higher entry may be a tombstone from before this read, which another owner has purged already.
-            Verdict { higher: Some(_), .. } => !is_live || found_nothing.next().is_none(),
+            Verdict { higher: Some(_), .. } => !is_live || reading.empty.is_empty(),
             Verdict { .. } => true,
         };
         // A new owner refuses entries from before its horizon, and gets them from the complete copies. So an owner that
         // does not confirm counts as one that is still being filled, and a majority must confirm without it.
-        holders.count(member, verdict.complete && confirms);
-        if self.is_quorum(holders, reading.partition) {
-            reading.step = Step::Done(Ok(Some(newest.clone())));
+        reading.holders.count(voters.ring(), member, verdict.complete && confirms);
+        voters.is_quorum(&reading.holders)
+    }
+
+    async fn try_again(
+        &self,
+        short: Vec<(usize, Option<Shortfall>)>,
+        voters: &Voters<'_>,
+        attempt: Attempt,
+        next: &Next<Step<'a>>,
+    ) {
+        let Attempt { number, mut retries } = attempt;
+        if !short.is_empty() && retries.allows_another_after(voters).await {
+            let items = short.into_iter().map(|(item, _)| item).collect();
+            return next.push(Step::Ask(items, Attempt { number: number + 1, retries }));
         }
+        for (item, shortfall) in short {
+            let unheard = || Shortfall::unheard(voters.ring(), Partition::of(&self.keys[item]), self.level);
+            self.clients.answer(item, Err(shortfall.unwrap_or_else(unheard).of_read(self.level)));
+        }
+    }
+
+    async fn join_rounds(&self, items: Vec<usize>) {
+        let read = |item: usize| async move {
+            let key = &self.keys[item];
+            tracing::debug!(event = "read_met_ballot", key, "a quorum read joins the key's linearizable rounds");
+            let outcome = self.coordinator.linearizable.execute(Operation::new(key.clone(), Action::Get)).await;
+            let absent = |error: ApiError| if error.code == code::NOT_FOUND { Ok(None) } else { Err(error) };
+            self.clients.answer(item, outcome.map(|decision| Some(entry_of(key.clone(), decision))).or_else(absent));
+        };
+        stream::iter(items).for_each_concurrent(LINEARIZABLE_READS_AT_ONCE, read).await;
     }
 }
 
-impl<'a> Reading<'a> {
-    fn new(key: &'a str) -> Self {
-        Self { key, partition: Partition::of(key), answers: Vec::new(), answered: Votes::default(), step: Step::Asking }
+impl Reading {
+    fn new(item: usize, key: &str) -> Self {
+        let none = Votes::none(Partition::of(key));
+        Self { item, newest: None, answered: none, holders: none, empty: Vec::new(), is_contested: false }
     }
 
-    fn is_asking(&self) -> bool {
-        matches!(self.step, Step::Asking)
+    fn note(
+        &mut self,
+        voters: &Voters,
+        member: &MemberId,
+        entry: Option<Entry>,
+        is_complete: bool,
+        counts: bool,
+        is_contested: bool,
+    ) {
+        self.answered.count(voters.ring(), member, is_complete);
+        let Some(entry) = entry else { return self.empty.extend(is_complete.then(|| member.clone())) };
+        match &self.newest {
+            Some(newest) if *newest == entry => {}
+            Some(newest) if entry.precedence(newest).is_le() => return,
+            _ => {
+                (self.newest, self.holders, self.is_contested) =
+                    (Some(entry), Votes::none(self.holders.partition), false)
+            }
+        }
+        self.is_contested |= is_contested;
+        if counts && !is_contested {
+            self.holders.count(voters.ring(), member, is_complete);
+        }
     }
 
-    fn is_writing_back(&self) -> bool {
-        matches!(self.step, Step::WritingBack { .. })
-    }
-
-    fn is_done(&self) -> bool {
-        matches!(self.step, Step::Done(_))
-    }
-
-    fn into_outcome(self, view: &ClusterView, level: PlainLevel) -> ReadResult {
-        let shortfall = match self.step {
-            Step::Done(outcome) => return outcome,
-            Step::WritingBack { holders, .. } => holders.shortfall(&view.ring, self.partition, PlainLevel::Quorum),
-            Step::Asking | Step::MetBallot => self.answered.shortfall(&view.ring, self.partition, level),
-        };
-        Err(shortfall.unwrap_or_else(|| Shortfall::unheard(&view.ring, self.partition, level)).of_read(level))
+    fn is_proven(&self, voters: &Voters) -> bool {
+        self.newest.is_none() || voters.is_quorum(&self.holders)
     }
 }
 

@@ -1,10 +1,11 @@
 //! How long, and how often, a request is tried again.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep_until};
 use understudy_cluster::{LayoutVersion, Stamp};
 
+use super::voters::Voters;
 use crate::replication::Replica;
 
 /// Together long enough for a new layout to reach this node, and short enough that a hopeless request fails soon.
@@ -12,23 +13,20 @@ const PAUSES_MS: [u64; 4] = [20, 80, 300, 1000];
 
 const MAX_LEAD: Duration = Duration::from_secs(1);
 
-pub(super) struct RetryBudget<'a> {
-    replica: &'a Replica,
-    deadline: Instant,
+#[derive(Clone)]
+pub(super) struct RetryBudget {
+    replica: Arc<Replica>,
+    pub deadline: Instant,
     pauses_taken: usize,
 }
 
-impl<'a> RetryBudget<'a> {
-    pub fn new(replica: &'a Replica) -> Self {
+impl RetryBudget {
+    pub fn new(replica: &Arc<Replica>) -> Self {
         Self::until(replica, Instant::now() + replica.settings.request_timeout)
     }
 
-    pub fn until(replica: &'a Replica, deadline: Instant) -> Self {
-        Self { replica, deadline, pauses_taken: 0 }
-    }
-
-    pub fn extend_to(&mut self, deadline: Instant) {
-        self.deadline = self.deadline.max(deadline);
+    pub fn until(replica: &Arc<Replica>, deadline: Instant) -> Self {
+        Self { replica: replica.clone(), deadline, pauses_taken: 0 }
     }
 
     pub fn is_over(&self) -> bool {
@@ -36,12 +34,21 @@ impl<'a> RetryBudget<'a> {
     }
 
     /// Ends when there is no more point in waiting for answers to an attempt that was made under `version`.
-    pub async fn new_layout_or_deadline(&self, version: LayoutVersion) {
+    async fn new_layout_or_deadline(&self, version: LayoutVersion) {
         let mut view = self.replica.state.watch_view();
         tokio::select! {
             biased;
             _ = view.wait_for(|now| now.as_ref().is_some_and(|now| now.version() != version)) => {}
             () = sleep_until(self.deadline) => {}
+        }
+    }
+
+    /// `None` if `new_layout_or_deadline` comes first.
+    pub async fn within<F: Future>(&self, version: LayoutVersion, work: F) -> Option<F::Output> {
+        tokio::select! {
+            biased;
+            done = work => Some(done),
+            () = self.new_layout_or_deadline(version) => None,
         }
     }
 
@@ -54,6 +61,11 @@ impl<'a> RetryBudget<'a> {
             tokio::time::timeout(Duration::from_millis(*pause_ms), self.new_layout_or_deadline(version)).await.ok();
         }
         !self.is_over()
+    }
+
+    /// As `allows_another`, but with no pause if the voters were overtaken.
+    pub async fn allows_another_after(&mut self, voters: &Voters<'_>) -> bool {
+        !self.is_over() && (voters.were_overtaken() || self.allows_another(voters.view.version()).await)
     }
 }
 

@@ -1,15 +1,19 @@
 //! For work that one replica can do: which to ask first, and whom to turn to when it cannot.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, vec};
 
-use futures::future::join_all;
 use understudy_cluster::{
     MemberId, Partition, PartitionSet, Role,
-    api::{ApiError, code},
+    api::{ApiError, Outcome, code},
 };
 
-use super::{Coordinator, retry_budget::RetryBudget};
-use crate::replication::{ClusterView, Replica, rpc::messages::Handled};
+use super::{
+    Coordinator,
+    group::{Clients, Next, in_steps},
+    retry_budget::RetryBudget,
+    view_of,
+};
+use crate::replication::{ClusterView, Peer, Replica, rpc::CallError};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -17,12 +21,82 @@ pub(super) enum Purpose {
     Write,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Choice {
     pub member: MemberId,
     /// No replica that has caught up could be found, so one that has not will do.
     pub last_resort: bool,
-    partitions: PartitionSet,
+    /// An owner seems to be down. A peer answers a message as a whole, so such items go apart from the others.
+    pub may_be_slow: bool,
+}
+
+/// The items of a group that go on together, each with the members that it has yet to try.
+struct Share {
+    /// The member to try now, as chosen under that view.
+    target: Option<(Arc<ClusterView>, Choice)>,
+    legs: Vec<(usize, vec::IntoIter<Choice>)>,
+    retries: RetryBudget,
+}
+
+/// Has each of `items` handled by one of its `choices`, which are best first. `attempt` answers the clients of the items
+/// that a member has handled. The others go on to their next choices, and when those run out, start over after a pause.
+pub(super) async fn route<T, F: Future<Output = Result<(), CallError>>>(
+    replica: &Arc<Replica>,
+    clients: &Clients<T>,
+    items: Vec<usize>,
+    choices: impl Fn(&ClusterView, usize) -> Vec<Choice>,
+    attempt: impl Fn(Arc<ClusterView>, Choice, Vec<usize>) -> F,
+) {
+    let (choices, attempt) = (&choices, &attempt);
+    let give_up =
+        |item| clients.answer(item, Err(clients.problem(item).unwrap_or_else(|| unavailable("none has caught up"))));
+    let step = |Share { target, mut legs, mut retries }, next: Next<Share>| async move {
+        let (view, was_answered) = match (target, view_of(replica)) {
+            (Some((view, choice)), _) => {
+                let attempted =
+                    attempt(view.clone(), choice.clone(), legs.iter().map(|(item, _)| *item).collect()).await;
+                legs.retain(|(item, _)| clients.is_waiting(*item));
+                for (item, _) in legs.iter().filter(|(item, _)| clients.problem(*item).is_none()) {
+                    let problem =
+                        attempted.as_ref().err().map(|error| unavailable(&format!("{}: {error}", choice.member)));
+                    problem.into_iter().for_each(|problem| clients.note_problem(*item, problem));
+                }
+                (view, attempted.is_ok())
+            }
+            (None, Ok(view)) => {
+                legs.iter_mut().for_each(|(item, left)| *left = choices(&view, *item).into_iter());
+                (view, false)
+            }
+            (None, Err(error)) => return legs.iter().for_each(|(item, _)| clients.answer(*item, Err(error.clone()))),
+        };
+        // A pause frees no disk space.
+        let found_no_room = |item| clients.problem(item).is_some_and(|problem| problem.outcome() == Outcome::NoRoom);
+        // An item that was declined has only waited for the answers to others, and must not fail for that.
+        let was_declined = |item| was_answered && (clients.problem(item).is_none() || found_no_room(item));
+        let (has_time, is_same) = (!retries.is_over(), replica.view().is_some_and(|it| it.version() == view.version()));
+        let mut shares: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for (item, mut left) in legs {
+            let choice = left.next().filter(|_| is_same && (has_time || was_declined(item)));
+            shares.entry(choice).or_default().push((item, left));
+        }
+        let mut stuck = shares.remove(&None).unwrap_or_default();
+        for (choice, legs) in shares {
+            next.push(Share { target: choice.map(|choice| (view.clone(), choice)), legs, retries: retries.clone() });
+        }
+        stuck.extract_if(.., |(item, _)| found_no_room(*item)).for_each(|(item, _)| give_up(item));
+        match !stuck.is_empty() && retries.allows_another(view.version()).await {
+            true => next.push(Share { target: None, legs: stuck, retries }),
+            false => stuck.into_iter().for_each(|(item, _)| give_up(item)),
+        }
+    };
+    if !items.is_empty() {
+        let legs = items.into_iter().map(|item| (item, Default::default())).collect();
+        Box::pin(in_steps(Share { target: None, legs, retries: RetryBudget::new(replica) }, step)).await;
+    }
+}
+
+fn unavailable(cause: &str) -> ApiError {
+    ApiError::new(code::UNAVAILABLE, format!("no replica can take the request ({cause})"))
 }
 
 pub(super) fn served_as_owner(replica: &Replica, view: &ClusterView) -> PartitionSet {
@@ -64,102 +138,48 @@ impl Coordinator {
         if self.prefers_itself(view, purpose) { self.served(view, purpose) } else { PartitionSet::NONE }
     }
 
-    /// Best first. The first partition rotates equally good peers, which shares out the load and keeps a key with one
-    /// replica.
-    fn choices(&self, view: &ClusterView, purpose: Purpose, partitions: &[Partition]) -> Vec<Choice> {
-        let mut owned: BTreeMap<&MemberId, PartitionSet> = BTreeMap::new();
-        for partition in partitions {
-            let owners = view.ring.placements().flat_map(|owners| owners.of(*partition));
-            owners.for_each(|owner| owned.entry(owner).or_default().insert(*partition));
-        }
-        let mut peers: Vec<_> = owned.into_iter().filter_map(|(id, owned)| Some((view.peer(id)?, owned))).collect();
-        let turn = partitions.first().and_then(|first| first.index().checked_rem(peers.len()));
-        peers.rotate_left(turn.unwrap_or(0));
+    /// Best first. The partition rotates equally good peers, which shares out the load and keeps a key with one replica.
+    fn choices(&self, view: &ClusterView, purpose: Purpose, partition: Partition) -> Vec<Choice> {
+        let mut peers = Vec::from_iter(view.ring.owners(partition).into_iter().filter_map(|id| view.peer(id)));
+        let turn = partition.index().checked_rem(peers.len()).unwrap_or(0);
+        peers.rotate_left(turn);
         let is_leaving = |id| view.ring.next.is_some() && view.layout.role_of(id) == Role::Standby;
-        peers.sort_by_cached_key(|(peer, _)| (peer.is_full(), peer.is_stopping() || is_leaving(&peer.id)));
-        let (reachable, unreachable): (Vec<_>, Vec<_>) = peers.into_iter().partition(|(peer, _)| peer.is_reachable());
-        let choice =
-            |member: &MemberId, last_resort, partitions| Choice { member: member.clone(), last_resort, partitions };
+        peers.sort_by_cached_key(|it| (!it.is_reachable(), it.is_full(), it.is_stopping() || is_leaving(&it.id)));
+        let reachable = peers.iter().copied().filter(|peer| peer.is_reachable());
+        // What a peer serves is known only as of the last probe, so those that seem not to are asked too.
+        let (serving, behind): (Vec<&Arc<Peer>>, Vec<_>) =
+            reachable.partition(|peer| peer.serves().contains(partition));
+        let own = |partitions: PartitionSet| partitions.contains(partition).then_some(self.replica.id());
+        let (served, is_first) = (own(self.served(view, purpose)), self.prefers_itself(view, purpose));
 
-        let mut choices: Vec<_> =
-            reachable.iter().map(|(peer, owned)| choice(&peer.id, false, *owned & peer.serves())).collect();
-        choices.insert(
-            if self.prefers_itself(view, purpose) { 0 } else { choices.len() },
-            choice(self.replica.id(), false, self.served(view, purpose)),
-        );
-        // What a peer serves is known only as of the last probe.
-        choices.extend(reachable.iter().map(|(peer, owned)| choice(&peer.id, false, *owned - peer.serves())));
-        choices.push(choice(self.replica.id(), true, self.served_last(view)));
-        choices.extend(reachable.iter().chain(&unreachable).map(|(peer, owned)| choice(&peer.id, true, *owned)));
-        choices
+        let first = served.filter(|_| is_first).into_iter().chain(serving.iter().map(|peer| &peer.id));
+        let willing = first.chain(served.filter(|_| !is_first)).chain(behind.iter().map(|peer| &peer.id));
+        let last = own(self.served_last(view)).into_iter().chain(peers.iter().map(|peer| &peer.id));
+        let may_be_slow = purpose == Purpose::Write && peers.iter().any(|peer| peer.is_suspect());
+        let choice = |last_resort| move |id: &MemberId| Choice { member: id.clone(), last_resort, may_be_slow };
+        willing.map(choice(false)).chain(last.map(choice(true))).collect()
     }
 
-    /// Has each item handled by one replica of its partition. `attempt` gets the indices of the items for a member.
-    pub(super) async fn route<T, F: Future<Output = Result<Handled<T>, String>>>(
+    /// As `route`, for items in these partitions.
+    pub(super) async fn route<T, F: Future<Output = Result<(), CallError>>>(
         &self,
-        partitions: &[Partition],
+        clients: &Clients<T>,
+        partitions: Vec<Partition>,
         purpose: Purpose,
         attempt: impl Fn(Arc<ClusterView>, Choice, Vec<usize>) -> F,
-    ) -> Vec<Result<T, ApiError>> {
-        let mut results: Handled<T> = Vec::new();
-        // Most requests end here, without a look at the peers.
-        if let Some(view) = self.replica.view().filter(|_| !partitions.is_empty()) {
-            let served = self.served_first(&view, purpose);
-            if partitions.iter().all(|partition| served.contains(*partition)) {
-                let own = Choice { member: self.replica.id().clone(), last_resort: false, partitions: served };
-                results = attempt(view, own, (0..partitions.len()).collect()).await.unwrap_or_default();
-            }
-        }
-        results.resize_with(partitions.len(), || None);
-        if results.iter().all(Option::is_some) {
-            return results.into_iter().flatten().collect();
-        }
-        Box::pin(self.try_each_replica(partitions, purpose, attempt, results)).await
-    }
-
-    async fn try_each_replica<T, F: Future<Output = Result<Handled<T>, String>>>(
-        &self,
-        partitions: &[Partition],
-        purpose: Purpose,
-        attempt: impl Fn(Arc<ClusterView>, Choice, Vec<usize>) -> F,
-        mut results: Handled<T>,
-    ) -> Vec<Result<T, ApiError>> {
-        let mut retries = RetryBudget::new(&self.replica);
-        let mut problem = None;
-        while let Some(view) = self.replica.view() {
-            let choices = self.choices(&view, purpose, partitions);
-            let mut untried_from = vec![0; partitions.len()];
-            while !retries.is_over() {
-                let mut groups: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
-                for item in (0..partitions.len()).filter(|item| results[*item].is_none()) {
-                    let next = (untried_from[item]..choices.len())
-                        .find(|it| choices[*it].partitions.contains(partitions[item]));
-                    untried_from[item] = next.map_or(choices.len(), |next| next + 1);
-                    next.into_iter().for_each(|next| groups.entry(next).or_default().push(item));
-                }
-                if groups.is_empty() {
-                    break;
-                }
-                let attempts =
-                    groups.iter().map(|(choice, items)| attempt(view.clone(), choices[*choice].clone(), items.clone()));
-                let outcomes = join_all(attempts).await;
-                for ((choice, items), outcome) in groups.into_iter().zip(outcomes) {
-                    match outcome {
-                        Ok(handled) => items.into_iter().zip(handled).for_each(|(item, result)| results[item] = result),
-                        Err(error) => problem = Some(format!("{}: {error}", choices[choice].member)),
-                    }
-                }
-            }
-            if results.iter().all(Option::is_some) || !retries.allows_another(view.version()).await {
-                break;
-            }
-        }
-        let unavailable = || {
-            let problem = problem.as_deref().unwrap_or("none has caught up");
-            self.view().err().unwrap_or_else(|| {
-                ApiError::new(code::UNAVAILABLE, format!("no replica can take the request ({problem})"))
-            })
+    ) {
+        let view = self.replica.view();
+        let served = view.as_ref().map_or(PartitionSet::NONE, |view| self.served_first(view, purpose));
+        let (mut own, others): (Vec<_>, _) = (0..partitions.len()).partition(|item| served.contains(partitions[*item]));
+        let choices = |view: &ClusterView, item: usize| self.choices(view, purpose, partitions[item]);
+        // Most items end here, without a look at the peers.
+        let here = async {
+            let Some(view) = view.filter(|_| !own.is_empty()) else { return };
+            let choice = Choice { member: self.replica.id().clone(), last_resort: false, may_be_slow: false };
+            attempt(view, choice, own.clone()).await.ok();
+            own.retain(|item| clients.is_waiting(*item));
+            route(&self.replica, clients, own, choices, &attempt).await;
         };
-        results.into_iter().map(|result| result.unwrap_or_else(|| Err(unavailable()))).collect()
+        tokio::join!(biased; here, route(&self.replica, clients, others, choices, &attempt));
     }
 }

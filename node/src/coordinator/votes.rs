@@ -1,18 +1,20 @@
-//! Where every quorum is counted, for reads, writes and listings alike.
-//!
-//! An answer gets here only from a verified member (`Phase::is_verified`) that is not fenced (`Reply::counts_under`).
+//! The arithmetic of a quorum, for reads, writes, rounds and listings alike. `voters` decides which answers get here.
 
 use understudy_cluster::{
     MemberId, Partition,
     api::{ApiError, PlainLevel, code},
 };
 
-use crate::replication::{ClusterView, MemberState, Owners, Peer, Ring};
+use crate::replication::{Owners, Ring};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+/// The votes for one key, as sets of places among its partition's owners. Standbys own nothing, and so never count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Votes {
-    /// Each with whether it has a complete copy of the partition.
-    counted: Vec<(MemberId, bool)>,
+    pub partition: Partition,
+    current: u128,
+    /// Those of `current` that have a complete copy of the partition.
+    complete: u128,
+    next: u128,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,60 +24,50 @@ pub(super) struct Shortfall {
 }
 
 impl Votes {
-    pub fn count(&mut self, member: &MemberId, has_complete_copy: bool) {
-        self.counted.push((member.clone(), has_complete_copy));
+    pub fn none(partition: Partition) -> Self {
+        Self { partition, current: 0, complete: 0, next: 0 }
     }
 
-    pub fn includes(&self, member: &MemberId) -> bool {
-        self.counted.iter().any(|(counted, _)| counted == member)
+    pub fn count(&mut self, ring: &Ring, member: &MemberId, has_complete_copy: bool) {
+        let (current, next) = self.places(ring, member);
+        (self.current, self.next) = (self.current | current, self.next | next);
+        self.complete |= if has_complete_copy { current } else { 0 };
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.counted.is_empty()
+    pub fn includes(&self, ring: &Ring, member: &MemberId) -> bool {
+        let (current, next) = self.places(ring, member);
+        self.current & current != 0 || self.next & next != 0
     }
 
-    /// `None` once the level is met in every placement. Standbys own nothing, and so never count.
+    /// `None` once the level is met in every placement.
     ///
     /// Only a majority of complete copies is sure to know of every earlier quorum write. The current placement supplies
     /// that, so an owner in the next one counts while it is still being filled.
-    pub fn shortfall(&self, ring: &Ring, partition: Partition, level: PlainLevel) -> Option<Shortfall> {
-        let required =
-            |owners: &Owners| if level == PlainLevel::All { owners.replication_factor } else { owners.majority };
-        let each = ring.placements().map(|owners| (owners, false, required(owners)));
-        let current = (&ring.current, true, ring.current.majority);
-        let mut needs = each.chain([current]).map(|(owners, must_be_complete, required)| {
-            let counts = |owner: &&MemberId| {
-                self.counted.iter().any(|(member, complete)| member == *owner && (*complete || !must_be_complete))
-            };
-            Shortfall { answered: owners.of(partition).iter().filter(counts).count(), required }
-        });
-        needs.find(|need| need.answered < need.required)
-    }
-}
-
-/// Each member's generation before a quorum is gathered.
-///
-/// One replica can answer, lose its volume, and be refilled from a second before that has the entry. The second's answer
-/// then comes under a new generation, and must not be counted with the first's.
-pub(super) struct Generations<'a> {
-    state: &'a MemberState,
-    own: u64,
-    peers: Vec<(&'a Peer, Option<u64>)>,
-}
-
-impl<'a> Generations<'a> {
-    pub fn of(state: &'a MemberState, view: &'a ClusterView) -> Self {
-        let peers = view.all_peers().map(|peer| (&**peer, peer.generation())).collect();
-        Self { state, own: state.generation(), peers }
+    pub fn shortfall(&self, ring: &Ring, level: PlainLevel) -> Option<Shortfall> {
+        let [current, next, complete] = self.shortfalls(ring, level);
+        current.or(next).or(complete)
     }
 
-    pub fn is_same(&self, member: &MemberId, generation: u64) -> bool {
-        let peer = self.peers.iter().find(|(peer, _)| peer.id == *member);
-        Some(generation) == peer.map_or(Some(self.own), |(_, known)| *known)
+    /// Whether a vote of `member`, which has yet to vote, would lessen the shortfall.
+    pub fn needs(&self, ring: &Ring, member: &MemberId, level: PlainLevel) -> bool {
+        let ([current, next, complete], places) = (self.shortfalls(ring, level), self.places(ring, member));
+        (current.or(complete).is_some() && places.0 != 0) || (next.is_some() && places.1 != 0)
     }
 
-    pub fn have_changed(&self) -> bool {
-        self.state.generation() != self.own || self.peers.iter().any(|(peer, known)| peer.generation() != *known)
+    fn shortfalls(&self, ring: &Ring, level: PlainLevel) -> [Option<Shortfall>; 3] {
+        let required = |it: &Owners| if level == PlainLevel::All { it.replication_factor } else { it.majority };
+        let (current, next) = (required(&ring.current), ring.next.as_ref().map_or(0, required));
+        [(self.current, current), (self.next, next), (self.complete, ring.current.majority)].map(|(votes, required)| {
+            Some(Shortfall { answered: votes.count_ones() as usize, required }).filter(|it| it.answered < required)
+        })
+    }
+
+    fn places(&self, ring: &Ring, member: &MemberId) -> (u128, u128) {
+        let place = |owners: &Owners| {
+            let index = owners.of(self.partition).iter().position(|owner| owner == member);
+            index.and_then(|index| 1_u128.checked_shl(index as u32)).unwrap_or(0)
+        };
+        (place(&ring.current), ring.next.as_ref().map_or(0, place))
     }
 }
 
@@ -95,7 +87,7 @@ impl Shortfall {
     /// For a write that was passed to an owner, which then said nothing.
     pub fn unheard(ring: &Ring, partition: Partition, level: PlainLevel) -> Self {
         let one = Shortfall { answered: 0, required: 1 };
-        Votes::default().shortfall(ring, partition, level).filter(|_| level != PlainLevel::One).unwrap_or(one)
+        Votes::none(partition).shortfall(ring, level).filter(|_| level != PlainLevel::One).unwrap_or(one)
     }
 
     fn error(self, level: PlainLevel, caveat: &str) -> ApiError {
@@ -114,13 +106,30 @@ mod tests {
     use super::*;
 
     /// A capital letter is a member that answers without a complete copy.
+    fn votes(ring: &Ring, answers: &str) -> Votes {
+        let mut votes = Votes::none(Partition::of("k"));
+        for name in answers.chars() {
+            votes.count(ring, &name.to_lowercase().to_string().parse().unwrap(), name.is_lowercase());
+        }
+        votes
+    }
+
     fn shortfall(current: &str, next: Option<&str>, answers: &str, level: PlainLevel) -> Option<(usize, usize)> {
-        let mut votes = Votes::default();
-        answers
-            .chars()
-            .for_each(|name| votes.count(&name.to_lowercase().to_string().parse().unwrap(), name.is_lowercase()));
         let ring = Ring::of_letters(current, next);
-        votes.shortfall(&ring, Partition::of("k"), level).map(|it| (it.answered, it.required))
+        votes(&ring, answers).shortfall(&ring, level).map(|it| (it.answered, it.required))
+    }
+
+    #[test]
+    fn a_member_is_needed_only_if_it_is_in_a_placement_that_lacks_votes() {
+        let needed = |current, next, answers| {
+            let (ring, others) = (Ring::of_letters(current, next), "cds".chars());
+            let needs = |name: &char| {
+                votes(&ring, answers).needs(&ring, &name.to_string().parse().unwrap(), PlainLevel::Quorum)
+            };
+            others.filter(needs).collect::<String>()
+        };
+        assert_eq!([needed("abc", None, "ab"), needed("abc", None, "aB")], ["", "c"]);
+        assert_eq!(needed("abc", Some("ads"), "ab"), "ds");
     }
 
     #[test]

@@ -1,8 +1,10 @@
-//! The first step of a write: takes it to an owner of its key, which may be this node. `owner_write` goes on from there.
+//! The first steps of a write: it joins a group, and the group goes to owners of its keys, which may be this node.
+//! `owner_write` goes on from there.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 use understudy_cluster::{
     Partition,
     api::{ApiError, Outcome, PlainLevel},
@@ -10,14 +12,14 @@ use understudy_cluster::{
 
 use super::{
     Coordinator,
-    limits::check_memory,
+    group::{Clients, Request, answer},
     routing::{Choice, Purpose},
     votes::Shortfall,
 };
 use crate::replication::{
     ClusterView,
     rpc::{
-        CallError,
+        CallError, Refusal,
         messages::{Forward, Handled, Write, Written},
     },
 };
@@ -25,76 +27,106 @@ use crate::replication::{
 /// The owner's own time limit must end first, since its answer says more than a timeout does.
 pub(super) const FORWARDING_MARGIN: Duration = Duration::from_secs(1);
 
+/// A full disk admits or refuses a group as a whole, and an import waits for a new era, so these never share a group.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Kind {
+    is_delete: bool,
+    is_import: bool,
+}
+
 impl Coordinator {
+    /// The write is under way once this returns, whether or not the result is awaited.
+    pub fn write(
+        self: &Arc<Self>,
+        write: Write,
+        level: PlainLevel,
+    ) -> impl Future<Output = Result<Written, ApiError>> + use<> {
+        let (client, result) = oneshot::channel();
+        let kind = Kind { is_delete: write.value.is_none(), is_import: write.stamp.is_some() };
+        let bytes = write.value.as_ref().map_or(0, |value| value.bytes().len());
+        if let Err(error) = self.check_memory(write.value.as_ref()) {
+            client.send(Err(error)).ok();
+        } else if let Some(group) = self.writes.join((level, kind), (write, client), bytes) {
+            let this = self.clone();
+            self.replica.spawn(async move { group.run(|requests| this.write_group(requests, level)).await });
+        }
+        answer(result)
+    }
+
     /// A result for each write. Those of one key are stored in no particular order.
-    pub async fn write(&self, mut writes: Vec<Write>, level: PlainLevel) -> Vec<Result<Written, ApiError>> {
-        let mut refusals = Vec::with_capacity(writes.len());
-        writes.retain(|write| {
-            refusals.push(check_memory(&self.replica, write.value.as_ref()).err());
-            refusals.last().is_some_and(Option::is_none)
-        });
-        let mut results = self.route_writes(writes, level).await.into_iter();
-        refusals.into_iter().filter_map(|refusal| refusal.map(Err).or_else(|| results.next())).collect()
+    pub async fn write_all(self: &Arc<Self>, writes: Vec<Write>, level: PlainLevel) -> Vec<Result<Written, ApiError>> {
+        let mut results = Vec::with_capacity(writes.len());
+        for result in Vec::from_iter(writes.into_iter().map(|write| self.write(write, level))) {
+            results.push(result.await);
+        }
+        results
     }
 
-    async fn route_writes(&self, writes: Vec<Write>, level: PlainLevel) -> Vec<Result<Written, ApiError>> {
-        let partitions: Vec<_> = writes.iter().map(|write| Partition::of(&write.key)).collect();
-        // For each write that an owner may have stored without acknowledging it, the error that says so.
-        let doubts = Mutex::new(BTreeMap::new());
-        let (writes, partitions, doubts) = (&writes, &partitions, &doubts);
+    async fn write_group(&self, requests: Vec<Request<Write, Written>>, level: PlainLevel) {
+        let (writes, clients) = &Clients::of(requests);
+        let partitions = writes.iter().map(|write| Partition::of(&write.key)).collect();
         let attempt = |view: Arc<ClusterView>, choice: Choice, items: Vec<usize>| async move {
-            let chosen = items.iter().map(|item| writes[*item].clone()).collect();
-            let unheard = |item: &usize| Shortfall::unheard(&view.ring, partitions[*item], level).of_write(level);
-            let mut handled = match self.write_at(&view, &choice, chosen, level).await {
-                Ok(handled) => handled,
-                // Never repeated: the owner may yet stamp it, above any later write.
-                Err(CallError::Lost(_) | CallError::TimedOut) => {
-                    return Ok(items.iter().map(|item| Some(Err(unheard(item)))).collect());
-                }
-                Err(
-                    error @ (CallError::Unreachable(_)
-                    | CallError::PortClosed
-                    | CallError::Refused(_)
-                    | CallError::Unsupported(_)),
-                ) => return Err(error.to_string()),
-            };
-            // Only at `one` is a write in doubt tried at another owner. The first copy keeps its stamp, and if that
-            // owner's clock is ahead it can outrank a later write, which quorums must never allow.
-            if level == PlainLevel::One {
-                let is_in_doubt = |result: &mut Result<_, ApiError>| {
-                    result.as_ref().is_err_and(|it| it.outcome() == Outcome::Unconfirmed)
+            let partition = |place: usize| Partition::of(&writes[items[place]].key);
+            let settled = Mutex::new(vec![false; items.len()]);
+            let settle = |place: usize, result: Result<Written, ApiError>| {
+                settled.lock()[place] = true;
+                let may_try_another = |error: &ApiError| match error.outcome() {
+                    // The first copy keeps its stamp, and if that owner's clock is ahead it can outrank a later write,
+                    // which quorums must never allow.
+                    Outcome::Unconfirmed => level == PlainLevel::One,
+                    Outcome::NoRoom => !choice.last_resort && view.served_with_room().contains(partition(place)),
+                    _ => false,
                 };
-                for (item, result) in items.iter().zip(&mut handled) {
-                    doubts.lock().extend(result.take_if(is_in_doubt).and_then(Result::err).map(|error| (*item, error)));
+                match result {
+                    Err(error) if may_try_another(&error) => clients.note_problem(items[place], error),
+                    result => clients.answer(items[place], result),
+                }
+            };
+            let chosen = items.iter().map(|item| &writes[*item]).collect();
+            let attempted = self.write_at(&view, &choice, chosen, level, &settle).await;
+            // Never repeated: the owner may yet stamp these, above any later write.
+            if let Err(CallError::Lost(_) | CallError::TimedOut) = attempted {
+                for place in (0..items.len()).filter(|place| !settled.lock()[*place]) {
+                    clients.answer(
+                        items[place],
+                        Err(Shortfall::unheard(&view.ring, partition(place), level).of_write(level)),
+                    );
                 }
             }
-            // Nothing was applied, and another owner may have room.
-            let found_no_room =
-                |result: &mut Result<_, ApiError>| result.as_ref().is_err_and(|it| it.outcome() == Outcome::NoRoom);
-            for (item, result) in items.iter().zip(&mut handled) {
-                let has_other_owner = || view.served_with_room().contains(partitions[*item]);
-                result.take_if(|result| found_no_room(result) && !choice.last_resort && has_other_owner());
-            }
-            Ok(handled)
+            attempted
         };
-        let results = self.route(partitions, Purpose::Write, attempt).await.into_iter().enumerate();
-        results.map(|(item, result)| result.map_err(|error| doubts.lock().remove(&item).unwrap_or(error))).collect()
+        self.route(clients, partitions, Purpose::Write, attempt).await;
     }
 
-    /// If this node is the owner that was chosen, no message is made.
+    /// Gives `settle` the result of each write that the owner takes, with its place in `writes`.
     async fn write_at(
         &self,
         view: &ClusterView,
-        choice: &Choice,
-        writes: Vec<Write>,
+        &Choice { ref member, last_resort, .. }: &Choice,
+        writes: Vec<&Write>,
         level: PlainLevel,
-    ) -> Result<Handled<Written>, CallError> {
-        let (timeout, last_resort) = (self.replica.settings.request_timeout + FORWARDING_MARGIN, choice.last_resort);
-        let Some(peer) = view.peer(&choice.member) else {
-            return self.run_here(self.write_as_owner(writes, level, last_resort), timeout).await;
+        settle: &Settle<'_>,
+    ) -> Result<(), CallError> {
+        let timeout = self.replica.settings.request_timeout + FORWARDING_MARGIN;
+        let Some(peer) = view.peer(member) else {
+            return self.run_here(self.write_as_owner(writes, level, last_resort, settle), timeout).await;
         };
-        let forward = Forward { writes, level, last_resort };
-        // Boxed, or every local write would carry the size of the call.
-        Ok(Box::pin(self.replica.rpc.call(peer, view.version(), &forward, timeout)).await?.body)
+        let (count, forward) =
+            (writes.len(), Forward { writes: writes.into_iter().cloned().collect(), level, last_resort });
+        let handled = self.replica.rpc.call(peer, view.version(), &forward, timeout).await?.body;
+        (0..count).zip(handled).for_each(|(place, result)| result.into_iter().for_each(|it| settle(place, it)));
+        Ok(())
+    }
+
+    /// A peer's group arrives whole, and needs no other to join it.
+    pub(super) async fn answer_forward(&self, forward: Forward) -> Result<Handled<Written>, Refusal> {
+        let (Forward { writes, level, last_resort }, handled) =
+            (&forward, Mutex::new(vec![None; forward.writes.len()]));
+        let settle = |place: usize, result| handled.lock()[place] = Some(result);
+        self.write_as_owner(writes.iter().collect(), *level, *last_resort, &settle).await?;
+        Ok(handled.into_inner())
     }
 }
+
+/// Takes the result of the write at a place in a group, as soon as that is known.
+pub(super) type Settle<'a> = dyn Fn(usize, Result<Written, ApiError>) + Sync + 'a;

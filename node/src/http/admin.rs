@@ -114,7 +114,7 @@ pub async fn merge(service: &Service, request: Request, level: PlainLevel) -> Re
     }
     service.coordinator.replica.metrics.note_received(entries.iter());
     let mut reply = MergeReply::default();
-    for written in service.coordinator.write(entries.into_iter().map(Write::from).collect(), level).await {
+    for written in service.coordinator.write_all(entries.into_iter().map(Write::from).collect(), level).await {
         *if written?.applied { &mut reply.applied } else { &mut reply.ignored } += 1;
     }
     Ok(Json(reply))

@@ -64,7 +64,7 @@ pub fn peer_router(service: Arc<Service>, tokens: Option<Arc<Reloading<Tokens>>>
 
 async fn sync(State(port): State<Arc<PeerPort>>, request: Request) -> error::Result<Response> {
     if request.headers().get(header::CONTENT_TYPE).is_some_and(|given| given == MESSAGE_TYPE) {
-        return answer(&port, Ship::KIND, request).await;
+        return answer(&port, <Ship>::KIND, request).await;
     }
     port.check(&request)?;
     Ok(admin::merge(&port.service, request, PlainLevel::One).await?.into_response())
@@ -80,7 +80,7 @@ async fn other(
 
 async fn answer(port: &PeerPort, kind: &str, request: Request) -> error::Result<Response> {
     port.check_member(&request)?;
-    let budget = if kind == Ship::KIND { &port.pushes } else { &port.others };
+    let budget = if kind == <Ship>::KIND { &port.pushes } else { &port.others };
     let body = body::receive(budget, request, MAX_MESSAGE_BYTES).await?;
     match port.service.coordinator.dispatch(kind, &body.bytes).await {
         Ok(reply) => Ok(([(header::CONTENT_TYPE, MESSAGE_TYPE)], reply).into_response()),

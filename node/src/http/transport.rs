@@ -62,7 +62,7 @@ fn pool(tls: ClientConfig) -> anyhow::Result<Pool> {
 
 impl Transport for HttpTransport {
     fn call(&self, address: &str, kind: &'static str, body: Bytes) -> BoxFuture<'static, Result<Bytes, CallError>> {
-        let folder = if kind == Ship::KIND { "" } else { "/peer" };
+        let folder = if kind == <Ship>::KIND { "" } else { "/peer" };
         let mut request = Request::post(format!("{}://{address}{folder}/{kind}", self.scheme));
         if let Some(token) = self.tokens.as_ref().map(|tokens| tokens.get()).as_deref().and_then(Tokens::for_peers) {
             request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));

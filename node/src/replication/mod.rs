@@ -23,7 +23,7 @@ mod workers;
 use std::{sync::Arc, time::Duration};
 
 pub use peer::Peer;
-pub use push::{Ack, Provenance, Waiter, distribute};
+pub use push::{Ack, Shipment, Waiter};
 pub use state::{
     ClusterView, MemberState, Owners, Phase, PullCursors, ReplicaStatus, Ring, SeenPosition, SeqRange, StableReport,
     StableTime,

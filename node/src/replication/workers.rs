@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures::future::{join, join4, join5};
+use futures::future::{join3, join4, join5};
 use tokio::time::sleep;
 use understudy_cluster::PartitionSet;
 
@@ -10,7 +10,7 @@ use super::{
     Peer, Replica,
     gc::{Cleaner, Expirer, Purger},
     peer::{ExitWatcher, Prober},
-    pull::{AntiEntropy, Follower, PullSource, Puller},
+    pull::{AntiEntropy, Follower, PullSource, Puller, Settler},
     push::{Receiver, Shipper},
     state::LayoutManager,
 };
@@ -38,7 +38,7 @@ impl Replica {
             join5(
                 this.layout_manager().run(),
                 Cleaner { state, store }.run(),
-                join(this.purger().run(), expirer.run()),
+                join3(this.purger().run(), expirer.run(), this.settler().run()),
                 this.anti_entropy().run(settings.repair_interval),
                 storage,
             )
@@ -118,6 +118,11 @@ impl Replica {
 
     pub(crate) fn anti_entropy(&self) -> AntiEntropy<'_> {
         AntiEntropy(self.puller())
+    }
+
+    pub(crate) fn settler(&self) -> Settler<'_> {
+        let Self { state, store, rpc, clock, settings, .. } = self;
+        Settler { state, store, rpc, clock: &**clock, request_timeout: settings.request_timeout }
     }
 
     pub(crate) fn purger(&self) -> Purger<'_> {

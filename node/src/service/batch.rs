@@ -1,13 +1,11 @@
 //! Runs many operations, with a result each. It is no transaction, but the operations of one key run in order.
 
-use std::{
-    collections::{HashMap, HashSet},
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
-};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use foldhash::{HashMap, HashMapExt, HashSet};
 use futures::{StreamExt, stream};
 use understudy_cluster::{
-    Entry,
+    Entry, KeyVersion,
     api::{
         self, ApiError, BatchOperation, BatchReply, BatchResult, Condition, Consistency, MAX_BODY_BYTES, Op,
         is_not_modified,
@@ -19,7 +17,7 @@ use super::{
     keys::{Planned, found, reply, written},
 };
 use crate::{
-    coordinator::{Write, too_much},
+    coordinator::{Coordinator, Write, too_much},
     operation::{Action, Decision, OperationResult},
 };
 
@@ -32,8 +30,19 @@ const LINEARIZABLE_READS_AT_ONCE: usize = 8;
 struct Stage {
     gets: Vec<(usize, String)>,
     writes: Vec<(usize, Write)>,
-    linearizable_gets: Vec<(usize, KeyRequest)>,
-    linearizable_writes: Vec<(usize, KeyRequest)>,
+    /// The places of the writes that the next operation on their key overwrites, each with that one's index in `writes`
+    /// and its own expiry. They are never stored, and share the fate of the write that is.
+    overwritten: Vec<(usize, usize, Option<u64>)>,
+    /// For each key, the operations that share a round.
+    sequences: Vec<Vec<(usize, KeyRequest)>>,
+}
+
+/// Where a key's last operation went: its stage, and its index there if the next one may join it.
+#[derive(Clone, Copy)]
+enum Last {
+    Get(usize),
+    Write(usize, usize),
+    Sequence(usize, usize),
 }
 
 /// What the earlier stages have read or written of each key, at `one`.
@@ -70,7 +79,7 @@ impl Service {
         let known_version = |it: &mut BatchOperation| it.if_none_match.take_if(|_| it.op == Op::Get);
         let known_versions: Vec<_> = operations.iter_mut().map(known_version).collect();
         let room = Room { used: 0.into(), enough: self.settings.memory.body_bytes };
-        let stages = plan(operations, level, self.coordinator.replica.cluster_time_ms(), &mut outcomes);
+        let stages = plan(operations, level, &self.coordinator, &mut outcomes);
         let mut seen = (level == Consistency::One && stages.len() > 1).then(Seen::new);
         for stage in stages {
             self.run_stage(stage, level, &room, seen.as_mut(), &mut outcomes).await;
@@ -95,7 +104,7 @@ impl Service {
         seen: Option<&mut Seen>,
         outcomes: &mut [OperationResult],
     ) {
-        let Stage { mut gets, mut writes, linearizable_gets, linearizable_writes } = stage;
+        let Stage { mut gets, mut writes, overwritten, sequences } = stage;
         let (coordinator, now_ms) = (&self.coordinator, self.coordinator.replica.cluster_time_ms());
         if let Some(seen) = &seen {
             for (index, key) in gets.extract_if(.., |(_, key)| seen.contains_key(key)) {
@@ -107,29 +116,45 @@ impl Service {
             }
         }
         let enough = (room.enough < MAX_BODY_BYTES).then(|| room.enough.saturating_sub(room.used.load(Relaxed)));
-        let get = |(index, request): (usize, KeyRequest)| async move {
-            let key_bytes = request.key.len();
-            let read = if room.is_full() { Err(too_much()) } else { self.execute_linearizable(request, level).await };
-            (index, read.and_then(|read| room.take(key_bytes, read)))
+        let is_get = |(_, request): &(usize, KeyRequest)| matches!(request.action, Action::Get);
+        let run = |sequence: Vec<(usize, KeyRequest)>| async move {
+            if room.is_full() && sequence.iter().all(is_get) {
+                return Vec::new();
+            }
+            let places = Vec::from_iter(sequence.iter().map(|it| (it.0, is_get(it).then_some(it.1.key.len()))));
+            let results =
+                self.execute_in_order(sequence.into_iter().map(|(_, request)| request).collect(), level).await;
+            let fit = |((index, key_bytes), result): ((usize, Option<usize>), OperationResult)| match key_bytes {
+                Some(key_bytes) => (index, result.and_then(|read| room.take(key_bytes, read))),
+                None => (index, result),
+            };
+            places.into_iter().zip(results).map(fit).collect()
         };
-        let write = |(index, request)| async move { (index, self.execute_linearizable(request, level).await) };
+        let (reading, writing): (Vec<_>, Vec<_>) = sequences.into_iter().partition(|it| it.iter().any(is_get));
+        let kept = Vec::from_iter(writes.iter().filter(|_| seen.is_some()).map(|(_, write)| write.clone()));
+        let (places, writes): (Vec<_>, _) =
+            writes.into_iter().map(|(index, write)| ((index, write.expires_at), write)).unzip();
         let (entries, stamps, read, changed) = tokio::join!(
-            coordinator.read_up_to(gets.iter().map(|(_, key)| key.clone()).collect(), level.plain(), enough),
-            coordinator.write(writes.iter().map(|(_, write)| write.clone()).collect(), level.plain()),
-            stream::iter(linearizable_gets).map(get).buffered(LINEARIZABLE_READS_AT_ONCE).collect::<Vec<_>>(),
-            stream::iter(linearizable_writes)
-                .map(write)
-                .buffer_unordered(LINEARIZABLE_WRITES_AT_ONCE)
-                .collect::<Vec<_>>(),
+            coordinator.read(gets.iter().map(|(_, key)| key.clone()).collect(), level.plain(), enough),
+            coordinator.write_all(writes, level.plain()),
+            stream::iter(reading).map(run).buffered(LINEARIZABLE_READS_AT_ONCE).concat(),
+            stream::iter(writing).map(run).buffer_unordered(LINEARIZABLE_WRITES_AT_ONCE).concat(),
         );
         let mut seen = seen;
-        for ((index, Write { key, value, expires_at, .. }), result) in writes.into_iter().zip(stamps) {
-            if let (Some(seen), Ok(it)) = (&mut seen, &result) {
+        for (Write { key, value, expires_at, .. }, result) in kept.into_iter().zip(&stamps) {
+            if let (Some(seen), Ok(it)) = (&mut seen, result) {
                 seen.insert(
                     key.clone(),
                     Some(Entry { key, stamp: it.stamp.clone(), value, expires_at, lineage: None }),
                 );
             }
+        }
+        for (index, last, expires_at) in overwritten {
+            // Its version is its own, so that no condition on it is ever true.
+            let own_version = |it: Decision| Decision { version: KeyVersion::new(&it.stamp, index as u32), ..it };
+            outcomes[index] = stamps[last].clone().map(|it| own_version(written(it.stamp, expires_at)));
+        }
+        for ((index, expires_at), result) in places.into_iter().zip(stamps) {
             outcomes[index] = result.map(|it| written(it.stamp, expires_at));
         }
         for ((index, key), result) in gets.into_iter().zip(entries) {
@@ -145,16 +170,17 @@ impl Service {
     }
 }
 
-/// Puts each operation in the stage after the last one that has its key, so that those of one key run in order.
+/// Puts each operation in the stage after the last one that has its key, so that those of one key run in order. Puts in a
+/// row, deletes in a row, and linearizable operations in a row share a stage.
 fn plan(
     operations: Vec<BatchOperation>,
     level: Consistency,
-    now_ms: u64,
+    coordinator: &Coordinator,
     outcomes: &mut [OperationResult],
 ) -> Vec<Stage> {
     let mut requests = Vec::with_capacity(operations.len());
     for (index, operation) in operations.into_iter().enumerate() {
-        match parse(operation) {
+        match parse(operation).and_then(|it| coordinator.check_memory(it.action.value()).map(|()| it)) {
             Ok(request) => requests.push((index, request)),
             Err(error) => outcomes[index] = Err(error),
         }
@@ -162,22 +188,48 @@ fn plan(
     // Only a majority orders a plain operation with a round, so at `one` the key's other operations join the rounds.
     let in_rounds = requests.iter().filter(|(_, it)| level == Consistency::One && it.needs_a_round());
     let in_rounds: HashSet<_> = in_rounds.map(|(_, request)| request.key.clone()).collect();
-    let (mut stages, mut turns): (Vec<Stage>, HashMap<String, usize>) = Default::default();
+    let (mut stages, mut lasts) = (Vec::<Stage>::new(), HashMap::with_capacity(requests.len()));
+    let now_ms = coordinator.replica.cluster_time_ms();
     for (index, request) in requests {
-        let turn = *turns.entry(request.key.clone()).and_modify(|turn| *turn += 1).or_default();
-        stages.resize_with(stages.len().max(turn + 1), Stage::default);
-        let stage = &mut stages[turn];
         let level = if in_rounds.contains(&request.key) { Consistency::Linearizable } else { level };
-        match request.plan(level, now_ms) {
-            Planned::Read(key, _) => stage.gets.push((index, key)),
-            Planned::Write(write, _) => stage.writes.push((index, write)),
-            Planned::Linearizable(get @ KeyRequest { action: Action::Get, .. }) => {
-                stage.linearizable_gets.push((index, get))
+        let last: &mut Option<Last> = lasts.entry(request.key.clone()).or_default();
+        let turn = last.map_or(0, |(Last::Get(turn) | Last::Write(turn, _) | Last::Sequence(turn, _))| turn + 1);
+        match (request.plan(level, now_ms), *last) {
+            (Planned::Linearizable(request), Some(Last::Sequence(turn, at))) => {
+                stages[turn].sequences[at].push((index, request))
             }
-            Planned::Linearizable(write) => stage.linearizable_writes.push((index, write)),
+            (Planned::Write(write, _), Some(Last::Write(turn, at)))
+                if stages[turn].writes[at].1.value.is_some() == write.value.is_some() =>
+            {
+                let (earlier, replaced) = std::mem::replace(&mut stages[turn].writes[at], (index, write));
+                stages[turn].overwritten.push((earlier, at, replaced.expires_at));
+            }
+            (planned, _) => {
+                stages.resize_with(stages.len().max(turn + 1), Stage::default);
+                *last = Some(stages[turn].add(turn, index, planned));
+            }
         }
     }
     stages
+}
+
+impl Stage {
+    fn add(&mut self, turn: usize, index: usize, planned: Planned) -> Last {
+        match planned {
+            Planned::Read(key, _) => {
+                self.gets.push((index, key));
+                Last::Get(turn)
+            }
+            Planned::Write(write, _) => {
+                self.writes.push((index, write));
+                Last::Write(turn, self.writes.len() - 1)
+            }
+            Planned::Linearizable(request) => {
+                self.sequences.push(vec![(index, request)]);
+                Last::Sequence(turn, self.sequences.len() - 1)
+            }
+        }
+    }
 }
 
 fn parse(operation: BatchOperation) -> Result<KeyRequest, ApiError> {

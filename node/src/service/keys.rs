@@ -8,7 +8,7 @@ use understudy_cluster::{
 use super::Service;
 use crate::{
     coordinator::{Write, not_found},
-    operation::{Action, Decision, Operation},
+    operation::{Action, Decision, Operation, OperationResult},
 };
 
 /// What a client asks of one key.
@@ -30,6 +30,15 @@ impl KeyRequest {
     /// Whether its outcome depends on what the key holds. It is then linearizable at any level.
     pub(super) fn needs_a_round(&self) -> bool {
         !self.conditions.is_empty() || !matches!(self.action, Action::Get | Action::Write(..))
+    }
+
+    /// With the last condition. The others come back beside it.
+    fn into_operation(self, level: Consistency) -> (Operation, Vec<Condition>) {
+        let Self { key, mut conditions, action } = self;
+        (
+            Operation { key, condition: conditions.pop(), action, asks_every_owner: level == Consistency::One },
+            conditions,
+        )
     }
 
     pub(super) fn plan(self, level: Consistency, now_ms: u64) -> Planned {
@@ -55,22 +64,30 @@ impl Service {
             Planned::Read(key, level) => found(self.coordinator.read_key(&key, level).await?),
             Planned::Write(write, level) => {
                 let expires_at = write.expires_at;
-                Ok(written(self.coordinator.write(vec![write], level).await.remove(0)?.stamp, expires_at))
+                Ok(written(self.coordinator.write(write, level).await?.stamp, expires_at))
             }
             // Boxed, or every plain request would carry the size of this.
             Planned::Linearizable(request) => Box::pin(self.execute_linearizable(request, level)).await,
         }
     }
 
+    /// Runs requests for one key in their order. They share a round, but for one that lists several versions.
+    pub(super) async fn execute_in_order(&self, requests: Vec<KeyRequest>, level: Consistency) -> Vec<OperationResult> {
+        let (mut results, mut requests) = (Vec::with_capacity(requests.len()), requests.into_iter().peekable());
+        while requests.peek().is_some() {
+            let simple = std::iter::from_fn(|| requests.next_if(|request| request.conditions.len() <= 1));
+            let operations = simple.map(|request| request.into_operation(level).0).collect();
+            results.extend(self.coordinator.linearizable.execute_all(operations).await);
+            if let Some(request) = requests.next() {
+                results.push(self.execute_linearizable(request, level).await);
+            }
+        }
+        results
+    }
+
     /// A round checks one condition. If that is false and the key has another of the listed versions, that is tried next.
-    pub(super) async fn execute_linearizable(
-        &self,
-        request: KeyRequest,
-        level: Consistency,
-    ) -> Result<Decision, ApiError> {
-        let KeyRequest { key, mut conditions, action } = request;
-        let asks_every_owner = level == Consistency::One;
-        let mut operation = Operation { key, condition: conditions.pop(), action, asks_every_owner };
+    async fn execute_linearizable(&self, request: KeyRequest, level: Consistency) -> Result<Decision, ApiError> {
+        let (mut operation, mut conditions) = request.into_operation(level);
         while !conditions.is_empty() {
             let error = match self.coordinator.linearizable.execute(operation.clone()).await {
                 Err(error) if error.code == code::CONDITION_FAILED => error,

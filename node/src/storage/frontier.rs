@@ -52,13 +52,9 @@ impl Frontier {
         self.has_late_entry.swap(false, SeqCst)
     }
 
-    pub(super) fn begin_group(&self, now_ms: u64) -> Closed {
-        self.note_unsynced(now_ms);
+    pub(super) fn begin_group(&self, since_ms: u64) -> Closed {
+        self.unsynced_since_ms.fetch_min(since_ms, SeqCst);
         *self.closed.lock()
-    }
-
-    pub(super) fn note_unsynced(&self, millis: u64) {
-        self.unsynced_since_ms.fetch_min(millis, SeqCst);
     }
 
     /// Tracks the newest stamp and detects a late entry. Call this before `batch` stores `entry`.

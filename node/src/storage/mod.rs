@@ -27,15 +27,14 @@ pub mod state;
 pub mod wal;
 
 use std::{
-    convert::identity,
     sync::{Arc, atomic::Ordering::SeqCst},
     time::Duration,
 };
 
 pub use commit::{
     change::{Change, MergeSource, Resolution},
-    job::Durability,
-    promise::{BallotChange, Promised},
+    job::{Durability, Logged},
+    promise::{BallotChange, CEILING_LEAD_MS, Promised, SMALL_ENTRY_BYTES},
 };
 pub use compactor::Peers;
 pub use disk::{directory::Directory, throttle::Throttle, watchdog::Watchdog};
@@ -253,7 +252,7 @@ impl Store {
         &self,
         changes: Vec<Change>,
         durability: Durability,
-        logged: impl FnOnce(Vec<Resolution>) -> L + Send + 'static,
+        logged: impl FnOnce(Logged) -> L + Send + 'static,
         committed: impl FnOnce(L) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let admitted = self.shared.admit(&changes).await?;
@@ -276,7 +275,23 @@ impl Store {
             drop(admitted);
             Ok(outcomes)
         };
-        self.run(Job::new(changes, durability, identity, committed)).await
+        self.run(Job::new(changes, durability, |logged| logged.outcomes, committed)).await
+    }
+
+    /// As `apply`, for changes that ask for promises. It waits for a sync only if the own ceiling does not cover one of
+    /// them. That ceiling may be raised to `ceiling_limit`; with zero it is dropped, and promises are logged.
+    pub async fn promise(&self, changes: Vec<Change>, ceiling_limit: u64) -> Result<Vec<Resolution>> {
+        self.shared.ceiling_limit.store(ceiling_limit, SeqCst);
+        let (sender, outcomes) = oneshot::channel();
+        let (job, committed) = Job::new(changes, Durability::Policy, |logged| drop(sender.send(logged.outcomes)), Ok);
+        self.queue(job).await?;
+        let Ok(outcomes) = outcomes.await else {
+            return Err(committed.await.ok().and_then(Result::err).unwrap_or(Error::Stopped));
+        };
+        if outcomes.iter().any(|outcome| matches!(outcome, Resolution::Promised(promised) if promised.needs_sync)) {
+            self.sync().await?;
+        }
+        Ok(outcomes)
     }
 
     /// Waits until every record logged so far is on disk, including any that a peer was sent before the sync.
@@ -320,21 +335,26 @@ impl Store {
     ) -> Result<T> {
         let shared = self.shared.clone();
         let work = move |()| shared.watch_for_damage(work(&shared, shared.head.load(SeqCst)));
-        let (mut job, result) = Job::new(Vec::new(), Durability::Policy, drop, work);
+        let (mut job, result) = Job::new(Vec::new(), Durability::Policy, |_| (), work);
         job.then = Then::Pause;
         self.run((job, result)).await
     }
 
     async fn control(&self, then: Then) -> Result<()> {
-        let (mut job, result) = Job::new(Vec::new(), Durability::Synced, drop, Ok);
+        let (mut job, result) = Job::new(Vec::new(), Durability::Synced, |_| (), Ok);
         job.then = then;
         self.run((job, result)).await
     }
 
     async fn run<T>(&self, (job, result): (Job, oneshot::Receiver<Result<T>>)) -> Result<T> {
+        self.queue(job).await?;
+        result.await.map_err(|_| Error::Stopped)?
+    }
+
+    async fn queue(&self, job: Job) -> Result<()> {
         self.jobs.send(job).await.map_err(|_| Error::Stopped)?;
         self.shared.arrivals.note_one();
-        result.await.map_err(|_| Error::Stopped)?
+        Ok(())
     }
 
     /// Runs a scan or a file operation off the async threads.

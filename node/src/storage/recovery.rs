@@ -17,6 +17,7 @@ use super::{
     wal::{
         frame::FileHeader,
         log::{Appender, Log},
+        record::Record,
         segment,
     },
 };
@@ -84,6 +85,7 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, settings: &Settings) -> Result<Recov
         }
         Err(error) => return Err(error),
     };
+    inherit_own_ceiling(&state, appender.head)?;
     // With no byte left and no spare space either, only the snapshot can make room for what a start must save.
     let manifest = if spare::is_needed_and_spent(disk.as_ref()) && state.is_continued_by(appender.log()) {
         tracing::warn!(event = "snapshot_dropped", "the volume has no room to start with a snapshot");
@@ -95,6 +97,21 @@ pub(super) fn recover(disk: &Arc<dyn Disk>, settings: &Settings) -> Result<Recov
         disk.remove(REBUILD_MARKER).during("remove", &disk.describe(REBUILD_MARKER))?;
     }
     Ok(Recovered { appender, state, manifest })
+}
+
+/// A clean stop leaves no own ceiling. Any that is found stands in for the promises that the last run kept in memory.
+fn inherit_own_ceiling(state: &State, head: u64) -> Result<()> {
+    let mut batch = state.batch(0);
+    if batch.ceilings().own > 0 {
+        tracing::info!(
+            event = "ceiling_inherited",
+            ceiling = batch.ceilings().own,
+            "the last run did not save its promises"
+        );
+        batch.apply(Record::Ceilings(batch.ceilings().after_restart()))?;
+        batch.commit(head);
+    }
+    Ok(())
 }
 
 fn reopen(disk: &dyn Disk, appender: &Appender, settings: &Settings) -> Result<State> {

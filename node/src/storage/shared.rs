@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use understudy_cluster::{Partition, api::SnapshotInfo};
 
 use super::{
+    Throttle,
     commit::group_commit::Arrivals,
     disk::{Disk, replace_file},
     error::{Error, Result},
@@ -42,6 +43,8 @@ pub struct Shared {
     pub(super) snapshot_bytes: AtomicU64,
     /// Nothing could rebuild the table, so a power cut must never leave it ahead of the log: every write is synced.
     pub(super) lacks_snapshot: AtomicBool,
+    /// How high the writer may raise its own ceiling, as of the last promise that was asked for.
+    pub(super) ceiling_limit: AtomicU64,
     pub recent: Mutex<Recent>,
     pub feed: Feed,
     pub(super) frontier: Frontier,
@@ -73,6 +76,7 @@ impl Shared {
             snapshot_seq: 0.into(),
             snapshot_bytes: 0.into(),
             lacks_snapshot: false.into(),
+            ceiling_limit: 0.into(),
             recent: Mutex::new(Recent::after(head)),
             feed: Feed::default(),
             frontier: Frontier::default(),
@@ -83,14 +87,25 @@ impl Shared {
         }
     }
 
-    /// Runs one throttled step of a background scan: visits the rows after `after` until `visit` returns true or the
-    /// step reaches its size limit. Returns the key to resume after, or `None` at the end of the keys.
+    /// As `scan`, with pauses while there are writes.
     pub fn scan_in_background(
         &self,
         after: Option<&str>,
+        visit: impl FnMut(&Row) -> Result<bool>,
+    ) -> Result<Option<String>> {
+        self.scan(after, true, visit)
+    }
+
+    /// Runs one step of a scan: visits the rows after `after` until `visit` returns true or the step reaches its size
+    /// limit. Returns the key to resume after, or `None` at the end of the keys.
+    pub fn scan(
+        &self,
+        after: Option<&str>,
+        is_throttled: bool,
         mut visit: impl FnMut(&Row) -> Result<bool>,
     ) -> Result<Option<String>> {
-        let mut throttle = self.state.throttle();
+        // A throttle that hears of no writes never pauses.
+        let mut throttle = if is_throttled { self.state.throttle() } else { Throttle::new(Arc::default()) };
         for row in self.state.view().rows("", after) {
             let row = row?;
             throttle.note_row(row.bytes());

@@ -3,7 +3,10 @@
 use understudy_cluster::{Entry, Incarnation, PartitionSet, api::PlainLevel, process::unix_millis};
 use understudy_node::replication::{
     Phase, SeqRange,
-    rpc::messages::{Changed, Changes, Fetch, Fetched, Scan, Scanned, Ship},
+    rpc::{
+        Entries,
+        messages::{Changed, Changes, Fetch, Fetched, Scan, Scanned, Ship},
+    },
 };
 
 use crate::script::{Node, Peer, entry, healthy_cluster, hold_sync, until};
@@ -29,7 +32,11 @@ async fn a_follower_reads_the_log_from_its_cursor_and_fetches_only_what_it_lacks
     let (pushed, missed) = (entry("pushed", 5, "b"), entry("missed", 6, "c"));
     let incarnation = b.facts.lock().log_end.incarnation;
     let range = SeqRange { incarnation, after: 0, through: 1, partitions: PartitionSet::ALL };
-    b.sends(&a, Ship { entries: [pushed.clone()].into_iter().collect(), range: Some(range), awaited: false }).await;
+    b.sends(
+        &a,
+        Ship::<Entries> { entries: [pushed.clone()].into_iter().collect(), range: Some(range), awaited: false },
+    )
+    .await;
     b.facts.lock().log_end.seq = 2;
 
     // The next probe shows that. a asks what those records stored, and says what it was sent.
@@ -82,7 +89,7 @@ async fn a_scan_that_the_peer_pauses_goes_on_with_only_the_fingerprints_that_rem
     let ((a, b, _c), missed) = (healthy_cluster().await, entry("missed", 6, "b"));
     let candidates = (0..).map(|number| entry(&format!("{number:06}"), 6, "b"));
     let held: Vec<_> = candidates.filter(|it| it.partition() == missed.partition()).take(3).collect();
-    b.sends(&a, Ship { entries: held.iter().cloned().collect(), range: None, awaited: true }).await;
+    b.sends(&a, Ship::<Entries> { entries: held.iter().cloned().collect(), range: None, awaited: true }).await;
     b.facts.lock().holds = Some(missed.clone());
     b.facts.lock().log_end.seq = 9;
     b.receives::<Changes>().await.answer(None);

@@ -124,7 +124,7 @@ async fn an_accept_does_not_count_if_a_member_has_pulled_from_the_proposer_durin
 
     // b accepts, loses its volume, and begins to refill from a, which cannot show the entry yet.
     b.receives::<Ship>().await.answer(BTreeMap::new());
-    b.sends(&a, Promises { partitions: PartitionSet::ALL, has_kept_votes: false }).await;
+    b.sends(&a, Promises { partitions: PartitionSet::ALL, has_kept_votes: false, takes_ceilings: true }).await;
     drop(sync);
 
     // Another round has the same sum chosen.
@@ -136,7 +136,7 @@ async fn an_accept_does_not_count_if_a_member_has_pulled_from_the_proposer_durin
 #[tokio::test]
 async fn a_round_goes_on_through_the_pull_of_a_member_that_has_lost_no_vote() {
     let ((a, b, c), key) = (healthy_cluster().await, key_proposed_by_a());
-    let pull = || Promises { partitions: PartitionSet::ALL, has_kept_votes: true };
+    let pull = || Promises { partitions: PartitionSet::ALL, has_kept_votes: true, takes_ceilings: true };
     let increment = a.execute(&key, Action::Increment(1, None));
     let prepare = b.receives::<Prepare>().await;
     a.replica().store.sync().await.unwrap();
@@ -299,4 +299,23 @@ async fn a_proposer_refuses_the_operation_after_its_limit_and_serves_the_others(
     b.receives::<Prepare>().await.answer(promised(None));
     b.receives::<Ship>().await.answer(BTreeMap::new());
     assert_eq!(increments.next().await.unwrap().unwrap().unwrap().value, number(1));
+}
+
+#[tokio::test]
+async fn a_read_leaves_a_proposer_that_still_holds_a_write_of_its_group() {
+    let ((a, b, c), layout) = (healthy_cluster().await, layout(FIRST_LAYOUT));
+    let is_for_b_then_c =
+        |key: &String| layout.proposers(Partition::of(key))[..2].iter().map(|it| it.as_str()).eq(["b", "c"]);
+    let mut keys = (0..).map(|number| format!("k{number}")).filter(is_for_b_then_c);
+    let (read, written) = (keys.next().unwrap(), keys.next().unwrap());
+    // With this promise, a's own copy cannot answer the read.
+    let stamp = Stamp { millis: unix_millis(), counter: 0, node: "b".parse().unwrap() };
+    b.sends(&a, Prepare { ballots: vec![Ballot { key: read.clone(), stamp, is_forced: false }] }).await;
+
+    let _requests = [a.execute(&read, Action::Get), a.execute(&written, Action::Increment(1, None))];
+    let mut calls = [b.receives::<Propose>().await, b.receives::<Propose>().await];
+    calls.sort_by_key(|call| call.message.proposals[0].task.key() == written);
+    let [of_read, _held] = calls;
+    of_read.refuse();
+    assert!(matches!(&c.receives::<Propose>().await.message.proposals[0].task, Task::Run(it) if it.key == read));
 }

@@ -125,7 +125,7 @@ async fn a_write_that_arrives_after_its_key_was_deleted_and_purged_is_refused() 
 
     // b wrote the key just before the delete, and the push has been under way ever since.
     let late = Entries(vec![(entry("k", deleted.millis - 1, "b"), Some(b.facts.lock().log_end))]);
-    let verdict = &b.sends(&a, Ship { entries: late, range: None, awaited: true }).await.body[&0];
+    let verdict = &b.sends(&a, Ship::<Entries> { entries: late, range: None, awaited: true }).await.body[&0];
 
     // a names a stamp above its GC horizon, under which b can write again if a client still waits.
     assert!(!verdict.stored && verdict.higher > Some(deleted));
@@ -143,7 +143,7 @@ async fn a_purge_goes_by_the_slowest_clock() {
     // Of two tombstones, only the old one is due by c's clock. The GC horizon stays behind that clock too.
     let tombstone = |key, millis| Entry { value: None, ..entry(key, millis, "b") };
     let entries = [tombstone("old", 5), tombstone("recent", unix_millis() - 60_000)].into_iter().collect();
-    b.sends(&a, Ship { entries, range: None, awaited: true }).await;
+    b.sends(&a, Ship::<Entries> { entries, range: None, awaited: true }).await;
     let Confirm { tombstones, horizon, .. } = b.receives::<Confirm>().await.message;
     assert_eq!(Vec::from_iter(tombstones.without_origins().map(|it| it.key)), ["old"]);
     assert!(horizon <= c.probe().clock_ms);
@@ -155,7 +155,7 @@ async fn a_quorum_read_does_not_return_a_value_that_was_purged_between_two_answe
     let coverage = Coverage { served: PartitionSet::ALL, complete: PartitionSet::ALL };
     let nothing = || Found { entries: Entries::default(), answered: 1, contested: Default::default(), coverage };
     let (value, tombstone) = (entry("k", 5, "b"), Entry { value: None, ..entry("k", 6, "b") });
-    b.sends(&a, Ship { entries: [value].into_iter().collect(), range: None, awaited: true }).await;
+    b.sends(&a, Ship::<Entries> { entries: [value].into_iter().collect(), range: None, awaited: true }).await;
 
     // The key has been deleted, which a does not know yet. It reads its own old value, and asks b.
     let read = a.read("k", PlainLevel::Quorum);

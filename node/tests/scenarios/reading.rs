@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use understudy_cluster::{Entry, PartitionSet, api::PlainLevel, process::unix_millis};
 use understudy_node::{
-    replication::rpc::messages::{Coverage, Found, Peek, Read, Ship, Verdict},
+    replication::rpc::{
+        Entries,
+        messages::{Coverage, Found, Peek, Read, Ship, Verdict},
+    },
     storage::Position,
 };
 
@@ -18,7 +21,7 @@ fn found(entry: Option<&Entry>) -> Found {
 /// An entry that `a` holds, and perhaps no other member.
 async fn pushed_by(peer: &Peer, a: &Node) -> Entry {
     let entry = entry("k", unix_millis(), "b");
-    peer.sends(a, Ship { entries: [entry.clone()].into_iter().collect(), range: None, awaited: true }).await;
+    peer.sends(a, Ship::<Entries> { entries: [entry.clone()].into_iter().collect(), range: None, awaited: true }).await;
     entry
 }
 

@@ -7,6 +7,7 @@ use std::{cell::Cell, collections::VecDeque, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
 use tempfile::TempDir;
 use tokio::{
     sync::{RwLock, oneshot},
@@ -16,7 +17,7 @@ use tokio::{
 use understudy_cluster::{
     ClusterId, Entry, Incarnation, Layout, LayoutVersion, MemberId, PartitionSet, Role, Stamp, Value, VolumeId,
     api::{ApiError, PlainLevel},
-    capability::LINEARIZABLE,
+    capability::{CEILING, LINEARIZABLE, SEQUENCE},
     layout::{Duty, Member, Placement, Slot},
     process::unix_millis,
     znode::Addresses,
@@ -154,7 +155,7 @@ pub fn layout(version: LayoutVersion) -> Layout {
         next: None,
         accepted_loss: None,
         handovers: Vec::new(),
-        features: [LINEARIZABLE.into()].into(),
+        features: [LINEARIZABLE, CEILING, SEQUENCE].map(Into::into).into(),
         restoring: false,
         last_loss: None,
     }
@@ -273,7 +274,7 @@ impl Node {
     ) -> JoinHandle<Result<Written, ApiError>> {
         let value = value.map(|value| Value::Raw(value.into()));
         let (write, coordinator) = (Write::new(key.into(), value, None), self.coordinator.clone());
-        tokio::spawn(async move { coordinator.write(vec![write], level).await.remove(0) })
+        tokio::spawn(async move { coordinator.write(write, level).await })
     }
 }
 
@@ -302,7 +303,7 @@ impl Peer {
     }
 
     /// Waits for the next message of this kind.
-    pub async fn receives<R: Rpc>(&self) -> Call<'_, R> {
+    pub async fn receives<R: Rpc + DeserializeOwned>(&self) -> Call<'_, R> {
         let take = || {
             let mut inbox = self.inbox.lock();
             let index = inbox.iter().position(|it| it.kind == R::KIND)?;
@@ -361,7 +362,7 @@ impl Peer {
             cluster_time_ms: None,
             pressure: Default::default(),
             max_value_bytes: None,
-            capabilities: [LINEARIZABLE.into()].into(),
+            capabilities: [LINEARIZABLE, CEILING, SEQUENCE].map(Into::into).into(),
             stable: Default::default(),
         }
     }

@@ -67,7 +67,7 @@ async fn an_answer_does_not_count_if_its_giver_may_have_been_refilled_from_here_
     let first = b.receives::<Ship>().await.answer(STORED);
 
     // b loses its volume, and begins to refill from a, which cannot show the write yet.
-    b.sends(&a, Promises { partitions: PartitionSet::ALL, has_kept_votes: false }).await;
+    b.sends(&a, Promises { partitions: PartitionSet::ALL, has_kept_votes: false, takes_ceilings: true }).await;
     drop(sync);
 
     let second = b.receives::<Ship>().await;

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use understudy_cluster::api::{Consistency, code};
 use understudy_e2e::{Cluster, Node, eventually, scratch::Scratch};
 
-use super::{ABSENT, increment, put_if, read, version_in};
+use super::{ABSENT, increment, put_if, read, rounds, version_in};
 
 #[tokio::test]
 async fn conditions_hold_through_any_node_at_any_level_and_a_false_one_names_the_version() -> Result<()> {
@@ -108,6 +108,34 @@ async fn each_operation_of_a_batch_has_its_own_condition_and_its_own_result() ->
 }
 
 #[tokio::test]
+async fn the_operations_of_a_batch_on_one_key_share_a_round_and_keep_their_order() -> Result<()> {
+    let cluster = Cluster::of(3).start().await?;
+    // Two of these are not the key's proposer.
+    for (turn, node) in cluster.nodes().iter().enumerate() {
+        let before = rounds(&cluster).await?;
+        let operations = vec![json!({"op": "INCREMENT", "key": "k", "increment": 1}); 100];
+        let results = node.post::<Value>("/batch", json!(operations)).await?["results"].take();
+        assert!((0..100).all(|index| results[index]["result"]["value"] == 100 * turn + index + 1), "{results}");
+        // A round may have to be repeated.
+        assert!((1.0..10.0).contains(&(rounds(&cluster).await? - before)));
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn of_a_batchs_puts_to_one_key_the_last_is_stored_and_only_its_version_matches() -> Result<()> {
+    let cluster = Cluster::of(3).start().await?;
+    let [a, b] = cluster.first();
+    let operations = Vec::from_iter((0..100).map(|value| json!({"op": "PUT", "key": "k", "value": value})));
+    let results = a.post::<Value>("/batch", json!(operations)).await?["results"].take();
+    let versions = Vec::from_iter((0..100).filter_map(|index| results[index]["result"]["version"].as_str()));
+    assert!(versions.len() == 100 && versions.is_sorted_by(|lower, higher| lower < higher), "{versions:?}");
+    assert_eq!(b.get("k").await?, Some(json!(99)));
+    put_if(&b, "k", ("if-match", versions[98]), 0).await?.error(code::CONDITION_FAILED)?;
+    put_if(&b, "k", ("if-match", versions[99]), 0).await?.expect(200).map(drop)
+}
+
+#[tokio::test]
 async fn of_many_claims_of_an_absent_key_exactly_one_wins() -> Result<()> {
     let cluster = Cluster::of(3).start().await?;
     for key in (0..10).map(|number| format!("name{number}")) {
@@ -171,6 +199,23 @@ async fn a_data_directory_in_the_second_format_opens_whole() -> Result<()> {
         assert_eq!(version_in(&read(&node, "claimed").await?)?, "0001a2978ea0170000000000000001");
         assert_eq!(increment(&node, "counter", 1).await?.ok::<Value>()?["value"], 43);
         assert_eq!((node.get("replaced").await?, node.get("deleted").await?), (Some(json!("plain")), None));
+        assert_eq!(node.process.log().contains("state_rebuilt"), left_out.ends_with("state"));
+        node.wipe()?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_data_directory_with_a_ceiling_opens_whole() -> Result<()> {
+    let node = Node::new(&Scratch::for_test()?, "solo")?;
+    for left_out in ["--exclude=nothing", "--exclude=./state"] {
+        crate::storage::unpack_fixture(&node, "data-v4.tar.gz", left_out)?;
+        node.start_ready().await?;
+        assert!(node.process.log().contains("ceiling_inherited"), "it was left by a kill");
+        // One is in the snapshot, and one in the log after it.
+        assert_eq!(increment(&node, "counter", 1).await?.ok::<Value>()?["value"], 43);
+        assert_eq!(read(&node, "later").await?.ok::<Value>()?["value"], 7);
+        assert_eq!(node.get("plain").await?, Some(json!(true)));
         assert_eq!(node.process.log().contains("state_rebuilt"), left_out.ends_with("state"));
         node.wipe()?;
     }

@@ -10,7 +10,7 @@ use understudy_cluster::{
 };
 use understudy_e2e::{Cluster, Counter, Registers, eventually, porcupine, wait::PATIENCE};
 
-use super::{increment, read};
+use super::{increment, read, rounds};
 
 const PAUSE: Duration = Duration::from_millis(200);
 
@@ -85,6 +85,35 @@ async fn a_majority_is_enough_without_zookeeper_and_a_minority_applies_nothing()
     c.start_ready().await?;
     let value = eventually("there is a majority again", async || read(&c, "0").await?.ok::<Value>()).await?;
     assert_eq!(value["value"], 1);
+    Ok(())
+}
+
+#[tokio::test]
+async fn after_every_member_is_killed_reads_are_right_at_once_and_soon_need_no_round() -> Result<()> {
+    let cluster = Cluster::of(3).start().await?;
+    let [a, b, c] = cluster.first();
+    let keys = Vec::from_iter((0..40).map(|number| number.to_string()));
+    for key in &keys {
+        increment(&a, key, 1).await?.expect(200)?;
+    }
+    [&a, &b, &c].iter().for_each(|node| node.process.kill());
+
+    // The third may have an entry that rules out what these two have, so they cannot vouch for it.
+    tokio::try_join!(a.start_ready(), b.start_ready())?;
+    for key in &keys[..20] {
+        assert_eq!(eventually("it is read", async || read(&a, key).await?.ok::<Value>()).await?["value"], 1);
+    }
+    c.start_ready().await?;
+    eventually("every member has settled its ceiling", async || {
+        ensure!([&a, &b, &c].iter().all(|node| node.process.log().contains("ceiling_settled")));
+        Ok(())
+    })
+    .await?;
+    let before = rounds(&cluster).await?;
+    for key in &keys[20..] {
+        assert_eq!(b.get(key).await?, Some(1.into()));
+    }
+    assert!(before >= 20.0 && rounds(&cluster).await? == before);
     Ok(())
 }
 

@@ -22,7 +22,7 @@ impl Linearizable {
             let finish = |(key, ballot): (String, Stamp)| async move {
                 if this.replica.store.summary().ballots.promise(&key) == Some(&ballot) {
                     tracing::debug!(event = "round_abandoned", %ballot, "finishing a round that was abandoned");
-                    this.route(Task::Finish { key, ballot }, true).await.ok();
+                    this.submit(vec![Task::Finish { key, ballot }]).await.ok();
                 }
             };
             stream::iter(earlier).for_each_concurrent(ROUNDS_AT_ONCE, finish).await;

@@ -10,10 +10,11 @@ use understudy_cluster::{
     api::{ApiError, code},
 };
 
-use super::unknown;
+use super::{Sequence, not_applied, unknown};
 use crate::{
     coordinator::not_found,
     operation::{Action, Decision, Expiry, Operation, OperationResult},
+    replication::rpc::messages::Task,
 };
 
 /// What a quorum of promises found.
@@ -25,9 +26,13 @@ pub(super) enum Base {
     },
 }
 
+#[derive(Default)]
 pub(super) struct Fold {
     operations: Vec<Operation>,
-    /// For each operation, whether it may have been applied by an attempt that can no longer be traced.
+    /// For each operation, where its sequence begins.
+    sequence_starts: Vec<usize>,
+    /// For each operation, whether it, or a later one of its sequence, may have been applied by an attempt that can no
+    /// longer be traced. It must then not run again.
     is_unknown: Vec<bool>,
     /// The accepts that changed the key, and that may have been chosen or may yet be.
     attempts: Vec<Attempt>,
@@ -58,9 +63,20 @@ enum Effect {
 }
 
 impl Fold {
-    pub fn new(operations: Vec<Operation>, to_finish: Option<Stamp>) -> Self {
-        let is_unknown = vec![false; operations.len()];
-        Self { operations, is_unknown, attempts: Vec::new(), latest: None, to_finish, chosen: None }
+    pub fn add(&mut self, sequence: Sequence) {
+        let start = self.operations.len();
+        for task in sequence {
+            match task {
+                Task::Run(operation) => self.operations.push(operation),
+                Task::Finish { ballot, .. } => self.to_finish = self.to_finish.take().max(Some(ballot)),
+            }
+        }
+        self.sequence_starts.resize(self.operations.len(), start);
+        self.is_unknown.resize(self.operations.len(), false);
+    }
+
+    pub fn operations(&self) -> usize {
+        self.operations.len()
     }
 
     pub fn asks_every_owner(&self) -> bool {
@@ -115,7 +131,7 @@ impl Fold {
         }
         let step = |(place, (operation, is_unknown)): (u32, (&Operation, &bool))| {
             if *is_unknown {
-                return Err(unknown("a write at another level, or a purge, has hidden what became of it"));
+                return Err(in_doubt(operation, "a write at another level, or a purge, has hidden what became of it"));
             }
             match content.effect_of(operation, ballot, now_ms) {
                 Effect::None(outcome) => outcome,
@@ -137,8 +153,10 @@ impl Fold {
 
     fn abandon_attempts(&mut self) {
         for Attempt { outcomes, .. } in self.attempts.drain(..) {
-            for ((operation, outcome), is_unknown) in self.operations.iter().zip(&outcomes).zip(&mut self.is_unknown) {
-                *is_unknown |= has_written(operation, outcome);
+            for (place, (operation, outcome)) in self.operations.iter().zip(&outcomes).enumerate() {
+                if has_written(operation, outcome) {
+                    self.is_unknown[self.sequence_starts[place]..=place].fill(true);
+                }
             }
         }
     }
@@ -163,9 +181,17 @@ impl Fold {
     pub fn give_up(&mut self, error: ApiError) -> Vec<OperationResult> {
         self.abandon_attempts();
         self.chosen = Some(Err(error.clone()));
-        let outcome =
-            |is_unknown| Err(if is_unknown { unknown("too few replicas confirmed it") } else { error.clone() });
-        self.is_unknown.iter().copied().map(outcome).collect()
+        let outcome = |(operation, is_unknown): (_, &bool)| {
+            Err(if *is_unknown { in_doubt(operation, "too few replicas confirmed it") } else { error.clone() })
+        };
+        self.operations.iter().zip(&self.is_unknown).map(outcome).collect()
+    }
+}
+
+fn in_doubt(operation: &Operation, cause: &str) -> ApiError {
+    match operation.action.is_write() {
+        true => unknown(cause),
+        false => not_applied("a later write of its batch to the same key may have been"),
     }
 }
 
@@ -254,7 +280,9 @@ mod tests {
             action: action.clone(),
             asks_every_owner: false,
         };
-        Fold::new(actions.iter().map(operation).collect(), None)
+        let mut fold = Fold::default();
+        fold.add(actions.iter().map(operation).map(Task::Run).collect());
+        fold
     }
 
     fn increments(amounts: &[i64]) -> Fold {
@@ -313,6 +341,20 @@ mod tests {
     }
 
     #[test]
+    fn nothing_that_comes_before_an_unknown_write_in_its_sequence_runs_after_it() {
+        let mut ours = fold(&[(None, Action::Get)]);
+        let if_present =
+            Operation { condition: Some(Condition::Present), ..Operation::new("k".into(), Action::Increment(1, None)) };
+        let [get, increment] = [Action::Get, Action::Increment(1, None)].map(|it| Operation::new("k".into(), it));
+        ours.add([get, if_present, increment].map(Task::Run).into());
+        ours.apply("k", NOTHING, ballot(5, "a"), 5);
+        let value = Some(Value::Json("40".into()));
+        let plain = Entry { key: "k".into(), stamp: ballot(6, "b"), value, expires_at: None, lineage: None };
+        assert_eq!(text(&ours.apply("k", Base::Entry(plain), ballot(7, "a"), 7).value), "40");
+        assert_eq!(said(ours.choose()), ["40", "unavailable", "outcome_unknown", "outcome_unknown"]);
+    }
+
+    #[test]
     fn a_round_that_finishes_an_attempt_shows_whether_it_was_applied_passed_over_or_hidden() {
         let first = increments(&[1]).apply("k", NOTHING, ballot(5, "a"), 5);
         let cases =
@@ -320,7 +362,8 @@ mod tests {
         for (found_by_successor, expected) in cases {
             let mut ours = increments(&[1]);
             ours.apply("k", NOTHING, ballot(5, "a"), 5);
-            let mut theirs = Fold::new(Vec::new(), Some(ballot(5, "a")));
+            let mut theirs = Fold::default();
+            theirs.add(vec![Task::Finish { key: "k".into(), ballot: ballot(5, "a") }]);
             theirs.apply("k", found_by_successor, ballot(6, "b"), 6);
             theirs.choose();
             let (_, lineage) = theirs.chosen.unwrap().unwrap();

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use understudy_cluster::{Partition, Stamp};
 
-use super::Linearizable;
+use super::{Linearizable, queue::Seat};
 use crate::storage::state::State;
 
 /// For a rival that is up, but has given its round up.
@@ -18,10 +18,12 @@ const MAX_HEAD_START: Duration = Duration::from_millis(200);
 const LOOK_EVERY: Duration = Duration::from_millis(1);
 
 impl Linearizable {
-    /// The higher of what refused the last round, and a ballot that this node has promised to another.
-    pub(super) fn rival_ballot(&self, key: &str, outbid_by: Option<Stamp>) -> Option<Stamp> {
+    /// The higher of what refused the last round and a ballot that this node has promised to another, unless the seat's
+    /// next ballot will be above that anyway.
+    pub(super) fn rival_ballot(&self, seat: &Seat, outbid_by: Option<Stamp>) -> Option<Stamp> {
         let summary = self.replica.store.summary();
-        outbid_by.max(summary.ballots.promise(key).filter(|ballot| ballot.node != *self.replica.id()).cloned())
+        let promised = summary.ballots.promise(&seat.key).filter(|ballot| ballot.node != *self.replica.id());
+        outbid_by.max(promised.cloned()).filter(|rival| Some(rival) > seat.above.as_ref())
     }
 
     /// `own_rounds` is the time that this node's failed rounds have taken, and so a measure of the rival's.

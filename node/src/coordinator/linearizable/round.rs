@@ -1,239 +1,341 @@
-//! One round for one key: prepare a ballot, apply the operations to the highest entry found, and have the result accepted.
+//! One round for each key of a group: prepare a ballot, apply the operations to the highest entry found, and have the
+//! result accepted.
 //!
-//! Both phases count by one layout, with the joint quorums and the fence of a quorum write.
+//! The keys share their messages, their jobs for the writer and their sync, but not their fate: each goes on as soon as
+//! it has its quorum. Both phases count by one layout, with the joint quorums and the fence of a quorum write.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
-use tokio::{
-    sync::{SemaphorePermit, mpsc},
-    time::Instant,
+use futures::{
+    FutureExt, StreamExt,
+    channel::mpsc::{UnboundedSender, unbounded},
+    future::{OptionFuture, join_all},
 };
-use understudy_cluster::{Entry, Partition, Stamp, api::PlainLevel, stamp::HybridClock};
+use tokio::time::Instant;
+use understudy_cluster::{Entry, MemberId, api::PlainLevel};
 
 use super::{
     Linearizable,
-    fold::{Base, Fold},
-    quorum::{Judgement, Voters},
+    fold::Base,
+    not_applied,
+    queue::{Seat, Ticket},
+    setback::Setback,
 };
 use crate::{
     coordinator::{
-        owner_write::{Stored, log_and_push},
+        commit::Commit,
         retry_budget::RetryBudget,
+        voters::{Answer, Breadth, Standing, Voters},
         votes::Votes,
     },
-    replication::{
-        Ack, ClusterView, Peer,
-        rpc::messages::{Ballot, EntryId, Fetch, Verdict, Vote},
+    replication::rpc::{
+        BATCH_BYTES,
+        messages::{Ballot, EntryId, Fetch, Prepare, Verdict, Vote},
     },
-    storage::{self, BallotChange, Change, Durability, Resolution, state::State},
+    storage::{BallotChange, Change, Promised, Resolution, state::State},
 };
 
-/// Room for the answer of every owner. The channel allocates only for what is in it.
-const MAX_ACKS: usize = 1024;
-
-pub(super) struct Round<'a> {
-    node: &'a Linearizable,
+struct Rounds<'a> {
+    node: &'a Arc<Linearizable>,
     voters: Voters<'a>,
-    key: &'a str,
+    began: Instant,
 }
 
-/// Why a round was not chosen.
-#[derive(Debug)]
-pub(super) enum Setback {
-    /// A replica knows of this higher ballot or stamp.
-    Outbid(Stamp),
-    /// Something changed under the round, and the next may well succeed.
-    Changed,
-    NoQuorum(String),
-    Storage(storage::Error),
+/// One key's round, from this node's own promise on.
+struct Round<'a> {
+    seat: Box<Seat>,
+    own: Box<Promised>,
+    votes: Votes,
+    /// The highest entry that the promises name, and the peer that has it unless this node does.
+    highest: Option<(EntryId, Option<&'a MemberId>)>,
+    horizon: u64,
 }
 
-impl From<storage::Error> for Setback {
-    fn from(error: storage::Error) -> Self {
-        Self::Storage(error)
-    }
-}
-
-fn too_many_promises() -> Setback {
-    Setback::NoQuorum("its proposer has too many rounds to finish".into())
-}
-
-impl<'a> Round<'a> {
-    pub fn new(node: &'a Linearizable, view: &'a ClusterView, key: &'a str, asks_every_owner: bool) -> Self {
-        Self { node, voters: Voters::new(&node.replica, view, Partition::of(key), asks_every_owner), key }
-    }
-
-    /// The ballot is above `above`, and replaces it. From the accept on, the time allowed runs to `last_deadline`.
-    pub async fn run(
-        &self,
-        above: &mut Option<Stamp>,
-        fold: &mut Fold,
-        retries: &mut RetryBudget<'_>,
-        last_deadline: Instant,
-    ) -> Result<(), Setback> {
-        // A round with no hope would only leave a promise behind.
-        if let Some(shortfall) = self.voters.shortfall_at_best() {
-            return Err(Setback::NoQuorum(shortfall.describe()));
+impl Linearizable {
+    pub(super) fn join_round(self: &Arc<Self>, ticket: Ticket) {
+        if let Some(group) = self.rounds.join((), ticket, 0) {
+            let this = self.clone();
+            self.replica.spawn(async move { group.run(|tickets| this.run_rounds(tickets)).await });
         }
-        self.node.replica.metrics.linearizable_rounds.inc();
-        let (held, _turn) = self.within(retries, self.take_turn()).await?;
-        let (ballot, base) = self.within(retries, self.prepare(above, held, fold.to_finish.is_some())).await?;
-        let entry = fold.apply(self.key, base, ballot, self.node.replica.cluster_time_ms());
-        retries.extend_to(last_deadline);
-        self.within(retries, self.accept(entry, fold)).await
     }
 
-    /// Waits until there is memory for the key's value. That comes before the promise, which holds up reads of the key.
-    async fn take_turn(&self) -> Result<(Option<Stamp>, Option<SemaphorePermit<'a>>), Setback> {
-        let held = self.node.replica.store.look_up(vec![self.key.into()], State::version).await?.pop().flatten();
-        let turn = self.node.round_values.take(held.as_ref().map_or(0, |held| held.size)).await;
-        Ok((held.map(|held| held.stamp), turn))
-    }
-
-    async fn within<T>(
-        &self,
-        retries: &RetryBudget<'_>,
-        phase: impl Future<Output = Result<T, Setback>>,
-    ) -> Result<T, Setback> {
-        tokio::select! {
+    async fn run_rounds(self: &Arc<Self>, tickets: Vec<Ticket>) {
+        let (view, mut seats) = (self.replica.state.member_view(), [Vec::new(), Vec::new()]);
+        for ticket in tickets {
+            let (mut seat, is_new) = match ticket {
+                Ticket::Again(seat) => (seat, false),
+                Ticket::New(key) => {
+                    let Some(seat) = self.take_seat(key) else { continue };
+                    (seat, true)
+                }
+            };
+            match &view {
+                Err(_) => {
+                    let results = seat.fold.give_up(not_applied("its proposer has left the cluster"));
+                    self.leave_seat(*seat, results);
+                }
+                Ok(_) if seat.retries.is_over() => {
+                    let results = seat.fold.give_up(not_applied("its time ran out between two rounds"));
+                    self.leave_seat(*seat, results);
+                }
+                Ok(view)
+                    if seat.stayed_under < view.version() || (is_new && self.rival_ballot(&seat, None).is_some()) =>
+                {
+                    self.set_back(seat, Setback::NotBegun, view.version());
+                }
+                Ok(_) => {
+                    seats[usize::from(seat.fold.asks_every_owner() || self.replica.settings.one_is_default)].push(seat)
+                }
+            }
+        }
+        let Ok(view) = view else { return };
+        let rounds = Rounds { node: self, voters: Voters::new(&self.replica, view), began: Instant::now() };
+        let (prepared, accepts) = unbounded();
+        let [of_quorums, of_every_owner] = seats;
+        let of_every_owner =
+            (!of_every_owner.is_empty()).then(|| Box::pin(rounds.prepare(of_every_owner, true, prepared.clone())));
+        let apply = accepts.for_each_concurrent(None, |prepared| rounds.apply(prepared)).boxed();
+        tokio::join!(
             biased;
-            outcome = phase => outcome,
-            () = retries.new_layout_or_deadline(self.voters.view.version()) => {
-                Err(Setback::NoQuorum("too few of the replicas answered in time".into()))
-            }
-        }
-    }
-
-    /// This node logs its own promise while the others do. It sends no accept before that is on disk, so it refuses the
-    /// same ballot after a crash.
-    async fn prepare(
-        &self,
-        above: &mut Option<Stamp>,
-        held: Option<Stamp>,
-        is_forced: bool,
-    ) -> Result<(Stamp, Base), Setback> {
-        let (replica, mut votes) = (&self.node.replica, self.voters.own_vote());
-        let (ballot, counted_on, generation) =
-            (self.draw_ballot(above.clone().max(held), is_forced)?, votes.clone(), replica.state.generation());
-        // If this round is cut short, the next must not draw the same ballot before the promise has been logged.
-        *above = Some(ballot.clone());
-        let (mut highest, mut holder, mut outbid, mut horizon) = (None, None, None, 0);
-        let judge = |peer, vote| match vote {
-            Vote::Promised { held, horizon: theirs, complete } => {
-                horizon = horizon.max(theirs);
-                if held > highest {
-                    (highest, holder) = (held, Some(peer));
-                }
-                Judgement::Counts { complete }
-            }
-            Vote::Refused(by) => {
-                outbid = Some(by);
-                Judgement::Ends
-            }
-            Vote::Abstained => Judgement::Ignored,
-        };
-        let request = Ballot { key: self.key.into(), stamp: ballot.clone(), is_forced };
-        let promise = Change::Ballot(BallotChange::Promise { key: self.key.into(), ballot: ballot.clone(), is_forced });
-        let (own, met_new_generation) = tokio::join!(
-            replica.store.apply(vec![promise], Durability::Synced),
-            self.voters.gather(&self.node.prepares, request, &mut votes, judge),
+            rounds.prepare(of_quorums, false, prepared),
+            OptionFuture::from(of_every_owner),
+            apply,
         );
-        let own = match own?.pop() {
-            Some(Resolution::Promised(own)) => own,
-            Some(Resolution::Superseded { by }) => {
-                return Err(Setback::Outbid(outbid.into_iter().fold(by, Stamp::max)));
-            }
-            _ => return Err(too_many_promises()),
-        };
-        outbid.map_or(Ok(()), |by| Err(Setback::Outbid(by)))?;
-        // As with a peer's, this promise may have come too late for a member that was refilled from here.
-        if self.voters.own_vote() != counted_on || replica.state.generation() != generation {
-            return Err(Setback::Changed);
-        }
-        // The copy of a node that is no owner, or not verified, may have missed a purge.
-        let is_voter = !counted_on.is_empty() && self.voters.view.ring.own().contains(self.voters.partition);
-        let held = own.held.map(EntryId::from).filter(|_| is_voter);
-        if held >= highest {
-            (highest, holder) = (held, None);
-        }
-        self.require_quorum(&votes, met_new_generation)?;
-        tracing::trace!(event = "prepared", key = self.key, promised = %ballot, "a quorum has promised");
-        let base = match highest {
-            Some(id) => Base::Entry(self.load(id, holder).await?),
-            None => Base::Absent { horizon: horizon.max(own.horizon) },
-        };
-        Ok((ballot, base))
+    }
+}
+
+#[expect(clippy::vec_box, reason = "a seat is large, and moves from step to step")]
+impl<'a> Rounds<'a> {
+    fn fail(&self, mut seat: Box<Seat>, setback: Setback) {
+        seat.lost_time += self.began.elapsed();
+        self.node.set_back(seat, setback, self.voters.view.version());
     }
 
-    /// Above `above`, and above this node's promise for the key.
-    fn draw_ballot(&self, above: Option<Stamp>, is_forced: bool) -> Result<Stamp, Setback> {
-        let replica = &self.node.replica;
-        let summary = replica.store.summary();
-        let promise = summary.ballots.promise(self.key);
-        if summary.ballots.is_full() && promise.is_none() && !is_forced {
-            return Err(too_many_promises());
-        }
-        let highest = promise.max(above.as_ref());
-        let (mut clock, now) = (HybridClock::new(replica.id().clone()), replica.clock.now());
-        clock.note_wall_clock(now);
-        Ok(clock.issue((now.as_millis() as u64).max(summary.horizon.saturating_add(1)), highest))
+    /// For a phase that has ended without a quorum.
+    fn fall_short(&self, seat: Box<Seat>, votes: &Votes) {
+        let shortfall = votes.shortfall(self.voters.ring(), PlainLevel::Quorum);
+        let setback = shortfall.filter(|_| !self.voters.were_overtaken()).map(|it| Setback::NoQuorum(it.describe()));
+        self.fail(seat, setback.unwrap_or(Setback::Changed));
     }
 
-    /// From `holder`, or from this node's own copy.
-    async fn load(&self, id: EntryId, holder: Option<&Arc<Peer>>) -> Result<Entry, Setback> {
-        let (replica, keys) = (&self.node.replica, vec![self.key.to_owned()]);
-        let entry = match holder {
-            None => replica.store.look_up(keys, State::get).await?.pop().flatten(),
-            Some(peer) => {
-                let (fetch, timeout) = (Fetch { keys }, replica.settings.request_timeout);
-                let reply = Box::pin(replica.rpc.call(peer, self.voters.view.version(), &fetch, timeout)).await;
-                reply.ok().and_then(|reply| reply.body.entries.without_origins().next())
-            }
+    /// The most time that any of `seats` has. The callers of the others stop waiting by themselves.
+    fn time_of<'s>(&self, seats: impl Iterator<Item = &'s Seat>) -> RetryBudget {
+        RetryBudget::until(self.voters.replica, seats.map(|seat| seat.retries.deadline).max().unwrap_or(self.began))
+    }
+
+    /// Sends to `prepared` the rounds that a quorum has promised.
+    async fn prepare(
+        &'a self,
+        seats: Vec<Box<Seat>>,
+        asks_every_owner: bool,
+        prepared: UnboundedSender<Vec<Round<'a>>>,
+    ) {
+        let (voters, time) = (&self.voters, self.time_of(seats.iter().map(|seat| &**seat)));
+        let Some((rounds, own_standing)) = self.promise_here(seats, &time).await else { return };
+        let wanted = Vec::from_iter(rounds.iter().map(|round| round.votes).enumerate());
+        let ballot = |Round { seat, own, .. }: &Round| Ballot {
+            key: seat.key.clone(),
+            stamp: own.ballot.clone(),
+            is_forced: seat.fold.to_finish.is_some(),
         };
-        entry.filter(|entry| EntryId::from(entry.version()) == id).ok_or(Setback::Changed)
-    }
-
-    /// The entry is logged here and pushed as any write is. A replica counts only if it knows of nothing higher.
-    async fn accept(&self, entry: Entry, fold: &mut Fold) -> Result<(), Setback> {
-        let (sender, mut acks) = mpsc::channel(MAX_ACKS);
-        let changes = vec![Change::Accept { entry }];
-        match log_and_push(&self.node.replica, changes, Some((sender, PlainLevel::Quorum))).await {
-            Ok(Stored { entries, .. }) if entries.is_empty() => {
-                fold.withdraw();
-                return Err(Setback::Changed);
-            }
-            Ok(Stored { view, may_be_missed, .. }) if may_be_missed || view.version() != self.voters.view.version() => {
-                return Err(Setback::Changed);
-            }
-            Ok(_) => {}
-            Err(error) => {
-                if error.is_passing() {
-                    fold.withdraw();
+        let ballots = Vec::from_iter(rounds.iter().map(ballot));
+        let ask = |member, indices: &[usize]| {
+            voters.call(member, Prepare { ballots: indices.iter().map(|it| ballots[*it].clone()).collect() })
+        };
+        let mut canvass = voters.canvass(&wanted, Breadth::of_round(asks_every_owner), ask);
+        let mut rounds = Vec::from_iter(rounds.into_iter().map(Some));
+        let count = async {
+            // This node's own promises are worthless if its layout or its volume has changed since.
+            while voters.judge_own().0 == own_standing {
+                let awaits_more = canvass.awaits_every_owner();
+                let is_prepared = |round: &mut Round| !awaits_more && voters.is_quorum(&round.votes);
+                let ready = Vec::from_iter(rounds.iter_mut().filter_map(|round| round.take_if(is_prepared)));
+                if !ready.is_empty() {
+                    prepared.unbounded_send(ready).ok()?;
                 }
-                return Err(error.into());
-            }
-        }
-        let (mut votes, mut met_new_generation) = (self.voters.own_vote(), false);
-        while self.voters.shortfall(&votes).is_some()
-            && let Some(Ack { member, verdict, generation, .. }) = acks.recv().await
-        {
-            match verdict {
-                Some(Verdict { higher: Some(by), .. }) => return Err(Setback::Outbid(by)),
-                Some(_) if generation.is_none_or(|it| !self.voters.is_same_generation(&member, it)) => {
-                    met_new_generation = true
+                rounds.iter().flatten().next()?;
+                for Answer { member, items, body, counts } in canvass.next(|index| rounds[index].is_some()).await? {
+                    for (index, vote) in items.into_iter().zip(body) {
+                        self.note_vote(&mut rounds[index], member, vote, counts);
+                    }
                 }
-                Some(Verdict { stored: true, complete, .. }) => votes.count(&member, complete),
-                Some(_) | None => {}
             }
-        }
-        self.require_quorum(&votes, met_new_generation)
+            Some(())
+        };
+        time.within(voters.view.version(), count).await;
+        rounds.into_iter().flatten().for_each(|round| self.fall_short(round.seat, &round.votes));
     }
 
-    fn require_quorum(&self, votes: &Votes, met_new_generation: bool) -> Result<(), Setback> {
-        match self.voters.shortfall(votes) {
-            None => Ok(()),
-            Some(_) if met_new_generation => Err(Setback::Changed),
-            Some(shortfall) => Err(Setback::NoQuorum(shortfall.describe())),
+    /// The writer draws each ballot above all that the key has here, and promises it before any peer is asked.
+    async fn promise_here(&self, mut seats: Vec<Box<Seat>>, time: &RetryBudget) -> Option<(Vec<Round<'a>>, Standing)> {
+        let (voters, replica) = (&self.voters, self.voters.replica);
+        // A round with no hope would only leave a promise behind.
+        for seat in std::mem::take(&mut seats) {
+            match voters.shortfall_at_best(seat.partition) {
+                Some(shortfall) => self.fail(seat, Setback::NoQuorum(shortfall.describe())),
+                None => seats.push(seat),
+            }
         }
+        seats.first()?;
+        let draw = |seat: &Seat| BallotChange::Draw {
+            key: seat.key.clone(),
+            above: seat.above.clone(),
+            is_forced: seat.fold.to_finish.is_some(),
+            may_be_large: seat.memory.is_some(),
+        };
+        let promise = replica.store.promise(
+            seats.iter().map(|seat| Change::Ballot(draw(seat))).collect(),
+            voters.view.ceiling_limit(replica.clock.now_ms()),
+        );
+        let (outcomes, own) = (time.within(voters.view.version(), promise).await, voters.judge_own());
+        let outcomes = match outcomes {
+            Some(Ok(outcomes)) if own.0 != Standing::Overtaken => Ok(outcomes),
+            Some(Ok(_)) => Err(Setback::Changed),
+            Some(Err(error)) => Err(Setback::Storage(error)),
+            None => Err(Setback::NoQuorum("its proposer's disk did not answer in time".into())),
+        };
+        let outcomes =
+            outcomes.map_err(|setback| seats.drain(..).for_each(|seat| self.fail(seat, setback.clone()))).ok()?;
+        let begin = |(mut seat, outcome): (Box<Seat>, _)| {
+            let Resolution::Promised(promised) = outcome else {
+                let setback = match outcome {
+                    Resolution::Large { bytes } => Setback::NeedsMemory(bytes),
+                    _ => Setback::NoQuorum("its proposer has too many rounds to finish".into()),
+                };
+                self.fail(seat, setback);
+                return None;
+            };
+            replica.metrics.linearizable_rounds.inc();
+            seat.above = Some(promised.ballot.clone());
+            let votes = voters.own_vote(seat.partition, &own);
+            // The copy of a node that is no owner, or not verified, may have missed a purge.
+            let held = promised.held.clone().filter(|_| votes.includes(voters.ring(), replica.id()));
+            Some(Round {
+                seat,
+                votes,
+                highest: held.map(|held| (held.into(), None)),
+                horizon: promised.horizon,
+                own: promised,
+            })
+        };
+        Some((seats.into_iter().zip(outcomes).filter_map(begin).collect(), own.0))
+    }
+
+    fn note_vote(&self, slot: &mut Option<Round<'a>>, member: &'a MemberId, vote: Vote, counts: bool) {
+        match (vote, &mut *slot) {
+            (Vote::Promised { held, horizon, complete }, Some(round)) => {
+                round.horizon = round.horizon.max(horizon);
+                if held.as_ref() > round.highest.as_ref().map(|(id, _)| id) {
+                    round.highest = held.map(|id| (id, Some(member)));
+                }
+                if counts {
+                    round.votes.count(self.voters.ring(), member, complete);
+                }
+            }
+            (Vote::Refused(by), _) => {
+                slot.take().into_iter().for_each(|round| self.fail(round.seat, Setback::Outbid(by.clone())))
+            }
+            _ => {}
+        }
+    }
+
+    /// A round whose entry must first be fetched, or is large, goes on alone.
+    async fn apply(&self, prepared: Vec<Round<'a>>) {
+        let (mut at_hand, mut alone) = (Vec::with_capacity(prepared.len()), Vec::new());
+        for mut round in prepared {
+            tracing::trace!(event = "prepared", key = round.seat.key, promised = %round.own.ballot, "a quorum has promised");
+            match (round.highest.take(), round.own.entry.take()) {
+                (None, _) => at_hand.push((Base::Absent { horizon: round.horizon }, round)),
+                (Some((_, None)), Some(entry)) => at_hand.push((Base::Entry(entry), round)),
+                (Some((id, holder)), _) => alone.push(self.load_and_accept(round, id, holder)),
+            }
+        }
+        tokio::join!(biased; self.accept(at_hand), join_all(alone));
+    }
+
+    /// Loads the entry from `holder`, or from this node's own copy.
+    async fn load_and_accept(&self, round: Round<'a>, id: EntryId, holder: Option<&MemberId>) {
+        let (keys, store) = (vec![round.seat.key.clone()], &self.voters.replica.store);
+        let load = async {
+            let entry = match holder {
+                Some(member) => self
+                    .voters
+                    .call(member, Fetch { keys })
+                    .await
+                    .ok()
+                    .and_then(|it| it.body.entries.without_origins().next()),
+                // The promise may have named an entry that was still being synced.
+                None => {
+                    store.sync().await?;
+                    store.look_up(keys, State::get).await?.pop().flatten()
+                }
+            };
+            entry.filter(|entry| EntryId::from(entry.version()) == id).ok_or(Setback::Changed)
+        };
+        match round.seat.retries.within(self.voters.view.version(), load).await {
+            Some(Ok(entry)) => self.accept(vec![(Base::Entry(entry), round)]).await,
+            Some(Err(setback)) => self.fail(round.seat, setback),
+            None => self.fail(round.seat, Setback::NoQuorum("the key's value was not loaded in time".into())),
+        }
+    }
+
+    /// Applies the operations, and has the results accepted in parts that each fit a message. A disk that is nearly full
+    /// takes or refuses a part as a whole, so tombstones go apart.
+    async fn accept(&self, prepared: Vec<(Base, Round<'a>)>) {
+        let (now_ms, mut parts, mut bytes) = (self.voters.replica.cluster_time_ms(), BTreeMap::<_, Vec<_>>::new(), 0);
+        for (base, Round { mut seat, own, .. }) in prepared {
+            let entry = seat.fold.apply(&seat.key, base, own.ballot, now_ms);
+            seat.retries.deadline = seat.last_deadline;
+            bytes += entry.size();
+            parts.entry((entry.value.is_some(), bytes / BATCH_BYTES)).or_default().push((entry, seat));
+        }
+        join_all(Vec::from_iter(parts.into_values().map(|part| self.commit(part)))).await;
+    }
+
+    /// The entries are logged here and pushed as any writes are. A replica counts only if it knows of nothing higher.
+    async fn commit(&self, part: Vec<(Entry, Box<Seat>)>) {
+        let voters = &self.voters;
+        let begin =
+            |(entry, seat): (_, Box<Seat>)| (Change::Accept { entry }, Some((Votes::none(seat.partition), seat)));
+        let (changes, mut open): (_, Vec<_>) = part.into_iter().map(begin).unzip();
+        let time = self.time_of(open.iter().flatten().map(|(_, seat)| &**seat));
+        let withdraw = |(_, mut seat): (Votes, Box<Seat>), setback| {
+            seat.fold.withdraw();
+            self.fail(seat, setback);
+        };
+        let count = async {
+            let mut commit = match Commit::begin(voters, changes, PlainLevel::Quorum).await {
+                Ok(commit) => commit,
+                Err(error) if error.is_passing() => {
+                    return open.drain(..).flatten().for_each(|it| withdraw(it, error.clone().into()));
+                }
+                Err(error) => {
+                    return open.drain(..).flatten().for_each(|(_, seat)| self.fail(seat, error.clone().into()));
+                }
+            };
+            let refused =
+                open.iter_mut().zip(&commit.outcomes).filter(|(_, it)| !matches!(it, Resolution::Written { .. }));
+            refused.filter_map(|(round, _)| round.take()).for_each(|round| withdraw(round, Setback::Changed));
+            while open.iter().any(Option::is_some)
+                && let Some((member, verdicts)) = commit.next().await
+            {
+                for (index, Verdict { stored, complete, higher, .. }) in verdicts {
+                    let Some((mut votes, mut seat)) = open[index].take() else { continue };
+                    if stored {
+                        votes.count(voters.ring(), &member, complete);
+                    }
+                    match higher {
+                        Some(by) => self.fail(seat, Setback::Outbid(by)),
+                        None if voters.is_quorum(&votes) => {
+                            let results = seat.fold.choose();
+                            self.node.leave_seat(*seat, results);
+                        }
+                        None => open[index] = Some((votes, seat)),
+                    }
+                }
+            }
+        };
+        time.within(voters.view.version(), count).await;
+        open.into_iter().flatten().for_each(|(votes, seat)| self.fall_short(seat, &votes));
     }
 }

@@ -1,71 +1,102 @@
-//! Takes an operation to the proposer of its key, which may be this node.
+//! Takes a group of operations to the proposers of their keys, which may include this node.
 //!
 //! Safety does not depend on the choice. It only keeps two owners from proposing at once, and outbidding each other.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use futures::future::join_all;
-use tokio::time::sleep;
+use parking_lot::Mutex;
 use understudy_cluster::{
-    LayoutVersion, MemberId, Partition,
+    LayoutVersion, MemberId, Partition, PartitionSet,
     api::{Outcome, PlainLevel},
     capability::LINEARIZABLE,
 };
 
-use super::{Linearizable, TaskResult, not_applied, unknown};
+use super::{Linearizable, Sequence, TaskResult, unanswered};
 use crate::{
-    coordinator::{coalescer::Batched, limits::Room, retry_budget::RetryBudget, view_of, write::FORWARDING_MARGIN},
-    operation::Action,
+    coordinator::{
+        group::Clients,
+        limits::Room,
+        routing::{Choice, route},
+        write::FORWARDING_MARGIN,
+    },
+    operation::{Action, Decision},
     replication::{
         ClusterView, Peer,
         rpc::{
             CallError, Refusal,
-            messages::{Done, Proposal, Propose, Task},
+            messages::{Done, Handled, Proposal, Propose, Task},
         },
     },
 };
 
 /// A proposer that is further ahead would leave stamps that plain writes must climb over.
 const MAX_CLOCK_LEAD_MS: i64 = 1_000;
-const LOOK_AT_PEER_EVERY: Duration = Duration::from_millis(50);
+
+/// A sequence on its way to a proposer.
+#[derive(Clone, Copy)]
+pub(super) struct Offer {
+    pub item: usize,
+    /// No owner that is fit to propose could be found, so any must.
+    pub last_resort: bool,
+    /// The sender has tried to answer it from a read.
+    pub was_read: bool,
+}
+
+fn has_read(tasks: &[Task]) -> bool {
+    tasks.iter().any(|task| matches!(task.action(), Some(Action::Get)))
+}
+
+fn has_write(tasks: &[Task]) -> bool {
+    tasks.iter().any(|task| task.action().is_some_and(Action::is_write))
+}
 
 impl Linearizable {
-    pub(super) async fn route(self: &Arc<Self>, task: Task, was_read: bool) -> TaskResult {
-        let (partition, is_write) = (Partition::of(task.key()), task.action().is_some_and(Action::is_write));
-        let (mut retries, mut problem) = (RetryBudget::new(&self.replica), None);
-        loop {
-            let view = view_of(&self.replica)?;
-            let owners = self.proposers(&view, partition);
-            // Twice through the owners, the second time as a last resort.
-            for turn in 0..2 * owners.len() {
-                if retries.is_over() || self.replica.view().is_some_and(|now| now.version() != view.version()) {
-                    break;
-                }
-                let (owner, last_resort) = (owners[turn % owners.len()], turn >= owners.len());
-                let proposal = Proposal { task: task.clone(), last_resort, was_read };
-                let answer = match view.peer(owner) {
-                    Some(peer) if !last_resort && !peer.is_reachable() => continue,
-                    Some(peer) => self.forward(&view, peer, proposal).await,
-                    None => Ok(self.propose(view.version(), proposal).await),
-                };
-                match answer {
-                    Ok(None) => {}
-                    // Nothing was applied, and another owner may reach a quorum, or have room.
-                    Ok(Some(Err(error))) if matches!(error.outcome(), Outcome::Unavailable | Outcome::NoRoom) => {
-                        problem = Some(error)
-                    }
-                    Ok(Some(outcome)) => return outcome,
-                    Err(error @ (CallError::Lost(_) | CallError::TimedOut)) if is_write => {
-                        return Err(unknown(format_args!("it was passed to {owner}, and then {error}")));
-                    }
-                    Err(error) => problem = problem.or_else(|| Some(not_applied(format_args!("{owner}: {error}")))),
-                }
+    pub(super) async fn route(
+        self: &Arc<Self>,
+        sequences: &[Sequence],
+        clients: &Clients<Vec<TaskResult>>,
+        mut items: Vec<usize>,
+    ) {
+        let partition = |item: usize| Partition::of(sequences[item][0].key());
+        // Twice through the owners, the second time as a last resort.
+        let choices = |view: &ClusterView, item| {
+            let owners = self.proposers(view, partition(item));
+            let reachable = owners.iter().filter(|owner| view.peer(owner).is_none_or(|peer| peer.is_reachable()));
+            let may_be_slow = owners.last().and_then(|owner| view.peer(owner)).is_some_and(|peer| peer.is_suspect());
+            let choice =
+                |last_resort| move |id: &&MemberId| Choice { member: MemberId::clone(id), last_resort, may_be_slow };
+            reachable.map(choice(false)).chain(owners.iter().map(choice(true))).collect()
+        };
+        let settle = |item, mut results: Vec<TaskResult>| {
+            // Nothing was applied, and another owner may reach a quorum, or have room.
+            let may_try_another = |it: &TaskResult| {
+                it.as_ref().is_err_and(|it| matches!(it.outcome(), Outcome::Unavailable | Outcome::NoRoom))
+            };
+            match results.iter().all(may_try_another).then(|| results.pop()?.err()).flatten() {
+                Some(error) => clients.note_problem(item, error),
+                None => clients.answer(item, Ok(results)),
             }
-            let is_full = problem.as_ref().is_some_and(|error| error.outcome() == Outcome::NoRoom);
-            if is_full || !retries.allows_another(view.version()).await {
-                return Err(problem.unwrap_or_else(|| not_applied("no replica has caught up")));
-            }
-        }
+        };
+        let attempt = |view: Arc<ClusterView>, Choice { member, last_resort, .. }, items: Vec<usize>| async move {
+            let readable = self.readable(&view);
+            let offer = |item| Offer { item, last_resort, was_read: readable.contains(partition(item)) };
+            let mut offers = Vec::from_iter(items.into_iter().map(offer));
+            let Some(peer) = view.peer(&member) else {
+                self.propose(view.version(), sequences, offers, &settle).await;
+                return Ok(());
+            };
+            // A read goes alone, since the values of many might not fit one answer.
+            let mut messages =
+                Vec::from_iter(offers.extract_if(.., |it| has_read(&sequences[it.item])).map(|it| vec![it]));
+            messages.extend((!offers.is_empty()).then_some(offers));
+            let sent = messages.into_iter().map(|offers| self.forward(&view, peer, sequences, offers, &settle));
+            join_all(Vec::from_iter(sent)).await.into_iter().collect()
+        };
+        // A read leaves a proposer that has fallen silent, and must not wait for a write that cannot.
+        let reads = Vec::from_iter(items.extract_if(.., |item| !has_write(&sequences[*item])));
+        let route = |items| route(&self.replica, clients, items, &choices, &attempt);
+        tokio::join!(biased; route(items), route(reads));
     }
 
     /// In the partition's fixed order, but for those that seem to be down or on their way out.
@@ -77,97 +108,138 @@ impl Linearizable {
         owners
     }
 
+    /// As `propose`, at a peer.
     pub(super) async fn forward(
         &self,
         view: &ClusterView,
-        peer: &Arc<Peer>,
-        proposal: Proposal,
-    ) -> Result<Option<TaskResult>, CallError> {
-        let (replica, version) = (&self.replica, view.version());
-        if !matches!(proposal.task.action(), Some(Action::Get)) {
-            return Ok(self.proposals.call(replica, peer, version, proposal).await?.body);
+        peer: &Peer,
+        sequences: &[Sequence],
+        offers: Vec<Offer>,
+        settle: &(impl Fn(usize, Vec<TaskResult>) + Sync),
+    ) -> Result<(), CallError> {
+        let mut propose = Propose { proposals: Vec::with_capacity(offers.len()) };
+        for &Offer { item, last_resort, was_read } in &offers {
+            let proposal =
+                |(place, task): (_, &Task)| Proposal { task: task.clone(), last_resort, was_read, follows: place > 0 };
+            propose.proposals.extend(sequences[item].iter().enumerate().map(proposal));
         }
-        // A read goes alone, since the values of many might not fit one answer. It can also be taken elsewhere.
-        let (last_resort, alone) = (proposal.last_resort, Propose::join(vec![proposal]));
-        let call = replica.rpc.call(peer, version, &alone, replica.settings.request_timeout + Propose::MARGIN);
-        tokio::select! {
+        let only_reads = |it: &Offer| has_read(&sequences[it.item]) && !has_write(&sequences[it.item]);
+        let may_go_elsewhere = offers.iter().all(|offer| only_reads(offer) && !offer.last_resort);
+        let timeout = self.replica.settings.request_timeout + FORWARDING_MARGIN;
+        let reply = tokio::select! {
             biased;
-            reply = Box::pin(call) => Ok(reply?.body.pop().flatten()),
-            () = falls_silent(peer), if !last_resort => Err(CallError::TimedOut),
+            reply = self.replica.rpc.call(peer, view.version(), &propose, timeout) => reply,
+            () = peer.falls_silent(), if may_go_elsewhere => Err(CallError::TimedOut),
+        };
+        let (mut handled, error) = match reply {
+            Ok(reply) => (reply.body.into_iter(), None),
+            Err(error @ (CallError::Lost(_) | CallError::TimedOut)) => (Vec::new().into_iter(), Some(error)),
+            Err(error) => return Err(error),
+        };
+        for Offer { item, .. } in offers {
+            let (tasks, results) = (&sequences[item], Vec::from_iter(handled.by_ref().take(sequences[item].len())));
+            if results.len() < tasks.len() && has_write(tasks) {
+                let cause = error.as_ref().map_or("its answer was short".into(), ToString::to_string);
+                settle(item, unanswered(tasks, &format!("it was passed to {}, and then {cause}", peer.id)));
+            } else if let Some(mut results) =
+                results.into_iter().collect::<Option<Vec<_>>>().filter(|it| it.len() == tasks.len())
+            {
+                reads_of(tasks, &mut results).reduce(|earlier, read| {
+                    read.value = read.value.take().or_else(|| earlier.value.clone());
+                    read
+                });
+                settle(item, results);
+            }
         }
+        error.map_or(Ok(()), Err)
     }
 
     pub(in crate::coordinator) async fn answer_propose(
         self: &Arc<Self>,
         routed_under: LayoutVersion,
-        propose: Propose,
-    ) -> Result<Vec<Option<TaskResult>>, Refusal> {
-        Ok(join_all(propose.proposals.into_iter().map(|proposal| self.propose(routed_under, proposal))).await)
+        Propose { proposals }: Propose,
+    ) -> Result<Handled<Done>, Refusal> {
+        let (mut sequences, mut offers, mut starts) = (Vec::<Sequence>::new(), Vec::new(), Vec::new());
+        let handled = Mutex::new(vec![None; proposals.len()]);
+        for (place, Proposal { task, last_resort, was_read, follows }) in proposals.into_iter().enumerate() {
+            match sequences.last_mut().filter(|tasks| follows && tasks[0].key() == task.key()) {
+                Some(tasks) => tasks.push(task),
+                None => {
+                    offers.push(Offer { item: sequences.len(), last_resort, was_read });
+                    sequences.push(vec![task]);
+                    starts.push(place);
+                }
+            }
+        }
+        let settle = |item: usize, mut results: Vec<TaskResult>| {
+            // A read that finds what the one before it found leaves the value out, which bounds the answer.
+            reads_of(&sequences[item], &mut results).reduce(|earlier, read| match read.value == earlier.value {
+                true => {
+                    read.value = None;
+                    earlier
+                }
+                false => read,
+            });
+            handled.lock()[starts[item]..].iter_mut().zip(results).for_each(|(place, result)| *place = Some(result));
+        };
+        self.propose(routed_under, &sequences, offers, &settle).await;
+        Ok(handled.into_inner())
     }
 
-    /// `None` if this node declines, having done nothing.
-    async fn propose(self: &Arc<Self>, routed_under: LayoutVersion, proposal: Proposal) -> Option<TaskResult> {
-        let Proposal { task, last_resort, was_read } = proposal;
-        let (in_hand, partition) = (self.writes_in_hand.token(), Partition::of(task.key()));
-        let view = self.replica.state.member_view().ok()?;
+    /// Gives `settle` the results of each sequence that this node takes. It declines the others, having done nothing.
+    async fn propose(
+        self: &Arc<Self>,
+        routed_under: LayoutVersion,
+        sequences: &[Sequence],
+        mut offers: Vec<Offer>,
+        settle: &(impl Fn(usize, Vec<TaskResult>) + Sync),
+    ) {
+        let (_in_hand, replica) = (self.writes_in_hand.token(), &self.replica);
+        let Ok(view) = replica.state.member_view() else { return };
         let is_able = view.layout.features.contains(LINEARIZABLE)
             && view.status.phase.is_verified()
-            && view.ring.own().contains(partition)
             && !self.writes_in_hand.is_closed()
-            && !self.replica.store.watchdog().is_stalled();
-        let is_fit = || {
-            view.status.phase.is_ready()
-                && view.status.complete.contains(partition)
-                && !self.replica.state.is_stopping()
-                && !is_clock_ahead(&view)
-                && !self.replica.is_full()
+            && !replica.store.watchdog().is_stalled();
+        let is_fit = view.status.phase.is_ready()
+            && !replica.state.is_stopping()
+            && !is_clock_ahead(&view)
+            && !replica.is_full();
+        let able = if is_able { view.ring.own() } else { PartitionSet::NONE };
+        let fit = if is_fit { able & view.status.complete } else { PartitionSet::NONE };
+        let partition = |item: usize| Partition::of(sequences[item][0].key());
+        offers.retain(|offer| if offer.last_resort { &able } else { &fit }.contains(partition(offer.item)));
+
+        let room = &Room::in_view(replica, &view);
+        let in_rounds = |items: Vec<(usize, usize)>| async move {
+            let mut items = Vec::from_iter(items.into_iter().map(|(item, _)| item));
+            // The round would fail and leave a promise, after which even a plain read of the key would need a round.
+            items.retain(|item| {
+                let needs_room = sequences[*item].iter().any(|task| task.action().is_some_and(Action::stores_a_value));
+                let refuse = |error| settle(*item, vec![Err(error); sequences[*item].len()]);
+                !needs_room || room.check(partition(*item), PlainLevel::Quorum).map_err(refuse).is_ok()
+            });
+            self.enqueue(routed_under, sequences, items, settle).await;
         };
-        if !(is_able && (last_resort || is_fit())) {
-            return None;
-        }
-        if let (Task::Run(operation), false) = (&task, was_read)
-            && let own_copy = Box::pin(self.read_own_copy(&view, operation)).await
-            && let Some(result) = Box::pin(self.confirm(&view, operation, own_copy)).await
-        {
-            return Some(result.map(Done::Decided));
-        }
-        // The round would fail and leave a promise, after which even a plain read of the key would need a round.
-        if task.action().is_some_and(Action::stores_a_value)
-            && let Err(error) = Room::in_view(&self.replica, &view).check(partition, PlainLevel::Quorum)
-        {
-            return Some(Err(error));
-        }
-        Some(self.enqueue(task, routed_under, in_hand).await)
+        let unread = Vec::from_iter(offers.extract_if(.., |offer| !offer.was_read).map(|offer| offer.item));
+        let read = async {
+            if !unread.is_empty() {
+                // Boxed, since only a sender that is no owner needs this.
+                Box::pin(self.read_first(sequences, unread, settle, &in_rounds)).await;
+            }
+        };
+        tokio::join!(biased; in_rounds(offers.into_iter().map(|offer| (offer.item, 0)).collect()), read);
     }
 }
 
-pub(super) async fn falls_silent(peer: &Peer) {
-    sleep(LOOK_AT_PEER_EVERY).await;
-    while !peer.is_suspect() {
-        sleep(LOOK_AT_PEER_EVERY).await;
-    }
+/// The decisions of the reads among `tasks` that found a value.
+fn reads_of<'a>(tasks: &[Task], results: &'a mut [TaskResult]) -> impl Iterator<Item = &'a mut Decision> {
+    tasks.iter().zip(results).filter_map(|(task, result)| match (task.action(), result) {
+        (Some(Action::Get), Ok(Done::Decided(decision))) => Some(decision),
+        _ => None,
+    })
 }
 
 fn is_clock_ahead(view: &ClusterView) -> bool {
     let behind = view.all_peers().filter(|peer| peer.skew_ms().is_some_and(|skew| skew < -MAX_CLOCK_LEAD_MS));
     2 * behind.count() > view.peers.len()
-}
-
-impl Batched for Propose {
-    type Item = Proposal;
-    type Share = Option<TaskResult>;
-    const MAX_ITEMS: usize = 256;
-    const MARGIN: Duration = FORWARDING_MARGIN;
-
-    fn bytes(proposal: &Proposal) -> usize {
-        proposal.task.action().and_then(Action::value).map_or(0, |value| value.bytes().len())
-    }
-
-    fn join(proposals: Vec<Proposal>) -> Self {
-        Self { proposals }
-    }
-
-    fn split(&self, outcomes: Vec<Option<TaskResult>>) -> impl Iterator<Item = Option<TaskResult>> {
-        outcomes.into_iter()
-    }
 }

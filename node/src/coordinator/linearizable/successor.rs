@@ -3,39 +3,46 @@
 //! Otherwise each change would add a rival, and they could outbid each other until their requests time out. Operations
 //! that were not applied go back to their routers. What became of an accept is learnt from a round of the successor's.
 
-use understudy_cluster::{Partition, Stamp};
+use std::sync::Arc;
 
-use super::{Linearizable, fold::Fold, not_applied};
+use tokio::sync::oneshot;
+use understudy_cluster::MemberId;
+
+use super::{Linearizable, Sequence, TaskResult, not_applied, queue::Seat, routing::Offer};
 use crate::{
-    coordinator::retry_budget::RetryBudget,
+    coordinator::group::{Clients, Request, answer},
     operation::OperationResult,
     replication::{
         ClusterView,
-        rpc::messages::{Done, Proposal, Task},
+        rpc::messages::{Done, Task},
     },
 };
 
 impl Linearizable {
-    /// The outcomes, or `None` if this node must run a round itself. `above` covers every ballot that it has drawn.
+    /// The results, or `None` if this node must run a round itself.
     pub(super) async fn step_aside(
-        &self,
+        self: &Arc<Self>,
         view: &ClusterView,
-        key: &str,
-        above: Option<Stamp>,
-        fold: &mut Fold,
-        retries: &RetryBudget<'_>,
+        seat: &mut Seat,
     ) -> Option<Vec<OperationResult>> {
-        let successor = view.peer(self.proposers(view, Partition::of(key)).first()?)?;
+        let successor = view.peer(self.proposers(view, seat.partition).first()?)?;
         let moved = not_applied(format_args!("{} has become its proposer", successor.id));
-        let Some(ballot) = above else { return Some(fold.give_up(moved)) };
-        let task = Task::Finish { key: key.into(), ballot };
-        let finished = tokio::select! {
-            biased;
-            answer = self.forward(view, successor, Proposal { task, last_resort: false, was_read: true }) => answer,
-            // Under a later layout the successor could be waiting for this node.
-            () = retries.new_layout_or_deadline(view.version()) => return None,
-        };
-        let Ok(Some(Ok(Done::Finished(_, lineage)))) = finished else { return None };
-        Some(fold.settle(&lineage, moved))
+        let Some(ballot) = seat.above.clone() else { return Some(seat.fold.give_up(moved)) };
+        let (finish, (client, finished)) = (vec![Task::Finish { key: seat.key.clone(), ballot }], oneshot::channel());
+        if let Some(group) = self.finishes.join(successor.id.clone(), (finish, client), 0) {
+            let (this, id) = (self.clone(), successor.id.clone());
+            self.replica.spawn(async move { group.run(|requests| this.ask_successor(&id, requests)).await });
+        }
+        // Under a later layout the successor could be waiting for this node.
+        let finished = seat.retries.within(view.version(), answer(finished)).await?.ok()?.pop()?;
+        let Ok(Done::Finished(_, lineage)) = finished else { return None };
+        Some(seat.fold.settle(&lineage, moved))
+    }
+
+    async fn ask_successor(&self, successor: &MemberId, requests: Vec<Request<Sequence, Vec<TaskResult>>>) {
+        let ((sequences, clients), Some(view)) = (Clients::of(requests), self.replica.view()) else { return };
+        let Some(peer) = view.peer(successor) else { return };
+        let offers = (0..sequences.len()).map(|item| Offer { item, last_resort: false, was_read: true }).collect();
+        self.forward(&view, peer, &sequences, offers, &|item, results| clients.answer(item, Ok(results))).await.ok();
     }
 }

@@ -16,7 +16,8 @@
 //! - A pull in flight. If the puller removed a key of the partition meanwhile, it rejects entries at or below its
 //!   horizon and fetches them again (`MergeSource::Pulled`).
 //! - A linearizable round that has read the old value. A replica blocks the purge of the partition if the key has a
-//!   promise, or an entry newer than the tombstone, which may have ended a promise.
+//!   promise, or an entry newer than the tombstone, which may have ended a promise. A promise that a crash has
+//!   forgotten blocks it too, unless the purge's horizon shuts that round out.
 //! - A slow clock. Each member confirms that its clock is past the tombstones, and in any case stamps new writes above
 //!   its horizon.
 //! - A volume restored from before the delete. The restored member finds its peers' horizon above its own and discards
@@ -214,8 +215,9 @@ impl Purger<'_> {
         let leftovers = self.store.summary().occupied() - held;
         let registers =
             self.store.look_up(own.iter().map(|entry| entry.key.clone()).collect(), State::register).await?;
+        let is_past_ceiling = confirm.horizon >= self.store.summary().ballots.ceilings.unsettled;
         let is_last_word = |tombstone: &Entry, register: &Register| {
-            register.promise.is_none() && register.held == Some(tombstone.version())
+            is_past_ceiling && register.promise.is_none() && register.held == Some(tombstone.version())
         };
         let contested = own.iter().zip(registers).filter(|(tombstone, register)| {
             !register.as_ref().is_some_and(|register| is_last_word(tombstone, register))

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 pub use prober::Prober;
 use tokio::{
     sync::{Notify, watch},
-    time::Instant,
+    time::{Instant, sleep},
 };
 use tokio_util::sync::CancellationToken;
 use understudy_cluster::{
@@ -160,6 +160,14 @@ impl Peer {
         }
         !self.is_reachable()
             || liveness.probed_since.is_some_and(|since| since.elapsed() >= SILENT_AFTER + 4 * liveness.probe_time)
+    }
+
+    /// Ends once the peer is suspect.
+    pub async fn falls_silent(&self) {
+        sleep(SILENT_AFTER / 2).await;
+        while !self.is_suspect() {
+            sleep(SILENT_AFTER / 2).await;
+        }
     }
 
     /// Whether it is running a version without `capability`. Only its answers to this node's own probes count, since a

@@ -72,7 +72,7 @@ impl Follower<'_> {
         let mut pull = Pull::new(self.0, peer, target);
         if !state.has_pulled(&peer.id, &target, wanted) {
             pull.is_catching_up = true;
-            pull.inherit_promises(wanted, view.status.complete).await?;
+            pull.inherit_promises(wanted, &view).await?;
         }
         let position = pull.target.position;
         let mut unread = wanted - cursors.partitions();

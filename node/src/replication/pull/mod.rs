@@ -4,13 +4,15 @@
 //! - A state `transfer` compares keys, where there is no usable cursor. A refill is a transfer of everything.
 //! - `promises` of linearizable rounds are fetched before a pull can count toward a complete copy.
 //! - [`AntiEntropy`] compares digests now and then, for differences that no log shows.
+//! - After a crash, the [`Settler`] finds out what became of the rounds whose promises were forgotten.
 //!
-//! Each runs as a [`Pull`], and the peer's [`PullSource`] answers.
+//! Each pull runs as a [`Pull`], and the peer's [`PullSource`] answers.
 
 mod anti_entropy;
 mod follower;
 mod pace;
 mod promises;
+mod settler;
 mod source;
 mod transfer;
 
@@ -19,6 +21,7 @@ use std::time::Duration;
 pub use anti_entropy::AntiEntropy;
 pub use follower::Follower;
 use futures::future::OptionFuture;
+pub use settler::Settler;
 pub use source::PullSource;
 use tokio::time::{Instant, Sleep, sleep_until};
 pub use transfer::Transfers;

@@ -7,7 +7,10 @@ use understudy_cluster::PartitionSet;
 
 use super::{Pull, PullError};
 use crate::{
-    replication::rpc::messages::{Promised, Promises},
+    replication::{
+        ClusterView,
+        rpc::messages::{Promised, Promises},
+    },
     storage::{BallotChange, Change, Durability},
 };
 
@@ -16,14 +19,15 @@ impl Pull<'_> {
     pub(super) async fn inherit_promises(
         &mut self,
         partitions: PartitionSet,
-        complete: PartitionSet,
+        view: &ClusterView,
     ) -> Result<(), PullError> {
         if partitions.is_empty() {
             return Ok(());
         }
         // The loss of a volume leaves no copy complete. A standby too may have voted, in a layout that it has yet to see.
-        let has_kept_votes = (partitions - complete).is_empty();
-        let Promised { ballots, watermarks, horizon, seq } = self.ask(&Promises { partitions, has_kept_votes }).await?;
+        let has_kept_votes = (partitions - view.status.complete).is_empty();
+        let Promised { ballots, watermarks, horizon, seq, inherited, unsettled } =
+            self.ask(&Promises { partitions, has_kept_votes, takes_ceilings: true }).await?;
         self.check_undisturbed()?;
         let promises = ballots.into_iter().map(|(key, ballot)| BallotChange::Inherit { key, ballot });
         let watermarks = (partitions.iter().zip(watermarks))
@@ -32,6 +36,12 @@ impl Pull<'_> {
         // For a key with no entry, the horizon stands for the ballots of the tombstone that was purged.
         if horizon > self.puller.store.summary().horizon {
             changes.push(Change::RaiseHorizon { millis: horizon });
+        }
+        // A ceiling slows the reads of every key until it is settled, so only a member that may vote in another's place
+        // takes one over.
+        let takes_over_votes = !has_kept_votes || view.layout.next.is_some();
+        if takes_over_votes && (unsettled > 0 || inherited > self.puller.store.summary().ballots.ceilings.inherited) {
+            changes.push(Change::Ballot(BallotChange::InheritCeiling { inherited, unsettled }));
         }
         if !changes.is_empty() {
             self.puller.store.apply(changes, Durability::Synced).await?;

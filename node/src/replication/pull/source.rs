@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use understudy_cluster::Partition;
+use understudy_cluster::{MemberId, Partition};
 
 use crate::{
     replication::{
@@ -66,7 +66,14 @@ impl PullSource<'_> {
         Ok(fetched.await?)
     }
 
-    pub async fn promises(self, Promises { partitions, has_kept_votes }: Promises) -> Result<Promised, Refusal> {
+    pub async fn promises(self, request: Promises) -> Result<Promised, Refusal> {
+        let Promises { partitions, has_kept_votes, takes_ceilings } = request;
+        let takes_over_votes = !has_kept_votes || self.state.member_view()?.layout.next.is_some();
+        if takes_over_votes && !takes_ceilings && self.store.summary().ballots.ceilings.unsettled > 0 {
+            return Err(Refusal(
+                "it has forgotten promises in a crash, which an older version cannot allow for".into(),
+            ));
+        }
         // Every member pulls after each new layout. If all of them ended the rounds under way, few rounds would finish.
         if !has_kept_votes {
             self.state.begin_generation();
@@ -74,11 +81,17 @@ impl PullSource<'_> {
         let promised = {
             let summary = self.store.summary();
             let wanted = summary.ballots.promises().filter(|(key, _)| partitions.contains(Partition::of(key)));
+            let floor = Some(summary.ballots.ceilings.inherited).filter(|millis| *millis > 0 && !takes_ceilings);
             Promised {
                 ballots: wanted.map(|(key, ballot)| (key.clone(), ballot.clone())).collect(),
-                watermarks: partitions.iter().map(|partition| summary.ballots.watermark(partition)).collect(),
+                watermarks: partitions
+                    .iter()
+                    .map(|partition| summary.ballots.watermark(partition).max(floor))
+                    .collect(),
                 horizon: summary.horizon,
                 seq: summary.applied,
+                inherited: summary.ballots.ceilings.inherited,
+                unsettled: summary.ballots.ceilings.unsettled,
             }
         };
         self.store.sync_through(promised.seq).await?;
@@ -95,11 +108,14 @@ impl PullSource<'_> {
             .collect()
     }
 
-    pub async fn scan(self, scan: Scan) -> Result<Scanned, Refusal> {
+    pub async fn scan(self, from: MemberId, scan: Scan) -> Result<Scanned, Refusal> {
+        // While an owner refills, the data is a copy short, which matters more than the latency of writes.
+        let owned = self.state.member_view()?.layout.current.owned_by(&from);
+        let is_throttled = (owned & scan.partitions).is_empty();
         let scanned = self.store.blocking(move |shared| {
             let (mut entries, mut bytes) = (Vec::new(), 0);
             let is_past = |key: &str| scan.through.as_deref().is_some_and(|through| key > through);
-            let last = shared.scan_in_background(scan.after.as_deref(), |row| {
+            let last = shared.scan(scan.after.as_deref(), is_throttled, |row| {
                 if is_past(row.key()?) {
                     return Ok(true);
                 }

@@ -3,85 +3,59 @@
 //! The outbox is only the fast way. It is bounded and drops what a slow or dead peer does not take; the peer then
 //! finds those writes by its cursor into the log.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, sync::Arc};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, mpsc},
     time::Instant,
 };
-use understudy_cluster::{Entry, LayoutVersion, MemberId, PartitionSet};
+use understudy_cluster::{LayoutVersion, PartitionSet};
 
-use crate::replication::rpc::{BATCH_BYTES, messages::Verdict};
+use super::shipment::{Ack, Item};
+use crate::replication::rpc::BATCH_BYTES;
 
-/// All outboxes share a value's bytes. Writes that a client waits for may exceed this: the memory budget bounds those.
+/// Writes that a client waits for may exceed this: the memory budget bounds those.
 const MAX_UNAWAITED_BYTES: usize = 8 << 20;
-const WRITE_OVERHEAD_BYTES: usize = 320;
+const PARCEL_OVERHEAD_BYTES: usize = 320;
+/// A record takes about this much more memory once the peer has decoded it.
+const ITEM_OVERHEAD_BYTES: usize = 256;
 
-pub struct Ack {
-    /// Which of the request's writes.
-    pub index: usize,
-    pub member: MemberId,
-    /// `None` if the replica did not answer, or does not count.
-    pub verdict: Option<Verdict>,
-    /// That of its reply.
-    pub generation: Option<u64>,
-}
-
-/// A coordinator that waits to hear about one entry.
-#[derive(Clone)]
-pub struct Waiter {
-    pub index: usize,
-    /// The layout that it counts by.
-    pub version: LayoutVersion,
-    pub acks: mpsc::Sender<Ack>,
-    /// False for a peer that is needed only if another fails.
-    pub is_urgent: bool,
-}
-
-/// How an entry came to be sent by this node.
-#[derive(Clone, Copy, Debug)]
-pub enum Provenance {
-    /// Stamped here just now, as this record of the log.
-    Logged(u64),
-    /// Stamped here as this record, and sent again for a quorum or a holder that the first attempt missed.
-    Resent(u64),
-    Imported,
-}
-
-impl Provenance {
-    pub fn resent(self) -> Self {
-        if let Self::Logged(seq) = self { Self::Resent(seq) } else { self }
-    }
-}
-
-pub(crate) struct QueuedWrite {
-    pub entry: Entry,
-    /// The record of this node's log that first stored it.
-    pub origin_seq: Option<u64>,
-    /// The range of this node's log that ends with the entry and holds no other write for the peer: the record
-    /// after which it begins, and the entry's own. `None` unless it was just logged.
+/// One peer's share of a group of writes.
+pub(crate) struct Parcel {
+    pub records: Bytes,
+    pub items: Arc<[Item]>,
+    /// The range of this node's log that ends with the parcel and holds no other write for the peer: the record after
+    /// which it begins, and the parcel's last. `None` unless its records were just logged.
     pub span: Option<(u64, u64)>,
-    /// What the peer held when the entry was queued.
+    /// What the peer held when the parcel was queued.
     pub partitions: PartitionSet,
-    pub waiter: Option<Waiter>,
+    pub acks: Option<mpsc::UnboundedSender<Ack>>,
+    is_urgent: bool,
     queued_at: Instant,
 }
 
-impl QueuedWrite {
+impl Parcel {
+    pub fn new(
+        records: Bytes,
+        items: Arc<[Item]>,
+        partitions: PartitionSet,
+        acks: Option<mpsc::UnboundedSender<Ack>>,
+        is_urgent: bool,
+    ) -> Self {
+        Self { records, items, span: None, partitions, acks, is_urgent, queued_at: Instant::now() }
+    }
+
     fn bytes(&self) -> usize {
-        self.entry.size() + WRITE_OVERHEAD_BYTES
+        self.records.len() + self.items.len() * ITEM_OVERHEAD_BYTES + PARCEL_OVERHEAD_BYTES
     }
 
     fn is_awaited(&self) -> bool {
-        self.waiter.as_ref().is_some_and(|waiter| !waiter.acks.is_closed())
+        self.acks.as_ref().is_some_and(|acks| !acks.is_closed())
     }
 
-    fn is_urgent(&self) -> bool {
-        self.waiter.as_ref().is_some_and(|waiter| waiter.is_urgent)
-    }
-
-    fn follows(&self, earlier: &QueuedWrite) -> bool {
+    fn follows(&self, earlier: &Parcel) -> bool {
         match (earlier.span, self.span) {
             (Some((_, end)), Some((start, _))) => end == start && self.partitions == earlier.partitions,
             (earlier, this) => earlier.is_none() && this.is_none(),
@@ -93,7 +67,7 @@ impl QueuedWrite {
 #[derive(Clone, Copy)]
 pub(crate) enum Need {
     Any,
-    /// An urgent write, or enough to fill a message.
+    /// An urgent parcel, or enough to fill a message.
     UrgentOrFull,
 }
 
@@ -105,70 +79,66 @@ pub(crate) struct Outbox {
 
 #[derive(Default)]
 struct Queue {
-    writes: VecDeque<QueuedWrite>,
+    parcels: VecDeque<Parcel>,
     bytes: usize,
     urgent: usize,
     need: Option<Need>,
     last_queued: Option<(LayoutVersion, u64)>,
-    in_flight: u64,
-    missed: u64,
+    /// The writes that are queued or in flight.
+    under_way: usize,
+    missed: usize,
     missed_through: u64,
 }
 
 impl Queue {
-    fn pop(&mut self) -> Option<QueuedWrite> {
-        let write = self.writes.pop_front()?;
-        self.bytes -= write.bytes();
-        self.urgent -= usize::from(write.is_urgent());
-        Some(write)
+    fn pop(&mut self) -> Option<Parcel> {
+        let parcel = self.parcels.pop_front()?;
+        self.bytes -= parcel.bytes();
+        self.urgent -= usize::from(parcel.is_urgent);
+        Some(parcel)
     }
 
     fn meets(&self, need: Need) -> bool {
         match need {
-            Need::Any => !self.writes.is_empty(),
+            Need::Any => !self.parcels.is_empty(),
             Need::UrgentOrFull => self.urgent > 0 || self.bytes >= BATCH_BYTES,
         }
     }
 
-    fn miss(&mut self, write: &QueuedWrite) {
-        if let Some((_, seq)) = write.span {
-            self.missed += 1;
+    /// `missed` of the parcel's writes have not reached the peer.
+    fn finish(&mut self, parcel: &Parcel, missed: usize) {
+        self.under_way -= parcel.items.len();
+        if let Some((_, seq)) = parcel.span.filter(|_| missed > 0) {
+            self.missed += missed;
             self.missed_through = self.missed_through.max(seq);
         }
+    }
+
+    fn drop_oldest(&mut self) {
+        self.pop().inspect(|parcel| self.finish(parcel, parcel.items.len()));
     }
 }
 
 impl Outbox {
-    /// Must be called in log order, for every write of this node in `partitions`.
-    pub fn push(
-        &self,
-        entry: Entry,
-        provenance: Provenance,
-        version: LayoutVersion,
-        partitions: PartitionSet,
-        waiter: Option<Waiter>,
-    ) {
+    /// `logged_under` is the layout under which the records were logged. It must be given in log order, for every write
+    /// of this node in the parcel's partitions, and not for a write that is queued again.
+    pub fn push(&self, mut parcel: Parcel, logged_under: Option<LayoutVersion>) {
         let mut queue = self.queue.lock();
-        let (origin_seq, span) = match provenance {
-            Provenance::Logged(seq) => match queue.last_queued.replace((version, seq)) {
-                Some((same_version, previous)) if same_version == version => (Some(seq), Some((previous, seq))),
-                _ => (Some(seq), Some((seq - 1, seq))),
-            },
-            Provenance::Resent(seq) => (Some(seq), None),
-            Provenance::Imported => (None, None),
-        };
-        let write = QueuedWrite { entry, origin_seq, span, partitions, waiter, queued_at: Instant::now() };
-        while queue.bytes > MAX_UNAWAITED_BYTES && queue.writes.front().is_some_and(|oldest| !oldest.is_awaited()) {
-            if let Some(oldest) = queue.pop() {
-                queue.miss(&oldest);
-            }
+        let [first, last] = [parcel.items.first(), parcel.items.last()].map(|item| item?.seq);
+        if let (Some(version), Some(first), Some(last)) = (logged_under, first, last) {
+            let previous = queue.last_queued.replace((version, last)).filter(|(under, _)| *under == version);
+            parcel.span = Some((previous.map_or(first - 1, |(_, seq)| seq), last));
         }
-        if queue.bytes > MAX_UNAWAITED_BYTES && !write.is_awaited() {
-            return queue.miss(&write);
+        queue.under_way += parcel.items.len();
+        while queue.bytes > MAX_UNAWAITED_BYTES && queue.parcels.front().is_some_and(|oldest| !oldest.is_awaited()) {
+            queue.drop_oldest();
         }
-        queue.bytes += write.bytes();
-        queue.urgent += usize::from(write.is_urgent());
-        queue.writes.push_back(write);
+        if queue.bytes > MAX_UNAWAITED_BYTES && !parcel.is_awaited() {
+            return queue.finish(&parcel, parcel.items.len());
+        }
+        queue.bytes += parcel.bytes();
+        queue.urgent += usize::from(parcel.is_urgent);
+        queue.parcels.push_back(parcel);
         if queue.need.is_some_and(|need| queue.meets(need)) {
             queue.need = None;
             drop(queue);
@@ -189,38 +159,36 @@ impl Outbox {
     }
 
     pub fn oldest_queued_at(&self) -> Option<Instant> {
-        self.queue.lock().writes.front().map(|write| write.queued_at)
+        self.queue.lock().parcels.front().map(|parcel| parcel.queued_at)
     }
 
     pub fn is_awaited(&self) -> bool {
-        self.queue.lock().writes.back().is_some_and(QueuedWrite::is_awaited)
+        self.queue.lock().parcels.back().is_some_and(Parcel::is_awaited)
     }
 
-    /// The oldest writes, as far as they form one unbroken range and fit a message.
-    pub fn take_batch(&self) -> Vec<QueuedWrite> {
+    /// The oldest parcels, as far as they form one unbroken range and fit a message. Each must be passed to `finish`.
+    pub fn take_batch(&self) -> Vec<Parcel> {
         let mut queue = self.queue.lock();
-        let (mut batch, mut bytes): (Vec<QueuedWrite>, _) = (Vec::new(), 0);
+        let (mut batch, mut bytes): (Vec<Parcel>, _) = (Vec::new(), 0);
         while bytes < BATCH_BYTES
-            && queue.writes.front().is_some_and(|next| batch.last().is_none_or(|last| next.follows(last)))
+            && queue.parcels.front().is_some_and(|next| batch.last().is_none_or(|last| next.follows(last)))
         {
-            batch.extend(queue.pop().inspect(|write| bytes += write.bytes()));
+            batch.extend(queue.pop().inspect(|parcel| bytes += parcel.bytes()));
         }
-        queue.in_flight += batch.len() as u64;
         batch
     }
 
-    /// Ends a batch in flight. `failed` are those of its writes that the peer does not hold.
-    pub fn finish_batch<'a>(&self, size: usize, failed: impl Iterator<Item = &'a QueuedWrite>) {
-        let mut queue = self.queue.lock();
-        queue.in_flight -= size as u64;
-        failed.for_each(|write| queue.miss(write));
+    /// Ends a parcel in flight, of whose writes the peer does not hold `missed`.
+    pub fn finish(&self, parcel: &Parcel, missed: usize) {
+        self.queue.lock().finish(parcel, missed);
     }
 
-    pub fn abandon_all(&self) -> Vec<QueuedWrite> {
+    /// Drops every parcel, which also tells those who wait for one that no answer will come.
+    pub fn abandon_all(&self) {
         let mut queue = self.queue.lock();
-        let writes: Vec<_> = std::iter::from_fn(|| queue.pop()).collect();
-        writes.iter().for_each(|write| queue.miss(write));
-        writes
+        while !queue.parcels.is_empty() {
+            queue.drop_oldest();
+        }
     }
 
     /// The peer has read this node's log through `seq`.
@@ -233,6 +201,6 @@ impl Outbox {
 
     pub fn lag(&self) -> u64 {
         let queue = self.queue.lock();
-        queue.writes.len() as u64 + queue.in_flight + queue.missed
+        (queue.under_way + queue.missed) as u64
     }
 }

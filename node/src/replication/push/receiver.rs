@@ -64,6 +64,10 @@ impl Verdict {
         match outcome {
             Resolution::Superseded { by } => Self { stored: true, complete, higher: Some(by), met_ballot: false },
             Resolution::BelowBallot { by } => Self { stored: true, complete, higher: Some(by), met_ballot: true },
+            Resolution::BelowCeiling { by } => {
+                tracing::debug!(event = "below_ceiling", %by, "refused the entry of a round whose promises may be forgotten");
+                Self { stored: false, complete, higher: Some(by), met_ballot: true }
+            }
             Resolution::Doubtful { horizon } => {
                 tracing::debug!(
                     event = "below_horizon",

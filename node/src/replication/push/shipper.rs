@@ -1,22 +1,18 @@
-//! Sends what is in a peer's outbox, in batches, and passes the peer's answers to the writes that wait for them.
+//! Sends what is in a peer's outbox, in batches, and passes the peer's answers to the groups that wait for them.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
-use understudy_cluster::MemberId;
 
-use super::outbox::{Ack, Need, QueuedWrite};
-use crate::{
-    replication::{
-        MemberState, Peer, SeqRange,
-        rpc::{
-            self, Entries,
-            messages::{Ship, Verdict},
-        },
-    },
-    storage::Position,
+use super::{
+    outbox::{Need, Parcel},
+    shipment::Ack,
+};
+use crate::replication::{
+    MemberState, Peer, SeqRange,
+    rpc::{self, Records, messages::Ship},
 };
 
 const MIN_BACKOFF: Duration = Duration::from_millis(20);
@@ -47,7 +43,7 @@ impl Shipper<'_> {
                 delays = backoff.build();
             }
             // The peer will pull these from the log. Writes that wait for it are told now, so that they need not time out.
-            peer.outbox.abandon_all().iter().for_each(|write| acknowledge(write, &peer.id, None, None));
+            peer.outbox.abandon_all();
             let (resume, was_reachable) = (Instant::now() + delays.next().unwrap_or(MAX_BACKOFF), peer.is_reachable());
             loop {
                 sleep(MIN_BACKOFF).await;
@@ -77,7 +73,7 @@ impl Shipper<'_> {
                     if last_sent >= counted_since + PACE {
                         (counted_since, counted) = (last_sent, 0);
                     }
-                    counted += batch.len();
+                    counted += batch.iter().map(|parcel| parcel.items.len()).sum::<usize>();
                     in_flight.push(self.ship(peer, batch));
                 }
             }
@@ -103,43 +99,38 @@ impl Shipper<'_> {
         }
     }
 
-    async fn ship(&self, peer: &Peer, batch: Vec<QueuedWrite>) -> bool {
+    async fn ship(&self, peer: &Peer, batch: Vec<Parcel>) -> bool {
         let (Some(view), Some(first), Some(last)) = (self.state.view(), batch.first(), batch.last()) else {
-            peer.outbox.finish_batch(batch.len(), batch.iter());
+            batch.iter().for_each(|parcel| peer.outbox.finish(parcel, parcel.items.len()));
             return true;
         };
         let incarnation = self.state.incarnation;
-        let origin = |write: &QueuedWrite| write.origin_seq.map(|seq| Position { incarnation, seq });
         let range = |((after, _), (_, through))| SeqRange { incarnation, after, through, partitions: first.partitions };
-        let ship = Ship {
-            entries: Entries(batch.iter().map(|write| (write.entry.clone(), origin(write))).collect()),
-            range: first.span.zip(last.span).map(range),
-            awaited: batch.iter().any(|write| write.waiter.is_some()),
+        let records = match &batch[..] {
+            [only] => only.records.clone(),
+            _ => Vec::from_iter(batch.iter().map(|parcel| &parcel.records[..])).concat().into(),
         };
+        let (entries, bytes) = (batch.iter().map(|parcel| parcel.items.len()).sum::<usize>(), records.len());
+        let awaited = batch.iter().any(|parcel| parcel.acks.is_some());
+        let ship = Ship { entries: Records(records), range: first.span.zip(last.span).map(range), awaited };
         let reply = self.rpc.call(peer, view.version(), &ship, self.request_timeout).await;
         let error = reply.as_ref().err().map(ToString::to_string);
-        tracing::debug!(event = "batch_out", peer = %peer.id, entries = batch.len(), bytes = ship.entries.bytes(), error, "sent a batch");
+        tracing::debug!(event = "batch_out", peer = %peer.id, entries, bytes, error, "sent a batch");
 
-        let verdict = |index| reply.as_ref().ok().map(|reply| reply.body.get(&index).unwrap_or(&Verdict::PLAIN));
-        let failed =
-            batch.iter().enumerate().filter(|(index, _)| verdict(*index).is_none_or(|verdict| !verdict.stored));
-        peer.outbox.finish_batch(batch.len(), failed.map(|(_, write)| write));
-        for (index, write) in batch.iter().enumerate() {
-            let counts = reply
-                .as_ref()
-                .ok()
-                .zip(write.waiter.as_ref())
-                .is_some_and(|(reply, it)| reply.counts_under(it.version));
-            let generation = reply.as_ref().ok().map(|reply| reply.generation);
-            acknowledge(write, &peer.id, verdict(index).filter(|_| counts).cloned(), generation);
+        let Ok(reply) = reply else {
+            batch.iter().for_each(|parcel| peer.outbox.finish(parcel, parcel.items.len()));
+            return false;
+        };
+        let mut offset = 0;
+        for parcel in batch {
+            let verdicts = reply.body.range(offset..offset + parcel.items.len());
+            let reply = reply.with(BTreeMap::from_iter(verdicts.map(|(at, verdict)| (at - offset, verdict.clone()))));
+            offset += parcel.items.len();
+            peer.outbox.finish(&parcel, reply.body.values().filter(|verdict| !verdict.stored).count());
+            if let Some(acks) = parcel.acks {
+                acks.send(Ack { member: peer.id.clone(), items: parcel.items, reply }).ok();
+            }
         }
-        reply.is_ok()
-    }
-}
-
-fn acknowledge(write: &QueuedWrite, member: &MemberId, verdict: Option<Verdict>, generation: Option<u64>) {
-    if let Some(waiter) = &write.waiter {
-        // The channel has room for every ack, so this fails only when nobody waits any more.
-        waiter.acks.try_send(Ack { index: waiter.index, member: member.clone(), verdict, generation }).ok();
+        true
     }
 }

@@ -6,10 +6,18 @@ use serde_bytes::ByteBuf;
 use understudy_cluster::Entry;
 
 use super::Refusal;
-use crate::storage::{Position, wal::record::RawRecord};
+use crate::storage::{
+    Position,
+    wal::record::{RawRecord, append_entry},
+};
+
+/// Enough for an envelope and a small body, so that the buffer seldom grows in steps.
+const ENVELOPE_BYTES: usize = 512;
 
 pub fn encode(message: &impl Serialize) -> Bytes {
-    rmp_serde::to_vec_named(message).expect("peer messages are plain data, and a Vec takes any write").into()
+    let mut bytes = Vec::with_capacity(ENVELOPE_BYTES);
+    rmp_serde::encode::write_named(&mut bytes, message).expect("messages are plain data, and a Vec takes any write");
+    bytes.into()
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Refusal> {
@@ -39,7 +47,7 @@ impl FromIterator<Entry> for Entries {
 impl Serialize for Entries {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut bytes = Vec::new();
-        self.0.iter().for_each(|(entry, origin)| RawRecord::of_entry(entry, *origin).append_to(&mut bytes));
+        self.0.iter().for_each(|(entry, origin)| append_entry(entry, *origin, &mut bytes));
         serializer.serialize_bytes(&bytes)
     }
 }
@@ -54,6 +62,15 @@ impl<'de> Deserialize<'de> for Entries {
             entries.push((record.into_entry().map_err(serde::de::Error::custom)?, origin));
         }
         Ok(Self(entries))
+    }
+}
+
+/// The same as [`Entries`] on the wire, for a sender that has the records already.
+pub struct Records(pub Bytes);
+
+impl Serialize for Records {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&self.0)
     }
 }
 

@@ -7,7 +7,7 @@
 //! | `coordinator/watch` | [`WatchPoll`], [`WatchSubscribe`], [`WatchScan`] |
 //! | `peer` | [`Probe`], [`ExitWatch`] |
 //! | `push` | [`Ship`], which a quorum read also sends to write an entry back |
-//! | `pull` | [`Changes`], [`Fetch`], [`Digests`], [`Scan`], [`Promises`] |
+//! | `pull` | [`Changes`], [`Fetch`], [`Digests`], [`Scan`], [`Promises`], [`Fence`] |
 //! | `gc` | [`Confirm`], [`Purge`] |
 //!
 //! A new message gets its type and its [`Rpc`] here, and one arm in `coordinator/dispatch.rs`. So that no older member
@@ -27,7 +27,7 @@ use understudy_cluster::{
     znode::Addresses,
 };
 
-use super::{Entries, Rpc, codec, task_form};
+use super::{Entries, Records, Rpc, codec, task_form};
 use crate::{
     operation::{Action, Decision, Operation},
     replication::{PullCursors, SeenPosition, SeqRange, StableReport},
@@ -100,7 +100,7 @@ pub struct Found {
     pub entries: Entries,
     /// How many of the keys were looked up before the answer was full.
     pub answered: usize,
-    /// The keys with a promise above their entry, and those that changed during the lookup.
+    /// The keys with a promise or an unsettled ceiling above their entry, and those that changed during the lookup.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub contested: BTreeSet<String>,
     #[serde(rename = "worth")]
@@ -140,7 +140,7 @@ pub struct Listed {
     /// The last key looked at, if the range has more.
     pub paused_at: Option<String>,
     pub partitions: PartitionSet,
-    /// The keys with a promise above their entry.
+    /// The keys with a promise or an unsettled ceiling above their entry.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub contested: BTreeSet<String>,
     #[serde(rename = "worth")]
@@ -200,6 +200,9 @@ pub struct Proposal {
     pub last_resort: bool,
     /// The sender has tried to answer it from a read.
     pub was_read: bool,
+    /// It has the key of the proposal before it, and is applied after that one, in the same round.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub follows: bool,
 }
 
 /// What a proposer is asked to do for a key.
@@ -220,8 +223,12 @@ impl Task {
         key
     }
 
+    pub fn operation(&self) -> Option<&Operation> {
+        if let Self::Run(operation) = self { Some(operation) } else { None }
+    }
+
     pub fn action(&self) -> Option<&Action> {
-        if let Self::Run(operation) = self { Some(&operation.action) } else { None }
+        self.operation().map(|operation| &operation.action)
     }
 }
 
@@ -292,7 +299,7 @@ pub struct Peek {
 #[derive(Serialize, Deserialize)]
 pub struct Peeked {
     pub fingerprint: Option<u64>,
-    /// It has a promise, or the key changed while it looked.
+    /// It has a promise or an unsettled ceiling above its entry, or the key changed while it looked.
     pub contested: bool,
     pub complete: bool,
     /// That of its entry.
@@ -459,8 +466,8 @@ impl Rpc for ExitWatch {
 
 /// Pushes the sender's own writes. It is the binary form of `POST /sync`.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Ship {
-    pub entries: Entries,
+pub struct Ship<E = Entries> {
+    pub entries: E,
     /// Says that the entries are all of the sender's writes in this range of its log.
     #[serde(rename = "stretch")]
     pub range: Option<SeqRange>,
@@ -483,6 +490,11 @@ impl Rpc for Ship {
     fn is_for_members_only(&self) -> bool {
         !self.is_write_back()
     }
+}
+
+impl Rpc for Ship<Records> {
+    const KIND: &str = <Ship>::KIND;
+    type Answer = <Ship as Rpc>::Answer;
 }
 
 /// What a replica says about one entry that it was sent.
@@ -583,6 +595,9 @@ pub struct Promises {
     pub partitions: PartitionSet,
     /// The sender has a complete copy of them all, so it is not making up for a vote that it has lost.
     pub has_kept_votes: bool,
+    /// Version 0.2.0 would ignore the ceilings in the answer.
+    #[serde(default)]
+    pub takes_ceilings: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -593,11 +608,27 @@ pub struct Promised {
     pub horizon: u64,
     /// The log's record as of which all this holds. A promise that has ended by then did so through an entry.
     pub seq: u64,
+    /// Those two of the `Ceilings`, which stand in for the promises that a crash has forgotten.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub inherited: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub unsettled: u64,
 }
 
 impl Rpc for Promises {
     const KIND: &str = "promises";
     type Answer = Promised;
+}
+
+/// From now on, store no entry of a round below this time, unless you have pulled it from a peer's store.
+#[derive(Serialize, Deserialize)]
+pub struct Fence {
+    pub millis: u64,
+}
+
+impl Rpc for Fence {
+    const KIND: &str = "fence";
+    type Answer = ();
 }
 
 /// The first round of a purge: store these tombstones, and raise your GC horizon.

@@ -10,7 +10,7 @@ mod task_form;
 
 use bytes::Bytes;
 pub use client::Client;
-pub use codec::{Entries, decode, encode};
+pub use codec::{Entries, Records, decode, encode};
 use futures::future::BoxFuture;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 pub use server::serve;
@@ -30,7 +30,7 @@ pub trait Transport: Send + Sync {
 }
 
 /// A request that a peer answers.
-pub trait Rpc: Serialize + DeserializeOwned + Send + Sync {
+pub trait Rpc: Serialize + Send + Sync {
     const KIND: &'static str;
     /// Whether the sender must be in the receiver's layout. A removed member may hold deleted keys, so it may only probe,
     /// and pass on the requests of its last clients.

@@ -1,13 +1,14 @@
 //! Opens a peer's request, and wraps the answer.
 
 use bytes::Bytes;
+use serde::de::DeserializeOwned;
 use understudy_cluster::{LayoutVersion, MemberId};
 
 use super::{Refusal, Rejection, Reply, Request, Rpc, decode, encode, messages::Probe};
 use crate::replication::{ClusterView, MemberState};
 
 /// Has `handle` act on a request, given its sender and the sender's layout. Fails if it is not for this node.
-pub async fn serve<R: Rpc, F: Future<Output = Result<R::Answer, Refusal>>>(
+pub async fn serve<R: Rpc + DeserializeOwned, F: Future<Output = Result<R::Answer, Refusal>>>(
     state: &MemberState,
     bytes: &[u8],
     handle: impl FnOnce(MemberId, LayoutVersion, R) -> F,

@@ -7,8 +7,6 @@ use understudy_cluster::{Layout, MemberId, PARTITIONS, Partition, PartitionSet, 
 pub struct Ring {
     pub current: Owners,
     pub next: Option<Owners>,
-    /// For each partition, the members that receive its writes: its owners, and the standbys that mirror it.
-    holders: Vec<Vec<MemberId>>,
     proposers: Vec<OnceLock<Vec<MemberId>>>,
 }
 
@@ -29,9 +27,8 @@ impl Ring {
             own: placement.owned_by(id),
             by_partition: by_partition(placement.slots.iter().map(|slot| (&slot.member, slot.partitions))),
         };
-        let holders = by_partition(layout.members.keys().map(|member| (member, layout.held_by(member))));
         let proposers = vec![OnceLock::new(); PARTITIONS];
-        Self { current: owners(&layout.current), next: layout.next.as_ref().map(owners), holders, proposers }
+        Self { current: owners(&layout.current), next: layout.next.as_ref().map(owners), proposers }
     }
 
     pub fn placements(&self) -> impl Iterator<Item = &Owners> {
@@ -47,25 +44,17 @@ impl Ring {
         self.placements().any(|owners| owners.of(partition).contains(member))
     }
 
-    /// The owners in either placement, beginning with `id` if it is one. An owner then always turns to the same other
-    /// one first, so that more of its requests share a message.
-    pub fn owners_in_turn(&self, partition: Partition, id: &MemberId) -> Vec<&MemberId> {
+    /// The owners in either placement, ordered by name.
+    pub fn owners(&self, partition: Partition) -> Vec<&MemberId> {
         let mut owners: Vec<_> = self.placements().flat_map(|owners| owners.of(partition)).collect();
         owners.sort_unstable();
         owners.dedup();
-        let own_place = owners.iter().position(|owner| *owner == id);
-        let turn = own_place.or(partition.index().checked_rem(owners.len())).unwrap_or(0);
-        owners.rotate_left(turn);
         owners
     }
 
     /// As `Layout::proposers`, worked out at the first use.
     pub fn proposers(&self, layout: &Layout, partition: Partition) -> &[MemberId] {
         self.proposers[partition.index()].get_or_init(|| layout.proposers(partition).into_iter().cloned().collect())
-    }
-
-    pub fn holders(&self, partition: Partition) -> &[MemberId] {
-        &self.holders[partition.index()]
     }
 }
 
@@ -93,6 +82,6 @@ impl Ring {
             own: if members.contains('a') { PartitionSet::ALL } else { PartitionSet::NONE },
             by_partition: vec![members.chars().map(|name| name.to_string().parse().unwrap()).collect(); PARTITIONS],
         };
-        Self { current: owners(current), next: next.map(owners), holders: Vec::new(), proposers: Vec::new() }
+        Self { current: owners(current), next: next.map(owners), proposers: Vec::new() }
     }
 }

@@ -9,7 +9,7 @@ use understudy_cluster::{
 };
 
 use super::{Phase, Ring};
-use crate::replication::Peer;
+use crate::{replication::Peer, storage::CEILING_LEAD_MS};
 
 /// Replaced as one value on every change, so that a request never sees a layout with another layout's status.
 #[derive(Clone)]
@@ -47,11 +47,18 @@ impl ClusterView {
         self.peers.get(id).map(|(peer, _)| peer)
     }
 
-    /// Refuses `what` unless every member has `feature`. A peer that was rolled back lacks it before the layout says so.
+    /// Whether every member has `feature`. A peer that was rolled back lacks it before the layout says so.
+    pub fn has(&self, feature: &str) -> bool {
+        self.layout.features.contains(feature) && !self.all_peers().any(|peer| peer.lacks(feature))
+    }
+
+    /// Refuses `what` unless every member has `feature`.
     pub fn require(&self, feature: &str, what: &str) -> Result<(), ApiError> {
+        if self.has(feature) {
+            return Ok(());
+        }
         let older = ids::list(self.all_peers().filter(|peer| peer.lacks(feature)).map(|peer| &peer.id));
         let problem = match older.as_str() {
-            "" if self.layout.features.contains(feature) => return Ok(()),
             "" => "they begin once every member is up, and the members and their controller are of this version".into(),
             older => format!("an older version runs on {older}; upgrade it"),
         };
@@ -62,6 +69,17 @@ impl ClusterView {
     pub fn served_with_room(&self) -> PartitionSet {
         let with_room = self.all_peers().filter(|peer| peer.is_reachable() && !peer.is_full());
         PartitionSet::union(with_room.map(|peer| peer.serves() & self.layout.current.owned_by(&peer.id)))
+    }
+
+    /// How high this member's own ceiling may be: a little above the median of the members' clocks, so that no minority
+    /// of fast clocks can lift it. It is zero while some member would not understand a ceiling.
+    pub fn ceiling_limit(&self, now_ms: u64) -> u64 {
+        if !self.layout.features.contains(capability::CEILING) {
+            return 0;
+        }
+        let mut clocks = Vec::from_iter(self.all_peers().map(|it| it.clock_now_ms().unwrap_or(0)).chain([now_ms]));
+        clocks.sort_unstable();
+        clocks[(clocks.len() - 1) / 2].saturating_add(CEILING_LEAD_MS)
     }
 
     /// Whether every member works out the stable time, and feeds watchers.

@@ -28,6 +28,8 @@ pub enum Change {
         value: Option<Value>,
         expires_at: Option<u64>,
         above: Option<Stamp>,
+        /// This copy counts toward a quorum, so the stamp must be above the inherited ceiling too.
+        is_vote: bool,
     },
     /// An entry that is already stamped. Conflicts are resolved by last-writer-wins.
     Merge {
@@ -48,7 +50,7 @@ pub enum Change {
         millis: u64,
     },
     /// The entry proposed by a linearizable round that this node coordinates. Rejected if the key has a higher promise
-    /// or stamp here, or if the entry's stamp is at or below the GC horizon.
+    /// or stamp here, or if the entry's stamp is below the GC horizon or the inherited ceiling.
     Accept {
         entry: Entry,
     },
@@ -71,7 +73,7 @@ pub enum MergeSource {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Resolution {
     Written {
-        entry: Entry,
+        stamp: Stamp,
         seq: u64,
     },
     Applied,
@@ -85,10 +87,18 @@ pub enum Resolution {
     BelowBallot {
         by: Stamp,
     },
-    Promised(Promised),
+    /// The pushed entry is that of a round below the inherited ceiling, and was not stored.
+    BelowCeiling {
+        by: Stamp,
+    },
+    Promised(Box<Promised>),
     TooManyPromises,
-    /// Rejected because the entry may be older than a purged tombstone. The caller can fetch the key again from a peer
-    /// that still has it.
+    /// No ballot was drawn, because the key's entry has this size.
+    Large {
+        bytes: usize,
+    },
+    /// Rejected because the entry may be older than a purged tombstone, or was fetched before a ceiling was inherited.
+    /// The caller can fetch the key again from a peer that still has it.
     Doubtful {
         horizon: u64,
     },
@@ -139,11 +149,13 @@ pub(crate) struct Resolver {
     incarnation: Incarnation,
     /// The last record that removed a key, for each partition.
     last_removal: Vec<u64>,
+    /// The last record by which a ceiling was inherited from a peer.
+    last_fence: u64,
 }
 
 impl Resolver {
     pub fn new(clock: HybridClock, incarnation: Incarnation) -> Self {
-        Self { clock, incarnation, last_removal: vec![0; PARTITIONS] }
+        Self { clock, incarnation, last_removal: vec![0; PARTITIONS], last_fence: 0 }
     }
 
     /// Reads the wall clock once for a whole group of changes, and returns the time in milliseconds.
@@ -160,51 +172,37 @@ impl Resolver {
         batch: &mut WriteBatch,
         seq: u64,
         now_ms: u64,
+        ceiling_limit: u64,
     ) -> Result<(Resolution, Option<Record>)> {
-        let horizon = batch.horizon();
+        let (horizon, ceilings) = (batch.horizon(), batch.ceilings());
         Ok(match change {
-            Change::Write { key, value, expires_at, above } => {
+            Change::Write { key, value, expires_at, above, is_vote } => {
                 let held = highest_stamp(batch, &key)?;
                 // Stamp above the horizon: another replica may still have a tombstone that this node has purged, and
                 // the write must win there too.
                 let mut stamp = self.clock.issue(now_ms.max(horizon.saturating_add(1)), held.max(above.as_ref()));
+                stamp = ceilings.above(&stamp).filter(|_| is_vote).unwrap_or(stamp);
                 if stamp.millis != now_ms {
                     stamp.counter = stamp.counter.saturating_add(self.run_offset());
                 }
                 self.written(Entry { key, stamp, value, expires_at, lineage: None }, seq)
             }
-            Change::Accept { entry } => match highest_stamp(batch, &entry.key)? {
-                Some(by) if *by > entry.stamp => (Resolution::Superseded { by: by.clone() }, None),
-                _ if entry.stamp.millis <= horizon => (Resolution::Doubtful { horizon }, None),
-                _ => self.written(entry, seq),
-            },
-            Change::Ballot(change) => change.resolve(batch, &mut self.clock, now_ms)?,
+            Change::Accept { entry } => {
+                match highest_stamp(batch, &entry.key)?.cloned().max(ceilings.above(&entry.stamp)) {
+                    Some(by) if by > entry.stamp => (Resolution::Superseded { by }, None),
+                    _ if entry.stamp.millis <= horizon => (Resolution::Doubtful { horizon }, None),
+                    _ => self.written(entry, seq),
+                }
+            }
+            Change::Ballot(change) => {
+                if matches!(change, BallotChange::InheritCeiling { .. }) {
+                    self.last_fence = seq;
+                }
+                change.resolve(batch, &mut self.clock, now_ms, ceiling_limit)?
+            }
             Change::Merge { entry, source } => {
                 self.clock.observe(now_ms, &entry.stamp);
-                let mut outcome =
-                    batch.get(&entry.key)?.map_or(Resolution::Applied, |held| resolve_conflict(&entry, held));
-                // Winning over the current version does not prove that the entry is fresh: that version may itself have
-                // arrived late, after a purge.
-                if outcome == Resolution::Applied && entry.stamp.millis <= horizon && self.may_be_stale(&entry, source)
-                {
-                    outcome = Resolution::Doubtful { horizon };
-                }
-                let origin = if let MergeSource::Shipped(origin) = source { Some(origin) } else { None };
-                // A pull delivered this entry before the push did. Another replica may still have a newer tombstone
-                // that was purged here, so tell the sender to restamp the write above the horizon.
-                if outcome == Resolution::Unchanged && origin.is_some() && entry.stamp.millis <= horizon {
-                    outcome = Resolution::Superseded {
-                        by: Stamp { millis: horizon, counter: u32::MAX, ..entry.stamp.clone() },
-                    };
-                }
-                let is_applied = outcome == Resolution::Applied;
-                if origin.is_some()
-                    && !matches!(outcome, Resolution::Doubtful { .. })
-                    && let Some(by) = ballot_above(batch, &entry)?
-                {
-                    outcome = Resolution::BelowBallot { by };
-                }
-                (outcome, is_applied.then_some(Record::Store { entry, origin }))
+                self.merge(entry, source, batch)?
             }
             Change::Remove { key, fingerprint }
                 if batch.get(&key)?.is_some_and(|held| held.fingerprint == fingerprint) =>
@@ -226,6 +224,43 @@ impl Resolver {
         })
     }
 
+    fn merge(&self, entry: Entry, source: MergeSource, batch: &mut WriteBatch) -> Result<(Resolution, Option<Record>)> {
+        let horizon = batch.horizon();
+        let mut outcome = batch.get(&entry.key)?.map_or(Resolution::Applied, |held| resolve_conflict(&entry, held));
+        if outcome == Resolution::Applied {
+            // Winning over the current version does not prove that the entry is fresh: that version may itself have
+            // arrived late, after a purge.
+            if entry.stamp.millis <= horizon && self.may_be_stale(&entry, source) {
+                return Ok((Resolution::Doubtful { horizon }, None));
+            }
+            // A member that settles its ceiling relies on this: no forgotten round's entry turns up here any more,
+            // unless a peer has it in its store.
+            match (batch.ceilings().above(&entry.stamp), source) {
+                (Some(by), MergeSource::Shipped(_)) if entry.lineage.is_some() => {
+                    return Ok((Resolution::BelowCeiling { by }, None));
+                }
+                (Some(_), MergeSource::Pulled { asked_at }) if asked_at < self.last_fence => {
+                    return Ok((Resolution::Doubtful { horizon }, None));
+                }
+                _ => {}
+            }
+        }
+        let origin = if let MergeSource::Shipped(origin) = source { Some(origin) } else { None };
+        // A pull delivered this entry before the push did. Another replica may still have a newer tombstone that was
+        // purged here, so tell the sender to restamp the write above the horizon.
+        if outcome == Resolution::Unchanged && origin.is_some() && entry.stamp.millis <= horizon {
+            outcome =
+                Resolution::Superseded { by: Stamp { millis: horizon, counter: u32::MAX, ..entry.stamp.clone() } };
+        }
+        let is_applied = outcome == Resolution::Applied;
+        if origin.is_some()
+            && let Some(by) = ballot_above(batch, &entry)?
+        {
+            outcome = Resolution::BelowBallot { by };
+        }
+        Ok((outcome, is_applied.then_some(Record::Store { entry, origin })))
+    }
+
     /// An offset for a stamp's counter that depends on this run of the process.
     ///
     /// A crash can lose a write that was already sent to a peer. If the write's stamp was derived from an earlier stamp
@@ -237,7 +272,9 @@ impl Resolver {
 
     fn written(&self, entry: Entry, seq: u64) -> (Resolution, Option<Record>) {
         let origin = Some(Position { incarnation: self.incarnation, seq });
-        (Resolution::Written { entry: entry.clone(), seq }, Some(Record::Store { entry, origin }))
+        let op = if entry.value.is_some() { "PUT" } else { "DELETE" };
+        tracing::debug!(event = "write", op, key = entry.key, stamp = %entry.stamp, bytes = entry.size(), "logged a write");
+        (Resolution::Written { stamp: entry.stamp.clone(), seq }, Some(Record::Store { entry, origin }))
     }
 
     /// Whether `entry` could be older than a tombstone that this node has purged. A purge removes a tombstone only

@@ -6,6 +6,7 @@ use understudy_cluster::Partition;
 use super::{
     change::{Change, Resolution, Resolver},
     job::{Durability, OnCommitted, Then},
+    promise::{dropped_ceiling, renewed_ceiling},
 };
 use crate::storage::{
     Shared,
@@ -17,7 +18,7 @@ use crate::storage::{
     },
     wal::{
         frame::FrameBuilder,
-        record::{Position, RawRecord, Record},
+        record::{Position, Record},
     },
 };
 
@@ -45,6 +46,15 @@ pub(super) struct Effects {
     pub since_ms: u64,
 }
 
+/// What became of a group's changes, before its frame is appended.
+pub(super) struct Resolved {
+    pub outcomes: Vec<Resolution>,
+    pub frame: FrameBuilder,
+    /// Where in the frame each change's record begins, and then where the last one ends.
+    pub bounds: Vec<usize>,
+    pub effects: Effects,
+}
+
 impl Effects {
     /// Resolves `changes` into a frame of records, numbered from `head + 1`.
     pub fn resolve(
@@ -53,22 +63,26 @@ impl Effects {
         mut batch: WriteBatch,
         head: u64,
         changes: Vec<Change>,
-    ) -> Result<(Vec<Resolution>, FrameBuilder, Self)> {
+        ceiling_limit: u64,
+    ) -> Result<Resolved> {
         let now_ms = resolver.read_clock(shared.clock.as_ref());
         let Shared { feed, frontier, .. } = shared;
-        let (closed, mut since_ms, mut updates) = (frontier.begin_group(now_ms), now_ms, Vec::new());
+        let ballot_ms = |it: &Change| if let Change::Accept { entry } = it { Some(entry.stamp.millis) } else { None };
+        let since_ms = changes.iter().filter_map(ballot_ms).fold(now_ms, u64::min);
+        let (closed, mut updates) = (frontier.begin_group(since_ms), Vec::new());
         let mut frame =
             FrameBuilder::with_capacity(changes.iter().map(|change| change.size() + RECORD_ROOM_BYTES).sum());
-        let mut outcomes = Vec::with_capacity(changes.len());
+        let (mut outcomes, mut bounds) = (Vec::with_capacity(changes.len()), Vec::with_capacity(changes.len() + 1));
         let mut stored = Vec::with_capacity(changes.len());
         let mut changes = changes.into_iter();
         loop {
             if outcomes.len() % PREFETCHED_KEYS == 0 {
                 shared.state.prefetch(changes.as_slice().iter().take(PREFETCHED_KEYS).filter_map(Change::key));
             }
+            bounds.push(frame.bytes());
             let Some(change) = changes.next() else { break };
             let seq = head + frame.count() + 1;
-            let (outcome, record) = resolver.resolve(change, &mut batch, seq, now_ms)?;
+            let (outcome, record) = resolver.resolve(change, &mut batch, seq, now_ms, ceiling_limit)?;
             if let Some(record) = record {
                 if let Record::Store { entry, origin } = &record {
                     let partition = entry.partition();
@@ -78,19 +92,19 @@ impl Effects {
                         updates.push(feed.describe(entry, seq, &mut batch, now_ms)?);
                     }
                 }
-                // A ballot is chosen before it reaches the writer, and the round's entry will carry the ballot's
-                // earlier time, so the stable time must not pass that time.
-                if let Record::Promise { ballot, .. } = &record {
-                    since_ms = since_ms.min(ballot.millis);
-                    frontier.note_unsynced(since_ms);
-                }
-                frame.push(&RawRecord::from(&record));
+                frame.push(&record);
                 batch.apply(record)?;
             }
             outcomes.push(outcome);
         }
+        let renewed = renewed_ceiling(batch.ceilings(), ceiling_limit).filter(|_| frame.count() > 0);
+        for record in dropped_ceiling(&mut batch, ceiling_limit)?.into_iter().chain(renewed) {
+            frame.push(&record);
+            batch.apply(record)?;
+        }
         let (changes, has_records, head) = (batch.into_changes(), frame.count() > 0, head + frame.count());
-        Ok((outcomes, frame, Self { changes, stored, updates, has_records, head, since_ms }))
+        let effects = Self { changes, stored, updates, has_records, head, since_ms };
+        Ok(Resolved { outcomes, frame, bounds, effects })
     }
 
     /// `synced` is the last record that is on disk.

@@ -23,9 +23,23 @@ pub(crate) enum Then {
     Close,
 }
 
+/// What became of a job's changes.
+pub struct Logged<'a> {
+    pub outcomes: Vec<Resolution>,
+    pub(super) frame: &'a [u8],
+    pub(super) bounds: &'a [usize],
+}
+
+impl Logged<'_> {
+    /// The record of the change at `index`, as the log has it.
+    pub fn record(&self, index: usize) -> &[u8] {
+        &self.frame[self.bounds[index]..self.bounds[index + 1]]
+    }
+}
+
 /// Called with the outcomes once the job's records are logged. Returns the callback for the commit, or `None` if the
 /// job failed.
-pub(super) type OnLogged = Box<dyn FnOnce(Result<Vec<Resolution>>) -> Option<OnCommitted> + Send>;
+pub(super) type OnLogged = Box<dyn FnOnce(Result<Logged>) -> Option<OnCommitted> + Send>;
 pub(super) type OnCommitted = Box<dyn FnOnce(Result<()>) + Send>;
 
 pub(crate) struct Job {
@@ -42,7 +56,7 @@ impl Job {
     pub fn new<L: Send + 'static, T: Send + 'static>(
         changes: Vec<Change>,
         durability: Durability,
-        logged: impl FnOnce(Vec<Resolution>) -> L + Send + 'static,
+        logged: impl FnOnce(Logged) -> L + Send + 'static,
         committed: impl FnOnce(L) -> Result<T> + Send + 'static,
     ) -> (Self, oneshot::Receiver<Result<T>>) {
         let (sender, result) = oneshot::channel();

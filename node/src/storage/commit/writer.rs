@@ -13,15 +13,18 @@ use tokio::sync::mpsc;
 
 use super::{
     change::{Change, Resolution, Resolver},
-    group::{Effects, Group},
-    job::{Durability, Job, Then},
+    group::{Effects, Group, Resolved},
+    job::{Durability, Job, Logged, Then},
     syncer::{Synced, Syncer},
 };
 use crate::storage::{
     Shared,
     error::{Error, Result, unless_disk_full},
     state::batch::WriteBatch,
-    wal::log::Appender,
+    wal::{
+        frame::{Format, FrameBuilder},
+        log::Appender,
+    },
 };
 
 /// Limits the size of one group. The writer also starts no new group while the pending ones total this much.
@@ -107,11 +110,20 @@ impl Writer {
         if jobs.is_empty() {
             return;
         }
-        match self.append(changes) {
-            Ok((outcomes, effects)) => {
-                let mut outcomes = outcomes.into_iter();
-                let jobs = jobs.into_iter();
-                let waiting = jobs.filter_map(|(count, logged)| logged(Ok(outcomes.by_ref().take(count).collect())));
+        let resolved = self.resolve(changes, self.shared.ceiling_limit.load(SeqCst));
+        let appended = resolved.and_then(|Resolved { outcomes, frame, bounds, effects }| {
+            // A promise is answered at once if it is below the committed ceiling, so that must be on disk.
+            durability = if frame.format == Format::Ceilings { Durability::Synced } else { durability };
+            Ok((self.append(frame)?, outcomes, bounds, effects))
+        });
+        match appended {
+            Ok((frame, outcomes, bounds, effects)) => {
+                let (mut outcomes, mut first) = (outcomes.into_iter(), 0);
+                let waiting = jobs.into_iter().filter_map(|(count, logged)| {
+                    let (outcomes, bounds) = (outcomes.by_ref().take(count).collect(), &bounds[first..]);
+                    first += count;
+                    logged(Ok(Logged { outcomes, frame: &frame, bounds }))
+                });
                 self.pending.push_back(Group { effects, waiting: waiting.collect(), bytes, durability, then });
             }
             Err(error) => {
@@ -121,21 +133,27 @@ impl Writer {
         }
     }
 
-    /// Resolves and logs `changes`. After a success, the records commit unless an error stops the whole store.
-    fn append(&mut self, changes: Vec<Change>) -> Result<(Vec<Resolution>, Effects)> {
+    fn resolve(&mut self, changes: Vec<Change>, ceiling_limit: u64) -> Result<Resolved> {
         let Self { shared, appender, resolver, pending, .. } = self;
         let earlier = pending.iter().rev().map(|group| &group.effects.changes).collect();
         let batch = WriteBatch::new(&shared.state, earlier, changes.len());
-        let (outcomes, frame, effects) = Effects::resolve(shared, resolver, batch, appender.head, changes)?;
-        if frame.count() > 0 {
-            // Starting a segment also has to wait for any sync in progress.
-            let syncs = if appender.must_roll() { SYNCS_IN_A_ROLL + u32::from(!pending.is_empty()) } else { 1 };
-            shared.state.watchdog.log.run(syncs, || appender.append(frame))?;
-        }
-        shared.note_logged(appender.head);
-        let conflicts = outcomes.iter().filter(|outcome| matches!(outcome, Resolution::Superseded { .. }));
+        let resolved = Effects::resolve(shared, resolver, batch, appender.head, changes, ceiling_limit)?;
+        let conflicts = resolved.outcomes.iter().filter(|outcome| matches!(outcome, Resolution::Superseded { .. }));
         shared.metrics.conflicts.inc_by(conflicts.count() as u64);
-        Ok((outcomes, effects))
+        Ok(resolved)
+    }
+
+    /// After a success, the records commit unless an error stops the whole store.
+    fn append(&mut self, frame: FrameBuilder) -> Result<Vec<u8>> {
+        let Self { shared, appender, pending, .. } = self;
+        if frame.count() == 0 {
+            return Ok(Vec::new());
+        }
+        // Starting a segment also has to wait for any sync in progress.
+        let syncs = if appender.must_roll(&frame) { SYNCS_IN_A_ROLL + u32::from(!pending.is_empty()) } else { 1 };
+        let written = shared.state.watchdog.log.run(syncs, || appender.append(frame))?;
+        shared.note_logged(appender.head);
+        Ok(written)
     }
 
     fn is_durable(&self, group: &Group) -> bool {
@@ -211,8 +229,10 @@ impl Writer {
             Then::Close => {
                 self.shared.close();
                 self.jobs.close();
+                // With a limit of zero the own ceiling is dropped, so that the next run inherits none.
+                let saved = self.resolve(Vec::new(), 0).and_then(|it| self.append(it.frame)).map(drop);
                 let state = &self.shared.state;
-                let sealed = state.watchdog.log.run(2, || self.appender.seal());
+                let sealed = unless_disk_full(saved).and_then(|()| state.watchdog.log.run(2, || self.appender.seal()));
                 sealed.and_then(|()| state.flush_for_writer(self.shared.disk.as_ref()))
             }
         };

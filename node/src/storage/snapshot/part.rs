@@ -1,7 +1,7 @@
 //! One file of a snapshot, in the same framing as the log.
 //!
 //! The first record is the GC horizon. The entries follow in key order, then the promises for the part's key range,
-//! then all watermarks. An empty frame marks the end.
+//! then all watermarks and the ceilings. An empty frame marks the end.
 
 use std::{iter::Peekable, mem};
 
@@ -14,7 +14,7 @@ use crate::storage::{
     state::summary::Summary,
     wal::{
         frame::{FILE_HEADER_BYTES, FileHeader, FileKind, Format, FrameBuilder, FrameReader},
-        record::{RawRecord, Record},
+        record::Record,
     },
 };
 
@@ -36,7 +36,8 @@ impl<I: Iterator<Item = Result<Entry>>> PartWriter<'_, I> {
     /// Writes one part, which ends when its entries reach `max_data_bytes` or the range ends.
     pub fn write(&mut self, number: u64, max_data_bytes: u64) -> Result<Part> {
         let mut part = Part { through: self.through.clone(), ..Part::empty(self.summary.applied, Some(number)) };
-        let header = FileHeader::new(FileKind::Snapshot, part.seq);
+        let format = if self.summary.ballots.has_ceilings() { Format::Ceilings } else { Format::Compressed };
+        let header = FileHeader::new(FileKind::Snapshot, format, part.seq);
         let (name, mut records, mut bytes) = (part.name(), 0, FILE_HEADER_BYTES as u64);
         let shown = self.disk.describe(&name);
         replace_file(self.disk, &name, |file| {
@@ -50,16 +51,18 @@ impl<I: Iterator<Item = Result<Entry>>> PartWriter<'_, I> {
                 if throttle.take_sync_turn() { file.sync().during("sync", &shown) } else { Ok(()) }
             };
             let mut frame = FrameBuilder::default();
-            frame.push(&RawRecord::from(&Record::Horizon { millis: self.summary.horizon }));
+            frame.push(&Record::Horizon { millis: self.summary.horizon });
             while let Some(entry) = self.entries.next().transpose()? {
                 if frame.bytes() >= FRAME_BYTES {
                     flush(mem::replace(&mut frame, FrameBuilder::with_capacity(2 * FRAME_BYTES)), self.throttle)?;
                 }
                 self.throttle.note_row(entry.size());
-                frame.push(&RawRecord::of_entry(&entry, None));
                 (part.entries, part.data_bytes) = (part.entries + 1, part.data_bytes + entry.size() as u64);
-                if part.data_bytes >= max_data_bytes && self.entries.peek().is_some_and(Result::is_ok) {
-                    part.through = Some(entry.key);
+                let is_last = part.data_bytes >= max_data_bytes && self.entries.peek().is_some_and(Result::is_ok);
+                let last_key = is_last.then(|| entry.key.clone());
+                frame.push(&Record::Store { entry, origin: None });
+                if is_last {
+                    part.through = last_key;
                     break;
                 }
             }
@@ -70,7 +73,7 @@ impl<I: Iterator<Item = Result<Entry>>> PartWriter<'_, I> {
             let ballots = self.summary.ballots.records();
             ballots
                 .filter(|record| !matches!(record, Record::Promise { key, .. } if !is_inside(key)))
-                .for_each(|record| frame.push(&RawRecord::from(&record)));
+                .for_each(|record| frame.push(&record));
             flush(frame, self.throttle)?;
             flush(FrameBuilder::default(), self.throttle)
         })?;
@@ -96,7 +99,7 @@ pub fn read<E: From<Error>>(
             return Ok(());
         }
         let (offset, mut records) = (frame.offset, Vec::new());
-        if header.format == Format::Compressed {
+        if header.format >= Format::Compressed {
             frame.decompress().ok_or_else(|| frames.damaged(offset, "a frame cannot be decompressed"))?;
         }
         frames.records(frame, |_, record| {

@@ -2,6 +2,8 @@
 //!
 //! A promise never expires: it lasts until the key stores an entry with a stamp at least as high. So promises exist
 //! only for rounds in progress, and for abandoned rounds that nobody has finished yet.
+//!
+//! Most promises are kept in memory alone. The [`Ceilings`] make that safe.
 
 use std::collections::BTreeMap;
 
@@ -22,6 +24,32 @@ pub struct Ballots {
     /// be stamped above such a ballot even after a plain write has replaced the round's entry. Tracking this by
     /// partition rather than by key bounds the memory.
     watermarks: BTreeMap<Partition, u64>,
+    pub ceilings: Ceilings,
+}
+
+/// Times, in milliseconds, that stand in for the promises which a crash would forget or has forgotten. A replica may
+/// always promise more than it was asked, so one durable time can cover the ballots of all keys.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ceilings {
+    /// Above every promise of this run that is not logged. Zero if there is none, as after a clean stop.
+    pub own: u64,
+    /// Every key counts as promised up to this time: it was the own ceiling of a run that crashed, here or on a peer.
+    pub inherited: u64,
+    /// A forgotten round may have ruled out any entry below this time, by an entry that this replica has yet to see.
+    /// It is zero once that is settled.
+    pub unsettled: u64,
+}
+
+impl Ceilings {
+    /// For a run that begins.
+    pub(in crate::storage) fn after_restart(self) -> Self {
+        Self { own: 0, inherited: self.inherited.max(self.own), unsettled: self.unsettled.max(self.own) }
+    }
+
+    /// What a stamp must get above, if `stamp` is below the inherited ceiling.
+    pub fn above(&self, stamp: &Stamp) -> Option<Stamp> {
+        (stamp.millis < self.inherited).then(|| Stamp::ahead_of_clocks(self.inherited, stamp.node.clone()))
+    }
 }
 
 impl Ballots {
@@ -37,8 +65,14 @@ impl Ballots {
         self.watermarks.get(&partition).copied()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.promises.is_empty() && self.watermarks.is_empty()
+    /// Whether a round may have ruled out the key's entry, which has this stamp. A quorum of such copies proves nothing.
+    pub fn contests(&self, key: &str, stamp: &Stamp) -> bool {
+        stamp.millis < self.ceilings.unsettled || self.promises.contains_key(key)
+    }
+
+    /// Whether only a version that knows ceilings may read this.
+    pub fn has_ceilings(&self) -> bool {
+        self.ceilings != Ceilings::default()
     }
 
     pub fn is_full(&self) -> bool {
@@ -58,10 +92,11 @@ impl Ballots {
         *known = millis.max(*known);
     }
 
-    /// The records from which these promises and watermarks can be restored.
+    /// The records from which these promises, watermarks and ceilings can be restored.
     pub fn records(&self) -> impl Iterator<Item = Record> {
         let promises =
             self.promises().map(|(key, ballot)| Record::Promise { key: key.clone(), ballot: ballot.clone() });
-        promises.chain(self.watermarks.iter().map(|(&partition, &millis)| Record::Watermark { partition, millis }))
+        let watermarks = self.watermarks.iter().map(|(&partition, &millis)| Record::Watermark { partition, millis });
+        promises.chain(watermarks).chain(self.has_ceilings().then_some(Record::Ceilings(self.ceilings)))
     }
 }

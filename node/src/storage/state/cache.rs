@@ -6,12 +6,13 @@
 //! list the entries of a period.
 
 use std::{
-    hash::{BuildHasher, RandomState},
+    hash::BuildHasher,
     hint::black_box,
     mem,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
+use foldhash::quality::RandomState;
 use hashbrown::HashTable;
 
 use super::packed::Packed;

@@ -34,12 +34,13 @@ use std::{
 };
 
 use bytes::Bytes;
+use foldhash::quality::RandomState;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use tokio::sync::Notify;
 use understudy_cluster::{Entry, Stamp, Version};
 
 use self::{
-    batch::{Staged, StagedChanges, WriteBatch},
+    batch::{PromiseChange, Staged, StagedChanges, WriteBatch},
     cache::{Cache, weight},
     layer::Layer,
     newest::NewestKeys,
@@ -69,6 +70,8 @@ pub struct State {
     memory: RwLock<Memory>,
     summary: Mutex<Summary>,
     layer_bytes: u64,
+    /// For the keys of batches.
+    hasher: RandomState,
     /// A moving average of the duration of table lookups.
     lookup_micros: AtomicU64,
     written_bytes: Arc<AtomicU64>,
@@ -83,11 +86,13 @@ pub struct State {
     pub(super) merge_due: Notify,
 }
 
-/// A key's version and promise on this replica.
-pub struct Register {
-    pub held: Option<Version>,
+/// What this replica has of a key at one instant: a version, or a whole entry.
+pub struct Register<T = Version> {
+    pub held: Option<T>,
     pub promise: Option<Stamp>,
-    /// The version and the promise are durable once the log is synced up to this record.
+    /// As `Ballots::contests`, but also for a promise on a key that has no entry.
+    pub is_contested: bool,
+    /// The entry is durable once the log is synced up to this record.
     pub applied: u64,
 }
 
@@ -171,6 +176,7 @@ impl State {
             }),
             summary: Mutex::new(summary),
             layer_bytes,
+            hasher: RandomState::default(),
             lookup_micros: 0.into(),
             written_bytes: Arc::default(),
             deleted_bytes: 0.into(),
@@ -207,16 +213,32 @@ impl State {
         cached.or_else(|_| Ok(self.in_table(key)?.as_ref().map(Entry::version)))
     }
 
-    /// Reads a key's version and promise as of one instant. Returns `None` if the key changed during the read.
+    /// Returns `None` if the key changed during the read.
     pub fn register(&self, key: &str) -> Result<Option<Register>> {
+        self.register_of(key, Self::version, |version| &version.stamp)
+    }
+
+    /// As `register`, with the whole entry.
+    pub fn whole_register(&self, key: &str) -> Result<Option<Register<Entry>>> {
+        self.register_of(key, Self::get, |entry| &entry.stamp)
+    }
+
+    fn register_of<T: PartialEq>(
+        &self,
+        key: &str,
+        look_up: fn(&Self, &str) -> Result<Option<T>>,
+        stamp_of: fn(&T) -> &Stamp,
+    ) -> Result<Option<Register<T>>> {
         let applied_before = self.summary().applied;
-        let held = self.version(key)?;
-        let (applied, promise) = {
-            let summary = self.summary();
-            (summary.applied, summary.ballots.promise(key).cloned())
+        let held = look_up(self, key)?;
+        let register = {
+            let Summary { applied, ballots, .. } = &*self.summary();
+            let promise = ballots.promise(key).cloned();
+            let is_contested = held.as_ref().map_or(promise.is_some(), |held| ballots.contests(key, stamp_of(held)));
+            Register { held, promise, is_contested, applied: *applied }
         };
-        let is_unchanged = applied == applied_before || self.version(key)? == held;
-        Ok(is_unchanged.then_some(Register { held, promise, applied }))
+        let is_unchanged = register.applied == applied_before || look_up(self, key)? == register.held;
+        Ok(is_unchanged.then_some(register))
     }
 
     pub(super) fn is_at_hand(&self, key: &str) -> bool {
@@ -269,7 +291,8 @@ impl State {
         WriteBatch::new(self, Vec::new(), expected_keys)
     }
 
-    pub(super) fn commit(&self, StagedChanges { staged, watermarks, horizon, .. }: &StagedChanges, applied: u64) {
+    pub(super) fn commit(&self, changes: &StagedChanges, applied: u64) {
+        let StagedChanges { staged, watermarks, promises, horizon, ceilings, .. } = changes;
         let Memory { cache, period, taken_bytes, .. } = &mut *self.memory.write();
         let (taken_before, mut deleted_bytes) = (*taken_bytes, 0);
         let (period, mut summary, mut packed) = (period.get_or_insert_default(), self.summary(), Vec::new());
@@ -293,13 +316,17 @@ impl State {
             cache.write(key, &packed);
             *taken_bytes += weight(packed.len());
         }
-        for Staged { key, promise, .. } in staged.iter().filter(|staged| staged.has_new_promise) {
-            summary.ballots.set_promise(key, promise.clone());
+        for (place, change) in promises {
+            let (key, ballots) = (&staged[*place].key, &mut summary.ballots);
+            let (PromiseChange::Made(ballot) | PromiseChange::Ended(ballot)) = change;
+            if ballots.promise(key) <= Some(ballot) {
+                ballots.set_promise(key, matches!(change, PromiseChange::Made(_)).then(|| ballot.clone()));
+            }
         }
         watermarks.iter().for_each(|(partition, millis)| summary.ballots.raise_watermark(*partition, *millis));
         self.written_bytes.fetch_add(*taken_bytes - taken_before, Relaxed);
         self.note_deleted(deleted_bytes);
-        (summary.applied, summary.horizon) = (applied, *horizon);
+        (summary.applied, summary.horizon, summary.ballots.ceilings) = (applied, *horizon, *ceilings);
         cache.evict();
     }
 

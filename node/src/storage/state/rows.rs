@@ -9,7 +9,7 @@ use super::{
     layer::{self, Layer},
     summary::Summary,
 };
-use crate::storage::{disk::RowChange, wal::record::RawRecord};
+use crate::storage::{disk::RowChange, wal::record::row_of};
 
 const ENTRY: u8 = b'k';
 pub(crate) const DEAD: u8 = b'x';
@@ -26,7 +26,7 @@ pub(crate) fn dead_key(since: u64, key: &str) -> Vec<u8> {
 /// The rows to write for a flush of `layers`, in key order. `summary` must be as of the newest layer.
 pub(crate) fn changed_by(layers: &[Arc<Layer>], summary: &Summary) -> impl Iterator<Item = RowChange> {
     let entries = layer::entries(layers, &[]).map(|packed| {
-        let row = packed.entry().map(|entry| RawRecord::without_key(&entry).to_row());
+        let row = packed.entry().map(|entry| row_of(&entry));
         ([&[ENTRY], packed.key()].concat().into(), row)
     });
     let deaths = layer::deaths(layers, &[]).map(|(key, is_there)| (key, is_there.then(Bytes::new)));

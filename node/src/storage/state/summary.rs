@@ -3,6 +3,7 @@
 //!
 //! Its row is `format u32, applied u64, horizon u64`, then `partition u16` and a tally for each partition that has
 //! entries. With ballots the format is 2, and their records precede the tallies, prefixed by their length as a `u32`.
+//! With ceilings among those records it is 3.
 
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ use super::ballots::Ballots;
 use crate::storage::wal::record::{RawRecord, Record};
 
 /// The format of the whole table. Recovery rebuilds a table whose format is unknown.
+const FORMAT_WITH_CEILINGS: u32 = 3;
 const FORMAT: u32 = 2;
 const FORMAT_WITHOUT_BALLOTS: u32 = 1;
 const ROW_ITEM_BYTES: usize = 34;
@@ -113,10 +115,10 @@ impl Summary {
     }
 
     pub(crate) fn encode(&self) -> Bytes {
-        let mut row = FORMAT.to_le_bytes().to_vec();
+        let mut row = if self.ballots.has_ceilings() { FORMAT_WITH_CEILINGS } else { FORMAT }.to_le_bytes().to_vec();
         [self.applied, self.horizon].into_iter().for_each(|number| row.put_u64_le(number));
         let mut records = Vec::new();
-        self.ballots.records().for_each(|record| RawRecord::from(&record).append_to(&mut records));
+        self.ballots.records().for_each(|record| record.append_to(&mut records));
         row.put_u32_le(records.len() as u32);
         row.put_slice(&records);
         for partition in self.occupied().iter() {
@@ -128,16 +130,20 @@ impl Summary {
     }
 
     pub(crate) fn decode(mut row: Bytes) -> Option<Self> {
-        let format = row.try_get_u32_le().ok().filter(|format| [FORMAT_WITHOUT_BALLOTS, FORMAT].contains(format))?;
+        let format = row
+            .try_get_u32_le()
+            .ok()
+            .filter(|format| (FORMAT_WITHOUT_BALLOTS..=FORMAT_WITH_CEILINGS).contains(format))?;
         let (applied, horizon) = (row.try_get_u64_le().ok()?, row.try_get_u64_le().ok()?);
         let mut summary = Self { applied, horizon, ..Self::default() };
-        if format == FORMAT {
+        if format >= FORMAT {
             let length = row.try_get_u32_le().ok()? as usize;
             let mut records = (length <= row.len()).then(|| row.split_to(length))?;
             while records.has_remaining() {
                 match RawRecord::take_from(&mut records).and_then(RawRecord::into_record).ok()? {
                     Record::Promise { key, ballot } => summary.ballots.set_promise(&key, Some(ballot)),
                     Record::Watermark { partition, millis } => summary.ballots.raise_watermark(partition, millis),
+                    Record::Ceilings(ceilings) => summary.ballots.ceilings = ceilings,
                     _ => return None,
                 }
             }

@@ -13,7 +13,7 @@ use std::io::Read;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::record::RawRecord;
+use super::record::{RawRecord, Record};
 use crate::storage::{
     disk::Disk,
     error::{During, Error, Result},
@@ -24,7 +24,7 @@ pub const FRAME_HEADER_BYTES: usize = 36;
 const MAX_LZ4_RATIO: usize = 255;
 const FRAME_MAGIC: &[u8; 4] = b"FRME";
 
-/// Every format is read. A new file gets the latest for its kind.
+/// Every format is read. A new file gets the lowest that this version can write for its kind and its records.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Format {
     Plain = 1,
@@ -32,6 +32,8 @@ pub enum Format {
     Linearizable = 2,
     /// For snapshots only: each payload is its length as a `u32`, and then an LZ4 block.
     Compressed = 3,
+    /// Adds ceilings. A snapshot of this format is compressed too.
+    Ceilings = 4,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +43,7 @@ pub enum FileKind {
 }
 
 impl FileKind {
-    pub fn latest_format(self) -> Format {
+    pub fn least_format(self) -> Format {
         match self {
             FileKind::Log => Format::Linearizable,
             FileKind::Snapshot => Format::Compressed,
@@ -66,8 +68,8 @@ pub struct FileHeader {
 }
 
 impl FileHeader {
-    pub fn new(kind: FileKind, base: u64) -> Self {
-        Self { kind, format: kind.latest_format(), base, salt: fastrand::u32(..) }
+    pub fn new(kind: FileKind, format: Format, base: u64) -> Self {
+        Self { kind, format: format.max(kind.least_format()), base, salt: fastrand::u32(..) }
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -95,12 +97,13 @@ impl FileHeader {
         if fields.get_u32_le() != crc32fast::hash(&bytes[..FILE_HEADER_BYTES - 4]) {
             return Err(damaged("the file header's checksum does not match"));
         }
-        let known = kind.latest_format() as u32;
+        let known = Format::Ceilings as u32;
         let format = match format {
             found if found > known => return Err(Error::NewerFormat { file, found, known }),
             ..=1 => Format::Plain,
             2 => Format::Linearizable,
-            3.. => Format::Compressed,
+            3 => Format::Compressed,
+            4.. => Format::Ceilings,
         };
         Ok(Self { kind, format, base, salt })
     }
@@ -140,6 +143,8 @@ fn salted_crc(bytes: &[u8], salt: u32) -> u32 {
 pub struct FrameBuilder {
     bytes: Vec<u8>,
     count: u32,
+    /// The least that a file with these records must have.
+    pub format: Format,
 }
 
 impl Default for FrameBuilder {
@@ -152,11 +157,14 @@ impl FrameBuilder {
     pub fn with_capacity(payload_bytes: usize) -> Self {
         let mut bytes = Vec::with_capacity(FRAME_HEADER_BYTES + payload_bytes);
         bytes.resize(FRAME_HEADER_BYTES, 0);
-        Self { bytes, count: 0 }
+        Self { bytes, count: 0, format: Format::Plain }
     }
 
-    pub fn push(&mut self, record: &RawRecord) {
+    pub fn push(&mut self, record: &Record) {
         record.append_to(&mut self.bytes);
+        if matches!(record, Record::Ceilings(_)) {
+            self.format = Format::Ceilings;
+        }
         self.count += 1;
     }
 

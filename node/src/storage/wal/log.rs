@@ -10,7 +10,7 @@ use std::{
 use parking_lot::{Mutex, RwLock};
 
 use super::{
-    frame::{FileHeader, FileKind, FrameBuilder, FrameReader},
+    frame::{FileHeader, FileKind, Format, FrameBuilder, FrameReader},
     record::{BadRecord, RawRecord},
     segment::{self, Segment},
 };
@@ -42,6 +42,8 @@ pub struct Appender {
     /// The file may be padded with zeros up to this offset.
     padded_bytes: u64,
     segment_bytes: u64,
+    /// The one that the next frame needs. It never falls.
+    format: Format,
     /// The first sync error. Locked throughout each sync, because the kernel reports a failed write to only one of two
     /// concurrent syncs.
     sync_failure: Arc<Mutex<Option<Error>>>,
@@ -73,7 +75,7 @@ impl Log {
         }
         let last = match segments.pop() {
             Some(last) => last,
-            None => create_segment(disk.as_ref(), base + 1)?,
+            None => create_segment(disk.as_ref(), Format::Plain, base + 1)?,
         };
         let shown = disk.describe(&last.name());
         let (mut reader, mut tail) = (disk.read(&last.name(), last.bytes).during("open", &shown)?.0, Vec::new());
@@ -91,10 +93,23 @@ impl Log {
         file.truncate(last.bytes).during("truncate", &shown)?;
         file.sync().during("sync", &shown)?;
         let (salt, bytes, head) = (last.salt, last.bytes, last.next_seq - 1);
+        let format = last.format.max(FileKind::Log.least_format());
         segments.push(last);
         let log = Arc::new(Log { disk, segments: RwLock::new(segments), dropped: Mutex::default() });
         let (padded_bytes, sync_failure) = (bytes, Arc::default());
-        Ok(Appender { log, file, shown, salt, bytes, padded_bytes, segment_bytes, sync_failure, head, synced: head })
+        Ok(Appender {
+            log,
+            file,
+            shown,
+            salt,
+            bytes,
+            padded_bytes,
+            segment_bytes,
+            format,
+            sync_failure,
+            head,
+            synced: head,
+        })
     }
 
     pub fn first_seq(&self) -> u64 {
@@ -176,8 +191,8 @@ impl Log {
     }
 }
 
-fn create_segment(disk: &dyn Disk, first_seq: u64) -> Result<Segment> {
-    let header = FileHeader::new(FileKind::Log, first_seq);
+fn create_segment(disk: &dyn Disk, format: Format, first_seq: u64) -> Result<Segment> {
+    let header = FileHeader::new(FileKind::Log, format, first_seq);
     let segment = Segment::empty(&header);
     replace_file(disk, &segment.name(), |file| {
         file.append(&header.encode()).during("write", &disk.describe(&segment.name()))
@@ -190,14 +205,17 @@ impl Appender {
         &self.log
     }
 
-    /// Whether the next append starts a new segment.
-    pub fn must_roll(&self) -> bool {
-        self.bytes >= self.segment_bytes || self.log.segments.read().last().is_some_and(Segment::is_outdated)
+    /// Whether appending `frame` starts a new segment.
+    pub fn must_roll(&self, frame: &FrameBuilder) -> bool {
+        let is_outdated = |last: &Segment| last.format < self.format.max(frame.format);
+        self.bytes >= self.segment_bytes || self.log.segments.read().last().is_some_and(is_outdated)
     }
 
-    /// After `DiskFull` or `Exhausted` the log is unchanged. After any other error the appender must not be used again.
-    pub fn append(&mut self, frame: FrameBuilder) -> Result<()> {
-        if self.must_roll() {
+    /// Returns the frame as it was written. After `DiskFull` or `Exhausted` the log is unchanged. After any other error
+    /// the appender must not be used again.
+    pub fn append(&mut self, frame: FrameBuilder) -> Result<Vec<u8>> {
+        self.format = self.format.max(frame.format);
+        if self.must_roll(&frame) {
             self.roll()?;
         }
         let records = frame.count();
@@ -217,7 +235,7 @@ impl Appender {
             // Ignore a failure to pad: this frame is written, and the next append will report any disk problem.
             self.file.pad(self.padded_bytes).ok();
         }
-        Ok(())
+        Ok(bytes)
     }
 
     /// Truncates padding or a partial write after the last whole frame. Recovery tolerates those only in the last
@@ -251,14 +269,14 @@ impl Appender {
     /// the new one gets the same file name.
     pub fn roll(&mut self) -> Result<()> {
         let is_empty = |segment: &Segment| segment.first_seq == segment.next_seq;
-        if self.log.segments.read().last().is_some_and(|last| is_empty(last) && !last.is_outdated()) {
+        if self.log.segments.read().last().is_some_and(|last| is_empty(last) && last.format >= self.format) {
             return Ok(());
         }
         self.cut_tail()?;
         self.sync()?;
         let disk = self.log.disk.as_ref();
         // A passing error comes from before the rename, so the open file is still the last segment.
-        let segment = create_segment(disk, self.head + 1)?;
+        let segment = create_segment(disk, self.format, self.head + 1)?;
         self.shown = disk.describe(&segment.name());
         self.file = disk.append(&segment.name()).map_err(|cause| fatal("open", &self.shown, &cause))?;
         (self.salt, self.bytes, self.padded_bytes) = (segment.salt, segment.bytes, segment.bytes);

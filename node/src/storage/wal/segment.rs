@@ -19,7 +19,7 @@ pub struct Segment {
     pub next_seq: u64,
     pub bytes: u64,
     pub salt: u32,
-    format: Format,
+    pub format: Format,
     /// A sparse index of frames, as (first record, file offset), so that a reader need not scan from the start.
     index: Vec<(u64, u64)>,
 }
@@ -39,11 +39,6 @@ impl Segment {
 
     pub fn name(&self) -> String {
         numbered_name(PREFIX, self.first_seq)
-    }
-
-    /// Whether its format is too old for the records that this version writes.
-    pub fn is_outdated(&self) -> bool {
-        self.format < FileKind::Log.latest_format()
     }
 
     pub fn note_frame(&mut self, records: u64, bytes: u64) {
