@@ -90,7 +90,7 @@ local: zookeeper ## Run a cluster as plain processes, show a failover, and serve
 chaos: zookeeper release ## Inject FAULTS (200) random faults into real processes; SEED repeats a run
 	$(TARGET)/release/understudy-lab chaos $(FAULTS:%=--faults %) $(SEED:%=--seed %)
 
-bench: zookeeper release ## Measure against Redis and etcd, and redraw the figures in the docs; takes SECTIONS, RUNS and DURATION
+bench: zookeeper release ## Measure against Redis, Valkey, etcd and the latest release, and redraw the figures in the docs; takes SECTIONS, RUNS and DURATION
 	$(TARGET)/release/understudy-bench run $(SECTIONS) $(RUNS:%=--runs %) $(DURATION:%=--duration %)
 
 bench-cache: zookeeper release ## Run a cache's load for DURATION (30m), and check that disk, memory and listings stay flat

@@ -1,6 +1,6 @@
 //! What a node of a cluster of three costs while nobody asks it anything.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use tokio::time::sleep;
@@ -15,6 +15,8 @@ use crate::{
 };
 
 const EMPTY: &str = "no keys";
+/// A node flushes what it was sent within half a minute, and that is no part of being idle.
+const UNTIL_FLUSHED: Duration = Duration::from_secs(35);
 const CPU: Metric = Metric::new("CPU, % of a core", 2);
 
 pub async fn measure(meter: &mut Meter) -> Result<()> {
@@ -22,7 +24,7 @@ pub async fn measure(meter: &mut Meter) -> Result<()> {
         tokio::try_join!(Understudy::start("idle", Cluster::of(3)), Understudy::start("idle-full", Cluster::of(3)))?;
     let data = meter.data();
     full.fill(&data).await?;
-    sleep(meter.settings.duration).await;
+    sleep(UNTIL_FLUSHED).await;
 
     // CPU time comes in hundredths of a second, so this takes one long run and not several short ones.
     let rows = [(EMPTY.into(), empty.pids()?), (format!("{} keys", number(data.keys() as f64, 0)), full.pids()?)];

@@ -10,7 +10,10 @@ use understudy_load::{self as load, Data, Workload};
 use crate::{
     figures::{ERRORS, Metric, SECONDS},
     meter::{CONNECTIONS, Meter, data, mebibytes, writes},
-    report::{Bound::{AtLeast, AtMost}, Page, number},
+    report::{
+        Bound::{AtLeast, AtMost},
+        Page, number,
+    },
     systems::{System, Understudy},
 };
 

@@ -19,15 +19,13 @@ const VALUE_BYTES: usize = 1000;
 pub async fn measure(meter: &mut Meter) -> Result<()> {
     let keys = meter.settings.keys;
     meter.note(format!("{} and {} values of 1 KB.", number(keys as f64, 0), number(10.0 * keys as f64, 0)));
-    let mut stores = Vec::new();
-    for (row, keys) in ROWS.into_iter().zip([10 * keys, keys]) {
-        let (store, data) = (Understudy::start(&format!("uncached-{keys}"), Cluster::of(3)).await?, data(keys, VALUE_BYTES));
+    // One after the other, or the merges of the larger store would run in the turns of the smaller.
+    for (row, keys) in ROWS.into_iter().zip([10 * keys, keys]).rev() {
+        let (store, data) =
+            (Understudy::start(&format!("uncached-{keys}"), Cluster::of(3)).await?, data(keys, VALUE_BYTES));
         store.fill(&data).await?;
-        stores.push((row, store, Workload { read_percent: 50, ..writes(&data) }));
-    }
-    for _ in meter.rounds() {
-        for (row, store, work) in stores.iter().rev() {
-            meter.run(row, store, Quorum, work).await?;
+        for _ in meter.rounds() {
+            meter.run(row, &store, Quorum, &Workload { read_percent: 50, ..writes(&data) }).await?;
         }
     }
     Ok(())

@@ -10,7 +10,10 @@ use crate::{
     figures::{RATE, SERVER_CPU},
     host,
     meter::{Meter, writes},
-    report::{Bound::{AtLeast, AtMost}, Page, number},
+    report::{
+        Bound::{AtLeast, AtMost},
+        Page, number,
+    },
     systems::{Etcd, Redis, RedisWay, System, Understudy},
 };
 
