@@ -62,9 +62,11 @@ node_is_ready() {
     and all(.spec.taints[]?; .key | test("/(not-ready|unreachable)$") | not)'
 }
 
-# The daemons die first, so that none reports or restarts the containers that follow.
+# The daemons die first, so that none reports or restarts the containers that follow. Until the pods are unplugged they
+# are only stopped: a containerd that outlives a shim by a moment kills that shim's containers, whose peers would hear it.
 stop_node() {
-  kill_all members "$1/daemons"
+  members "$1/daemons" | xargs --no-run-if-empty kill -STOP || true # One may have ended by itself.
   unplug_bridge "$1"
+  kill_all members "$1/daemons"
   destroy_group "$1"
 }
