@@ -9,7 +9,7 @@ use understudy_node::{
     clock::SystemClock,
     executor::Executor,
     storage::{
-        BallotChange, Change, Durability, Error, Host, Peers, Settings, Store, Throttle,
+        BallotChange, Change, Durability, Error, Host, MergeSource, Peers, Settings, Store, Throttle,
         disk::{Disk, Table},
         snapshot::Manifest,
     },
@@ -204,4 +204,22 @@ async fn a_snapshot_is_compressed_and_has_as_many_parts_as_its_keys_need() -> Re
     }
     assert_eq!((named(&disk, "snapshot-")?.len(), rebuilt(&disk)?), (1, contents(&store)?));
     Ok(())
+}
+
+#[tokio::test]
+async fn small_rows_are_flushed_on_a_volume_with_less_room_than_they_take_in_memory() -> Result<()> {
+    let disk = Volume::default();
+    let store = open(&disk)?;
+    disk.set_tight(true);
+    let stamp = Stamp { millis: 1, counter: 0, node: "b".parse()? };
+    let tombstone = |index: u32| Entry {
+        key: index.to_string(),
+        stamp: stamp.clone(),
+        value: None,
+        expires_at: None,
+        lineage: None,
+    };
+    let import = |entry| Change::Merge { entry, source: MergeSource::Imported };
+    store.apply((0..6000).map(tombstone).map(import).collect(), Durability::Synced).await?;
+    Ok(store.blocking(|shared| shared.state.flush(shared.disk.as_ref())).await?)
 }

@@ -41,7 +41,12 @@ async fn a_merge_that_fills_the_disk_gives_the_space_back_and_stops_nothing() ->
         Ok(())
     })
     .await?;
-    assert!(available_bytes(&node.data_dir)? > 2 * MIB, "the merge has left its files");
+    // Another merge may be filling the volume at any one moment.
+    eventually("the merge's files are gone", async || {
+        ensure!(available_bytes(&node.data_dir)? > 2 * MIB);
+        Ok(())
+    })
+    .await?;
     data.verify(&node).await?;
 
     node.free_disk();

@@ -71,7 +71,11 @@ impl State {
     pub fn flush(&self, disk: &dyn Disk) -> Result<()> {
         let _alone = self.flushing.lock();
         unless_disk_full(self.catch_up_with_merges(disk))?;
-        if disk.available_bytes() < self.bytes_to_flush() + MARGIN_BYTES / 2 {
+        // Only a flush lets the log shrink, so it must not ask for more room than it needs. A purge of many small keys
+        // could otherwise leave the volume full for good.
+        self.seal();
+        let needed_bytes: u64 = self.memory.read().layers.iter().map(|layer| layer.disk_bytes()).sum();
+        if disk.available_bytes() < needed_bytes + MARGIN_BYTES / 2 {
             return Err(Error::DiskFull);
         }
         let (layers, summary) = {

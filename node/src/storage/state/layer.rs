@@ -20,7 +20,9 @@ type Sorted<T> = LazyLock<Arc<Vec<T>>, Box<dyn FnOnce() -> Arc<Vec<T>> + Send>>;
 pub(crate) struct Layer {
     /// The last period that the layer covers.
     pub period: u64,
+    /// In memory.
     pub bytes: u64,
+    rows: u64,
     entries: Sorted<Packed>,
     deaths: Sorted<Death>,
 }
@@ -31,7 +33,8 @@ fn lazily<T>(sort: impl FnOnce() -> Vec<T> + Send + 'static) -> Sorted<T> {
 
 impl Layer {
     pub fn new(period: u64, bytes: u64, entries: Vec<Packed>, deaths: BTreeMap<Bytes, bool>) -> Self {
-        Self { period, bytes, entries: lazily(|| sort(entries)), deaths: lazily(|| deaths.into_iter().collect()) }
+        let rows = (entries.len() + deaths.len()) as u64;
+        Self { period, bytes, rows, entries: lazily(|| sort(entries)), deaths: lazily(|| deaths.into_iter().collect()) }
     }
 
     /// Merges `layers` into one, keeping the last change to each key.
@@ -39,7 +42,13 @@ impl Layer {
         let (entries, deaths): (Vec<_>, Vec<_>) = (entries(layers, &[]).collect(), deaths(layers, &[]).collect());
         let sizes = entries.iter().map(Packed::bytes).chain(deaths.iter().map(|(key, _)| key.len()));
         let (period, bytes) = (layers.last().map_or(0, |last| last.period), sizes.map(weight).sum());
-        Self { period, bytes, entries: lazily(|| entries), deaths: lazily(|| deaths) }
+        let rows = (entries.len() + deaths.len()) as u64;
+        Self { period, bytes, rows, entries: lazily(|| entries), deaths: lazily(|| deaths) }
+    }
+
+    /// About what a flush writes for this layer. For small rows that is a fraction of their memory.
+    pub fn disk_bytes(&self) -> u64 {
+        self.bytes.saturating_sub(self.rows * weight(0))
     }
 }
 
